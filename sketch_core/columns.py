@@ -1,0 +1,86 @@
+"""Columns of keys and deltas to int64 arrays.
+
+The kernel converts the plain entries; the rest are judged here one by one, so both
+kernels accept and refuse the same values. 42, "42" and b"42" are one key.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from . import kernel
+from .errors import InputError
+from .hashing import text_code
+from .integers import INT64_MAX, Int64s, excerpt, to_int64
+
+KeyType: TypeAlias = Literal["text", "int"]
+
+
+class Column(NamedTuple):
+    """`values[i]` is meaningful only where `i` is not in `faults`."""
+
+    values: Int64s
+    faults: dict[int, InputError]
+
+
+def text_bytes(key: object) -> bytes:
+    """The bytes by which a text key is compared."""
+    if isinstance(key, bytes | bytearray):
+        return bytes(key)
+    if isinstance(key, str):
+        try:
+            return key.encode()
+        except UnicodeEncodeError:
+            raise InputError(f"{excerpt(key)} is not valid Unicode; pass it as bytes") from None
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if int(key).bit_length() > 1024:
+            raise InputError(f"{excerpt(key)} is too long for a key; pass it as text")
+        return b"%d" % int(key)
+    raise InputError(f"{excerpt(key)} is not text, bytes or an integer")
+
+
+def read_keys(keys: list[object], key_type: KeyType) -> Column:
+    """The code of each key."""
+    if key_type == "int":
+        return read_numbers(keys)
+    codes = np.empty(len(keys), np.int64)
+    left = kernel.hash_texts(keys, codes)
+    return _finish(codes, left, lambda index: text_code(text_bytes(keys[index])))
+
+
+def read_numbers(values: list[object], scale: int = 0) -> Column:
+    """Each value times 10**scale."""
+    numbers = np.empty(len(values), np.int64)
+    left = kernel.parse_numbers(values, scale, numbers)
+    return _finish(numbers, left, lambda index: to_int64(values[index], scale))
+
+
+def as_array(column: Iterable[object], kind: KeyType, name: str) -> Int64s:
+    """A caller's list or array as codes or numbers, or an error naming the first bad entry."""
+    if hasattr(column, "__array__") and not np.ma.is_masked(column):
+        array = np.asarray(column)
+        if array.ndim != 1:
+            raise InputError(f"{name} must have one dimension, not {array.ndim}")
+        fits = array.dtype.kind == "i" or (
+            array.dtype.kind == "u" and array.max(initial=0) <= INT64_MAX
+        )
+        if kind == "int" and fits:
+            return np.require(array, np.int64, ["C", "A"])
+        column = array.tolist()
+    if isinstance(column, str | bytes | bytearray | Mapping) or not isinstance(column, Iterable):
+        raise InputError(f"{name} must be a list or an array, not {excerpt(column)}")
+    values, faults = read_keys(column if type(column) is list else list(column), kind)
+    for index, fault in faults.items():
+        raise InputError(f"{name}[{index}]: {fault}", fault.reason)
+    return values
+
+
+def _finish(values: Int64s, left: list[int], convert: Callable[[int], int]) -> Column:
+    faults = {}
+    for index in left:
+        try:
+            values[index] = convert(index)
+        except InputError as fault:
+            faults[index] = fault.with_traceback(None)
+    return Column(values, faults)

@@ -1,0 +1,37 @@
+"""Every refusal. An operation that raises one of these has changed nothing."""
+
+
+class SketchError(ValueError):
+    """The base of every error that sketch_core raises."""
+
+
+class ParameterError(SketchError):
+    """No sketch can be built with these parameters."""
+
+
+class InputError(SketchError):
+    """A key, delta or range cannot be read. `reason` is a short, fixed name for the cause."""
+
+    def __init__(self, message: str, reason: str = "bad_input") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class CounterOverflowError(SketchError, OverflowError):
+    """The result would not fit in 64-bit counters."""
+
+
+class MismatchError(SketchError):
+    """Two sketches differ in a parameter, so their counters cannot be combined."""
+
+
+class EstimatorError(SketchError):
+    """The estimator is unknown, or its promise does not hold for this stream."""
+
+
+class SnapshotError(SketchError):
+    """The bytes are not a whole, undamaged snapshot of the expected kind."""
+
+
+class SnapshotVersionError(SnapshotError):
+    """The snapshot is intact, but a newer release wrote it."""

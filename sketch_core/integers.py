@@ -1,0 +1,94 @@
+"""Exact conversion of one key or delta to a 64-bit integer. No value passes through a float."""
+
+import operator
+import re
+from decimal import Decimal
+from typing import SupportsIndex, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+Int64s: TypeAlias = NDArray[np.int64]
+UInt64s: TypeAlias = NDArray[np.uint64]
+
+INT64_MIN = -(2**63)
+INT64_MAX = 2**63 - 1
+MAX_NUMBER_LENGTH = 128
+
+_DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]*)(?:\.([0-9]*))?(?:[eE]([+-]?[0-9]+))?")
+_GROUPED = re.compile(r"[+-]?[0-9.]+(?:[,_' \u00a0\u202f][0-9.]+)+")
+_PADDING = " \t\r\n\ufeff"
+_EXCERPT_LENGTH = 60
+
+
+def excerpt(value: object) -> str:
+    """A short, printable form of a value from outside, for an error message."""
+    if isinstance(value, list | tuple | dict):
+        return "an object" if isinstance(value, dict) else "an array"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return f"a {value.bit_length()}-bit integer"
+    if isinstance(value, str | bytes):
+        ellipsis = "..." if len(value) > _EXCERPT_LENGTH else ""
+        return repr(value[:_EXCERPT_LENGTH]).removeprefix("b") + ellipsis
+    return repr(value)[:_EXCERPT_LENGTH]
+
+
+def to_int64(value: object, scale: int = 0) -> int:
+    """`value` times 10**scale, which must be a whole number that fits in 64 bits."""
+    if isinstance(value, bytes | bytearray | str):
+        number = _parse(value, scale)
+    elif isinstance(value, bool | np.bool_):
+        raise InputError(f"{value} is a boolean, not a number", "boolean")
+    elif isinstance(value, float | np.floating):
+        if 2**53 < abs(float(value)) < float("inf"):
+            raise InputError(f"the float {value} may have lost digits; pass an int", "too_large")
+        number = _parse(repr(float(value)), scale)
+    elif isinstance(value, Decimal):
+        number = _parse(str(value), scale)
+    elif isinstance(value, SupportsIndex) and not isinstance(value, np.ndarray):
+        number = operator.index(value) * 10**scale
+    else:
+        raise InputError(f"{excerpt(value)} is not a number", "not_a_number")
+    if not INT64_MIN <= number <= INT64_MAX:
+        raise InputError(f"{excerpt(value)} does not fit in 64 bits", "too_large")
+    return number
+
+
+def _parse(value: bytes | bytearray | str, scale: int) -> int:
+    if len(value) > MAX_NUMBER_LENGTH:
+        raise InputError(
+            f"{excerpt(value)} is longer than a number may be ({MAX_NUMBER_LENGTH} characters)",
+            "not_a_number",
+        )
+    text = (value if isinstance(value, str) else value.decode(errors="replace")).strip(_PADDING)
+    match = _DECIMAL.fullmatch(text)
+    if match is None:
+        raise _why_not_a_number(text, excerpt(value))
+    sign, whole, fraction, exponent = match.groups("")
+    digits = int(sign + whole + fraction)
+    # Beyond these shifts the outcome is the same, and 10**shift would be costly.
+    shift = int(exponent or 0) + scale - len(fraction)
+    shift = max(-MAX_NUMBER_LENGTH, min(shift, MAX_NUMBER_LENGTH))
+    number, remainder = divmod(digits * 10 ** max(shift, 0), 10 ** max(-shift, 0))
+    if remainder:
+        wanted = f"has more than {scale} decimal places" if scale else "is not a whole number"
+        raise InputError(f"{excerpt(value)} {wanted}", "too_precise")
+    return int(number)
+
+
+def _why_not_a_number(text: str, shown: str) -> InputError:
+    word = text.lower().lstrip("+-")
+    if not text:
+        return InputError("it is empty", "empty")
+    if word in {"nan", "inf", "infinity"}:
+        return InputError(f"{shown} is not a finite number", "not_finite")
+    if word in {"true", "false"}:
+        return InputError(f"{shown} is a boolean, not a number", "boolean")
+    if _GROUPED.fullmatch(text):
+        return InputError(
+            f"{shown} has a separator; write plain digits, with '.' before any decimals",
+            "separator",
+        )
+    return InputError(f"{shown} is not a number", "not_a_number")

@@ -1,0 +1,38 @@
+/* Plain decimals: a sign, at most 18 digits, and at most one point. */
+#include "kernel.h"
+
+enum { MAX_DIGITS = 18 }; /* any 18 digits fit in an int64 */
+
+bool ks_rescale(int64_t value, int places, int64_t *number) {
+    for (; places > 0; places--) {
+        if (value > INT64_MAX / 10 || value < INT64_MIN / 10)
+            return false;
+        value *= 10;
+    }
+    for (; places < 0; places++) {
+        if (value % 10 != 0)
+            return false;
+        value /= 10;
+    }
+    *number = value;
+    return true;
+}
+
+bool ks_parse_decimal(const char *text, size_t length, int scale, int64_t *number) {
+    bool negative = length > 0 && text[0] == '-';
+    size_t at = negative || (length > 0 && text[0] == '+');
+    int64_t value = 0;
+    int digits = 0, point = -1;
+    for (; at < length; at++) {
+        if (text[at] >= '0' && text[at] <= '9' && digits < MAX_DIGITS) {
+            value = value * 10 + (text[at] - '0');
+            digits++;
+        } else if (text[at] == '.' && point < 0) {
+            point = digits;
+        } else {
+            return false;
+        }
+    }
+    int decimals = point < 0 ? 0 : digits - point;
+    return digits > 0 && ks_rescale(negative ? -value : value, scale - decimals, number);
+}

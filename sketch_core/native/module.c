@@ -1,0 +1,201 @@
+/* sketch_core._native: checks Python's arguments and hands them to the loops of kernel.h. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "kernel.h"
+
+/* For a shorter batch, waiting to get the GIL back would take longer than the work. */
+enum { RELEASE_GIL_FROM = 8192 };
+
+static PyThreadState *release_gil(size_t count) {
+    return count >= RELEASE_GIL_FROM ? PyEval_SaveThread() : NULL;
+}
+
+static void take_gil(PyThreadState *state) {
+    if (state)
+        PyEval_RestoreThread(state);
+}
+
+static int get_words(PyObject *array, Py_buffer *view, int flags) {
+    if (array == NULL) { /* a later argument failed */
+        PyBuffer_Release(view);
+        return 1;
+    }
+    if (PyObject_GetBuffer(array, view, flags | PyBUF_C_CONTIGUOUS) < 0)
+        return 0;
+    if (view->itemsize != 8 || (view->len > 0 && (uintptr_t)view->buf % 8 != 0)) {
+        PyBuffer_Release(view);
+        PyErr_SetString(PyExc_TypeError, "expected an aligned array of 64-bit integers");
+        return 0;
+    }
+    return Py_CLEANUP_SUPPORTED;
+}
+
+static int readable(PyObject *array, void *view) { return get_words(array, view, 0); }
+
+static int writable(PyObject *array, void *view) { return get_words(array, view, PyBUF_WRITABLE); }
+
+static PyObject *misfit(void) {
+    PyErr_SetString(PyExc_ValueError, "the arguments' sizes do not fit each other");
+    return NULL;
+}
+
+/* The bytes of a bytes or str object, or NULL with no exception set. */
+static const char *text_of(PyObject *value, Py_ssize_t *length) {
+    if (PyBytes_CheckExact(value)) {
+        *length = PyBytes_GET_SIZE(value);
+        return PyBytes_AS_STRING(value);
+    }
+    if (!PyUnicode_CheckExact(value))
+        return NULL;
+    const char *text = PyUnicode_AsUTF8AndSize(value, length);
+    if (text == NULL)
+        PyErr_Clear();
+    return text;
+}
+
+static bool integer_of(PyObject *value, int64_t *integer) {
+    int overflow;
+    if (!PyLong_CheckExact(value))
+        return false;
+    *integer = PyLong_AsLongLongAndOverflow(value, &overflow);
+    return !overflow;
+}
+
+static bool hash_one(PyObject *key, int Py_UNUSED(scale), int64_t *code) {
+    char digits[24];
+    int64_t integer;
+    Py_ssize_t length;
+    const char *text = text_of(key, &length);
+    if (text == NULL) {
+        if (!integer_of(key, &integer))
+            return false;
+        length = snprintf(digits, sizeof digits, "%lld", (long long)integer);
+        text = digits;
+    }
+    *code = (int64_t)ks_xxh64(text, (size_t)length);
+    return true;
+}
+
+static bool parse_one(PyObject *value, int scale, int64_t *number) {
+    int64_t integer;
+    Py_ssize_t length;
+    const char *text = text_of(value, &length);
+    if (text != NULL)
+        return ks_parse_decimal(text, (size_t)length, scale, number);
+    return integer_of(value, &integer) && ks_rescale(integer, scale, number);
+}
+
+/* Fills and releases `out`. Returns the indexes that `convert` declined. */
+static inline PyObject *convert_all(PyObject *items, int scale, Py_buffer *out,
+                                    bool (*convert)(PyObject *, int, int64_t *)) {
+    Py_ssize_t count = out->len / 8;
+    PyObject *left = count == PyList_GET_SIZE(items) ? PyList_New(0) : misfit();
+    /* An allocation can run a finalizer that shrinks the list, so its size is read each time. */
+    for (Py_ssize_t i = 0; left && i < count && i < PyList_GET_SIZE(items); i++) {
+        if (convert(PyList_GET_ITEM(items, i), scale, (int64_t *)out->buf + i))
+            continue;
+        PyObject *index = PyLong_FromSsize_t(i);
+        if (index == NULL || PyList_Append(left, index) < 0)
+            Py_CLEAR(left);
+        Py_XDECREF(index);
+    }
+    PyBuffer_Release(out);
+    return left;
+}
+
+static PyObject *hash_texts(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *keys;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "O!O&", &PyList_Type, &keys, writable, &out))
+        return NULL;
+    return convert_all(keys, 0, &out, hash_one);
+}
+
+static PyObject *parse_numbers(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *values;
+    unsigned char scale;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "O!bO&", &PyList_Type, &values, &scale, writable, &out))
+        return NULL;
+    return convert_all(values, scale, &out, parse_one);
+}
+
+static PyObject *sum_to_int(ks_sum sum) {
+    unsigned long long high = sum.high, low = sum.low;
+    if (high >> 32 == 0)
+        return PyLong_FromUnsignedLongLong(high << 32 | low);
+    char hex[40];
+    snprintf(hex, sizeof hex, "%llx%08llx", high, low);
+    return PyLong_FromString(hex, NULL, 16);
+}
+
+static PyObject *sum_by_sign(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer deltas;
+    ks_sum positive, negative;
+    if (!PyArg_ParseTuple(args, "O&", readable, &deltas))
+        return NULL;
+    size_t count = (size_t)deltas.len / 8;
+    PyThreadState *state = release_gil(count);
+    ks_sum_by_sign(deltas.buf, count, &positive, &negative);
+    take_gil(state);
+    PyBuffer_Release(&deltas);
+    return Py_BuildValue("NN", sum_to_int(positive), sum_to_int(negative));
+}
+
+/* Hashed when there are `constants`, exact otherwise. Releases all but the constants. */
+static PyObject *add(Py_buffer *cells, const Py_buffer *constants, Py_buffer *codes,
+                     Py_buffer *deltas, long long origin, unsigned char shift) {
+    ks_updates updates = {codes->buf, deltas->buf, (size_t)codes->len / 8, (uint64_t)origin, shift};
+    size_t depth = constants ? (size_t)constants->len / 24 : 1;
+    size_t width = depth ? (size_t)cells->len / 16 / depth : 0;
+    bool fits = codes->len == deltas->len && shift <= 64 && width > 0 && width <= KS_MAX_WIDTH;
+    if (fits) {
+        PyThreadState *state = release_gil(updates.count);
+        if (constants)
+            ks_scatter(cells->buf, depth, width, constants->buf, &updates);
+        else
+            fits = ks_scatter_exact(cells->buf, width, &updates);
+        take_gil(state);
+    }
+    PyBuffer_Release(cells);
+    PyBuffer_Release(codes);
+    PyBuffer_Release(deltas);
+    return fits ? Py_NewRef(Py_None) : misfit();
+}
+
+static PyObject *scatter(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer table, constants, codes, deltas;
+    long long origin;
+    unsigned char shift;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&Lb", writable, &table, readable, &constants, readable,
+                          &codes, readable, &deltas, &origin, &shift))
+        return NULL;
+    PyObject *result = add(&table, &constants, &codes, &deltas, origin, shift);
+    PyBuffer_Release(&constants);
+    return result;
+}
+
+static PyObject *scatter_exact(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer cells, codes, deltas;
+    long long origin;
+    unsigned char shift;
+    if (!PyArg_ParseTuple(args, "O&O&O&Lb", writable, &cells, readable, &codes, readable, &deltas,
+                          &origin, &shift))
+        return NULL;
+    return add(&cells, NULL, &codes, &deltas, origin, shift);
+}
+
+static PyMethodDef methods[] = {
+    {"hash_texts", hash_texts, METH_VARARGS, NULL},
+    {"parse_numbers", parse_numbers, METH_VARARGS, NULL},
+    {"sum_by_sign", sum_by_sign, METH_VARARGS, NULL},
+    {"scatter", scatter, METH_VARARGS, NULL},
+    {"scatter_exact", scatter_exact, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "sketch_core._native",
+                                 .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,97 @@
+"""The snapshot envelope and the stored form of counters (docs/snapshot-format.md).
+
+    ["ksketch", version, checksum, body]      a msgpack array; the same in every version
+    checksum = XXH64(body, seed=version)
+    body     = a msgpack map whose "kind" says what it holds
+
+Nothing is allocated on a snapshot's say-so: memory follows the bytes really present.
+"""
+
+import zlib
+from typing import Any, Literal, TypeVar
+
+import msgpack
+import msgspec
+import numpy as np
+import xxhash
+
+from .errors import SnapshotError, SnapshotVersionError
+from .integers import INT64_MAX, Int64s, excerpt
+
+FORMAT_VERSION = 1
+
+_MAGIC = "ksketch"
+_PREFIX = b"\x94\xa7ksketch"
+_MAX_ENTRIES = 1 << 16  # of any one array or map in a body
+
+T = TypeVar("T")
+
+
+class Stored(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A part of a body. An unknown field is refused: to ignore it would lose state."""
+
+
+class StoredCounters(Stored, frozen=True):
+    item_bytes: Literal[1, 2, 4, 8]
+    codec: Literal["zlib"]
+    data: bytes
+
+
+def seal(kind: str, document: Stored) -> bytes:
+    body = msgpack.packb({"kind": kind, **msgspec.to_builtins(document, builtin_types=[bytes])})
+    checksum = xxhash.xxh64_intdigest(body, seed=FORMAT_VERSION)
+    return bytes(msgpack.packb([_MAGIC, FORMAT_VERSION, checksum, body]))
+
+
+def unseal(data: bytes, kind: str, schema: type[T]) -> T:
+    if bytes(data[: len(_PREFIX)]) != _PREFIX:
+        raise SnapshotError("not a ksketch snapshot: it does not begin with the 'ksketch' marker")
+    _, version, checksum, body = _unpack(data)
+    if not (type(version) is int and version >= 1 and isinstance(body, bytes)):
+        raise SnapshotError("the snapshot is damaged: its envelope is malformed")
+    if checksum != xxhash.xxh64_intdigest(body, seed=version):
+        raise SnapshotError(
+            f"the snapshot is damaged: its checksum does not match its version ({version}) and body"
+        )
+    if version > FORMAT_VERSION:
+        raise SnapshotVersionError(
+            f"the snapshot has format version {version}, and this release reads up to "
+            f"version {FORMAT_VERSION}; upgrade ksketch"
+        )
+    document = _unpack(body)
+    found = document.pop("kind", None) if isinstance(document, dict) else None
+    if found != kind:
+        raise SnapshotError(f"the snapshot's kind is {excerpt(found)}, not {kind!r}")
+    try:
+        return msgspec.convert(document, schema, builtin_types=[bytes])
+    except msgspec.ValidationError as error:
+        raise SnapshotError(f"the snapshot is invalid: {str(error)[:300]!r}") from None
+
+
+def pack_counters(counters: Int64s) -> StoredCounters:
+    narrowest = np.min_scalar_type(int(counters.max())).newbyteorder("<")
+    item_bytes: Any = narrowest.itemsize
+    return StoredCounters(item_bytes, "zlib", zlib.compress(counters.astype(narrowest).data, 1))
+
+
+def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
+    size = count * stored.item_bytes
+    inflater = zlib.decompressobj()
+    try:
+        raw = inflater.decompress(stored.data, size + 1)
+    except zlib.error as error:
+        raise SnapshotError(f"the snapshot's counters do not decompress: {error}") from None
+    if len(raw) != size or not inflater.eof or inflater.unused_data:
+        raise SnapshotError(f"the snapshot declares {count} counters, but holds another number")
+    counters = np.frombuffer(raw, f"<u{stored.item_bytes}")
+    if int(counters.max()) > INT64_MAX:
+        raise SnapshotError("the snapshot has a counter that does not fit in 63 bits")
+    return counters.astype(np.int64)
+
+
+def _unpack(data: bytes) -> Any:
+    limit = min(len(data), _MAX_ENTRIES)
+    try:
+        return msgpack.unpackb(data, max_array_len=limit, max_map_len=limit)
+    except (ValueError, msgpack.UnpackException):
+        raise SnapshotError("the snapshot is cut short or damaged: it is not msgpack") from None
