@@ -1,0 +1,50 @@
+"""The options that say where a deployment is."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def _properties(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    if not all("=" in pair for pair in pairs):
+        # The argument is not repeated, because it may be a secret.
+        raise click.BadParameter("write each as KEY=VALUE, like -X security.protocol=ssl")
+    return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def setting(*names: str, **attributes: Any) -> Callable[[Command], Command]:
+    """An option that the environment may also give, as KSKETCH_ and its long name."""
+    variable = "KSKETCH_" + names[-1].removeprefix("--").replace("-", "_").upper()
+    return click.option(*names, envvar=variable, show_envvar=True, **attributes)
+
+
+def deployment_options(command: Command) -> Command:
+    options = [
+        setting("-b", "--bootstrap-server", metavar="HOST:PORT", help="Brokers, comma-separated."),
+        click.option(
+            "-t", "--topic", "topics", multiple=True, metavar="TOPIC", help="A topic of records."
+        ),
+        setting("--name", help="The deployment's name.  [default: ksketch.FIRST_TOPIC]"),
+        click.option(
+            "--config", type=click.Path(path_type=Path), metavar="FILE", help="A TOML file."
+        ),
+        click.option(
+            "-X",
+            "kafka",
+            multiple=True,
+            metavar="KEY=VALUE",
+            callback=_properties,
+            help="A librdkafka property.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def given(flags: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, (), {})}

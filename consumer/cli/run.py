@@ -1,0 +1,76 @@
+"""`ksketch run`."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..logs import log
+from ..records.runs import KERNEL
+from ..settings.model import FORMATS, KEY_TYPES
+from ..settings.sources import load_settings
+from ..version import __version__
+from ..worker import Worker
+from .options import deployment_options, given, setting
+
+_EXAMPLES = """\b
+Examples:
+  ksketch run -b localhost:9092 -t stock-moves
+  ksketch run -b localhost:9092 -t payments --format json \\
+      --key-field account.id --delta-field amount --scale 2
+  ksketch run --config ksketch.toml
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@deployment_options
+@click.option(
+    "--format",
+    metavar="|".join(FORMATS),
+    help="text: the record's key, and a signed decimal as its value.  [default: text]",
+)
+@click.option(
+    "--key-field",
+    metavar="PATH",
+    help="A dotted path into the value, or kafka:key.  [default: key]",
+)
+@click.option("--delta-field", metavar="PATH", help="A dotted path.  [default: delta]")
+@click.option("--key-type", metavar="|".join(KEY_TYPES), help="[default: text]")
+@click.option("--scale", type=int, help="Decimal places of the deltas, kept exactly.  [default: 0]")
+@click.option("--epsilon", type=float, help="Error, as a share of the volume.  [default: 0.0001]")
+@click.option("--confidence", type=float, help="How often an interval holds.  [default: 0.99]")
+@click.option("--seed", type=int, help="Picks the hash functions.  [default: 0]")
+@click.option("--range", metavar="LOW:HIGH", help="Answer ranges over these integer keys.")
+@click.option("--range-epsilon", type=float, help="Epsilon of each dyadic level.  [default: 0.001]")
+@click.option("--checkpoint-interval", metavar="DURATION", help="[default: 10s]")
+@setting("--checkpoint-dir", metavar="DIR", help="Where snapshots go.  [default: ksketch-state]")
+@setting("--listen", metavar="HOST:PORT", help="Serves /metrics.  [default: 127.0.0.1:9753]")
+def run(config: Path | None, **flags: Any) -> None:
+    """Count topics' records into sketches, and answer questions about them.
+
+    A flag beats the environment, which beats the file. SIGTERM or Ctrl-C takes a last
+    checkpoint and stops.
+    """
+    settings = load_settings(config, given(flags))
+    log.info("ksketch %s, on the %s kernel", __version__, KERNEL)
+    on_stop_signal(sys.exit)  # there is nothing to save yet
+    worker = Worker(settings)
+    stop = threading.Event()
+    # From here on the handler must not raise: inside `consume`, that would drop a batch.
+    on_stop_signal(stop.set)
+    worker.run(stop)
+
+
+def on_stop_signal(action: Callable[[], object]) -> None:
+    """Run `action` on SIGINT or SIGTERM. The same signal again ends the process at once."""
+
+    def handle(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        action()
+
+    signal.signal(signal.SIGINT, handle)
+    signal.signal(signal.SIGTERM, handle)

@@ -1,0 +1,1 @@
+"""The control protocol (docs/protocol.md). Nothing here touches Kafka."""

@@ -1,0 +1,100 @@
+"""A reply's body as a pure function of a request and a view."""
+
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+
+from sketch_core import Estimate, EstimatorError, InputError
+from sketch_core.columns import text_bytes
+from sketch_core.integers import to_int64
+
+from ..errors import QueryError
+from ..records.runs import Partition
+from ..state.view import View
+from .requests import Point, Range, Request
+from .wire import Document, read_key, show_key
+
+
+def answer(request: Request, view: View) -> Document:
+    try:
+        if isinstance(request, Point):
+            body = _point(request, view)
+        elif isinstance(request, Range):
+            body = _range(request, view)
+        else:
+            body = {"results": [_info(view)]}
+    except InputError as error:
+        raise QueryError("bad_request", str(error)) from None
+    except EstimatorError as error:
+        raise QueryError("refused", str(error)) from None
+    return {
+        "sketch": view.sketch,
+        **body,
+        **coverage(view.positions, view.missing),
+        "age_seconds": view.age_seconds,
+        "rejected": view.rejected,
+    }
+
+
+def coverage(positions: Mapping[Partition, int], missing: Iterable[Partition]) -> Document:
+    covered: dict[str, dict[str, int]] = {}
+    for (topic, number), offset in sorted(positions.items()):
+        covered.setdefault(topic, {})[str(number)] = offset
+    absent: dict[str, list[int]] = {}
+    for topic, number in sorted(missing):
+        absent.setdefault(topic, []).append(number)
+    return {"complete": not absent, "positions": covered} | ({"missing": absent} if absent else {})
+
+
+def in_user_units(amount: int, scale: int) -> int | Decimal:
+    # From text, because Decimal arithmetic would round to the caller's context.
+    return Decimal(f"{amount}e-{scale}") if scale else amount
+
+
+def _point(request: Point, view: View) -> Document:
+    points = view.summaries.points
+    keys = [read_key(key) for key in request.keys]
+    found = points.query(keys, request.estimator)
+    shown = [to_int64(k) if points.key_type == "int" else show_key(text_bytes(k)) for k in keys]
+    rows = zip(shown, found.estimate.tolist(), found.low.tolist(), found.high.tolist(), strict=True)
+    results = [{"key": key, **_amounts(*amounts, scale=points.scale)} for key, *amounts in rows]
+    return {"estimator": request.estimator, "confidence": found.confidence, "results": results}
+
+
+def _range(request: Range, view: View) -> Document:
+    ranges = view.summaries.ranges
+    if ranges is None:
+        raise QueryError(
+            "refused",
+            f"sketch {view.sketch!r} keeps no ranges; "
+            "run a deployment with --key-type int --range LOW:HIGH",
+        )
+    found: list[Estimate[int]] = [ranges.range(*ends, request.estimator) for ends in request.ranges]
+    results = [
+        {"range": list(ends), **_amounts(each.estimate, each.low, each.high, scale=ranges.scale)}
+        for ends, each in zip(request.ranges, found, strict=True)
+    ]
+    confidence = ranges.confidence(request.estimator)
+    return {"estimator": request.estimator, "confidence": confidence, "results": results}
+
+
+def _amounts(*amounts: int, scale: int) -> Document:
+    named = zip(("estimate", "low", "high"), amounts, strict=True)
+    return {name: in_user_units(amount, scale) for name, amount in named}
+
+
+def _info(view: View) -> Document:
+    points, ranges = view.summaries.points, view.summaries.ranges
+    return {
+        "updates": points.updates,
+        "tombstones": view.tombstones,
+        "total": in_user_units(points.total, points.scale),
+        "volume": in_user_units(points.volume, points.scale),
+        "error_bound": in_user_units(points.error_bound(), points.scale),
+        "width": points.width,
+        "depth": points.depth,
+        "bytes": view.summaries.nbytes,
+        "key_type": points.key_type,
+        "scale": points.scale,
+        "seed": points.seed,
+        "range": None if ranges is None else [ranges.low, ranges.high],
+    }

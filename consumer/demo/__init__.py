@@ -1,0 +1,1 @@
+"""`ksketch demo`: real flights through an embedded broker and a real worker."""

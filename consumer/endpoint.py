@@ -1,0 +1,59 @@
+"""The HTTP endpoint. prometheus-client's own server answers 200 on any path, so it is not used."""
+
+import socket
+from collections.abc import Iterable
+from socketserver import TCPServer, ThreadingMixIn
+from typing import Any
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from prometheus_client import CollectorRegistry, make_wsgi_app
+
+from .errors import KsketchError
+
+
+class _Handler(WSGIRequestHandler):
+    timeout = 10  # an idle connection does not hold a thread for ever
+
+    def log_message(self, *_: Any) -> None:
+        pass
+
+
+class Endpoint(ThreadingMixIn, WSGIServer):
+    """Bound when built; `serve_forever` answers."""
+
+    daemon_threads = True
+
+    def __init__(self, address: tuple[str, int], registry: CollectorRegistry) -> None:
+        host, port = address
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self._host = f"[{host}]" if ":" in host else host
+        try:
+            super().__init__(address, _Handler)
+        except (OSError, UnicodeError, TypeError) as error:
+            raise KsketchError(
+                f"cannot listen on {self._host}:{port}: {getattr(error, 'strerror', error)}; "
+                "choose another address with --listen (port 0 takes any free port)"
+            ) from None
+        self._metrics = make_wsgi_app(registry)
+        self.set_app(self._route)
+
+    @property
+    def url(self) -> str:
+        return f"http://{self._host}:{self.server_port}"
+
+    def server_bind(self) -> None:
+        # The inherited method looks the host's name up in DNS, which can stall the start.
+        TCPServer.server_bind(self)
+        self.server_name, self.server_port = self._host, self.socket.getsockname()[1]
+        self.setup_environ()
+
+    def handle_error(self, *_: Any) -> None:
+        """A client that hangs up or stalls is not worth a traceback."""
+
+    def _route(self, environment: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        if environment["PATH_INFO"] == "/metrics":
+            body: Iterable[bytes] = self._metrics(environment, start)
+            return body
+        start("404 Not Found", [("Content-Type", "text/plain")])
+        return [b"Not found. Metrics are at /metrics.\n"]

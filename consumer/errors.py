@@ -1,0 +1,29 @@
+"""Failures, split by who can mend them. Each message gives the cause and the remedy."""
+
+
+class KsketchError(Exception):
+    """The base of every error that ksketch raises."""
+
+
+class SettingsError(KsketchError):
+    """A flag, an argument or the configuration file is wrong."""
+
+
+class ClusterError(KsketchError):
+    """Kafka cannot be reached, or refuses what ksketch needs."""
+
+
+class StateError(KsketchError):
+    """The stored state cannot be read or written, or to continue from it would miscount."""
+
+
+class QueryError(KsketchError):
+    """A request got no answer. `code` is one of the control protocol's error codes."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message

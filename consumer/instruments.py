@@ -1,0 +1,40 @@
+"""Metrics that are counted as things happen. None is touched for each record."""
+
+from collections.abc import Iterable
+
+from prometheus_client import CollectorRegistry, Counter, Histogram
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
+
+class Instruments:
+    def __init__(self, registry: CollectorRegistry, sketches: Iterable[str]) -> None:
+        def counter(name: str, description: str, *labels: str) -> Counter:
+            return Counter(f"ksketch_{name}", description, labels, registry=registry)
+
+        def histogram(name: str, description: str, *labels: str) -> Histogram:
+            name = f"ksketch_{name}"
+            return Histogram(name, description, labels, registry=registry, buckets=_SECONDS)
+
+        self.checkpoints = counter("checkpoints_total", "Shard snapshots saved.", "sketch")
+        self.checkpoint_failures = counter(
+            "checkpoint_failures_total", "Shard snapshots that could not be saved.", "sketch"
+        )
+        self.checkpoint_bytes = counter(
+            "checkpoint_bytes_total", "Bytes of shard snapshots saved.", "sketch"
+        )
+        self.checkpoint_seconds = histogram(
+            "checkpoint_duration_seconds", "Time to copy, encode and save one shard.", "sketch"
+        )
+        self.queries = counter(
+            "queries_total", "Control requests, by ok or error code.", "op", "outcome"
+        )
+        self.query_seconds = histogram(
+            "query_duration_seconds", "Time from reading a request to its reply.", "op"
+        )
+        # A series that starts at zero lets rate() see its first event.
+        for sketch in sketches:
+            self.checkpoints.labels(sketch)
+            self.checkpoint_failures.labels(sketch)
+            self.checkpoint_bytes.labels(sketch)
+            self.checkpoint_seconds.labels(sketch)

@@ -1,0 +1,1 @@
+"""Kafka clients: their settings, the cluster, and the control topic."""

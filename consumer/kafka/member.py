@@ -1,0 +1,149 @@
+"""Ties the engine to a group consumer: rebalances, batches, events and commits.
+
+Every method runs on the thread that polls the consumer.
+"""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
+
+from ..errors import ClusterError, StateError
+from ..logs import log
+from ..records.runs import Partition, Run, split
+from ..state.checkpoints import Checkpointer
+from ..state.engine import Engine, Tenure
+from ..state.restore import RECOUNT
+from .clients import Clients, check_event, describe
+from .cluster import TIMEOUT_SECONDS
+
+_CHORE_SECONDS = 0.5
+_OUT_OF_RANGE = {
+    KafkaError._AUTO_OFFSET_RESET,
+    KafkaError._LOG_TRUNCATION,
+    KafkaError.OFFSET_OUT_OF_RANGE,
+}
+
+
+class Member:
+    def __init__(
+        self, group: str, clients: Clients, engine: Engine, checkpointer: Checkpointer
+    ) -> None:
+        self._group, self._clients = group, clients
+        self._engine, self._checkpointer = engine, checkpointer
+        self._committed: dict[Partition, int] = {}
+        self._next_chores = 0.0
+        self._failure: Exception | None = None
+        self.end_offsets: dict[Partition, int] = {}  # as of the latest fetch; replaced, not changed
+
+    def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
+        # An exception that escaped would cost the batch being gathered, so `ingest` raises it.
+        try:
+            starts = [
+                TopicPartition(*partition, self._start(consumer, partition))
+                for partition in _partitions(assigned)
+            ]
+            consumer.incremental_assign(starts)
+        except Exception as error:  # noqa: BLE001
+            self._engine.release(_partitions(assigned))
+            self._failure = error
+
+    def on_revoke(self, consumer: Consumer, revoked: list[TopicPartition]) -> None:
+        if tenures := self._engine.release(_partitions(revoked)):
+            log.info("handing over %s", ", ".join(map(str, _partitions(revoked))))
+            self._checkpointer.save(tenures)
+            self._commit(consumer, tenures)
+
+    def on_lost(self, _: Consumer, lost: list[TopicPartition]) -> None:
+        if self._engine.release(_partitions(lost)):
+            log.warning("the group took away %s", ", ".join(map(str, _partitions(lost))))
+
+    def on_commit(self, error: KafkaError | None, results: list[TopicPartition]) -> None:
+        for result in results:
+            if error is not None or result.error is not None:
+                self._committed.pop(Partition(result.topic, result.partition), None)
+
+    def ingest(self, consumer: Consumer, messages: list[Message]) -> None:
+        """Take what one call to `consume` returned, even if that is nothing."""
+        if self._failure is not None:
+            raise self._failure
+        for part in split(messages):
+            if isinstance(part, Run):
+                self._engine.fold(part)
+            else:
+                self._on_event(part)
+        self._engine.end_batch()
+        if (now := time.monotonic()) >= self._next_chores:
+            self._next_chores = now + _CHORE_SECONDS
+            tenures = self._engine.tenures()
+            self._commit(consumer, tenures)
+            self._note_end_offsets(consumer, tenures)
+
+    def _start(self, consumer: Consumer, partition: Partition) -> int:
+        offsets = self._engine.assign(partition)
+        known = [offset for offset in offsets if offset is not None]
+        if len(set(offsets)) > 1:
+            # The broker checks only the offset that is read from, which is the lowest.
+            try:
+                low, high = consumer.get_watermark_offsets(
+                    TopicPartition(*partition), TIMEOUT_SECONDS
+                )
+            except KafkaException as error:
+                raise ClusterError(
+                    f"cannot find the ends of {partition}: {describe(error)}"
+                ) from None
+            if min(known) < low or max(known) > high:
+                raise _gap(partition)
+        return OFFSET_BEGINNING if None in offsets else min(known)
+
+    def _on_event(self, message: Message) -> None:
+        error = message.error()
+        assert error is not None
+        partition = Partition(message.topic() or "", message.partition() or 0)
+        if error.code() == KafkaError._PARTITION_EOF:
+            self._engine.advance(partition, message.offset() or 0)
+        elif error.code() in _OUT_OF_RANGE:
+            raise _gap(partition)
+        else:
+            check_event(error, self._clients, self._group, partition.topic)
+
+    def _commit(self, consumer: Consumer, tenures: Iterable[Tenure]) -> None:
+        """For lag tools only: a restore reads its offset from the snapshot."""
+        saved: dict[Partition, int] = {}
+        for tenure in tenures:
+            offset = -1 if tenure.saved_offset is None else tenure.saved_offset
+            saved[tenure.partition] = min(offset, saved.get(tenure.partition, offset))
+        changed = {p: offset for p, offset in saved.items() if offset > self._committed.get(p, -1)}
+        if changed:
+            with suppress(KafkaException):
+                offsets = [TopicPartition(*p, offset) for p, offset in changed.items()]
+                consumer.commit(offsets=offsets, asynchronous=True)
+                self._committed |= changed
+
+    def _note_end_offsets(self, consumer: Consumer, tenures: Iterable[Tenure]) -> None:
+        ends = {}
+        for partition in {tenure.partition for tenure in tenures}:
+            with suppress(KafkaException):
+                _, high = consumer.get_watermark_offsets(TopicPartition(*partition), cached=True)
+                if high >= 0:
+                    ends[partition] = high
+        self.end_offsets = ends
+
+
+def _partitions(listed: list[TopicPartition]) -> list[Partition]:
+    return [Partition(each.topic, each.partition) for each in listed]
+
+
+def _gap(partition: Partition) -> StateError:
+    return StateError(
+        f"{partition} no longer has the offset that its shards continue from: retention has "
+        f"deleted records before they were counted, or the topic was truncated; {RECOUNT}"
+    )

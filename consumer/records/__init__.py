@@ -1,0 +1,1 @@
+"""From a batch of Kafka messages to arrays of updates."""

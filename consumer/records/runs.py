@@ -1,0 +1,63 @@
+"""Splits a batch of messages into runs: one partition's records, at rising offsets."""
+
+from importlib.util import find_spec
+from typing import Any, NamedTuple, TypeAlias
+
+from confluent_kafka import Message
+
+from sketch_core import kernel
+
+COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
+KERNEL = "compiled" if COMPILED else "numpy"
+
+RunFields: TypeAlias = tuple[str, int, list[int], list[object], list[object]]
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.topic}[{self.number}]"
+
+
+class Run(NamedTuple):
+    partition: Partition
+    offsets: list[int]
+    keys: list[object]
+    values: list[object]
+
+    def after(self, count: int) -> "Run":
+        return Run(self.partition, self.offsets[count:], self.keys[count:], self.values[count:])
+
+
+def split_in_python(messages: list[Message]) -> list[RunFields | Message]:
+    """Runs, and between them in their places the messages that are events, not records."""
+    parts: list[RunFields | Message] = []
+    run: Any = None
+    for message in messages:
+        if message.error() is not None:
+            parts.append(message)
+            run = None
+            continue
+        topic, partition, offset = message.topic(), message.partition(), message.offset()
+        if run is None or partition != run[1] or offset <= run[2][-1] or topic != run[0]:
+            run = (topic, partition, [], [], [])
+            parts.append(run)
+        run[2].append(offset)
+        run[3].append(message.key())
+        run[4].append(message.value())
+    return parts
+
+
+if COMPILED:
+    from ._native import split as _split
+else:
+    _split = split_in_python
+
+
+def split(messages: list[Message]) -> list[Run | Message]:
+    return [
+        Run(Partition(*part[:2]), *part[2:]) if isinstance(part, tuple) else part
+        for part in _split(messages)
+    ]

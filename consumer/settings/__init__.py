@@ -1,0 +1,1 @@
+"""What a deployment is told to do: the checked model, and reading it from flags and TOML."""

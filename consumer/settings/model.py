@@ -1,0 +1,143 @@
+"""A deployment's settings. An instance that exists has been checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sketch_core import ParameterError, RangeSketch, Sketch
+from sketch_core.columns import KeyType
+from sketch_core.parameters import DEFAULT_CONFIDENCE
+from sketch_core.range_sketch import DEFAULT_RANGE_EPSILON
+from sketch_core.shard import Summaries
+from sketch_core.sketch import DEFAULT_EPSILON
+
+from ..errors import SettingsError
+from ..text import unknown
+from .values import MAX_TOPIC_LENGTH, check_name
+
+DEFAULT_SKETCH = "default"
+FORMATS = ("text", "json")
+KEY_TYPES = ("text", "int")
+RECORD_KEY = "kafka:key"
+MAX_FIELD_DEPTH = 32
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a deployment is called in Kafka. `name` is also its group id."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        check_name("name", self.name, MAX_TOPIC_LENGTH - len(".control"))
+
+    @classmethod
+    def choose(cls, name: str | None, topics: Sequence[str]) -> "Names":
+        if name is not None:
+            return cls(name)
+        if not topics:
+            raise SettingsError("name the deployment, or the first topic that it reads")
+        check_name("topic", topics[0])
+        return cls(f"ksketch.{topics[0]}")
+
+    @property
+    def control(self) -> str:
+        return f"{self.name}.control"
+
+    @property
+    def replies(self) -> str:
+        return f"{self.name}.replies"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SketchSettings:
+    topics: tuple[str, ...]
+    format: str = "text"
+    key_field: str = "key"
+    delta_field: str = "delta"
+    key_type: KeyType = "text"
+    scale: int = 0
+    epsilon: float = DEFAULT_EPSILON
+    confidence: float = DEFAULT_CONFIDENCE
+    seed: int = 0
+    range: tuple[int, int] | None = None
+    range_epsilon: float = DEFAULT_RANGE_EPSILON
+
+    def __post_init__(self) -> None:
+        if not self.topics:
+            raise SettingsError("no topic to read; give -t TOPIC, or topics = [...] in the file")
+        for topic in self.topics:
+            check_name("topic", topic)
+            if self.topics.count(topic) > 1:
+                raise SettingsError(f"topic {topic!r} is listed twice; list it once")
+        if self.format not in FORMATS:
+            raise SettingsError(unknown("format", self.format, FORMATS))
+        if self.key_type not in KEY_TYPES:
+            raise SettingsError(unknown("key type", self.key_type, KEY_TYPES))
+        if self.range is not None and self.key_type != "int":
+            raise SettingsError("a range needs integer keys; add --key-type int")
+        self._check_fields()
+        self.new_summaries()
+
+    def _check_fields(self) -> None:
+        for path in (self.key_field, self.delta_field):
+            steps = path.split(".")
+            plain = path.isprintable() and not {'"', "\\"}.intersection(path)
+            if not (plain and all(steps) and len(steps) <= MAX_FIELD_DEPTH):
+                raise SettingsError(
+                    f"field {path!r} is not valid; "
+                    f"write up to {MAX_FIELD_DEPTH} names joined by dots, like item.sku"
+                )
+        if self.delta_field == RECORD_KEY:
+            raise SettingsError(f"the delta must be a field of the value, not {RECORD_KEY}")
+        outer, inner = sorted((self.key_field, self.delta_field), key=len)
+        if inner.startswith(f"{outer}."):
+            raise SettingsError(f"field {inner!r} lies inside field {outer!r}; name two values")
+
+    @property
+    def decoding(self) -> dict[str, str]:
+        """The settings, beyond the sketch's own parameters, that decide what a record means."""
+        fields = {"key_field": self.key_field, "delta_field": self.delta_field}
+        return {"format": self.format, **({} if self.format == "text" else fields)}
+
+    def new_summaries(self) -> Summaries:
+        part = ""
+        try:
+            points = Sketch(
+                self.epsilon,
+                self.confidence,
+                key_type=self.key_type,
+                seed=self.seed,
+                scale=self.scale,
+            )
+            if self.range is None:
+                return Summaries(points)
+            part = "for the range, "
+            ranges = RangeSketch(
+                *self.range, self.range_epsilon, self.confidence, seed=self.seed, scale=self.scale
+            )
+        except ParameterError as error:
+            raise SettingsError(f"{part}{error}") from None
+        return Summaries(points, ranges)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    names: Names
+    sketches: Mapping[str, SketchSettings]
+    # For every Kafka client. They may hold secrets, so they stay out of the repr.
+    properties: Mapping[str, str] = field(repr=False)
+    checkpoint_dir: Path = Path("ksketch-state")
+    checkpoint_interval: float = 10.0
+    listen: tuple[str, int] = ("127.0.0.1", 9753)
+
+    def __post_init__(self) -> None:
+        for name in self.sketches:
+            check_name("sketch name", name)
+        for topic in {self.names.control, self.names.replies}.intersection(self.topics):
+            raise SettingsError(f"topic {topic!r} is this deployment's own; choose another --name")
+
+    @property
+    def topics(self) -> list[str]:
+        every = (topic for sketch in self.sketches.values() for topic in sketch.topics)
+        return list(dict.fromkeys(every))

@@ -1,0 +1,48 @@
+"""The small languages of single settings: names, durations, ranges and addresses."""
+
+import re
+
+from sketch_core.integers import excerpt
+
+from ..errors import SettingsError
+
+MAX_TOPIC_LENGTH = 249
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_MAX_SECONDS = 365 * 86400
+
+
+def check_name(what: str, name: str, longest: int = MAX_TOPIC_LENGTH) -> None:
+    """Kafka's rule for topic names, which also makes a name safe as a folder's."""
+    if not re.fullmatch(rf"[A-Za-z0-9._-]{{1,{longest}}}", name) or name in {".", ".."}:
+        raise SettingsError(
+            f"{what} {excerpt(name)} is not valid; "
+            f"use 1 to {longest} ASCII letters, digits, '.', '_' and '-'"
+        )
+
+
+def parse_duration(what: str, text: str) -> float:
+    """Seconds, from a number with a unit. A bare number is seconds."""
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|m|h|d)?", text.strip())
+    seconds = float(match[1]) * _SECONDS[match[2] or "s"] if match else 0
+    if not 0 < seconds <= _MAX_SECONDS:
+        raise SettingsError(
+            f"{what} must be a duration above zero, like 500ms, 10s or 5m, not {excerpt(text)}"
+        )
+    return seconds
+
+
+def parse_range(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([+-]?[0-9]{1,30}) *: *([+-]?[0-9]{1,30})", text.strip())
+    if match is None:
+        raise SettingsError(f"range must be LOW:HIGH, like 0:65535, not {excerpt(text)}")
+    low, high = int(match[1]), int(match[2])
+    if low > high:
+        raise SettingsError(f"range {low}:{high} runs backwards; write the lower end first")
+    return low, high
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+)):([0-9]{1,5})", text.strip())
+    if match is None or int(match[3]) > 65535:
+        raise SettingsError(f"listen must be HOST:PORT, like 127.0.0.1:9753, not {excerpt(text)}")
+    return match[1] or match[2], int(match[3])

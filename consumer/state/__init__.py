@@ -1,0 +1,1 @@
+"""Shards in memory and in a store: the engine, checkpoints, restores and the merged view."""

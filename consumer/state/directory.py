@@ -1,0 +1,107 @@
+"""Snapshots as files: ROOT/SKETCH/TOPIC/PARTITION/OFFSET.ksketch.
+
+A file gets its final name only when it is whole and on disk, so a crash leaves at
+worst a .partial file, which the next save removes.
+"""
+
+import os
+import re
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sketch_core.shard import ShardId
+
+from ..errors import StateError
+
+_FILE = re.compile(r"([0-9]{20})\.(ksketch|[0-9a-f]+\.partial)")
+
+
+class DirectoryStore:
+    def __init__(self, root: Path) -> None:
+        self._root = root.absolute()
+        with _reporting("keep checkpoints in", self._root):
+            _make_folder(self._root)
+            tempfile.TemporaryFile(dir=self._root).close()
+
+    def __str__(self) -> str:
+        return str(self._root)
+
+    def save(self, shard: ShardId, offset: int, snapshot: bytes) -> None:
+        path = self._path(shard, offset)
+        partial = path.with_suffix(f".{secrets.token_hex(8)}.partial")
+        with _reporting("write", path):
+            _make_folder(path.parent)
+            try:
+                with partial.open("xb") as file:
+                    file.write(snapshot)
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+            _sync_folder(path.parent)
+            self._clean_up(shard, offset)
+
+    def offsets(self, shard: ShardId) -> list[int]:
+        with _reporting("list", self._folder(shard)):
+            whole = (offset for offset, path in self._files(shard) if path.suffix == ".ksketch")
+            return sorted(whole, reverse=True)
+
+    def load(self, shard: ShardId, offset: int) -> bytes | None:
+        path = self._path(shard, offset)
+        with _reporting("read", path), suppress(FileNotFoundError):
+            return path.read_bytes()
+        return None
+
+    def locate(self, shard: ShardId) -> str:
+        return str(self._folder(shard))
+
+    def _clean_up(self, shard: ShardId, saved: int) -> None:
+        """Keep the snapshot just saved, the one before it, and whatever is ahead of it."""
+        previous = max((offset for offset in self.offsets(shard) if offset < saved), default=-1)
+        for offset, path in self._files(shard):
+            if offset < (previous if path.suffix == ".ksketch" else saved):
+                path.unlink(missing_ok=True)
+
+    def _files(self, shard: ShardId) -> list[tuple[int, Path]]:
+        try:
+            paths = list(self._folder(shard).iterdir())
+        except FileNotFoundError:
+            return []
+        return [(int(match[1]), path) for path in paths if (match := _FILE.fullmatch(path.name))]
+
+    def _folder(self, shard: ShardId) -> Path:
+        return self._root / shard.sketch / shard.topic / str(shard.partition)
+
+    def _path(self, shard: ShardId, offset: int) -> Path:
+        return self._folder(shard) / f"{offset:020d}.ksketch"
+
+
+@contextmanager
+def _reporting(action: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StateError(
+            f"cannot {action} {path}: {error.strerror}; "
+            "check that --checkpoint-dir is a writable folder with free space"
+        ) from None
+
+
+def _make_folder(folder: Path) -> None:
+    """A new folder's name must be on disk too, or the files in it could vanish with it."""
+    if not folder.is_dir():
+        _make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        _sync_folder(folder.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
