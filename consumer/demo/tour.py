@@ -147,7 +147,7 @@ The broker and the worker stay up until Ctrl-C. In another terminal, try:
 
   echo '{tail}:-1000' | kcat -b {address} -P -K: -t {BY_AIRCRAFT}
   echo '{request}' | kcat -b {address} -P -t {NAME}.control
-  kcat -b {address} -C -e -q -t {NAME}.replies | grep '"q1"'
+  until kcat -b {address} -C -e -q -t {NAME}.replies | grep '"q1"'; do sleep 1; done
   curl -s {metrics_url} | grep ^ksketch_error_bound
   {query} --sketch aircraft point {tail} --fresh
   {query} --sketch minutes range 0 1439

@@ -4,7 +4,7 @@ Every method runs on the thread that polls the consumer.
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from confluent_kafka import (
@@ -35,9 +35,14 @@ _OUT_OF_RANGE = {
 
 class Member:
     def __init__(
-        self, group: str, clients: Clients, engine: Engine, checkpointer: Checkpointer
+        self,
+        group: str,
+        clients: Clients,
+        engine: Engine,
+        checkpointer: Checkpointer,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._group, self._clients = group, clients
+        self._group, self._clients, self._clock = group, clients, clock
         self._engine, self._checkpointer = engine, checkpointer
         self._committed: dict[Partition, int] = {}
         self._next_chores = 0.0
@@ -81,7 +86,7 @@ class Member:
             else:
                 self._on_event(part)
         self._engine.end_batch()
-        if (now := time.monotonic()) >= self._next_chores:
+        if (now := self._clock()) >= self._next_chores:
             self._next_chores = now + _CHORE_SECONDS
             tenures = self._engine.tenures()
             self._commit(consumer, tenures)

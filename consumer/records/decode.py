@@ -16,23 +16,6 @@ from ..settings.model import RECORD_KEY, SketchSettings
 from .formats import Fault, choose_format
 from .runs import Run
 
-REASONS = (
-    "bad_json",
-    "bad_key",
-    "boolean",
-    "empty",
-    "key_out_of_range",
-    "missing_field",
-    "not_a_number",
-    "not_finite",
-    "null_delta",
-    "null_key",
-    "overflow",
-    "separator",
-    "too_large",
-    "too_precise",
-)
-
 
 class Decoded(NamedTuple):
     codes: Int64s

@@ -13,7 +13,7 @@ from ..settings.model import RECORD_KEY, SketchSettings
 
 
 class Fault(NamedTuple):
-    reason: str  # one of decode.REASONS
+    reason: str  # from the fixed set in docs/configuration.md; it becomes a metric label
     message: str
 
 

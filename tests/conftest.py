@@ -1,0 +1,49 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from ksketch.records import runs
+from sketch_core import kernel, numpy_kernel
+
+from .support import apache_kafka
+from .support.requirements import require_compiled_kernel, unavailable
+
+# The same examples on every run. A test's fixtures are shared by its examples on purpose.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_settings_from_the_environment(monkeypatch):
+    for name in os.environ.keys() - {"KSKETCH_KERNEL"}:
+        if name.startswith("KSKETCH_"):
+            monkeypatch.delenv(name)
+
+
+def use_numpy_kernel(monkeypatch):
+    for name in set(kernel.__all__) - {"COMPILED"}:
+        monkeypatch.setattr(kernel, name, getattr(numpy_kernel, name))
+    monkeypatch.setattr(runs, "_split", runs.split_in_python)
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def each_kernel(request, monkeypatch):
+    if request.param == "compiled":
+        require_compiled_kernel()
+    else:
+        use_numpy_kernel(monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    if remedy := apache_kafka.what_is_missing():
+        unavailable(remedy)
+    with apache_kafka.ApacheKafka(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker

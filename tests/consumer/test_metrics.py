@@ -1,0 +1,78 @@
+import math
+import threading
+import urllib.error
+import urllib.request
+
+import pytest
+
+from ksketch.endpoint import Endpoint
+from ksketch.errors import KsketchError
+from tests.support.rig import Rig, messages
+
+SHARD = {"topic": "moves", "partition": "0"}
+
+
+@pytest.fixture
+def rig(tmp_path):
+    rig = Rig(tmp_path, key_type="int", range=(0, 2**20 - 1), scale=1).assign(0)
+    rig.ends[0] = 10
+    return rig.ingest(messages([(1, 900_000), (1, -100_000), (1, "x"), (1, None)]))
+
+
+def test_records_rejections_and_lag_are_counted_by_shard(rig):
+    assert rig.metric("records_total", **SHARD) == 4
+    assert rig.metric("rejected_records_total", reason="not_a_number", **SHARD) == 1
+    assert rig.metric("tombstones_total", **SHARD) == 1
+    assert rig.metric("shard_updates", **SHARD) == 2
+    assert rig.metric("lag_records", **SHARD) == 6
+
+
+def test_each_estimators_bound_follows_its_formula_in_the_users_units(rig):
+    for estimator, mass in {"auto": 1e6, "dual": 1e6, "median": 3e6, "min": 8e5}.items():
+        bound = math.e / 2719 * mass
+        assert rig.metric("error_bound", estimator=estimator) == pytest.approx(bound, abs=0.1)
+        # Levels 0 to 6 are hashed, and a range takes at most two nodes from each.
+        ranges = rig.metric("range_error_bound", estimator=estimator)
+        assert ranges == pytest.approx(14 * bound, abs=0.1)
+    rig.ingest(messages([(2, -1)], start=4))
+    assert rig.metric("error_bound", estimator="min") is None
+
+
+def test_checkpoint_age_runs_only_while_something_is_unsaved(rig, tmp_path):
+    assert rig.metric("checkpoint_age_seconds", **SHARD) > 0
+    rig.checkpoint()
+    assert rig.metric("checkpoint_age_seconds", **SHARD) == 0
+    assert rig.metric("checkpoint_duration_seconds_count") == 1
+    (snapshot,) = tmp_path.rglob("*.ksketch")
+    assert rig.metric("checkpoint_bytes_total") == snapshot.stat().st_size
+
+
+def test_a_shards_series_go_with_it_and_its_counters_start_again_at_zero(rig):
+    rig.revoke(0)
+    assert rig.ingest([]).metric("records_total", **SHARD) is None
+    rig.assign(0)
+    assert (rig.metric("records_total", **SHARD), rig.metric("shard_updates", **SHARD)) == (0, 2)
+
+
+def test_requests_are_counted_under_fixed_labels(rig):
+    rig.ask(op="info")
+    rig.ask(op="a user's text")
+    sample = rig.registry.get_sample_value
+    assert sample("ksketch_queries_total", {"op": "info", "outcome": "ok"}) == 1
+    assert sample("ksketch_queries_total", {"op": "invalid", "outcome": "bad_request"}) == 1
+    assert sample("ksketch_query_duration_seconds_count", {"op": "info"}) == 1
+
+
+def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
+    with Endpoint(("127.0.0.1", 0), rig.registry) as endpoint:
+        threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
+        try:
+            with urllib.request.urlopen(f"{endpoint.url}/metrics") as response:
+                assert b'ksketch_lag_records{partition="0",sketch="default"' in response.read()
+            with pytest.raises(urllib.error.HTTPError, match="404") as refusal:
+                urllib.request.urlopen(f"{endpoint.url}/healthz")
+            refusal.value.close()
+            with pytest.raises(KsketchError, match=r"already in use.*--listen"):
+                Endpoint(("127.0.0.1", endpoint.server_port), rig.registry)
+        finally:
+            endpoint.shutdown()

@@ -1,0 +1,90 @@
+"""Hashing is part of the stored format. The model here follows docs/snapshot-format.md."""
+
+import itertools
+
+import numpy as np
+import pytest
+import xxhash
+
+from sketch_core import RangeSketch, Sketch
+from sketch_core.columns import as_array
+from sketch_core.hashing import columns, row_constants
+from tests.support.snapshots import cells_of
+from tests.support.streams import fed
+
+WORD = 2**64
+
+
+def mix(z):
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % WORD
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % WORD
+    return z ^ z >> 31
+
+
+def output(seed, number):
+    return mix((seed + number * 0x9E3779B97F4A7C15) % WORD)
+
+
+def column(word, seed, row, width):
+    a, b, c = (output(seed, 3 * row + step) for step in (1, 2, 3))
+    high, low = divmod(mix(word), 2**32)
+    return ((a * low + b * high + c) % WORD >> 32) * width >> 32
+
+
+def test_the_models_generator_gives_splitmix64s_known_outputs():
+    assert [output(0, 1), output(0, 2)] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
+
+
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("seed", [0, 1, WORD - 1])
+@pytest.mark.parametrize("key", ["", "sku-7", "\u00fc" * 40, 0, -1, 2**63 - 1])
+def test_a_key_lands_in_the_documented_columns(key, seed):
+    text = isinstance(key, str)
+    word = xxhash.xxh64_intdigest(key.encode()) if text else key % WORD
+    sketch = fed(Sketch(0.001, key_type="text" if text else "int", seed=seed), [(key, -3)])
+    expected = np.zeros((5, 2719, 2))
+    for row in range(5):
+        expected[row, column(word, seed, row, 2719)] = 0, 3
+    assert np.array_equal(cells_of(sketch), expected.reshape(-1, 2))
+
+
+@pytest.mark.usefixtures("each_kernel")
+def test_a_range_key_lands_in_the_documented_node_of_each_level():
+    sketch = fed(RangeSketch(-100, 900, width=50, depth=2, seed=7), [(333, 4)])
+    # Level 4 is the first with no more than 100 nodes: it has 63.
+    expected = np.zeros((4 * 2 * 50 + 63, 2))
+    for level, row in itertools.product(range(4), range(2)):
+        number = level * 2 + row
+        expected[number * 50 + column(433 >> level, 7, number, 50)] = 4, 0
+    expected[400 + (433 >> 4)] = 4, 0
+    assert np.array_equal(cells_of(sketch), expected)
+
+
+@pytest.mark.usefixtures("each_kernel")
+def test_text_codes_are_xxh64_at_every_length():
+    texts = [np.random.default_rng(length).bytes(length) for length in range(300)]
+    codes = as_array(texts, "text", "keys").view(np.uint64)
+    assert codes.tolist() == [xxhash.xxh64_intdigest(text) for text in texts]
+
+
+@pytest.mark.parametrize(
+    "make_codes",
+    [
+        lambda: np.arange(10**6),
+        lambda: np.arange(10**6) << 20,
+        lambda: as_array([f"user-{n}" for n in range(10**6)], "text", "keys"),
+    ],
+    ids=["consecutive", "multiples of 2**20", "user-N"],
+)
+def test_keys_that_collide_in_one_row_collide_in_another_one_time_in_w(make_codes):
+    width = 272
+    found = columns(make_codes().view(np.uint64), row_constants(0, 1, 5)[0], width).astype(int)
+
+    def colliding_pairs(places):
+        counts = np.bincount(places)
+        return (counts * (counts - 1) // 2).sum()
+
+    for one, other in itertools.combinations(found.T, 2):
+        assert colliding_pairs(one) / (10**12 / 2) == pytest.approx(1 / width, rel=0.01)
+        both = colliding_pairs(one * width + other)
+        assert both / colliding_pairs(one) == pytest.approx(1 / width, rel=0.01)

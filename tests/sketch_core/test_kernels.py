@@ -1,0 +1,102 @@
+"""The compiled kernel and numpy give the same bytes, and both read numbers exactly."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sketch_core import RangeSketch, Sketch, kernel
+from sketch_core.columns import read_keys, read_numbers
+from tests.conftest import use_numpy_kernel
+from tests.support.requirements import require_compiled_kernel
+
+int64s = st.integers(-(2**63), 2**63 - 1)
+near_numbers = st.text("0123456789+-.eE ,", max_size=24)
+anything = st.one_of(
+    near_numbers, near_numbers.map(str.encode), st.binary(), st.text(), st.integers(), st.none()
+)
+
+
+def on_both_kernels(work):
+    require_compiled_kernel()
+    compiled = work()
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        use_numpy_kernel(monkeypatch)
+        return compiled, work()
+
+
+@pytest.mark.parametrize("count", [0, 1, 3, 511, 512, 513, 70_001])
+def test_both_kernels_write_identical_snapshots(count):
+    rng = np.random.default_rng(count)
+    keys = rng.integers(-(2**63), 2**63 - 1, count, endpoint=True)
+    deltas = rng.integers(-(2**40), 2**40, count)
+
+    def snapshots():
+        sketches = [
+            Sketch(seed=3),
+            Sketch(width=1, depth=32, key_type="int"),
+            Sketch(width=1_000_003, depth=1, key_type="int", seed=2**64 - 1),
+            RangeSketch(-(2**63), 2**63 - 1, 0.1),
+            RangeSketch(-(2**63), 2**63 - 1, width=1, depth=1),
+        ]
+        for sketch in sketches:
+            sketch.update(keys, deltas)
+        return [sketch.to_bytes() for sketch in sketches]
+
+    compiled, numpy = on_both_kernels(snapshots)
+    assert compiled == numpy
+
+
+@settings(max_examples=500)
+@given(st.lists(anything), st.integers(0, 18))
+def test_both_kernels_accept_and_refuse_the_same_values(values, scale):
+    def outcomes():
+        return [
+            [str(faults.get(index, number)) for index, number in enumerate(numbers.tolist())]
+            for numbers, faults in (read_numbers(values, scale), read_keys(values, "text"))
+        ]
+
+    compiled, numpy = on_both_kernels(outcomes)
+    assert compiled == numpy
+
+
+@pytest.mark.usefixtures("each_kernel")
+@settings(max_examples=500)
+@given(
+    st.from_regex(r"[+-]?[0-9]{1,20}(\.[0-9]{0,20})?(e-?[0-9]{1,2})?", fullmatch=True),
+    st.integers(0, 18),
+)
+def test_a_decimal_is_read_exactly_or_refused(text, scale):
+    numbers, faults = read_numbers([text.encode()], scale)
+    exact = Fraction(text) * 10**scale
+    if exact.denominator != 1:
+        assert faults[0].reason == "too_precise"
+    elif not -(2**63) <= exact < 2**63:
+        assert faults[0].reason == "too_large"
+    else:
+        assert (numbers.tolist(), faults) == ([exact], {})
+
+
+@pytest.mark.usefixtures("each_kernel")
+@given(st.lists(int64s), st.sampled_from([1, 700]))
+def test_sums_by_sign_are_exact(deltas, repeats):
+    positive, negative = sum(d for d in deltas if d > 0), -sum(d for d in deltas if d < 0)
+    sums = kernel.sum_by_sign(np.array(deltas * repeats, np.int64))
+    assert sums == (positive * repeats, negative * repeats)
+
+
+def test_the_compiled_kernel_never_writes_outside_its_arrays():
+    require_compiled_kernel()
+    cells, one, two = np.zeros((4, 2), np.int64), np.array([4]), np.array([1, 1])
+    for call in (
+        lambda: kernel.scatter_exact(cells, one, one, 0, 0),
+        lambda: kernel.scatter_exact(cells, two, one, 0, 0),
+        lambda: kernel.scatter(cells, np.ones((5, 3), np.uint64), one, one, 0, 0),
+        lambda: kernel.hash_texts(["a", "b"], one),
+        lambda: kernel.parse_numbers([1], 0, np.zeros(1, np.int8)),
+    ):
+        with pytest.raises((ValueError, TypeError)):
+            call()
+    assert not cells.any()

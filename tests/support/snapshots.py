@@ -1,0 +1,25 @@
+"""Reads and writes snapshots from docs/snapshot-format.md alone, with none of sketch_core."""
+
+import zlib
+
+import msgpack
+import numpy as np
+import xxhash
+
+
+def body_of(snapshot):
+    marker, version, checksum, body = msgpack.unpackb(snapshot)
+    assert (marker, version, checksum) == ("ksketch", 1, xxhash.xxh64_intdigest(body, seed=1))
+    return msgpack.unpackb(body)
+
+
+def sealed(document, version=1):
+    body = msgpack.packb(document)
+    return msgpack.packb(["ksketch", version, xxhash.xxh64_intdigest(body, seed=version), body])
+
+
+def cells_of(sketch):
+    """Its (P, N) pairs."""
+    counters = body_of(sketch.to_bytes())["counters"]
+    raw = zlib.decompress(counters["data"])
+    return np.frombuffer(raw, f"<u{counters['item_bytes']}").reshape(-1, 2)

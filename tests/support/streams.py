@@ -1,0 +1,39 @@
+"""Seeded streams of (key, delta), and exact counts of them."""
+
+from collections import Counter
+
+import numpy as np
+
+
+def signed_zipf(seed, count, keys):
+    """Skewed keys below `keys`; the odd ones lean negative."""
+    rng = np.random.default_rng(seed)
+    drawn = rng.permutation(keys)[(rng.zipf(1.2, count) - 1) % keys]
+    return drawn, rng.integers(-20, 100, count) * np.where(drawn % 2, -1, 1)
+
+
+def churning(seed, count, keys):
+    """99% of what is added is taken away again. No total is negative."""
+    rng = np.random.default_rng(seed)
+    drawn, sizes = rng.integers(0, keys, count // 2), rng.integers(1, 100, count // 2)
+    undone = rng.random(count // 2) < 0.99
+    return np.concatenate([drawn, drawn[undone]]), np.concatenate([sizes, -sizes[undone]])
+
+
+def exact_totals(keys, deltas):
+    totals = Counter()
+    for key, delta in zip(np.asarray(keys).tolist(), np.asarray(deltas).tolist(), strict=True):
+        totals[key] += delta
+    return totals
+
+
+def text_records(seed, count, keys=5000):
+    drawn, deltas = signed_zipf(seed, count, keys)
+    return [
+        (f"sku-{key}", delta) for key, delta in zip(drawn.tolist(), deltas.tolist(), strict=True)
+    ]
+
+
+def fed(sketch, pairs):
+    sketch.update([key for key, _ in pairs], [delta for _, delta in pairs])
+    return sketch

@@ -1,0 +1,72 @@
+"""The distribution, installed outside the checkout as a user would. Needs a package index."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.requirements import require_program
+
+ROOT = Path(__file__).parents[1]
+SOURCES = ["MANIFEST.in", "README.md", "pyproject.toml", "setup.py", "consumer", "sketch_core"]
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    environment = tmp_path_factory.mktemp("environment")
+    run(sys.executable, "-m", "venv", environment)
+    return environment / "bin"
+
+
+@pytest.fixture
+def source(tmp_path):
+    built = shutil.ignore_patterns("*.so", "__pycache__")
+    return shutil.copytree(
+        ROOT,
+        tmp_path / "source",
+        ignore=lambda at, names: (
+            set(names) - set(SOURCES) if Path(at) == ROOT else built(at, names)
+        ),
+    )
+
+
+def demo_after_installing(programs, target, folder, **variables):
+    run(programs / "pip", "uninstall", "--yes", "ksketch")
+    run(programs / "pip", "install", target, env=os.environ | variables)
+    shutil.rmtree(folder / "source")
+    (folder / "consumer.py").write_text("raise SystemExit('the user has a consumer.py')")
+    printed = run(programs / "ksketch", "demo", cwd=folder)
+    assert "All 328,521 flights were counted exactly once" in printed
+    return printed
+
+
+def test_a_wheel_built_from_the_source_archive_runs_the_demo(programs, source, tmp_path):
+    require_program("cc", "gcc")
+    run(sys.executable, "-m", "build", "--outdir", tmp_path, source, cwd=tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert "on the compiled kernel" in demo_after_installing(programs, wheel, tmp_path)
+
+
+def test_an_install_from_a_git_url_runs_the_demo(programs, source, tmp_path):
+    require_program("cc", "gcc")
+    require_program("git", "git")
+    shutil.copy(ROOT / ".gitignore", source)
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message", "test"]):
+        run(*git, *step)
+    printed = demo_after_installing(programs, f"git+{source.as_uri()}", tmp_path)
+    assert "on the compiled kernel" in printed
+
+
+def test_with_no_compiler_it_installs_and_runs_the_demo_on_numpy(programs, source, tmp_path):
+    printed = demo_after_installing(programs, source, tmp_path, CC=str(tmp_path / "no-compiler"))
+    assert "on the numpy kernel" in printed
