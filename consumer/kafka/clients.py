@@ -30,14 +30,10 @@ _REFUSED = {
     "transactional.id": "ksketch writes no transactions",
     "auto.commit.enable": _FIXED["enable.auto.commit"][1],
 }
-# After the last three, librdkafka may carry on past records that it could not read.
 _HOPELESS = {
     KafkaError._FATAL,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
     KafkaError.INVALID_SESSION_TIMEOUT,
-    KafkaError._BAD_COMPRESSION,
-    KafkaError._BAD_MSG,
-    KafkaError._NOT_IMPLEMENTED,
 }
 
 

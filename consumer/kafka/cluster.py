@@ -1,6 +1,7 @@
 """What ksketch asks of the cluster itself: topics, their partitions and their ends."""
 
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from confluent_kafka import (
@@ -29,6 +30,19 @@ _MESSAGE_TOPIC = {
     # A request's age must not depend on its sender's clock.
     "message.timestamp.type": "LogAppendTime",
 }
+_LEADER_IS_CHANGING = {
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+}
+
+
+def _attempts() -> Iterator[None]:
+    """Yields at once, and then after growing pauses, for three seconds in all."""
+    for pause in (0, 0.05, 0.15, 0.4, 0.8, 1.6):
+        time.sleep(pause)
+        yield
 
 
 class Cluster:
@@ -98,6 +112,9 @@ class Cluster:
                         f"cannot create topic {topic}: {describe(error)}; "
                         "grant Create on it, or create it yourself with one partition"
                     ) from None
+            # The brokers hear of a new topic a moment after the controller has answered.
+            if not any(self.exists(topic) for _ in _attempts()):
+                raise ClusterError(f"topic {topic} was created but is not ready; start again")
 
     def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:
         """The ids that the brokers give. Before Kafka 2.8 they are all zero."""
@@ -124,16 +141,22 @@ class Cluster:
     def end_offsets(self, topics: Iterable[str]) -> dict[Partition, int]:
         """Where committed records end now. An open transaction holds its partition's end back."""
         topics = list(topics)
-        self.require(topics)
-        futures = self._admin.list_offsets(
-            {TopicPartition(*each): OffsetSpec.latest() for each in self.partitions(topics)},
-            isolation_level=IsolationLevel.READ_COMMITTED,
-            request_timeout=TIMEOUT_SECONDS,
-        )
-        try:
-            return {Partition(p.topic, p.partition): f.result().offset for p, f in futures.items()}
-        except KafkaException as error:
-            raise self._failure("read the end offsets", error) from None
+        for _ in _attempts():
+            self.require(topics)
+            futures = self._admin.list_offsets(
+                {TopicPartition(*each): OffsetSpec.latest() for each in self.partitions(topics)},
+                isolation_level=IsolationLevel.READ_COMMITTED,
+                request_timeout=TIMEOUT_SECONDS,
+            )
+            try:
+                return {
+                    Partition(p.topic, p.partition): f.result().offset for p, f in futures.items()
+                }
+            except KafkaException as error:
+                failure = self._failure("read the end offsets", error)
+                if error.args[0].code() not in _LEADER_IS_CHANGING:
+                    break
+        raise failure
 
     def _metadata(self, topic: str | None) -> ClusterMetadata:
         self._admin.poll(0)  # drains the client's queue of errors and log lines

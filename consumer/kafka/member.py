@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from confluent_kafka import (
-    OFFSET_BEGINNING,
     Consumer,
     KafkaError,
     KafkaException,
@@ -16,14 +15,13 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from ..errors import ClusterError, StateError
+from ..errors import ClusterError
 from ..logs import log
 from ..records.runs import Partition, Run, split
 from ..state.checkpoints import Checkpointer
 from ..state.engine import Engine, Tenure
-from ..state.restore import RECOUNT
-from .clients import Clients, check_event, describe
-from .cluster import TIMEOUT_SECONDS
+from .clients import Clients, check_event
+from .starts import choose_starts, gap
 
 _CHORE_SECONDS = 0.5
 _OUT_OF_RANGE = {
@@ -31,6 +29,8 @@ _OUT_OF_RANGE = {
     KafkaError._LOG_TRUNCATION,
     KafkaError.OFFSET_OUT_OF_RANGE,
 }
+# After these, librdkafka may carry on past the records that it could not read.
+_UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED}
 
 
 class Member:
@@ -52,11 +52,8 @@ class Member:
     def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         # An exception that escaped would cost the batch being gathered, so `ingest` raises it.
         try:
-            starts = [
-                TopicPartition(*partition, self._start(consumer, partition))
-                for partition in _partitions(assigned)
-            ]
-            consumer.incremental_assign(starts)
+            restored = {p: self._engine.assign(p) for p in _partitions(assigned)}
+            consumer.incremental_assign(choose_starts(consumer, restored))
         except Exception as error:  # noqa: BLE001
             self._engine.release(_partitions(assigned))
             self._failure = error
@@ -92,23 +89,6 @@ class Member:
             self._commit(consumer, tenures)
             self._note_end_offsets(consumer, tenures)
 
-    def _start(self, consumer: Consumer, partition: Partition) -> int:
-        offsets = self._engine.assign(partition)
-        known = [offset for offset in offsets if offset is not None]
-        if len(set(offsets)) > 1:
-            # The broker checks only the offset that is read from, which is the lowest.
-            try:
-                low, high = consumer.get_watermark_offsets(
-                    TopicPartition(*partition), TIMEOUT_SECONDS
-                )
-            except KafkaException as error:
-                raise ClusterError(
-                    f"cannot find the ends of {partition}: {describe(error)}"
-                ) from None
-            if min(known) < low or max(known) > high:
-                raise _gap(partition)
-        return OFFSET_BEGINNING if None in offsets else min(known)
-
     def _on_event(self, message: Message) -> None:
         error = message.error()
         assert error is not None
@@ -116,7 +96,12 @@ class Member:
         if error.code() == KafkaError._PARTITION_EOF:
             self._engine.advance(partition, message.offset() or 0)
         elif error.code() in _OUT_OF_RANGE:
-            raise _gap(partition)
+            raise gap(partition)
+        elif error.code() in _UNREADABLE:
+            raise ClusterError(
+                f"cannot read records of {partition}: {error.str()}; "
+                "check their producer, or upgrade confluent-kafka"
+            )
         else:
             check_event(error, self._clients, self._group, partition.topic)
 
@@ -145,10 +130,3 @@ class Member:
 
 def _partitions(listed: list[TopicPartition]) -> list[Partition]:
     return [Partition(each.topic, each.partition) for each in listed]
-
-
-def _gap(partition: Partition) -> StateError:
-    return StateError(
-        f"{partition} no longer has the offset that its shards continue from: retention has "
-        f"deleted records before they were counted, or the topic was truncated; {RECOUNT}"
-    )

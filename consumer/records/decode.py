@@ -49,7 +49,8 @@ class Decoder:
                 faults[index] = self._delta_fault(fields.deltas[index], delta_errors[index])
         if settings.range is not None:
             faults |= _outside(settings.range, codes, unusable)
-        deltas[[*unusable, *faults]] = 0
+        if unusable or faults:
+            deltas[[*unusable, *faults]] = 0  # so that they take no room
         faults |= _overflowing(deltas, room)
 
         if dropped := [*unusable, *faults]:

@@ -78,7 +78,7 @@ class JsonFormat:
             faults[index] = Fault("bad_json", "the value is nested too deeply")
         except (msgspec.DecodeError, ValueError) as error:
             faults[index] = (
-                Fault("bad_json", f"the value {excerpt(value)} is not JSON ({error})")
+                Fault("bad_json", f"the value {excerpt(value)} is not JSON in UTF-8 ({error})")
                 if value.strip()
                 else Fault("empty", "the value is empty")
             )

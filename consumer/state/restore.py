@@ -58,8 +58,7 @@ class Restorer:
                 )
         if offsets:
             raise StateError(
-                f"{shard_id}: every snapshot in {place} is damaged; put back a backup, "
-                "or move that folder away to count again from what the partition still holds"
+                f"{shard_id}: every snapshot in {place} is damaged; put back a backup or, {RECOUNT}"
             )
         return known
 

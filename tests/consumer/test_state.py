@@ -93,7 +93,7 @@ def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeyp
             patch.setattr(owner, name, crashing(getattr(owner, name)))
         with pytest.raises(Crash):
             rig.checkpoint()
-    assert rig.ingest([]).committed[0] == 100
+    assert rig.ingest([]).commits[0] == 100
 
     after = Rig(tmp_path).assign(0)
     assert after.starts == {0: 100 if step < 2 else 200}
@@ -123,7 +123,7 @@ def test_a_revoked_partition_is_saved_and_a_lost_one_is_not(tmp_path):
     rig.revoke(0)
     rig.member.on_lost(rig, [TopicPartition(TOPIC, 1)])
     rig.revoke(1)
-    assert rig.committed == {0: 300}
+    assert rig.commits == {0: 300}
     assert Rig(tmp_path, 2).assign(0, 1).starts == {0: 300, 1: OFFSET_BEGINNING}
 
 
@@ -203,6 +203,18 @@ def test_a_change_that_would_mix_counts_is_refused_and_touches_nothing(tmp_path,
     assert [path.read_bytes() for path in snapshots(tmp_path)] == before
 
 
+def test_without_its_snapshots_a_worker_recounts_only_if_no_record_is_gone(tmp_path, caplog):
+    rig = Rig(tmp_path)
+    rig.commits[0] = 100
+    assert finish(rig.assign(0)) == ONE_PASS
+    assert "Is --checkpoint-dir right?" in caplog.text
+
+    rig = Rig(tmp_path)
+    rig.commits[0], rig.first_offset = 100, 40
+    with pytest.raises(StateError, match=r"below offset 40 are gone.*--checkpoint-dir"):
+        rig.assign(0)
+
+
 TWO_SKETCHES = {"default": sketch_settings(), "added": sketch_settings(seed=1)}
 
 
@@ -234,11 +246,11 @@ def test_a_full_disk_commits_nothing_shows_in_metrics_and_mends_itself(tmp_path,
     (reply,) = rig.settled()
     assert reply["error"]["code"] == "unavailable"
     assert "No space left" in reply["error"]["message"]
-    assert rig.ingest([]).committed == {0: 100}
+    assert rig.ingest([]).commits == {0: 100}
     assert rig.metric("checkpoint_failures_total") == 1
     assert not list(tmp_path.rglob("*.partial"))
     assert rig.checkpoint()
-    assert rig.ingest([]).committed == {0: 300}
+    assert rig.ingest([]).commits == {0: 300}
 
 
 def test_a_folder_that_cannot_be_made_is_refused_at_the_start(tmp_path):

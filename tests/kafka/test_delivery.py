@@ -176,6 +176,7 @@ def test_a_restart_that_would_miscount_stops_with_its_cause(deployment):
     (deleted,) = kafka.admin.delete_records([TopicPartition(topic, 0, 11)]).values()
     deleted.result(30)
     assert f"{topic}[0] no longer has the offset" in refusal()
+    assert "finds no snapshot" in refusal("--checkpoint-dir", deployment.folder / "elsewhere")
 
     kafka.admin.delete_topics([topic])[topic].result(30)
     kafka.wait_for_partitions(topic, 0)

@@ -2,7 +2,7 @@
 
 import json
 
-from confluent_kafka import KafkaError, Message, TopicPartition
+from confluent_kafka import OFFSET_INVALID, KafkaError, Message, TopicPartition
 from prometheus_client import CollectorRegistry
 
 from ksketch.collector import ShardCollector, ViewCollector
@@ -50,7 +50,7 @@ class Rig:
         sketches = sketches or {"default": sketch_settings(**settings)}
         self.ends = dict.fromkeys(range(partitions), 0)
         self.first_offset, self.now = 0, 0.0
-        self.starts, self.committed = {}, {}
+        self.starts, self.commits = {}, {}
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(folder)
         instruments = Instruments(self.registry, sketches)
@@ -104,7 +104,11 @@ class Rig:
         self.starts |= {each.partition: each.offset for each in starts}
 
     def commit(self, offsets, asynchronous):
-        self.committed |= {each.partition: each.offset for each in offsets}
+        self.commits |= {each.partition: each.offset for each in offsets}
+
+    def committed(self, partitions, timeout):
+        numbers = (each.partition for each in partitions)
+        return [TopicPartition(TOPIC, n, self.commits.get(n, OFFSET_INVALID)) for n in numbers]
 
     def get_watermark_offsets(self, partition, timeout=None, cached=False):
         return self.first_offset, self.ends[partition.partition]
