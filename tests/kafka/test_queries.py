@@ -9,6 +9,7 @@ import pytest
 from ksketch import Client, ClusterError, QueryError
 from tests.support.commands import ksketch
 from tests.support.deployment import scrape
+from tests.support.manual import blocks, run_example
 from tests.support.waiting import wait_until
 
 
@@ -85,3 +86,12 @@ def test_a_mistyped_topic_a_missing_deployment_and_a_stopped_one_are_each_named(
     with pytest.raises(QueryError, match="is `ksketch run` running") as refusal:
         deployment.client().info(timeout_seconds=0.1)
     assert refusal.value.code == "timeout"
+
+
+def test_the_manuals_client_example_prints_what_it_says(deployment):
+    deployment.send([("sku-7", 5), ("sku-7", -17)])
+    deployment.start()
+    (example,) = blocks("docs/protocol.md", "python")
+    example = example.replace("localhost:9092", deployment.kafka.address)
+    printed, promised = run_example(example.replace("stock-moves", deployment.topic))
+    assert printed == promised
