@@ -18,6 +18,7 @@ from .settings.model import Names
 
 _GRACE_SECONDS = 2  # lets the worker's own reply to a timeout, which gives the cause, arrive
 _PATIENCE_SECONDS = 3
+_Binary = bytes | bytearray | memoryview
 
 
 class Client:
@@ -59,10 +60,7 @@ class Client:
 
     def point(self, keys: Iterable[str | bytes | int], **options: object) -> dict[str, Any]:
         """The estimated total of each key."""
-        if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
-            raise QueryError("bad_request", "keys must be a list of keys, not one key")
-        shown = [wire.show_key(key) if isinstance(key, bytes) else key for key in keys]
-        return self.request("point", keys=shown, **options)
+        return self.request("point", keys=keys, **options)
 
     def range(self, low: int, high: int, **options: object) -> dict[str, Any]:
         """The estimated total of the keys from `low` to `high`, ends included."""
@@ -81,6 +79,8 @@ class Client:
         request_id = uuid.uuid4().hex
         document: wire.Document = {"timeout_seconds": self._timeout}
         document |= {name: value for name, value in fields.items() if value is not None}
+        if "keys" in document:
+            document["keys"] = _shown(document["keys"])
         timeout = _checked_timeout(document["timeout_seconds"])
         try:
             payload = wire.encode(document | {"id": request_id, "op": op})
@@ -138,6 +138,13 @@ class Client:
                 warned = True
         cause = "is `ksketch run` running?" if reports else "Kafka did not take the request"
         raise QueryError("timeout", f"no answer from {names.name} in {timeout:g} s; {cause}")
+
+
+def _shown(keys: object) -> list[object]:
+    """Left as bytes, a key would be written in base64, and be taken for another key."""
+    if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable):
+        raise QueryError("bad_request", "keys must be a list of keys, not one key")
+    return [wire.show_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]
 
 
 def _checked_timeout(seconds: object) -> float:

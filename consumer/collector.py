@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from sketch_core import CounterOverflowError, EstimatorError
 from sketch_core.estimators import ESTIMATORS
 
-from .control.responder import Topics
+from .control.progress import Topics
 from .errors import StateError
 from .records.runs import Partition
 from .settings.model import SketchSettings

@@ -8,6 +8,7 @@ from confluent_kafka import KafkaException
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from .endpoint import Endpoint
+from .errors import StateError
 from .kafka.clients import Clients
 from .logs import log
 from .service import Service
@@ -41,9 +42,7 @@ class Worker:
         threading.Thread(target=self._endpoint.serve_forever, args=[0.1], daemon=True).start()
         log.info("metrics at %s/metrics", self._endpoint.url)
         log.info("joining group %s; requests go to topic %s", names.name, names.control)
-        with ExitStack() as cleanup:
-            cleanup.callback(self._close)
-            cleanup.callback(service.stop)
+        try:
             service.start()
             consumer.subscribe(
                 self._settings.topics, member.on_assign, member.on_revoke, member.on_lost
@@ -51,6 +50,14 @@ class Worker:
             while not stop.is_set():
                 member.ingest(consumer, consumer.consume(BATCH, _POLL_SECONDS))
                 service.check()
+        except BaseException:
+            with suppress(StateError):  # the checkpointer logs it, and it must not hide the cause
+                service.stop()
+            raise
+        else:
+            service.stop()
+        finally:
+            self._close()
         log.info("stopped, with every counted record in a checkpoint")
 
     def _close(self) -> None:

@@ -36,6 +36,7 @@ class LinearSketch(ABC, Generic[P]):
 
     _KIND: ClassVar[str]
     _SCHEMA: ClassVar[type]
+    _scanned = -1, False
 
     def __init__(self, parameters: P) -> None:
         self._parameters = parameters
@@ -184,12 +185,18 @@ class LinearSketch(ABC, Generic[P]):
 
     def _bound(self, estimator: Estimator, nodes: int) -> int:
         estimators.check_name(estimator)
-        if estimator == "min" and (self._cells[:, 0] < self._cells[:, 1]).any():
+        if estimator == "min" and self._shows_negative_total():
             raise EstimatorError(
                 "estimator 'min' holds only where no total is negative, and here one is; "
                 "use 'auto', 'dual' or 'median'"
             )
         return estimators.error_bound(estimator, self.width, self.volume, self.total, nodes)
+
+    def _shows_negative_total(self) -> bool:
+        """Every change raises the count of updates, so that count dates the scan."""
+        if self._scanned[0] != self._updates:
+            self._scanned = self._updates, bool((self._cells[:, 0] < self._cells[:, 1]).any())
+        return self._scanned[1]
 
     def _store(self) -> StoredSketch[P]:
         counters = snapshot.pack_counters(self._cells.reshape(-1))

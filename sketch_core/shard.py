@@ -48,6 +48,12 @@ class Summaries:
         ranges = None if self.ranges is None else self.ranges.copy()
         return replace(self, points=self.points.copy(), ranges=ranges)
 
+    def adopt_confidence(self, other: Self) -> None:
+        """Take the confidence of summaries with the same `describe()`. No counter depends on it."""
+        self.points._parameters = other.points._parameters
+        if self.ranges is not None and other.ranges is not None:
+            self.ranges._parameters = other.ranges._parameters
+
     @property
     def nbytes(self) -> int:
         return self.points.nbytes + (0 if self.ranges is None else self.ranges.nbytes)

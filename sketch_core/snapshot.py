@@ -17,12 +17,12 @@ import xxhash
 
 from .errors import SnapshotError, SnapshotVersionError
 from .integers import INT64_MAX, Int64s, excerpt
+from .unpacking import unpack
 
 FORMAT_VERSION = 1
 
 _MAGIC = "ksketch"
 _PREFIX = b"\x94\xa7ksketch"
-_MAX_ENTRIES = 1 << 16  # of any one array or map in a body
 
 T = TypeVar("T")
 
@@ -90,8 +90,7 @@ def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
 
 
 def _unpack(data: bytes) -> Any:
-    limit = min(len(data), _MAX_ENTRIES)
     try:
-        return msgpack.unpackb(data, max_array_len=limit, max_map_len=limit)
-    except (ValueError, msgpack.UnpackException):
+        return unpack(data)
+    except (ValueError, RecursionError):
         raise SnapshotError("the snapshot is cut short or damaged: it is not msgpack") from None

@@ -11,7 +11,6 @@ from sketch_core.estimators import ESTIMATORS
 from sketch_core.integers import excerpt
 
 from ..client import Client
-from ..control import wire
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS, OPS
 from ..errors import QueryError
 from ..render import print_json, print_reply
@@ -97,7 +96,7 @@ def _arguments(op: str, words: list[str], *, hex_keys: bool) -> dict[str, object
     if op == "point":
         if not words:
             raise click.UsageError("point needs at least one KEY")
-        return {"keys": [wire.show_key(_key(word, hex_keys=hex_keys)) for word in words]}
+        return {"keys": [_key(word, hex_keys=hex_keys) for word in words]}
     if op == "range":
         if len(words) != 2 or not all(re.fullmatch(r"[+-]?[0-9]{1,40}", word) for word in words):
             raise click.UsageError("range needs two integers, LOW and HIGH")

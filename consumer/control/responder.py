@@ -4,35 +4,27 @@ It never waits: a held request is looked at again on each call to `replies`.
 """
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import NamedTuple
 
 from sketch_core import CounterOverflowError
 
 from ..errors import KsketchError, QueryError
 from ..instruments import Instruments
 from ..logs import Throttle
-from ..records.runs import Partition
 from ..settings.model import DEFAULT_SKETCH, SketchSettings
 from ..state.checkpoints import Checkpointer
 from ..state.view import Views
-from ..text import unknown
+from ..text import printable, unknown
 from . import wire
 from .answers import answer, coverage
+from .progress import Positions, Progress, Topics, behind
 from .requests import MAX_ID_LENGTH, Checkpoint, Request, RequestId, read_id, read_request
 
 MAX_WAITING = 256
 CLOCK_SKEW_SECONDS = 30.0
-
-
-class Topics(Protocol):
-    def partitions(self, topics: Iterable[str]) -> list[Partition]:
-        """As last seen."""
-
-    def end_offsets(self, topics: Iterable[str]) -> dict[Partition, int]:
-        """As the brokers have them now."""
 
 
 class Incoming(NamedTuple):
@@ -61,7 +53,7 @@ class _Exchange:
 class _Waiting:
     exchange: _Exchange
     request: Request
-    targets: dict[str, dict[Partition, int]]  # for each sketch, the offsets to reach
+    targets: dict[str, Positions]  # for each sketch, the offsets to reach
 
 
 class Responder:
@@ -83,17 +75,16 @@ class Responder:
     def busy(self) -> bool:
         return bool(self._waiting)
 
-    def replies(self, arrivals: Sequence[Incoming] = ()) -> list[Reply]:
-        """Take these requests, and return the reply of every request that is now settled."""
+    def replies(self, arrivals: Sequence[Incoming] = ()) -> Iterator[Reply]:
+        """Take these requests, and yield each reply as soon as it is settled. Read to the end."""
+        progress = Progress(self._sketches, self._topics, self._views)
         held, self._waiting = self._waiting, []
-        replies = [self._attempt(waiting.exchange, self._settle, waiting) for waiting in held]
-        # All of these had arrived before the offsets are looked up, so one look-up serves them.
-        end_offsets = cache(self._end_offsets)
+        for waiting in held:
+            yield from self._attempt(waiting.exchange, partial(self._settle, waiting, progress))
         for incoming in arrivals:
             key = incoming.key if len(incoming.key or b"") <= MAX_ID_LENGTH else None
             exchange = _Exchange(key, wire.encoding_of(incoming.payload), self._clock())
-            replies.append(self._attempt(exchange, self._admit, exchange, incoming, end_offsets))
-        return [reply for reply in replies if reply is not None]
+            yield from self._attempt(exchange, partial(self._admit, exchange, incoming, progress))
 
     def abandon(self) -> list[Reply]:
         """An error for each request that is still held."""
@@ -102,26 +93,25 @@ class Responder:
         return [self._refuse(waiting.exchange, error) for waiting in held]
 
     def _attempt(
-        self, exchange: _Exchange, step: Callable[..., wire.Document | None], *arguments: object
-    ) -> Reply | None:
+        self, exchange: _Exchange, step: Callable[[], wire.Document | None]
+    ) -> list[Reply]:
+        """The request's reply, or none if `step` holds the request."""
         try:
-            body = step(*arguments)
-            return None if body is None else self._reply(exchange, "ok", {"ok": True, **body})
+            body = step()
+            return [] if body is None else [self._reply(exchange, "ok", {"ok": True, **body})]
         except QueryError as error:
-            return self._refuse(exchange, error)
+            refusal = error
         except CounterOverflowError as error:
-            return self._refuse(exchange, QueryError("refused", f"across the shards, {error}"))
+            refusal = QueryError("refused", f"across the shards, {error}")
         except KsketchError as error:
-            return self._refuse(exchange, QueryError("unavailable", str(error)))
+            refusal = QueryError("unavailable", str(error))
         except Exception as error:  # noqa: BLE001 - no request may stop the worker
             self._throttle.warn("internal", "a %s request failed: %r", exchange.op, error)
-            return self._refuse(exchange, QueryError("internal", "a fault in ksketch; see its log"))
+            refusal = QueryError("internal", "a fault in ksketch; see its log")
+        return [self._refuse(exchange, refusal)]
 
     def _admit(
-        self,
-        exchange: _Exchange,
-        incoming: Incoming,
-        end_offsets: Callable[[str], dict[Partition, int] | KsketchError],
+        self, exchange: _Exchange, incoming: Incoming, progress: Progress
     ) -> wire.Document | None:
         document = wire.decode_request(incoming.payload)
         exchange.id = read_id(document)
@@ -133,25 +123,11 @@ class Responder:
                 f"the request was {incoming.age_seconds:.0f} s old when a worker read it; "
                 "ask again, and check the clocks if it was new",
             )
-        targets = {}
-        for sketch in self._sketches_of(request):
-            if request.fresh:
-                target = end_offsets(sketch)
-                if isinstance(target, KsketchError):
-                    raise target
-            elif isinstance(request, Checkpoint):
-                target = self._views.positions(sketch, self._partitions(sketch))
-            else:
-                target = {}
-            targets[sketch] = target
-        return self._settle(_Waiting(exchange, request, targets))
-
-    def _end_offsets(self, sketch: str) -> dict[Partition, int] | KsketchError:
-        """A failure is returned, so that it is cached too and a dead broker is waited for once."""
-        try:
-            return self._topics.end_offsets(self._sketches[sketch].topics)
-        except KsketchError as error:
-            return error
+        targets: dict[str, Positions] = {sketch: {} for sketch in self._sketches_of(request)}
+        if request.fresh or isinstance(request, Checkpoint):
+            target_of = progress.ends if request.fresh else progress.counted
+            targets = {sketch: target_of(sketch) for sketch in targets}
+        return self._settle(_Waiting(exchange, request, targets), progress)
 
     def _sketches_of(self, request: Request) -> list[str]:
         if request.sketch is not None:
@@ -165,22 +141,22 @@ class Responder:
         names = ", ".join(self._sketches)
         raise QueryError("bad_request", f"name a sketch; this deployment has {names}")
 
-    def _settle(self, waiting: _Waiting) -> wire.Document | None:
+    def _settle(self, waiting: _Waiting, progress: Progress) -> wire.Document | None:
         """The reply's body; or None, with the request held."""
         request = waiting.request
-        durable = isinstance(request, Checkpoint)
-        obstacle = self._obstacle(waiting, durable=False)
-        if obstacle is None and durable and (obstacle := self._obstacle(waiting, durable=True)):
+        obstacle = progress.obstacle(waiting.targets, durable=isinstance(request, Checkpoint))
+        if isinstance(request, Checkpoint):
+            if obstacle is None:
+                return {"results": [], **coverage(*progress.saved_by_all(waiting.targets))}
             if failure := self._checkpointer.failure_since(waiting.exchange.arrived):
                 raise failure
-            self._checkpointer.request()
-        if obstacle is None and durable:
-            return self._durable_coverage(waiting.targets)
-        if obstacle is None:
+            if progress.worth_saving(waiting.targets):
+                self._checkpointer.request()
+        elif obstacle is None:
             (sketch,) = waiting.targets
-            view = self._views.build(sketch, self._partitions(sketch))
+            view = progress.view(sketch)
             # A shard can be taken away between the check and the view.
-            obstacle = _behind(sketch, view.positions, waiting.targets[sketch])
+            obstacle = behind(sketch, view.positions, waiting.targets[sketch])
             if obstacle is None:
                 return answer(request, view)
 
@@ -193,30 +169,8 @@ class Responder:
         self._waiting.append(waiting)
         return None
 
-    def _obstacle(self, waiting: _Waiting, *, durable: bool) -> str | None:
-        for sketch, target in waiting.targets.items():
-            reached = self._views.positions(sketch, self._partitions(sketch), durable=durable)
-            if obstacle := _behind(sketch, reached, target):
-                return obstacle
-        return None
-
-    def _durable_coverage(self, sketches: Iterable[str]) -> wire.Document:
-        """For a partition that several sketches read, the offset that all have saved."""
-        positions: dict[Partition, int] = {}
-        missing = set()
-        for sketch in sketches:
-            partitions = self._partitions(sketch)
-            saved = self._views.positions(sketch, partitions, durable=True)
-            missing |= set(partitions) - saved.keys()
-            positions |= {p: min(offset, positions.get(p, offset)) for p, offset in saved.items()}
-        covered = {p: offset for p, offset in positions.items() if p not in missing}
-        return {"results": [], **coverage(covered, missing)}
-
-    def _partitions(self, sketch: str) -> list[Partition]:
-        return self._topics.partitions(self._sketches[sketch].topics)
-
     def _refuse(self, exchange: _Exchange, error: QueryError) -> Reply:
-        body = {"ok": False, "error": {"code": error.code, "message": error.message}}
+        body = {"ok": False, "error": {"code": error.code, "message": printable(error.message)}}
         return self._reply(exchange, error.code, body)
 
     def _reply(self, exchange: _Exchange, outcome: str, body: wire.Document) -> Reply:
@@ -229,15 +183,3 @@ class Responder:
         seconds = self._clock() - exchange.arrived
         self._instruments.query_seconds.labels(exchange.op).observe(seconds)
         return Reply(exchange.key if exchange.id is None else str(exchange.id).encode(), payload)
-
-
-def _behind(
-    sketch: str, reached: Mapping[Partition, int], target: Mapping[Partition, int]
-) -> str | None:
-    """What keeps `reached` from being an answer. With no shard at all, zeros would mislead."""
-    for partition, offset in target.items():
-        if partition not in reached:
-            return f"sketch {sketch!r} has no shard for {partition}"
-        if reached[partition] < offset:
-            return f"sketch {sketch!r} is at offset {reached[partition]} of {offset} in {partition}"
-    return None if reached else f"sketch {sketch!r} has no shards yet"

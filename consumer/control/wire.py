@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from sketch_core.integers import excerpt
+from sketch_core.unpacking import unpack
 
 from ..errors import QueryError
 
@@ -47,12 +48,12 @@ def decode_request(payload: bytes) -> Document:
     example = 'send one object, like {"id": "q1", "op": "info"}'
     try:
         if encoding_of(payload) == "msgpack":
-            document = msgpack.unpackb(payload)
+            document = unpack(payload)
         else:
             document = msgspec.json.decode(payload.removeprefix(codecs.BOM_UTF8))
-    except (RecursionError, msgpack.StackError):
+    except RecursionError:
         raise QueryError("bad_request", f"the request is nested too deeply; {example}") from None
-    except (ValueError, TypeError, msgspec.DecodeError, msgpack.UnpackException) as error:
+    except (ValueError, TypeError, msgspec.DecodeError) as error:
         raise QueryError(
             "bad_request", f"the request is neither JSON nor msgpack ({error}); {example}"
         ) from None

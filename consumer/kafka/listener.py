@@ -6,6 +6,7 @@ records, and the group picks one worker to answer.
 
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 
 from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, KafkaError, KafkaException, Message
@@ -55,7 +56,7 @@ class Listener:
                 self._consumer.commit(message=message, asynchronous=True)
         return arrivals
 
-    def _send(self, replies: list[Reply]) -> None:
+    def _send(self, replies: Iterable[Reply]) -> None:
         for key, payload in replies:
             try:
                 self._producer.produce(self._names.replies, payload, key, on_delivery=self._sent)

@@ -4,6 +4,7 @@ Every method runs on the thread that polls the consumer.
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
@@ -21,7 +22,7 @@ from ..records.runs import Partition, Run, split
 from ..state.checkpoints import Checkpointer
 from ..state.engine import Engine, Tenure
 from .clients import Clients, check_event
-from .starts import choose_starts, gap
+from .starts import choose_starts, commit_record, gap
 
 _CHORE_SECONDS = 0.5
 _OUT_OF_RANGE = {
@@ -106,15 +107,16 @@ class Member:
             check_event(error, self._clients, self._group, partition.topic)
 
     def _commit(self, consumer: Consumer, tenures: Iterable[Tenure]) -> None:
-        """For lag tools only: a restore reads its offset from the snapshot."""
-        saved: dict[Partition, int] = {}
+        """For lag tools, and as a witness: a restore reads its offset from the snapshot."""
+        saved: dict[Partition, dict[str, int]] = defaultdict(dict)
         for tenure in tenures:
             offset = -1 if tenure.saved_offset is None else tenure.saved_offset
-            saved[tenure.partition] = min(offset, saved.get(tenure.partition, offset))
-        changed = {p: offset for p, offset in saved.items() if offset > self._committed.get(p, -1)}
+            saved[tenure.partition][tenure.shard.id.sketch] = offset
+        lowest = {partition: min(offsets.values()) for partition, offsets in saved.items()}
+        changed = {p: offset for p, offset in lowest.items() if offset > self._committed.get(p, -1)}
         if changed:
             with suppress(KafkaException):
-                offsets = [TopicPartition(*p, offset) for p, offset in changed.items()]
+                offsets = [commit_record(p, offset, saved[p]) for p, offset in changed.items()]
                 consumer.commit(offsets=offsets, asynchronous=True)
                 self._committed |= changed
 

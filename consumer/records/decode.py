@@ -16,6 +16,9 @@ from ..settings.model import RECORD_KEY, SketchSettings
 from .formats import Fault, choose_format
 from .runs import Run
 
+# Volume is never given back, so one stray Long.MAX_VALUE would fill a shard for good.
+MAX_DELTA = 2**56
+
 
 class Decoded(NamedTuple):
     codes: Int64s
@@ -91,14 +94,17 @@ def _outside(domain: tuple[int, int], codes: Int64s, unusable: set[int]) -> dict
 def _overflowing(deltas: Int64s, room: tuple[int, int]) -> dict[int, Fault]:
     """The deltas that do not fit, when each is admitted in turn."""
     positive, negative = kernel.sum_by_sign(deltas)
-    if positive <= room[0] and negative <= room[1]:
+    if positive <= min(room[0], MAX_DELTA) and negative <= min(room[1], MAX_DELTA):
         return {}
     faults, left = {}, list(room)
     for index, delta in enumerate(deltas.tolist()):
-        if abs(delta) <= left[delta < 0]:
-            left[delta < 0] -= abs(delta)
-        else:
+        if abs(delta) > MAX_DELTA:
+            problem = f"the delta is {delta} of the smallest unit, and the limit is 2**56"
+            faults[index] = Fault("too_large", f"{problem}; mend its producer, or lower --scale")
+        elif abs(delta) > left[delta < 0]:
             faults[index] = Fault(
-                "overflow", f"the delta {delta} would overflow the counters; count in larger units"
+                "overflow", "the shard's counters are full; count in larger units"
             )
+        else:
+            left[delta < 0] -= abs(delta)
     return faults

@@ -1,15 +1,22 @@
 """Formats find each record's key and delta. What those are worth is decided in decode.py."""
 
 import codecs
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
+import numpy as np
 
 from sketch_core.integers import excerpt
 
 from ..settings.model import RECORD_KEY, SketchSettings
+
+# Fixed, so that what a record becomes does not depend on how much stack the decoder has left.
+MAX_NESTING = 256
+_JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
 class Fault(NamedTuple):
@@ -52,9 +59,8 @@ class JsonFormat:
 
     def __call__(self, keys: list[object], values: list[Any]) -> Fields:
         faults: dict[int, Fault] = {}
-        try:
-            documents = list(map(self._decode, values))
-        except (msgspec.DecodeError, ValueError, TypeError, RecursionError):
+        documents = self._all(values)
+        if documents is None:
             documents = [self._one(value, index, faults) for index, value in enumerate(values)]
 
         def column(field: str) -> list[object]:
@@ -65,8 +71,18 @@ class JsonFormat:
 
         return Fields(column(self._fields[0]), column(self._fields[1]), faults)
 
+    def _all(self, values: list[Any]) -> list[object] | None:
+        """The fast way, for a run in which every value is good."""
+        with suppress(msgspec.DecodeError, ValueError, TypeError):
+            if max(map(len, values)) <= MAX_NESTING or not any(map(_too_deep, values)):
+                return list(map(self._decode, values))
+        return None
+
     def _one(self, value: bytes | None, index: int, faults: dict[int, Fault]) -> object:
         if value is None:
+            return None
+        if _too_deep(value):
+            faults[index] = Fault("bad_json", f"the value is nested over {MAX_NESTING} deep")
             return None
         value = value.removeprefix(codecs.BOM_UTF8)
         try:
@@ -74,8 +90,6 @@ class JsonFormat:
                 return self._decode(value)
             except msgspec.ValidationError:
                 faults[index] = self._what_is_missing(self._decode_any(value))
-        except RecursionError:
-            faults[index] = Fault("bad_json", "the value is nested too deeply")
         except (msgspec.DecodeError, ValueError) as error:
             faults[index] = (
                 Fault("bad_json", f"the value {excerpt(value)} is not JSON in UTF-8 ({error})")
@@ -98,6 +112,14 @@ class JsonFormat:
                 flag = "--key-field" if ".".join(path) == self._fields[0] else "--delta-field"
                 return Fault("missing_field", f"no field {'.'.join(path)!r}: {found}; check {flag}")
         return Fault("bad_json", "the value repeats a field with another shape")
+
+
+def _too_deep(value: bytes) -> bool:
+    if value.count(b"[") + value.count(b"{") <= MAX_NESTING:
+        return False
+    bare = np.frombuffer(_JSON_STRING.sub(b"", value), np.uint8)
+    steps = np.isin(bare, list(b"[{")).astype(np.int32) - np.isin(bare, list(b"]}"))
+    return bool(steps.cumsum().max(initial=0) > MAX_NESTING)
 
 
 def _schema(paths: list[list[str]]) -> tuple[type, dict[str, str]]:

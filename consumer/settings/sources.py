@@ -16,7 +16,7 @@ from sketch_core.integers import excerpt
 from ..errors import SettingsError
 from ..text import unknown
 from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
-from .values import parse_address, parse_duration, parse_range
+from .values import parse_address, parse_duration, parse_folder, parse_range
 
 MAX_FILE_BYTES = 1 << 20
 
@@ -66,7 +66,7 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
 
     optional: dict[str, Any] = {}
     if "checkpoint_dir" in top:
-        optional["checkpoint_dir"] = Path(top["checkpoint_dir"]).expanduser()
+        optional["checkpoint_dir"] = parse_folder(top["checkpoint_dir"])
     if "checkpoint_interval" in top:
         text = str(top["checkpoint_interval"])
         optional["checkpoint_interval"] = parse_duration("the checkpoint interval", text)

@@ -1,6 +1,8 @@
-"""The small languages of single settings: names, durations, ranges and addresses."""
+"""The small languages of single settings: names, durations, ranges, folders and addresses."""
 
 import re
+from contextlib import suppress
+from pathlib import Path
 
 from sketch_core.integers import excerpt
 
@@ -39,6 +41,13 @@ def parse_range(text: str) -> tuple[int, int]:
     if low > high:
         raise SettingsError(f"range {low}:{high} runs backwards; write the lower end first")
     return low, high
+
+
+def parse_folder(text: str) -> Path:
+    if text and "\0" not in text:
+        with suppress(RuntimeError):  # ~name, where there is no such user
+            return Path(text).expanduser()
+    raise SettingsError(f"the checkpoint folder {excerpt(text)} is not a path; write it in full")
 
 
 def parse_address(text: str) -> tuple[str, int]:

@@ -69,9 +69,11 @@ class Checkpointer:
             shard.taken_at_ms = time.time_ns() // 1_000_000
             snapshot = shard.to_bytes()
             self._store.save(shard.id, shard.offset, snapshot)
-            tenure.saved_offset = shard.offset
+            previous, tenure.saved_offset = tenure.saved_offset, shard.offset
             sketch = shard.id.sketch
             self._instruments.checkpoints.labels(sketch).inc()
             self._instruments.checkpoint_bytes.labels(sketch).inc(len(snapshot))
             self._instruments.checkpoint_seconds.labels(sketch).observe(time.monotonic() - started)
+            if previous is not None:  # known to be intact, so it stays as the fallback
+                self._store.prune(shard.id, below=previous)
         tenure.saved_at = started

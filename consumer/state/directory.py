@@ -1,7 +1,7 @@
 """Snapshots as files: ROOT/SKETCH/TOPIC/PARTITION/OFFSET.ksketch.
 
 A file gets its final name only when it is whole and on disk, so a crash leaves at
-worst a .partial file, which the next save removes.
+worst a .partial file, which is pruned like a snapshot.
 """
 
 import os
@@ -43,7 +43,12 @@ class DirectoryStore:
             finally:
                 partial.unlink(missing_ok=True)
             _sync_folder(path.parent)
-            self._clean_up(shard, offset)
+
+    def prune(self, shard: ShardId, below: int) -> None:
+        with _reporting("clean up", self._folder(shard)):
+            for offset, path in self._files(shard):
+                if offset < below:
+                    path.unlink(missing_ok=True)
 
     def offsets(self, shard: ShardId) -> list[int]:
         with _reporting("list", self._folder(shard)):
@@ -58,13 +63,6 @@ class DirectoryStore:
 
     def locate(self, shard: ShardId) -> str:
         return str(self._folder(shard))
-
-    def _clean_up(self, shard: ShardId, saved: int) -> None:
-        """Keep the snapshot just saved, the one before it, and whatever is ahead of it."""
-        previous = max((offset for offset in self.offsets(shard) if offset < saved), default=-1)
-        for offset, path in self._files(shard):
-            if offset < (previous if path.suffix == ".ksketch" else saved):
-                path.unlink(missing_ok=True)
 
     def _files(self, shard: ShardId) -> list[tuple[int, Path]]:
         try:

@@ -56,8 +56,8 @@ class Engine:
         with self.lock:
             return [tenure for tenures in self._owned.values() for tenure in tenures]
 
-    def assign(self, partition: Partition) -> list[int | None]:
-        """Restore the partition's shards. Return their offsets; None means from the start."""
+    def assign(self, partition: Partition) -> dict[str, int | None]:
+        """Restore the partition's shards. Return each sketch's offset; None is the start."""
         tenures = [
             self._restore(ShardId(name, *partition))
             for name, sketch in self._sketches.items()
@@ -65,7 +65,7 @@ class Engine:
         ]
         with self.lock:
             self._owned[partition] = tenures
-        return [tenure.shard.offset for tenure in tenures]
+        return {tenure.shard.id.sketch: tenure.shard.offset for tenure in tenures}
 
     def release(self, partitions: Iterable[Partition]) -> list[Tenure]:
         """Stop counting these partitions, whether owned or not. Return what was held."""

@@ -81,5 +81,6 @@ class Restorer:
                 f"topic {shard_id.topic} has been deleted and created again since "
                 f"{self._store.locate(shard_id)} was written, so its offsets differ; {RECOUNT}"
             )
+        shard.summaries.adopt_confidence(wanted.summaries)
         shard.topic_id = shard.topic_id or wanted.topic_id
         return shard

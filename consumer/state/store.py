@@ -12,7 +12,10 @@ class Store(Protocol):
     """
 
     def save(self, shard: ShardId, offset: int, snapshot: bytes) -> None:
-        """Return only once the snapshot is durable. It never displaces a higher offset."""
+        """Return only once the snapshot is durable."""
+
+    def prune(self, shard: ShardId, below: int) -> None:
+        """Delete what is older than the intact snapshot at offset `below`."""
 
     def offsets(self, shard: ShardId) -> list[int]:
         """The offsets that have a snapshot, highest first."""

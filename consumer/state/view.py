@@ -4,12 +4,13 @@ import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from sketch_core.shard import Shard, ShardId, Summaries
 
 from ..records.runs import Partition
 from ..settings.model import SketchSettings
-from .engine import Engine
+from .engine import Engine, Tenure
 from .restore import Restorer
 
 
@@ -38,6 +39,9 @@ class View:
         return 0.0 if oldest is None else round(max(0.0, time.time() - oldest / 1000), 3)
 
 
+_Source: TypeAlias = tuple[Shard, Tenure | None]  # with its tenure if the shard is live here
+
+
 class Views:
     """Builds views from this worker's live shards and the stored snapshots of the others."""
 
@@ -49,50 +53,56 @@ class Views:
         self._stored: dict[ShardId, Shard] = {}
         self._latest: dict[str, tuple[object, View]] = {}
 
+    def live_positions(self, sketch: str) -> dict[Partition, int]:
+        """How far this worker's own shards have counted."""
+        return {
+            tenure.partition: tenure.shard.offset
+            for tenure in self._engine.tenures()
+            if tenure.shard.id.sketch == sketch and tenure.shard.offset is not None
+        }
+
     def positions(
-        self, sketch: str, partitions: Sequence[Partition], *, durable: bool = False
+        self, sketch: str, partitions: Sequence[Partition], *, durable: bool
     ) -> dict[Partition, int]:
         """What a view built now would cover; or, if `durable`, what the store covers."""
         with self._lock:
-            shards = self._shards(sketch, partitions)
-        saved = {t.shard.id: t.saved_offset for t in self._engine.tenures()} if durable else {}
+            sources = self._sources(sketch, partitions)
         offsets = {
-            partition: saved.get(shard.id, shard.offset) for partition, (shard, _) in shards.items()
+            partition: tenure.saved_offset if tenure and durable else shard.offset
+            for partition, (shard, tenure) in sources.items()
         }
         return {partition: offset for partition, offset in offsets.items() if offset is not None}
 
     def build(self, sketch: str, partitions: Sequence[Partition]) -> View:
         """The result is shared between callers, and never changes."""
         with self._lock:
-            shards = self._shards(sketch, partitions)
-            state = tuple(partitions), [(p, s.offset, live) for p, (s, live) in shards.items()]
+            sources = self._sources(sketch, partitions)
+            state = tuple(partitions), [(p, s.offset, bool(t)) for p, (s, t) in sources.items()]
             if sketch not in self._latest or self._latest[sketch][0] != state:
-                view = self._merge(sketch, shards.values())
+                view = self._merge(sketch, sources.values())
                 view.missing = [p for p in partitions if p not in view.positions]
                 self._latest[sketch] = state, view
             return self._latest[sketch][1]
 
-    def _merge(self, sketch: str, shards: Iterable[tuple[Shard, bool]]) -> View:
+    def _merge(self, sketch: str, sources: Iterable[_Source]) -> View:
         view = View(sketch, self._sketches[sketch].new_summaries())
-        for shard, live in shards:
+        for shard, tenure in sources:
             # One shard at a time, so that ingest waits for one addition at most.
             with self._engine.lock:
                 if shard.offset is not None:
-                    view.add(shard, live=live)
+                    view.add(shard, live=tenure is not None)
         return view
 
-    def _shards(
-        self, sketch: str, partitions: Sequence[Partition]
-    ) -> dict[Partition, tuple[Shard, bool]]:
-        """The best that is known of each partition, and whether it is live."""
-        live = {tenure.shard.id: tenure.shard for tenure in self._engine.tenures()}
-        shards = {}
+    def _sources(self, sketch: str, partitions: Sequence[Partition]) -> dict[Partition, _Source]:
+        """The best that is known of each partition."""
+        live = {tenure.shard.id: tenure for tenure in self._engine.tenures()}
+        sources: dict[Partition, _Source] = {}
         for partition in partitions:
             shard_id = ShardId(sketch, *partition)
             known = self._stored.pop(shard_id, None)
-            if shard_id in live:
-                shards[partition] = live[shard_id], True
+            if tenure := live.get(shard_id):
+                sources[partition] = tenure.shard, tenure
             elif stored := self._restorer.latest(shard_id, known):
                 self._stored[shard_id] = stored
-                shards[partition] = stored, False
-        return shards
+                sources[partition] = stored, None
+        return sources

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from ksketch.control import wire
 from ksketch.control.responder import MAX_WAITING
 from ksketch.errors import ClusterError
+from ksketch.records.runs import Partition
 from tests.support.rig import Rig, event, messages, sketch_settings
 from tests.support.streams import text_records
 
@@ -133,7 +134,7 @@ def test_any_request_gets_one_reply_and_is_never_an_internal_fault(tmp_path, pay
 
 
 def test_a_reply_that_kafka_would_not_carry_is_an_error(tmp_path):
-    rig = Rig(tmp_path, epsilon=0.9).assign(0).ingest(messages([(n, 10**17) for n in range(90)]))
+    rig = Rig(tmp_path, epsilon=0.9).assign(0).ingest(messages([(n, 2**56) for n in range(90)]))
     assert rig.ask(op="point", keys=["k" * 20] * 10_000)["error"]["code"] == "too_large"
 
 
@@ -188,6 +189,32 @@ def test_a_checkpoint_is_answered_only_once_it_is_durable(rig):
     assert (reply["complete"], reply["positions"]) == (True, {"moves": {"0": 4, "1": 1}})
 
 
+def test_a_checkpoint_waits_for_what_another_worker_has_counted(tmp_path):
+    asked = Rig(tmp_path, 2).assign(0).ingest(messages([("a", 1)]))
+    other = Rig(tmp_path, 2).assign(1).ingest(messages([("a", 1)] * 5, partition=1))
+    other.checkpoint()
+    other.ingest(messages([("a", 1)] * 100, partition=1))
+    asked.ends = {0: 7, 1: 100}
+    assert asked.ask(op="checkpoint") is None
+    assert asked.checkpoint()
+    assert asked.settled() == []
+    other.checkpoint()
+    assert asked.settled()[0]["positions"] == {"moves": {"0": 1, "1": 100}}
+
+
+def test_a_shard_lost_during_a_look_up_is_not_called_durable(tmp_path, monkeypatch):
+    rig = Rig(tmp_path, 2).assign(0).ingest(messages([("a", 1)] * 5))
+    rig.checkpoint()
+    rig.ingest(messages([("a", 1)] * 100))
+
+    def lose_it(_):
+        rig.engine.release([Partition("moves", 0)])
+        return []
+
+    monkeypatch.setattr(rig.store, "offsets", lose_it)
+    assert rig.views.positions("default", rig.partitions([]), durable=True) == {("moves", 0): 5}
+
+
 def test_a_missing_shard_is_named_and_with_none_there_is_no_answer(tmp_path):
     rig = Rig(tmp_path, partitions=2)
     assert rig.ask(op="point", keys=["a"]) is None
@@ -211,7 +238,7 @@ def test_another_workers_snapshots_give_the_answer_of_one_worker(tmp_path):
 
 def test_shards_whose_sum_would_overflow_are_refused_not_wrapped(tmp_path):
     rig = Rig(tmp_path, partitions=2).assign(0, 1)
-    rig.ingest(messages([("a", 2**62)], 0) + messages([("a", 2**62)], 1))
+    rig.ingest(messages([("a", 2**56)] * 64, 0) + messages([("a", 2**56)] * 64, 1))
     assert rig.ask(op="point", keys=["a"])["error"]["code"] == "refused"
     assert rig.metric("view_complete") == 0
 

@@ -58,7 +58,8 @@ def test_json_spellings_of_five(count, delta, prefix):
         ("1", "9" * 10**6, {}, "not_a_number", "128 characters"),
         ("1", "1e999999999999", {}, "too_large", "64 bits"),
         ("1", 2**63, {}, "too_large", "64 bits"),
-        ("1", -(2**63), {}, "overflow", "larger units"),
+        ("1", -(2**63), {}, "too_large", "the limit is 2**56"),
+        ("1", 2**63 - 1, {}, "too_large", "the limit is 2**56"),
         (None, "1", {}, "null_key", "--key-field"),
         ("x", "1", {"key_type": "int"}, "bad_key", "--key-type"),
         ("11", "1", {"key_type": "int", "range": (1, 10)}, "key_out_of_range", "--range 1:10"),
@@ -84,7 +85,7 @@ def test_a_bad_text_record_is_skipped_with_its_reason(
         (b"{", "bad_json", "is not JSON"),
         (b'{"key": "\xff", "delta": 1}', "bad_json", "is not JSON"),
         (b'{"key": "k", "delta": NaN}', "bad_json", "is not JSON"),
-        (b'{"x": ' + b"[" * 10**5, "bad_json", "nested too deeply"),
+        (b'{"x": ' + b"[" * 10**5, "bad_json", "nested over 256 deep"),
         (b"", "empty", "empty"),
         (b"null", "missing_field", "the value is null, not an object"),
         (b"[1]", "missing_field", "the value is an array"),
@@ -139,9 +140,21 @@ def test_fields_are_dotted_paths_or_the_records_key(count, key_field, key):
 
 
 def test_a_delta_that_would_overflow_is_skipped_and_smaller_ones_go_on(count):
-    shard = count([("a", 2**62), ("b", 2**62), ("c", -(2**62)), ("d", 1)])
+    fitting, later = [("a", 2**56)] * 127, [("c", -(2**56)), ("d", 1)]
+    shard = count([*fitting, ("b", 2**56), *later])
     assert shard.rejected == {"overflow": 1}
-    assert shard.summaries.points == holding([("a", 2**62), ("c", -(2**62)), ("d", 1)])
+    assert shard.summaries.points == holding(fitting + later)
+
+
+@pytest.mark.parametrize("neighbours", [[], [(None, None)]], ids=["alone", "beside a tombstone"])
+@pytest.mark.parametrize(("depth", "updates"), [(256, 1), (257, 0)])
+def test_json_may_nest_256_deep_and_brackets_in_text_do_not_count(
+    count, neighbours, depth, updates
+):
+    nest = "[" * (depth - 1) + "]" * (depth - 1)
+    text = json.dumps('\\"' + "[" * 300 + "]" * 600)
+    value = f'{{"key": {text}, "x": {nest}, "delta": 1}}'
+    assert count([(None, value), *neighbours], format="json").summaries.points.updates == updates
 
 
 def test_bad_records_are_all_counted_but_logged_at_a_bounded_rate(count, caplog):
@@ -153,7 +166,7 @@ scalars = st.one_of(st.none(), st.integers(-5, 60), st.integers(), st.floats(), 
 fields = st.one_of(
     st.none(),
     st.binary(max_size=20),
-    st.sampled_from([1, 7, -3, 51, 2**62, -(2**62)]),
+    st.sampled_from([1, 7, -3, 51, 2**56, -(2**62)]),
     st.fixed_dictionaries({"key": scalars, "delta": scalars}).map(json.dumps),
 )
 

@@ -109,6 +109,8 @@ def test_a_wrong_file_says_what_where_and_the_remedy(load, content, message):
         ({"range_epsilon": 0.1}, "add --range"),
         ({"range": "0:9", "key_type": "int", "range_epsilon": 2.0}, "for the range, epsilon must"),
         ({"checkpoint_interval": "0s"}, "like 500ms, 10s or 5m"),
+        ({"checkpoint_dir": "~no-such-user/x"}, "is not a path"),
+        ({"checkpoint_dir": "a\0b"}, "is not a path"),
         ({"listen": "9753"}, "HOST:PORT"),
     ],
 )

@@ -75,7 +75,7 @@ class Crash(BaseException):
     pass
 
 
-@pytest.mark.parametrize("step", range(4))
+@pytest.mark.parametrize("step", range(5))
 def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeypatch, step):
     rig = checkpointed(tmp_path, 50, 100).ingest(BATCH[100:200])
     calls = itertools.count()
@@ -93,10 +93,11 @@ def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeyp
             patch.setattr(owner, name, crashing(getattr(owner, name)))
         with pytest.raises(Crash):
             rig.checkpoint()
-    assert rig.ingest([]).commits[0] == 100
 
     after = Rig(tmp_path).assign(0)
     assert after.starts == {0: 100 if step < 2 else 200}
+    assert rig.ingest([]).commits == {0: 100 if step < 4 else 200}
+    assert after.ingest(BATCH[:250]).checkpoint()
     assert finish(after) == ONE_PASS
     assert after.checkpoint()
     assert not list(tmp_path.rglob("*.partial"))
@@ -155,6 +156,8 @@ def test_a_damaged_snapshot_gives_way_to_the_one_before_it(tmp_path, caplog):
     rig = Rig(tmp_path).assign(0)
     assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
     assert "passing over the snapshot at offset 200" in caplog.text
+    rig.checkpoint()
+    assert int(snapshots(tmp_path)[0].stem) == 100  # the only intact fallback
 
 
 @pytest.mark.parametrize(
@@ -203,19 +206,38 @@ def test_a_change_that_would_mix_counts_is_refused_and_touches_nothing(tmp_path,
     assert [path.read_bytes() for path in snapshots(tmp_path)] == before
 
 
-def test_without_its_snapshots_a_worker_recounts_only_if_no_record_is_gone(tmp_path, caplog):
-    rig = Rig(tmp_path)
-    rig.commits[0] = 100
-    assert finish(rig.assign(0)) == ONE_PASS
+TWO_SKETCHES = {"default": sketch_settings(), "added": sketch_settings(seed=1)}
+
+
+@pytest.mark.parametrize("sketches", [None, TWO_SKETCHES], ids=["alone", "beside another"])
+def test_a_sketch_that_lost_its_snapshots_recounts_only_if_no_record_is_gone(
+    tmp_path, caplog, sketches
+):
+    group = checkpointed(tmp_path, 100, sketches=sketches).ingest([]).group
+    shutil.rmtree(tmp_path / "default")
+    whole, cut = Rig(tmp_path, sketches=sketches), Rig(tmp_path, sketches=sketches)
+    whole.group = cut.group = group
+    whole.ends[0] = cut.ends[0] = 300
+    cut.first_offset = 40
+    with pytest.raises(
+        StateError, match=r"sketch default.*below offset 40 are gone.*--checkpoint-dir"
+    ):
+        cut.assign(0)
+    assert finish(whole.assign(0)) == ONE_PASS
     assert "Is --checkpoint-dir right?" in caplog.text
 
-    rig = Rig(tmp_path)
-    rig.commits[0], rig.first_offset = 100, 40
-    with pytest.raises(StateError, match=r"below offset 40 are gone.*--checkpoint-dir"):
-        rig.assign(0)
+
+def test_a_new_sketch_is_not_taken_for_a_lost_one(tmp_path):
+    rig = Rig(tmp_path, sketches=TWO_SKETCHES)
+    rig.group = checkpointed(tmp_path, 100).ingest([]).group
+    rig.first_offset, rig.ends[0] = 40, 300
+    assert rig.assign(0).starts == {0: OFFSET_BEGINNING}
 
 
-TWO_SKETCHES = {"default": sketch_settings(), "added": sketch_settings(seed=1)}
+def test_a_confidence_that_keeps_the_depth_takes_effect_at_a_restart(tmp_path):
+    checkpointed(tmp_path, 100, confidence=0.985)
+    reply = Rig(tmp_path, confidence=0.993).assign(0).ask(op="point", keys=[])
+    assert reply["confidence"] == 0.993
 
 
 def test_an_added_sketch_reads_from_the_start_while_the_other_waits(tmp_path):
@@ -266,4 +288,5 @@ def test_the_store_leaves_files_that_are_not_its_own(tmp_path):
     notes.touch()
     for offset in (2, 3, 10):
         store.save(shard, offset, b"later")
+    store.prune(shard, below=3)
     assert (store.offsets(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)

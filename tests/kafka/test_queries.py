@@ -28,8 +28,8 @@ def test_the_client_asks_several_sketches_over_several_topics(deployment):
     worker = deployment.start("--config", config)
     client = deployment.client()
 
-    reply = client.point(["a", b"a"], sketch="balances", fresh=True)
-    assert [result["estimate"] for result in reply["results"]] == [Decimal("-0.01")] * 2
+    reply = client.point(["a", b"a", bytearray(b"a")], sketch="balances", fresh=True)
+    assert [result["estimate"] for result in reply["results"]] == [Decimal("-0.01")] * 3
     assert (reply["confidence"], reply["rejected"]) == (0.99, 1)
     assert reply["positions"].keys() == {cards, transfers}
     reply = client.range(np.int64(-10), 10, sketch="branches", estimator="median")

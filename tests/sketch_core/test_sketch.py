@@ -43,6 +43,7 @@ def test_a_negative_total_is_answered_and_min_is_refused():
     for key in ("a", "another"):
         with pytest.raises(EstimatorError, match="no total is negative"):
             sketch.query([key], "min")
+    assert answer(fed(sketch, [("a", 9)]), "a", "min") == (2, 2, 2)
 
 
 @pytest.mark.parametrize(("epsilon", "width"), [(0.2, 14), (0.1, 28), (0.05, 55), (0.01, 272)])

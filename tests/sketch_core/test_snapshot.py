@@ -89,6 +89,7 @@ def test_a_snapshot_of_another_kind_is_named():
         (edited("counters", data=zlib.compress(bytes(10**8))), "declares 24 counters"),
         (b"\x94\xa7ksketch\x01\x00\xc6\xff\xff\xff\xff", "cut short"),
         (b"\x94\xa7ksketch\xdd\x7f\xff\xff\xff", "cut short"),
+        (b"\x94\xa7ksketch" + b"\xdc\xff\xff" * 500 + bytes(70_000), "cut short"),
         (b"\x94\xa7ksketch" + b"\x91" * 100_000, "damaged"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

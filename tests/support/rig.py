@@ -2,7 +2,7 @@
 
 import json
 
-from confluent_kafka import OFFSET_INVALID, KafkaError, Message, TopicPartition
+from confluent_kafka import KafkaError, Message, TopicPartition
 from prometheus_client import CollectorRegistry
 
 from ksketch.collector import ShardCollector, ViewCollector
@@ -50,7 +50,7 @@ class Rig:
         sketches = sketches or {"default": sketch_settings(**settings)}
         self.ends = dict.fromkeys(range(partitions), 0)
         self.first_offset, self.now = 0, 0.0
-        self.starts, self.commits = {}, {}
+        self.starts, self.group = {}, {}
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(folder)
         instruments = Instruments(self.registry, sketches)
@@ -87,7 +87,7 @@ class Rig:
         return tenure.shard
 
     def send(self, payload, key=None, age=0.0):
-        return self.responder.replies([Incoming(key, payload, age)])
+        return list(self.responder.replies([Incoming(key, payload, age)]))
 
     def ask(self, **request):
         """The reply, or None while the request is held."""
@@ -104,11 +104,14 @@ class Rig:
         self.starts |= {each.partition: each.offset for each in starts}
 
     def commit(self, offsets, asynchronous):
-        self.commits |= {each.partition: each.offset for each in offsets}
+        self.group |= {each.partition: each for each in offsets}
+
+    @property
+    def commits(self):
+        return {number: commit.offset for number, commit in self.group.items()}
 
     def committed(self, partitions, timeout):
-        numbers = (each.partition for each in partitions)
-        return [TopicPartition(TOPIC, n, self.commits.get(n, OFFSET_INVALID)) for n in numbers]
+        return [self.group.get(p.partition, TopicPartition(TOPIC, p.partition)) for p in partitions]
 
     def get_watermark_offsets(self, partition, timeout=None, cached=False):
         return self.first_offset, self.ends[partition.partition]

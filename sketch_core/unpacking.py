@@ -1,0 +1,20 @@
+"""Reads msgpack that came from outside."""
+
+from typing import Any
+
+import msgpack
+
+
+def unpack(data: bytes) -> Any:
+    """Raise ValueError, or RecursionError for deep nesting, unless `data` is one whole object."""
+    try:
+        # `unpackb` allocates each array at its declared length. A pass that builds nothing
+        # first shows that the entries are really there.
+        walker = msgpack.Unpacker(max_buffer_size=len(data) + 1)
+        walker.feed(data)
+        walker.skip()
+        return msgpack.unpackb(data)
+    except msgpack.StackError:
+        raise RecursionError from None
+    except (msgpack.OutOfData, msgpack.FormatError):
+        raise ValueError("it is cut short or malformed") from None
