@@ -38,6 +38,8 @@ class Client:
         timeout_seconds: float = DEFAULT_TIMEOUT_SECONDS,
         properties: Mapping[str, object] | None = None,
     ) -> None:
+        if not isinstance(bootstrap_server, str):
+            raise SettingsError('bootstrap_server must be text, like "one:9092,other:9092"')
         self._names = names = Names.choose(name, [] if topic is None else [topic])
         self._timeout = _checked_timeout(timeout_seconds)
         self._lock = threading.Lock()
@@ -47,7 +49,7 @@ class Client:
         )
         cluster = Cluster(clients)
         cluster.connect(names.control)
-        if not (cluster.exists(names.control) and cluster.exists(names.replies)):
+        if not (cluster.appears(names.control) and cluster.appears(names.replies)):
             raise ClusterError(
                 f"no deployment called {names.name} has run at {bootstrap_server}; "
                 "start `ksketch run` first, or check the name or topic"
@@ -150,4 +152,6 @@ def _shown(keys: object) -> list[object]:
 def _checked_timeout(seconds: object) -> float:
     if isinstance(seconds, int | float) and 0 < seconds <= MAX_TIMEOUT_SECONDS:
         return seconds
-    raise SettingsError(f"the timeout must be above 0 and at most {MAX_TIMEOUT_SECONDS:g} seconds")
+    raise SettingsError(
+        f"the timeout must be a number above 0 and at most {MAX_TIMEOUT_SECONDS:g} seconds"
+    )

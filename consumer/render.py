@@ -22,7 +22,7 @@ def print_json(reply: wire.Document) -> None:
     )
 
 
-def print_reply(op: str, reply: wire.Document) -> None:
+def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
     results = reply["results"]
     if op == "checkpoint":
         positions = reply["positions"].items()
@@ -39,8 +39,8 @@ def print_reply(op: str, reply: wire.Document) -> None:
         )
         percent = (Decimal(str(reply["confidence"])) * 100).normalize()
         click.echo(f"\nEach interval holds with {percent:f}% confidence ({reply['estimator']}).")
-    for warning in _warnings(reply):
-        click.echo(printable(f"Warning: {warning}"), err=True)
+    for note in _notes(reply, fresh=fresh or op == "checkpoint"):
+        click.echo(printable(note), err=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: int = 0) -> None:
@@ -71,11 +71,16 @@ def _cell(value: object) -> str:
     return "none" if value is None else str(value)
 
 
-def _warnings(reply: wire.Document) -> Iterable[str]:
+def _notes(reply: wire.Document, *, fresh: bool) -> Iterable[str]:
+    if not fresh:
+        age = reply.get("age_seconds")
+        snapshots = f", partly from snapshots up to {age:.0f} s old" if age else ""
+        yield f"This is the count so far{snapshots}; --fresh waits for any backlog."
     if missing := reply.get("missing"):
         names = ", ".join(f"{topic}[{n}]" for topic, numbers in missing.items() for n in numbers)
-        yield f"this leaves out {names}, for which there is no shard yet; --fresh waits for them"
-    if reply.get("age_seconds"):
-        yield f"some shards come from snapshots, the oldest taken {reply['age_seconds']:.0f} s ago"
+        yield (
+            f"Warning: this leaves out {names}. Either counting has only just begun, "
+            "or the workers do not share one --checkpoint-dir."
+        )
     if rejected := reply.get("rejected"):
-        yield f"bad records skipped: {rejected:,}; the worker's log gives the reasons"
+        yield f"Warning: bad records skipped: {rejected:,}. The worker's log gives the reasons."

@@ -94,9 +94,14 @@ class Service:
         self._threads[-1].start()
 
     def _watch_partitions(self) -> None:
-        throttle = Throttle()
+        throttle, failing = Throttle(), False
         while not self._stopping.wait(_METADATA_SECONDS):
             try:
                 self._cluster.require(self._settings.topics)
             except ClusterError as error:
                 throttle.warn("metadata", "%s", error)
+                failing = True
+            else:
+                if failing:
+                    log.info("the topics can be reached again")
+                failing = False

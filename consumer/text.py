@@ -22,4 +22,5 @@ def did_you_mean(given: object, choices: Iterable[str]) -> str:
 def unknown(what: str, given: object, choices: Iterable[str]) -> str:
     names = sorted(choices)
     listing = f"; use one of {', '.join(names)}" if len(names) <= _MAX_LISTED else ""
-    return f"unknown {what} {excerpt(given)}{did_you_mean(given, names) or listing}"
+    shown = excerpt(given) if isinstance(given, str) else f"({excerpt(given)})"
+    return f"unknown {what} {shown}{did_you_mean(given, names) or listing}"

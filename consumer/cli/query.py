@@ -87,7 +87,7 @@ def query(config: Path | None, question: tuple[str, ...], **flags: Any) -> None:
     if flags["as_json"]:
         print_json(reply)
     else:
-        print_reply(op, reply)
+        print_reply(op, reply, fresh=flags["fresh"])
 
 
 def _arguments(op: str, words: list[str], *, hex_keys: bool) -> dict[str, object]:

@@ -55,8 +55,13 @@ def _point(request: Point, view: View) -> Document:
     keys = [read_key(key) for key in request.keys]
     found = points.query(keys, request.estimator)
     shown = [to_int64(k) if points.key_type == "int" else show_key(text_bytes(k)) for k in keys]
+    if (ranges := view.summaries.ranges) is not None:
+        # A record with a key outside the range is never counted, so that key's total is known.
+        outside = [not ranges.low <= to_int64(key) <= ranges.high for key in keys]
+        for amounts in (found.estimate, found.low, found.high):
+            amounts[outside] = 0
     rows = zip(shown, found.estimate.tolist(), found.low.tolist(), found.high.tolist(), strict=True)
-    results = [{"key": key, **_amounts(*amounts, scale=points.scale)} for key, *amounts in rows]
+    results = [{"key": key, **_amounts(*row, scale=points.scale)} for key, *row in rows]
     return {"estimator": request.estimator, "confidence": found.confidence, "results": results}
 
 

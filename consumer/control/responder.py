@@ -162,7 +162,9 @@ class Responder:
 
         if self._clock() - waiting.exchange.arrived >= request.timeout_seconds:
             raise QueryError(
-                "timeout", f"after {request.timeout_seconds:g} s, {obstacle}; allow more time"
+                "timeout",
+                f"after {request.timeout_seconds:g} s, {obstacle}; allow more time, "
+                "and if there are several workers, check that they share one --checkpoint-dir",
             )
         if len(self._waiting) >= MAX_WAITING:
             raise QueryError("busy", f"{MAX_WAITING} requests are waiting already; ask again later")

@@ -25,7 +25,7 @@ _MSGPACK_MAP = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 def _from_numpy(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    raise TypeError(f"a {type(value).__name__} has no JSON form")
+    raise TypeError(f"JSON has no form for the type {type(value).__name__}")
 
 
 _JSON = msgspec.json.Encoder(decimal_format="number", enc_hook=_from_numpy)

@@ -84,6 +84,10 @@ class Cluster:
             raise ClusterError(f"cannot look up topic {topic}: {found.error.str()}; try again")
         return found.error is None
 
+    def appears(self, topic: str) -> bool:
+        """As `exists`, but gives a topic that is being created a few seconds."""
+        return any(self.exists(topic) for _ in _attempts())
+
     def require(self, topics: Iterable[str]) -> None:
         for topic in topics:
             if not self.exists(topic):
@@ -113,7 +117,7 @@ class Cluster:
                         "grant Create on it, or create it yourself with one partition"
                     ) from None
             # The brokers hear of a new topic a moment after the controller has answered.
-            if not any(self.exists(topic) for _ in _attempts()):
+            if not self.appears(topic):
                 raise ClusterError(f"topic {topic} was created but is not ready; start again")
 
     def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
 
@@ -37,7 +38,7 @@ Format: TypeAlias = Callable[[list[object], list[object]], Fields]
 
 def choose_format(settings: SketchSettings) -> Format:
     if settings.format == "json":
-        return JsonFormat(settings.key_field, settings.delta_field)
+        return JsonFormat(settings)
     return text_format
 
 
@@ -46,16 +47,17 @@ def text_format(keys: list[object], values: list[object]) -> Fields:
 
 
 class JsonFormat:
-    def __init__(self, key_field: str, delta_field: str) -> None:
-        self._fields = key_field, delta_field
+    def __init__(self, settings: SketchSettings) -> None:
+        self._fields = settings.key_field, settings.delta_field
+        self._text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
         self._paths = [field.split(".") for field in self._fields if field != RECORD_KEY]
         schema, attributes = _schema(self._paths)
         self._getters = {path: attrgetter(attribute) for path, attribute in attributes.items()}
-        # A number with a fraction stays as it was written, so it is never rounded.
+        # A number with a fraction stays as the bytes that were written, so it is never rounded.
         self._decode: Callable[[bytes], object] = msgspec.json.Decoder(
-            schema, float_hook=str
+            schema, float_hook=str.encode
         ).decode
-        self._decode_any = msgspec.json.Decoder(float_hook=str).decode
+        self._decode_any = msgspec.json.Decoder(float_hook=str.encode).decode
 
     def __call__(self, keys: list[object], values: list[Any]) -> Fields:
         faults: dict[int, Fault] = {}
@@ -69,7 +71,10 @@ class JsonFormat:
             get = self._getters[field]
             return [None if document is None else get(document) for document in documents]
 
-        return Fields(column(self._fields[0]), column(self._fields[1]), faults)
+        fields = Fields(column(self._fields[0]), column(self._fields[1]), faults)
+        if self._text_keys and bytes in set(map(type, fields.keys)):
+            _refuse_fractional_keys(fields)
+        return fields
 
     def _all(self, values: list[Any]) -> list[object] | None:
         """The fast way, for a run in which every value is good."""
@@ -105,13 +110,23 @@ class JsonFormat:
                 if not isinstance(part, dict):
                     found = f"{place} is {'null' if part is None else excerpt(part)}, not an object"
                 elif step not in part:
-                    found = f"{place} has the fields {excerpt(', '.join(part))}"
+                    found = f"{place} has {', '.join(map(excerpt, islice(part, 8))) or 'no fields'}"
                 else:
                     part, place = part[step], repr(step)
                     continue
                 flag = "--key-field" if ".".join(path) == self._fields[0] else "--delta-field"
                 return Fault("missing_field", f"no field {'.'.join(path)!r}: {found}; check {flag}")
         return Fault("bad_json", "the value repeats a field with another shape")
+
+
+def _refuse_fractional_keys(fields: Fields) -> None:
+    """As text, 42.0 would be a key apart from 42, and the total would be split unnoticed."""
+    for index, key in enumerate(fields.keys):
+        if isinstance(key, bytes):
+            problem = f"the key {excerpt(key)} is a floating-point number"
+            remedy = "send text or an integer, or use --key-type int"
+            fields.faults[index] = Fault("bad_key", f"{problem}; {remedy}")
+            fields.deltas[index] = None
 
 
 def _too_deep(value: bytes) -> bool:

@@ -13,9 +13,10 @@ _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _MAX_SECONDS = 365 * 86400
 
 
-def check_name(what: str, name: str, longest: int = MAX_TOPIC_LENGTH) -> None:
+def check_name(what: str, name: object, longest: int = MAX_TOPIC_LENGTH) -> None:
     """Kafka's rule for topic names, which also makes a name safe as a folder's."""
-    if not re.fullmatch(rf"[A-Za-z0-9._-]{{1,{longest}}}", name) or name in {".", ".."}:
+    valid = isinstance(name, str) and re.fullmatch(rf"[A-Za-z0-9._-]{{1,{longest}}}", name)
+    if not valid or name in {".", ".."}:
         raise SettingsError(
             f"{what} {excerpt(name)} is not valid; "
             f"use 1 to {longest} ASCII letters, digits, '.', '_' and '-'"

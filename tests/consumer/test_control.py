@@ -75,7 +75,7 @@ def test_ranges_and_points_come_back_exactly_in_the_users_units(tmp_path):
     ("payload", "code", "message"),
     [
         (b'{"op": "pont"}', "bad_request", "unknown op 'pont'; did you mean 'point'?"),
-        (b'{"op": ["point"]}', "bad_request", "unknown op an array"),
+        (b'{"op": ["point"]}', "bad_request", "unknown op (an array); use one of"),
         (b"{}", "bad_request", "has no op"),
         (b"", "bad_request", "neither JSON nor msgpack"),
         (b"point sku-7", "bad_request", "neither JSON nor msgpack"),
@@ -131,6 +131,15 @@ def test_any_request_gets_one_reply_and_is_never_an_internal_fault(tmp_path, pay
     rig = Rig(tmp_path, key_type="int", range=(0, 99)).assign(0).ingest(messages([(1, 1)]))
     (reply,) = rig.send(payload)
     assert b"a fault in ksketch" not in reply.payload
+
+
+def test_a_key_outside_the_range_is_known_to_be_zero(tmp_path):
+    rig = Rig(tmp_path, key_type="int", range=(0, 99), epsilon=0.9).assign(0)
+    rig.ingest(messages([(key, 1) for key in range(100)]))
+    below, inside, above = rig.ask(op="point", keys=[-1, 99, "100"])["results"]
+    assert (below["estimate"], below["high"], above["estimate"], above["high"]) == (0, 0, 0, 0)
+    assert inside["high"] > 1
+    assert rig.ask(op="point", keys=[])["results"] == []
 
 
 def test_a_reply_that_kafka_would_not_carry_is_an_error(tmp_path):

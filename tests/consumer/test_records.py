@@ -89,9 +89,10 @@ def test_a_bad_text_record_is_skipped_with_its_reason(
         (b"", "empty", "empty"),
         (b"null", "missing_field", "the value is null, not an object"),
         (b"[1]", "missing_field", "the value is an array"),
-        (b'{"sku": "k", "delta": 1}', "missing_field", "fields 'sku, delta'; check --key-field"),
+        (b'{"sku": "k", "delta": 1}', "missing_field", "has 'sku', 'delta'; check --key-field"),
         (b'{"key": "k"}', "missing_field", "check --delta-field"),
         (b'{"key": null, "delta": 1}', "null_key", "--key-field"),
+        (b'{"key": 42.0, "delta": 1}', "bad_key", "--key-type int"),
         (b'{"key": [], "delta": 1}', "bad_key", "an array"),
         (b'{"key": "k", "delta": null}', "null_delta", "--delta-field"),
         (b'{"key": "k", "delta": true}', "boolean", "boolean"),
@@ -122,6 +123,12 @@ def test_a_tombstone_is_counted_apart_and_moves_the_offset(count, form):
     shard = count([("k", None), (None, None)], format=form)
     assert (shard.offset, shard.tombstones, shard.rejected) == (2, 2, {})
     assert shard.summaries.points.updates == 0
+
+
+def test_json_spellings_of_an_integer_key(count):
+    values = [f'{{"key": {key}, "delta": 1}}' for key in ("42", '"42"', "42.0")]
+    shard = count([(None, value) for value in values], format="json", key_type="int")
+    assert shard.summaries.points == holding([(42, 1)] * 3, key_type="int")
 
 
 def test_an_empty_key_and_one_that_is_not_utf8_are_keys(count):

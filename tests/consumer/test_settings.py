@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from ksketch import Client
 from ksketch.cli.run import run
 from ksketch.errors import SettingsError
 from ksketch.kafka.clients import Clients
@@ -132,6 +133,14 @@ def test_a_wrong_flag_says_the_remedy(flags, message):
 def test_kafka_properties_that_would_miscount_are_refused(name, value):
     with pytest.raises(SettingsError, match=name.removeprefix("topic.")):
         Clients({"bootstrap.servers": "127.0.0.1:1", name: value})
+
+
+@pytest.mark.parametrize(
+    "arguments", [("127.0.0.1:1",), ("127.0.0.1:1", ["moves"]), (["127.0.0.1:1"], "moves")]
+)
+def test_a_clients_wrong_argument_is_a_settings_error(arguments):
+    with pytest.raises(SettingsError):
+        Client(*arguments)
 
 
 def test_a_secret_stays_out_of_the_settings_repr():
