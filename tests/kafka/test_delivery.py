@@ -70,7 +70,8 @@ def test_kills_under_live_traffic_and_constant_checkpoints_lose_and_repeat_nothi
             for key, delta in text_records(seed=len(sent), count=200):
                 producer.produce(deployment.topic, str(delta), key, rng.randrange(3))
                 sent.append((key, delta))
-        producer.flush(60)
+            producer.poll(0)  # delivered records hold their place in its queue until then
+        assert producer.flush(60) == 0
 
     feeder = threading.Thread(target=feed)
     feeder.start()
