@@ -6,9 +6,6 @@
 enum { ERROR, TOPIC, PARTITION, OFFSET, KEY, VALUE, FIELDS };
 static const char *const FIELD_NAMES[FIELDS] = {"error", "topic", "partition", "offset", "key", "value"};
 
-/* A run is the tuple (topic, partition, offsets, keys, values): the fields from TOPIC on. */
-#define OF_RUN(run, field) PyTuple_GET_ITEM(run, (field) - TOPIC)
-
 typedef struct {
     PyTypeObject *type;
     PyObject *methods[FIELDS];
@@ -45,68 +42,98 @@ static PyObject *read_field(const Reader *reader, PyObject *message, int field) 
     return PyObject_CallOneArg(reader->methods[field], message);
 }
 
-/* 1 if the record belongs at the end of `run`, 0 if not, -1 on error. */
-static int continues(PyObject *run, PyObject *const *record) {
-    PyObject *offsets = OF_RUN(run, OFFSET);
-    PyObject *last = PyList_GET_ITEM(offsets, PyList_GET_SIZE(offsets) - 1);
-    int result = PyObject_RichCompareBool(record[PARTITION], OF_RUN(run, PARTITION), Py_EQ);
-    if (result > 0)
-        result = PyObject_RichCompareBool(record[OFFSET], last, Py_GT);
-    if (result > 0)
-        result = PyObject_RichCompareBool(record[TOPIC], OF_RUN(run, TOPIC), Py_EQ);
-    return result;
+/* The run being gathered. It owns every field of its records, and becomes lists only at its
+ * end, when their length is known. */
+typedef struct {
+    PyObject *(*records)[FIELDS];
+    Py_ssize_t count;
+    long long last_offset;
+} Run;
+
+static void drop(PyObject **record, int fields) {
+    while (fields > 0)
+        Py_XDECREF(record[--fields]);
 }
 
-/* Adds the record to *run, or to a new run at the end of `parts`, which owns the runs. */
-static int add_record(PyObject *parts, PyObject **run, PyObject *const *record) {
-    int same = *run ? continues(*run, record) : 0;
-    if (same < 0)
-        return -1;
-    if (!same) {
-        *run = Py_BuildValue("OO[][][]", record[TOPIC], record[PARTITION]);
-        int status = *run ? PyList_Append(parts, *run) : -1;
-        Py_XDECREF(*run);
-        if (status < 0)
-            return -1;
+/* Appends (topic, partition, offsets, keys, values) to `parts`, if given, and empties the run. */
+static int end_run(Run *run, PyObject *parts) {
+    int status = 0;
+    if (parts && run->count) {
+        PyObject *columns[FIELDS];
+        for (int field = OFFSET; field < FIELDS; field++) {
+            columns[field] = PyList_New(run->count);
+            for (Py_ssize_t i = 0; columns[field] && i < run->count; i++)
+                PyList_SET_ITEM(columns[field], i, Py_NewRef(run->records[i][field]));
+        }
+        PyObject *part = Py_BuildValue("OONNN", run->records[0][TOPIC], run->records[0][PARTITION],
+                                       columns[OFFSET], columns[KEY], columns[VALUE]);
+        status = part ? PyList_Append(parts, part) : -1;
+        Py_XDECREF(part);
     }
-    for (int field = OFFSET; field < FIELDS; field++)
-        if (PyList_Append(OF_RUN(*run, field), record[field]) < 0)
-            return -1;
+    while (run->count > 0)
+        drop(run->records[--run->count], FIELDS);
+    return status;
+}
+
+/* Each message has a topic string of its own, and comparing those is a good part of the work. */
+static int equal(PyObject *one, PyObject *other) {
+    if (one == other)
+        return 1;
+    if (PyUnicode_CheckExact(one) && PyUnicode_IS_COMPACT_ASCII(one) &&
+        PyUnicode_CheckExact(other) && PyUnicode_IS_COMPACT_ASCII(other)) {
+        Py_ssize_t length = PyUnicode_GET_LENGTH(one);
+        return length == PyUnicode_GET_LENGTH(other) &&
+               memcmp(PyUnicode_DATA(one), PyUnicode_DATA(other), (size_t)length) == 0;
+    }
+    return PyObject_RichCompareBool(one, other, Py_EQ);
+}
+
+/* Takes over the record's references, unless it fails. */
+static int add_record(PyObject *parts, Run *run, PyObject **record) {
+    long long offset = PyLong_AsLongLong(record[OFFSET]);
+    if (offset == -1 && PyErr_Occurred())
+        return -1;
+    int continues = run->count > 0 && offset > run->last_offset;
+    for (int field = TOPIC; continues > 0 && field <= PARTITION; field++)
+        continues = equal(record[field], run->records[0][field]);
+    if (continues < 0 || (!continues && end_run(run, parts) < 0))
+        return -1;
+    memcpy(run->records[run->count++], record, sizeof *run->records);
+    run->last_offset = offset;
     return 0;
 }
 
-static int add_message(PyObject *parts, PyObject **run, Reader *reader, PyObject *message) {
+static int add_message(PyObject *parts, Run *run, Reader *reader, PyObject *message) {
     if (!Py_IS_TYPE(message, reader->type) && learn_type(reader, Py_TYPE(message)) < 0)
         return -1;
     PyObject *record[FIELDS];
     int status = -1, count = 0;
     while (count < FIELDS && (record[count] = read_field(reader, message, count)) != NULL)
         count++;
-    if (count == FIELDS && record[ERROR] == Py_None) {
-        status = add_record(parts, run, record);
-    } else if (count == FIELDS) {
-        *run = NULL;
-        status = PyList_Append(parts, message);
-    }
-    while (count > 0)
-        Py_DECREF(record[--count]);
+    if (count == FIELDS && record[ERROR] != Py_None)
+        status = end_run(run, parts) < 0 ? -1 : PyList_Append(parts, message);
+    else if (count == FIELDS && add_record(parts, run, record) == 0)
+        return 0;
+    drop(record, count);
     return status;
 }
 
-static PyObject *split(PyObject *Py_UNUSED(module), PyObject *messages) {
-    if (!PyList_Check(messages)) {
-        PyErr_SetString(PyExc_TypeError, "expected a list of messages");
+static PyObject *split(PyObject *Py_UNUSED(module), PyObject *batch) {
+    PyObject *messages = PySequence_Tuple(batch); /* a method that is called cannot change it */
+    if (messages == NULL)
         return NULL;
-    }
+    Py_ssize_t count = PyTuple_GET_SIZE(messages);
     Reader reader = {0};
-    PyObject *run = NULL, *parts = PyList_New(0);
-    for (Py_ssize_t i = 0; parts && i < PyList_GET_SIZE(messages); i++) {
-        PyObject *message = Py_NewRef(PyList_GET_ITEM(messages, i));
-        if (add_message(parts, &run, &reader, message) < 0)
+    Run run = {.records = PyMem_Calloc((size_t)count, sizeof *run.records)};
+    PyObject *parts = run.records ? PyList_New(0) : PyErr_NoMemory();
+    for (Py_ssize_t i = 0; parts && i < count; i++)
+        if (add_message(parts, &run, &reader, PyTuple_GET_ITEM(messages, i)) < 0)
             Py_CLEAR(parts);
-        Py_DECREF(message);
-    }
+    if (end_run(&run, parts) < 0)
+        Py_CLEAR(parts);
+    PyMem_Free(run.records);
     forget_type(&reader);
+    Py_DECREF(messages);
     return parts;
 }
 
