@@ -1,6 +1,7 @@
 """Point totals: two Count-Min tables, P and N, under the same hash functions."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -67,11 +68,11 @@ class Sketch(LinearSketch[PointParameters]):
         """The most by which the estimator errs on any one key, at its confidence."""
         return self._bound(estimator, nodes=1)
 
-    @property
+    @cached_property
     def _table(self) -> Int64s:
         return self._cells.reshape(self.depth, self.width, 2)
 
-    @property
+    @cached_property
     def _constants(self) -> UInt64s:
         constants: UInt64s = row_constants(self.seed, 1, self.depth)[0]
         return constants

@@ -25,6 +25,7 @@ from .requests import MAX_ID_LENGTH, Checkpoint, Request, RequestId, read_id, re
 
 MAX_WAITING = 256
 CLOCK_SKEW_SECONDS = 30.0
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
 
 
 class Incoming(NamedTuple):
@@ -72,8 +73,15 @@ class Responder:
         self._throttle = Throttle()
 
     @property
-    def busy(self) -> bool:
-        return bool(self._waiting)
+    def pause_seconds(self) -> float:
+        """How long until held requests are worth another look.
+
+        Each look takes the GIL from ingest, so one that waits out a backlog gets few.
+        """
+        if not self._waiting:
+            return _LONGEST_PAUSE
+        waited = self._clock() - self._waiting[-1].exchange.arrived
+        return min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, waited / 10))
 
     def replies(self, arrivals: Sequence[Incoming] = ()) -> Iterator[Reply]:
         """Take these requests, and yield each reply as soon as it is settled. Read to the end."""

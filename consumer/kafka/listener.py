@@ -17,8 +17,6 @@ from ..settings.model import Names
 from .clients import Clients, check_event
 
 _BATCH = 64
-_IDLE_SECONDS = 0.1
-_BUSY_SECONDS = 0.01
 _FLUSH_SECONDS = 2
 
 
@@ -40,7 +38,7 @@ class Listener:
             self._consumer.close()
 
     def _receive(self) -> list[Incoming]:
-        first = self._consumer.poll(_BUSY_SECONDS if self._responder.busy else _IDLE_SECONDS)
+        first = self._consumer.poll(self._responder.pause_seconds)
         if first is None:
             return []
         arrivals, last = [], {}
