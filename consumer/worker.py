@@ -14,7 +14,7 @@ from .logs import log
 from .service import Service
 from .settings.model import Settings
 
-# Larger batches are slower: their messages no longer fit in the processor's cache.
+# Smaller batches drain a backlog more slowly, and so do larger ones.
 BATCH = 500
 _POLL_SECONDS = 0.02  # `consume` waits this long for a full batch, and so may a fresh answer
 _CLOSE_SECONDS = 5

@@ -6,7 +6,8 @@ import pytest
 
 from ksketch.cli.run import run
 from ksketch.settings.sources import load_settings
-from tests.support.manual import ROOT, blocks, run_example
+from tests.support import ROOT
+from tests.support.manual import blocks, run_example
 from tests.support.rig import Rig
 
 

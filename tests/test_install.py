@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import ROOT
 from tests.support.requirements import require_program
 
-ROOT = Path(__file__).parents[1]
 SOURCES = ["MANIFEST.in", "README.md", "pyproject.toml", "setup.py", "consumer", "sketch_core"]
 
 

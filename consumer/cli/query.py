@@ -12,6 +12,7 @@ from sketch_core.integers import excerpt
 
 from ..client import Client
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS, OPS
+from ..control.wire import error_body
 from ..errors import QueryError
 from ..render import print_json, print_reply
 from ..settings.sources import load_connection
@@ -82,7 +83,7 @@ def query(config: Path | None, question: tuple[str, ...], **flags: Any) -> None:
             reply = client.request(op, **arguments, **options)
         except QueryError as error:
             if flags["as_json"]:
-                print_json({"ok": False, "error": {"code": error.code, "message": error.message}})
+                print_json(error_body(error))
             raise
     if flags["as_json"]:
         print_json(reply)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from typing import Any
 
 from sketch_core import Estimate, EstimatorError, InputError
 from sketch_core.columns import text_bytes
@@ -54,10 +55,12 @@ def _point(request: Point, view: View) -> Document:
     points = view.summaries.points
     keys = [read_key(key) for key in request.keys]
     found = points.query(keys, request.estimator)
-    shown = [to_int64(k) if points.key_type == "int" else show_key(text_bytes(k)) for k in keys]
+    shown: list[Any] = [
+        to_int64(key) if points.key_type == "int" else show_key(text_bytes(key)) for key in keys
+    ]
     if (ranges := view.summaries.ranges) is not None:
         # A record with a key outside the range is never counted, so that key's total is known.
-        outside = [not ranges.low <= to_int64(key) <= ranges.high for key in keys]
+        outside = [not ranges.low <= key <= ranges.high for key in shown]
         for amounts in (found.estimate, found.low, found.high):
             amounts[outside] = 0
     rows = zip(shown, found.estimate.tolist(), found.low.tolist(), found.high.tolist(), strict=True)

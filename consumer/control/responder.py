@@ -17,7 +17,7 @@ from ..logs import Throttle
 from ..settings.model import DEFAULT_SKETCH, SketchSettings
 from ..state.checkpoints import Checkpointer
 from ..state.view import Views
-from ..text import printable, unknown
+from ..text import unknown
 from . import wire
 from .answers import answer, coverage
 from .progress import Positions, Progress, Topics, behind
@@ -180,8 +180,7 @@ class Responder:
         return None
 
     def _refuse(self, exchange: _Exchange, error: QueryError) -> Reply:
-        body = {"ok": False, "error": {"code": error.code, "message": printable(error.message)}}
-        return self._reply(exchange, error.code, body)
+        return self._reply(exchange, error.code, wire.error_body(error))
 
     def _reply(self, exchange: _Exchange, outcome: str, body: wire.Document) -> Reply:
         payload = wire.encode({"id": exchange.id, **body}, exchange.encoding)

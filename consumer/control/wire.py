@@ -12,6 +12,7 @@ from sketch_core.integers import excerpt
 from sketch_core.unpacking import unpack
 
 from ..errors import QueryError
+from ..text import printable
 
 MAX_REQUEST_BYTES = 256 * 1024
 MAX_REPLY_BYTES = 900_000  # Kafka's default cap on a message is about 1 MB
@@ -67,6 +68,10 @@ def encode(document: Document, encoding: Encoding = "json") -> bytes:
         return _JSON.encode(document)
     # msgpack has no decimal type, and a float would round.
     return bytes(msgpack.packb(document, default=lambda decimal: format(decimal, "f")))
+
+
+def error_body(error: QueryError) -> Document:
+    return {"ok": False, "error": {"code": error.code, "message": printable(error.message)}}
 
 
 def decode_reply(payload: bytes) -> Document:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import get_args
 
 from sketch_core import ParameterError, RangeSketch, Sketch
 from sketch_core.columns import KeyType
@@ -17,7 +18,7 @@ from .values import MAX_TOPIC_LENGTH, check_name
 
 DEFAULT_SKETCH = "default"
 FORMATS = ("text", "json")
-KEY_TYPES = ("text", "int")
+KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 RECORD_KEY = "kafka:key"
 MAX_FIELD_DEPTH = 32
 

@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 
 import pytest
 
@@ -8,8 +7,9 @@ from ksketch.cli.run import run
 from ksketch.errors import SettingsError
 from ksketch.kafka.clients import Clients
 from ksketch.settings.sources import SKETCH_KEYS, TOP_KEYS, load_settings
+from tests.support import ROOT
 
-EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.toml"))
+EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
 FLAGS = {"bootstrap_server": "127.0.0.1:1", "topics": ("moves",)}
 FILE = """\
 bootstrap_server = "file:9092"

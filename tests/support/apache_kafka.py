@@ -12,9 +12,9 @@ from pathlib import Path
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from . import ROOT
 from .waiting import wait_until
 
-ROOT = Path(__file__).parents[2]
 POM = Path(__file__).with_name("pom.xml")
 JARS = ROOT / ".cache" / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
 

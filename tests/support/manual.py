@@ -1,9 +1,8 @@
 import io
 import re
 from contextlib import redirect_stdout
-from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from . import ROOT
 
 
 def blocks(page, language):
