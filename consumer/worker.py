@@ -58,7 +58,7 @@ class Worker:
             service.stop()
         finally:
             self._close()
-        log.info("stopped, with every counted record in a checkpoint")
+        log.info("stopped, with every shard that it still owned in a checkpoint")
 
     def _close(self) -> None:
         """Leaving the group is a courtesy, and with the brokers down it could take minutes."""

@@ -67,7 +67,10 @@ class Member:
 
     def on_lost(self, _: Consumer, lost: list[TopicPartition]) -> None:
         if self._engine.release(_partitions(lost)):
-            log.warning("the group took away %s", ", ".join(map(str, _partitions(lost))))
+            log.warning(
+                "the group took away %s; the next owner reads on from the last checkpoint",
+                ", ".join(map(str, _partitions(lost))),
+            )
 
     def on_commit(self, error: KafkaError | None, results: list[TopicPartition]) -> None:
         for result in results:

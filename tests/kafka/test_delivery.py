@@ -190,7 +190,8 @@ def test_a_restart_that_would_miscount_stops_with_its_cause(deployment):
 def test_a_worker_outlasts_a_broker_restart_and_stops_cleanly_without_one(deployment):
     records = text_records(seed=4, count=2000)
     deployment.send(records[:1000])
-    worker = deployment.start("--checkpoint-interval", "1h")
+    # The session outlasts the outages, so that the worker owns its partitions to the end.
+    worker = deployment.start("--checkpoint-interval", "1h", "-X", "session.timeout.ms=240000")
     assert updates(deployment.client(), fresh=True) == 1000
     deployment.kafka.stop()
     deployment.kafka.start()
@@ -204,4 +205,26 @@ def test_a_worker_outlasts_a_broker_restart_and_stops_cleanly_without_one(deploy
         assert worker.stop() == 0
     finally:
         deployment.kafka.start()
+    assert deployment.stored() == fed(Sketch(), records)
+
+
+def test_an_outage_that_outlasts_the_session_is_made_up_from_the_last_checkpoint(deployment):
+    records = text_records(seed=5, count=2000)
+    deployment.send(records[:1000])
+    worker = deployment.start("--checkpoint-interval", "1h")
+    deployment.client().checkpoint(fresh=True)
+    deployment.send(records[1000:])
+    assert updates(deployment.client(), fresh=True) == 2000
+
+    deployment.kafka.stop()
+    try:
+        worker.wait_for("the group took away")
+        assert worker.stop() == 0
+    finally:
+        deployment.kafka.start()
+    assert deployment.stored() == fed(Sketch(), records[:1000])
+
+    deployment.kafka.wait_for_partitions(deployment.topic, 3)
+    deployment.start()
+    deployment.client(timeout_seconds=90).checkpoint(fresh=True)
     assert deployment.stored() == fed(Sketch(), records)
