@@ -25,8 +25,9 @@ class Client:
     """A connection to the deployment called `name`, or to the one whose first topic is `topic`.
 
     Each method returns the reply as docs/protocol.md describes it, or raises QueryError.
-    Their `options` are the request's optional fields: `sketch`, `estimator`, `fresh` and
-    `timeout_seconds`. `properties` go to librdkafka. Threads that share a client take turns.
+    Their `options` are the request's optional fields: `sketch`, `estimator`, `fresh`, `at_least`
+    and `timeout_seconds`. `properties` go to librdkafka.
+    Threads that share a client take turns.
     """
 
     def __init__(

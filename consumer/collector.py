@@ -4,23 +4,27 @@ A shard's series exist only while this worker owns it. Its counters start at zer
 assignment: restored totals would look to rate() like a burst of records.
 """
 
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from sketch_core import CounterOverflowError, EstimatorError
 from sketch_core.estimators import ESTIMATORS
+from sketch_core.shard import Cause
 
-from .control.progress import Topics
 from .errors import StateError
 from .records.runs import Partition
-from .settings.model import SketchSettings
 from .state.engine import Engine
-from .state.view import Views
+from .state.restores import Restores
+from .state.views import Views
 
+VIEW_WAIT_SECONDS = 2.0
+_VIEW_KEEP_SECONDS = 120.0
 _SHARD = ("sketch", "topic", "partition")
 
 
@@ -33,8 +37,10 @@ def _gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
 
 
 class ShardCollector(Collector):
-    def __init__(self, engine: Engine, end_offsets: Callable[[], Mapping[Partition, int]]) -> None:
-        self._engine, self._end_offsets = engine, end_offsets
+    def __init__(
+        self, engine: Engine, restores: Restores, end_offsets: Callable[[], Mapping[Partition, int]]
+    ) -> None:
+        self._engine, self._restores, self._end_offsets = engine, restores, end_offsets
 
     def collect(self) -> list[Metric]:
         records = _counter("records_total", "Records read, whatever became of them.", *_SHARD)
@@ -58,19 +64,37 @@ class ShardCollector(Collector):
                 age.add_metric(labels, max(0.0, now - tenure.saved_at) if tenure.unsaved else 0)
                 if tenure.partition in ends and shard.offset is not None:
                     lag.add_metric(labels, max(0, ends[tenure.partition] - shard.offset))
-        return [records, rejected, tombstones, updates, lag, age]
+        restoring = _gauge("restoring_partitions", "Partitions assigned and not yet restored.")
+        restoring.add_metric([], len(self._restores.pending()))
+        return [records, rejected, tombstones, updates, lag, age, restoring]
 
 
 class ViewCollector(Collector):
-    """Accuracy, on the view that a query would see."""
+    """Accuracy, on the view that a query would see.
 
-    def __init__(
-        self, sketches: Mapping[str, SketchSettings], topics: Topics, views: Views
-    ) -> None:
-        self._sketches, self._topics, self._views = sketches, topics, views
+    A view may need snapshots from a store that is slow or down, and that is when the other
+    metrics matter most. So a scrape waits only briefly, and then takes the last measurement.
+    """
+
+    def __init__(self, sketches: Iterable[str], views: Views) -> None:
+        self._sketches, self._views = list(sketches), views
+        self._lock = threading.Lock()
+        self._measuring: threading.Thread | None = None
+        self._measured: tuple[float, list[Metric]] = 0.0, []
 
     def collect(self) -> list[Metric]:
+        with self._lock:
+            if self._measuring is None or not self._measuring.is_alive():
+                self._measuring = threading.Thread(target=self._measure, daemon=True)
+                self._measuring.start()
+            measuring = self._measuring
+        measuring.join(VIEW_WAIT_SECONDS)
+        at, families = self._measured
+        return families if time.monotonic() - at < _VIEW_KEEP_SECONDS else []
+
+    def _measure(self) -> None:
         complete = _gauge("view_complete", "1 if answers cover every partition, else 0.", "sketch")
+        gaps = _gauge("view_gaps", "Accepted gaps in what answers cover.", "sketch", "cause")
         points, ranges = (
             _gauge(name, f"Proved bound on {what}, in the deltas' units.", "sketch", "estimator")
             for name, what in [
@@ -78,13 +102,16 @@ class ViewCollector(Collector):
                 ("range_error_bound", "any range's error"),
             ]
         )
-        for name, settings in self._sketches.items():
+        for name in self._sketches:
             try:
-                view = self._views.build(name, self._topics.partitions(settings.topics))
+                view = self._views.build(name)
             except (StateError, CounterOverflowError):
                 complete.add_metric([name], 0)
                 continue
             complete.add_metric([name], not view.missing)
+            for cause in get_args(Cause):
+                times = (each[cause].times for each in view.gaps.values() if cause in each)
+                gaps.add_metric([name, cause], sum(times))
             for family, sketch in (points, view.summaries.points), (ranges, view.summaries.ranges):
                 if sketch is None or not view.positions:
                     continue
@@ -92,4 +119,4 @@ class ViewCollector(Collector):
                     with suppress(EstimatorError):
                         bound = sketch.error_bound(estimator) / 10**sketch.scale
                         family.add_metric([name, estimator], bound)
-        return [complete, points, ranges]
+        self._measured = time.monotonic(), [complete, gaps, points, ranges]

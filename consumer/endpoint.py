@@ -1,7 +1,7 @@
 """The HTTP endpoint. prometheus-client's own server answers 200 on any path, so it is not used."""
 
 import socket
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from socketserver import TCPServer, ThreadingMixIn
 from typing import Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
@@ -24,7 +24,13 @@ class Endpoint(ThreadingMixIn, WSGIServer):
 
     daemon_threads = True
 
-    def __init__(self, address: tuple[str, int], registry: CollectorRegistry) -> None:
+    def __init__(
+        self,
+        address: tuple[str, int],
+        registry: CollectorRegistry,
+        probes: Mapping[str, Callable[[], str | None]],
+    ) -> None:
+        """A probe, by its path, gives what is wrong or None."""
         host, port = address
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._host = f"[{host}]" if ":" in host else host
@@ -36,6 +42,7 @@ class Endpoint(ThreadingMixIn, WSGIServer):
                 "choose another address with --listen (port 0 takes any free port)"
             ) from None
         self._metrics = make_wsgi_app(registry)
+        self._probes = probes
         self.set_app(self._route)
 
     @property
@@ -55,5 +62,11 @@ class Endpoint(ThreadingMixIn, WSGIServer):
         if environment["PATH_INFO"] == "/metrics":
             body: Iterable[bytes] = self._metrics(environment, start)
             return body
-        start("404 Not Found", [("Content-Type", "text/plain")])
-        return [b"Not found. Metrics are at /metrics.\n"]
+        if (probe := self._probes.get(environment["PATH_INFO"])) is None:
+            status, text = "404 Not Found", f"Not found. Try /metrics, {', '.join(self._probes)}."
+        elif problem := probe():
+            status, text = "503 Service Unavailable", problem
+        else:
+            status, text = "200 OK", "ok"
+        start(status, [("Content-Type", "text/plain; charset=utf-8")])
+        return [f"{text}\n".encode()]

@@ -14,7 +14,11 @@ class ClusterError(KsketchError):
 
 
 class StateError(KsketchError):
-    """The stored state cannot be read or written, or to continue from it would miscount."""
+    """The stored state cannot be used, or to continue from it would miscount."""
+
+
+class StoreError(StateError):
+    """The store failed in a way that may pass."""
 
 
 class QueryError(KsketchError):

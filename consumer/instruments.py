@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
@@ -26,6 +26,18 @@ class Instruments:
         self.checkpoint_seconds = histogram(
             "checkpoint_duration_seconds", "Time to copy, encode and save one shard.", "sketch"
         )
+        self.damaged_snapshots = counter(
+            "damaged_snapshots_total", "Times that a damaged snapshot was passed over.", "sketch"
+        )
+        self.restore_failures = counter(
+            "restore_failures_total", "Attempts to restore a partition that will be repeated."
+        )
+        self.restore_seconds = histogram(
+            "restore_duration_seconds", "Time from a partition's assignment to its restore."
+        )
+        self.kafka_up = Gauge(
+            "ksketch_kafka_up", "1 if the latest look at the topics succeeded.", registry=registry
+        )
         self.queries = counter(
             "queries_total", "Control requests, by ok or error code.", "op", "outcome"
         )
@@ -38,3 +50,4 @@ class Instruments:
             self.checkpoint_failures.labels(sketch)
             self.checkpoint_bytes.labels(sketch)
             self.checkpoint_seconds.labels(sketch)
+            self.damaged_snapshots.labels(sketch)

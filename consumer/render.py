@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 
 import click
@@ -11,6 +11,7 @@ from rich.cells import cell_len
 from .control import wire
 from .text import printable
 
+_MAX_NAMED = 12
 _NOT_ASCII = re.compile(r"[^ -~]")
 
 
@@ -23,13 +24,16 @@ def print_json(reply: wire.Document) -> None:
 
 
 def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
+    """Unless it is `fresh`, a note says that the answer may lag."""
     results = reply["results"]
     if op == "checkpoint":
         positions = reply["positions"].items()
         rows = [[topic, int(p), offset] for topic, ends in positions for p, offset in ends.items()]
         print_table(["topic", "partition", "durable offset"], rows)
     elif op == "info":
-        print_table(["sketch", reply["sketch"]], ([name, v] for name, v in results[0].items()))
+        print_table(
+            ["sketch", reply.get("sketch", "")], ([name, v] for name, v in results[0].items())
+        )
     else:
         subject = "key" if op == "point" else "range"
         columns = ["estimate", "low", "high"]
@@ -39,7 +43,15 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
         )
         percent = (Decimal(str(reply["confidence"])) * 100).normalize()
         click.echo(f"\nEach interval holds with {percent:f}% confidence ({reply['estimator']}).")
-    for note in _notes(reply, fresh=fresh or op == "checkpoint"):
+    if not fresh and op != "checkpoint":
+        age = reply.get("age_seconds")
+        old = f", partly from snapshots up to {age:.1f} s old" if age else ""
+        print_notes([f"This is the count so far{old}; --fresh waits for any backlog."])
+    print_notes(warnings_in(reply))
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
         click.echo(printable(note), err=True)
 
 
@@ -71,16 +83,18 @@ def _cell(value: object) -> str:
     return "none" if value is None else str(value)
 
 
-def _notes(reply: wire.Document, *, fresh: bool) -> Iterable[str]:
-    if not fresh:
-        age = reply.get("age_seconds")
-        snapshots = f", partly from snapshots up to {age:.0f} s old" if age else ""
-        yield f"This is the count so far{snapshots}; --fresh waits for any backlog."
+def warnings_in(reply: wire.Document) -> Iterator[str]:
+    """What an answer leaves out."""
     if missing := reply.get("missing"):
-        names = ", ".join(f"{topic}[{n}]" for topic, numbers in missing.items() for n in numbers)
-        yield (
-            f"Warning: this leaves out {names}. Either counting has only just begun, "
-            "or the workers do not share one --checkpoint-dir."
-        )
+        names = [f"{topic}[{number}]" for topic, numbers in missing.items() for number in numbers]
+        yield f"Warning: this leaves out {_some(names)}, for lack of a shard."
+    if gaps := reply.get("gaps"):
+        names = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]
+        yield f"Warning: the counts have gaps in {_some(names)}; -J gives the offsets."
     if rejected := reply.get("rejected"):
         yield f"Warning: bad records skipped: {rejected:,}. The worker's log gives the reasons."
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMED:,} more" if len(names) > _MAX_NAMED else ""
+    return ", ".join(names[:_MAX_NAMED]) + more

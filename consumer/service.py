@@ -3,51 +3,68 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 
+from confluent_kafka import Consumer
 from prometheus_client import CollectorRegistry
 
 from .collector import ShardCollector, ViewCollector
 from .control.responder import Responder
-from .errors import ClusterError, StateError
+from .errors import StateError
 from .instruments import Instruments
 from .kafka.clients import Clients
 from .kafka.cluster import Cluster
 from .kafka.listener import Listener
 from .kafka.member import Member
-from .logs import Throttle, log
+from .kafka.reader import Reader
+from .kafka.stores import open_store
+from .kafka.topics import prepare_message_topics, prepare_state_topic, warn_of_compaction
+from .kafka.watch import Watch
+from .logs import log
 from .settings.model import Settings
+from .state.ages import Ages
+from .state.backup import restore_backup
 from .state.checkpoints import Checkpointer
-from .state.directory import DirectoryStore
 from .state.engine import Engine
-from .state.restore import Restorer
-from .state.view import Views
+from .state.loader import Loader
+from .state.restores import Restores
+from .state.views import Views
 
-_METADATA_SECONDS = 5
+_RESTORING_THREADS = 2  # so that one large or unreachable partition does not hold up the rest
 
 
 class Service:
-    """The owner of a consumer subscribes it with `member`'s callbacks, and feeds it batches."""
+    """Its owner feeds `reader` the batches of `consumer`, and has `member` poll another."""
 
-    def __init__(self, settings: Settings, clients: Clients, registry: CollectorRegistry) -> None:
+    def __init__(
+        self, settings: Settings, clients: Clients, consumer: Consumer, registry: CollectorRegistry
+    ) -> None:
         self._settings = settings
         sketches, names = settings.sketches, settings.names
-        self._cluster = cluster = Cluster(clients)
-        cluster.connect(settings.topics[0])
-        cluster.require(settings.topics)
-        store = DirectoryStore(settings.checkpoint_dir / names.name)
-        cluster.create_missing([names.control, names.replies])
-        log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-
-        restorer = Restorer(sketches, store, cluster.topic_ids(settings.topics))
         instruments = Instruments(registry, sketches)
-        self._engine = engine = Engine(sketches, restorer)
-        self._checkpointer = checkpointer = Checkpointer(engine, store, instruments)
-        self.member = Member(names.name, clients, engine, checkpointer)
-        views = Views(sketches, engine, restorer)
-        responder = Responder(sketches, cluster, views, checkpointer, instruments)
+        cluster = _connect(settings, clients)
+        with ExitStack() as stack:
+            store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
+            store.prepare()
+            log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
+            self._engine, ages = Engine(sketches), Ages()
+            self._watch = Watch(settings, cluster, self._engine, ages, instruments)
+            loader = Loader(sketches, store, instruments)
+            if settings.restore_from is not None:
+                restore_backup(settings.restore_from, settings, loader, cluster)
+            loader.check_settings()
+            self._store_closer = stack.pop_all()
+
+        engine = self._engine
+        self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, instruments)
+        self.restores = restores = Restores(settings, loader, cluster, instruments)
+        self.reader = reader = Reader(names.name, clients, consumer, engine, restores, cluster)
+        self.member = Member(names.name, clients, engine, reader, checkpointer)
+        views = Views(sketches, engine, loader, cluster)
+        responder = Responder(sketches, cluster, views, ages, checkpointer, instruments)
         self._listener = Listener(names, clients, responder)
-        registry.register(ShardCollector(engine, lambda: self.member.end_offsets))
-        registry.register(ViewCollector(sketches, cluster, views))
+        registry.register(ShardCollector(engine, restores, lambda: reader.end_offsets))
+        registry.register(ViewCollector(sketches, views))
 
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
@@ -59,9 +76,11 @@ class Service:
 
     def start(self) -> None:
         interval = self._settings.checkpoint_interval
-        self._spawn("checkpoints", lambda: self._checkpointer.run(interval))
-        self._spawn("control", lambda: self._listener.run(self._stopping))
-        self._spawn("metadata", self._watch_partitions)
+        self._spawn("checkpoints", lambda stopping: self._checkpointer.run(interval, stopping))
+        self._spawn("control", self._listener.run)
+        self._spawn("watch", self._watch.run)
+        for _ in range(_RESTORING_THREADS):
+            self._spawn("restores", self.restores.run)
 
     def check(self) -> None:
         """Raise what has stopped a background thread. The poll loop calls this."""
@@ -69,39 +88,39 @@ class Service:
             raise self._failure
 
     def stop(self) -> None:
-        """Take the last checkpoint. Call it before the consumer is closed."""
+        """Take the last checkpoint. Call it before the group is left."""
         self._stopping.set()
-        self._checkpointer.stop()
         started = time.monotonic()
-        if not self._checkpointer.save(self._engine.tenures()):
+        # One failure is enough: with the store down, each would take its whole timeout.
+        if not all(self._checkpointer.save([tenure]) for tenure in self._engine.tenures()):
             raise StateError(
                 f"the last checkpoint failed: {self._checkpointer.failure_since(started)}. "
                 "The next start reads the records since the one before it again"
             )
 
-    def join(self, deadline: float) -> None:
+    def close(self) -> None:
+        """With the brokers down, this can take long."""
+        self._store_closer.close()
         for thread in self._threads:
-            thread.join(max(0.0, deadline - time.monotonic()))
+            thread.join()
 
-    def _spawn(self, name: str, work: Callable[[], None]) -> None:
+    def _spawn(self, name: str, work: Callable[[threading.Event], None]) -> None:
         def run() -> None:
             try:
-                work()
+                work(self._stopping)
             except Exception as error:  # noqa: BLE001 - `check` raises it
-                self._failure = error
+                self._failure = self._failure or error
 
         self._threads.append(threading.Thread(target=run, name=f"ksketch-{name}", daemon=True))
         self._threads[-1].start()
 
-    def _watch_partitions(self) -> None:
-        throttle, failing = Throttle(), False
-        while not self._stopping.wait(_METADATA_SECONDS):
-            try:
-                self._cluster.require(self._settings.topics)
-            except ClusterError as error:
-                throttle.warn("metadata", "%s", error)
-                failing = True
-            else:
-                if failing:
-                    log.info("the topics can be reached again")
-                failing = False
+
+def _connect(settings: Settings, clients: Clients) -> Cluster:
+    cluster = Cluster(clients)
+    cluster.connect(settings.topics[0])
+    cluster.require(settings.topics)
+    warn_of_compaction(cluster, settings.topics)
+    if settings.checkpoint_dir is None:
+        prepare_state_topic(cluster, settings.names.state)
+    prepare_message_topics(cluster, settings.names)
+    return cluster

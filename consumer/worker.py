@@ -1,7 +1,6 @@
-"""`ksketch run`: the service, with a consumer, a poll loop and an HTTP endpoint of its own."""
+"""`ksketch run`: the service, with consumers, a poll loop and an HTTP endpoint of its own."""
 
 import threading
-import time
 from contextlib import ExitStack, suppress
 
 from confluent_kafka import KafkaException
@@ -9,6 +8,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 
 from .endpoint import Endpoint
 from .errors import StateError
+from .health import Health
 from .kafka.clients import Clients
 from .logs import log
 from .service import Service
@@ -25,52 +25,63 @@ class Worker:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        clients = Clients(settings.properties)
+        clients, group = Clients(settings.properties), settings.names.name
         registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        with ExitStack() as on_failure:
-            self._endpoint = on_failure.enter_context(Endpoint(settings.listen, registry))
-            self._service = Service(settings, clients, registry)
-            on_commit = self._service.member.on_commit
-            self._consumer = clients.record_consumer(settings.names.name, on_commit)
-            on_failure.pop_all()
+        self._health = health = Health()
+        probes = {"/livez": health.liveness, "/readyz": health.readiness}
+        with ExitStack() as stack:
+            self._endpoint = stack.enter_context(Endpoint(settings.listen, registry, probes))
+            threading.Thread(target=self._endpoint.serve_forever, args=[0.1], daemon=True).start()
+            stack.callback(self._endpoint.shutdown)
+            self._records = clients.record_consumer(group)
+            self._service = Service(settings, clients, self._records, registry)
+            member = self._service.member
+            self._group = clients.group_consumer(group, member.on_commit, member.on_statistics)
+            self._endpoint_closer = stack.pop_all()
 
     def run(self, stop: threading.Event) -> None:
         """Count records until `stop` is set, then checkpoint and leave the group."""
-        service, member, consumer = self._service, self._service.member, self._consumer
         names = self._settings.names
-        threading.Thread(target=self._endpoint.serve_forever, args=[0.1], daemon=True).start()
         log.info("metrics at %s/metrics", self._endpoint.url)
         log.info("joining group %s; requests go to topic %s", names.name, names.control)
         try:
-            service.start()
-            consumer.subscribe(
-                self._settings.topics, member.on_assign, member.on_revoke, member.on_lost
-            )
-            while not stop.is_set():
-                member.ingest(consumer, consumer.consume(BATCH, _POLL_SECONDS))
-                service.check()
+            self._count(stop)
         except BaseException:
             with suppress(StateError):  # the checkpointer logs it, and it must not hide the cause
-                service.stop()
+                self._service.stop()
             raise
         else:
-            service.stop()
+            self._service.stop()
         finally:
             self._close()
         log.info("stopped, with every shard that it still owned in a checkpoint")
+
+    def _count(self, stop: threading.Event) -> None:
+        service, member, reader = self._service, self._service.member, self._service.reader
+        service.start()
+        self._group.subscribe(
+            self._settings.topics, member.on_assign, member.on_revoke, member.on_lost
+        )
+        try:
+            while not stop.is_set():
+                member.poll(self._group)
+                reader.ingest(self._records.consume(BATCH, _POLL_SECONDS))
+                service.check()
+                self._health.beat(joined=member.joined, restoring=service.restores.pending())
+        finally:
+            self._health.stop()
 
     def _close(self) -> None:
         """Leaving the group is a courtesy, and with the brokers down it could take minutes."""
 
         def leave() -> None:
             with suppress(KafkaException):
-                self._consumer.close()
+                self._group.close()
+                self._records.close()
+            self._service.close()
 
-        deadline = time.monotonic() + _CLOSE_SECONDS
         leaving = threading.Thread(target=leave, daemon=True)
         leaving.start()
-        self._endpoint.shutdown()
-        self._endpoint.server_close()
+        self._endpoint_closer.close()
         leaving.join(_CLOSE_SECONDS)
-        self._service.join(deadline)

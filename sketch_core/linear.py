@@ -149,6 +149,9 @@ class LinearSketch(ABC, Generic[P]):
         shown = {**msgspec.structs.asdict(self._parameters), "updates": self._updates}
         return f"<{type(self).__name__} {' '.join(f'{k}={v!r}' for k, v in shown.items())}>"
 
+    def _blank(self) -> Self:
+        return self._assemble(self._parameters, np.zeros_like(self._cells), 0, 0, 0)
+
     def _add(self, codes: Int64s, deltas: Int64s) -> None:
         sums = self._sums_after(len(deltas), *kernel.sum_by_sign(deltas))
         self._scatter(codes, deltas)

@@ -5,8 +5,11 @@ offset are stored in one snapshot, so any snapshot is right, however old.
 """
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+import msgspec
 
 from . import snapshot
 from .errors import SnapshotError
@@ -15,6 +18,18 @@ from .linear import Count, StoredSketch
 from .parameters import PointParameters, RangeParameters
 from .range_sketch import RangeSketch
 from .sketch import Sketch
+
+RANKS_PER_RESET = 2**63
+
+Cause: TypeAlias = Literal["retention", "truncated", "recreated"]
+
+
+class Gap(snapshot.Stored, frozen=True):
+    """All the breaks of one cause in what a shard has read."""
+
+    times: Count
+    left_at: Count  # the next offset, at the first break
+    resumed_at: Count  # the next offset, after the latest break
 
 
 class ShardId(NamedTuple):
@@ -47,6 +62,11 @@ class Summaries:
     def copy(self) -> Self:
         ranges = None if self.ranges is None else self.ranges.copy()
         return replace(self, points=self.points.copy(), ranges=ranges)
+
+    def blank(self) -> Self:
+        """With the same parameters, and no updates."""
+        ranges = None if self.ranges is None else self.ranges._blank()
+        return replace(self, points=self.points._blank(), ranges=ranges)
 
     def adopt_confidence(self, other: Self) -> None:
         """Take the confidence of summaries with the same `describe()`. No counter depends on it."""
@@ -82,7 +102,7 @@ class _StoredSummaries(snapshot.Stored, frozen=True):
     ranges: StoredSketch[RangeParameters] | None
 
 
-class _StoredShard(snapshot.Stored, frozen=True):
+class _StoredShard(snapshot.Stored, frozen=True, omit_defaults=True):
     sketch: str
     topic: str
     partition: Count
@@ -93,6 +113,8 @@ class _StoredShard(snapshot.Stored, frozen=True):
     tombstones: Count
     rejected: dict[str, Count]
     summaries: _StoredSummaries
+    gaps: dict[Cause, Gap] = msgspec.field(default_factory=dict)
+    truncated: bool = False
 
 
 @dataclass
@@ -105,9 +127,35 @@ class Shard:
     taken_at_ms: int = 0  # when the snapshot that this came from, or goes to, was taken
     tombstones: int = 0
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
+    gaps: Mapping[Cause, Gap] = field(default_factory=dict)  # replaced, never changed
+    truncated: bool = False  # its partition lost records that it had counted; it must not go on
+
+    @property
+    def resets(self) -> int:
+        """How often its partition's offsets have gone backwards."""
+        return sum(gap.times for cause, gap in self.gaps.items() if cause != "retention")
+
+    @property
+    def rank(self) -> int | None:
+        """Orders the snapshots of one shard. It is the offset, until there is a reset."""
+        if self.offset is None:
+            return None
+        return self.resets * RANKS_PER_RESET + (INT64_MAX if self.truncated else self.offset)
 
     def copy(self) -> Self:
         return replace(self, summaries=self.summaries.copy(), rejected=self.rejected.copy())
+
+    def skip(self, cause: Cause, offset: int) -> None:
+        """Go on from `offset`, and remember the break."""
+        earlier = self.gaps.get(cause, Gap(0, self.offset or 0, 0))
+        self.gaps = {**self.gaps, cause: Gap(earlier.times + 1, earlier.left_at, offset)}
+        self.offset, self.truncated = offset, False
+
+    def difference(self, other: Self) -> tuple[str, object, object] | None:
+        """A setting in which the two differ, with this shard's value and the other's."""
+        ours, theirs = (each.decoding | each.summaries.describe() for each in (self, other))
+        differing = (name for name in theirs | ours if ours.get(name) != theirs.get(name))
+        return next(((name, ours.get(name), theirs.get(name)) for name in differing), None)
 
     def to_bytes(self) -> bytes:
         if self.offset is None:
@@ -124,6 +172,8 @@ class Shard:
             summaries=_StoredSummaries(
                 self.summaries.points._store(), None if ranges is None else ranges._store()
             ),
+            gaps=dict(sorted(self.gaps.items())),
+            truncated=self.truncated,
         )
         return snapshot.seal("shard", stored)
 
@@ -143,4 +193,6 @@ class Shard:
             taken_at_ms=stored.taken_at_ms,
             tombstones=stored.tombstones,
             rejected=Counter(stored.rejected),
+            gaps=stored.gaps,
+            truncated=stored.truncated,
         )

@@ -43,8 +43,27 @@ def seal(kind: str, document: Stored) -> bytes:
     return bytes(msgpack.packb([_MAGIC, FORMAT_VERSION, checksum, body]))
 
 
+def has_marker(start: bytes) -> bool:
+    """Whether these could be the first bytes of a snapshot."""
+    return bytes(start[: len(_PREFIX)]) == _PREFIX
+
+
+def kind_of(data: bytes) -> object:
+    return _open(data).get("kind")
+
+
 def unseal(data: bytes, kind: str, schema: type[T]) -> T:
-    if bytes(data[: len(_PREFIX)]) != _PREFIX:
+    document = _open(data)
+    if (found := document.pop("kind", None)) != kind:
+        raise SnapshotError(f"the snapshot's kind is {excerpt(found)}, not {kind!r}")
+    try:
+        return msgspec.convert(document, schema, builtin_types=[bytes])
+    except msgspec.ValidationError as error:
+        raise SnapshotError(f"the snapshot is invalid: {str(error)[:300]!r}") from None
+
+
+def _open(data: bytes) -> dict[str, Any]:
+    if not has_marker(data):
         raise SnapshotError("not a ksketch snapshot: it does not begin with the 'ksketch' marker")
     _, version, checksum, body = _unpack(data)
     if not (type(version) is int and version >= 1 and isinstance(body, bytes)):
@@ -59,13 +78,7 @@ def unseal(data: bytes, kind: str, schema: type[T]) -> T:
             f"version {FORMAT_VERSION}; upgrade ksketch"
         )
     document = _unpack(body)
-    found = document.pop("kind", None) if isinstance(document, dict) else None
-    if found != kind:
-        raise SnapshotError(f"the snapshot's kind is {excerpt(found)}, not {kind!r}")
-    try:
-        return msgspec.convert(document, schema, builtin_types=[bytes])
-    except msgspec.ValidationError as error:
-        raise SnapshotError(f"the snapshot is invalid: {str(error)[:300]!r}") from None
+    return document if isinstance(document, dict) else {}
 
 
 def pack_counters(counters: Int64s) -> StoredCounters:

@@ -6,14 +6,18 @@ from typing import Any
 import click
 import confluent_kafka
 
+from sketch_core import SketchError
+
 from ..errors import KsketchError, SettingsError
 from ..logs import log_to_standard_error
 from ..records.runs import KERNEL
 from ..text import printable
 from ..version import __version__
 from .demo import demo
+from .export import export
 from .query import query
 from .run import run
+from .snapshots import inspect, merge
 
 
 class _WrongCall(click.ClickException):
@@ -24,7 +28,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except KsketchError as error:
+        except (KsketchError, SketchError) as error:
             kind = _WrongCall if isinstance(error, SettingsError) else click.ClickException
             raise kind(printable(str(error))) from None
         except MemoryError:
@@ -35,7 +39,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, query],
+    commands=[demo, run, query, export, inspect, merge],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(

@@ -1,10 +1,15 @@
-"""The options that say where a deployment is."""
+"""The options that several commands share."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+
+from ..client import Client
+from ..control.requests import DEFAULT_TIMEOUT_SECONDS
+from ..settings.sources import Connection
+from ..settings.values import parse_duration
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -44,6 +49,28 @@ def deployment_options(command: Command) -> Command:
     for option in reversed(options):
         command = option(command)
     return command
+
+
+timeout_option = click.option(
+    "--timeout", metavar="DURATION", default=f"{DEFAULT_TIMEOUT_SECONDS:g}s", show_default=True
+)
+output_option = click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    required=True,
+    help="The file to write.",
+)
+
+
+def connect(connection: Connection, timeout: str) -> Client:
+    return Client(
+        connection.properties["bootstrap.servers"],
+        name=connection.names.name,
+        timeout_seconds=parse_duration("--timeout", timeout),
+        properties=connection.properties,
+    )
 
 
 def given(flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from sketch_core.estimators import ESTIMATORS
 from sketch_core.integers import excerpt
 
-from ..client import Client
-from ..control.requests import DEFAULT_TIMEOUT_SECONDS, OPS
-from ..control.wire import error_body
+from ..control.offline import answer_offline
+from ..control.requests import OPS
+from ..control.wire import Document, error_body
 from ..errors import QueryError
 from ..render import print_json, print_reply
 from ..settings.sources import load_connection
-from ..settings.values import parse_duration
+from ..state import files
 from ..text import unknown
-from .options import deployment_options, given
+from .options import connect, deployment_options, given, timeout_option
 
 _NEGATIVE = re.compile(r"-[0-9]+")
 # No argument can hold a NUL, so this marks a negative number as being no option.
@@ -29,6 +30,7 @@ Examples:
   ksketch query -b localhost:9092 -t stock-moves point sku-7 sku-8 --fresh
   ksketch query --config ksketch.toml --sketch by-price range -500 1999
   ksketch query -b localhost:9092 -t stock-moves info -J
+  ksketch query --snapshot stock.ksketch point sku-7
 """
 
 
@@ -47,19 +49,41 @@ class _Query(click.Command):
         return super().parse_args(ctx, shielded)
 
 
+def _positions(_: click.Context, __: click.Parameter, words: tuple[str, ...]) -> Document:
+    positions: Document = {}
+    for word in words:
+        if not (match := re.fullmatch(r"([^:]+):([0-9]{1,9}):([0-9]{1,18})", word)):
+            raise click.BadParameter(f"write it like orders:0:1200, not {excerpt(word)}")
+        positions.setdefault(match[1], {})[str(int(match[2]))] = int(match[3])
+    return positions
+
+
 @click.command(cls=_Query, epilog=_EXAMPLES)
 @deployment_options
+@click.option(
+    "--snapshot",
+    type=click.Path(path_type=Path),
+    metavar="DIR_OR_FILE",
+    help="Ask a snapshot file or a checkpoint folder, with no broker.",
+)
 @click.option("--sketch", metavar="NAME", help="Which sketch, where there are several.")
 @click.option("--estimator", type=click.Choice(ESTIMATORS), help="[default: auto]")
 @click.option("--fresh", is_flag=True, help="Cover every record that is in the topics now.")
 @click.option(
-    "--timeout", metavar="DURATION", default=f"{DEFAULT_TIMEOUT_SECONDS:g}s", show_default=True
+    "--at-least",
+    multiple=True,
+    metavar="TOPIC:PARTITION:OFFSET",
+    callback=_positions,
+    help="Cover this partition's records below this offset.",
 )
+@timeout_option
 @click.option("--hex", "hex_keys", is_flag=True, help="Keys are bytes, written in hex.")
 @click.option("-J", "--json", "as_json", is_flag=True, help="Print the reply as JSON.")
 @click.argument("question", nargs=-1, metavar="QUESTION")
-def query(config: Path | None, question: tuple[str, ...], **flags: Any) -> None:
-    """Ask a running deployment a question.
+def query(
+    config: Path | None, snapshot: Path | None, question: tuple[str, ...], **flags: Any
+) -> None:
+    """Ask a running deployment, or a snapshot, a question.
 
     \b
     QUESTION is one of:
@@ -72,23 +96,31 @@ def query(config: Path | None, question: tuple[str, ...], **flags: Any) -> None:
     if not words:
         raise click.UsageError(f"ask a question: {', '.join(OPS)}")
     op, arguments = words[0], _arguments(words[0], words[1:], hex_keys=flags["hex_keys"])
-    timeout = parse_duration("--timeout", flags["timeout"])
-    names, properties = load_connection(config, given(flags))
-    options = {name: flags[name] for name in ("sketch", "estimator", "fresh")}
-    bootstrap = properties["bootstrap.servers"]
-    with Client(
-        bootstrap, name=names.name, timeout_seconds=timeout, properties=properties
-    ) as client:
-        try:
-            reply = client.request(op, **arguments, **options)
-        except QueryError as error:
-            if flags["as_json"]:
-                print_json(error_body(error))
-            raise
+    arguments |= given({name: flags[name] for name in ("sketch", "estimator", "fresh", "at_least")})
+    try:
+        if snapshot is None:
+            with connect(load_connection(config, given(flags)), flags["timeout"]) as client:
+                reply = client.request(op, **arguments)
+        else:
+            reply = _ask_snapshot(snapshot, op, arguments)
+    except QueryError as error:
+        if flags["as_json"]:
+            print_json(error_body(error))
+        raise
     if flags["as_json"]:
         print_json(reply)
     else:
-        print_reply(op, reply, fresh=flags["fresh"])
+        print_reply(op, reply, fresh=flags["fresh"] or snapshot is not None)
+
+
+def _ask_snapshot(path: Path, op: str, arguments: Document) -> Document:
+    context = click.get_current_context()
+    for name in ("bootstrap_server", "topics", "name", "config", "kafka"):
+        if context.get_parameter_source(name) == ParameterSource.COMMANDLINE:
+            raise click.UsageError("--snapshot asks a file; leave out -b, -t, -X, --name, --config")
+    if op == "checkpoint" or arguments.get("fresh"):
+        raise click.UsageError("checkpoint and --fresh need a running deployment, not --snapshot")
+    return answer_offline({"op": op, **arguments}, files.read(path))
 
 
 def _arguments(op: str, words: list[str], *, hex_keys: bool) -> dict[str, object]:

@@ -47,8 +47,21 @@ Examples:
 @click.option("--range", metavar="LOW:HIGH", help="Answer ranges over these integer keys.")
 @click.option("--range-epsilon", type=float, help="Epsilon of each dyadic level.  [default: 0.001]")
 @click.option("--checkpoint-interval", metavar="DURATION", help="[default: 10s]")
-@setting("--checkpoint-dir", metavar="DIR", help="Where snapshots go.  [default: ksketch-state]")
-@setting("--listen", metavar="HOST:PORT", help="Serves /metrics.  [default: 127.0.0.1:9753]")
+@setting("--checkpoint-dir", metavar="DIR", help="Keep snapshots here, not in topic NAME.state.")
+@click.option(
+    "--restore-from", metavar="DIR_OR_FILE", help="First copy in an export or a checkpoint folder."
+)
+@click.option(
+    "--accept-gaps",
+    is_flag=True,
+    default=None,
+    help="Go on where records are gone, and say so in every answer.",
+)
+@setting(
+    "--listen",
+    metavar="HOST:PORT",
+    help="Serves /metrics, /livez and /readyz.  [default: 127.0.0.1:9753]",
+)
 def run(config: Path | None, **flags: Any) -> None:
     """Count topics' records into sketches, and answer questions about them.
 

@@ -1,75 +1,81 @@
 """How far the topics and the shards have got, as one pass over the requests sees it."""
 
 from collections.abc import Iterable, Mapping
-from typing import Protocol
+from typing import TypeAlias
+
+from sketch_core.shard import ShardId
 
 from ..errors import KsketchError
 from ..records.runs import Partition
 from ..settings.model import SketchSettings
-from ..state.view import View, Views
+from ..state.source import Positions, Source
+from ..state.views import Views
 
-Positions = dict[Partition, int]
-
-
-class Topics(Protocol):
-    def partitions(self, topics: Iterable[str]) -> list[Partition]:
-        """As last seen."""
-
-    def end_offsets(self, topics: Iterable[str]) -> Positions:
-        """As the brokers have them now."""
+Targets: TypeAlias = Mapping[str, Positions]  # for each sketch, the offsets to reach
 
 
 class Progress:
     """Looks each thing up once, however many requests want it.
 
     Every request of a pass arrived before the pass began, so one look-up is late enough for all.
+    A failure is kept too, so that a dead broker is waited for once.
     """
 
     def __init__(
-        self, sketches: Mapping[str, SketchSettings], topics: Topics, views: Views
+        self, sketches: Mapping[str, SketchSettings], source: Source, views: Views
     ) -> None:
-        self._sketches, self._topics, self._views = sketches, topics, views
+        self._sketches, self._source, self._views = sketches, source, views
         self._ends: dict[str, Positions | KsketchError] = {}
-        self._reached: dict[tuple[str, bool], Positions] = {}
-
-    def partitions(self, sketch: str) -> list[Partition]:
-        return self._topics.partitions(self._sketches[sketch].topics)
+        self._reached: dict[tuple[str, bool], Positions | KsketchError] = {}
+        self.wishes: dict[ShardId, int] = {}
 
     def ends(self, sketch: str) -> Positions:
         if sketch not in self._ends:
+            topics = self._sketches[sketch].topics
             try:
-                self._ends[sketch] = self._topics.end_offsets(self._sketches[sketch].topics)
-            except KsketchError as error:  # kept too, so that a dead broker is waited for once
+                self._ends[sketch] = self._source.end_offsets(topics)
+                for topic in topics:  # the offsets of a topic that has been replaced prove nothing
+                    self._source.current_id(topic)
+            except KsketchError as error:
                 self._ends[sketch] = error
-        if isinstance(ends := self._ends[sketch], KsketchError):
-            raise ends
-        return ends
+        return _known(self._ends[sketch])
 
     def counted(self, sketch: str) -> Positions:
         """No less than any worker has counted: another's partition may be read to its end."""
         live = self._views.live_positions(sketch)
-        return live if live.keys() >= set(self.partitions(sketch)) else self.ends(sketch) | live
+        if live.keys() >= set(self._views.partitions(sketch)):
+            return live
+        return self.ends(sketch) | live
+
+    def has(self, sketch: str, partition: Partition) -> bool:
+        """Asks the brokers before it says no, because the partition may be new."""
+        return partition in self._views.partitions(sketch) or partition in self.ends(sketch)
 
     def reached(self, sketch: str, *, durable: bool) -> Positions:
         if (sketch, durable) not in self._reached:
-            positions = self._views.positions(sketch, self.partitions(sketch), durable=durable)
-            self._reached[sketch, durable] = positions
-        return self._reached[sketch, durable]
+            try:
+                self._reached[sketch, durable] = self._views.positions(sketch, durable=durable)
+            except KsketchError as error:
+                self._reached[sketch, durable] = error
+        return _known(self._reached[sketch, durable])
 
-    def obstacle(self, targets: Mapping[str, Positions], *, durable: bool) -> str | None:
+    def obstacle(self, targets: Targets, *, durable: bool) -> str | None:
         """What keeps some sketch from its target."""
         found = (behind(s, self.reached(s, durable=durable), to) for s, to in targets.items())
         return next(filter(None, found), None)
 
-    def worth_saving(self, targets: Mapping[str, Positions]) -> bool:
-        """Whether a checkpoint now would bring one of this worker's shards to its target."""
-        return any(
-            self.reached(sketch, durable=True).get(partition, -1)
-            < target.get(partition, -1)
-            <= live
-            for sketch, target in targets.items()
-            for partition, live in self._views.live_positions(sketch).items()
-        )
+    def wish_for(self, targets: Targets, *, durable: bool) -> None:
+        """Add to `wishes` the checkpoints that these targets wait for.
+
+        Each shard gets its lowest target, so that a stream of later requests starves no early one.
+        """
+        for sketch, target in targets.items():
+            reached = self.reached(sketch, durable=durable)
+            seen_live = {} if durable else self._views.live_positions(sketch)
+            for partition, offset in target.items():
+                if partition not in seen_live and reached.get(partition, -1) < offset:
+                    shard = ShardId(sketch, *partition)
+                    self.wishes[shard] = min(offset, self.wishes.get(shard, offset))
 
     def saved_by_all(self, sketches: Iterable[str]) -> tuple[Positions, set[Partition]]:
         """The offset up to which every sketch has saved each partition, and those with none."""
@@ -77,12 +83,9 @@ class Progress:
         missing = set()
         for sketch in sketches:
             saved = self.reached(sketch, durable=True)
-            missing |= set(self.partitions(sketch)) - saved.keys()
+            missing |= set(self._views.partitions(sketch)) - saved.keys()
             positions |= {p: min(offset, positions.get(p, offset)) for p, offset in saved.items()}
         return {p: offset for p, offset in positions.items() if p not in missing}, missing
-
-    def view(self, sketch: str) -> View:
-        return self._views.build(sketch, self.partitions(sketch))
 
 
 def behind(sketch: str, reached: Positions, target: Positions) -> str | None:
@@ -93,3 +96,9 @@ def behind(sketch: str, reached: Positions, target: Positions) -> str | None:
         if reached[partition] < offset:
             return f"sketch {sketch!r} is at offset {reached[partition]} of {offset} in {partition}"
     return None if reached else f"sketch {sketch!r} has no shards yet"
+
+
+def _known(found: Positions | KsketchError) -> Positions:
+    if isinstance(found, KsketchError):
+        raise found
+    return found

@@ -5,9 +5,11 @@ from typing import Annotated, Any, TypeAlias
 import msgspec
 
 from sketch_core.estimators import ESTIMATORS, Estimator
-from sketch_core.integers import excerpt
+from sketch_core.integers import INT64_MAX, excerpt
 
 from ..errors import QueryError
+from ..records.runs import Partition
+from ..state.source import Positions
 from ..text import unknown
 from .wire import Document
 
@@ -19,6 +21,8 @@ MAX_TIMEOUT_SECONDS = 600.0
 
 RequestId: TypeAlias = str | int | None
 _Timeout = Annotated[float, msgspec.Meta(gt=0, le=MAX_TIMEOUT_SECONDS)]
+_Number = Annotated[str, msgspec.Meta(pattern=r"^(0|[1-9][0-9]{0,8})\Z")]
+_Offset = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
 
 
 class Request(msgspec.Struct, frozen=True, kw_only=True):
@@ -26,7 +30,16 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     sketch: str | None = None
     estimator: Estimator = "auto"
     fresh: bool = False
+    at_least: dict[str, dict[_Number, _Offset]] | None = None
     timeout_seconds: _Timeout = DEFAULT_TIMEOUT_SECONDS
+
+    @property
+    def least_positions(self) -> Positions:
+        return {
+            Partition(topic, int(number)): offset
+            for topic, offsets in (self.at_least or {}).items()
+            for number, offset in offsets.items()
+        }
 
 
 class Point(Request, frozen=True, kw_only=True):
@@ -51,9 +64,11 @@ OPS: dict[str, type[Request]] = {
     "info": Info,
     "checkpoint": Checkpoint,
 }
-_LISTS = {
-    "keys": (MAX_KEYS, 'a list of keys, like ["sku-7"]'),
-    "ranges": (MAX_RANGES, "a list of [low, high] pairs of integers, like [[10, 20]]"),
+_LIMITS = {"keys": MAX_KEYS, "ranges": MAX_RANGES}
+_SHAPES = {
+    "keys": 'a list of keys, like ["sku-7"]',
+    "ranges": "a list of [low, high] pairs of integers, like [[10, 20]]",
+    "at_least": 'offsets by topic and partition, like {"orders": {"0": 1200}}',
 }
 
 
@@ -81,18 +96,15 @@ def read_request(document: Document) -> Request:
     if document.get("estimator", "auto") not in ESTIMATORS:
         raise QueryError("bad_request", unknown("estimator", document["estimator"], ESTIMATORS))
 
-    remedy = ""
-    for name in _LISTS.keys() & fields:
-        limit, shape = _LISTS[name]
+    for name, limit in _LIMITS.items():
         items = document.get(name)
         if isinstance(items, list) and len(items) > limit:
             raise QueryError(
                 "too_large",
                 f"the request has {len(items)} {name} and the limit is {limit}; split it",
             )
-        remedy = f"; {name} is {shape}"
     try:
         return msgspec.convert(document, OPS[op])
     except msgspec.ValidationError as error:
-        about_list = any(name in str(error) for name in _LISTS)
-        raise QueryError("bad_request", f"op {op!r}: {error}{remedy * about_list}") from None
+        remedy = "".join(f"; {n} is {shape}" for n, shape in _SHAPES.items() if n in str(error))
+        raise QueryError("bad_request", f"op {op!r}: {error}{remedy}") from None

@@ -3,8 +3,10 @@
 It never waits: a held request is looked at again on each call to `replies`.
 """
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,24 +16,36 @@ from sketch_core import CounterOverflowError
 from ..errors import KsketchError, QueryError
 from ..instruments import Instruments
 from ..logs import Throttle
-from ..settings.model import DEFAULT_SKETCH, SketchSettings
+from ..settings.model import SketchSettings
+from ..state.ages import Ages
 from ..state.checkpoints import Checkpointer
-from ..state.view import Views
-from ..text import unknown
+from ..state.source import Source
+from ..state.views import Views
 from . import wire
 from .answers import answer, coverage
-from .progress import Positions, Progress, Topics, behind
+from .progress import Progress, Targets, behind
 from .requests import MAX_ID_LENGTH, Checkpoint, Request, RequestId, read_id, read_request
+from .targets import targets_of
 
 MAX_WAITING = 256
 CLOCK_SKEW_SECONDS = 30.0
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
+_WARM_SECONDS = 300.0
+_LOAD_AHEAD_SECONDS = 0.25
+
+
+class Place(NamedTuple):
+    """Where a request is in the control topic."""
+
+    partition: int
+    offset: int
 
 
 class Incoming(NamedTuple):
     key: bytes | None
     payload: bytes
     age_seconds: float = 0.0
+    place: Place = Place(0, 0)
 
 
 class Reply(NamedTuple):
@@ -54,22 +68,25 @@ class _Exchange:
 class _Waiting:
     exchange: _Exchange
     request: Request
-    targets: dict[str, Positions]  # for each sketch, the offsets to reach
+    targets: Targets
+    place: Place
 
 
 class Responder:
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
-        topics: Topics,
+        source: Source,
         views: Views,
+        ages: Ages,
         checkpointer: Checkpointer,
         instruments: Instruments,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._sketches, self._topics, self._views = sketches, topics, views
+        self._sketches, self._source, self._views, self._ages = sketches, source, views, ages
         self._checkpointer, self._instruments, self._clock = checkpointer, instruments, clock
         self._waiting: list[_Waiting] = []
+        self._asked_at = self._loaded_at = -math.inf
         self._throttle = Throttle()
 
     @property
@@ -85,7 +102,7 @@ class Responder:
 
     def replies(self, arrivals: Sequence[Incoming] = ()) -> Iterator[Reply]:
         """Take these requests, and yield each reply as soon as it is settled. Read to the end."""
-        progress = Progress(self._sketches, self._topics, self._views)
+        progress = Progress(self._sketches, self._source, self._views)
         held, self._waiting = self._waiting, []
         for waiting in held:
             yield from self._attempt(waiting.exchange, partial(self._settle, waiting, progress))
@@ -93,12 +110,25 @@ class Responder:
             key = incoming.key if len(incoming.key or b"") <= MAX_ID_LENGTH else None
             exchange = _Exchange(key, wire.encoding_of(incoming.payload), self._clock())
             yield from self._attempt(exchange, partial(self._admit, exchange, incoming, progress))
+        self._checkpointer.wish(progress.wishes)
+        if not (held or arrivals):
+            self._load_ahead()
 
-    def abandon(self) -> list[Reply]:
-        """An error for each request that is still held."""
-        held, self._waiting = self._waiting, []
-        error = QueryError("unavailable", "the worker is stopping; ask again")
-        return [self._refuse(waiting.exchange, error) for waiting in held]
+    def held(self) -> list[Place]:
+        return [waiting.place for waiting in self._waiting]
+
+    def forget(self, partition: int) -> None:
+        """Drop the held requests of a control partition that another worker now reads."""
+        self._waiting = [each for each in self._waiting if each.place.partition != partition]
+
+    def _load_ahead(self) -> None:
+        """While questions keep coming, load new snapshots between them instead of during them."""
+        now = self._clock()
+        if now - self._asked_at < _WARM_SECONDS and now - self._loaded_at >= _LOAD_AHEAD_SECONDS:
+            for sketch in self._sketches:
+                with suppress(KsketchError):  # the next question reports it
+                    self._views.positions(sketch, durable=False)
+            self._loaded_at = self._clock()
 
     def _attempt(
         self, exchange: _Exchange, step: Callable[[], wire.Document | None]
@@ -131,51 +161,38 @@ class Responder:
                 f"the request was {incoming.age_seconds:.0f} s old when a worker read it; "
                 "ask again, and check the clocks if it was new",
             )
-        targets: dict[str, Positions] = {sketch: {} for sketch in self._sketches_of(request)}
-        if request.fresh or isinstance(request, Checkpoint):
-            target_of = progress.ends if request.fresh else progress.counted
-            targets = {sketch: target_of(sketch) for sketch in targets}
-        return self._settle(_Waiting(exchange, request, targets), progress)
-
-    def _sketches_of(self, request: Request) -> list[str]:
-        if request.sketch is not None:
-            if request.sketch not in self._sketches:
-                raise QueryError("bad_request", unknown("sketch", request.sketch, self._sketches))
-            return [request.sketch]
-        if len(self._sketches) == 1 or isinstance(request, Checkpoint):
-            return list(self._sketches)
-        if DEFAULT_SKETCH in self._sketches:
-            return [DEFAULT_SKETCH]
-        names = ", ".join(self._sketches)
-        raise QueryError("bad_request", f"name a sketch; this deployment has {names}")
+        self._asked_at = exchange.arrived
+        targets = targets_of(request, self._sketches, progress)
+        return self._settle(_Waiting(exchange, request, targets, incoming.place), progress)
 
     def _settle(self, waiting: _Waiting, progress: Progress) -> wire.Document | None:
         """The reply's body; or None, with the request held."""
         request = waiting.request
-        obstacle = progress.obstacle(waiting.targets, durable=isinstance(request, Checkpoint))
-        if isinstance(request, Checkpoint):
+        durable = isinstance(request, Checkpoint)
+        obstacle = progress.obstacle(waiting.targets, durable=durable)
+        if durable:
             if obstacle is None:
                 return {"results": [], **coverage(*progress.saved_by_all(waiting.targets))}
             if failure := self._checkpointer.failure_since(waiting.exchange.arrived):
                 raise failure
-            if progress.worth_saving(waiting.targets):
-                self._checkpointer.request()
         elif obstacle is None:
             (sketch,) = waiting.targets
-            view = progress.view(sketch)
+            view = self._views.build(sketch)
             # A shard can be taken away between the check and the view.
             obstacle = behind(sketch, view.positions, waiting.targets[sketch])
             if obstacle is None:
-                return answer(request, view)
+                age = 0.0 if request.fresh else self._ages.seconds(view, time.time())
+                return answer(request, view, age)
 
         if self._clock() - waiting.exchange.arrived >= request.timeout_seconds:
             raise QueryError(
                 "timeout",
                 f"after {request.timeout_seconds:g} s, {obstacle}; allow more time, "
-                "and if there are several workers, check that they share one --checkpoint-dir",
+                "or check that the workers are ready (/readyz) and save to one store",
             )
         if len(self._waiting) >= MAX_WAITING:
             raise QueryError("busy", f"{MAX_WAITING} requests are waiting already; ask again later")
+        progress.wish_for(waiting.targets, durable=durable)
         self._waiting.append(waiting)
         return None
 

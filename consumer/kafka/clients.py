@@ -1,7 +1,7 @@
 """Builds Kafka clients from our tuning, the user's properties, and those that must not change."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -14,6 +14,17 @@ Client = TypeVar("Client")
 
 # With librdkafka's defaults, a full queue pauses fetching for a second.
 FETCH_TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10}
+
+STORE_SECONDS = 10  # how long the state topic may stay silent before an attempt fails
+
+# With librdkafka's default, a client can take ten seconds to notice that a broker is back.
+_DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
+_PRODUCER_ALIASES = {
+    "request.required.acks",
+    "delivery.timeout.ms",
+    "queue.buffering.max.ms",
+    "compression.type",
+}
 
 # property: (its only value, why)
 _FIXED = {
@@ -62,10 +73,40 @@ class Clients:
         tuning = {"linger.ms": 0, "message.timeout.ms": 30_000}
         return self._build(Producer, tuning, {"allow.auto.create.topics": False})
 
-    def record_consumer(self, group: str, on_commit: Callable[..., None]) -> Consumer:
+    def state_producer(self) -> Producer:
+        """Whatever the user's properties say, a snapshot counts as saved only on all replicas."""
+        fixed = {
+            "acks": "all",
+            "enable.idempotence": False,  # a repeated record is harmless, and a fatal error is not
+            "message.timeout.ms": STORE_SECONDS * 1000,
+            "linger.ms": 0,
+            "message.max.bytes": 1_000_000,
+            "batch.size": 256 * 1024,  # so that no batch is larger than one whole chunk
+            "compression.codec": "none",
+            "delivery.report.only.error": False,
+            "allow.auto.create.topics": False,
+        }
+        return self._build(Producer, {}, fixed, without={*fixed, *_PRODUCER_ALIASES})
+
+    def group_consumer(
+        self, group: str, on_commit: Callable[..., None], on_statistics: Callable[[str], None]
+    ) -> Consumer:
         # The refresh interval bounds how long an added partition goes unread.
-        tuning = {**FETCH_TUNING, "topic.metadata.refresh.interval.ms": 10_000}
-        return self._consumer(group, tuning, {"on_commit": on_commit})
+        tuning = {"topic.metadata.refresh.interval.ms": 10_000}
+        fixed = {"on_commit": on_commit, "stats_cb": on_statistics, "statistics.interval.ms": 1000}
+        return self._consumer(group, tuning, fixed)
+
+    def record_consumer(self, group: str) -> Consumer:
+        return self._consumer(group, FETCH_TUNING, {})
+
+    def index_consumer(self, group: str) -> Consumer:
+        fixed = {"auto.offset.reset": "earliest", "fetch.min.bytes": 1, "fetch.wait.max.ms": 500}
+        return self._consumer(group, FETCH_TUNING, fixed | {"queued.max.messages.kbytes": 8192})
+
+    def chunk_consumer(self, group: str) -> Consumer:
+        """It reads short stretches, so it neither waits for more nor fetches far ahead."""
+        fixed = {"auto.offset.reset": "earliest", "queued.max.messages.kbytes": 2048}
+        return self._consumer(group, {}, {**FETCH_TUNING, **fixed, "fetch.min.bytes": 1})
 
     def message_consumer(self, group: str) -> Consumer:
         """For requests or replies, where a gap is harmless and old messages are passed over."""
@@ -106,8 +147,14 @@ class Clients:
         kind: Callable[[dict[str, Any]], Client],
         tuning: Mapping[str, object],
         fixed: Mapping[str, object],
+        without: Container[str] = (),
     ) -> Client:
-        config = {"client.id": "ksketch", **tuning, **self._properties, **fixed}
+        given = {
+            name: value
+            for name, value in self._properties.items()
+            if name.removeprefix("topic.") not in without
+        }
+        config = {**_DEFAULTS, **tuning, **given, **fixed}
         try:
             return kind(config | {"error_cb": self.note, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:

@@ -1,35 +1,32 @@
 """What ksketch asks of the cluster itself: topics, their partitions and their ends."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import ClusterMetadata, OffsetSpec
+from confluent_kafka.admin import ClusterMetadata, ConfigResource, OffsetSpec, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import ClusterError
 from ..logs import log
 from ..records.runs import Partition
+from ..state.source import Commit, Extent, Positions
 from ..text import did_you_mean
 from .clients import Clients, describe
 
 TIMEOUT_SECONDS = 10
+_GLANCE_SECONDS = 2
+_COMMITTED = IsolationLevel.READ_COMMITTED
 _CONNECT_ATTEMPTS = (1, 2, 3, 4)  # seconds; short at first, because Ctrl-C waits for each
 
-_MESSAGE_TOPIC = {
-    "cleanup.policy": "delete",
-    "retention.ms": "3600000",
-    "segment.ms": "3600000",
-    # A request's age must not depend on its sender's clock.
-    "message.timestamp.type": "LogAppendTime",
-}
 _LEADER_IS_CHANGING = {
     KafkaError.LEADER_NOT_AVAILABLE,
     KafkaError.NOT_LEADER_FOR_PARTITION,
@@ -50,6 +47,8 @@ class Cluster:
         self._clients = clients
         self._admin = clients.admin()
         self._partition_counts: dict[str, int] = {}
+        self._topic_ids: dict[str, str] = {}
+        self._silent_until = 0.0
         self._has_controller = True
 
     def connect(self, topic: str) -> None:
@@ -96,60 +95,104 @@ class Cluster:
                     f"there is no topic {topic!r} at {self._clients.bootstrap}{hint}"
                 )
 
-    def create_missing(self, topics: Iterable[str]) -> None:
-        """Topics for short-lived messages. Where they exist, no admin right is needed."""
-        for topic in topics:
-            if self.exists(topic):
-                continue
-            try:
-                if self._has_controller:
-                    new = NewTopic(topic, 1, -1, config=_MESSAGE_TOPIC)
-                    self._admin.create_topics([new], request_timeout=TIMEOUT_SECONDS)[
-                        topic
-                    ].result()
-                else:
-                    self._clients.admin(auto_create=True).list_topics(topic, TIMEOUT_SECONDS)
-                log.info("created topic %s", topic)
-            except KafkaException as error:
-                if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                    raise ClusterError(
-                        f"cannot create topic {topic}: {describe(error)}; "
-                        "grant Create on it, or create it yourself with one partition"
-                    ) from None
-            # The brokers hear of a new topic a moment after the controller has answered.
-            if not self.appears(topic):
-                raise ClusterError(f"topic {topic} was created but is not ready; start again")
+    def create(self, topic: str, partitions: int, config: dict[str, str]) -> None:
+        """Raises KafkaException."""
+        if self._has_controller:
+            new = NewTopic(topic, partitions, -1, config=config)
+            self._admin.create_topics([new], request_timeout=TIMEOUT_SECONDS)[topic].result()
+        else:
+            self._clients.admin(auto_create=True).list_topics(topic, TIMEOUT_SECONDS)
 
-    def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:
+    def topic_config(self, topic: str) -> dict[str, str] | None:
+        """None if this user may not see it."""
+        if not self._has_controller:
+            return {}
+        resource = ConfigResource(ResourceType.TOPIC, topic)
+        for _ in _attempts():
+            try:
+                futures = self._admin.describe_configs([resource], request_timeout=TIMEOUT_SECONDS)
+                entries = futures[resource].result()
+                return {name: e.value for name, e in entries.items() if e.value is not None}
+            except KafkaException as error:
+                if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                    return None
+                failure = self._failure(f"read the settings of topic {topic}", error)
+                if error.args[0].code() not in _LEADER_IS_CHANGING:
+                    break
+        raise failure
+
+    @property
+    def topic_ids(self) -> Mapping[str, str]:
+        return self._topic_ids
+
+    def read_ids(self, topics: Iterable[str], seconds: float = TIMEOUT_SECONDS) -> dict[str, str]:
         """The ids that the brokers give. Before Kafka 2.8 they are all zero."""
         if not self._has_controller:
             return {}
         futures = self._admin.describe_topics(
-            TopicCollection(list(topics)), request_timeout=TIMEOUT_SECONDS
+            TopicCollection(list(topics)), request_timeout=seconds
         )
         try:
-            ids = {topic: future.result().topic_id for topic, future in futures.items()}
+            uuids = {topic: future.result().topic_id for topic, future in futures.items()}
         except KafkaException as error:
             raise self._failure("describe the topics", error) from None
-        return {
+        ids = {
             topic: str(uuid)
-            for topic, uuid in ids.items()
+            for topic, uuid in uuids.items()
             if uuid.get_most_significant_bits() or uuid.get_least_significant_bits()
         }
+        self._topic_ids.update(ids)
+        return ids
+
+    def current_id(self, topic: str) -> str | None:
+        if time.monotonic() >= self._silent_until:
+            try:
+                self.read_ids([topic], _GLANCE_SECONDS)
+            except ClusterError:  # a checkpoint to a folder needs no broker
+                self._silent_until = time.monotonic() + _GLANCE_SECONDS
+        return self._topic_ids.get(topic)
 
     def partitions(self, topics: Iterable[str]) -> list[Partition]:
         """As `exists` last saw them."""
         counts = self._partition_counts
         return [Partition(topic, number) for topic in topics for number in range(counts[topic])]
 
-    def end_offsets(self, topics: Iterable[str]) -> dict[Partition, int]:
+    def end_offsets(self, topics: Iterable[str]) -> Positions:
         """Where committed records end now. An open transaction holds its partition's end back."""
         topics = list(topics)
+        self.require(topics)
+        return self._offsets(self.partitions(topics), OffsetSpec.latest(), _COMMITTED)
+
+    def end_offset(self, partition: Partition) -> int:
+        return self._offsets([partition], OffsetSpec.latest(), _COMMITTED)[partition]
+
+    def extent(self, partition: Partition) -> Extent:
+        low, high = (
+            self._offsets([partition], spec, IsolationLevel.READ_UNCOMMITTED)[partition]
+            for spec in (OffsetSpec.earliest(), OffsetSpec.latest())
+        )
+        return Extent(self.read_ids([partition.topic]).get(partition.topic), low, high)
+
+    def last_commit(self, group: str, partition: Partition) -> Commit | None:
+        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*partition)])
+        try:
+            futures = self._admin.list_consumer_group_offsets(
+                [request], request_timeout=TIMEOUT_SECONDS
+            )
+            (found,) = futures[group].result().topic_partitions
+            if found.error is not None:
+                raise KafkaException(found.error)
+        except KafkaException as error:
+            raise self._failure(f"read the offsets of group {group}", error) from None
+        return Commit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
+
+    def _offsets(
+        self, partitions: Sequence[Partition], spec: OffsetSpec, isolation: IsolationLevel
+    ) -> Positions:
         for _ in _attempts():
-            self.require(topics)
             futures = self._admin.list_offsets(
-                {TopicPartition(*each): OffsetSpec.latest() for each in self.partitions(topics)},
-                isolation_level=IsolationLevel.READ_COMMITTED,
+                {TopicPartition(*each): spec for each in partitions},
+                isolation_level=isolation,
                 request_timeout=TIMEOUT_SECONDS,
             )
             try:
@@ -157,7 +200,7 @@ class Cluster:
                     Partition(p.topic, p.partition): f.result().offset for p, f in futures.items()
                 }
             except KafkaException as error:
-                failure = self._failure("read the end offsets", error)
+                failure = self._failure(f"read the offsets of topic {partitions[0].topic}", error)
                 if error.args[0].code() not in _LEADER_IS_CHANGING:
                     break
         raise failure

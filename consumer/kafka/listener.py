@@ -1,7 +1,8 @@
 """Carries requests from the control topic to the responder, and its replies back.
 
 It has a consumer and a group of its own, so a question never waits behind a backlog of
-records, and the group picks one worker to answer.
+records, and the group picks one worker to answer. An offset is committed only once every
+request below it has had its reply, so the next worker takes over the rest.
 """
 
 import threading
@@ -9,10 +10,17 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 
-from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, KafkaError, KafkaException, Message
+from confluent_kafka import (
+    TIMESTAMP_NOT_AVAILABLE,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
 
-from ..control.responder import Incoming, Reply, Responder
-from ..logs import Throttle
+from ..control.responder import Incoming, Place, Reply, Responder
+from ..logs import Throttle, log
 from ..settings.model import Names
 from .clients import Clients, check_event
 
@@ -26,33 +34,55 @@ class Listener:
         self._consumer = clients.message_consumer(names.control)
         self._producer = clients.producer()
         self._throttle = Throttle()
+        self._read: dict[int, int] = {}  # by partition, the next offset
+        self._committed: dict[int, int] = {}
 
     def run(self, stopping: threading.Event) -> None:
-        self._consumer.subscribe([self._names.control])
+        self._consumer.subscribe([self._names.control], self._on_assign, self._on_revoke)
         try:
             while not stopping.is_set():
                 self._send(self._responder.replies(self._receive()))
+                self._commit()
         finally:
-            self._send(self._responder.abandon())
-            self._producer.flush(_FLUSH_SECONDS)
             self._consumer.close()
+
+    def _on_assign(self, _: Consumer, assigned: list[TopicPartition]) -> None:
+        if assigned:
+            log.info("this worker answers the requests on %s", self._names.control)
+
+    def _on_revoke(self, _: Consumer, revoked: list[TopicPartition]) -> None:
+        for each in revoked:
+            self._responder.forget(each.partition)
+            self._read.pop(each.partition, None)
+            self._committed.pop(each.partition, None)
 
     def _receive(self) -> list[Incoming]:
         first = self._consumer.poll(self._responder.pause_seconds)
         if first is None:
             return []
-        arrivals, last = [], {}
+        arrivals = []
         for message in [first, *self._consumer.consume(_BATCH - 1, 0)]:
             if (error := message.error()) is not None:
                 check_event(error, self._clients, self._names.control, self._names.control)
             else:
-                arrivals.append(Incoming(message.key(), message.value() or b"", _age(message)))
-                last[message.partition()] = message
-        for message in last.values():
+                place = Place(message.partition() or 0, message.offset() or 0)
+                payload = message.value() or b""
+                arrivals.append(Incoming(message.key(), payload, _age(message), place))
+                self._read[place.partition] = place.offset + 1
+        return arrivals
+
+    def _commit(self) -> None:
+        settled = dict(self._read)
+        for partition, offset in self._responder.held():
+            if partition in settled:
+                settled[partition] = min(offset, settled[partition])
+        changed = settled.items() - self._committed.items()
+        if changed and self._producer.flush(_FLUSH_SECONDS) == 0:
             # If this fails, the next worker answers these requests again, which does no harm.
             with suppress(KafkaException):
-                self._consumer.commit(message=message, asynchronous=True)
-        return arrivals
+                offsets = [TopicPartition(self._names.control, *each) for each in changed]
+                self._consumer.commit(offsets=offsets, asynchronous=True)
+            self._committed = settled
 
     def _send(self, replies: Iterable[Reply]) -> None:
         for key, payload in replies:
@@ -64,7 +94,11 @@ class Listener:
 
     def _sent(self, error: KafkaError | Exception | None, _: Message | None) -> None:
         if error is not None:
-            self._throttle.warn("lost", "cannot send a reply to %s: %s", self._names.replies, error)
+            self._throttle.warn(
+                "lost",
+                "cannot send a reply to %s: %s; check the brokers, and grant Write on that topic",
+                *(self._names.replies, error),
+            )
 
 
 def _age(message: Message) -> float:

@@ -49,6 +49,10 @@ class Names:
     def replies(self) -> str:
         return f"{self.name}.replies"
 
+    @property
+    def state(self) -> str:
+        return f"{self.name}.state"
+
 
 @dataclass(frozen=True, kw_only=True)
 class SketchSettings:
@@ -128,14 +132,17 @@ class Settings:
     sketches: Mapping[str, SketchSettings]
     # For every Kafka client. They may hold secrets, so they stay out of the repr.
     properties: Mapping[str, str] = field(repr=False)
-    checkpoint_dir: Path = Path("ksketch-state")
+    checkpoint_dir: Path | None = None  # None is the state topic
+    restore_from: Path | None = None
+    accept_gaps: bool = False
     checkpoint_interval: float = 10.0
     listen: tuple[str, int] = ("127.0.0.1", 9753)
 
     def __post_init__(self) -> None:
         for name in self.sketches:
             check_name("sketch name", name)
-        for topic in {self.names.control, self.names.replies}.intersection(self.topics):
+        own = {self.names.control, self.names.replies, self.names.state}
+        for topic in own.intersection(self.topics):
             raise SettingsError(f"topic {topic!r} is this deployment's own; choose another --name")
 
     @property

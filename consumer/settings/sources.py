@@ -7,7 +7,7 @@ import codecs
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -16,7 +16,7 @@ from sketch_core.integers import excerpt
 from ..errors import SettingsError
 from ..text import unknown
 from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
-from .values import parse_address, parse_duration, parse_folder, parse_range
+from .values import parse_address, parse_duration, parse_path, parse_range
 
 MAX_FILE_BYTES = 1 << 20
 
@@ -41,6 +41,8 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "name": _TEXT,
     "bootstrap_server": _TEXT,
     "checkpoint_dir": _TEXT,
+    "restore_from": _TEXT,
+    "accept_gaps": (bool, "true or false"),
     "checkpoint_interval": (str | float, 'a duration, like "10s"'),
     "listen": _TEXT,
     "kafka": _TABLE,
@@ -64,9 +66,9 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
             place = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
             raise SettingsError(f"{place}{error}") from None
 
-    optional: dict[str, Any] = {}
-    if "checkpoint_dir" in top:
-        optional["checkpoint_dir"] = parse_folder(top["checkpoint_dir"])
+    optional: dict[str, Any] = {"accept_gaps": top.get("accept_gaps", False)}
+    for key in top.keys() & {"checkpoint_dir", "restore_from"}:
+        optional[key] = parse_path(key, top[key])
     if "checkpoint_interval" in top:
         text = str(top["checkpoint_interval"])
         optional["checkpoint_interval"] = parse_duration("the checkpoint interval", text)
@@ -80,14 +82,26 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
     )
 
 
-def load_connection(file: Path | None, flags: Mapping[str, Any]) -> tuple[Names, dict[str, str]]:
+class Connection(NamedTuple):
     """Only what a client needs to reach a deployment."""
+
+    names: Names
+    properties: dict[str, str]
+    checkpoint_dir: Path | None
+
+
+def load_connection(file: Path | None, flags: Mapping[str, Any]) -> Connection:
     if file is not None:
         settings = load_settings(file, flags)
-        return settings.names, dict(settings.properties)
+        return Connection(settings.names, dict(settings.properties), settings.checkpoint_dir)
     if "name" not in flags and "topics" not in flags:
         raise SettingsError("say which deployment to ask, with -t TOPIC, --name or --config")
-    return Names.choose(flags.get("name"), flags.get("topics", ())), _properties({}, flags)
+    folder = flags.get("checkpoint_dir")
+    return Connection(
+        Names.choose(flags.get("name"), flags.get("topics", ())),
+        _properties({}, flags),
+        None if folder is None else parse_path("checkpoint_dir", folder),
+    )
 
 
 def _sketch(values: dict[str, Any]) -> SketchSettings:

@@ -44,11 +44,11 @@ def parse_range(text: str) -> tuple[int, int]:
     return low, high
 
 
-def parse_folder(text: str) -> Path:
+def parse_path(what: str, text: str) -> Path:
     if text and "\0" not in text:
         with suppress(RuntimeError):  # ~name, where there is no such user
             return Path(text).expanduser()
-    raise SettingsError(f"the checkpoint folder {excerpt(text)} is not a path; write it in full")
+    raise SettingsError(f"{what} {excerpt(text)} is not a path; write it in full")
 
 
 def parse_address(text: str) -> tuple[str, int]:

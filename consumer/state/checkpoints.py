@@ -1,79 +1,140 @@
-"""Writes shards to the store, on a thread of its own.
+"""Writes shards to the store, off the thread that polls.
 
-A checkpoint of one shard, as in docs/guarantees.md:
+A checkpoint of one shard, as in docs/operations.md:
   1. Copy the counters and the offset together, under the engine's lock.
   2. Encode the copy and save it, while ingest goes on.
   3. Mark that offset as saved. Only saved offsets are ever committed to the group.
+  4. Delete the snapshots below the one before it.
 """
 
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+
+from sketch_core.shard import Shard
 
 from ..errors import StateError
 from ..instruments import Instruments
 from ..logs import Throttle
 from .engine import Engine, Tenure
-from .store import Store
+from .source import Source, same_topic
+from .store import Store, Wishes
 
-_MIN_SECONDS_BETWEEN = 0.2  # a flood of requests must not become a flood of writes
+MIN_SECONDS_BETWEEN = 0.2  # for each shard: a flood of requests must not become a flood of writes
+REPOST_SECONDS = 0.5  # wishes can get lost, or be replaced by another worker's
+RETRY_SECONDS = 2.0
+_LOOK_SECONDS = 0.05
 
 
 class Checkpointer:
-    def __init__(self, engine: Engine, store: Store, instruments: Instruments) -> None:
-        self._engine, self._store, self._instruments = engine, store, instruments
-        self._writing = threading.Lock()
+    def __init__(
+        self,
+        engine: Engine,
+        store: Store,
+        source: Source,
+        instruments: Instruments,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._engine, self._store, self._source = engine, store, source
+        self._instruments, self._clock = instruments, clock
         self._wake = threading.Event()
-        self._stopping = threading.Event()
         self._throttle = Throttle()
         self._failure: tuple[float, StateError] | None = None
+        self._own_wishes: Wishes = {}
+        self._posted: tuple[float, Wishes] = 0.0, {}
 
     def save(self, tenures: Iterable[Tenure]) -> bool:
         """Checkpoint those that have changed. False if any could not be saved."""
         saved = True
         for tenure in tenures:
             try:
-                with self._writing:
+                with tenure.saving:
                     self._save(tenure)
             except StateError as error:
-                saved, self._failure = False, (time.monotonic(), error)
+                saved, self._failure = False, (self._clock(), error)
                 self._instruments.checkpoint_failures.labels(tenure.shard.id.sketch).inc()
                 self._throttle.warn("save", "a checkpoint failed, and will be retried: %s", error)
         return saved
 
+    def save_within(self, tenures: Sequence[Tenure], seconds: float) -> bool:
+        """Whether all were saved in time. The saving goes on: a late snapshot is still right."""
+        saving = threading.Thread(target=self.save, args=[tenures], daemon=True)
+        saving.start()
+        saving.join(seconds)
+        return not any(tenure.unsaved for tenure in tenures)
+
     def failure_since(self, moment: float) -> StateError | None:
-        """The latest failure, if it came after `moment` on the monotonic clock."""
+        """The latest failure, if it came after `moment` on the clock."""
         failure = self._failure
         return failure[1] if failure and failure[0] >= moment else None
 
-    def request(self) -> None:
-        """Start the next round now. Requests that arrive together share one round."""
+    def wish(self, wishes: Wishes) -> None:
+        """Have each shard saved as soon as it reaches its offset, by whichever worker owns it."""
+        self._own_wishes = wishes
+        if not wishes:
+            return
         self._wake.set()
+        owned = {tenure.shard.id for tenure in self._engine.tenures()}
+        others = {shard: offset for shard, offset in wishes.items() if shard not in owned}
+        now, (posted_at, posted) = self._clock(), self._posted
+        if others and (others.items() - posted.items() or now - posted_at >= REPOST_SECONDS):
+            self._posted = now, others
+            try:
+                self._store.post_wishes(others)
+            except StateError as error:
+                self._throttle.warn("wish", "cannot ask other workers to checkpoint: %s", error)
 
-    def run(self, interval: float) -> None:
-        while not self._stopping.is_set():
-            self._wake.wait(interval)
+    def urgent(self) -> list[Tenure]:
+        """The shards that cannot wait for the next round."""
+        wishes, now = (self._own_wishes, self._store.wishes()), self._clock()
+
+        def is_urgent(tenure: Tenure) -> bool:
+            offset, saved = tenure.shard.offset, tenure.saved_offset
+            resting = tenure.tried_at is not None and now - tenure.tried_at < MIN_SECONDS_BETWEEN
+            if offset is None or resting:
+                return False
+            # With no snapshot, other workers' answers would be incomplete.
+            return saved is None or any(
+                saved < each.get(tenure.shard.id, -1) <= offset for each in wishes
+            )
+
+        return list(filter(is_urgent, self._engine.tenures()))
+
+    def run(self, interval: float, stopping: threading.Event) -> None:
+        next_round = self._clock() + interval
+        while not stopping.is_set():
+            self._wake.wait(_LOOK_SECONDS)
             self._wake.clear()
-            self.save(self._engine.tenures())
-            self._stopping.wait(min(interval, _MIN_SECONDS_BETWEEN))
-
-    def stop(self) -> None:
-        self._stopping.set()
-        self._wake.set()
+            if self._clock() < next_round:
+                self.save(tenure for tenure in self.urgent() if not stopping.is_set())
+            else:
+                saved = self.save(t for t in self._engine.tenures() if not stopping.is_set())
+                pause = interval if saved else min(interval, RETRY_SECONDS)
+                next_round = self._clock() + max(pause, MIN_SECONDS_BETWEEN)
 
     def _save(self, tenure: Tenure) -> None:
         started = time.monotonic()
         with self._engine.lock:
-            shard = tenure.shard.copy() if tenure.unsaved and tenure.sound else None
-        if shard is not None and shard.offset is not None:
-            shard.taken_at_ms = time.time_ns() // 1_000_000
-            snapshot = shard.to_bytes()
-            self._store.save(shard.id, shard.offset, snapshot)
-            previous, tenure.saved_offset = tenure.saved_offset, shard.offset
-            sketch = shard.id.sketch
-            self._instruments.checkpoints.labels(sketch).inc()
-            self._instruments.checkpoint_bytes.labels(sketch).inc(len(snapshot))
-            self._instruments.checkpoint_seconds.labels(sketch).observe(time.monotonic() - started)
-            if previous is not None:  # known to be intact, so it stays as the fallback
-                self._store.prune(shard.id, below=previous)
-        tenure.saved_at = started
+            shard = tenure.shard.copy() if tenure.unsaved and tenure.savable else None
+        if shard is None or shard.rank is None:
+            tenure.saved_at = started
+            return
+        try:
+            self._write(shard, shard.rank)
+        finally:
+            tenure.tried_at = self._clock()
+        previous, tenure.saved_rank, tenure.saved_at = tenure.saved_rank, shard.rank, started
+        seconds = time.monotonic() - started
+        self._instruments.checkpoint_seconds.labels(shard.id.sketch).observe(seconds)
+        if previous is not None:  # known to be intact, so it stays as the fallback
+            self._store.prune(shard.id, below=previous)
+
+    def _write(self, shard: Shard, rank: int) -> None:
+        shard.taken_at_ms = time.time_ns() // 1_000_000
+        # A consumer reads on into a new topic of the same name, and says nothing.
+        if not same_topic(shard.topic_id, self._source.current_id(shard.id.topic)):
+            raise StateError(f"topic {shard.id.topic} has been deleted and created again")
+        snapshot = shard.to_bytes()
+        self._store.save(shard.id, rank, snapshot)
+        self._instruments.checkpoints.labels(shard.id.sketch).inc()
+        self._instruments.checkpoint_bytes.labels(shard.id.sketch).inc(len(snapshot))

@@ -1,6 +1,6 @@
 """The engine owns this worker's shards and folds records into them.
 
-It has no loop and no Kafka client: whoever polls a consumer calls `assign`, `fold`
+It has no loop, no store and no Kafka client: whoever polls a consumer calls `install`, `fold`
 and `release`. Other threads read shards only while they hold `lock`, under which a
 shard's counters and offset always agree.
 """
@@ -12,23 +12,24 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from sketch_core.shard import Shard, ShardId
+from sketch_core.shard import RANKS_PER_RESET, Shard
 
-from ..logs import Throttle, log
+from ..logs import Throttle
 from ..records.decode import Decoder
 from ..records.runs import Partition, Run
 from ..settings.model import SketchSettings
-from .restore import Restorer
 
 
-@dataclass
+@dataclass(eq=False)
 class Tenure:
     """A shard, and what this worker has done with it since it was assigned."""
 
     shard: Shard
-    saved_offset: int | None  # of its newest durable snapshot
+    saved_rank: int | None  # of its newest durable snapshot
     saved_at: float = field(default_factory=time.monotonic)  # when the store last matched it
-    sound: bool = True  # False once a fold has failed part-way
+    tried_at: float | None = None  # when the latest attempt to save it ended
+    saving: threading.Lock = field(default_factory=threading.Lock)
+    savable: bool = True  # False once it is lost, or a fold has failed part-way
     records: int = 0
     tombstones: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
@@ -39,48 +40,43 @@ class Tenure:
 
     @property
     def unsaved(self) -> bool:
-        return self.shard.offset != self.saved_offset
+        return self.shard.rank != self.saved_rank
+
+    @property
+    def saved_offset(self) -> int | None:
+        """None if nothing has been saved since the partition's offsets last went backwards."""
+        if self.saved_rank is None:
+            return None
+        resets, offset = divmod(self.saved_rank, RANKS_PER_RESET)
+        return offset if resets == self.shard.resets else None
 
 
 class Engine:
-    def __init__(self, sketches: Mapping[str, SketchSettings], restorer: Restorer) -> None:
+    def __init__(self, sketches: Mapping[str, SketchSettings]) -> None:
         self.lock = threading.RLock()
-        self._sketches = sketches
-        self._restorer = restorer
         self._decoders = {name: Decoder(sketch) for name, sketch in sketches.items()}
         self._owned: dict[Partition, list[Tenure]] = {}
-        self._released: dict[ShardId, Tenure] = {}
         self._throttle = Throttle(burst=5, period=10)
 
     def tenures(self) -> list[Tenure]:
         with self.lock:
             return [tenure for tenures in self._owned.values() for tenure in tenures]
 
-    def assign(self, partition: Partition) -> dict[str, int | None]:
-        """Restore the partition's shards. Return each sketch's offset; None is the start."""
-        tenures = [
-            self._restore(ShardId(name, *partition))
-            for name, sketch in self._sketches.items()
-            if partition.topic in sketch.topics
-        ]
+    def install(self, partition: Partition, tenures: list[Tenure]) -> None:
+        """Count the partition into these shards, in place of any that it had."""
         with self.lock:
             self._owned[partition] = tenures
-        return {tenure.shard.id.sketch: tenure.shard.offset for tenure in tenures}
 
     def release(self, partitions: Iterable[Partition]) -> list[Tenure]:
         """Stop counting these partitions, whether owned or not. Return what was held."""
         with self.lock:
-            tenures = [t for partition in partitions for t in self._owned.pop(partition, [])]
-        self._released.update((tenure.shard.id, tenure) for tenure in tenures)
-        return tenures
+            return [t for partition in partitions for t in self._owned.pop(partition, [])]
 
-    def end_batch(self) -> None:
-        """Forget released shards. Call it after each batch of records, even an empty one.
-
-        A partition can be lost and regained while a batch is being gathered. The batch then
-        starts where the released shard stopped, which may be ahead of any snapshot.
-        """
-        self._released.clear()
+    def discard(self, partitions: Iterable[Partition]) -> None:
+        """Release them, and see that not even a round of checkpoints under way saves them."""
+        with self.lock:
+            for tenure in self.release(partitions):
+                tenure.savable = False
 
     def fold(self, run: Run) -> None:
         """Count the run's records, except those of other workers and those already counted."""
@@ -91,9 +87,7 @@ class Engine:
                     if counted < len(run.offsets):
                         self._fold(tenure, run.after(counted) if counted else run)
             except BaseException:
-                # Counters and offset may now disagree, and must never reach a snapshot.
-                for tenure in self._owned.pop(run.partition):
-                    tenure.sound = False
+                self.discard([run.partition])  # counters and offset may now disagree
                 raise
 
     def advance(self, partition: Partition, offset: int) -> None:
@@ -101,17 +95,6 @@ class Engine:
         with self.lock:
             for tenure in self._owned.get(partition, ()):
                 tenure.shard.offset = max(tenure.shard.offset or 0, offset)
-
-    def _restore(self, shard_id: ShardId) -> Tenure:
-        held = self._released.get(shard_id)
-        shard = self._restorer.latest(shard_id, held.shard if held else None)
-        if held is not None and shard is held.shard:
-            return held
-        if shard is None:
-            log.info("%s: no snapshot; counting from the start", shard_id)
-            return Tenure(self._restorer.empty(shard_id), None)
-        log.info("%s: restored at offset %d", shard_id, shard.offset)
-        return Tenure(shard, shard.offset)
 
     def _fold(self, tenure: Tenure, run: Run) -> None:
         shard = tenure.shard

@@ -1,27 +1,57 @@
 """What the engine needs from a place that keeps snapshots."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Protocol, TypeAlias
+
+import msgspec
 
 from sketch_core.shard import ShardId
 
+Wishes: TypeAlias = Mapping[ShardId, int]  # for each shard, an offset that someone waits to see
+
 
 class Store(Protocol):
-    """Keeps a few snapshots of each shard, by offset. Any thread may call it.
+    """Keeps a few snapshots of each shard, by rank. Any thread may call it.
 
-    A failure is a StateError. Two workers may save one shard at once.
+    A failure is a StoreError. Two workers may save one shard at once.
     """
 
-    def save(self, shard: ShardId, offset: int, snapshot: bytes) -> None:
+    def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
         """Return only once the snapshot is durable."""
 
     def prune(self, shard: ShardId, below: int) -> None:
-        """Delete what is older than the intact snapshot at offset `below`."""
+        """Delete what is older than the intact snapshot of rank `below`."""
 
-    def offsets(self, shard: ShardId) -> list[int]:
-        """The offsets that have a snapshot, highest first."""
+    def refresh(self) -> None:
+        """Wait until all that other workers have saved is listed. Otherwise it soon will be."""
 
-    def load(self, shard: ShardId, offset: int) -> bytes | None:
-        """None if the snapshot has been cleaned up since it was listed."""
+    def shards(self) -> list[ShardId]:
+        """Those that have a snapshot."""
+
+    def ranks(self, shard: ShardId) -> list[int]:
+        """Those of its snapshots, highest first."""
+
+    def load(self, shard: ShardId, rank: int) -> bytes | None:
+        """None if it has been cleaned up since it was listed. Damage may raise SnapshotError."""
 
     def locate(self, shard: ShardId) -> str:
         """Where the shard's snapshots are, for a message."""
+
+    def post_wishes(self, wishes: Wishes) -> None:
+        """Replace the wishes that every worker sees. It does not wait, and they may get lost."""
+
+    def wishes(self) -> Wishes:
+        """The latest that any worker has posted."""
+
+
+def encode_wishes(wishes: Wishes) -> bytes:
+    return msgspec.json.encode([[*shard, offset] for shard, offset in wishes.items()])
+
+
+def decode_wishes(data: bytes) -> Wishes:
+    """Wishes only speed things up, so unreadable ones count as none."""
+    with suppress(ValueError, msgspec.DecodeError):
+        rows = msgspec.json.decode(data, type=list[tuple[str, str, int, int]])
+        return {ShardId(sketch, topic, number): offset for sketch, topic, number, offset in rows}
+    return {}

@@ -24,6 +24,7 @@ CHUNK = 50_000
 class Backlog(Deployment):
     def __init__(self, kafka, folder, form, keys, deltas):
         super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), PARTITIONS)
+        self.checkpoint_dir = self.folder / "state"  # so that each round can start from nothing
         self.form, self.records, self.one_pass = form, len(keys), Sketch()
         producer = self.producer(**{"linger.ms": 100})
         for start in range(0, len(keys), CHUNK):
@@ -37,7 +38,7 @@ class Backlog(Deployment):
 
     def ours(self):
         """Records a second from assignment to a fresh answer, and resident bytes at their peak."""
-        shutil.rmtree(self.folder / "state", ignore_errors=True)
+        shutil.rmtree(self.checkpoint_dir, ignore_errors=True)
         worker = self.start("--format", self.form)
         worker.wait_for("counting from the start")
         started = time.perf_counter()

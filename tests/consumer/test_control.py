@@ -92,6 +92,15 @@ def test_ranges_and_points_come_back_exactly_in_the_users_units(tmp_path):
         (b'{"op": "point", "keys": [{"hex": "f"}]}', "bad_request", "pairs of hex digits"),
         (b'{"op": "range", "ranges": [1, 2]}', "bad_request", "[low, high] pairs"),
         (b'{"op": "info", "fresh": "yes"}', "bad_request", "$.fresh"),
+        (b'{"op": "info", "at_least": {"moves": 5}}', "bad_request", "at_least is offsets by"),
+        (b'{"op": "info", "at_least": {"moves": {"a": 5}}}', "bad_request", "at_least is offsets"),
+        (b'{"op": "info", "at_least": {"moves": {"0": -1}}}', "bad_request", ">= 0"),
+        (b'{"op": "info", "at_least": {"move": {}}}', "bad_request", "did you mean 'moves'?"),
+        (
+            b'{"op": "info", "at_least": {"moves": {"2": 0}}}',
+            "bad_request",
+            "no partition moves[2]",
+        ),
         (b'{"op": "info", "timeout_seconds": 1e9}', "bad_request", "<= 600"),
         (b'{"op": "info", "estimator": "mean"}', "bad_request", "did you mean 'median'?"),
         (b'{"op": "info", "sketch": "x"}', "bad_request", "use one of default"),
@@ -118,7 +127,17 @@ values = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.just("hex"), inner),
     max_leaves=6,
 )
-names = ["id", "keys", "ranges", "sketch", "estimator", "fresh", "timeout_seconds", b"op"]
+names = [
+    "id",
+    "keys",
+    "ranges",
+    "sketch",
+    "estimator",
+    "fresh",
+    "at_least",
+    "timeout_seconds",
+    b"op",
+]
 requests = st.builds(
     lambda op, fields: msgpack.packb({"op": op, **fields}),
     st.sampled_from(["point", "range", "info"]) | values,
@@ -167,13 +186,15 @@ def test_a_fresh_request_that_times_out_names_what_is_behind(rig):
     assert "at offset 1 of 50 in moves[1]" in reply["error"]["message"]
 
 
-def test_waiting_requests_are_limited_and_told_when_the_worker_stops(rig):
+def test_waiting_requests_are_limited_and_go_with_their_control_partition(rig):
     rig.ends[0] = 50
     replies = [rig.ask(op="info", fresh=True) for _ in range(MAX_WAITING + 1)]
     assert replies[:-1] == [None] * MAX_WAITING
     assert replies[-1]["error"]["code"] == "busy"
-    abandoned = [json.loads(reply.payload)["error"]["code"] for reply in rig.responder.abandon()]
-    assert abandoned == ["unavailable"] * MAX_WAITING
+    rig.responder.forget(1)
+    assert len(rig.responder.held()) == MAX_WAITING
+    rig.responder.forget(0)
+    assert rig.responder.held() == []
 
 
 def test_an_old_request_expires(rig):
@@ -220,8 +241,8 @@ def test_a_shard_lost_during_a_look_up_is_not_called_durable(tmp_path, monkeypat
         rig.engine.release([Partition("moves", 0)])
         return []
 
-    monkeypatch.setattr(rig.store, "offsets", lose_it)
-    assert rig.views.positions("default", rig.partitions([]), durable=True) == {("moves", 0): 5}
+    monkeypatch.setattr(rig.store, "ranks", lose_it)
+    assert rig.views.positions("default", durable=True) == {("moves", 0): 5}
 
 
 def test_a_missing_shard_is_named_and_with_none_there_is_no_answer(tmp_path):

@@ -64,7 +64,7 @@ def test_requests_are_counted_under_fixed_labels(rig):
 
 
 def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
-    with Endpoint(("127.0.0.1", 0), rig.registry) as endpoint:
+    with Endpoint(("127.0.0.1", 0), rig.registry, {}) as endpoint:
         threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
         try:
             with urllib.request.urlopen(f"{endpoint.url}/metrics") as response:
@@ -73,6 +73,6 @@ def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
                 urllib.request.urlopen(f"{endpoint.url}/healthz")
             refusal.value.close()
             with pytest.raises(KsketchError, match=r"already in use.*--listen"):
-                Endpoint(("127.0.0.1", endpoint.server_port), rig.registry)
+                Endpoint(("127.0.0.1", endpoint.server_port), rig.registry, {})
         finally:
             endpoint.shutdown()

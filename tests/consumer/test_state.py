@@ -7,42 +7,22 @@ import shutil
 from pathlib import Path
 
 import pytest
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
+from confluent_kafka import KafkaError
 
 from ksketch.errors import ClusterError, StateError
 from ksketch.state.directory import DirectoryStore
 from sketch_core import Sketch
 from sketch_core.shard import ShardId, Summaries
-from tests.support.rig import TOPIC, Rig, event, messages, sketch_settings
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.rig import Rig, event, messages, sketch_settings
 from tests.support.snapshots import sealed
-from tests.support.streams import fed, text_records
-
-RECORDS = text_records(seed=1, count=300)
-BATCH = messages(RECORDS)
-ONE_PASS = fed(Sketch(0.001), RECORDS)
-
-
-def snapshots(folder):
-    return sorted(folder.rglob("*.ksketch"))
-
-
-def checkpointed(folder, *ends, **settings):
-    rig = Rig(folder, **settings).assign(0)
-    for end in ends:
-        rig.ingest(BATCH[:end])
-        assert rig.checkpoint()
-    return rig
-
-
-def finish(rig):
-    """Feed the rest from where the rig asked to start, as a broker would."""
-    return rig.ingest(BATCH[max(rig.starts[0], 0) :]).shard().summaries.points
+from tests.support.streams import fed
 
 
 def test_a_new_shard_starts_at_the_beginning_and_a_restored_one_at_its_snapshot(tmp_path):
     first = checkpointed(tmp_path, 100).ingest(BATCH[100:180])
     second = Rig(tmp_path).assign(0)
-    assert (first.starts, second.starts) == ({0: OFFSET_BEGINNING}, {0: 100})
+    assert (first.starts, second.starts) == ({0: 0}, {0: 100})
     assert finish(second) == ONE_PASS
 
 
@@ -61,7 +41,6 @@ def test_the_end_of_a_partition_moves_the_offset_past_markers_and_counts_nothing
 @pytest.mark.parametrize(
     ("code", "error", "message"),
     [
-        (KafkaError._AUTO_OFFSET_RESET, StateError, r"moves\[0\].*retention.*--name"),
         (KafkaError.TOPIC_AUTHORIZATION_FAILED, ClusterError, "topic moves; grant Read"),
         (KafkaError._BAD_COMPRESSION, ClusterError, "the broker's words"),
     ],
@@ -122,18 +101,20 @@ def test_a_fold_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
 def test_a_revoked_partition_is_saved_and_a_lost_one_is_not(tmp_path):
     rig = Rig(tmp_path, partitions=2).assign(0, 1).ingest(BATCH + messages(RECORDS, partition=1))
     rig.revoke(0)
-    rig.member.on_lost(rig, [TopicPartition(TOPIC, 1)])
+    being_saved = rig.engine.tenures()
+    rig.lose(1)
+    rig.checkpointer.save(being_saved)
     rig.revoke(1)
     assert rig.commits == {0: 300}
-    assert Rig(tmp_path, 2).assign(0, 1).starts == {0: 300, 1: OFFSET_BEGINNING}
+    assert Rig(tmp_path, 2).assign(0, 1).starts == {0: 300, 1: 0}
 
 
-def test_a_partition_lost_and_regained_within_one_batch_skips_nothing(tmp_path):
+def test_a_partition_lost_and_regained_drops_what_was_fetched_before_its_restore(tmp_path):
     rig = checkpointed(tmp_path, 50).ingest(BATCH[50:100])
-    rig.member.on_lost(rig, [TopicPartition(TOPIC, 0)])
-    rig.member.on_assign(rig, [TopicPartition(TOPIC, 0)])
-    rig.ingest(BATCH[100:130] + BATCH[rig.starts[0] :])
-    assert rig.shard().summaries.points == ONE_PASS
+    rig.lose(0)
+    rig.offer(0).restores.step()
+    rig.ingest([*BATCH[100:130], event(KafkaError._PARTITION_EOF, offset=130)])
+    assert (rig.starts, finish(rig)) == ({0: 50}, ONE_PASS)
 
 
 def test_a_stale_owners_checkpoint_does_not_displace_a_newer_one(tmp_path):
@@ -202,7 +183,7 @@ def test_a_change_that_would_mix_counts_is_refused_and_touches_nothing(tmp_path,
     rig = Rig(tmp_path, **settings | change)
     with pytest.raises(StateError, match=f"{message}.*new --name"):
         rig.assign(1, 0)
-    rig.checkpoint()
+    assert rig.engine.tenures() == []
     assert [path.read_bytes() for path in snapshots(tmp_path)] == before
 
 
@@ -231,7 +212,7 @@ def test_a_new_sketch_is_not_taken_for_a_lost_one(tmp_path):
     rig = Rig(tmp_path, sketches=TWO_SKETCHES)
     rig.group = checkpointed(tmp_path, 100).ingest([]).group
     rig.first_offset, rig.ends[0] = 40, 300
-    assert rig.assign(0).starts == {0: OFFSET_BEGINNING}
+    assert rig.assign(0).starts == {0: 40}
 
 
 def test_a_confidence_that_keeps_the_depth_takes_effect_at_a_restart(tmp_path):
@@ -278,7 +259,7 @@ def test_a_full_disk_commits_nothing_shows_in_metrics_and_mends_itself(tmp_path,
 def test_a_folder_that_cannot_be_made_is_refused_at_the_start(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(StateError, match="--checkpoint-dir"):
-        DirectoryStore(tmp_path / "file" / "state")
+        DirectoryStore(tmp_path / "file" / "state").prepare()
 
 
 def test_the_store_leaves_files_that_are_not_its_own(tmp_path):
@@ -289,4 +270,4 @@ def test_the_store_leaves_files_that_are_not_its_own(tmp_path):
     for offset in (2, 3, 10):
         store.save(shard, offset, b"later")
     store.prune(shard, below=3)
-    assert (store.offsets(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)
+    assert (store.ranks(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)

@@ -3,14 +3,27 @@
 import hashlib
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from confluent_kafka import KafkaException
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka.admin import (
+    AclBinding,
+    AclBindingFilter,
+    AclOperation,
+    AclPermissionType,
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewTopic,
+    ResourcePatternType,
+    ResourceType,
+)
 
 from . import ROOT
 from .waiting import wait_until
@@ -37,6 +50,11 @@ group.consumer.min.heartbeat.interval.ms=200
 group.consumer.heartbeat.interval.ms=200
 group.consumer.min.session.timeout.ms=3000
 group.consumer.session.timeout.ms=3000
+log.cleaner.backoff.ms=500
+log.cleaner.dedupe.buffer.size=16777216
+log.segment.delete.delay.ms=1000
+authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+allow.everyone.if.no.acl.found=true
 """
 
 
@@ -78,9 +96,9 @@ class ApacheKafka:
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         wait_until(self._answers, "Kafka answers", timeout=120)
 
-    def stop(self):
-        """Orderly, so that nothing acknowledged is lost."""
-        self._process.terminate()
+    def stop(self, number=signal.SIGTERM):
+        """Even SIGKILL loses nothing that was acknowledged: the system has it in its cache."""
+        self._process.send_signal(number)
         self._process.wait(60)
 
     def __enter__(self):
@@ -96,9 +114,60 @@ class ApacheKafka:
             self._process.kill()
             self._process.wait()
 
-    def create_topic(self, name, partitions):
-        self.admin.create_topics([NewTopic(name, partitions, 1)])[name].result(30)
+    def create_topic(self, name, partitions, config=None):
+        self.admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(
+            30
+        )
         self.wait_for_partitions(name, partitions)
+
+    def recreate_topic(self, name, partitions, config=None):
+        self.admin.delete_topics([name])[name].result(30)
+        self.wait_for_partitions(name, 0)
+        self.create_topic(name, partitions, config)
+
+    def delete_records(self, topic, partition, below):
+        (done,) = self.admin.delete_records([TopicPartition(topic, partition, below)]).values()
+        done.result(30)
+
+    def configure(self, topic, config):
+        entries = [
+            ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
+            for name, value in config.items()
+        ]
+        resource = ConfigResource(ResourceType.TOPIC, topic, incremental_configs=entries)
+        self.admin.incremental_alter_configs([resource])[resource].result(30)
+        wait_until(lambda: self.config(topic).items() >= config.items(), "the broker has heard")
+
+    def config(self, topic):
+        (done,) = self.admin.describe_configs([ConfigResource(ResourceType.TOPIC, topic)]).values()
+        return {name: entry.value for name, entry in done.result(30).items()}
+
+    def stored_bytes(self, topic):
+        """In the topic's segments on disk."""
+        total = 0
+        for segment in self._log.parent.glob(f"data/{topic}-*/*.log"):
+            with suppress(FileNotFoundError):
+                total += segment.stat().st_size
+        return total
+
+    @contextmanager
+    def denying(self, operation, name, kind="TOPIC"):
+        """Everyone keeps every other right to this topic or group."""
+        resource = ResourceType[kind], name, ResourcePatternType.LITERAL
+        rights = [("ALL", AclPermissionType.ALLOW), (operation, AclPermissionType.DENY)]
+        acls = [AclBinding(*resource, "User:*", "*", AclOperation[op], how) for op, how in rights]
+        these = AclBindingFilter(*resource, None, None, AclOperation.ANY, AclPermissionType.ANY)
+
+        def wait_for(count):
+            wait_until(lambda: len(self.admin.describe_acls(these).result(30)) == count, "ACLs")
+
+        self.admin.create_acls(acls)
+        wait_for(2)
+        try:
+            yield
+        finally:
+            self.admin.delete_acls([these])
+            wait_for(0)
 
     def wait_for_partitions(self, topic, count):
         def led():

@@ -1,15 +1,25 @@
 """A deployment on Apache Kafka: its topic, its worker processes and its snapshots."""
 
 import itertools
+import urllib.error
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
-from confluent_kafka import Producer
+from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 from prometheus_client.parser import text_string_to_metric_families
 
 from ksketch import Client
 from ksketch.demo.process import WorkerProcess
-from sketch_core.shard import Shard
+from ksketch.kafka.clients import Clients
+from ksketch.kafka.cluster import Cluster
+from ksketch.kafka.stores import open_store
+from ksketch.settings.model import Names
+from ksketch.state.archive import Archive
+from ksketch.state.loader import Shelf
+
+from .waiting import wait_until
+
+SESSION_SECONDS = 3  # the broker has the same for group.protocol=consumer
 
 _numbers = itertools.count()
 
@@ -21,7 +31,43 @@ def scrape(url, name):
     return [sample.value for family in families for sample in family.samples if sample.name == name]
 
 
+def probe(url):
+    try:
+        response = urllib.request.urlopen(url, timeout=30)
+    except urllib.error.HTTPError as refusal:
+        response = refusal
+    with response:
+        return response.status, response.read().decode().strip()
+
+
+def readiness(worker):
+    return probe(worker.metrics_url.replace("/metrics", "/readyz"))
+
+
+def shard_count(worker):
+    return len(scrape(worker.metrics_url, "ksketch_shard_updates"))
+
+
+def wait_for_balance(workers, shards):
+    """Until they are all ready, and share these shards evenly."""
+
+    def balanced():
+        counts = [shard_count(worker) for worker in workers]
+        even = sum(counts) == shards and max(counts) - min(counts) <= 1
+        return even and all(readiness(worker)[0] == 200 for worker in workers)
+
+    wait_until(balanced, f"{len(workers)} workers share {shards} shards", timeout=120)
+
+
+def updates(client, **options):
+    return client.info(**options)["results"][0]["updates"]
+
+
 class Deployment(ExitStack):
+    """Its workers use the state topic, unless `checkpoint_dir` is set."""
+
+    checkpoint_dir = None
+
     def __init__(self, kafka, folder, partitions=3):
         super().__init__()
         self.kafka, self.folder = kafka, folder
@@ -31,10 +77,12 @@ class Deployment(ExitStack):
         kafka.create_topic(self.topic, partitions)
 
     def launch(self, *flags, protocol="classic"):
-        group = "session.timeout.ms=3000" if protocol == "classic" else "group.protocol=consumer"
+        session = f"session.timeout.ms={SESSION_SECONDS * 1000}"
         arguments = [
             *(self.where if "--config" not in flags else self.where[:2]),
-            *("--checkpoint-dir", self.folder / "state", "--listen", "127.0.0.1:0", "-X", group),
+            *(["--checkpoint-dir", self.checkpoint_dir] if self.checkpoint_dir else []),
+            *("--listen", "127.0.0.1:0"),
+            *("-X", session if protocol == "classic" else "group.protocol=consumer"),
             *flags,
         ]
         log = self.folder / f"worker-{next(_numbers)}.log"
@@ -45,8 +93,14 @@ class Deployment(ExitStack):
         worker.wait_for("joining group")
         return worker
 
+    def refusal(self, *flags):
+        """The last line of a worker that stops by itself."""
+        worker = self.launch(*flags)
+        assert worker.process.wait(60) == 1
+        return worker.log.splitlines()[-1]
+
     def client(self, **options):
-        return self.enter_context(Client(self.kafka.address, name=self.name, **options))
+        return self.enter_context(Client(self.kafka.address, **{"name": self.name} | options))
 
     def producer(self, **properties):
         always = {"bootstrap.servers": self.kafka.address, "enable.idempotence": True}
@@ -58,9 +112,25 @@ class Deployment(ExitStack):
             producer.produce(topic or self.topic, str(value), key, **options)
         assert producer.flush(60) == 0
 
+    def committed(self):
+        """The sum of the group's offsets, as a lag tool sees them."""
+        request = [ConsumerGroupTopicPartitions(self.name)]
+        (found,) = self.kafka.admin.list_consumer_group_offsets(request).values()
+        return sum(each.offset for each in found.result(30).topic_partitions)
+
+    @contextmanager
+    def store(self):
+        names, clients = Names(self.name), Clients({"bootstrap.servers": self.kafka.address})
+        cluster = Cluster(clients)
+        if self.checkpoint_dir is None:
+            cluster.require([names.state])
+        with ExitStack() as stack:
+            store = open_store(names, self.checkpoint_dir, clients, cluster, stack)
+            store.refresh()
+            yield store
+
     def stored(self):
         """The counters of each partition's newest snapshot, added up."""
-        folders = (self.folder / "state" / self.name / "default" / self.topic).iterdir()
-        newest = (max(folder.glob("*.ksketch")).read_bytes() for folder in folders)
-        first, *others = (Shard.from_bytes(snapshot).summaries.points for snapshot in newest)
-        return sum(others, first)
+        with self.store() as store:
+            archive = Archive(map(Shelf(store).latest, store.shards()))
+        return archive.view("default").summaries.points

@@ -1,6 +1,7 @@
 """A worker with no broker and no threads: the real engine, store, views and responder."""
 
 import json
+from pathlib import Path
 
 from confluent_kafka import KafkaError, Message, TopicPartition
 from prometheus_client import CollectorRegistry
@@ -10,13 +11,17 @@ from ksketch.control.responder import Incoming, Responder
 from ksketch.instruments import Instruments
 from ksketch.kafka.clients import Clients
 from ksketch.kafka.member import Member
+from ksketch.kafka.reader import Reader
 from ksketch.records.runs import Partition
-from ksketch.settings.model import SketchSettings
+from ksketch.settings.model import Names, Settings, SketchSettings
+from ksketch.state.ages import Ages
 from ksketch.state.checkpoints import Checkpointer
 from ksketch.state.directory import DirectoryStore
 from ksketch.state.engine import Engine
-from ksketch.state.restore import Restorer
-from ksketch.state.view import Views
+from ksketch.state.loader import Loader
+from ksketch.state.restores import Restores
+from ksketch.state.source import Commit, Extent
+from ksketch.state.views import Views
 
 TOPIC = "moves"
 
@@ -44,43 +49,78 @@ def event(code, partition=0, offset=0):
 
 
 class Rig:
-    """It also plays the consumer and the cluster, whose partitions end at `ends`."""
+    """It also plays both consumers, and the cluster, whose partitions end at `ends`.
 
-    def __init__(self, folder, partitions=1, sketches=None, topic_id=None, **settings):
+    `place` is a folder or a MemoryTopic. Until `high` is set, no partition counts as truncated.
+    """
+
+    def __init__(
+        self, place, partitions=1, sketches=None, topic_id=None, accept_gaps=False, **settings
+    ):
         sketches = sketches or {"default": sketch_settings(**settings)}
         self.ends = dict.fromkeys(range(partitions), 0)
-        self.first_offset, self.now = 0, 0.0
+        self.first_offset, self.high, self.now = 0, 10**9, 0.0
+        self.topic_ids = {TOPIC: topic_id} if topic_id else {}
         self.starts, self.group = {}, {}
         self.registry = CollectorRegistry()
-        self.store = DirectoryStore(folder)
-        instruments = Instruments(self.registry, sketches)
-        restorer = Restorer(sketches, self.store, {TOPIC: topic_id} if topic_id else {})
-        self.engine = Engine(sketches, restorer)
-        self.checkpointer = Checkpointer(self.engine, self.store, instruments)
-        clients = Clients({"bootstrap.servers": "never-contacted"})
-        self.member = Member("group", clients, self.engine, self.checkpointer, lambda: self.now)
-        self.views = Views(sketches, self.engine, restorer)
-        self.responder = Responder(
-            sketches, self, self.views, self.checkpointer, instruments, lambda: self.now
+        self.store = DirectoryStore(place) if isinstance(place, Path) else place.store()
+        self.settings = Settings(
+            names=Names("group"), sketches=sketches, properties={}, accept_gaps=accept_gaps
         )
-        self.registry.register(ShardCollector(self.engine, lambda: self.member.end_offsets))
-        self.registry.register(ViewCollector(sketches, self, self.views))
+
+        def clock():
+            return self.now
+
+        instruments = Instruments(self.registry, sketches)
+        clients = Clients({"bootstrap.servers": "never-contacted"})
+        self.loader = Loader(sketches, self.store, instruments)
+        self.engine, self.ages = Engine(sketches), Ages()
+        self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
+        self.restores = Restores(self.settings, self.loader, self, instruments, clock)
+        self.reader = Reader("group", clients, self, self.engine, self.restores, self)
+        self.member = Member("group", clients, self.engine, self.reader, self.checkpointer, clock)
+        self.views = Views(sketches, self.engine, self.loader, self)
+        self.responder = Responder(
+            sketches, self, self.views, self.ages, self.checkpointer, instruments, clock
+        )
+        self.registry.register(
+            ShardCollector(self.engine, self.restores, lambda: self.reader.end_offsets)
+        )
+        self.registry.register(ViewCollector(sketches, self.views))
+
+    def offer(self, *partitions):
+        """The group assigns them, and no restore has run yet."""
+        self.member.on_assign(self, [TopicPartition(TOPIC, number) for number in partitions])
+        return self
+
+    def restore(self):
+        while self.restores.step():
+            pass
+        return self.ingest([])
 
     def assign(self, *partitions):
-        self.member.on_assign(self, [TopicPartition(TOPIC, number) for number in partitions])
-        self.ingest([])
-        return self
+        return self.offer(*partitions).restore()
 
     def revoke(self, *partitions):
         self.member.on_revoke(self, [TopicPartition(TOPIC, number) for number in partitions])
 
+    def lose(self, *partitions):
+        self.member.on_lost(self, [TopicPartition(TOPIC, number) for number in partitions])
+
     def ingest(self, batch):
         self.now += 1
-        self.member.ingest(self, batch)
+        self.reader.ingest(batch)
+        self.member.poll(self)
         return self
 
     def checkpoint(self):
         return self.checkpointer.save(self.engine.tenures())
+
+    def save_urgent(self):
+        """What the checkpoint thread does between rounds. The partitions that it saved."""
+        urgent = self.checkpointer.urgent()
+        assert self.checkpointer.save(urgent)
+        return [tenure.partition.number for tenure in urgent]
 
     def shard(self, partition=0, sketch="default"):
         (tenure,) = (t for t in self.engine.tenures() if t.shard.id == (sketch, TOPIC, partition))
@@ -110,14 +150,28 @@ class Rig:
     def commits(self):
         return {number: commit.offset for number, commit in self.group.items()}
 
-    def committed(self, partitions, timeout):
-        return [self.group.get(p.partition, TopicPartition(TOPIC, p.partition)) for p in partitions]
+    def incremental_unassign(self, partitions):
+        for each in partitions:
+            del self.starts[each.partition]
 
-    def get_watermark_offsets(self, partition, timeout=None, cached=False):
+    def poll(self, timeout):
+        return None
+
+    def get_watermark_offsets(self, partition, cached):
         return self.first_offset, self.ends[partition.partition]
 
+    def last_commit(self, group, partition):
+        commit = self.group.get(partition.number)
+        return commit and Commit(commit.offset, commit.metadata.split())
+
+    def extent(self, partition):
+        return Extent(self.current_id(TOPIC), self.first_offset, self.high)
+
+    def current_id(self, topic):
+        return self.topic_ids.get(topic)
+
     def partitions(self, topics):
-        return list(self.end_offsets(topics))
+        return [Partition(TOPIC, number) for number in self.ends]
 
     def end_offsets(self, topics):
         return {Partition(TOPIC, number): end for number, end in self.ends.items()}

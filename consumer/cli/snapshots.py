@@ -1,0 +1,139 @@
+"""`ksketch inspect` and `ksketch merge`."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import click
+
+from sketch_core import RangeSketch, Sketch, SketchError
+from sketch_core.shard import Shard
+
+from ..control.answers import answer, coverage, results
+from ..control.requests import Info
+from ..control.targets import sketches_of
+from ..control.wire import Document
+from ..errors import StateError
+from ..render import print_json, print_notes, print_table, warnings_in
+from ..state import files
+from ..state.archive import Archive
+from ..state.files import Content
+from .options import output_option
+
+_PATH = click.Path(path_type=Path)
+_INFO = Info(op="info")
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_LAST_MS = 253_402_300_799_999  # of the year 9999
+
+
+@click.command()
+@click.option("-J", "--json", "as_json", is_flag=True, help="Print it as JSON.")
+@click.argument("path", type=_PATH, metavar="FILE")
+def inspect(path: Path, as_json: bool) -> None:
+    """Check a snapshot file or a checkpoint folder, and say what it holds."""
+    sketches = _describe(files.read(path))
+    if as_json:
+        print_json({"sketches": sketches})
+        return
+    for number, sketch in enumerate(sketches):
+        click.echo("\n" * bool(number), nl=False)
+        facts = sketch.get("decoding", {}) | sketch["info"]
+        print_table([sketch["kind"], sketch.get("sketch", "")], facts.items())
+        if shards := sketch.get("shards"):
+            click.echo()
+            columns = ["topic", "partition", "offset", "updates", "taken_at"]
+            print_table(columns, ([shard[column] for column in columns] for shard in shards))
+        print_notes(warnings_in(sketch))
+
+
+@click.command()
+@output_option
+@click.option(
+    "--flatten",
+    type=click.Choice(["points", "ranges"]),
+    help="Add the shards up into one Sketch or RangeSketch of the library, with no offsets.",
+)
+@click.option("--sketch", metavar="NAME", help="Which sketch to flatten, where there are several.")
+@click.argument("paths", type=_PATH, nargs=-1, required=True, metavar="FILE...")
+def merge(paths: Sequence[Path], output: Path, flatten: str | None, sketch: str | None) -> None:
+    """Join snapshot files, or checkpoint folders, into one file.
+
+    The library's sketches are added up. Shards keep their offsets, and of two snapshots of one
+    shard only the later is kept, so that no record counts twice.
+    """
+    if sketch is not None and flatten is None:
+        raise click.UsageError("--sketch says which sketch to flatten; add --flatten")
+    merged = files.read(paths[0])
+    for number, path in enumerate(paths[1:], 1):
+        more = files.read(path)
+        if not isinstance(more, Archive) and any(map(path.samefile, paths[:number])):
+            raise click.UsageError(f"{path} is named twice, and would count twice")
+        try:
+            _join(merged, more)
+        except (StateError, SketchError) as error:
+            raise StateError(f"{path}: {error}") from None
+    if flatten and isinstance(merged, Archive):
+        merged = _flattened(merged, flatten, sketch)
+    files.write(output, merged.to_bytes())
+    report_written(output, merged)
+
+
+def report_written(path: Path, content: Content) -> None:
+    if not isinstance(content, Archive):
+        print_notes([f"Wrote a {type(content).__name__} of {content.updates:,} updates to {path}."])
+        return
+    print_notes([f"Wrote {len(content.entries):,} shards to {path}."])
+    for sketch in content.sketches:
+        print_notes(warnings_in(coverage({}, content.missing(sketch))))
+
+
+def _join(merged: Content, more: Content) -> None:
+    if isinstance(merged, Archive) and isinstance(more, Archive):
+        merged.join(more)
+    elif isinstance(merged, Archive) or isinstance(more, Archive):
+        raise StateError("cannot combine shards with a plain sketch; --flatten the shards first")
+    else:
+        merged += more  # type: ignore[operator]  # it refuses another kind
+
+
+def _flattened(archive: Archive, part: str, name: str | None) -> Sketch | RangeSketch:
+    (name,) = sketches_of(Info(op="info", sketch=name), archive.sketches)
+    view = archive.view(name)
+    print_notes(warnings_in(answer(_INFO, view, 0.0)))
+    flat = view.summaries.points if part == "points" else view.summaries.ranges
+    if flat is None:
+        raise StateError(f"sketch {name!r} keeps no ranges; use --flatten points")
+    return flat
+
+
+def _describe(content: Content) -> list[Document]:
+    if not isinstance(content, Archive):
+        kind = "sketch" if isinstance(content, Sketch) else "range_sketch"
+        return [{"kind": kind, "info": results(_INFO, content)["results"][0]}]
+    described = []
+    for name in content.sketches:
+        reply = answer(_INFO, content.view(name), 0.0)
+        shards = [shard for key, shard in sorted(content.entries.items()) if key.sketch == name]
+        described.append(
+            {"kind": "shards", "sketch": name, "decoding": shards[0].decoding}
+            | {"info": reply["results"][0], "shards": list(map(_describe_shard, shards))}
+            | {
+                key: reply[key]
+                for key in ("complete", "missing", "gaps", "rejected")
+                if key in reply
+            }
+        )
+    return described
+
+
+def _describe_shard(shard: Shard) -> Document:
+    taken_at = _EPOCH + timedelta(milliseconds=min(shard.taken_at_ms, _LAST_MS))
+    return {
+        "topic": shard.id.topic,
+        "partition": shard.id.partition,
+        "topic_id": shard.topic_id,
+        "offset": shard.offset,
+        "updates": shard.summaries.points.updates,
+        "rejected": dict(shard.rejected),
+        "taken_at": taken_at.isoformat(timespec="seconds"),
+    }

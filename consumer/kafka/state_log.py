@@ -1,0 +1,173 @@
+"""The state topic's records, on Kafka."""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable
+from functools import cached_property
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    Producer,
+    TopicPartition,
+)
+
+from ..errors import ClusterError, StoreError
+from ..records.runs import Partition
+from ..settings.model import Names
+from ..state.topic import INDEX, Record
+from .clients import STORE_SECONDS, Clients, check_event
+from .cluster import Cluster
+
+_WINDOW = 16  # records in flight; each window has the whole timeout, so size is no limit
+_POLL_SECONDS = 0.1
+
+
+class StateLog:
+    def __init__(self, names: Names, clients: Clients, cluster: Cluster) -> None:
+        self.name, self._group = names.state, names.name
+        self.partitions = len(cluster.partitions([self.name]))
+        self._clients, self._cluster = clients, cluster
+        self._writing = threading.Lock()
+        self._reading = threading.Lock()
+        self._chunks = clients.chunk_consumer(self._group)
+        self._advanced = threading.Condition()
+        self._position = 0  # in the index
+        self._refusal: ClusterError | None = None
+        self._closing = threading.Event()
+        self._follower: threading.Thread | None = None
+
+    @cached_property
+    def _producer(self) -> Producer:
+        return self._clients.state_producer()
+
+    def append(self, partition: int, records: Iterable[Record]) -> int:
+        records, offsets = iter(records), []
+        while window := list(itertools.islice(records, _WINDOW)):
+            offsets.append(self._send(partition, window))
+        return min(offsets)
+
+    def post(self, record: Record) -> None:
+        self._produce(INDEX, record, None)
+        self._producer.poll(0)
+
+    def read(self, partition: int, start: int) -> Generator[Record, None, None]:
+        with self._reading:
+            if self._closing.is_set():
+                raise StoreError("the worker is stopping")
+            self._chunks.assign([TopicPartition(self.name, partition, start)])
+            try:
+                while (message := self._next_chunk()) is not None:
+                    yield message.key() or b"", message.value()
+            finally:
+                self._chunks.unassign()
+
+    def follow(self, take: Callable[[Record], None]) -> None:
+        consumer = self._clients.index_consumer(self._group)
+        consumer.assign([TopicPartition(self.name, INDEX, OFFSET_BEGINNING)])
+        self._follower = threading.Thread(
+            target=self._follow, args=[consumer, take], name="ksketch-index", daemon=True
+        )
+        self._follower.start()
+
+    def catch_up(self) -> None:
+        try:
+            end = self._cluster.end_offset(Partition(self.name, INDEX))
+        except ClusterError as error:
+            raise StoreError(str(error)) from None
+        with self._advanced:
+            while self._position < end:
+                if self._refusal or not self._advanced.wait(STORE_SECONDS):
+                    raise StoreError(str(self._refusal)) if self._refusal else self._silence()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._follower is not None:
+            self._follower.join()
+        with self._reading:
+            self._chunks.close()
+        if "_producer" in vars(self):
+            self._producer.flush(1)
+
+    def _send(self, partition: int, records: list[Record]) -> int:
+        reports: list[tuple[KafkaError | None, int]] = []
+
+        def report(error: KafkaError | None, message: Message) -> None:
+            reports.append((error, message.offset() or 0))
+
+        for record in records:
+            self._produce(partition, record, report)
+        while len(reports) < len(records):  # each gets its report within the producer's timeout
+            self._producer.poll(0.01)  # briefly, because another thread may serve the reports
+        for error, _ in reports:
+            if error is not None:
+                raise self._write_failure(error)
+        return min(offset for _, offset in reports)
+
+    def _produce(self, partition: int, record: Record, report: Callable[..., None] | None) -> None:
+        with self._writing:  # so that one thread makes the producer
+            producer = self._producer
+        try:
+            producer.produce(self.name, record[1], record[0], partition, on_delivery=report)
+        except KafkaException as error:
+            raise self._write_failure(error.args[0]) from None
+        except BufferError:
+            raise self._write_failure(KafkaError(KafkaError._QUEUE_FULL)) from None
+
+    def _write_failure(self, error: KafkaError) -> StoreError:
+        remedy = {
+            KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Write on that topic",
+            KafkaError.MSG_SIZE_TOO_LARGE: "set its max.message.bytes to 1048588",
+        }.get(error.code(), "check the brokers, their disks and the topic's replicas")
+        return StoreError(f"cannot write to topic {self.name}: {error.str()}; {remedy}")
+
+    def _next_chunk(self) -> Message | None:
+        """None at the partition's end."""
+        deadline = time.monotonic() + STORE_SECONDS
+        while time.monotonic() < deadline and not self._closing.is_set():
+            if (message := self._chunks.poll(_POLL_SECONDS)) is None:
+                continue
+            if (error := message.error()) is None:
+                return message
+            if error.code() == KafkaError._PARTITION_EOF:
+                return None
+            if refusal := self._refusal_in(error):
+                raise StoreError(str(refusal))
+        raise self._silence()
+
+    def _follow(self, consumer: Consumer, take: Callable[[Record], None]) -> None:
+        while not self._closing.is_set():
+            if (first := consumer.poll(_POLL_SECONDS)) is None:
+                continue
+            position, refusal = self._position, None
+            for message in [first, *consumer.consume(1000, 0)]:
+                if (error := message.error()) is None:
+                    take((message.key() or b"", message.value()))
+                    position = (message.offset() or 0) + 1
+                elif error.code() == KafkaError._PARTITION_EOF:
+                    position = message.offset() or 0
+                else:
+                    refusal = self._refusal_in(error)
+            with self._advanced:
+                if position != self._position or refusal:
+                    self._position, self._refusal = position, refusal
+                    self._advanced.notify_all()
+        consumer.close()
+
+    def _refusal_in(self, error: KafkaError) -> ClusterError | None:
+        # These consumers join no group, so they need no right to one.
+        if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+            try:
+                check_event(error, self._clients, self._group, self.name)
+            except ClusterError as refusal:
+                return refusal
+        return None
+
+    def _silence(self) -> StoreError:
+        return StoreError(
+            f"cannot read topic {self.name}: no answer in {STORE_SECONDS} s; check the brokers"
+        )

@@ -1,0 +1,75 @@
+"""The records of the state topic (docs/snapshot-format.md).
+
+A generation is one attempt to save one snapshot. No two share a key, so writers cannot mix:
+
+    manifest/SKETCH/TOPIC/PARTITION/RANK/WRITER         JSON, in partition 0
+    chunk/SKETCH/TOPIC/PARTITION/RANK/WRITER/PLACE      a slice of the snapshot
+"""
+
+import re
+from typing import Annotated, NamedTuple
+
+import msgspec
+import xxhash
+
+from sketch_core.shard import ShardId
+
+LAYOUT_VERSION = 1
+CHUNK_BYTES = 512 * 1024  # Kafka's default cap on a message is about 1 MB
+WISHES_KEY = b"wishes"
+
+_NAME = r"([A-Za-z0-9._-]{1,249})"
+_MANIFEST_KEY = re.compile(rf"manifest/{_NAME}/{_NAME}/([0-9]{{1,9}})/([0-9]{{1,40}})/{_NAME}")
+
+
+class Generation(NamedTuple):
+    shard: ShardId
+    rank: int
+    writer: str
+
+    @property
+    def key(self) -> bytes:
+        return self._key("manifest")
+
+    def chunk_keys(self, count: int) -> list[bytes]:
+        return [b"%s/%d" % (self._key("chunk"), place) for place in range(count)]
+
+    def _key(self, kind: str) -> bytes:
+        return "/".join(map(str, (kind, *self.shard, self.rank, self.writer))).encode()
+
+
+class Manifest(msgspec.Struct, frozen=True):
+    """One whose `version` is not LAYOUT_VERSION says nothing else: it is newer, or 0 if damaged."""
+
+    version: int
+    partition: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]  # of the state topic, with the chunks
+    chunks: Annotated[int, msgspec.Meta(ge=0, le=2**16)]
+    checksum: str
+    # No chunk lies below this offset. None until every chunk has been acknowledged.
+    start: Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)] | None
+
+
+class _AnyManifest(msgspec.Struct):
+    version: int
+
+
+def checksum(snapshot: bytes) -> str:
+    return xxhash.xxh64_hexdigest(snapshot)
+
+
+def read_key(key: bytes) -> Generation | None:
+    """None unless it is a manifest's."""
+    if match := _MANIFEST_KEY.fullmatch(key.decode("latin-1")):
+        sketch, topic, partition, rank, writer = match.groups()
+        return Generation(ShardId(sketch, topic, int(partition)), int(rank), writer)
+    return None
+
+
+def read_manifest(value: bytes) -> Manifest:
+    try:
+        version = msgspec.json.decode(value, type=_AnyManifest).version
+        if version == LAYOUT_VERSION:
+            return msgspec.json.decode(value, type=Manifest)
+    except (ValueError, RecursionError, msgspec.DecodeError):
+        version = 0
+    return Manifest(version, partition=0, chunks=0, checksum="", start=0)

@@ -1,0 +1,178 @@
+"""Brings back the shards of assigned partitions, off the thread that polls.
+
+The poll thread calls `request`, `cancel` and `take`; the restoring threads call `step`.
+A failure of the store or the brokers is retried for as long as the partition is assigned.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from sketch_core.shard import Shard, ShardId
+
+from ..errors import ClusterError, StateError, StoreError
+from ..instruments import Instruments
+from ..logs import Throttle, log
+from ..records.runs import Partition
+from ..settings.model import Settings
+from .engine import Tenure
+from .gaps import accept_gap, find_gap, gap_error
+from .loader import RECOUNT, Loader
+from .source import Extent, Source, same_topic
+
+RETRY_SECONDS = 1.0
+
+
+class Restored(NamedTuple):
+    partition: Partition
+    tenures: list[Tenure]
+    start: int  # the offset to read from
+
+
+@dataclass(eq=False)
+class _Job:
+    partition: Partition
+    held: Sequence[Tenure]
+    refused: bool
+    requested: float
+    due: float | None  # None while a thread has it, and once it is done
+    result: Restored | None = None
+
+
+class Restores:
+    def __init__(
+        self,
+        settings: Settings,
+        loader: Loader,
+        source: Source,
+        instruments: Instruments,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._settings, self._loader, self._source = settings, loader, source
+        self._instruments, self._clock = instruments, clock
+        self._changed = threading.Condition()
+        self._jobs: dict[Partition, _Job] = {}
+        self._throttle = Throttle()
+
+    def request(
+        self, partition: Partition, held: Sequence[Tenure] = (), *, refused: bool = False
+    ) -> None:
+        """`held` are shards that have stopped folding, `refused` if the broker stopped them."""
+        with self._changed:
+            now = self._clock()
+            self._jobs[partition] = _Job(partition, held, refused, requested=now, due=now)
+            self._changed.notify()
+
+    def cancel(self, partitions: Iterable[Partition]) -> None:
+        with self._changed:
+            for partition in partitions:
+                self._jobs.pop(partition, None)
+
+    def pending(self) -> list[Partition]:
+        with self._changed:
+            return list(self._jobs)
+
+    def take(self) -> list[Restored]:
+        if not self._jobs:
+            return []
+        with self._changed:
+            done = [job.result for job in self._jobs.values() if job.result]
+            self.cancel(restored.partition for restored in done)
+        return done
+
+    def run(self, stopping: threading.Event) -> None:
+        while not stopping.is_set():
+            if not self.step():
+                with self._changed:
+                    self._changed.wait(RETRY_SECONDS / 4)
+
+    def step(self) -> bool:
+        """Try the partition that has waited longest. False if none is due."""
+        with self._changed:
+            now = self._clock()
+            due = [job for job in self._jobs.values() if job.due is not None and job.due <= now]
+            if not due:
+                return False
+            job = min(due, key=lambda job: job.due or 0.0)
+            job.due = None
+        try:
+            job.result = self._restore(job)
+        except (StoreError, ClusterError) as error:
+            self._instruments.restore_failures.inc()
+            self._throttle.warn("restore", "cannot restore %s yet: %s", job.partition, error)
+            job.due = self._clock() + RETRY_SECONDS
+        else:
+            self._instruments.restore_seconds.observe(self._clock() - job.requested)
+        return True
+
+    def _restore(self, job: _Job) -> Restored:
+        self._loader.store.refresh()
+        every = (ShardId(sketch, *job.partition) for sketch in self._settings.sketches)
+        tenures = [self._load(shard_id) for shard_id in every if self._loader.counts(shard_id)]
+        # After the loads: a snapshot saved in between would seem to lie beyond the end.
+        extent = self._source.extent(job.partition)
+        held = {tenure.shard.id: tenure for tenure in job.held}
+        tenures = [_further(each, held.get(each.shard.id), extent) for each in tenures]
+
+        offsets = [tenure.shard.offset for tenure in tenures]
+        if None in offsets:
+            self._check_recounts(job.partition, [tenure.shard for tenure in tenures], extent)
+        # Reading was at the lowest offset. If retention explains a refusal, nothing else need.
+        refused = job.refused and all(o is not None and o >= extent.low for o in offsets)
+        for tenure in tenures:
+            self._place(tenure.shard, extent, refused=refused)
+        starts = (tenure.shard.offset for tenure in tenures)
+        return Restored(job.partition, tenures, min(extent.low if o is None else o for o in starts))
+
+    def _load(self, shard_id: ShardId) -> Tenure:
+        shard = self._loader.latest(shard_id) or self._loader.empty(shard_id)
+        return Tenure(shard, shard.rank)
+
+    def _place(self, shard: Shard, extent: Extent, *, refused: bool) -> None:
+        if cause := find_gap(shard, extent, refused=refused):
+            if not self._settings.accept_gaps:
+                if cause == "truncated" and not shard.truncated:
+                    self._mark_truncated(shard)
+                raise gap_error(shard, cause, extent)
+            accept_gap(shard, cause, extent)
+        shard.topic_id = extent.topic_id or shard.topic_id
+
+    def _mark_truncated(self, shard: Shard) -> None:
+        """The partition may grow past the shard's offset again, and would then look whole."""
+        marked = replace(shard, truncated=True)
+        self._loader.store.save(marked.id, marked.rank or 0, marked.to_bytes())
+
+    def _check_recounts(self, partition: Partition, shards: list[Shard], extent: Extent) -> None:
+        """The group's commit shows whether a shard with no snapshot once had one."""
+        commit = self._source.last_commit(self._settings.names.name, partition)
+        for shard in shards:
+            if shard.offset is not None or not commit or shard.id.sketch not in commit.sketches:
+                continue
+            lost = (
+                f"{shard.id} was checkpointed at offset {commit.offset}, "
+                f"but this worker finds no snapshot in {self._loader.store.locate(shard.id)}"
+            )
+            if extent.low == 0:
+                log.warning("%s; counting all of it again. Is --checkpoint-dir right?", lost)
+            elif self._settings.accept_gaps:
+                shard.offset = 0  # so that the records that are gone become its gap
+            else:
+                raise StateError(
+                    f"{lost}, and records below offset {extent.low} are gone; point "
+                    "--checkpoint-dir or --restore-from at the snapshots, go on without them "
+                    f"with --accept-gaps or, {RECOUNT}"
+                )
+
+
+def _further(stored: Tenure, held: Tenure | None, extent: Extent) -> Tenure:
+    """The one to go on from."""
+    if held is None or held.shard.rank is None:
+        return stored
+    if stored.shard.rank is not None:
+        # Since its last checkpoint, a shard may have read from the topic that replaced its own.
+        trusted = same_topic(held.shard.topic_id, extent.topic_id)
+        if not trusted or stored.shard.rank > held.shard.rank:
+            return stored
+    return replace(held, shard=held.shard.copy(), saved_rank=stored.saved_rank)

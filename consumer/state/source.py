@@ -1,0 +1,46 @@
+"""What the state needs to know of the topics that it counts. A failure is a ClusterError."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Protocol, TypeAlias
+
+from ..records.runs import Partition
+
+Positions: TypeAlias = dict[Partition, int]  # next offsets
+
+
+class Extent(NamedTuple):
+    topic_id: str | None
+    low: int  # the first offset that is still there
+    high: int  # the next to be written
+
+
+class Commit(NamedTuple):
+    """A commit names the sketches that it vouches for, which tells a lost one from a new one."""
+
+    offset: int
+    sketches: list[str]
+
+
+class Source(Protocol):
+    @property
+    def topic_ids(self) -> Mapping[str, str]:
+        """As last seen, where the brokers give them."""
+
+    def partitions(self, topics: Iterable[str]) -> list[Partition]:
+        """As last seen."""
+
+    def current_id(self, topic: str) -> str | None:
+        """As the brokers have it now or, if they do not answer at once, as last seen."""
+
+    def end_offsets(self, topics: Iterable[str]) -> Positions:
+        """Where committed records end now."""
+
+    def extent(self, partition: Partition) -> Extent:
+        """As the brokers have it now."""
+
+    def last_commit(self, group: str, partition: Partition) -> Commit | None: ...
+
+
+def same_topic(one: str | None, other: str | None) -> bool:
+    """As far as two ids can tell."""
+    return one is None or other is None or one == other

@@ -1,0 +1,189 @@
+"""Snapshots in a compacted topic, as generations of chunks.
+
+Every worker follows the small manifests, and fetches chunks only when it needs them, from where
+their manifest points. So a restore does not wait for the broker to compact anything.
+
+A save has three steps, each acknowledged before the next:
+  1. A manifest with no `start`, so that the chunks can be cleaned up if the writer dies.
+  2. The chunks.
+  3. The manifest again, with `start`. Only now is the generation complete.
+"""
+
+import itertools
+import secrets
+import threading
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from typing import Protocol, TypeAlias
+
+import msgspec
+import xxhash
+
+from sketch_core import SnapshotError, SnapshotVersionError
+from sketch_core.shard import ShardId
+
+from .generations import (
+    CHUNK_BYTES,
+    LAYOUT_VERSION,
+    WISHES_KEY,
+    Generation,
+    Manifest,
+    checksum,
+    read_key,
+    read_manifest,
+)
+from .store import Wishes, decode_wishes, encode_wishes
+
+INDEX = 0  # the partition of the manifests
+
+Record: TypeAlias = tuple[bytes, bytes | None]  # a key, and a value or a tombstone
+
+
+class Log(Protocol):
+    """The state topic itself. A failure is a StoreError."""
+
+    name: str
+    partitions: int
+
+    def append(self, partition: int, records: Iterable[Record]) -> int:
+        """Return the lowest of their offsets, once all are acknowledged."""
+
+    def post(self, record: Record) -> None:
+        """Append to the index, without waiting."""
+
+    def read(self, partition: int, start: int) -> Generator[Record, None, None]:
+        """From `start` to the partition's end."""
+
+    def follow(self, take: Callable[[Record], None]) -> None:
+        """From now on, give `take` each record of the index, starting with its first."""
+
+    def catch_up(self) -> None:
+        """Wait until `take` has had every record that is in the index now."""
+
+
+class TopicStore:
+    def __init__(self, log: Log, chunk_bytes: int = CHUNK_BYTES) -> None:
+        self._log, self._chunk_bytes = log, chunk_bytes
+        self.writer = secrets.token_hex(6)
+        self._attempts = itertools.count()
+        self._lock = threading.Lock()
+        self._index: dict[ShardId, dict[Generation, Manifest]] = {}
+        self._wishes: Wishes = {}
+        log.follow(self._take)
+
+    def __str__(self) -> str:
+        return f"topic {self._log.name} (as writer {self.writer})"
+
+    def prepare(self) -> None:
+        """Raise unless the topic can be written to."""
+        self._log.append(INDEX, [(b"probe", None)])
+
+    def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
+        generation = Generation(shard, rank, f"{self.writer}-{next(self._attempts)}")
+        cuts = range(0, len(snapshot), self._chunk_bytes)
+        partition = self._partition_for(shard)
+        manifest = Manifest(LAYOUT_VERSION, partition, len(cuts), checksum(snapshot), start=None)
+        self._announce(generation, manifest)
+        chunks = (snapshot[cut : cut + self._chunk_bytes] for cut in cuts)
+        keys = generation.chunk_keys(len(cuts))
+        start = self._log.append(partition, zip(keys, chunks, strict=True))
+        self._announce(generation, msgspec.structs.replace(manifest, start=start))
+
+    def prune(self, shard: ShardId, below: int) -> None:
+        for generation, manifest in self._generations(shard).items():
+            if generation.rank < below:
+                # The manifest goes last, so that a crash here leaves no chunk unlisted.
+                if keys := generation.chunk_keys(manifest.chunks):
+                    self._log.append(manifest.partition, [(key, None) for key in keys])
+                self._log.post((generation.key, None))
+                self._take((generation.key, None))
+
+    def refresh(self) -> None:
+        self._log.catch_up()
+
+    def shards(self) -> list[ShardId]:
+        with self._lock:
+            listed = sorted(self._index)
+        return [shard for shard in listed if self.ranks(shard)]
+
+    def ranks(self, shard: ShardId) -> list[int]:
+        return sorted({generation.rank for generation in self._complete(shard)}, reverse=True)
+
+    def load(self, shard: ShardId, rank: int) -> bytes | None:
+        damage = {}
+        for generation, manifest in self._complete(shard).items():
+            if generation.rank == rank:
+                try:
+                    return self._assemble(generation, manifest)
+                except SnapshotVersionError:
+                    raise
+                except SnapshotError as error:
+                    damage[generation] = error
+        self.refresh()  # a missing chunk is no damage if its generation has just been deleted
+        for generation in damage.keys() & self._complete(shard).keys():
+            raise damage[generation]
+        return None
+
+    def locate(self, shard: ShardId) -> str:
+        return f"topic {self._log.name}"
+
+    def post_wishes(self, wishes: Wishes) -> None:
+        self._log.post((WISHES_KEY, encode_wishes(wishes)))
+
+    def wishes(self) -> Wishes:
+        return self._wishes
+
+    def _partition_for(self, shard: ShardId) -> int:
+        """Chunks stay out of the index, unless the topic has no other partition."""
+        others = self._log.partitions - 1
+        spread = xxhash.xxh64_intdigest(f"{shard.sketch}/{shard.topic}".encode()) + shard.partition
+        return 1 + spread % others if others else INDEX
+
+    def _announce(self, generation: Generation, manifest: Manifest) -> None:
+        record = generation.key, msgspec.json.encode(manifest)
+        self._log.append(INDEX, [record])
+        self._take(record)
+
+    def _take(self, record: Record) -> None:
+        """Our own records come twice: when they are acknowledged, and again from the topic."""
+        key, value = record
+        if key == WISHES_KEY:
+            self._wishes = decode_wishes(value or b"")
+        elif generation := read_key(key):
+            manifest = None if value is None else read_manifest(value)
+            with self._lock:
+                known = self._index.setdefault(generation.shard, {})
+                if manifest is None:
+                    known.pop(generation, None)
+                elif manifest.start is not None or generation not in known:
+                    known[generation] = manifest
+
+    def _generations(self, shard: ShardId) -> dict[Generation, Manifest]:
+        with self._lock:
+            return dict(self._index.get(shard, {}))
+
+    def _complete(self, shard: ShardId) -> dict[Generation, Manifest]:
+        return {g: each for g, each in self._generations(shard).items() if each.start is not None}
+
+    def _assemble(self, generation: Generation, manifest: Manifest) -> bytes:
+        if manifest.version > LAYOUT_VERSION:
+            raise SnapshotVersionError(
+                f"a manifest has version {manifest.version}, and this release reads up to "
+                f"version {LAYOUT_VERSION}; upgrade ksketch"
+            )
+        if manifest.version != LAYOUT_VERSION or manifest.partition >= self._log.partitions:
+            raise SnapshotError("its manifest is damaged")
+        keys = generation.chunk_keys(manifest.chunks)
+        wanted, found = set(keys), {}
+        with closing(self._log.read(manifest.partition, manifest.start or 0)) as records:
+            for key, value in records:
+                if key in wanted and value is not None:
+                    found[key] = value
+                if len(found) == len(keys):
+                    break
+        if len(found) < len(keys):
+            raise SnapshotError(f"{len(keys) - len(found)} of its {len(keys)} chunks are missing")
+        snapshot = b"".join(found.pop(key) for key in keys)
+        if checksum(snapshot) != manifest.checksum:
+            raise SnapshotError("its chunks do not match their checksum")
+        return snapshot

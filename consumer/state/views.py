@@ -1,0 +1,109 @@
+"""Builds views from this worker's live shards and the stored snapshots of the others."""
+
+import itertools
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+from sketch_core.shard import Shard, ShardId
+
+from ..records.runs import Partition
+from ..settings.model import SketchSettings
+from .engine import Engine, Tenure
+from .loader import Loader
+from .source import Positions, Source, same_topic
+from .view import View
+
+
+class _Part(NamedTuple):
+    shard: Shard
+    tenure: Tenure | None  # if the shard is live here
+
+
+class Views:
+    def __init__(
+        self, sketches: Mapping[str, SketchSettings], engine: Engine, loader: Loader, source: Source
+    ) -> None:
+        self._sketches, self._engine = sketches, engine
+        self._loader, self._source = loader, source
+        self._lock = threading.Lock()
+        self._stored: dict[ShardId, Shard] = {}
+        self._latest: dict[str, tuple[object, View]] = {}
+
+    def partitions(self, sketch: str) -> list[Partition]:
+        return self._source.partitions(self._sketches[sketch].topics)
+
+    def live_positions(self, sketch: str) -> Positions:
+        """How far this worker's own shards have counted."""
+        return {
+            tenure.partition: tenure.shard.offset
+            for tenure in self._engine.tenures()
+            if tenure.shard.id.sketch == sketch and tenure.shard.offset is not None
+        }
+
+    def positions(self, sketch: str, *, durable: bool) -> Positions:
+        """What a view built now would cover; or, if `durable`, what the store covers."""
+        with self._lock:
+            parts = self._parts(sketch, self.partitions(sketch))
+        offsets = {
+            partition: tenure.saved_offset if tenure and durable else shard.offset
+            for partition, (shard, tenure) in parts.items()
+        }
+        return {partition: offset for partition, offset in offsets.items() if offset is not None}
+
+    def build(self, sketch: str) -> View:
+        """The result is shared between callers, and never changes."""
+        partitions = self.partitions(sketch)
+        with self._lock:
+            parts = [*self._parts(sketch, partitions).values(), *self._orphans(sketch, partitions)]
+            state = partitions, [(shard.id, shard.rank, bool(tenure)) for shard, tenure in parts]
+            if sketch not in self._latest or self._latest[sketch][0] != state:
+                self._latest[sketch] = state, self._merge(sketch, parts, partitions)
+            return self._latest[sketch][1]
+
+    def _merge(self, sketch: str, parts: list[_Part], partitions: list[Partition]) -> View:
+        view = View(sketch, self._sketches[sketch].new_summaries())
+        for shard, tenure in parts:
+            # One shard at a time, so that ingest waits for one addition at most.
+            with self._engine.lock if tenure else nullcontext():
+                if shard.offset is not None:
+                    view.add(shard, live=tenure is not None)
+        view.missing = [p for p in partitions if p not in view.positions]
+        for orphan in view.positions.keys() - set(partitions):
+            del view.positions[orphan], view.taken_at[orphan]
+        return view
+
+    def _parts(self, sketch: str, partitions: Sequence[Partition]) -> dict[Partition, _Part]:
+        """The best that is known of each partition."""
+        live = {tenure.shard.id: tenure for tenure in self._engine.tenures()}
+        parts: dict[Partition, _Part] = {}
+        for partition in partitions:
+            shard_id = ShardId(sketch, *partition)
+            if tenure := live.get(shard_id):
+                self._stored.pop(shard_id, None)
+            shard = tenure.shard if tenure else self._snapshot(shard_id)
+            # One with the offsets of an earlier topic is missing until its owner has moved it on.
+            if shard is not None and self._is_current(shard) and not shard.truncated:
+                parts[partition] = _Part(shard, tenure)
+        return parts
+
+    def _orphans(self, sketch: str, partitions: Sequence[Partition]) -> Iterator[_Part]:
+        """A topic that was created again with fewer partitions leaves shards that nobody owns."""
+        for topic in self._sketches[sketch].topics:
+            for number in itertools.count(sum(p.topic == topic for p in partitions)):
+                if (shard := self._snapshot(ShardId(sketch, topic, number))) is None:
+                    break
+                if not self._is_current(shard):
+                    shard = replace(shard)
+                    shard.skip("recreated", 0)
+                    yield _Part(shard, None)
+
+    def _snapshot(self, shard_id: ShardId) -> Shard | None:
+        if shard := self._loader.latest(shard_id, self._stored.get(shard_id)):
+            self._stored[shard_id] = shard
+        return shard
+
+    def _is_current(self, shard: Shard) -> bool:
+        return same_topic(shard.topic_id, self._source.topic_ids.get(shard.id.topic))

@@ -1,0 +1,118 @@
+"""Retention, truncation and a recreated topic: a stop, or a gap that every answer reports."""
+
+import pytest
+from confluent_kafka import KafkaError
+
+from ksketch.errors import StateError
+from sketch_core import Sketch
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.rig import TOPIC, Rig, event, messages
+from tests.support.streams import fed
+
+OUT_OF_RANGE = [event(KafkaError._AUTO_OFFSET_RESET)]
+
+
+def counted(*stretches):
+    return fed(Sketch(0.001), [pair for first, end in stretches for pair in RECORDS[first:end]])
+
+
+def gaps(rig):
+    found = rig.ask(op="info").get("gaps", [])
+    return [(g["partition"], g["cause"], g["times"], g["left_at"], g["resumed_at"]) for g in found]
+
+
+def test_retention_that_overtakes_a_running_worker_stops_it_with_its_counts_kept(tmp_path):
+    rig = checkpointed(tmp_path, 50).ingest(BATCH[50:100])
+    rig.first_offset = 120
+    with pytest.raises(StateError, match=r"offset 100, but retention.*below offset 120.*--accept"):
+        rig.ingest(OUT_OF_RANGE).restore()
+    assert rig.checkpoint()
+    assert Rig(tmp_path).assign(0).starts == {0: 100}
+
+
+def test_accepted_gaps_are_reported_by_every_worker_and_after_a_restart_without_the_flag(tmp_path):
+    checkpointed(tmp_path, 50)
+    rig = Rig(tmp_path, accept_gaps=True)
+    rig.first_offset = 70
+    rig.assign(0).ingest(BATCH[70:100])
+    rig.first_offset = 120
+    rig.ingest(OUT_OF_RANGE).restore()
+    assert finish(rig) == counted((0, 50), (70, 100), (120, 300))
+    assert rig.checkpoint()
+    for worker in rig, Rig(tmp_path), Rig(tmp_path).assign(0):
+        assert gaps(worker) == [(0, "retention", 2, 50, 120)]
+        assert worker.metric("view_gaps", cause="retention") == 2
+
+
+def test_retention_ahead_of_a_shard_that_has_counted_nothing_is_no_gap(tmp_path):
+    rig = Rig(tmp_path).assign(0)
+    rig.first_offset = 30
+    rig.ingest(OUT_OF_RANGE).restore()
+    assert (finish(rig), gaps(rig)) == (counted((30, 300)), [])
+
+
+def test_lost_snapshots_and_lost_records_can_be_accepted_as_one_gap(tmp_path):
+    rig = Rig(tmp_path / "empty", accept_gaps=True)
+    rig.group, rig.first_offset = checkpointed(tmp_path, 100).ingest([]).group, 40
+    assert (finish(rig.assign(0)), gaps(rig)) == (counted((40, 300)), [(0, "retention", 1, 0, 40)])
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_a_truncation_is_still_refused_once_the_partition_has_grown_back(tmp_path, running):
+    rig = checkpointed(tmp_path, 100)
+    if running:  # the broker reports it, though the partition is longer again
+        rig.ingest(OUT_OF_RANGE)
+    else:
+        rig = Rig(tmp_path).offer(0)
+        rig.high = 80
+    for worker in rig, Rig(tmp_path).offer(0):
+        with pytest.raises(StateError, match=r"truncated.*--accept-gaps"):
+            worker.restore()
+    accepting = Rig(tmp_path, accept_gaps=True).assign(0)
+    assert (finish(accepting), gaps(accepting)) == (ONE_PASS, [(0, "truncated", 1, 100, 100)])
+    assert accepting.checkpoint()
+    assert Rig(tmp_path).assign(0).starts == {0: 300}
+
+
+def test_after_an_accepted_truncation_the_lower_offset_outranks_the_higher(tmp_path):
+    stale = checkpointed(tmp_path, 100, 200)
+    rig = Rig(tmp_path, accept_gaps=True)
+    rig.high = 80
+    assert rig.assign(0).save_urgent() == [0]
+    assert stale.ingest(BATCH[:250]).checkpoint()
+    assert rig.ingest([]).commits == {0: 80}
+    after = Rig(tmp_path).assign(0)
+    assert (after.starts, finish(after)) == ({0: 80}, counted((0, 200), (80, 300)))
+
+
+def replaced_under(rig):
+    """The consumer reads on into the new topic before the worker hears of it."""
+    rig.reader.ingest(BATCH[100:150])
+    rig.topic_ids[TOPIC] = "second"
+    return rig
+
+
+def test_what_was_read_from_a_recreated_topic_is_never_saved_or_answered(tmp_path):
+    rig = replaced_under(checkpointed(tmp_path, 100, topic_id="first"))
+    assert not rig.checkpoint()
+    assert [int(path.stem) for path in snapshots(tmp_path)] == [100]
+    assert rig.ask(op="info") is None
+    with pytest.raises(StateError, match=r"created again.*--accept-gaps"):
+        rig.ingest([]).restore()
+
+
+def test_an_accepted_recreated_topic_is_counted_once_from_its_start(tmp_path):
+    rig = replaced_under(checkpointed(tmp_path, 100, topic_id="first", accept_gaps=True))
+    rig.ingest([]).restore()
+    assert (finish(rig), gaps(rig)) == (counted((0, 100), (0, 300)), [(0, "recreated", 1, 100, 0)])
+    assert rig.checkpoint()
+    assert Rig(tmp_path, topic_id="second").assign(0).starts == {0: 300}
+
+
+def test_a_topic_recreated_with_fewer_partitions_keeps_the_counts_of_the_rest(tmp_path):
+    first = Rig(tmp_path, 2, topic_id="first").assign(0, 1)
+    first.ingest(messages([("a", 1)]) + messages([("a", 20)] * 3, partition=1)).checkpoint()
+    rig = Rig(tmp_path, topic_id="second", accept_gaps=True).assign(0)
+    reply = rig.ingest(messages([("a", 300)])).ask(op="point", keys=["a"])
+    assert (reply["results"][0]["estimate"], reply["positions"]) == (361, {TOPIC: {"0": 1}})
+    assert gaps(rig) == [(0, "recreated", 1, 1, 0), (1, "recreated", 1, 3, 0)]

@@ -1,0 +1,51 @@
+import threading
+
+import pytest
+from prometheus_client import CollectorRegistry
+
+from ksketch.endpoint import Endpoint
+from ksketch.health import STALL_SECONDS, Health
+from ksketch.records.runs import Partition
+from tests.support.deployment import probe
+from tests.support.rig import Rig
+
+
+def test_the_probes_fail_when_they_should_and_say_why():
+    now = [0.0]
+    health = Health(lambda: now[0])
+    probes = {"/livez": health.liveness, "/readyz": health.readiness}
+    with Endpoint(("127.0.0.1", 0), CollectorRegistry(), probes) as endpoint:
+        threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
+
+        def both():
+            return [probe(endpoint.url + path) for path in probes]
+
+        try:
+            ok = 200, "ok"
+            assert both() == [ok, (503, "starting")]
+            health.beat(joined=False, restoring=[])
+            assert both() == [ok, (503, "not a member of the group")]
+            health.beat(joined=True, restoring=[Partition("moves", n) for n in (4, 5, 6)])
+            assert both() == [ok, (503, "restoring moves[4] and 2 more")]
+            health.beat(joined=True, restoring=[])
+            now[0] = STALL_SECONDS - 1
+            assert both() == [ok, ok]
+            now[0] = STALL_SECONDS
+            assert both() == [(503, "the poll loop has not advanced for 30 s")] * 2
+            health.stop()
+            assert both() == [ok, (503, "stopping")]
+        finally:
+            endpoint.shutdown()
+
+
+@pytest.mark.parametrize("rejoin", ["callback", "statistics"])
+def test_a_worker_that_lost_its_partitions_is_out_of_the_group_until_it_is_back(tmp_path, rejoin):
+    rig = Rig(tmp_path).assign(0)
+    rig.lose(0)
+    rig.member.on_statistics('{"cgrp": {"state": "wait-coord", "join_state": "steady"}}')
+    assert not rig.member.joined
+    if rejoin == "callback":
+        rig.offer()
+    else:
+        rig.member.on_statistics('{"cgrp": {"state": "up", "join_state": "steady"}}')
+    assert rig.member.joined

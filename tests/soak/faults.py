@@ -1,0 +1,161 @@
+"""The faults, and the workers that they befall."""
+
+import queue
+import signal
+from contextlib import closing, suppress
+
+from ksketch import QueryError
+from ksketch.kafka.clients import Clients
+from ksketch.kafka.cluster import Cluster
+from ksketch.kafka.state_log import StateLog
+from ksketch.settings.model import Names
+from ksketch.state.generations import read_key, read_manifest
+from tests.support.deployment import shard_count
+from tests.support.waiting import wait_until
+
+WORKERS = 3
+WEIGHTS = {
+    "kill": 22,
+    "kill_in_checkpoint": 18,
+    "freeze": 10,
+    "freeze_in_checkpoint": 12,
+    "join": 17,
+    "leave": 17,
+    "restart_broker": 2,
+    "kill_broker": 2,
+}
+
+
+def schedule(rng, count, kinds):
+    """Every kind comes once before any comes twice."""
+    drawn = rng.choices(kinds, [WEIGHTS[kind] for kind in kinds], k=max(0, count - len(kinds)))
+    return (rng.sample(kinds, len(kinds)) + drawn)[:count]
+
+
+class Fleet:
+    """Three workers, give or take one after a join or a leave."""
+
+    def __init__(self, deployment, partitions, protocol, rng):
+        self._deployment, self._partitions = deployment, partitions
+        self._protocol, self._rng = protocol, rng
+        self.workers = []
+        for _ in range(WORKERS):
+            self._launch()
+        self._wait_until_started()
+        self._client = deployment.client(timeout_seconds=20)
+        self._begun, self._complete = queue.SimpleQueue(), set()
+        names, clients = (
+            Names(deployment.name),
+            Clients({"bootstrap.servers": deployment.kafka.address}),
+        )
+        cluster = Cluster(clients)
+        cluster.require([names.state])
+        self._log = deployment.enter_context(closing(StateLog(names, clients, cluster)))
+        self._log.follow(self._note)
+
+    def kill(self):
+        self._replace(self._pick(self.workers))
+
+    def kill_in_checkpoint(self):
+        self._replace(self._freeze_in_checkpoint())
+
+    def freeze(self):
+        victim = self._pick(wait_until(self._owners, "a worker owns a shard"))
+        victim.process.send_signal(signal.SIGSTOP)
+        self._wake_once_replaced(victim)
+
+    def freeze_in_checkpoint(self):
+        self._wake_once_replaced(self._freeze_in_checkpoint())
+
+    def join(self):
+        if len(self.workers) > WORKERS:
+            self.leave()
+        self._launch()
+
+    def leave(self):
+        if len(self.workers) < WORKERS:
+            self._launch()
+        self._wait_until_started()
+        victim = self._pick(self.workers)
+        self.workers.remove(victim)
+        assert victim.stop() == 0, victim.log[-2000:]
+
+    def restart_broker(self, number=signal.SIGTERM):
+        self._wait_until_started()  # one that finds no broker at its start gives up, as it should
+        self._deployment.kafka.stop(number)
+        self._deployment.kafka.start()
+        self.settle()
+
+    def kill_broker(self):
+        self.restart_broker(signal.SIGKILL)
+
+    def settle(self, op="info"):
+        """Wait for a fresh and complete answer."""
+
+        def answered():
+            self.check_alive()
+            with suppress(QueryError):
+                return self._client.request(op, fresh=True)["complete"]
+            return False
+
+        wait_until(answered, "the deployment answers", timeout=240)
+
+    def check_alive(self):
+        for worker in self.workers:
+            assert worker.process.poll() is None, f"a worker has stopped:\n{worker.log[-2000:]}"
+
+    def _pick(self, workers):
+        return workers[int(self._rng.random() * len(workers))]  # one draw, however many there are
+
+    def _launch(self):
+        flags = "--checkpoint-interval", "1s"
+        self.workers.append(self._deployment.launch(*flags, protocol=self._protocol))
+
+    def _replace(self, victim):
+        self.workers.remove(victim)
+        victim.process.kill()
+        victim.process.wait()
+        self._launch()
+
+    def _wait_until_started(self):
+        for worker in self.workers:
+            worker.wait_for("joining group")
+
+    def _owners(self):
+        return [worker for worker in self.workers if shard_count(worker)]
+
+    def _wake_once_replaced(self, victim):
+        """The others take its shards and checkpoint past it. Then it wakes, and goes on writing."""
+        others = [worker for worker in self.workers if worker is not victim]
+        wait_until(
+            lambda: sum(map(shard_count, others)) >= self._partitions, "it is replaced", timeout=120
+        )
+        self.settle("checkpoint")
+        victim.process.send_signal(signal.SIGCONT)
+
+    def _note(self, record):
+        key, value = record
+        if value is not None and (generation := read_key(key)):
+            if read_manifest(value).start is None:
+                self._begun.put(generation)
+            else:
+                self._complete.add(generation)
+
+    def _freeze_in_checkpoint(self):
+        """Stop a worker that has begun a generation, and try again if it had finished it."""
+        writers = {worker.wait_for(r"as writer (\w+)")[1]: worker for worker in self.workers}
+
+        def caught():
+            generation = self._begun.get(timeout=120)
+            victim = writers.get(generation.writer.split("-")[0])
+            if victim is None or generation in self._complete:
+                return None
+            victim.process.send_signal(signal.SIGSTOP)
+            self._log.catch_up()
+            if generation in self._complete:
+                victim.process.send_signal(signal.SIGCONT)
+                return None
+            return victim
+
+        self._begun = queue.SimpleQueue()
+        return wait_until(caught, "a worker is caught in mid-checkpoint", timeout=240, pause=0)

@@ -1,0 +1,83 @@
+"""Those who use the deployment while it suffers: one produces, and one asks."""
+
+import itertools
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from ksketch import ClusterError, QueryError
+
+
+class Background:
+    """Runs `step` until it is left, and then raises whatever stopped it."""
+
+    def __enter__(self):
+        self._done, self._pool = threading.Event(), ThreadPoolExecutor(1)
+        self._running = self._pool.submit(self._run)
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._pool.shutdown()
+        self._running.result()
+
+    def _run(self):
+        while not self._done.wait(self.pause):
+            self.step()
+
+
+class Traffic(Background):
+    """Each record goes to a random partition, so one key is spread over them all."""
+
+    pause = 0.05
+
+    def __init__(self, deployment, partitions, seed):
+        self._topic, self._rng = deployment.topic, np.random.default_rng(seed)
+        self._producer = deployment.producer(
+            **{"message.timeout.ms": 0, "queue.buffering.max.messages": 2_000_000}
+        )
+        self.sent = 0
+        self.acknowledged = [0] * partitions  # next offsets
+
+    def step(self):
+        keys = np.where(self._rng.random(100) < 0.5, 7, self._rng.integers(0, 10**6, 100))
+        deltas = self._rng.integers(-(10**6), 10**6, 100)
+        places = self._rng.integers(0, len(self.acknowledged), 100)
+        for key, delta, place in zip(keys.tolist(), deltas.tolist(), places.tolist(), strict=True):
+            self._producer.produce(self._topic, str(delta), f"k{key}", place, self._delivered)
+        self.sent += 100
+        self._producer.poll(0)
+
+    def flush(self):
+        assert self._producer.flush(120) == 0
+
+    def _delivered(self, error, message):
+        assert error is None, error
+        place = message.partition()
+        self.acknowledged[place] = max(self.acknowledged[place], (message.offset() or 0) + 1)
+
+
+class Answer(NamedTuple):
+    reply: dict
+    must_cover: list  # next offsets; empty unless the request was fresh
+
+
+class Asker(Background):
+    pause = 0.3
+
+    def __init__(self, deployment, traffic):
+        self._client, self._traffic = deployment.client(timeout_seconds=20), traffic
+        self._fresh = itertools.cycle([False, True])
+        self.answers, self.errors = [], Counter()
+
+    def step(self):
+        fresh, before = next(self._fresh), list(self._traffic.acknowledged)
+        try:
+            self.answers.append(Answer(self._client.info(fresh=fresh), before * fresh))
+        except QueryError as error:
+            self.errors[error.code] += 1
+        except ClusterError:
+            self.errors["not sent"] += 1

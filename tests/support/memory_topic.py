@@ -1,0 +1,54 @@
+"""A state topic in memory, for tests that must stop a writer between any two records."""
+
+from ksketch.state.topic import INDEX, TopicStore
+
+
+class MemoryTopic:
+    name = "memory.state"
+
+    def __init__(self, partitions=2, records=()):
+        self.partitions = partitions
+        self.records = list(records)  # (partition, key, value), or None once compacted away
+        self.read_count = 0
+        self._followers = []
+
+    def store(self, chunk_bytes=400):
+        return TopicStore(self, chunk_bytes)
+
+    def append(self, partition, records):
+        start = len(self.records)
+        for key, value in records:
+            self.records.append((partition, key, value))
+            for take in self._followers if partition == INDEX else ():
+                take((key, value))
+        return start
+
+    def post(self, record):
+        self.append(INDEX, [record])
+
+    def read(self, partition, start):
+        for place, key, value in filter(None, self.records[start:]):
+            if place == partition:
+                self.read_count += 1
+                yield key, value
+
+    def follow(self, take):
+        for record in self.read(INDEX, 0):
+            take(record)
+        self._followers.append(take)
+
+    def catch_up(self):
+        pass
+
+    def live(self):
+        """What compaction leaves, by key."""
+        latest = {(place, key): value for place, key, value in filter(None, self.records)}
+        return {key: value for (_, key), value in latest.items() if value is not None}
+
+    def compact(self):
+        last = {record[:2]: offset for offset, record in enumerate(self.records) if record}
+        self.records = [
+            record if record and record[2] is not None and last[record[:2]] == offset else None
+            for offset, record in enumerate(self.records)
+        ]
+        return self
