@@ -47,19 +47,19 @@ class Service:
             store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
             store.prepare()
             log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-            self._engine, ages = Engine(sketches), Ages()
-            self._watch = Watch(settings, cluster, self._engine, ages, instruments)
             loader = Loader(sketches, store, instruments)
             if settings.restore_from is not None:
                 restore_backup(settings.restore_from, settings, loader, cluster)
             loader.check_settings()
             self._store_closer = stack.pop_all()
 
-        engine = self._engine
+        self._engine = engine = Engine(sketches)
+        ages = Ages()
         self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, instruments)
         self.restores = restores = Restores(settings, loader, cluster, instruments)
         self.reader = reader = Reader(names.name, clients, consumer, engine, restores, cluster)
         self.member = Member(names.name, clients, engine, reader, checkpointer)
+        self._watch = Watch(settings, cluster, store, engine, self.member, ages, instruments)
         views = Views(sketches, engine, loader, cluster)
         responder = Responder(sketches, cluster, views, ages, checkpointer, instruments)
         self._listener = Listener(names, clients, responder)
@@ -100,9 +100,9 @@ class Service:
 
     def close(self) -> None:
         """With the brokers down, this can take long."""
-        self._store_closer.close()
         for thread in self._threads:
             thread.join()
+        self._store_closer.close()
 
     def _spawn(self, name: str, work: Callable[[threading.Event], None]) -> None:
         def run() -> None:
@@ -120,7 +120,9 @@ def _connect(settings: Settings, clients: Clients) -> Cluster:
     cluster.connect(settings.topics[0])
     cluster.require(settings.topics)
     warn_of_compaction(cluster, settings.topics)
+    cluster.read_ids(settings.topics)
     if settings.checkpoint_dir is None:
         prepare_state_topic(cluster, settings.names.state)
+        cluster.read_ids([settings.names.state])
     prepare_message_topics(cluster, settings.names)
     return cluster

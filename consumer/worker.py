@@ -36,8 +36,7 @@ class Worker:
             stack.callback(self._endpoint.shutdown)
             self._records = clients.record_consumer(group)
             self._service = Service(settings, clients, self._records, registry)
-            member = self._service.member
-            self._group = clients.group_consumer(group, member.on_commit, member.on_statistics)
+            self._group = clients.group_consumer(group, self._service.member.on_commit)
             self._endpoint_closer = stack.pop_all()
 
     def run(self, stop: threading.Event) -> None:

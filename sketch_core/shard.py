@@ -151,6 +151,12 @@ class Shard:
         self.gaps = {**self.gaps, cause: Gap(earlier.times + 1, earlier.left_at, offset)}
         self.offset, self.truncated = offset, False
 
+    def skipped(self, cause: Cause, offset: int | None = None) -> Self:
+        """The same counters, as they would be reported after such a break."""
+        shard = replace(self)
+        shard.skip(cause, (self.offset or 0) if offset is None else offset)
+        return shard
+
     def difference(self, other: Self) -> tuple[str, object, object] | None:
         """A setting in which the two differ, with this shard's value and the other's."""
         ours, theirs = (each.decoding | each.summaries.describe() for each in (self, other))

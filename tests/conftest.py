@@ -20,6 +20,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Those on Kafka mostly wait. They share one process and one broker, beside the rest."""
+    for item in items:
+        if "kafka" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("kafka"))
+
+
 @pytest.fixture(autouse=True)
 def _no_settings_from_the_environment(monkeypatch):
     for name in os.environ.keys() - {"KSKETCH_KERNEL"}:

@@ -15,8 +15,6 @@ Client = TypeVar("Client")
 # With librdkafka's defaults, a full queue pauses fetching for a second.
 FETCH_TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10}
 
-STORE_SECONDS = 10  # how long the state topic may stay silent before an attempt fails
-
 # With librdkafka's default, a client can take ten seconds to notice that a broker is back.
 _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
 _PRODUCER_ALIASES = {
@@ -78,7 +76,7 @@ class Clients:
         fixed = {
             "acks": "all",
             "enable.idempotence": False,  # a repeated record is harmless, and a fatal error is not
-            "message.timeout.ms": STORE_SECONDS * 1000,
+            "message.timeout.ms": 10_000,
             "linger.ms": 0,
             "message.max.bytes": 1_000_000,
             "batch.size": 256 * 1024,  # so that no batch is larger than one whole chunk
@@ -88,13 +86,10 @@ class Clients:
         }
         return self._build(Producer, {}, fixed, without={*fixed, *_PRODUCER_ALIASES})
 
-    def group_consumer(
-        self, group: str, on_commit: Callable[..., None], on_statistics: Callable[[str], None]
-    ) -> Consumer:
+    def group_consumer(self, group: str, on_commit: Callable[..., None]) -> Consumer:
         # The refresh interval bounds how long an added partition goes unread.
         tuning = {"topic.metadata.refresh.interval.ms": 10_000}
-        fixed = {"on_commit": on_commit, "stats_cb": on_statistics, "statistics.interval.ms": 1000}
-        return self._consumer(group, tuning, fixed)
+        return self._consumer(group, tuning, {"on_commit": on_commit})
 
     def record_consumer(self, group: str) -> Consumer:
         return self._consumer(group, FETCH_TUNING, {})

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from confluent_kafka import (
+    ConsumerGroupState,
     ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
@@ -27,6 +28,10 @@ _GLANCE_SECONDS = 2
 _COMMITTED = IsolationLevel.READ_COMMITTED
 _CONNECT_ATTEMPTS = (1, 2, 3, 4)  # seconds; short at first, because Ctrl-C waits for each
 
+_RIGHTS = {
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Describe on the deployment's topics",
+    KafkaError.GROUP_AUTHORIZATION_FAILED: "grant Read on that group",
+}
 _LEADER_IS_CHANGING = {
     KafkaError.LEADER_NOT_AVAILABLE,
     KafkaError.NOT_LEADER_FOR_PARTITION,
@@ -56,8 +61,8 @@ class Cluster:
         for seconds in _CONNECT_ATTEMPTS:
             with suppress(KafkaException):
                 metadata = self._admin.list_topics(topic, timeout=seconds)
-                # librdkafka's embedded broker has none, and admin requests time out on it.
-                self._has_controller = metadata.controller_id in metadata.brokers
+                # librdkafka's embedded broker has no controller, and admin requests time out on it.
+                self._has_controller = not (metadata.cluster_id or "").startswith("mockCluster")
                 self._clients.log_errors = True
                 return
             self._admin.poll(0)
@@ -145,11 +150,12 @@ class Cluster:
         return ids
 
     def current_id(self, topic: str) -> str | None:
-        if time.monotonic() >= self._silent_until:
+        if (asked := time.monotonic()) >= self._silent_until:
             try:
                 self.read_ids([topic], _GLANCE_SECONDS)
             except ClusterError:  # a checkpoint to a folder needs no broker
-                self._silent_until = time.monotonic() + _GLANCE_SECONDS
+                now = time.monotonic()
+                self._silent_until = now + (now - asked)  # no rest if the topic is merely absent
         return self._topic_ids.get(topic)
 
     def partitions(self, topics: Iterable[str]) -> list[Partition]:
@@ -164,6 +170,7 @@ class Cluster:
         return self._offsets(self.partitions(topics), OffsetSpec.latest(), _COMMITTED)
 
     def end_offset(self, partition: Partition) -> int:
+        self.require([partition.topic])
         return self._offsets([partition], OffsetSpec.latest(), _COMMITTED)[partition]
 
     def extent(self, partition: Partition) -> Extent:
@@ -186,9 +193,24 @@ class Cluster:
             raise self._failure(f"read the offsets of group {group}", error) from None
         return Commit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
 
+    def is_idle_member(self, group: str, member_id: str) -> bool:
+        """Whether the group has settled, and has given this member no partition."""
+        if not self._has_controller:
+            return False
+        try:
+            futures = self._admin.describe_consumer_groups([group], request_timeout=TIMEOUT_SECONDS)
+            found = futures[group].result()
+        except KafkaException as error:
+            raise self._failure(f"describe group {group}", error) from None
+        return found.state == ConsumerGroupState.STABLE and any(
+            member.member_id == member_id and not member.assignment.topic_partitions
+            for member in found.members
+        )
+
     def _offsets(
         self, partitions: Sequence[Partition], spec: OffsetSpec, isolation: IsolationLevel
     ) -> Positions:
+        deadline = time.monotonic() + TIMEOUT_SECONDS
         for _ in _attempts():
             futures = self._admin.list_offsets(
                 {TopicPartition(*each): spec for each in partitions},
@@ -196,12 +218,17 @@ class Cluster:
                 request_timeout=TIMEOUT_SECONDS,
             )
             try:
-                return {
+                found = {
                     Partition(p.topic, p.partition): f.result().offset for p, f in futures.items()
                 }
+                # Where a leader fails to answer, librdkafka gives -1001 and no error.
+                if silent := [each for each in partitions if found.get(each, -1) < 0]:
+                    text = f"the leader of {silent[0]} did not answer"
+                    raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, text))
+                return found
             except KafkaException as error:
                 failure = self._failure(f"read the offsets of topic {partitions[0].topic}", error)
-                if error.args[0].code() not in _LEADER_IS_CHANGING:
+                if error.args[0].code() not in _LEADER_IS_CHANGING or time.monotonic() > deadline:
                     break
         raise failure
 
@@ -214,6 +241,7 @@ class Cluster:
         return metadata
 
     def _failure(self, action: str, error: KafkaException) -> ClusterError:
+        remedy = _RIGHTS.get(error.args[0].code(), "check the brokers")
         return ClusterError(
-            f"cannot {action} at {self._clients.bootstrap}: {describe(error)}; check the brokers"
+            f"cannot {action} at {self._clients.bootstrap}: {describe(error)}; {remedy}"
         )

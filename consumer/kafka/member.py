@@ -5,7 +5,6 @@ reader instead, so a rebalance never waits for a restore. Every method runs on t
 polls.
 """
 
-import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -39,6 +38,7 @@ class Member:
         self._committed: dict[Partition, int] = {}
         self._next_chores = 0.0
         self.joined = False
+        self.id: str | None = None  # kept up to date until it has joined
 
     def poll(self, consumer: Consumer) -> None:
         """Serve the callbacks. Call it between the reader's batches."""
@@ -48,6 +48,8 @@ class Member:
             self._next_chores = now + _CHORE_SECONDS
             self._commit(consumer, self._engine.tenures())
             self._reader.look_around()
+            if not self.joined:
+                self.id = consumer.memberid()
 
     def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         consumer.incremental_assign([])
@@ -88,12 +90,6 @@ class Member:
         for result in results:
             if error is not None or result.error is not None:
                 self._committed.pop(Partition(result.topic, result.partition), None)
-
-    def on_statistics(self, text: str) -> None:
-        """Under group.protocol=consumer, a member that gets no partition gets no callback."""
-        if not self.joined:
-            group = json.loads(text).get("cgrp", {})
-            self.joined = (group.get("state"), group.get("join_state")) == ("up", "steady")
 
     def _commit(self, consumer: Consumer, tenures: Iterable[Tenure]) -> None:
         """For lag tools, and as a witness: a restore reads its offset from the snapshot."""

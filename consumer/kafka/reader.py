@@ -92,6 +92,8 @@ class Reader:
         if partition in self._reading:
             self.end([partition])
             held = [tenure for tenure in self._engine.tenures() if tenure.partition == partition]
+            for tenure in held:
+                tenure.in_doubt = True
             self._restores.request(partition, held, refused=refused)
 
     def _on_event(self, message: Message) -> None:

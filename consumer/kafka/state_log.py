@@ -1,9 +1,8 @@
 """The state topic's records, on Kafka."""
 
-import itertools
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import cached_property
 
 from confluent_kafka import (
@@ -20,51 +19,57 @@ from ..errors import ClusterError, StoreError
 from ..records.runs import Partition
 from ..settings.model import Names
 from ..state.topic import INDEX, Record
-from .clients import STORE_SECONDS, Clients, check_event
+from .clients import Clients, check_event
 from .cluster import Cluster
 
-_WINDOW = 16  # records in flight; each window has the whole timeout, so size is no limit
+_WINDOW_BYTES = 2 * 1024 * 1024  # in flight; each window has the whole timeout
+_READ_SECONDS = 5
 _POLL_SECONDS = 0.1
 
 
 class StateLog:
     def __init__(self, names: Names, clients: Clients, cluster: Cluster) -> None:
         self.name, self._group = names.state, names.name
-        self.partitions = len(cluster.partitions([self.name]))
         self._clients, self._cluster = clients, cluster
         self._writing = threading.Lock()
-        self._reading = threading.Lock()
-        self._chunks = clients.chunk_consumer(self._group)
+        self._idle_readers: list[Consumer] = []  # one for each thread that has read at once
+        self._silent_until: dict[int, float] = {}  # by partition
         self._advanced = threading.Condition()
         self._position = 0  # in the index
         self._refusal: ClusterError | None = None
         self._closing = threading.Event()
         self._follower: threading.Thread | None = None
 
+    @property
+    def partitions(self) -> int:
+        return len(self._cluster.partitions([self.name]))
+
     @cached_property
     def _producer(self) -> Producer:
         return self._clients.state_producer()
 
     def append(self, partition: int, records: Iterable[Record]) -> int:
-        records, offsets = iter(records), []
-        while window := list(itertools.islice(records, _WINDOW)):
-            offsets.append(self._send(partition, window))
-        return min(offsets)
+        return min(self._send(partition, window) for window in _windows(records))
 
     def post(self, record: Record) -> None:
         self._produce(INDEX, record, None)
         self._producer.poll(0)
 
     def read(self, partition: int, start: int) -> Generator[Record, None, None]:
-        with self._reading:
-            if self._closing.is_set():
-                raise StoreError("the worker is stopping")
-            self._chunks.assign([TopicPartition(self.name, partition, start)])
-            try:
-                while (message := self._next_chunk()) is not None:
-                    yield message.key() or b"", message.value()
-            finally:
-                self._chunks.unassign()
+        # A partition that is down is waited for once, not once for each shard in it.
+        if time.monotonic() < self._silent_until.get(partition, 0.0):
+            raise self._silence()
+        try:
+            consumer = self._idle_readers.pop()
+        except IndexError:
+            consumer = self._clients.chunk_consumer(self._group)
+        consumer.assign([TopicPartition(self.name, partition, start)])
+        try:
+            while (message := self._next_chunk(consumer, partition)) is not None:
+                yield message.key() or b"", message.value()
+        finally:
+            consumer.unassign()
+            self._idle_readers.append(consumer)
 
     def follow(self, take: Callable[[Record], None]) -> None:
         consumer = self._clients.index_consumer(self._group)
@@ -81,15 +86,16 @@ class StateLog:
             raise StoreError(str(error)) from None
         with self._advanced:
             while self._position < end:
-                if self._refusal or not self._advanced.wait(STORE_SECONDS):
+                if self._refusal or not self._advanced.wait(_READ_SECONDS):
                     raise StoreError(str(self._refusal)) if self._refusal else self._silence()
 
     def close(self) -> None:
+        """Call it once no other thread uses the log."""
         self._closing.set()
         if self._follower is not None:
             self._follower.join()
-        with self._reading:
-            self._chunks.close()
+        while self._idle_readers:
+            self._idle_readers.pop().close()
         if "_producer" in vars(self):
             self._producer.flush(1)
 
@@ -125,11 +131,11 @@ class StateLog:
         }.get(error.code(), "check the brokers, their disks and the topic's replicas")
         return StoreError(f"cannot write to topic {self.name}: {error.str()}; {remedy}")
 
-    def _next_chunk(self) -> Message | None:
+    def _next_chunk(self, consumer: Consumer, partition: int) -> Message | None:
         """None at the partition's end."""
-        deadline = time.monotonic() + STORE_SECONDS
-        while time.monotonic() < deadline and not self._closing.is_set():
-            if (message := self._chunks.poll(_POLL_SECONDS)) is None:
+        deadline = time.monotonic() + _READ_SECONDS
+        while time.monotonic() < deadline:
+            if (message := consumer.poll(_POLL_SECONDS)) is None:
                 continue
             if (error := message.error()) is None:
                 return message
@@ -137,6 +143,7 @@ class StateLog:
                 return None
             if refusal := self._refusal_in(error):
                 raise StoreError(str(refusal))
+        self._silent_until[partition] = time.monotonic() + _READ_SECONDS
         raise self._silence()
 
     def _follow(self, consumer: Consumer, take: Callable[[Record], None]) -> None:
@@ -169,5 +176,18 @@ class StateLog:
 
     def _silence(self) -> StoreError:
         return StoreError(
-            f"cannot read topic {self.name}: no answer in {STORE_SECONDS} s; check the brokers"
+            f"cannot read topic {self.name}: no answer in {_READ_SECONDS} s; check the brokers"
         )
+
+
+def _windows(records: Iterable[Record]) -> Iterator[list[Record]]:
+    window: list[Record] = []
+    size = 0
+    for key, value in records:
+        window.append((key, value))
+        size += len(key) + len(value or b"")
+        if size >= _WINDOW_BYTES:
+            yield window
+            window, size = [], 0
+    if window:
+        yield window

@@ -44,7 +44,6 @@ def prepare_state_topic(cluster: Cluster, topic: str) -> None:
     """Where it exists, no admin right is needed."""
     if not cluster.exists(topic):
         _create(cluster, topic, STATE_PARTITIONS, _STATE_TOPIC, _PROMPT_COMPACTION)
-        return
     config = cluster.topic_config(topic)
     if config is None:
         log.warning(

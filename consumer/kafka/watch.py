@@ -1,58 +1,68 @@
-"""Keeps what is known of the topics up to date: their partitions, ids and ends."""
+"""Keeps up with the cluster: the topics' partitions, ids and ends, the store and the group."""
 
 import threading
 import time
+from dataclasses import dataclass
 
-from ..errors import ClusterError, StateError
+from ..errors import ClusterError, StateError, StoreError
 from ..instruments import Instruments
 from ..logs import Throttle, log
 from ..settings.model import Settings
 from ..state.ages import Ages
 from ..state.engine import Engine
+from ..state.source import same_topic
+from ..state.store import Store
 from .cluster import Cluster
+from .member import Member
 
 _SECONDS_BETWEEN = 2
 
 
+@dataclass
 class Watch:
-    def __init__(
-        self,
-        settings: Settings,
-        cluster: Cluster,
-        engine: Engine,
-        ages: Ages,
-        instruments: Instruments,
-    ) -> None:
-        self._cluster, self._engine, self._ages = cluster, engine, ages
-        self._topics, self._up = settings.topics, instruments.kafka_up
-        self._state = [] if settings.checkpoint_dir else [settings.names.state]
-        self._first_ids = cluster.read_ids([*self._topics, *self._state])
-        self._up.set(1)
+    settings: Settings
+    cluster: Cluster
+    store: Store
+    engine: Engine
+    member: Member
+    ages: Ages
+    instruments: Instruments
+
+    def __post_init__(self) -> None:
+        self._state = [] if self.settings.checkpoint_dir else [self.settings.names.state]
+        self._first_ids = dict(self.cluster.topic_ids)
+        self.instruments.kafka_up.set(1)
 
     def run(self, stopping: threading.Event) -> None:
         throttle, failing = Throttle(), False
         while not stopping.is_set():
             try:
                 self._look()
-            except ClusterError as error:
+            except (ClusterError, StoreError) as error:
                 throttle.warn("metadata", "%s", error)
                 failing = True
             else:
                 if failing:
                     log.info("the topics can be reached again")
                 failing = False
-            self._up.set(not failing)
+            self.instruments.kafka_up.set(not failing)
             stopping.wait(_SECONDS_BETWEEN)
 
     def _look(self) -> None:
+        cluster, member, topics = self.cluster, self.member, self.settings.topics
         asked_at = time.time()
-        self._ages.note(self._cluster.end_offsets(self._topics), asked_at)
-        ids = self._cluster.read_ids([*self._topics, *self._state])
+        self.ages.note(cluster.end_offsets(topics), asked_at)
+        ids = cluster.read_ids([*topics, *self._state])
         for topic in self._state:
-            if ids.get(topic) != self._first_ids.get(topic):
-                for tenure in self._engine.tenures():
+            if not same_topic(ids.get(topic), self._first_ids.get(topic)):
+                for tenure in self.engine.tenures():
                     tenure.saved_rank = None  # so that the last checkpoint has every shard
                 raise StateError(
                     f"topic {topic} has been deleted and created again, so this worker saves its "
                     "shards into the new one and stops; start it again"
                 )
+        self.store.refresh()  # or views could stop following the other workers unnoticed
+        # Under group.protocol=consumer, a member that gets no partition gets no callback.
+        if member.id and not member.joined:
+            idle = cluster.is_idle_member(self.settings.names.name, member.id)
+            member.joined = member.joined or idle

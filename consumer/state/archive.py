@@ -76,7 +76,7 @@ class Archive:
         view = View(sketch, self._samples[sketch].summaries.blank())
         for shard_id, shard in sorted(self.entries.items()):
             if shard_id.sketch == sketch:
-                view.add(shard, live=False)
+                view.add(shard.skipped("truncated") if shard.truncated else shard, live=False)
         view.missing = self.missing(sketch)
         return view
 

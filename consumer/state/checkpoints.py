@@ -22,7 +22,7 @@ from .store import Store, Wishes
 
 MIN_SECONDS_BETWEEN = 0.2  # for each shard: a flood of requests must not become a flood of writes
 REPOST_SECONDS = 0.5  # wishes can get lost, or be replaced by another worker's
-RETRY_SECONDS = 2.0
+RETRY_SECONDS = 1.0
 _LOOK_SECONDS = 0.05
 
 
@@ -52,6 +52,7 @@ class Checkpointer:
                     self._save(tenure)
             except StateError as error:
                 saved, self._failure = False, (self._clock(), error)
+                tenure.rests_until = self._clock() + RETRY_SECONDS
                 self._instruments.checkpoint_failures.labels(tenure.shard.id.sketch).inc()
                 self._throttle.warn("save", "a checkpoint failed, and will be retried: %s", error)
         return saved
@@ -90,8 +91,7 @@ class Checkpointer:
 
         def is_urgent(tenure: Tenure) -> bool:
             offset, saved = tenure.shard.offset, tenure.saved_offset
-            resting = tenure.tried_at is not None and now - tenure.tried_at < MIN_SECONDS_BETWEEN
-            if offset is None or resting:
+            if offset is None or now < tenure.rests_until:
                 return False
             # With no snapshot, other workers' answers would be incomplete.
             return saved is None or any(
@@ -119,15 +119,16 @@ class Checkpointer:
         if shard is None or shard.rank is None:
             tenure.saved_at = started
             return
-        try:
-            self._write(shard, shard.rank)
-        finally:
-            tenure.tried_at = self._clock()
+        self._write(shard, shard.rank)
+        tenure.rests_until = self._clock() + MIN_SECONDS_BETWEEN
         previous, tenure.saved_rank, tenure.saved_at = tenure.saved_rank, shard.rank, started
         seconds = time.monotonic() - started
         self._instruments.checkpoint_seconds.labels(shard.id.sketch).observe(seconds)
         if previous is not None:  # known to be intact, so it stays as the fallback
-            self._store.prune(shard.id, below=previous)
+            try:
+                self._store.prune(shard.id, below=previous)
+            except StateError as error:
+                self._throttle.warn("prune", "old snapshots stay until the next save: %s", error)
 
     def _write(self, shard: Shard, rank: int) -> None:
         shard.taken_at_ms = time.time_ns() // 1_000_000

@@ -5,6 +5,7 @@ and `release`. Other threads read shards only while they hold `lock`, under whic
 shard's counters and offset always agree.
 """
 
+import math
 import threading
 import time
 from bisect import bisect_left
@@ -27,9 +28,10 @@ class Tenure:
     shard: Shard
     saved_rank: int | None  # of its newest durable snapshot
     saved_at: float = field(default_factory=time.monotonic)  # when the store last matched it
-    tried_at: float | None = None  # when the latest attempt to save it ended
+    rests_until: float = -math.inf  # no checkpoint on demand before then
     saving: threading.Lock = field(default_factory=threading.Lock)
     savable: bool = True  # False once it is lost, or a fold has failed part-way
+    in_doubt: bool = False  # its offset may no longer mean anything in its partition
     records: int = 0
     tombstones: int = 0
     rejected: Counter[str] = field(default_factory=Counter)

@@ -39,6 +39,7 @@ class _Job:
     requested: float
     due: float | None  # None while a thread has it, and once it is done
     result: Restored | None = None
+    seemed_truncated: bool = False
 
 
 class Restores:
@@ -103,6 +104,9 @@ class Restores:
             self._instruments.restore_failures.inc()
             self._throttle.warn("restore", "cannot restore %s yet: %s", job.partition, error)
             job.due = self._clock() + RETRY_SECONDS
+        except StateError:
+            if self._jobs.get(job.partition) is job:  # otherwise it is its next owner's concern
+                raise
         else:
             self._instruments.restore_seconds.observe(self._clock() - job.requested)
         return True
@@ -116,13 +120,11 @@ class Restores:
         held = {tenure.shard.id: tenure for tenure in job.held}
         tenures = [_further(each, held.get(each.shard.id), extent) for each in tenures]
 
-        offsets = [tenure.shard.offset for tenure in tenures]
-        if None in offsets:
-            self._check_recounts(job.partition, [tenure.shard for tenure in tenures], extent)
-        # Reading was at the lowest offset. If retention explains a refusal, nothing else need.
-        refused = job.refused and all(o is not None and o >= extent.low for o in offsets)
-        for tenure in tenures:
-            self._place(tenure.shard, extent, refused=refused)
+        shards = [tenure.shard for tenure in tenures]
+        if any(shard.offset is None for shard in shards):
+            self._check_recounts(job.partition, shards, extent)
+        for shard in shards:
+            self._place(job, shard, extent)
         starts = (tenure.shard.offset for tenure in tenures)
         return Restored(job.partition, tenures, min(extent.low if o is None else o for o in starts))
 
@@ -130,12 +132,25 @@ class Restores:
         shard = self._loader.latest(shard_id) or self._loader.empty(shard_id)
         return Tenure(shard, shard.rank)
 
-    def _place(self, shard: Shard, extent: Extent, *, refused: bool) -> None:
-        if cause := find_gap(shard, extent, refused=refused):
-            if not self._settings.accept_gaps:
-                if cause == "truncated" and not shard.truncated:
-                    self._mark_truncated(shard)
-                raise gap_error(shard, cause, extent)
+    def _place(self, job: _Job, shard: Shard, extent: Extent) -> None:
+        # Reading was at the lowest held offset. If retention explains a refusal, nothing else
+        # need; and a snapshot that is ahead of the held shard is of a later owner.
+        held = [tenure.shard for tenure in job.held]
+        refused = (
+            job.refused
+            and all(each.offset is not None and each.offset >= extent.low for each in held)
+            and any((each.id, each.rank) == (shard.id, shard.rank) for each in held)
+        )
+        cause = find_gap(shard, extent, refused=refused)
+        newly_truncated = cause == "truncated" and not shard.truncated
+        if newly_truncated and not job.seemed_truncated:
+            job.seemed_truncated = True  # a deposed leader's end must not decide this
+            raise ClusterError("it seems to have been truncated; looking again")
+        if cause and not self._settings.accept_gaps:
+            if newly_truncated:
+                self._mark_truncated(shard)
+            raise gap_error(shard, cause, extent)
+        if cause:
             accept_gap(shard, cause, extent)
         shard.topic_id = extent.topic_id or shard.topic_id
 
@@ -175,4 +190,4 @@ def _further(stored: Tenure, held: Tenure | None, extent: Extent) -> Tenure:
         trusted = same_topic(held.shard.topic_id, extent.topic_id)
         if not trusted or stored.shard.rank > held.shard.rank:
             return stored
-    return replace(held, shard=held.shard.copy(), saved_rank=stored.saved_rank)
+    return replace(held, shard=held.shard.copy(), saved_rank=stored.saved_rank, in_doubt=False)

@@ -22,6 +22,7 @@ import xxhash
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import ShardId
 
+from ..errors import StoreError
 from .generations import (
     CHUNK_BYTES,
     LAYOUT_VERSION,
@@ -43,7 +44,10 @@ class Log(Protocol):
     """The state topic itself. A failure is a StoreError."""
 
     name: str
-    partitions: int
+
+    @property
+    def partitions(self) -> int:
+        """As last seen, which is no earlier than the latest `catch_up`."""
 
     def append(self, partition: int, records: Iterable[Record]) -> int:
         """Return the lowest of their offsets, once all are acknowledged."""
@@ -68,6 +72,7 @@ class TopicStore:
         self._attempts = itertools.count()
         self._lock = threading.Lock()
         self._index: dict[ShardId, dict[Generation, Manifest]] = {}
+        self._failed: dict[ShardId, dict[Generation, Manifest]] = {}  # ours, and never complete
         self._wishes: Wishes = {}
         log.follow(self._take)
 
@@ -83,20 +88,25 @@ class TopicStore:
         cuts = range(0, len(snapshot), self._chunk_bytes)
         partition = self._partition_for(shard)
         manifest = Manifest(LAYOUT_VERSION, partition, len(cuts), checksum(snapshot), start=None)
-        self._announce(generation, manifest)
         chunks = (snapshot[cut : cut + self._chunk_bytes] for cut in cuts)
         keys = generation.chunk_keys(len(cuts))
-        start = self._log.append(partition, zip(keys, chunks, strict=True))
+        # First, or a store that keeps failing would fill up with attempts.
+        failed = self._failed.setdefault(shard, {})
+        for earlier, its_manifest in list(failed.items()):
+            self._delete(earlier, its_manifest)
+            failed.pop(earlier, None)
+        try:
+            self._announce(generation, manifest)
+            start = self._log.append(partition, zip(keys, chunks, strict=True))
+        except StoreError:
+            failed[generation] = manifest
+            raise
         self._announce(generation, msgspec.structs.replace(manifest, start=start))
 
     def prune(self, shard: ShardId, below: int) -> None:
         for generation, manifest in self._generations(shard).items():
             if generation.rank < below:
-                # The manifest goes last, so that a crash here leaves no chunk unlisted.
-                if keys := generation.chunk_keys(manifest.chunks):
-                    self._log.append(manifest.partition, [(key, None) for key in keys])
-                self._log.post((generation.key, None))
-                self._take((generation.key, None))
+                self._delete(generation, manifest)
 
     def refresh(self) -> None:
         self._log.catch_up()
@@ -144,6 +154,19 @@ class TopicStore:
         self._log.append(INDEX, [record])
         self._take(record)
 
+    def _delete(self, generation: Generation, manifest: Manifest) -> None:
+        """The manifest goes last, so that a crash here leaves no chunk unlisted."""
+        keys = generation.chunk_keys(manifest.chunks)
+        if keys and self._has(manifest.partition):
+            self._log.append(manifest.partition, [(key, None) for key in keys])
+        self._log.post((generation.key, None))
+        self._take((generation.key, None))
+
+    def _has(self, partition: int) -> bool:
+        if partition >= self._log.partitions:
+            self.refresh()  # it may have been added just now
+        return partition < self._log.partitions
+
     def _take(self, record: Record) -> None:
         """Our own records come twice: when they are acknowledged, and again from the topic."""
         key, value = record
@@ -171,7 +194,7 @@ class TopicStore:
                 f"a manifest has version {manifest.version}, and this release reads up to "
                 f"version {LAYOUT_VERSION}; upgrade ksketch"
             )
-        if manifest.version != LAYOUT_VERSION or manifest.partition >= self._log.partitions:
+        if manifest.version != LAYOUT_VERSION or not self._has(manifest.partition):
             raise SnapshotError("its manifest is damaged")
         keys = generation.chunk_keys(manifest.chunks)
         wanted, found = set(keys), {}

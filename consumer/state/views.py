@@ -4,11 +4,12 @@ import itertools
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import NamedTuple
 
 from sketch_core.shard import Shard, ShardId
 
+from ..errors import StoreError
+from ..logs import Throttle
 from ..records.runs import Partition
 from ..settings.model import SketchSettings
 from .engine import Engine, Tenure
@@ -29,6 +30,7 @@ class Views:
         self._sketches, self._engine = sketches, engine
         self._loader, self._source = loader, source
         self._lock = threading.Lock()
+        self._throttle = Throttle()
         self._stored: dict[ShardId, Shard] = {}
         self._latest: dict[str, tuple[object, View]] = {}
 
@@ -83,6 +85,8 @@ class Views:
             shard_id = ShardId(sketch, *partition)
             if tenure := live.get(shard_id):
                 self._stored.pop(shard_id, None)
+                if tenure.in_doubt:
+                    continue
             shard = tenure.shard if tenure else self._snapshot(shard_id)
             # One with the offsets of an earlier topic is missing until its owner has moved it on.
             if shard is not None and self._is_current(shard) and not shard.truncated:
@@ -96,14 +100,16 @@ class Views:
                 if (shard := self._snapshot(ShardId(sketch, topic, number))) is None:
                     break
                 if not self._is_current(shard):
-                    shard = replace(shard)
-                    shard.skip("recreated", 0)
-                    yield _Part(shard, None)
+                    yield _Part(shard.skipped("recreated", 0), None)
 
     def _snapshot(self, shard_id: ShardId) -> Shard | None:
-        if shard := self._loader.latest(shard_id, self._stored.get(shard_id)):
-            self._stored[shard_id] = shard
-        return shard
+        """While the store fails, the one loaded last: it is still right, only older."""
+        try:
+            if shard := self._loader.latest(shard_id, self._stored.get(shard_id)):
+                self._stored[shard_id] = shard
+        except StoreError as error:
+            self._throttle.warn("load", "answers lack the latest of %s: %s", shard_id, error)
+        return self._stored.get(shard_id)
 
     def _is_current(self, shard: Shard) -> bool:
         return same_topic(shard.topic_id, self._source.topic_ids.get(shard.id.topic))

@@ -1,6 +1,5 @@
 """`ksketch run` beside a consumer that does nothing, draining a backlog from Apache Kafka."""
 
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import Deployment, scrape
 from tests.support.streams import signed_zipf
 
-from .figures import compare, print_header, print_row
+from .figures import compare, memory_bytes, print_header, print_row
 
 PARTITIONS = 4
 CHUNK = 50_000
@@ -24,7 +23,6 @@ CHUNK = 50_000
 class Backlog(Deployment):
     def __init__(self, kafka, folder, form, keys, deltas):
         super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), PARTITIONS)
-        self.checkpoint_dir = self.folder / "state"  # so that each round can start from nothing
         self.form, self.records, self.one_pass = form, len(keys), Sketch()
         producer = self.producer(**{"linger.ms": 100})
         for start in range(0, len(keys), CHUNK):
@@ -38,15 +36,15 @@ class Backlog(Deployment):
 
     def ours(self):
         """Records a second from assignment to a fresh answer, and resident bytes at their peak."""
-        shutil.rmtree(self.checkpoint_dir, ignore_errors=True)
-        worker = self.start("--format", self.form)
+        self.name += ".next"  # a new deployment, which starts from nothing
+        worker = self.start("--format", self.form, "--name", self.name)
         worker.wait_for("counting from the start")
         started = time.perf_counter()
         with self.client(timeout_seconds=600) as client:
             client.info(fresh=True)
         seconds = time.perf_counter() - started
         assert sum(scrape(worker.metrics_url, "ksketch_records_total")) == self.records
-        peak = _peak_bytes(worker.process.pid)
+        peak = memory_bytes(worker.process.pid, "VmHWM")
         assert worker.stop() == 0
         assert self.stored() == self.one_pass
         return self.records / seconds, peak
@@ -57,11 +55,6 @@ class Backlog(Deployment):
             [*peer, self.kafka.address, self.topic, str(self.records)]
         )
         return self.records / float(seconds)
-
-
-def _peak_bytes(pid):
-    status = Path(f"/proc/{pid}/status")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 if status.exists() else 0
 
 
 def report(rounds, records):

@@ -1,4 +1,11 @@
+from pathlib import Path
 from statistics import median
+
+
+def memory_bytes(pid, field):
+    """VmRSS is resident now, and VmHWM at the peak. 0 where there is no /proc."""
+    status = Path(f"/proc/{pid}/status")
+    return int(status.read_text().split(f"{field}:")[1].split()[0]) * 1024 if status.exists() else 0
 
 
 def spread(values, places=2):

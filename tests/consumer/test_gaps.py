@@ -67,7 +67,7 @@ def test_a_truncation_is_still_refused_once_the_partition_has_grown_back(tmp_pat
         rig.high = 80
     for worker in rig, Rig(tmp_path).offer(0):
         with pytest.raises(StateError, match=r"truncated.*--accept-gaps"):
-            worker.restore()
+            worker.restore().restore()
     accepting = Rig(tmp_path, accept_gaps=True).assign(0)
     assert (finish(accepting), gaps(accepting)) == (ONE_PASS, [(0, "truncated", 1, 100, 100)])
     assert accepting.checkpoint()
@@ -78,7 +78,7 @@ def test_after_an_accepted_truncation_the_lower_offset_outranks_the_higher(tmp_p
     stale = checkpointed(tmp_path, 100, 200)
     rig = Rig(tmp_path, accept_gaps=True)
     rig.high = 80
-    assert rig.assign(0).save_urgent() == [0]
+    assert rig.assign(0).restore().save_urgent() == [0]
     assert stale.ingest(BATCH[:250]).checkpoint()
     assert rig.ingest([]).commits == {0: 80}
     after = Rig(tmp_path).assign(0)
@@ -116,3 +116,28 @@ def test_a_topic_recreated_with_fewer_partitions_keeps_the_counts_of_the_rest(tm
     reply = rig.ingest(messages([("a", 300)])).ask(op="point", keys=["a"])
     assert (reply["results"][0]["estimate"], reply["positions"]) == (361, {TOPIC: {"0": 1}})
     assert gaps(rig) == [(0, "recreated", 1, 1, 0), (1, "recreated", 1, 3, 0)]
+
+
+def test_an_end_that_is_too_low_for_a_moment_is_no_truncation(tmp_path):
+    checkpointed(tmp_path, 100)
+    rig = Rig(tmp_path, accept_gaps=True)
+    rig.high = 80
+    rig.assign(0).high = 300
+    assert (finish(rig.restore()), gaps(rig)) == (ONE_PASS, [])
+
+
+@pytest.mark.parametrize("first_offset", [0, 150])
+def test_a_stale_owner_that_is_refused_does_not_condemn_the_later_owners_snapshot(
+    tmp_path, first_offset
+):
+    stale = checkpointed(tmp_path, 100)
+    checkpointed(tmp_path, 200)
+    stale.first_offset = first_offset
+    stale.ingest(OUT_OF_RANGE).restore().restore()
+    assert stale.starts == Rig(tmp_path).assign(0).starts == {0: 200}
+
+
+def test_a_shard_whose_offset_the_broker_refused_satisfies_no_fresh_request(tmp_path):
+    rig = checkpointed(tmp_path, 100).ingest(OUT_OF_RANGE)
+    rig.ends[0] = 20
+    assert rig.ask(op="info", fresh=True) is None

@@ -18,6 +18,10 @@ from tests.support.waiting import wait_until
 SECOND = messages(RECORDS, partition=1)
 
 
+def down(*_, **__):
+    raise StoreError("the store is down")
+
+
 @pytest.fixture(params=["folder", "topic"])
 def place(request, tmp_path):
     return tmp_path if request.param == "folder" else MemoryTopic()
@@ -72,9 +76,6 @@ def test_a_partition_revoked_during_its_restore_is_never_read(place, done):
 
 
 def test_a_restore_waits_out_a_store_that_is_down(place, monkeypatch, caplog):
-    def down(*_):
-        raise StoreError("the store is down")
-
     checkpointed(place, 100)
     rig = Rig(place, 2)
     with monkeypatch.context() as patch:
@@ -165,3 +166,21 @@ def test_a_scrape_does_not_wait_for_a_store_that_hangs(pair, stall, monkeypatch)
     released = stall(asked.store, "load")
     assert asked.metric("checkpoints_total") == 1
     assert not released.is_set()
+
+
+def test_while_the_store_is_down_answers_come_from_the_snapshots_loaded_last(pair, monkeypatch):
+    asked, other = pair
+    assert asked.ask(op="info")["complete"]
+    other.ingest(SECOND).checkpoint()
+    with monkeypatch.context() as patch:
+        patch.setattr(asked.store, "load", down)
+        assert asked.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 10}}
+    assert asked.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 300}}
+
+
+def test_a_checkpoint_whose_clean_up_fails_still_counts(place, monkeypatch, caplog):
+    rig = checkpointed(place, 50, 100).ingest(BATCH)
+    monkeypatch.setattr(rig.store, "prune", down)
+    assert rig.checkpoint()
+    assert rig.ingest([]).commits == {0: 300}
+    assert "old snapshots stay" in caplog.text

@@ -1,6 +1,5 @@
 import threading
 
-import pytest
 from prometheus_client import CollectorRegistry
 
 from ksketch.endpoint import Endpoint
@@ -38,14 +37,8 @@ def test_the_probes_fail_when_they_should_and_say_why():
             endpoint.shutdown()
 
 
-@pytest.mark.parametrize("rejoin", ["callback", "statistics"])
-def test_a_worker_that_lost_its_partitions_is_out_of_the_group_until_it_is_back(tmp_path, rejoin):
+def test_a_worker_that_lost_its_partitions_is_out_of_the_group_until_it_is_back(tmp_path):
     rig = Rig(tmp_path).assign(0)
     rig.lose(0)
-    rig.member.on_statistics('{"cgrp": {"state": "wait-coord", "join_state": "steady"}}')
     assert not rig.member.joined
-    if rejoin == "callback":
-        rig.offer()
-    else:
-        rig.member.on_statistics('{"cgrp": {"state": "up", "join_state": "steady"}}')
-    assert rig.member.joined
+    assert rig.offer().member.joined

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ksketch.errors import ClusterError, StateError
+from ksketch.errors import ClusterError, StateError, StoreError
 from ksketch.kafka.topics import check_state_config
 from sketch_core.shard import ShardId
 from tests.support.memory_topic import MemoryTopic
@@ -159,3 +159,29 @@ def test_a_state_topic_must_be_compacted_and_never_expire(config, message):
     else:
         with pytest.raises(ClusterError, match=message):
             check_state_config("s", config)
+
+
+def test_saves_that_keep_failing_leave_one_attempt_behind_and_then_none():
+    topic = MemoryTopic()
+    rig, append = checkpointed(topic, 100).ingest(BATCH), topic.append
+
+    def refusing_the_second_chunk(partition, records):
+        for key, value in records:
+            if value and key.startswith(b"chunk") and key.endswith(b"/1"):
+                raise StoreError("refused")
+            start = append(partition, [(key, value)])
+        return start
+
+    before, topic.append = len(topic.live()), refusing_the_second_chunk
+    assert not any(rig.checkpoint() for _ in range(50))
+    assert len(topic.live()) == before + 2
+    topic.append = append
+    assert rig.checkpoint()
+    assert sum(key.startswith(b"manifest") for key in topic.live()) == 2
+
+
+def test_chunks_in_a_partition_that_was_just_added_are_found():
+    topic = MemoryTopic(64)
+    checkpointed(topic, 100)
+    topic.partitions, topic.catch_up = 1, lambda: setattr(topic, "partitions", 64)
+    assert Rig(topic).ask(op="info")["positions"] == {"moves": {"0": 100}}

@@ -1,24 +1,20 @@
 """Every record counts once, on Apache Kafka."""
 
+import itertools
 import json
-import random
 import signal
-import threading
 
 import pytest
-from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from sketch_core import Sketch
+from tests.soak.faults import WEIGHTS
+from tests.soak.run import PARTITIONS, soak
 from tests.support.commands import kcat
-from tests.support.deployment import scrape
+from tests.support.deployment import Deployment, scrape, updates
 from tests.support.requirements import require_program
 from tests.support.streams import exact_totals, fed, text_records
 from tests.support.waiting import wait_until
-
-
-def updates(client, **options):
-    return client.info(**options)["results"][0]["updates"]
 
 
 def test_kcat_in_kcat_out_and_kill_9_between_leave_the_counters_of_one_pass(deployment):
@@ -58,42 +54,6 @@ def test_kcat_in_kcat_out_and_kill_9_between_leave_the_counters_of_one_pass(depl
     assert deployment.stored().to_bytes() == fed(Sketch(), records).to_bytes()
 
 
-@pytest.mark.parametrize("protocol", ["classic", "consumer"])
-def test_kills_under_live_traffic_and_constant_checkpoints_lose_and_repeat_nothing(
-    deployment, protocol
-):
-    rng, sent, done = random.Random(7), [], threading.Event()
-
-    def feed():
-        producer = deployment.producer()
-        while not done.wait(0.02):
-            for key, delta in text_records(seed=len(sent), count=200):
-                producer.produce(deployment.topic, str(delta), key, rng.randrange(3))
-                sent.append((key, delta))
-            producer.poll(0)  # delivered records hold their place in its queue until then
-        assert producer.flush(60) == 0
-
-    feeder = threading.Thread(target=feed)
-    feeder.start()
-    try:
-        for checkpoints in (2, 7, 4, 12):
-            worker = deployment.start("--checkpoint-interval", "1ms", protocol=protocol)
-            wait_until(
-                lambda w=worker, n=checkpoints: (
-                    sum(scrape(w.metrics_url, "ksketch_checkpoints_total")) >= n
-                ),
-                "it has taken some checkpoints",
-            )
-            worker.process.kill()
-    finally:
-        done.set()
-        feeder.join()
-    worker = deployment.start(protocol=protocol)
-    deployment.client().checkpoint(fresh=True)
-    assert worker.log.count("restored at offset") == 3
-    assert deployment.stored() == fed(Sketch(), sent)
-
-
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT], ids=lambda stop: stop.name)
 def test_a_stop_signal_checkpoints_commits_and_exits_0(deployment, stop):
     records = text_records(seed=2, count=5000)
@@ -103,30 +63,7 @@ def test_a_stop_signal_checkpoints_commits_and_exits_0(deployment, stop):
     worker.process.send_signal(stop)
     assert worker.process.wait(30) == 0
     assert deployment.stored() == fed(Sketch(), records)
-    group = ConsumerGroupTopicPartitions(deployment.name)
-    (committed,) = deployment.kafka.admin.list_consumer_group_offsets([group]).values()
-    assert sum(each.offset for each in committed.result(30).topic_partitions) == 5000
-
-
-def test_a_second_worker_takes_shards_over_and_the_answers_stay_the_same(deployment):
-    records = text_records(seed=3, count=20_000)
-    keys = [key for key, _ in records[:100]]
-    flags = ["--checkpoint-interval", "200ms", "--epsilon", "0.01"]
-    deployment.send(records[:10_000])
-    first = deployment.start(*flags)
-    client = deployment.client()
-    assert updates(client, fresh=True) == 10_000
-
-    second = deployment.start(*flags)
-    second.wait_for("restored at offset")
-    deployment.send(records[10_000:])
-    expected = fed(Sketch(0.01), records).query(keys).estimate.tolist()
-    assert [r["estimate"] for r in client.point(keys, fresh=True)["results"]] == expected
-    shards = [len(scrape(w.metrics_url, "ksketch_shard_updates")) for w in (first, second)]
-    assert sorted(shards) == [1, 2]
-
-    assert first.stop() == 0
-    assert [r["estimate"] for r in client.point(keys, fresh=True)["results"]] == expected
+    assert deployment.committed() == 5000
 
 
 def test_aborted_records_do_not_count_and_fresh_returns_after_a_marker(deployment):
@@ -159,72 +96,34 @@ def test_an_added_partition_is_counted_from_its_start(deployment):
     assert updates(client, fresh=True) == 10
 
 
-def test_a_restart_that_would_miscount_stops_with_its_cause(deployment):
-    def refusal(*flags):
-        worker = deployment.launch(*flags)
-        assert worker.process.wait(60) == 1
-        return worker.log.splitlines()[-1]
-
+def test_a_compacted_topic_is_counted_as_it_stands_and_with_a_warning(deployment):
     kafka, topic = deployment.kafka, deployment.topic
-    deployment.send([("k", 1)] * 10, partition=0)
-    worker = deployment.start()
-    assert updates(deployment.client(), fresh=True) == 10
-    assert worker.stop() == 0
+    prompt = {"cleanup.policy": "compact", "segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"}
+    kafka.configure(topic, prompt)
+    deployment.send([("old", 5)] * 100 + [("old", 7)], partition=0)
+    closers = itertools.count(1)
 
-    assert "was counted with seed 0, and the settings now give 1" in refusal("--seed", "1")
+    def compacted():
+        deployment.send([(f"closer-{next(closers)}", 1)], partition=0)  # closes a segment
+        return kcat(kafka.address, "-C", "-e", "-q", "-t", topic, "-p", "0").split()[0] == "7"
 
-    deployment.send([("k", 1)] * 10, partition=0)
-    (deleted,) = kafka.admin.delete_records([TopicPartition(topic, 0, 11)]).values()
-    deleted.result(30)
-    assert f"{topic}[0] no longer has the offset" in refusal()
-    assert "finds no snapshot" in refusal("--checkpoint-dir", deployment.folder / "elsewhere")
-
-    kafka.admin.delete_topics([topic])[topic].result(30)
-    kafka.wait_for_partitions(topic, 0)
-    kafka.create_topic(topic, 3)
-    deployment.send([("k", 1)] * 20, partition=0)
-    assert "deleted and created again" in refusal()
-    assert deployment.stored() == fed(Sketch(), [("k", 1)] * 10)
+    require_program("kcat", "kcat")
+    wait_until(compacted, "the older values are gone", pause=0.3)
+    worker, sent = deployment.start(), next(closers) - 1
+    reply = deployment.client().info(fresh=True)
+    assert (reply["results"][0]["total"], reply["positions"][topic]["0"]) == (7 + sent, 101 + sent)
+    assert "gaps" not in reply
+    assert f"topic {topic} is compacted" in worker.log
 
 
-def test_a_worker_outlasts_a_broker_restart_and_stops_cleanly_without_one(deployment):
-    records = text_records(seed=4, count=2000)
-    deployment.send(records[:1000])
-    # The session outlasts the outages, so that the worker owns its partitions to the end.
-    worker = deployment.start("--checkpoint-interval", "1h", "-X", "session.timeout.ms=240000")
-    assert updates(deployment.client(), fresh=True) == 1000
-    deployment.kafka.stop()
-    deployment.kafka.start()
-    deployment.kafka.wait_for_partitions(deployment.topic, 3)
-    deployment.send(records[1000:])
-    assert updates(deployment.client(timeout_seconds=90), fresh=True) == 2000
-    assert "WARNING Kafka" in worker.log
-
-    deployment.kafka.stop()
-    try:
-        assert worker.stop() == 0
-    finally:
-        deployment.kafka.start()
-    assert deployment.stored() == fed(Sketch(), records)
-
-
-def test_an_outage_that_outlasts_the_session_is_made_up_from_the_last_checkpoint(deployment):
-    records = text_records(seed=5, count=2000)
-    deployment.send(records[:1000])
-    worker = deployment.start("--checkpoint-interval", "1h")
-    deployment.client().checkpoint(fresh=True)
-    deployment.send(records[1000:])
-    assert updates(deployment.client(), fresh=True) == 2000
-
-    deployment.kafka.stop()
-    try:
-        worker.wait_for("the group took away")
-        assert worker.stop() == 0
-    finally:
-        deployment.kafka.start()
-    assert deployment.stored() == fed(Sketch(), records[:1000])
-
-    deployment.kafka.wait_for_partitions(deployment.topic, 3)
-    deployment.start()
-    deployment.client(timeout_seconds=90).checkpoint(fresh=True)
-    assert deployment.stored() == fed(Sketch(), records)
+@pytest.mark.parametrize(
+    ("protocol", "kinds"),
+    [
+        ("classic", [kind for kind in WEIGHTS if kind != "restart_broker"]),
+        ("consumer", [kind for kind in WEIGHTS if "broker" not in kind]),
+    ],
+    ids=["classic", "consumer"],
+)
+def test_a_short_soak_ends_with_the_counters_of_one_pass(kafka, tmp_path, protocol, kinds):
+    with Deployment(kafka, tmp_path, PARTITIONS) as deployment:
+        soak(deployment, count=8, seed=1, protocol=protocol, kinds=kinds)

@@ -3,8 +3,6 @@ import subprocess
 import sys
 import tracemalloc
 import zlib
-from collections import Counter
-from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -13,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SnapshotError, SnapshotVersionError
-from sketch_core.shard import Shard
 from tests.support.snapshots import body_of, sealed
 from tests.support.streams import fed
 
@@ -38,15 +35,6 @@ def test_a_snapshot_gives_the_same_answers_in_another_process_on_the_other_kerne
         [sys.executable, "-c", program], input=sketch.to_bytes(), env=environment
     )
     assert [int(word) for word in printed.split()] == [5, -7, 2**60]
-
-
-def test_a_stored_version_1_shard_opens_whole():
-    shard = Shard.from_bytes(Path(__file__).with_name("shard-v1.ksketch").read_bytes())
-    assert (shard.id, shard.offset, shard.topic_id) == (("default", "moves", 3), 9, "topic-id")
-    assert (shard.tombstones, shard.rejected) == (2, Counter(empty=1, null_key=2))
-    assert (shard.decoding, shard.taken_at_ms) == ({"format": "text"}, 1_700_000_000_000)
-    assert shard.summaries.points == fed(Sketch(0.01, key_type="int", seed=5, scale=2), PAIRS)
-    assert shard.summaries.ranges == fed(RangeSketch(-9, 10**6, 0.1, seed=5, scale=2), PAIRS)
 
 
 @pytest.mark.parametrize(

@@ -17,13 +17,17 @@ def main():
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--protocol", choices=["classic", "consumer"], default="classic")
+    parser.add_argument("--brokers", type=int, choices=[1, 3], default=1)
     options = parser.parse_args()
     if remedy := what_is_missing():
         sys.exit(remedy)
 
     folder = Path(tempfile.mkdtemp(prefix="ksketch-soak-"))
     print(f"The logs are in {folder}, and stay there if the run fails.", flush=True)
-    with ApacheKafka(folder) as kafka, Deployment(kafka, folder, PARTITIONS) as deployment:
+    with (
+        ApacheKafka(folder, options.brokers) as kafka,
+        Deployment(kafka, folder, PARTITIONS) as deployment,
+    ):
         soak(deployment, options.faults, options.seed, options.protocol)
     shutil.rmtree(folder)
 

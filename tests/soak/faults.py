@@ -5,8 +5,6 @@ import signal
 from contextlib import closing, suppress
 
 from ksketch import QueryError
-from ksketch.kafka.clients import Clients
-from ksketch.kafka.cluster import Cluster
 from ksketch.kafka.state_log import StateLog
 from ksketch.settings.model import Names
 from ksketch.state.generations import read_key, read_manifest
@@ -44,11 +42,7 @@ class Fleet:
         self._wait_until_started()
         self._client = deployment.client(timeout_seconds=20)
         self._begun, self._complete = queue.SimpleQueue(), set()
-        names, clients = (
-            Names(deployment.name),
-            Clients({"bootstrap.servers": deployment.kafka.address}),
-        )
-        cluster = Cluster(clients)
+        names, (clients, cluster) = Names(deployment.name), deployment.connect()
         cluster.require([names.state])
         self._log = deployment.enter_context(closing(StateLog(names, clients, cluster)))
         self._log.follow(self._note)
@@ -82,8 +76,15 @@ class Fleet:
 
     def restart_broker(self, number=signal.SIGTERM):
         self._wait_until_started()  # one that finds no broker at its start gives up, as it should
-        self._deployment.kafka.stop(number)
-        self._deployment.kafka.start()
+        kafka = self._deployment.kafka
+        controller, *others = kafka.nodes
+        node = self._pick(others or [controller])
+        node.stop(number)
+        if others:  # a restore, too, must get by while leaders are changing
+            self.kill()
+            self.settle()
+        node.start()
+        kafka.wait_until_in_sync()
         self.settle()
 
     def kill_broker(self):

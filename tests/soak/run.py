@@ -50,8 +50,9 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS)):
             assert word not in log.read_text(), f"{log} has {word!r}"
     print(
         f"Passed in {time.monotonic() - started:.0f} s: {count} faults {dict(Counter(faults))}.\n"
-        f"The counters of {traffic.sent:,} records equal one clean pass. All {len(asker.answers):,} "
-        f"answers were exact for their positions; unanswered: {dict(asker.errors) or 'none'}."
+        f"The counters of {traffic.sent:,} records equal one clean pass.\n"
+        f"All {len(asker.answers):,} answers were exact for their positions. "
+        f"Unanswered: {dict(asker.errors) or 'none'}."
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ksketch import ClusterError, QueryError
+from tests.support.waiting import wait_until
 
 
 class Background:
@@ -50,6 +51,13 @@ class Traffic(Background):
             self._producer.produce(self._topic, str(delta), f"k{key}", place, self._delivered)
         self.sent += 100
         self._producer.poll(0)
+
+    def wait_for_more(self):
+        """Until every partition has a record that was sent after this call."""
+        goal = self.sent + 200
+        wait_until(lambda: self.sent >= goal, "more has been sent")
+        before = list(self.acknowledged)
+        wait_until(lambda: all(map(int.__gt__, self.acknowledged, before)), "it is acknowledged")
 
     def flush(self):
         assert self._producer.flush(120) == 0

@@ -1,4 +1,4 @@
-"""One real Apache Kafka node on loopback, from the jars that pom.xml names."""
+"""Real Apache Kafka on loopback, from the jars that pom.xml names."""
 
 import hashlib
 import re
@@ -31,15 +31,11 @@ from .waiting import wait_until
 POM = Path(__file__).with_name("pom.xml")
 JARS = ROOT / ".cache" / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
 
+_QUIET_AND_QUICK = {"log_level": 0, "reconnect.backoff.max.ms": 500}
 _PROPERTIES = """\
-process.roles=broker,controller
-node.id=1
-controller.quorum.voters=1@127.0.0.1:{controller_port}
-listeners=PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller_port}
 controller.listener.names=CONTROLLER
-log.dirs={folder}/data
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT
 auto.create.topics.enable=false
-offsets.topic.replication.factor=1
 offsets.topic.num.partitions=1
 transaction.state.log.replication.factor=1
 transaction.state.log.min.isr=1
@@ -76,48 +72,91 @@ def free_ports(count):
         return [each.getsockname()[1] for each in sockets]
 
 
-class ApacheKafka:
-    def __init__(self, folder):
-        _fetch_jars()
-        port, controller_port = free_ports(2)
-        self.address = f"127.0.0.1:{port}"
-        self._properties, self._log = folder / "server.properties", folder / "server.log"
+class Node:
+    """The first is also the controller."""
+
+    def __init__(self, folder, number, port, controller_port, replicas):
+        self.address, self._process = f"127.0.0.1:{port}", None
+        self._properties = folder / f"server-{number}.properties"
+        self._log = folder / f"server-{number}.log"
+        controls = f",CONTROLLER://127.0.0.1:{controller_port}" if number == 1 else ""
         self._properties.write_text(
-            _PROPERTIES.format(port=port, controller_port=controller_port, folder=folder)
+            f"node.id={number}\n"
+            f"process.roles=broker{',controller' if controls else ''}\n"
+            f"listeners=PLAINTEXT://{self.address}{controls}\n"
+            f"controller.quorum.voters=1@127.0.0.1:{controller_port}\n"
+            f"log.dirs={folder}/data-{number}\n"
+            f"default.replication.factor={replicas}\n"
+            f"offsets.topic.replication.factor={replicas}\n"
+            f"min.insync.replicas={replicas // 2 + 1}\n{_PROPERTIES}"
         )
         cluster_id = "a3NrZXRjaC10ZXN0LWlkMQ"
         _run(_java("kafka.tools.StorageTool", "format", "-t", cluster_id, "-c", self._properties))
-        self._process = None
-        self.admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0})
 
     def start(self):
         with self._log.open("ab") as log:
             command = _java("kafka.Kafka", self._properties)
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        wait_until(self._answers, "Kafka answers", timeout=120)
+        admin = AdminClient({"bootstrap.servers": self.address, **_QUIET_AND_QUICK})
+        wait_until(lambda: self._answers(admin), "Kafka answers", timeout=120)
 
     def stop(self, number=signal.SIGTERM):
         """Even SIGKILL loses nothing that was acknowledged: the system has it in its cache."""
-        self._process.send_signal(number)
-        self._process.wait(60)
+        if self._process is not None:
+            self._process.send_signal(number)
+            self._process.wait(60)
+
+    def _answers(self, admin):
+        if self._process.poll() is not None:
+            raise RuntimeError(f"Kafka did not start:\n{self._log.read_text()[-3000:]}")
+        with suppress(KafkaException):
+            brokers = admin.list_topics(timeout=1).brokers.values()
+            return self.address in {f"{broker.host}:{broker.port}" for broker in brokers}
+        return False
+
+
+class ApacheKafka:
+    """Every partition has a replica on every node."""
+
+    def __init__(self, folder, nodes=1):
+        _fetch_jars()
+        self._folder, (controller_port, *ports) = folder, free_ports(nodes + 1)
+        self.nodes = [
+            Node(folder, number, port, controller_port, replicas=nodes)
+            for number, port in enumerate(ports, 1)
+        ]
+        self.address = self.nodes[0].address
+        self.start, self.stop = self.nodes[0].start, self.nodes[0].stop
+        self.admin = AdminClient({"bootstrap.servers": self.address, **_QUIET_AND_QUICK})
 
     def __enter__(self):
         try:
-            self.start()
+            for node in self.nodes:
+                node.start()
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_):
-        if self._process is not None:
-            self._process.kill()
-            self._process.wait()
+        for node in self.nodes:
+            node.stop(signal.SIGKILL)
+
+    def wait_until_in_sync(self):
+        def in_sync():
+            topics = self.admin.list_topics(timeout=30).topics.values()
+            return all(
+                p.leader > 0 and set(p.isrs) == set(p.replicas)
+                for t in topics
+                for p in t.partitions.values()
+            )
+
+        wait_until(in_sync, "every replica is in sync", timeout=180, pause=0.2)
 
     def create_topic(self, name, partitions, config=None):
-        self.admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(
-            30
-        )
+        self.admin.create_topics([NewTopic(name, partitions, -1, config=config or {})])[
+            name
+        ].result(30)
         self.wait_for_partitions(name, partitions)
 
     def recreate_topic(self, name, partitions, config=None):
@@ -145,7 +184,7 @@ class ApacheKafka:
     def stored_bytes(self, topic):
         """In the topic's segments on disk."""
         total = 0
-        for segment in self._log.parent.glob(f"data/{topic}-*/*.log"):
+        for segment in self._folder.glob(f"data-1/{topic}-*/*.log"):
             with suppress(FileNotFoundError):
                 total += segment.stat().st_size
         return total
@@ -172,16 +211,9 @@ class ApacheKafka:
     def wait_for_partitions(self, topic, count):
         def led():
             found = self.admin.list_topics(timeout=10).topics.get(topic)
-            return sum(p.leader == 1 for p in found.partitions.values()) if found else 0
+            return sum(p.leader > 0 for p in found.partitions.values()) if found else 0
 
         wait_until(lambda: led() == count, f"{topic} has {count} partitions")
-
-    def _answers(self):
-        if self._process.poll() is not None:
-            raise RuntimeError(f"Kafka did not start:\n{self._log.read_text()[-3000:]}")
-        with suppress(KafkaException):
-            return bool(self.admin.list_topics(timeout=1).brokers)
-        return False
 
 
 def _java(*arguments):

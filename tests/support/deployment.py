@@ -59,6 +59,18 @@ def wait_for_balance(workers, shards):
     wait_until(balanced, f"{len(workers)} workers share {shards} shards", timeout=120)
 
 
+def answerer(workers, client):
+    """The one that reads the control topic now."""
+
+    def answered():
+        return [sum(scrape(worker.metrics_url, "ksketch_queries_total")) for worker in workers]
+
+    before = answered()
+    client.info()
+    (worker,) = (w for w, then, now in zip(workers, before, answered(), strict=True) if now > then)
+    return worker
+
+
 def updates(client, **options):
     return client.info(**options)["results"][0]["updates"]
 
@@ -118,10 +130,16 @@ class Deployment(ExitStack):
         (found,) = self.kafka.admin.list_consumer_group_offsets(request).values()
         return sum(each.offset for each in found.result(30).topic_partitions)
 
+    def connect(self):
+        clients = Clients({"bootstrap.servers": self.kafka.address})
+        return clients, Cluster(clients)
+
+    def end_of(self, topic):
+        return sum(self.connect()[1].end_offsets([topic]).values())
+
     @contextmanager
     def store(self):
-        names, clients = Names(self.name), Clients({"bootstrap.servers": self.kafka.address})
-        cluster = Cluster(clients)
+        names, (clients, cluster) = Names(self.name), self.connect()
         if self.checkpoint_dir is None:
             cluster.require([names.state])
         with ExitStack() as stack:

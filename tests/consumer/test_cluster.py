@@ -1,0 +1,52 @@
+"""Answers of the admin client that one broker cannot be made to give."""
+
+from concurrent.futures import Future
+from types import SimpleNamespace
+
+import pytest
+from confluent_kafka import OFFSET_INVALID, KafkaError, KafkaException
+
+from ksketch.errors import ClusterError
+from ksketch.kafka import cluster
+from ksketch.kafka.topics import prepare_state_topic
+from ksketch.records.runs import Partition
+
+
+def with_offsets(monkeypatch, offsets):
+    def list_offsets(partitions, **_):
+        future = Future()
+        future.set_result(SimpleNamespace(offset=next(offsets)))
+        return dict.fromkeys(partitions, future)
+
+    admin = SimpleNamespace(list_offsets=list_offsets)
+    made = cluster.Cluster(SimpleNamespace(admin=lambda: admin, bootstrap="brokers"))
+    monkeypatch.setattr(cluster, "_attempts", lambda: range(2))
+    monkeypatch.setattr(made, "read_ids", lambda _: {})
+    return made
+
+
+def test_the_offset_of_a_leader_that_did_not_answer_is_asked_for_again_and_never_used(monkeypatch):
+    partition = Partition("moves", 1)
+    recovering = with_offsets(monkeypatch, iter([5, OFFSET_INVALID, 9]))
+    assert recovering.extent(partition) == (None, 5, 9)
+    with pytest.raises(ClusterError, match=r"the leader of moves\[1\] did not answer"):
+        with_offsets(monkeypatch, iter([5, OFFSET_INVALID, OFFSET_INVALID])).extent(partition)
+
+
+def test_a_cluster_that_forbids_our_segment_settings_still_gets_a_compacted_topic(caplog):
+    created = {}
+
+    def create(topic, partitions, config):
+        if "segment.bytes" in config:
+            raise KafkaException(KafkaError(KafkaError.POLICY_VIOLATION, "segment.bytes is fixed"))
+        created.update(config)
+
+    hosted = SimpleNamespace(
+        exists=lambda _: False,
+        appears=lambda _: True,
+        topic_config=lambda _: created,
+        create=create,
+    )
+    prepare_state_topic(hosted, "s")
+    assert created["cleanup.policy"] == "compact"
+    assert "segment.bytes is fixed" in caplog.text

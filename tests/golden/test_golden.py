@@ -1,0 +1,53 @@
+"""Stored bytes that every later release must open. Add files here, and never write one again."""
+
+from collections import Counter
+from pathlib import Path
+
+import msgpack
+
+from ksketch.state import files
+from sketch_core import RangeSketch, Sketch
+from sketch_core.shard import Gap, Shard
+from tests.support.memory_topic import MemoryTopic
+from tests.support.streams import fed
+
+HERE = Path(__file__).parent
+PAIRS = [(7, 300), (-2, -41), (7, -1), (999_999, 5)]
+POINTS = fed(Sketch(0.01, key_type="int", seed=5, scale=2), PAIRS)
+RANGES = fed(RangeSketch(-9, 10**6, 0.1, seed=5, scale=2), PAIRS)
+
+
+def test_version_1_sketches_open_whole():
+    texts = [("sku-7", 2**40), ("\u00e9", -9), (b"\xff", 4), ("", 1)]
+    sketch = Sketch.from_bytes((HERE / "sketch-v1.ksketch").read_bytes())
+    assert (sketch, sketch.confidence()) == (fed(Sketch(0.1, 0.9, seed=3), texts), 0.9)
+    assert RangeSketch.from_bytes((HERE / "range-sketch-v1.ksketch").read_bytes()) == RANGES
+
+
+def test_a_version_1_shard_opens_whole():
+    shard = Shard.from_bytes((HERE / "shard-v1.ksketch").read_bytes())
+    assert (shard.id, shard.offset, shard.topic_id) == (("default", "moves", 3), 9, "topic-id")
+    assert (shard.tombstones, shard.rejected) == (2, Counter(empty=1, null_key=2))
+    assert (shard.decoding, shard.taken_at_ms) == ({"format": "text"}, 1_700_000_000_000)
+    assert (shard.summaries.points, shard.summaries.ranges) == (POINTS, RANGES)
+    assert (shard.gaps, shard.truncated, shard.rank) == ({}, False, 9)
+
+
+def test_a_version_1_bundle_opens_whole():
+    archive = files.read(HERE / "bundle-v1.ksketch")
+    broken = archive.entries["default", "moves", 1]
+    assert broken.gaps == {"retention": Gap(1, 9, 20), "recreated": Gap(1, 20, 0)}
+    assert (broken.offset, broken.truncated, broken.rank) == (4, True, 2**64 - 1)
+    view = archive.view("default")
+    assert view.positions == {("moves", 1): 4, ("moves", 3): 9}
+    assert view.missing == [("moves", 0), ("moves", 2), ("moves", 4)]
+    assert view.gaps["moves", 1].keys() == {"retention", "recreated", "truncated"}
+    assert (view.summaries.points, view.summaries.ranges) == (POINTS + POINTS, RANGES + RANGES)
+
+
+def test_version_1_records_of_the_state_topic_give_their_snapshot():
+    records = msgpack.unpackb((HERE / "state-topic-v1.msgpack").read_bytes())
+    store = MemoryTopic(records=map(tuple, records)).store()
+    (shard,) = store.shards()
+    assert (shard, store.ranks(shard)) == (("default", "moves", 3), [9])
+    assert store.load(shard, 9) == (HERE / "shard-v1.ksketch").read_bytes()

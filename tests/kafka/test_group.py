@@ -1,0 +1,105 @@
+"""Several workers with nothing in common but Apache Kafka."""
+
+import json
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from sketch_core import RangeSketch, Sketch
+from tests.support.commands import ksketch
+from tests.support.deployment import (
+    answerer,
+    readiness,
+    scrape,
+    shard_count,
+    updates,
+    wait_for_balance,
+)
+from tests.support.streams import fed, signed_zipf
+from tests.support.waiting import wait_until
+
+RARELY = "--checkpoint-interval", "1h"  # so that every checkpoint here is one that was asked for
+
+
+@pytest.mark.parametrize("protocol", ["classic", "consumer"])
+def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
+    keys, deltas = signed_zipf(seed=3, count=9000, keys=5000)
+    records = list(zip(keys.tolist(), deltas.tolist(), strict=True))
+    asked = [key for key, _ in records[:100]]
+    sizes = "--epsilon", "0.01", "--key-type", "int", "--range", "0:4999", "--range-epsilon", "0.05"
+
+    def send(pairs):
+        for partition in range(3):  # every frequent key goes to all of them
+            deployment.send([(str(k), d) for k, d in pairs[partition::3]], partition=partition)
+
+    def answers():
+        replies = [client.point(asked, estimator=e, fresh=True) for e in ("auto", "median")]
+        replies += [client.range(100, 3000, fresh=True), client.info(fresh=True)]
+        return [reply | {"id": None} for reply in replies]
+
+    send(records[:6000])
+    workers = [deployment.start(*RARELY, *sizes, protocol=protocol)]
+    client = deployment.client()
+    alone = answers()
+    for _ in range(2):
+        workers.append(deployment.start(*RARELY, *sizes, protocol=protocol))
+        wait_for_balance(workers, 3)
+        assert answers() == alone
+    # Each hand-over was saved, so nothing was read twice; and each old owner dropped its series.
+    assert [sum(scrape(w.metrics_url, "ksketch_records_total")) for w in workers] == [2000, 0, 0]
+
+    send(records[6000:])
+    together = answers()
+    points, ranges = fed(Sketch(0.01, key_type="int"), records), RangeSketch(0, 4999, 0.05)
+    assert [r["estimate"] for r in together[0]["results"]] == points.query(asked).estimate.tolist()
+    assert together[2]["results"][0]["estimate"] == fed(ranges, records).range(100, 3000).estimate
+    wait_until(lambda: client.checkpoint() and deployment.committed() == 9000, "it is committed")
+
+    spare = deployment.start(*RARELY, *sizes, protocol=protocol)
+    wait_until(lambda: readiness(spare) == (200, "ok"), "a worker with no partition is ready")
+    assert [worker.stop() for worker in workers] == [0, 0, 0]
+    assert answers() == together
+
+
+def test_a_frozen_workers_shards_are_answered_from_its_snapshots(deployment):
+    patient = "-X", "session.timeout.ms=240000"  # it stays the owner throughout
+    workers = [deployment.start(*RARELY, *patient) for _ in range(2)]
+    wait_for_balance(workers, 3)
+    client = deployment.client()
+    for partition in range(3):
+        deployment.send([("k", 1)] * 10, partition=partition)
+    assert updates(client, fresh=True) == 30
+
+    asked = answerer(workers, client)
+    (other,) = (worker for worker in workers if worker is not asked)
+    other.process.send_signal(signal.SIGSTOP)
+    for partition in range(3):
+        deployment.send([("k", 1)] * 5, partition=partition)
+    live = shard_count(asked)
+    wait_until(lambda: updates(client) == 30 + 5 * live, "the other has counted its own")
+    reply = client.info()
+    assert (reply["complete"], reply["age_seconds"] > 0) == (True, True)
+    assert sorted(reply["positions"][deployment.topic].values()) == [10] * (3 - live) + [15] * live
+
+    other.process.send_signal(signal.SIGCONT)
+    least = [f"--at-least={deployment.topic}:{partition}:15" for partition in range(3)]
+    done = ksketch("query", *deployment.where, "point", "k", "-J", *least)
+    assert json.loads(done.stdout)["results"][0]["estimate"] == 45
+
+
+@pytest.mark.parametrize("end", [signal.SIGKILL, signal.SIGTERM], ids=lambda end: end.name)
+def test_a_waiting_request_is_answered_by_the_next_worker(deployment, end):
+    first = deployment.start(*RARELY)
+    client, patient = deployment.client(), deployment.client(timeout_seconds=90)
+    assert updates(client, fresh=True) == 0
+    control = f"{deployment.name}.control"
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(updates, patient, at_least={deployment.topic: {0: 10}})
+        wait_until(lambda: deployment.end_of(control) == 2, "the request is in the topic")
+        assert updates(client) == 0  # a later one, so the first has been read and is held
+        first.process.send_signal(end)
+        first.process.wait(30)
+        deployment.send([("k", 1)] * 10, partition=0)
+        deployment.start()
+        assert waiting.result() == 10
