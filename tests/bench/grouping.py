@@ -81,13 +81,14 @@ def report_restores(kafka, folder, rounds):
     titles = "worker's memory, MB", "topic on disk, MB", "restoring, ms", "start to ready, s"
     print_header("checkpoints of each shard", "written, MB", *titles)
     with Filled(kafka, folder, 3) as deployment:
-        done = written = 0
+        done, written, producer = 0, 0, deployment.producer()
         for count in (10, 1000):
             worker = deployment.start("--checkpoint-interval", "1h")
             with deployment.client() as client:
                 for _ in range(count - done):
                     for partition in range(3):
-                        deployment.send([("k", 1)], partition=partition)
+                        producer.produce(deployment.topic, "1", "k", partition)
+                    assert producer.flush(60) == 0
                     client.checkpoint(fresh=True)
             done = count
             written += total([worker], "ksketch_checkpoint_bytes_total")
