@@ -1,3 +1,18 @@
-from .cli.main import main
+"""The `ksketch` command's entry."""
 
-main(prog_name="ksketch")
+import signal
+
+
+def main() -> None:
+    # The imports take most of a second, and Ctrl-C during them should print no traceback.
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    from .cli.main import main as commands
+
+    signal.signal(signal.SIGINT, handler)
+    commands(prog_name="ksketch")
+
+
+if __name__ == "__main__":
+    main()

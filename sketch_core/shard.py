@@ -115,6 +115,7 @@ class _StoredShard(snapshot.Stored, frozen=True, omit_defaults=True):
     summaries: _StoredSummaries
     gaps: dict[Cause, Gap] = msgspec.field(default_factory=dict)
     truncated: bool = False
+    began_at: Count = 0
 
 
 @dataclass
@@ -129,6 +130,7 @@ class Shard:
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
     gaps: Mapping[Cause, Gap] = field(default_factory=dict)  # replaced, never changed
     truncated: bool = False  # its partition lost records that it had counted; it must not go on
+    began_at: int = 0  # its partition's first offset, when it was first read
 
     @property
     def resets(self) -> int:
@@ -157,6 +159,14 @@ class Shard:
         shard.skip(cause, (self.offset or 0) if offset is None else offset)
         return shard
 
+    def lacks_part_of(self, earlier: Self) -> bool:
+        """Whether it has passed over records that a snapshot of lower rank has counted."""
+        if self.resets != earlier.resets or earlier.offset == earlier.began_at:
+            return False
+        gap, known = self.gaps.get("retention"), earlier.gaps.get("retention")
+        skipped = not self.resets and gap and not known and gap.left_at < (earlier.offset or 0)
+        return self.began_at > earlier.began_at or bool(skipped)
+
     def difference(self, other: Self) -> tuple[str, object, object] | None:
         """A setting in which the two differ, with this shard's value and the other's."""
         ours, theirs = (each.decoding | each.summaries.describe() for each in (self, other))
@@ -180,6 +190,7 @@ class Shard:
             ),
             gaps=dict(sorted(self.gaps.items())),
             truncated=self.truncated,
+            began_at=self.began_at,
         )
         return snapshot.seal("shard", stored)
 
@@ -201,4 +212,5 @@ class Shard:
             rejected=Counter(stored.rejected),
             gaps=stored.gaps,
             truncated=stored.truncated,
+            began_at=stored.began_at,
         )

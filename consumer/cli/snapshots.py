@@ -38,7 +38,7 @@ def inspect(path: Path, as_json: bool) -> None:
     for number, sketch in enumerate(sketches):
         click.echo("\n" * bool(number), nl=False)
         facts = sketch.get("decoding", {}) | sketch["info"]
-        print_table([sketch["kind"], sketch.get("sketch", "")], facts.items())
+        print_table(["sketch", sketch.get("sketch", f"({sketch['kind']})")], facts.items())
         if shards := sketch.get("shards"):
             click.echo()
             columns = ["topic", "partition", "offset", "updates", "taken_at"]
@@ -82,7 +82,8 @@ def report_written(path: Path, content: Content) -> None:
     if not isinstance(content, Archive):
         print_notes([f"Wrote a {type(content).__name__} of {content.updates:,} updates to {path}."])
         return
-    print_notes([f"Wrote {len(content.entries):,} shards to {path}."])
+    count = len(content.entries)
+    print_notes([f"Wrote {count:,} shard{'s' * (count != 1)} to {path}."])
     for sketch in content.sketches:
         print_notes(warnings_in(coverage({}, content.missing(sketch))))
 
@@ -132,6 +133,7 @@ def _describe_shard(shard: Shard) -> Document:
         "topic": shard.id.topic,
         "partition": shard.id.partition,
         "topic_id": shard.topic_id,
+        "began_at": shard.began_at,
         "offset": shard.offset,
         "updates": shard.summaries.points.updates,
         "rejected": dict(shard.rejected),

@@ -19,7 +19,9 @@ def sketches_of(request: Request, names: Collection[str]) -> list[str]:
         return list(names)
     if DEFAULT_SKETCH in names:
         return [DEFAULT_SKETCH]
-    raise QueryError("bad_request", f"name a sketch; this deployment has {', '.join(names)}")
+    raise QueryError(
+        "bad_request", f"name a sketch (--sketch); this deployment has {', '.join(names)}"
+    )
 
 
 def targets_of(

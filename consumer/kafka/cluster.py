@@ -83,7 +83,9 @@ class Cluster:
         if found.error is None:
             self._partition_counts[topic] = len(found.partitions)
         elif found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-            raise ClusterError(f"not allowed to see topic {topic}; grant Describe on it")
+            raise ClusterError(
+                f"not allowed to see topic {topic}; grant Describe on it, or Read or Write"
+            )
         elif found.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
             raise ClusterError(f"cannot look up topic {topic}: {found.error.str()}; try again")
         return found.error is None

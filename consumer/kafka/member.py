@@ -67,9 +67,9 @@ class Member:
                 log.info("handing over %s", _listed(partitions))
                 if not self._checkpointer.save_within(tenures, HAND_OVER_SECONDS):
                     log.warning(
-                        "not all of %s could be saved in %g s; the next owner reads on from the "
+                        "not all of %s could be saved in time; the next owner reads on from the "
                         "last checkpoint",
-                        *(_listed(partitions), HAND_OVER_SECONDS),
+                        _listed(partitions),
                     )
                 self._commit(consumer, tenures)
         finally:

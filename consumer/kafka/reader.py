@@ -67,7 +67,7 @@ class Reader:
             self._reading.add(partition)
             for shard in (tenure.shard for tenure in tenures):
                 if shard.offset is None:
-                    log.info("%s: no snapshot; counting from the start", shard.id)
+                    log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
                 else:
                     log.info("%s: restored at offset %d", shard.id, shard.offset)
 

@@ -14,6 +14,7 @@ from ..state.source import same_topic
 from ..state.store import Store
 from .cluster import Cluster
 from .member import Member
+from .topics import prepare_state_topic
 
 _SECONDS_BETWEEN = 2
 
@@ -52,8 +53,12 @@ class Watch:
         cluster, member, topics = self.cluster, self.member, self.settings.topics
         asked_at = time.time()
         self.ages.note(cluster.end_offsets(topics), asked_at)
-        ids = cluster.read_ids([*topics, *self._state])
+        cluster.read_ids(topics)
         for topic in self._state:
+            if not cluster.exists(topic):
+                log.warning("topic %s is gone; keep this worker up until it is back", topic)
+                prepare_state_topic(cluster, topic)
+            ids = cluster.read_ids([topic])
             if not same_topic(ids.get(topic), self._first_ids.get(topic)):
                 for tenure in self.engine.tenures():
                     tenure.saved_rank = None  # so that the last checkpoint has every shard

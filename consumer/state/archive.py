@@ -63,7 +63,7 @@ class Archive:
                 f"two snapshots of {shard.id} are of different topics with one name; to add them "
                 "up, merge each side with --flatten, and then merge the results"
             )
-        self.entries[shard.id] = max(twin, shard, key=lambda each: each.rank or 0)
+        self.entries[shard.id] = later_of(twin, shard, remedy="keep only one of them")
         self.expect(shard.id.sketch, shard.id.topic, shard.id.partition + 1)
 
     def join(self, other: Self) -> None:
@@ -87,3 +87,16 @@ class Archive:
             for number in range(count if name == sketch else 0)
             if ShardId(sketch, topic, number) not in self.entries
         ]
+
+
+def later_of(one: Shard, other: Shard, remedy: str) -> Shard:
+    """Of two snapshots of a shard, the one that holds all of the other."""
+    earlier, later = sorted((other, one), key=lambda each: each.rank or 0)
+    if later.lacks_part_of(earlier) or (
+        later.rank == earlier.rank and earlier.lacks_part_of(later)
+    ):
+        raise StateError(
+            f"two snapshots of {one.id} have counted different records: the one at offset "
+            f"{later.offset} was not continued from the one at {earlier.offset}; {remedy}"
+        )
+    return later

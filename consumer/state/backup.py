@@ -1,6 +1,5 @@
 """--restore-from: copies an export or a checkpoint folder into the store."""
 
-from contextlib import suppress
 from pathlib import Path
 
 from sketch_core.shard import Shard
@@ -9,7 +8,7 @@ from ..errors import StateError
 from ..logs import log
 from ..settings.model import Settings
 from . import files
-from .archive import Archive
+from .archive import Archive, later_of
 from .loader import RECOUNT, AllDamagedError, Loader
 from .source import Source, same_topic
 
@@ -20,9 +19,14 @@ def restore_backup(path: Path, settings: Settings, loader: Loader, source: Sourc
     archive = files.read(own_folder if own_folder.is_dir() else path)
     if not isinstance(archive, Archive):
         raise StateError(f"{path} is a sketch with no offsets; name the file of `ksketch export`")
-    shards = [loader.admit(s) for s in archive.entries.values() if loader.counts(s.id)]
+    try:
+        shards = [loader.admit(s) for s in archive.entries.values() if loader.counts(s.id)]
+    except StateError as error:
+        cause = str(error).removesuffix(f" or, {RECOUNT}")
+        raise StateError(f"{path}: {cause}, or leave out --restore-from") from None
     if not shards:
-        raise StateError(f"{path} has no shard of these sketches and topics; check their names")
+        held = ", ".join(sorted({f"sketch {s.sketch} of {s.topic}" for s in archive.entries})[:12])
+        raise StateError(f"{path} has {held}, and the settings have none of these; use those names")
     for shard in shards:
         replaced = not same_topic(shard.topic_id, source.topic_ids.get(shard.id.topic))
         if replaced and not settings.accept_gaps:
@@ -32,17 +36,18 @@ def restore_backup(path: Path, settings: Settings, loader: Loader, source: Sourc
             )
 
     loader.store.refresh()
-    behind = [shard for shard in shards if _stored_rank(loader, shard) < (shard.rank or 0)]
-    for shard in behind:
+    ahead = [shard for shard in shards if _is_ahead(shard, loader)]
+    for shard in ahead:
         loader.store.save(shard.id, shard.rank or 0, shard.to_bytes())
-    log.info(
-        "took %d shards from %s; the store had %d already, and %d are not in the settings",
-        *(len(behind), path, len(shards) - len(behind), len(archive.entries) - len(shards)),
-    )
+    log.info("%s: %d of its %d shards were ahead of the store", path, len(ahead), len(shards))
+    if unused := len(archive.entries) - len(shards):
+        log.warning("%s: left out %d shards of other sketches or topics", path, unused)
 
 
-def _stored_rank(loader: Loader, shard: Shard) -> int:
-    with suppress(AllDamagedError):
-        if (stored := loader.latest(shard.id)) and stored.rank is not None:
-            return stored.rank
-    return -1
+def _is_ahead(shard: Shard, loader: Loader) -> bool:
+    try:
+        stored = loader.latest(shard.id)
+    except AllDamagedError:
+        return True
+    remedy = "to go on from the backup, restore it under a new --name"
+    return stored is None or later_of(stored, shard, remedy) is shard

@@ -62,7 +62,7 @@ class Checkpointer:
         saving = threading.Thread(target=self.save, args=[tenures], daemon=True)
         saving.start()
         saving.join(seconds)
-        return not any(tenure.unsaved for tenure in tenures)
+        return not any(tenure.unsaved and tenure.savable for tenure in tenures)
 
     def failure_since(self, moment: float) -> StateError | None:
         """The latest failure, if it came after `moment` on the clock."""

@@ -23,6 +23,7 @@ from .loader import RECOUNT, Loader
 from .source import Extent, Source, same_topic
 
 RETRY_SECONDS = 1.0
+_VANISHED_SECONDS = 10.0
 
 
 class Restored(NamedTuple):
@@ -40,6 +41,7 @@ class _Job:
     due: float | None  # None while a thread has it, and once it is done
     result: Restored | None = None
     seemed_truncated: bool = False
+    vanished: bool = False  # its topic was created again without it; it may be added later
 
 
 class Restores:
@@ -73,7 +75,7 @@ class Restores:
 
     def pending(self) -> list[Partition]:
         with self._changed:
-            return list(self._jobs)
+            return [partition for partition, job in self._jobs.items() if not job.vanished]
 
     def take(self) -> list[Restored]:
         if not self._jobs:
@@ -108,13 +110,18 @@ class Restores:
             if self._jobs.get(job.partition) is job:  # otherwise it is its next owner's concern
                 raise
         else:
+            if job.result is None:
+                job.due = self._clock() + _VANISHED_SECONDS
+                return True
             self._instruments.restore_seconds.observe(self._clock() - job.requested)
         return True
 
-    def _restore(self, job: _Job) -> Restored:
+    def _restore(self, job: _Job) -> Restored | None:
         self._loader.store.refresh()
         every = (ShardId(sketch, *job.partition) for sketch in self._settings.sketches)
         tenures = [self._load(shard_id) for shard_id in every if self._loader.counts(shard_id)]
+        if self._has_vanished(job, [tenure.shard for tenure in [*tenures, *job.held]]):
+            return None
         # After the loads: a snapshot saved in between would seem to lie beyond the end.
         extent = self._source.extent(job.partition)
         held = {tenure.shard.id: tenure for tenure in job.held}
@@ -127,6 +134,23 @@ class Restores:
             self._place(job, shard, extent)
         starts = (tenure.shard.offset for tenure in tenures)
         return Restored(job.partition, tenures, min(extent.low if o is None else o for o in starts))
+
+    def _has_vanished(self, job: _Job, shards: list[Shard]) -> bool:
+        topic = job.partition.topic
+        topic_id = self._source.current_id(topic)
+        old = [shard for shard in shards if not same_topic(shard.topic_id, topic_id)]
+        if not old or job.partition in self._source.end_offsets([topic]):
+            return False
+        if not self._settings.accept_gaps:
+            raise gap_error(old[0], "recreated", Extent(topic_id, 0, 0))
+        if not job.vanished:
+            log.warning(
+                "%s is gone from its topic; answers keep its last checkpoint", job.partition
+            )
+        job.vanished = True
+        for tenure in job.held:
+            tenure.savable = False
+        return True
 
     def _load(self, shard_id: ShardId) -> Tenure:
         shard = self._loader.latest(shard_id) or self._loader.empty(shard_id)
@@ -153,6 +177,8 @@ class Restores:
         if cause:
             accept_gap(shard, cause, extent)
         shard.topic_id = extent.topic_id or shard.topic_id
+        if shard.offset is None:
+            shard.began_at = extent.low
 
     def _mark_truncated(self, shard: Shard) -> None:
         """The partition may grow past the shard's offset again, and would then look whole."""
@@ -172,6 +198,7 @@ class Restores:
             if extent.low == 0:
                 log.warning("%s; counting all of it again. Is --checkpoint-dir right?", lost)
             elif self._settings.accept_gaps:
+                log.warning("%s", lost)
                 shard.offset = 0  # so that the records that are gone become its gap
             else:
                 raise StateError(

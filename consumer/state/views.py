@@ -42,7 +42,8 @@ class Views:
         return {
             tenure.partition: tenure.shard.offset
             for tenure in self._engine.tenures()
-            if tenure.shard.id.sketch == sketch and tenure.shard.offset is not None
+            if tenure.shard.id.sketch == sketch and not tenure.in_doubt
+            if tenure.shard.offset is not None
         }
 
     def positions(self, sketch: str, *, durable: bool) -> Positions:

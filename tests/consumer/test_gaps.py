@@ -141,3 +141,16 @@ def test_a_shard_whose_offset_the_broker_refused_satisfies_no_fresh_request(tmp_
     rig = checkpointed(tmp_path, 100).ingest(OUT_OF_RANGE)
     rig.ends[0] = 20
     assert rig.ask(op="info", fresh=True) is None
+
+
+def test_a_partition_that_vanishes_with_its_topic_is_left_until_it_is_added_again(tmp_path):
+    rig = Rig(tmp_path, 2, topic_id="first", accept_gaps=True).assign(0, 1)
+    rig.ingest(messages([("b", 1)]) + messages([("a", 20)] * 3, partition=1)).checkpoint()
+    rig.ingest(messages([("a", 20)], partition=1, start=3))
+    rig.topic_ids[TOPIC], rig.ends = "second", {0: 0}
+    rig.ingest([]).restore()
+    assert (rig.restores.pending(), rig.starts, rig.checkpoint()) == ([], {0: 0}, True)
+    assert rig.ask(op="checkpoint")["positions"] == {TOPIC: {"0": 0}}
+    rig.ends[1], rig.now = 0, rig.now + 60
+    rig.restore().ingest(messages([("a", 1)], partition=1))
+    assert rig.ask(op="point", keys=["a"])["results"][0]["estimate"] == 61

@@ -190,3 +190,16 @@ def test_a_backup_that_does_not_fit_is_refused_before_anything_is_written(
     with pytest.raises(StateError, match=message):
         restored(Rig(topic, **change), tmp_path)
     assert topic.records == []
+
+
+@pytest.mark.parametrize("known_to_the_group", [False, True])
+def test_a_later_snapshot_that_lacks_a_backups_records_does_not_displace_it(
+    tmp_path, known_to_the_group
+):
+    group = checkpointed(tmp_path / "backup", 100).ingest([]).group
+    late = Rig(tmp_path / "store", accept_gaps=True)
+    late.first_offset, late.group = 100, group if known_to_the_group else {}
+    assert late.assign(0).ingest(BATCH[100:]).checkpoint()
+    with pytest.raises(StateError, match=r"counted different records.*new --name"):
+        restored(Rig(tmp_path / "store"), tmp_path / "backup")
+    assert "different records" in ksketch("merge", "backup", "store", "-o", "out", status=1).stderr

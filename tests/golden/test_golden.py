@@ -38,6 +38,7 @@ def test_a_version_1_bundle_opens_whole():
     broken = archive.entries["default", "moves", 1]
     assert broken.gaps == {"retention": Gap(1, 9, 20), "recreated": Gap(1, 20, 0)}
     assert (broken.offset, broken.truncated, broken.rank) == (4, True, 2**64 - 1)
+    assert broken.began_at == 2
     view = archive.view("default")
     assert view.positions == {("moves", 1): 4, ("moves", 3): 9}
     assert view.missing == [("moves", 0), ("moves", 2), ("moves", 4)]

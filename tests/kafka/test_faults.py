@@ -3,7 +3,7 @@
 import signal
 
 from sketch_core import Sketch
-from tests.support.deployment import Deployment, scrape, updates
+from tests.support.deployment import Deployment, readiness, scrape, updates
 from tests.support.streams import fed, text_records
 from tests.support.waiting import wait_until
 
@@ -50,10 +50,11 @@ def test_a_restart_that_would_miscount_stops_with_its_cause_unless_the_gap_is_ac
 def test_a_topic_recreated_under_running_workers_stops_one_and_is_accepted_by_another(
     kafka, tmp_path
 ):
-    with Deployment(kafka, tmp_path, partitions=1) as deployment:
-        deployment.send(TEN)
+    with Deployment(kafka, tmp_path, partitions=2) as deployment:
+        deployment.send(TEN, partition=0)
+        deployment.send(TEN[:2], partition=1)
         strict = deployment.start()
-        deployment.start("--name", "lenient", "--accept-gaps")
+        lenient = deployment.start("--name", "lenient", "--accept-gaps")
         client = deployment.client(name="lenient")
         for each in client, deployment.client():
             each.checkpoint(fresh=True)
@@ -61,8 +62,13 @@ def test_a_topic_recreated_under_running_workers_stops_one_and_is_accepted_by_an
         deployment.send(TEN * 3)  # past the old offset, so a consumer alone would notice nothing
         assert strict.process.wait(60) == 1
         assert "deleted and created again" in strict.log.splitlines()[-1]
-        assert deployment.stored() == fed(Sketch(), TEN)
-        assert total_and_gaps(client) == (40, [(0, "recreated", 10, 0)])
+        assert deployment.stored() == fed(Sketch(), TEN + TEN[:2])
+        assert total_and_gaps(client) == (42, [(0, "recreated", 10, 0), (1, "recreated", 2, 0)])
+        wait_until(
+            lambda: readiness(lenient)[0] == 200, "it has given up the partition that is gone"
+        )
+        assert client.checkpoint()["positions"] == {deployment.topic: {"0": 30}}
+        assert lenient.stop() == 0
 
 
 def test_retention_that_overtakes_a_running_worker_is_noticed(deployment):
@@ -102,7 +108,7 @@ def test_workers_outlast_a_broker_restart_and_one_with_a_folder_stops_cleanly_in
             kafka.start()
         assert in_folder.stored() == fed(Sketch(), records[:2000])
 
-        kafka.wait_for_partitions(in_topic.topic, 3)
+        kafka.wait_until_in_sync()
         in_topic.send(records[2000:])
         wait_until(lambda: scrape(loses.metrics_url, "ksketch_kafka_up") == [1], "it is back")
         in_topic.client(timeout_seconds=90).checkpoint(fresh=True)

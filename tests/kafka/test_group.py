@@ -20,6 +20,7 @@ from tests.support.streams import fed, signed_zipf
 from tests.support.waiting import wait_until
 
 RARELY = "--checkpoint-interval", "1h"  # so that every checkpoint here is one that was asked for
+PATIENT = "-X", "session.timeout.ms=240000"
 
 
 @pytest.mark.parametrize("protocol", ["classic", "consumer"])
@@ -28,6 +29,9 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
     records = list(zip(keys.tolist(), deltas.tolist(), strict=True))
     asked = [key for key, _ in records[:100]]
     sizes = "--epsilon", "0.01", "--key-type", "int", "--range", "0:4999", "--range-epsilon", "0.05"
+    # No session may end on a slow machine, because a lost partition is not handed over.
+    deployment.kafka.configure(deployment.name, {"consumer.session.timeout.ms": "60000"}, "GROUP")
+    flags = *RARELY, *sizes, *(PATIENT if protocol == "classic" else ())
 
     def send(pairs):
         for partition in range(3):  # every frequent key goes to all of them
@@ -39,11 +43,11 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
         return [reply | {"id": None} for reply in replies]
 
     send(records[:6000])
-    workers = [deployment.start(*RARELY, *sizes, protocol=protocol)]
+    workers = [deployment.start(*flags, protocol=protocol)]
     client = deployment.client()
     alone = answers()
     for _ in range(2):
-        workers.append(deployment.start(*RARELY, *sizes, protocol=protocol))
+        workers.append(deployment.start(*flags, protocol=protocol))
         wait_for_balance(workers, 3)
         assert answers() == alone
     # Each hand-over was saved, so nothing was read twice; and each old owner dropped its series.
@@ -56,15 +60,14 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
     assert together[2]["results"][0]["estimate"] == fed(ranges, records).range(100, 3000).estimate
     wait_until(lambda: client.checkpoint() and deployment.committed() == 9000, "it is committed")
 
-    spare = deployment.start(*RARELY, *sizes, protocol=protocol)
+    spare = deployment.start(*flags, protocol=protocol)
     wait_until(lambda: readiness(spare) == (200, "ok"), "a worker with no partition is ready")
     assert [worker.stop() for worker in workers] == [0, 0, 0]
     assert answers() == together
 
 
 def test_a_frozen_workers_shards_are_answered_from_its_snapshots(deployment):
-    patient = "-X", "session.timeout.ms=240000"  # it stays the owner throughout
-    workers = [deployment.start(*RARELY, *patient) for _ in range(2)]
+    workers = [deployment.start(*RARELY, *PATIENT) for _ in range(2)]  # it stays the owner
     wait_for_balance(workers, 3)
     client = deployment.client()
     for partition in range(3):

@@ -158,11 +158,11 @@ def test_a_worker_that_cannot_restore_is_alive_and_not_ready_until_it_can(deploy
     assert updates(deployment.client(), fresh=True) == 2000
 
 
-def test_a_worker_saves_every_shard_into_a_state_topic_that_was_created_again(deployment, state):
+def test_a_worker_whose_state_topic_is_deleted_saves_every_shard_into_a_new_one(deployment, state):
     deployment.send(RECORDS)
     worker = deployment.start()
     deployment.client().checkpoint(fresh=True)
-    deployment.kafka.recreate_topic(state, 4, {"cleanup.policy": "compact"})
+    deployment.kafka.admin.delete_topics([state])[state].result(30)
     assert worker.process.wait(60) == 1
     assert f"topic {state} has been deleted and created again" in worker.log
     assert deployment.stored() == fed(Sketch(), RECORDS)

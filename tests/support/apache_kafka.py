@@ -153,33 +153,33 @@ class ApacheKafka:
 
         wait_until(in_sync, "every replica is in sync", timeout=180, pause=0.2)
 
-    def create_topic(self, name, partitions, config=None):
-        self.admin.create_topics([NewTopic(name, partitions, -1, config=config or {})])[
-            name
-        ].result(30)
+    def create_topic(self, name, partitions):
+        self.admin.create_topics([NewTopic(name, partitions, -1)])[name].result(30)
         self.wait_for_partitions(name, partitions)
 
-    def recreate_topic(self, name, partitions, config=None):
+    def recreate_topic(self, name, partitions):
         self.admin.delete_topics([name])[name].result(30)
         self.wait_for_partitions(name, 0)
-        self.create_topic(name, partitions, config)
+        self.create_topic(name, partitions)
 
     def delete_records(self, topic, partition, below):
         (done,) = self.admin.delete_records([TopicPartition(topic, partition, below)]).values()
         done.result(30)
 
-    def configure(self, topic, config):
+    def configure(self, name, config, kind="TOPIC"):
         entries = [
-            ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
-            for name, value in config.items()
+            ConfigEntry(key, value, incremental_operation=AlterConfigOpType.SET)
+            for key, value in config.items()
         ]
-        resource = ConfigResource(ResourceType.TOPIC, topic, incremental_configs=entries)
+        resource = ConfigResource(ResourceType[kind], name, incremental_configs=entries)
         self.admin.incremental_alter_configs([resource])[resource].result(30)
-        wait_until(lambda: self.config(topic).items() >= config.items(), "the broker has heard")
+        wait_until(
+            lambda: self.config(name, kind).items() >= config.items(), "the broker has heard"
+        )
 
-    def config(self, topic):
-        (done,) = self.admin.describe_configs([ConfigResource(ResourceType.TOPIC, topic)]).values()
-        return {name: entry.value for name, entry in done.result(30).items()}
+    def config(self, name, kind="TOPIC"):
+        (done,) = self.admin.describe_configs([ConfigResource(ResourceType[kind], name)]).values()
+        return {key: entry.value for key, entry in done.result(30).items()}
 
     def stored_bytes(self, topic):
         """In the topic's segments on disk."""
