@@ -84,7 +84,10 @@ def _open(data: bytes) -> dict[str, Any]:
 def pack_counters(counters: Int64s) -> StoredCounters:
     narrowest = np.min_scalar_type(int(counters.max())).newbyteorder("<")
     item_bytes: Any = narrowest.itemsize
-    return StoredCounters(item_bytes, "zlib", zlib.compress(counters.astype(narrowest).data, 1))
+    # Counters repeat only as runs of zeros. To look for nothing else is twice as fast, and smaller.
+    deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    data = deflater.compress(counters.astype(narrowest).data) + deflater.flush()
+    return StoredCounters(item_bytes, "zlib", data)
 
 
 def unpack_counters(stored: StoredCounters, count: int) -> Int64s:

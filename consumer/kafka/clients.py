@@ -13,7 +13,12 @@ from ..logs import Throttle, log
 Client = TypeVar("Client")
 
 # With librdkafka's defaults, a full queue pauses fetching for a second.
-FETCH_TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10}
+FETCH_TUNING = {
+    "fetch.queue.backoff.ms": 5,
+    "fetch.wait.max.ms": 10,
+    # This also caps one fetch. A small record takes many times its size in the queue.
+    "queued.max.messages.kbytes": 4096,
+}
 
 # With librdkafka's default, a client can take ten seconds to notice that a broker is back.
 _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
@@ -96,7 +101,7 @@ class Clients:
 
     def index_consumer(self, group: str) -> Consumer:
         fixed = {"auto.offset.reset": "earliest", "fetch.min.bytes": 1, "fetch.wait.max.ms": 500}
-        return self._consumer(group, FETCH_TUNING, fixed | {"queued.max.messages.kbytes": 8192})
+        return self._consumer(group, FETCH_TUNING, fixed)
 
     def chunk_consumer(self, group: str) -> Consumer:
         """It reads short stretches, so it neither waits for more nor fetches far ahead."""
@@ -105,7 +110,7 @@ class Clients:
 
     def message_consumer(self, group: str) -> Consumer:
         """For requests or replies, where a gap is harmless and old messages are passed over."""
-        tuning = {"fetch.wait.max.ms": 100, "queued.max.messages.kbytes": 8192}
+        tuning = {"fetch.wait.max.ms": 100}
         fixed = {"auto.offset.reset": "earliest", "enable.partition.eof": False}
         return self._consumer(group, FETCH_TUNING | tuning, fixed)
 
