@@ -27,6 +27,7 @@ from .state.backup import restore_backup
 from .state.checkpoints import Checkpointer
 from .state.engine import Engine
 from .state.loader import Loader
+from .state.restorer import Restorer
 from .state.restores import Restores
 from .state.views import Views
 
@@ -56,7 +57,7 @@ class Service:
         self._engine = engine = Engine(sketches)
         ages = Ages()
         self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, instruments)
-        self.restores = restores = Restores(settings, loader, cluster, instruments)
+        self.restores = restores = Restores(Restorer(settings, loader, cluster), instruments)
         self.reader = reader = Reader(names.name, clients, consumer, engine, restores, cluster)
         self.member = Member(names.name, clients, engine, reader, checkpointer)
         self._watch = Watch(settings, cluster, store, engine, self.member, ages, instruments)

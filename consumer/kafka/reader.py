@@ -14,6 +14,7 @@ from ..errors import ClusterError
 from ..logs import log
 from ..records.runs import Partition, Run, split
 from ..state.engine import Engine
+from ..state.restorer import Claim
 from ..state.restores import Restores
 from ..state.source import Positions, Source, same_topic
 from .clients import Clients, check_event
@@ -44,7 +45,7 @@ class Reader:
 
     def begin(self, partitions: Iterable[Partition]) -> None:
         for partition in partitions:
-            self._restores.request(partition)
+            self._restores.request(Claim(partition))
 
     def end(self, partitions: list[Partition]) -> None:
         """Stop reading or restoring them. Their shards stay in the engine."""
@@ -94,7 +95,7 @@ class Reader:
             held = [tenure for tenure in self._engine.tenures() if tenure.partition == partition]
             for tenure in held:
                 tenure.in_doubt = True
-            self._restores.request(partition, held, refused=refused)
+            self._restores.request(Claim(partition, held, refused))
 
     def _on_event(self, message: Message) -> None:
         error = message.error()

@@ -19,6 +19,7 @@ from ksketch.state.checkpoints import Checkpointer
 from ksketch.state.directory import DirectoryStore
 from ksketch.state.engine import Engine
 from ksketch.state.loader import Loader
+from ksketch.state.restorer import Restorer
 from ksketch.state.restores import Restores
 from ksketch.state.source import Commit, Extent
 from ksketch.state.views import Views
@@ -76,7 +77,7 @@ class Rig:
         self.loader = Loader(sketches, self.store, instruments)
         self.engine, self.ages = Engine(sketches), Ages()
         self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
-        self.restores = Restores(self.settings, self.loader, self, instruments, clock)
+        self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)
         self.reader = Reader("group", clients, self, self.engine, self.restores, self)
         self.member = Member("group", clients, self.engine, self.reader, self.checkpointer, clock)
         self.views = Views(sketches, self.engine, self.loader, self)
