@@ -60,7 +60,7 @@ class Service:
         self.restores = restores = Restores(Restorer(settings, loader, cluster), instruments)
         self.reader = reader = Reader(names.name, clients, consumer, engine, restores, cluster)
         self.member = Member(names.name, clients, engine, reader, checkpointer)
-        self._watch = Watch(settings, cluster, store, engine, self.member, ages, instruments)
+        self._watch = Watch(settings, cluster, store, engine, ages, instruments)
         views = Views(sketches, engine, loader, cluster)
         responder = Responder(sketches, cluster, views, ages, checkpointer, instruments)
         self._listener = Listener(names, clients, responder)

@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import ExitStack, suppress
+from functools import partial
 
 from confluent_kafka import KafkaException
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -9,7 +10,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from .endpoint import Endpoint
 from .errors import StateError
 from .health import Health
-from .kafka.clients import Clients
+from .kafka.clients import REJOIN_SECONDS, Clients, GroupGoneError
 from .logs import log
 from .service import Service
 from .settings.model import Settings
@@ -36,7 +37,11 @@ class Worker:
             stack.callback(self._endpoint.shutdown)
             self._records = clients.record_consumer(group)
             self._service = Service(settings, clients, self._records, registry)
-            self._group = clients.group_consumer(group, self._service.member.on_commit)
+            member = self._service.member
+            self._new_member = partial(
+                clients.group_consumer, group, member.on_commit, member.on_statistics
+            )
+            self._group = self._new_member()
             self._endpoint_closer = stack.pop_all()
 
     def run(self, stop: threading.Event) -> None:
@@ -59,17 +64,30 @@ class Worker:
     def _count(self, stop: threading.Event) -> None:
         service, member, reader = self._service, self._service.member, self._service.reader
         service.start()
-        self._group.subscribe(
-            self._settings.topics, member.on_assign, member.on_revoke, member.on_lost
-        )
+        self._subscribe()
         try:
             while not stop.is_set():
-                member.poll(self._group)
+                try:
+                    member.poll(self._group)
+                except GroupGoneError as error:
+                    log.warning("%s; joining it afresh", error)
+                    member.lose_all()
+                    with suppress(KafkaException):
+                        self._group.close()
+                    stop.wait(REJOIN_SECONDS)
+                    self._group = self._new_member()
+                    self._subscribe()
                 reader.ingest(self._records.consume(BATCH, _POLL_SECONDS))
                 service.check()
                 self._health.beat(joined=member.joined, restoring=service.restores.pending())
         finally:
             self._health.stop()
+
+    def _subscribe(self) -> None:
+        member = self._service.member
+        self._group.subscribe(
+            self._settings.topics, member.on_assign, member.on_revoke, member.on_lost
+        )
 
     def _close(self) -> None:
         """Leaving the group is a courtesy, and with the brokers down it could take minutes."""

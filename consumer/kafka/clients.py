@@ -20,6 +20,8 @@ FETCH_TUNING = {
     "queued.max.messages.kbytes": 4096,
 }
 
+REJOIN_SECONDS = 1  # after a GroupGoneError, in case it comes again
+
 # With librdkafka's default, a client can take ten seconds to notice that a broker is back.
 _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
 _PRODUCER_ALIASES = {
@@ -49,6 +51,10 @@ _HOPELESS = {
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
     KafkaError.INVALID_SESSION_TIMEOUT,
 }
+
+
+class GroupGoneError(ClusterError):
+    """The coordinator has forgotten the group. That ends a consumer, but a new one can join."""
 
 
 class Clients:
@@ -91,10 +97,15 @@ class Clients:
         }
         return self._build(Producer, {}, fixed, without={*fixed, *_PRODUCER_ALIASES})
 
-    def group_consumer(self, group: str, on_commit: Callable[..., None]) -> Consumer:
+    def group_consumer(
+        self, group: str, on_commit: Callable[..., None], on_statistics: Callable[[str], None]
+    ) -> Consumer:
         # The refresh interval bounds how long an added partition goes unread.
         tuning = {"topic.metadata.refresh.interval.ms": 10_000}
-        return self._consumer(group, tuning, {"on_commit": on_commit})
+        fixed: dict[str, object] = {"on_commit": on_commit}
+        if self._properties.get("group.protocol") == "consumer":
+            fixed |= {"stats_cb": on_statistics, "statistics.interval.ms": 1000}
+        return self._consumer(group, tuning, fixed)
 
     def record_consumer(self, group: str) -> Consumer:
         return self._consumer(group, FETCH_TUNING, {})
@@ -173,6 +184,8 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
         raise ClusterError(f"not allowed to join group {group}; grant Read on that group")
     if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
         raise ClusterError(f"not allowed to read topic {topic}; grant Read on it")
+    if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() in error.str():
+        raise GroupGoneError(f"Kafka no longer knows group {group}")
     if error.fatal() or code in _HOPELESS:
         raise ClusterError(f"Kafka, in group {group}: {error.str()}; mend that and start again")
     clients.note(error)

@@ -1,12 +1,12 @@
 """What ksketch asks of the cluster itself: topics, their partitions and their ends."""
 
+import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from confluent_kafka import (
-    ConsumerGroupState,
-    ConsumerGroupTopicPartitions,
+    Consumer,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -53,6 +53,8 @@ class Cluster:
         self._admin = clients.admin()
         self._partition_counts: dict[str, int] = {}
         self._topic_ids: dict[str, str] = {}
+        self._outsiders: dict[str, Consumer] = {}  # by group; they never join it
+        self._asking_group = threading.Lock()
         self._silent_until = 0.0
         self._has_controller = True
 
@@ -183,31 +185,20 @@ class Cluster:
         return Extent(self.read_ids([partition.topic]).get(partition.topic), low, high)
 
     def last_commit(self, group: str, partition: Partition) -> Commit | None:
-        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*partition)])
-        try:
-            futures = self._admin.list_consumer_group_offsets(
-                [request], request_timeout=TIMEOUT_SECONDS
-            )
-            (found,) = futures[group].result().topic_partitions
-            if found.error is not None:
-                raise KafkaException(found.error)
-        except KafkaException as error:
-            raise self._failure(f"read the offsets of group {group}", error) from None
+        """Not through the admin client: its calls to a coordinator can abort the process when a
+        broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
+        """
+        with self._asking_group:
+            if group not in self._outsiders:
+                self._outsiders[group] = self._clients.record_consumer(group)
+            try:
+                asked = [TopicPartition(*partition)]
+                (found,) = self._outsiders[group].committed(asked, TIMEOUT_SECONDS)
+                if found.error is not None:
+                    raise KafkaException(found.error)
+            except KafkaException as error:
+                raise self._failure(f"read the offsets of group {group}", error) from None
         return Commit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
-
-    def is_idle_member(self, group: str, member_id: str) -> bool:
-        """Whether the group has settled, and has given this member no partition."""
-        if not self._has_controller:
-            return False
-        try:
-            futures = self._admin.describe_consumer_groups([group], request_timeout=TIMEOUT_SECONDS)
-            found = futures[group].result()
-        except KafkaException as error:
-            raise self._failure(f"describe group {group}", error) from None
-        return found.state == ConsumerGroupState.STABLE and any(
-            member.member_id == member_id and not member.assignment.topic_partitions
-            for member in found.members
-        )
 
     def _offsets(
         self, partitions: Sequence[Partition], spec: OffsetSpec, isolation: IsolationLevel
@@ -236,6 +227,12 @@ class Cluster:
 
     def _metadata(self, topic: str | None) -> ClusterMetadata:
         self._admin.poll(0)  # drains the client's queue of errors and log lines
+        if self._asking_group.acquire(blocking=False):
+            try:
+                for outsider in self._outsiders.values():
+                    outsider.poll(0)
+            finally:
+                self._asking_group.release()
         try:
             metadata: ClusterMetadata = self._admin.list_topics(topic, timeout=TIMEOUT_SECONDS)
         except KafkaException as error:

@@ -22,7 +22,7 @@ from confluent_kafka import (
 from ..control.responder import Incoming, Place, Reply, Responder
 from ..logs import Throttle, log
 from ..settings.model import Names
-from .clients import Clients, check_event
+from .clients import REJOIN_SECONDS, Clients, GroupGoneError, check_event
 
 _BATCH = 64
 _FLUSH_SECONDS = 2
@@ -38,23 +38,37 @@ class Listener:
         self._committed: dict[int, int] = {}
 
     def run(self, stopping: threading.Event) -> None:
+        while not stopping.is_set():
+            try:
+                self._serve(stopping)
+            except GroupGoneError as error:
+                log.warning("%s; joining it afresh", error)
+                self._forget(list(self._read))
+                stopping.wait(REJOIN_SECONDS)
+                self._consumer = self._clients.message_consumer(self._names.control)
+
+    def _serve(self, stopping: threading.Event) -> None:
         self._consumer.subscribe([self._names.control], self._on_assign, self._on_revoke)
         try:
             while not stopping.is_set():
                 self._send(self._responder.replies(self._receive()))
                 self._commit()
         finally:
-            self._consumer.close()
+            with suppress(KafkaException):
+                self._consumer.close()
 
     def _on_assign(self, _: Consumer, assigned: list[TopicPartition]) -> None:
         if assigned:
             log.info("this worker answers the requests on %s", self._names.control)
 
     def _on_revoke(self, _: Consumer, revoked: list[TopicPartition]) -> None:
-        for each in revoked:
-            self._responder.forget(each.partition)
-            self._read.pop(each.partition, None)
-            self._committed.pop(each.partition, None)
+        self._forget([each.partition for each in revoked])
+
+    def _forget(self, partitions: list[int]) -> None:
+        for partition in partitions:
+            self._responder.forget(partition)
+            self._read.pop(partition, None)
+            self._committed.pop(partition, None)
 
     def _receive(self) -> list[Incoming]:
         first = self._consumer.poll(self._responder.pause_seconds)

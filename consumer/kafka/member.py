@@ -5,6 +5,7 @@ reader instead, so a rebalance never waits for a restore. Every method runs on t
 polls.
 """
 
+import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -21,6 +22,7 @@ from .reader import Reader
 
 HAND_OVER_SECONDS = 5.0
 _CHORE_SECONDS = 0.5
+_IDLE_MEMBER_MS = 2000
 
 
 class Member:
@@ -35,10 +37,10 @@ class Member:
     ) -> None:
         self._group, self._clients, self._clock = group, clients, clock
         self._engine, self._reader, self._checkpointer = engine, reader, checkpointer
+        self._assigned: set[Partition] = set()
         self._committed: dict[Partition, int] = {}
         self._next_chores = 0.0
         self.joined = False
-        self.id: str | None = None  # kept up to date until it has joined
 
     def poll(self, consumer: Consumer) -> None:
         """Serve the callbacks. Call it between the reader's batches."""
@@ -48,19 +50,19 @@ class Member:
             self._next_chores = now + _CHORE_SECONDS
             self._commit(consumer, self._engine.tenures())
             self._reader.look_around()
-            if not self.joined:
-                self.id = consumer.memberid()
 
     def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         consumer.incremental_assign([])
         partitions = _partitions(assigned)
         for partition in partitions:
             self._committed.pop(partition, None)
+        self._assigned |= set(partitions)
         self._reader.begin(partitions)
         self.joined = True
 
     def on_revoke(self, consumer: Consumer, revoked: list[TopicPartition]) -> None:
         partitions = _partitions(revoked)
+        self._assigned -= set(partitions)
         try:
             self._reader.end(partitions)
             if tenures := self._engine.release(partitions):
@@ -77,14 +79,31 @@ class Member:
 
     def on_lost(self, consumer: Consumer, lost: list[TopicPartition]) -> None:
         consumer.incremental_unassign([])
+        self._lose(_partitions(lost))
+
+    def _lose(self, partitions: list[Partition]) -> None:
         self.joined = False
-        if partitions := _partitions(lost):
+        self._assigned -= set(partitions)
+        if partitions:
             self._reader.end(partitions)
             self._engine.discard(partitions)
             log.warning(
                 "the group took away %s; the next owner reads on from the last checkpoint",
                 _listed(partitions),
             )
+
+    def lose_all(self) -> None:
+        """For a consumer that has failed, and gives no more callbacks."""
+        self._lose(sorted(self._assigned))
+
+    def on_statistics(self, text: str) -> None:
+        """Under group.protocol=consumer, a member that gets no partition gets no callback.
+
+        It joins with its first heartbeat, so a while in touch with its coordinator must do.
+        """
+        if not self.joined:
+            group = json.loads(text).get("cgrp", {})
+            self.joined = group.get("state") == "up" and group["stateage"] >= _IDLE_MEMBER_MS
 
     def on_commit(self, error: KafkaError | None, results: list[TopicPartition]) -> None:
         for result in results:

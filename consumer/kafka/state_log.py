@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 
 from confluent_kafka import (
@@ -80,6 +81,7 @@ class StateLog:
         self._follower.start()
 
     def catch_up(self) -> None:
+        self._drain()
         try:
             end = self._cluster.end_offset(Partition(self.name, INDEX))
         except ClusterError as error:
@@ -98,6 +100,15 @@ class StateLog:
             self._idle_readers.pop().close()
         if "_producer" in vars(self):
             self._producer.flush(1)
+
+    def _drain(self) -> None:
+        """In an outage, errors pile up in a client that nobody polls."""
+        if "_producer" in vars(self):
+            self._producer.poll(0)
+        with suppress(IndexError):
+            consumer = self._idle_readers.pop(0)
+            consumer.poll(0)
+            self._idle_readers.append(consumer)
 
     def _send(self, partition: int, records: list[Record]) -> int:
         reports: list[tuple[KafkaError | None, int]] = []

@@ -1,7 +1,8 @@
-"""Keeps up with the cluster: the topics' partitions, ids and ends, the store and the group."""
+"""Keeps up with the cluster: the topics' partitions, ids and ends, and the store."""
 
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ..errors import ClusterError, StateError, StoreError
@@ -13,7 +14,6 @@ from ..state.engine import Engine
 from ..state.source import same_topic
 from ..state.store import Store
 from .cluster import Cluster
-from .member import Member
 from .topics import prepare_state_topic
 
 _SECONDS_BETWEEN = 2
@@ -25,7 +25,6 @@ class Watch:
     cluster: Cluster
     store: Store
     engine: Engine
-    member: Member
     ages: Ages
     instruments: Instruments
 
@@ -50,10 +49,20 @@ class Watch:
             stopping.wait(_SECONDS_BETWEEN)
 
     def _look(self) -> None:
-        cluster, member, topics = self.cluster, self.member, self.settings.topics
+        cluster, topics = self.cluster, self.settings.topics
+        try:
+            self._check_state_topic()
+        except ClusterError:
+            with suppress(StoreError):  # it keeps the store's clients drained in an outage
+                self.store.refresh()
+            raise
+        self.store.refresh()  # or views could stop following the other workers unnoticed
         asked_at = time.time()
         self.ages.note(cluster.end_offsets(topics), asked_at)
         cluster.read_ids(topics)
+
+    def _check_state_topic(self) -> None:
+        cluster = self.cluster
         for topic in self._state:
             if not cluster.exists(topic):
                 log.warning("topic %s is gone; keep this worker up until it is back", topic)
@@ -66,8 +75,3 @@ class Watch:
                     f"topic {topic} has been deleted and created again, so this worker saves its "
                     "shards into the new one and stops; start it again"
                 )
-        self.store.refresh()  # or views could stop following the other workers unnoticed
-        # Under group.protocol=consumer, a member that gets no partition gets no callback.
-        if member.id and not member.joined:
-            idle = cluster.is_idle_member(self.settings.names.name, member.id)
-            member.joined = member.joined or idle

@@ -106,3 +106,22 @@ def test_a_waiting_request_is_answered_by_the_next_worker(deployment, end):
         deployment.send([("k", 1)] * 10, partition=0)
         deployment.start()
         assert waiting.result() == 10
+
+
+def test_a_worker_joins_again_when_the_coordinator_has_forgotten_its_groups(deployment):
+    deployment.send([("k", 1)] * 10)
+    worker = deployment.start(*RARELY, protocol="consumer")
+    client = deployment.client()
+    client.checkpoint(fresh=True)
+    worker.process.send_signal(signal.SIGSTOP)
+    for group in deployment.name, f"{deployment.name}.control":
+
+        def deleted(group=group):  # which Kafka refuses until the worker's session has ended
+            return not deployment.kafka.admin.delete_consumer_groups([group])[group].exception(30)
+
+        wait_until(deleted, "the group is deleted", pause=0.2)
+    deployment.send([("k", 1)] * 5)
+    worker.process.send_signal(signal.SIGCONT)
+    wait_until(lambda: worker.log.count("joining it afresh") == 2, "it has noticed")
+    assert updates(client, fresh=True) == 15
+    assert worker.stop() == 0

@@ -155,9 +155,6 @@ class Rig:
         for each in partitions:
             del self.starts[each.partition]
 
-    def memberid(self):
-        return "member"
-
     def poll(self, timeout):
         return None
 
