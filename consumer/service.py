@@ -4,8 +4,8 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
-from confluent_kafka import Consumer
 from prometheus_client import CollectorRegistry
 
 from .collector import ShardCollector, ViewCollector
@@ -35,11 +35,9 @@ _RESTORING_THREADS = 2  # so that one large or unreachable partition does not ho
 
 
 class Service:
-    """Its owner feeds `reader` the batches of `consumer`, and has `member` poll another."""
+    """Its owner feeds `reader` the batches of its consumer, and has `member` poll another."""
 
-    def __init__(
-        self, settings: Settings, clients: Clients, consumer: Consumer, registry: CollectorRegistry
-    ) -> None:
+    def __init__(self, settings: Settings, clients: Clients, registry: CollectorRegistry) -> None:
         self._settings = settings
         sketches, names = settings.sketches, settings.names
         instruments = Instruments(registry, sketches)
@@ -58,12 +56,13 @@ class Service:
         ages = Ages()
         self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, instruments)
         self.restores = restores = Restores(Restorer(settings, loader, cluster), instruments)
-        self.reader = reader = Reader(names.name, clients, consumer, engine, restores, cluster)
+        new_consumer = partial(clients.record_consumer, names.name)
+        self.reader = reader = Reader(names.name, clients, new_consumer, engine, restores, cluster)
         self.member = Member(names.name, clients, engine, reader, checkpointer)
         self._watch = Watch(settings, cluster, store, engine, ages, instruments)
         views = Views(sketches, engine, loader, cluster)
         responder = Responder(sketches, cluster, views, ages, checkpointer, instruments)
-        self._listener = Listener(names, clients, responder)
+        self._listener = Listener(names, clients, cluster, responder)
         registry.register(ShardCollector(engine, restores, lambda: reader.end_offsets))
         registry.register(ViewCollector(sketches, views))
 

@@ -35,8 +35,7 @@ class Worker:
             self._endpoint = stack.enter_context(Endpoint(settings.listen, registry, probes))
             threading.Thread(target=self._endpoint.serve_forever, args=[0.1], daemon=True).start()
             stack.callback(self._endpoint.shutdown)
-            self._records = clients.record_consumer(group)
-            self._service = Service(settings, clients, self._records, registry)
+            self._service = Service(settings, clients, registry)
             member = self._service.member
             self._new_member = partial(
                 clients.group_consumer, group, member.on_commit, member.on_statistics
@@ -77,7 +76,7 @@ class Worker:
                     stop.wait(REJOIN_SECONDS)
                     self._group = self._new_member()
                     self._subscribe()
-                reader.ingest(self._records.consume(BATCH, _POLL_SECONDS))
+                reader.ingest(reader.consumer.consume(BATCH, _POLL_SECONDS))
                 service.check()
                 self._health.beat(joined=member.joined, restoring=service.restores.pending())
         finally:
@@ -95,7 +94,7 @@ class Worker:
         def leave() -> None:
             with suppress(KafkaException):
                 self._group.close()
-                self._records.close()
+                self._service.reader.consumer.close()
             self._service.close()
 
         leaving = threading.Thread(target=leave, daemon=True)

@@ -1,7 +1,9 @@
 """Builds Kafka clients from our tuning, the user's properties, and those that must not change."""
 
 import logging
+import threading
 from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -189,3 +191,13 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
     if error.fatal() or code in _HOPELESS:
         raise ClusterError(f"Kafka, in group {group}: {error.str()}; mend that and start again")
     clients.note(error)
+
+
+def retire(consumer: Consumer) -> None:
+    """Close a consumer that may be stuck, without waiting for it."""
+
+    def close() -> None:
+        with suppress(KafkaException):
+            consumer.close()
+
+    threading.Thread(target=close, daemon=True).start()

@@ -55,6 +55,7 @@ class Cluster:
         self._topic_ids: dict[str, str] = {}
         self._outsiders: dict[str, Consumer] = {}  # by group; they never join it
         self._asking_group = threading.Lock()
+        self.known_ends: Positions = {}  # replaced, not changed
         self._silent_until = 0.0
         self._has_controller = True
 
@@ -170,8 +171,14 @@ class Cluster:
     def end_offsets(self, topics: Iterable[str]) -> Positions:
         """Where committed records end now. An open transaction holds its partition's end back."""
         topics = list(topics)
-        self.require(topics)
-        return self._offsets(self.partitions(topics), OffsetSpec.latest(), _COMMITTED)
+        try:
+            self.require(topics)
+            ends = self._offsets(self.partitions(topics), OffsetSpec.latest(), _COMMITTED)
+        except ClusterError:
+            self.known_ends = {}
+            raise
+        self.known_ends = self.known_ends | ends
+        return ends
 
     def end_offset(self, partition: Partition) -> int:
         self.require([partition.topic])

@@ -21,15 +21,22 @@ from confluent_kafka import (
 
 from ..control.responder import Incoming, Place, Reply, Responder
 from ..logs import Throttle, log
+from ..records.runs import Partition
 from ..settings.model import Names
+from ..state.source import Source
 from .clients import REJOIN_SECONDS, Clients, GroupGoneError, check_event
+from .stalls import Stalls
 
 _BATCH = 64
 _FLUSH_SECONDS = 2
 
 
 class Listener:
-    def __init__(self, names: Names, clients: Clients, responder: Responder) -> None:
+    def __init__(
+        self, names: Names, clients: Clients, source: Source, responder: Responder
+    ) -> None:
+        self._source, self._stalls = source, Stalls()
+        self._owned: dict[int, int | None] = {}  # each partition's end, when first seen
         self._names, self._clients, self._responder = names, clients, responder
         self._consumer = clients.message_consumer(names.control)
         self._producer = clients.producer()
@@ -43,21 +50,34 @@ class Listener:
                 self._serve(stopping)
             except GroupGoneError as error:
                 log.warning("%s; joining it afresh", error)
-                self._forget(list(self._read))
-                stopping.wait(REJOIN_SECONDS)
+            self._forget([*self._owned, *self._read])
+            if not stopping.wait(REJOIN_SECONDS):
                 self._consumer = self._clients.message_consumer(self._names.control)
 
     def _serve(self, stopping: threading.Event) -> None:
         self._consumer.subscribe([self._names.control], self._on_assign, self._on_revoke)
         try:
-            while not stopping.is_set():
+            while not (stopping.is_set() or self._has_stalled()):
                 self._send(self._responder.replies(self._receive()))
                 self._commit()
         finally:
             with suppress(KafkaException):
                 self._consumer.close()
 
+    def _has_stalled(self) -> bool:
+        ends, positions = self._source.known_ends, {}
+        for number, first_end in self._owned.items():
+            partition = Partition(self._names.control, number)
+            if first_end is None:
+                self._owned[number] = ends.get(partition)
+            else:
+                positions[partition] = self._read.get(number, first_end)
+        if stalled := self._stalls.find(positions, ends, time.monotonic()):
+            log.warning("%s has requests that do not arrive; connecting afresh", stalled)
+        return stalled is not None
+
     def _on_assign(self, _: Consumer, assigned: list[TopicPartition]) -> None:
+        self._owned |= {each.partition: None for each in assigned}
         if assigned:
             log.info("this worker answers the requests on %s", self._names.control)
 
@@ -67,6 +87,7 @@ class Listener:
     def _forget(self, partitions: list[int]) -> None:
         for partition in partitions:
             self._responder.forget(partition)
+            self._owned.pop(partition, None)
             self._read.pop(partition, None)
             self._committed.pop(partition, None)
 

@@ -49,7 +49,7 @@ class Member:
         if (now := self._clock()) >= self._next_chores:
             self._next_chores = now + _CHORE_SECONDS
             self._commit(consumer, self._engine.tenures())
-            self._reader.look_around()
+            self._reader.look_around(now)
 
     def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         consumer.incremental_assign([])

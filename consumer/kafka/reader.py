@@ -5,7 +5,7 @@ known, and it never seeks: in librdkafka a seek can be undone by an offset looku
 under way when the partition was assigned, and the records in between would be skipped.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
@@ -17,7 +17,8 @@ from ..state.engine import Engine
 from ..state.restorer import Claim
 from ..state.restores import Restores
 from ..state.source import Positions, Source, same_topic
-from .clients import Clients, check_event
+from .clients import Clients, check_event, retire
+from .stalls import Stalls
 
 _OUT_OF_RANGE = {
     KafkaError._AUTO_OFFSET_RESET,
@@ -33,15 +34,17 @@ class Reader:
         self,
         group: str,
         clients: Clients,
-        consumer: Consumer,
+        new_consumer: Callable[[], Consumer],
         engine: Engine,
         restores: Restores,
         source: Source,
     ) -> None:
-        self._group, self._clients, self._consumer = group, clients, consumer
+        self._group, self._clients, self._new_consumer = group, clients, new_consumer
+        self.consumer = new_consumer()
         self._engine, self._restores, self._source = engine, restores, source
-        self._reading: set[Partition] = set()
-        self.end_offsets: Positions = {}  # as of the latest fetch; replaced, not changed
+        self._reading: Positions = {}  # where the consumer has got to in each
+        self._stalls = Stalls()
+        self.end_offsets: Positions = {}  # as last seen; replaced, not changed
 
     def begin(self, partitions: Iterable[Partition]) -> None:
         for partition in partitions:
@@ -50,9 +53,10 @@ class Reader:
     def end(self, partitions: list[Partition]) -> None:
         """Stop reading or restoring them. Their shards stay in the engine."""
         self._restores.cancel(partitions)
-        if reading := self._reading.intersection(partitions):
-            self._reading -= reading
-            self._consumer.incremental_unassign([TopicPartition(*each) for each in reading])
+        if reading := self._reading.keys() & set(partitions):
+            for partition in reading:
+                del self._reading[partition]
+            self.consumer.incremental_unassign([TopicPartition(*each) for each in reading])
 
     def ingest(self, messages: list[Message]) -> None:
         """Take what one call to `consume` returned, even if that is nothing."""
@@ -61,32 +65,42 @@ class Reader:
                 self._on_event(part)
             elif part.partition in self._reading:
                 self._engine.fold(part)
+                self._reading[part.partition] = part.offsets[-1] + 1
         # Only between batches, so that no batch holds records from before and after a restore.
         for partition, tenures, start in self._restores.take():
             self._engine.install(partition, tenures)
-            self._consumer.incremental_assign([TopicPartition(*partition, start)])
-            self._reading.add(partition)
+            self.consumer.incremental_assign([TopicPartition(*partition, start)])
+            self._reading[partition] = start
             for shard in (tenure.shard for tenure in tenures):
                 if shard.offset is None:
                     log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
                 else:
                     log.info("%s: restored at offset %d", shard.id, shard.offset)
 
-    def look_around(self) -> None:
-        """Note the partitions' ends, and stop reading a topic that has been replaced."""
+    def look_around(self, now: float) -> None:
+        """Note the partitions' ends, and mend a replaced topic or a stuck consumer."""
         ids = self._source.topic_ids
         for tenure in self._engine.tenures():
             if not same_topic(tenure.shard.topic_id, ids.get(tenure.shard.id.topic)):
                 self._reconsider(tenure.partition, refused=False)
-        ends = {}
+        known = self._source.known_ends
+        if stalled := self._stalls.find(self._reading, known, now):
+            log.warning("%s has records that do not arrive; connecting afresh", stalled)
+            self._replace_consumer()
+        ends = {p: known[p] for p in self._reading.keys() & known.keys()}
         for partition in self._reading:
             with suppress(KafkaException):
-                _, high = self._consumer.get_watermark_offsets(
+                _, high = self.consumer.get_watermark_offsets(
                     TopicPartition(*partition), cached=True
                 )
                 if high >= 0:
-                    ends[partition] = high
+                    ends[partition] = max(high, ends.get(partition, 0))
         self.end_offsets = ends
+
+    def _replace_consumer(self) -> None:
+        retire(self.consumer)
+        self.consumer = self._new_consumer()
+        self.consumer.incremental_assign([TopicPartition(*p, o) for p, o in self._reading.items()])
 
     def _reconsider(self, partition: Partition, *, refused: bool) -> None:
         """A restore finds out what has happened, and either goes on or stops the worker."""
@@ -104,6 +118,7 @@ class Reader:
         if error.code() == KafkaError._PARTITION_EOF:
             if partition in self._reading:
                 self._engine.advance(partition, message.offset() or 0)
+                self._reading[partition] = message.offset() or 0
         elif error.code() in _OUT_OF_RANGE:
             self._reconsider(partition, refused=True)
         elif error.code() in _UNREADABLE:

@@ -20,7 +20,7 @@ from ..errors import ClusterError, StoreError
 from ..records.runs import Partition
 from ..settings.model import Names
 from ..state.topic import INDEX, Record
-from .clients import Clients, check_event
+from .clients import Clients, check_event, retire
 from .cluster import Cluster
 
 _WINDOW_BYTES = 2 * 1024 * 1024  # in flight; each window has the whole timeout
@@ -37,6 +37,7 @@ class StateLog:
         self._silent_until: dict[int, float] = {}  # by partition
         self._advanced = threading.Condition()
         self._position = 0  # in the index
+        self._stuck = False  # the brokers answer, and yet the index does not arrive
         self._refusal: ClusterError | None = None
         self._closing = threading.Event()
         self._follower: threading.Thread | None = None
@@ -65,18 +66,26 @@ class StateLog:
         except IndexError:
             consumer = self._clients.chunk_consumer(self._group)
         consumer.assign([TopicPartition(self.name, partition, start)])
+        sound = True
         try:
             while (message := self._next_chunk(consumer, partition)) is not None:
                 yield message.key() or b"", message.value()
+        except StoreError:
+            sound = False  # after a broker's restart, a consumer can stay silent for good
+            raise
         finally:
-            consumer.unassign()
-            self._idle_readers.append(consumer)
+            if sound:
+                consumer.unassign()
+                self._idle_readers.append(consumer)
+            else:
+                retire(consumer)
 
     def follow(self, take: Callable[[Record], None]) -> None:
-        consumer = self._clients.index_consumer(self._group)
-        consumer.assign([TopicPartition(self.name, INDEX, OFFSET_BEGINNING)])
         self._follower = threading.Thread(
-            target=self._follow, args=[consumer, take], name="ksketch-index", daemon=True
+            target=self._follow,
+            args=[self._index_consumer(), take],
+            name="ksketch-index",
+            daemon=True,
         )
         self._follower.start()
 
@@ -89,6 +98,7 @@ class StateLog:
         with self._advanced:
             while self._position < end:
                 if self._refusal or not self._advanced.wait(_READ_SECONDS):
+                    self._stuck = not self._refusal
                     raise StoreError(str(self._refusal)) if self._refusal else self._silence()
 
     def close(self) -> None:
@@ -157,8 +167,16 @@ class StateLog:
         self._silent_until[partition] = time.monotonic() + _READ_SECONDS
         raise self._silence()
 
+    def _index_consumer(self) -> Consumer:
+        consumer = self._clients.index_consumer(self._group)
+        consumer.assign([TopicPartition(self.name, INDEX, self._position or OFFSET_BEGINNING)])
+        return consumer
+
     def _follow(self, consumer: Consumer, take: Callable[[Record], None]) -> None:
         while not self._closing.is_set():
+            if self._stuck:
+                retire(consumer)
+                consumer, self._stuck = self._index_consumer(), False
             if (first := consumer.poll(_POLL_SECONDS)) is None:
                 continue
             position, refusal = self._position, None

@@ -60,6 +60,7 @@ class Watch:
         asked_at = time.time()
         self.ages.note(cluster.end_offsets(topics), asked_at)
         cluster.read_ids(topics)
+        cluster.end_offsets([self.settings.names.control])  # for the listener to compare with
 
     def _check_state_topic(self) -> None:
         cluster = self.cluster

@@ -26,6 +26,10 @@ class Source(Protocol):
     def topic_ids(self) -> Mapping[str, str]:
         """As last seen, where the brokers give them."""
 
+    @property
+    def known_ends(self) -> Positions:
+        """What `end_offsets` gave last, and none while it fails."""
+
     def partitions(self, topics: Iterable[str]) -> list[Partition]:
         """As last seen."""
 

@@ -1,15 +1,19 @@
-"""Answers of the admin client that one broker cannot be made to give."""
+"""Behaviour of Kafka's clients that one broker cannot be made to bring about."""
 
+import threading
 from concurrent.futures import Future
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
-from confluent_kafka import OFFSET_INVALID, KafkaError, KafkaException
+from confluent_kafka import OFFSET_INVALID, KafkaError, KafkaException, TopicPartition
 
 from ksketch.errors import ClusterError
-from ksketch.kafka import cluster
+from ksketch.kafka import cluster, stalls
+from ksketch.kafka.listener import Listener
 from ksketch.kafka.topics import prepare_state_topic
 from ksketch.records.runs import Partition
+from ksketch.settings.model import Names
 
 
 def with_offsets(monkeypatch, offsets):
@@ -50,3 +54,26 @@ def test_a_cluster_that_forbids_our_segment_settings_still_gets_a_compacted_topi
     prepare_state_topic(hosted, "s")
     assert created["cleanup.policy"] == "compact"
     assert "segment.bytes is fixed" in caplog.text
+
+
+def test_a_listener_that_gets_no_requests_though_their_topic_grows_connects_afresh(monkeypatch):
+    monkeypatch.setattr(stalls, "STALL_SECONDS", 0)
+    control, stopping, closed = Partition("shop.control", 0), threading.Event(), []
+    source = SimpleNamespace(known_ends={control: 5})
+
+    def silent_consumer(_):
+        def poll(_):
+            source.known_ends = {control: source.known_ends[control] + 1}
+
+        if closed:
+            stopping.set()
+        return SimpleNamespace(
+            subscribe=lambda _, on_assign, __: on_assign(None, [TopicPartition(*control)]),
+            poll=poll,
+            close=lambda: closed.append(source.known_ends[control]),
+        )
+
+    clients = SimpleNamespace(message_consumer=silent_consumer, producer=Mock)
+    responder = Mock(**{"replies.return_value": [], "held.return_value": []})
+    Listener(Names("shop"), clients, source, responder).run(stopping)
+    assert closed == [6]

@@ -8,6 +8,7 @@ import pytest
 from ksketch import collector
 from ksketch.errors import StateError, StoreError
 from ksketch.kafka import member
+from ksketch.kafka.stalls import STALL_SECONDS
 from ksketch.records.runs import Partition
 from ksketch.state.checkpoints import MIN_SECONDS_BETWEEN
 from tests.support.memory_topic import MemoryTopic
@@ -184,3 +185,22 @@ def test_a_checkpoint_whose_clean_up_fails_still_counts(place, monkeypatch, capl
     assert rig.checkpoint()
     assert rig.ingest([]).commits == {0: 300}
     assert "old snapshots stay" in caplog.text
+
+
+def test_a_consumer_that_falls_silent_behind_the_end_is_replaced_where_it_was(place, caplog):
+    rig = Rig(place, 2).assign(0, 1).ingest(BATCH[:100] + SECOND[:7])
+    rig.known_ends = {Partition(TOPIC, 0): 100, Partition(TOPIC, 1): 7}
+    for _ in range(3):  # it is at the ends
+        rig.now += STALL_SECONDS
+        rig.ingest([])
+    rig.known_ends = {Partition(TOPIC, 0): 300, Partition(TOPIC, 1): 8}
+    for end in (110, 120, 130):  # one is slow, and the other waits for its turn
+        rig.now += STALL_SECONDS
+        rig.ingest(BATCH[end - 10 : end])
+    assert (rig.starts, rig.metric("lag_records", topic=TOPIC, partition="0")) == (
+        {0: 0, 1: 0},
+        170,
+    )
+    rig.now += STALL_SECONDS
+    assert (rig.ingest([]).starts, finish(rig)) == ({0: 130, 1: 7}, ONE_PASS)
+    assert "moves[0] has records that do not arrive" in caplog.text

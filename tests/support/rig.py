@@ -62,7 +62,7 @@ class Rig:
         self.ends = dict.fromkeys(range(partitions), 0)
         self.first_offset, self.high, self.now = 0, 10**9, 0.0
         self.topic_ids = {TOPIC: topic_id} if topic_id else {}
-        self.starts, self.group = {}, {}
+        self.starts, self.group, self.known_ends = {}, {}, {}
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(place) if isinstance(place, Path) else place.store()
         self.settings = Settings(
@@ -78,7 +78,7 @@ class Rig:
         self.engine, self.ages = Engine(sketches), Ages()
         self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
         self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)
-        self.reader = Reader("group", clients, self, self.engine, self.restores, self)
+        self.reader = Reader("group", clients, self.connect, self.engine, self.restores, self)
         self.member = Member("group", clients, self.engine, self.reader, self.checkpointer, clock)
         self.views = Views(sketches, self.engine, self.loader, self)
         self.responder = Responder(
@@ -154,6 +154,13 @@ class Rig:
     def incremental_unassign(self, partitions):
         for each in partitions:
             del self.starts[each.partition]
+
+    def connect(self):
+        self.starts = {}
+        return self
+
+    def close(self):
+        pass
 
     def poll(self, timeout):
         return None
