@@ -193,11 +193,13 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
     clients.note(error)
 
 
-def retire(consumer: Consumer) -> None:
-    """Close a consumer that may be stuck, without waiting for it."""
+def retire(consumer: Consumer, seconds: float = 0) -> None:
+    """Close a consumer that may be stuck, and wait for that no longer than `seconds`."""
 
     def close() -> None:
         with suppress(KafkaException):
             consumer.close()
 
-    threading.Thread(target=close, daemon=True).start()
+    closing = threading.Thread(target=close, daemon=True)
+    closing.start()
+    closing.join(seconds)

@@ -24,11 +24,12 @@ from ..logs import Throttle, log
 from ..records.runs import Partition
 from ..settings.model import Names
 from ..state.source import Source
-from .clients import REJOIN_SECONDS, Clients, GroupGoneError, check_event
+from .clients import REJOIN_SECONDS, Clients, GroupGoneError, check_event, retire
 from .stalls import Stalls
 
 _BATCH = 64
 _FLUSH_SECONDS = 2
+_CLOSE_SECONDS = 10
 
 
 class Listener:
@@ -61,8 +62,7 @@ class Listener:
                 self._send(self._responder.replies(self._receive()))
                 self._commit()
         finally:
-            with suppress(KafkaException):
-                self._consumer.close()
+            retire(self._consumer, _CLOSE_SECONDS)
 
     def _has_stalled(self) -> bool:
         ends, positions = self._source.known_ends, {}
