@@ -21,7 +21,7 @@ from tests.support.waiting import wait_until
 from .figures import memory_bytes, print_header, print_row, spread
 
 KEYS_PER_SHARD = 50_000  # leaves few counters at zero, so snapshots have their full size
-WINDOW_SECONDS = 60
+WINDOW_SECONDS = 30
 DEFAULT_SESSION = "-X", "session.timeout.ms=10000"
 
 

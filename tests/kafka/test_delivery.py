@@ -119,7 +119,7 @@ def test_a_compacted_topic_is_counted_as_it_stands_and_with_a_warning(deployment
 @pytest.mark.parametrize(
     ("protocol", "kinds"),
     [
-        ("classic", [kind for kind in WEIGHTS if kind != "restart_broker"]),
+        ("classic", [kind for kind in WEIGHTS if kind != "kill_broker"]),
         ("consumer", [kind for kind in WEIGHTS if "broker" not in kind]),
     ],
     ids=["classic", "consumer"],

@@ -85,6 +85,10 @@ class Fleet:
             self.settle()
         node.start()
         kafka.wait_until_in_sync()
+        if not kafka.coordinates():  # then no consumer can work, ours or any other
+            print("The broker came back with no group coordinator, and is restarted.", flush=True)
+            node.stop()
+            node.start()
         self.settle()
 
     def kill_broker(self):

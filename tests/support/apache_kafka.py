@@ -7,10 +7,12 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import (
     AclBinding,
     AclBindingFilter,
@@ -152,6 +154,25 @@ class ApacheKafka:
             )
 
         wait_until(in_sync, "every replica is in sync", timeout=180, pause=0.2)
+
+    def coordinates(self, seconds=30):
+        """Whether a plain consumer can commit an offset, in a group of its own."""
+        consumer = Consumer(
+            {"bootstrap.servers": self.address, "group.id": "probe", "log_level": 0}
+        )
+        topic, done = next(iter(self.admin.list_topics(timeout=30).topics)), threading.Event()
+
+        def commit():
+            deadline = time.monotonic() + seconds
+            while not done.is_set() and time.monotonic() < deadline:
+                with suppress(KafkaException):
+                    consumer.commit(offsets=[TopicPartition(topic, 0, 0)], asynchronous=False)
+                    done.set()
+                done.wait(0.2)
+            consumer.close()
+
+        threading.Thread(target=commit, daemon=True).start()
+        return done.wait(seconds)
 
     def create_topic(self, name, partitions):
         self.admin.create_topics([NewTopic(name, partitions, -1)])[name].result(30)
