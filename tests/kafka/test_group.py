@@ -30,8 +30,9 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
     asked = [key for key, _ in records[:100]]
     sizes = "--epsilon", "0.01", "--key-type", "int", "--range", "0:4999", "--range-epsilon", "0.05"
     # No session may end on a slow machine, because a lost partition is not handed over.
-    deployment.kafka.configure(deployment.name, {"consumer.session.timeout.ms": "60000"}, "GROUP")
-    flags = *RARELY, *sizes, *(PATIENT if protocol == "classic" else ())
+    deployment.kafka.configure(deployment.name, {"consumer.session.timeout.ms": "20000"}, "GROUP")
+    # Yet a worker that stops in a rebalance can stay a member until its session ends.
+    flags = *RARELY, *sizes, *(("-X", "session.timeout.ms=20000") if protocol == "classic" else ())
 
     def send(pairs):
         for partition in range(3):  # every frequent key goes to all of them
@@ -44,7 +45,7 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
 
     send(records[:6000])
     workers = [deployment.start(*flags, protocol=protocol)]
-    client = deployment.client()
+    client = deployment.client(timeout_seconds=120)
     alone = answers()
     for _ in range(2):
         workers.append(deployment.start(*flags, protocol=protocol))
