@@ -39,14 +39,7 @@ class DirectoryStore:
         partial = path.with_suffix(f".{secrets.token_hex(8)}.partial")
         with _reporting("write", path):
             _make_folder(path.parent)
-            try:
-                with partial.open("xb") as file:
-                    file.write(snapshot)
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+            write_whole(path, snapshot, partial)
             _sync_folder(path.parent)
 
     def prune(self, shard: ShardId, below: int) -> None:
@@ -100,6 +93,18 @@ class DirectoryStore:
 
     def _path(self, shard: ShardId, rank: int) -> Path:
         return self._folder(shard) / f"{rank:020d}.ksketch"
+
+
+def write_whole(path: Path, data: bytes, partial: Path) -> None:
+    """Write to `partial`, which takes the name `path` only once all of it is on disk."""
+    try:
+        with partial.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager

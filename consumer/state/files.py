@@ -1,6 +1,5 @@
 """Snapshots in the files and folders that a user names."""
 
-import os
 import re
 import secrets
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from sketch_core.shard import Shard
 
 from ..errors import StateError
 from .archive import Archive
-from .directory import DirectoryStore
+from .directory import DirectoryStore, write_whole
 from .loader import Shelf
 
 Content: TypeAlias = Sketch | RangeSketch | Archive
@@ -36,14 +35,7 @@ def write(path: Path, data: bytes) -> None:
     try:
         if path.exists() and not (path.is_file() and _may_replace(path)):
             raise StateError(f"{path} exists and is not a snapshot; name another file with -o")
-        with partial.open("xb") as file:
-            try:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+        write_whole(path, data, partial)
     except OSError as error:
         raise StateError(f"cannot write {path}: {error.strerror}") from None
 
