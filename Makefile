@@ -5,7 +5,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/records/*.c)
 
-.PHONY: demo test lint soak bench clean
+.PHONY: demo test lint soak bench accuracy clean
 
 demo: $(VENV)/.run
 	$(BIN)/ksketch demo $(ARGS)
@@ -24,6 +24,9 @@ soak: $(VENV)/.run
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.bench $(ARGS)
+
+accuracy: $(VENV)/.bench
+	$(BIN)/python -m tests.accuracy $(ARGS)
 
 clean:
 	rm -rf $(VENV) .cache build dist *.egg-info sketch_core/*.so consumer/records/*.so

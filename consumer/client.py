@@ -3,7 +3,7 @@
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
@@ -25,8 +25,8 @@ class Client:
     """A connection to the deployment called `name`, or to the one whose first topic is `topic`.
 
     Each method returns the reply as docs/protocol.md describes it, or raises QueryError.
-    Their `options` are the request's optional fields: `sketch`, `estimator`, `fresh`, `at_least`
-    and `timeout_seconds`. `properties` go to librdkafka.
+    Their `options` are the request's optional fields: `sketch`, `estimator`, `confidence`,
+    `fresh`, `at_least` and `timeout_seconds`. `properties` go to librdkafka.
     Threads that share a client take turns.
     """
 
@@ -65,12 +65,28 @@ class Client:
         """The estimated total of each key."""
         return self.request("point", keys=keys, **options)
 
-    def range(self, low: int, high: int, **options: object) -> dict[str, Any]:
-        """The estimated total of the keys from `low` to `high`, ends included."""
-        return self.request("range", ranges=[[low, high]], **options)
+    def range(
+        self, low: int | str, high: int | str | None = None, **options: object
+    ) -> dict[str, Any]:
+        """The estimated total of the keys from `low` to `high`, or of the CIDR block `low`."""
+        return self.request("range", ranges=[low if high is None else [low, high]], **options)
+
+    def top(
+        self, k: int | None = None, order: str | None = None, **options: object
+    ) -> dict[str, Any]:
+        """The k keys (10) with the `largest` totals, or the `smallest`."""
+        return self.request("top", k=k, order=order, **options)
+
+    def quantile(self, q: float | Sequence[float], **options: object) -> dict[str, Any]:
+        """For each q, the least key at which the running total reaches that share of the whole."""
+        return self.request("quantile", q=q, **options)
+
+    def inner_product(self, other: str, **options: object) -> dict[str, Any]:
+        """The sum, over the keys, of a sketch's total times that of the sketch called `other`."""
+        return self.request("inner_product", **{"with": other}, **options)
 
     def info(self, **options: object) -> dict[str, Any]:
-        """A sketch's exact totals and its size."""
+        """A sketch's exact totals, size and accuracy; with `error`, an epsilon that reaches it."""
         return self.request("info", **options)
 
     def checkpoint(self, **options: object) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 from sketch_core import CounterOverflowError, EstimatorError
 from sketch_core.estimators import ESTIMATORS
 from sketch_core.shard import Cause
+from sketch_core.summaries import Summaries
 
 from .errors import StateError
 from .records.runs import Partition
@@ -95,13 +96,7 @@ class ViewCollector(Collector):
     def _measure(self) -> None:
         complete = _gauge("view_complete", "1 if answers cover every partition, else 0.", "sketch")
         gaps = _gauge("view_gaps", "Accepted gaps in what answers cover.", "sketch", "cause")
-        points, ranges = (
-            _gauge(name, f"Proved bound on {what}, in the deltas' units.", "sketch", "estimator")
-            for name, what in [
-                ("error_bound", "a point's error"),
-                ("range_error_bound", "any range's error"),
-            ]
-        )
+        accuracy = _Accuracy()
         for name in self._sketches:
             try:
                 view = self._views.build(name)
@@ -112,11 +107,46 @@ class ViewCollector(Collector):
             for cause in get_args(Cause):
                 times = (each[cause].times for each in view.gaps.values() if cause in each)
                 gaps.add_metric([name, cause], sum(times))
-            for family, sketch in (points, view.summaries.points), (ranges, view.summaries.ranges):
-                if sketch is None or not view.positions:
-                    continue
-                for estimator in ESTIMATORS:
-                    with suppress(EstimatorError):
-                        bound = sketch.error_bound(estimator) / 10**sketch.scale
-                        family.add_metric([name, estimator], bound)
-        self._measured = time.monotonic(), [complete, gaps, points, ranges]
+            if view.positions:
+                accuracy.measure(name, view.summaries)
+        self._measured = time.monotonic(), [complete, gaps, *accuracy.families]
+
+
+class _Accuracy:
+    """Amounts are in the deltas' units."""
+
+    def __init__(self) -> None:
+        by_estimator = "sketch", "estimator"
+        self._bound = _gauge("error_bound", "Proved bound on a point's error.", *by_estimator)
+        self._range_bound = _gauge(
+            "range_error_bound", "Proved bound on any range's error.", *by_estimator
+        )
+        self._width = _gauge("interval_width", "Width of a point's calibrated interval.", "sketch")
+        self._error = _gauge(
+            "audit_mean_absolute_error", "Measured error of the sampled keys.", *by_estimator
+        )
+        self._coverage = _gauge(
+            "audit_coverage_ratio", "Share of the sampled keys inside their intervals.", "sketch"
+        )
+        self._sampled = _gauge("audit_sample_keys", "Keys that are counted exactly.", "sketch")
+        self._distinct = _gauge("distinct_keys", "Keys that have had an update.", "sketch")
+        self.families: list[Metric] = list(vars(self).values())
+
+    def measure(self, name: str, summaries: Summaries) -> None:
+        points, unit = summaries.points, 10**summaries.points.scale
+        audits = {}
+        for estimator in ESTIMATORS:
+            for family, sketch in (self._bound, points), (self._range_bound, summaries.ranges):
+                with suppress(EstimatorError):
+                    if sketch is not None:
+                        family.add_metric([name, estimator], sketch.error_bound(estimator) / unit)
+            with suppress(EstimatorError):
+                if audit := points.audit(estimator):
+                    audits[estimator] = audit
+                    self._error.add_metric([name, estimator], audit.mean_absolute_error / unit)
+        self._width.add_metric([name], points.interval_width() / unit)
+        self._sampled.add_metric([name], audits["auto"].keys if audits else 0)
+        if audits:
+            self._coverage.add_metric([name], audits["auto"].coverage)
+        if points.distinct_keys is not None:
+            self._distinct.add_metric([name], points.distinct_keys)

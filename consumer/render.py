@@ -34,15 +34,13 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
         print_table(
             ["sketch", reply.get("sketch", "")], ([name, v] for name, v in results[0].items())
         )
-    else:
-        subject = "key" if op == "point" else "range"
-        columns = ["estimate", "low", "high"]
-        print_table(
-            [subject, *columns],
-            ([label(result[subject]), *(result[c] for c in columns)] for result in results),
+    elif op == "quantile":
+        print_table(list(results[0]), (result.values() for result in results))
+        click.echo(
+            "\nEach true quantile lies from low to high, provided that no total is negative."
         )
-        percent = (Decimal(str(reply["confidence"])) * 100).normalize()
-        click.echo(f"\nEach interval holds with {percent:f}% confidence ({reply['estimator']}).")
+    else:
+        _print_estimates(op, reply)
     if not fresh and op != "checkpoint":
         age = reply.get("age_seconds")
         old = f", partly from snapshots up to {age:.1f} s old" if age else ""
@@ -50,12 +48,34 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
     print_notes(warnings_in(reply))
 
 
+def _print_estimates(op: str, reply: wire.Document) -> None:
+    results, columns = reply["results"], ["estimate", "low", "high"]
+    if op == "inner_product":
+        subject, labels = "sketches", [f"{reply['sketch']} x {reply['with']['sketch']}"]
+    else:
+        subject = "range" if op == "range" else "key"
+        labels = [label(each[subject]) + "..." * ("truncated" in each) for each in results]
+    rows = zip(labels, results, strict=True)
+    print_table([subject, *columns], ([name, *map(each.get, columns)] for name, each in rows))
+    percent = (Decimal(str(reply["confidence"])) * 100).normalize()
+    holds = f"holds with {percent:f}% confidence ({reply['estimator']})"
+    if op != "top":
+        click.echo(f"\nEach interval {holds}.")
+        return
+    click.echo(f"\nAn interval {holds} for a key named in advance; these lean outward.")
+    if (bound := reply["unranked_bound"]) is None:
+        click.echo("Every key was ranked.")
+    else:
+        beyond = "above" if reply["order"] == "largest" else "below"
+        click.echo(f"Every key with a total {beyond} {_cell(bound)} was ranked.")
+
+
 def print_notes(notes: Iterable[str]) -> None:
     for note in notes:
         click.echo(printable(note), err=True)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: int = 0) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Iterable[object]], indent: int = 0) -> None:
     """The first column is set left and the rest right. Nothing is cut to fit the terminal."""
     cells = [[printable(_cell(value)) for value in row] for row in [header, *rows]]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
@@ -78,6 +98,8 @@ def label(subject: object) -> str:
 def _cell(value: object) -> str:
     if isinstance(value, int | Decimal):
         return f"{value:,}" if isinstance(value, int) else f"{value:,f}"
+    if isinstance(value, float):
+        return f"{Decimal(repr(value)).normalize():,f}"
     if isinstance(value, list):
         return label(value)
     return "none" if value is None else str(value)
@@ -93,6 +115,8 @@ def warnings_in(reply: wire.Document) -> Iterator[str]:
         yield f"Warning: the counts have gaps in {_some(names)}; -J gives the offsets."
     if rejected := reply.get("rejected"):
         yield f"Warning: bad records skipped: {rejected:,}. The worker's log gives the reasons."
+    if (other := reply.get("with")) and other["sketch"] != reply["sketch"]:
+        yield from (f"{warning} (Sketch {other['sketch']}.)" for warning in warnings_in(other))
 
 
 def _some(names: Sequence[str]) -> str:

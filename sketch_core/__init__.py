@@ -16,9 +16,11 @@ from .errors import (
 )
 from .estimators import Estimate
 from .range_sketch import RangeSketch
-from .sketch import Sketch
+from .ranking import Ranking
+from .sketch import Audit, Sketch
 
 __all__ = [
+    "Audit",
     "CounterOverflowError",
     "Estimate",
     "EstimatorError",
@@ -26,6 +28,7 @@ __all__ = [
     "MismatchError",
     "ParameterError",
     "RangeSketch",
+    "Ranking",
     "Sketch",
     "SketchError",
     "SnapshotError",

@@ -11,3 +11,25 @@ def scatter(
 def scatter_exact(
     cells: Int64s, codes: Int64s, deltas: Int64s, origin: int, shift: int, /
 ) -> None: ...
+def parse_addresses(keys: list[object], out: Int64s, /) -> list[int]: ...
+def scatter_and_watch(
+    table: Int64s,
+    constants: UInt64s,
+    codes: Int64s,
+    deltas: Int64s,
+    pool: Int64s,
+    marks: Int64s,
+    floor: int,
+    joined: Int64s,
+    /,
+) -> tuple[int, int]: ...
+def sample(
+    hashes: UInt64s,
+    totals: Int64s,
+    codes: Int64s,
+    deltas: Int64s,
+    salt: int,
+    last: int,
+    newcomers: Int64s,
+    /,
+) -> int: ...

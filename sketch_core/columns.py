@@ -5,16 +5,18 @@ kernels accept and refuse the same values. 42, "42" and b"42" are one key.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import kernel
+from .addresses import LAST_ADDRESS, show_address, to_address
 from .errors import InputError
 from .hashing import text_code
 from .integers import INT64_MAX, Int64s, excerpt, to_int64
 
-KeyType: TypeAlias = Literal["text", "int"]
+KeyType: TypeAlias = Literal["text", "int", "ipv4"]
 
 
 class Column(NamedTuple):
@@ -40,11 +42,19 @@ def text_bytes(key: object) -> bytes:
     raise InputError(f"{excerpt(key)} is not text, bytes or an integer")
 
 
+def show_code(code: int, key_type: KeyType) -> int | str:
+    """The key that has this code, where keys are not text."""
+    return show_address(code) if key_type == "ipv4" else code
+
+
 def read_keys(keys: list[object], key_type: KeyType) -> Column:
     """The code of each key."""
     if key_type == "int":
         return read_numbers(keys)
     codes = np.empty(len(keys), np.int64)
+    if key_type == "ipv4":
+        left = kernel.parse_addresses(keys, codes)
+        return _finish(codes, left, lambda index: to_address(keys[index]))
     left = kernel.hash_texts(keys, codes)
     return _finish(codes, left, lambda index: text_code(text_bytes(keys[index])))
 
@@ -58,22 +68,33 @@ def read_numbers(values: list[object], scale: int = 0) -> Column:
 
 def as_array(column: Iterable[object], kind: KeyType, name: str) -> Int64s:
     """A caller's list or array as codes or numbers, or an error naming the first bad entry."""
+    return with_texts(column, kind, name)[0]
+
+
+def with_texts(column: Iterable[object], kind: KeyType, name: str) -> tuple[Int64s, list[object]]:
+    """As `as_array`; and the entries themselves, where they are text."""
     if hasattr(column, "__array__") and not np.ma.is_masked(column):
         array = np.asarray(column)
         if array.ndim != 1:
             raise InputError(f"{name} must have one dimension, not {array.ndim}")
-        fits = array.dtype.kind == "i" or (
-            array.dtype.kind == "u" and array.max(initial=0) <= INT64_MAX
-        )
-        if kind == "int" and fits:
-            return np.require(array, np.int64, ["C", "A"])
+        if _holds_codes(array, kind):
+            return np.require(array, np.int64, ["C", "A"]), []
         column = array.tolist()
     if isinstance(column, str | bytes | bytearray | Mapping) or not isinstance(column, Iterable):
         raise InputError(f"{name} must be a list or an array, not {excerpt(column)}")
-    values, faults = read_keys(column if type(column) is list else list(column), kind)
+    entries = column if type(column) is list else list(column)
+    values, faults = read_keys(entries, kind)
     for index, fault in faults.items():
         raise InputError(f"{name}[{index}]: {fault}", fault.reason)
-    return values
+    return values, entries if kind == "text" else []
+
+
+def _holds_codes(array: NDArray[Any], kind: KeyType) -> bool:
+    if kind == "text" or array.dtype.kind not in "iu":
+        return False
+    if kind == "ipv4":
+        return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= LAST_ADDRESS)
+    return array.dtype.kind == "i" or bool(array.max(initial=0) <= INT64_MAX)
 
 
 def _finish(values: Int64s, left: list[int], convert: Callable[[int], int]) -> Column:

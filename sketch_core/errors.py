@@ -26,7 +26,7 @@ class MismatchError(SketchError):
 
 
 class EstimatorError(SketchError):
-    """The estimator is unknown, or its promise does not hold for this stream."""
+    """The estimator is unknown, or this sketch or its stream cannot support the question."""
 
 
 class SnapshotError(SketchError):

@@ -6,19 +6,21 @@ docs/guarantees.md derives each bound. Throughout, epsilon is e / width.
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import EstimatorError
-from .integers import Int64s, excerpt
+from .integers import excerpt
 
 Estimator: TypeAlias = Literal["auto", "dual", "median", "min"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 
 # int64, or Python integers (dtype object) where a sum could pass 64 bits.
 Integers: TypeAlias = NDArray[Any]
+Interval: TypeAlias = tuple[Integers, Integers, Integers]  # estimate, low and high
 T = TypeVar("T")
 
 _E = Fraction(math.nextafter(math.e, 3))  # above e, so rounding never narrows a bound
@@ -57,50 +59,70 @@ def check_name(estimator: object) -> None:
         )
 
 
-def error_bound(estimator: Estimator, width: int, volume: int, total: int, nodes: int) -> int:
-    """The most by which a sum over `nodes` hashed nodes errs, at the estimator's confidence.
+def error_bound(
+    estimator: Estimator, shape: tuple[int, int], mass: int, confidence: float | None
+) -> int:
+    """The most by which the estimator errs, where a row's noise has a mean of `mass` / width.
 
-    Errors are integers, so the bound may be rounded down.
+    `shape` is depth and width. Without a `confidence` it is the textbook's bound, which holds with
+    `proved_confidence`. Errors are integers, so the bound may be rounded down.
     """
-    mass = {"median": 3 * volume, "min": total}.get(estimator, volume)
-    return math.floor(_E * nodes * mass / width)
+    depth, width = shape
+    if confidence is None:
+        factor = 3 * _E if estimator == "median" else _E
+    else:
+        factor = 1 / Fraction(_row_failure(estimator, depth, 1 - confidence))
+    return math.floor(factor * mass / width)
 
 
 def proved_confidence(estimator: Estimator, depth: int) -> float:
     """One minus the chance that the bound fails, with that chance rounded up to two digits."""
-    if estimator == "median":
-        row = 1 / (3 * math.e)
-        failure = sum(
-            math.comb(depth, bad) * row**bad * (1 - row) ** (depth - bad)
-            for bad in range((depth + 1) // 2, depth + 1)
-        )
-    else:
-        failure = math.exp(-depth)
+    failure = _failure(estimator, depth, 1 / (3 * math.e if estimator == "median" else math.e))
     places = max(4, 1 - math.floor(math.log10(failure)))
     return float(1 - Fraction(math.ceil(failure * 10**places), 10**places))
 
 
-def interval(reading: Reading, estimator: Estimator, bound: int) -> tuple[Int64s, Int64s, Int64s]:
-    """Estimate, low and high. None leaves the certain bounds, -negative and positive."""
-    floor, ceiling = -reading.negative, reading.positive
+def interval(reading: Reading, estimator: Estimator, bound: int) -> Interval:
+    """By a proved bound. Here `auto` stands for `dual`."""
     if estimator == "min":
-        centre = np.minimum(reading.least, ceiling)
-        floor, ceiling = np.zeros_like(floor), centre
-    elif estimator == "median":
-        centre = _median(reading.rows)
-    else:
-        centre = reading.positive - reading.negative
+        centre = np.minimum(reading.least, reading.positive)
+        return clamped(reading._replace(positive=centre, negative=0 * centre), centre, bound, bound)
+    centre = median(reading.rows) if estimator == "median" else reading.positive - reading.negative
+    return clamped(reading, centre, bound, bound)
+
+
+def clamped(reading: Reading, centre: Integers, below: int, above: int) -> Interval:
+    """None of the three leaves the certain bounds, -negative and positive."""
     estimate, low, high = (
-        np.minimum(np.maximum(values, floor), ceiling).astype(np.int64)
-        for values in (centre, centre - bound, centre + bound)
+        np.minimum(np.maximum(values, -reading.negative), reading.positive)
+        for values in (centre, centre - below, centre + above)
     )
     return estimate, low, high
 
 
-def _median(rows: Integers) -> Integers:
+def median(rows: Integers) -> Integers:
     """At an even depth, the point nearest zero between the middle rows: it favours no sign."""
     depth = rows.shape[-1]
     ordered = np.sort(rows, axis=-1)
     lower, upper = ordered[..., (depth - 1) // 2], ordered[..., depth // 2]
     middle: Integers = np.minimum(np.maximum(lower, 0), upper)
     return middle
+
+
+def _failure(estimator: Estimator, depth: int, row: float) -> float:
+    """The chance that too many rows fail, if each does with the chance `row`."""
+    too_many = (depth + 1) // 2 if estimator == "median" else depth
+    return sum(
+        math.comb(depth, bad) * row**bad * (1 - row) ** (depth - bad)
+        for bad in range(too_many, depth + 1)
+    )
+
+
+@lru_cache(maxsize=64)
+def _row_failure(estimator: Estimator, depth: int, failure: float) -> float:
+    """The inverse of `_failure`, rounded down."""
+    low, high = math.ldexp(failure, -depth), 1.0
+    for _ in range(60):
+        row = math.sqrt(low * high)
+        low, high = (row, high) if _failure(estimator, depth, row) < failure else (low, row)
+    return low

@@ -1,7 +1,7 @@
 """From a key's 64-bit code to its column in each row.
 
 All of this is part of the stored format (docs/snapshot-format.md), and
-native/scatter.c must agree with it bit for bit.
+native/hashing.h must agree with it bit for bit.
 """
 
 from functools import lru_cache
@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import xxhash
 
-from .integers import UInt64s
+from .integers import Int64s, UInt64s
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
@@ -47,3 +47,19 @@ def columns(words: UInt64s, constants: UInt64s, width: int) -> UInt64s:
     hashed = (a * (mixed & np.uint64(0xFFFFFFFF)) + b * (mixed >> half) + c) >> half
     scaled: UInt64s = (hashed * np.uint64(width)) >> half
     return scaled
+
+
+def cells_of(table: Int64s, constants: UInt64s, codes: Int64s) -> Int64s:
+    """A copy of each code's cell in each row, shaped (codes, depth, 2)."""
+    depth, width, _ = table.shape
+    places = columns(codes.view(np.uint64), constants, width).view(np.int64)
+    return gather(table, (places + np.arange(depth) * width).T)
+
+
+def gather(table: Int64s, places: Int64s) -> Int64s:
+    """The cells at `places`, which is shaped (depth, keys), as (keys, depth, 2).
+
+    Rows stay outermost in memory, because numpy is slow to reduce over a short inner axis.
+    """
+    cells: Int64s = table.reshape(-1, 2).take(places, axis=0)
+    return cells.transpose(1, 0, 2)

@@ -19,7 +19,7 @@ MAX_NUMBER_LENGTH = 128
 
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]*)(?:\.([0-9]*))?(?:[eE]([+-]?[0-9]+))?")
 _GROUPED = re.compile(r"[+-]?[0-9.]+(?:[,_' \u00a0\u202f][0-9.]+)+")
-_PADDING = " \t\r\n\ufeff"
+PADDING = " \t\r\n\ufeff"
 _EXCERPT_LENGTH = 60
 
 
@@ -62,7 +62,7 @@ def _parse(value: bytes | bytearray | str, scale: int) -> int:
             f"{excerpt(value)} is longer than a number may be ({MAX_NUMBER_LENGTH} characters)",
             "not_a_number",
         )
-    text = (value if isinstance(value, str) else value.decode(errors="replace")).strip(_PADDING)
+    text = (value if isinstance(value, str) else value.decode(errors="replace")).strip(PADDING)
     match = _DECIMAL.fullmatch(text)
     if match is None:
         raise _why_not_a_number(text, excerpt(value))

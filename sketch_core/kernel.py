@@ -8,8 +8,27 @@ COMPILED = (
 )
 
 if COMPILED:
-    from ._native import hash_texts, parse_numbers, scatter, scatter_exact, sum_by_sign
+    from . import _native as _loops
 else:
-    from .numpy_kernel import hash_texts, parse_numbers, scatter, scatter_exact, sum_by_sign
+    from . import numpy_kernel as _loops  # type: ignore[no-redef]
 
-__all__ = ["COMPILED", "hash_texts", "parse_numbers", "scatter", "scatter_exact", "sum_by_sign"]
+hash_texts = _loops.hash_texts
+parse_addresses = _loops.parse_addresses
+parse_numbers = _loops.parse_numbers
+sample = _loops.sample
+scatter = _loops.scatter
+scatter_and_watch = _loops.scatter_and_watch
+scatter_exact = _loops.scatter_exact
+sum_by_sign = _loops.sum_by_sign
+
+__all__ = [
+    "COMPILED",
+    "hash_texts",
+    "parse_addresses",
+    "parse_numbers",
+    "sample",
+    "scatter",
+    "scatter_and_watch",
+    "scatter_exact",
+    "sum_by_sign",
+]

@@ -6,20 +6,21 @@ made before any write, rules out overflow in every counter and in every P - N.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Annotated, ClassVar, Generic, Self, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import msgspec
 import numpy as np
 
-from . import estimators, kernel, snapshot
-from .columns import KeyType, as_array
+from . import calibration, estimators, kernel, snapshot
+from .columns import KeyType, as_array, with_texts
 from .errors import CounterOverflowError, EstimatorError, InputError, MismatchError, SnapshotError
 from .estimators import Estimator
 from .integers import INT64_MAX, Int64s
-from .parameters import Parameters
+from .parameters import PointParameters, RangeParameters, fraction
 
-P = TypeVar("P", bound=Parameters)
+P = TypeVar("P", bound=PointParameters | RangeParameters)
+T = TypeVar("T")
 Count = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
 
 
@@ -36,20 +37,24 @@ class LinearSketch(ABC, Generic[P]):
 
     _KIND: ClassVar[str]
     _SCHEMA: ClassVar[type]
-    _scanned = -1, False
+    _memos: tuple[int, dict[object, Any]] = -1, {}
 
     def __init__(self, parameters: P) -> None:
         self._parameters = parameters
         self._cells: Int64s = np.zeros((parameters.cells, 2), np.int64)
         self._updates = self._positive = self._negative = 0
 
-    @property
     @abstractmethod
-    def key_type(self) -> KeyType: ...
+    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+        """Add to one cell of every row, or raise before changing any."""
 
     @abstractmethod
-    def _scatter(self, codes: Int64s, deltas: Int64s) -> None:
-        """Add to one cell of every row, or raise before changing any."""
+    def _join(self, other: Self, *, negate: bool) -> None:
+        """Merge what is kept beside the counters. Those are added next, without fail."""
+
+    @property
+    def key_type(self) -> KeyType:
+        return self._parameters.key_type
 
     @property
     def width(self) -> int:
@@ -89,14 +94,14 @@ class LinearSketch(ABC, Generic[P]):
 
     def update(self, keys: Iterable[object], deltas: Iterable[object]) -> None:
         """Add each delta to its key's total: all of them or, after an error, none."""
-        codes = as_array(keys, self.key_type, "keys")
+        codes, texts = with_texts(keys, self.key_type, "keys")
         numbers = as_array(deltas, "int", "deltas")
         if len(codes) != len(numbers):
             raise InputError(f"there are {len(codes)} keys and {len(numbers)} deltas")
-        self._add(codes, numbers)
+        self._add(codes, numbers, texts)
 
     def confidence(self, estimator: Estimator = "auto") -> float:
-        """The probability, at least, with which each of the estimator's intervals holds."""
+        """How often the estimator's intervals hold, unless a question asks for another figure."""
         estimators.check_name(estimator)
         if estimator == "auto":
             return self._parameters.confidence
@@ -152,29 +157,34 @@ class LinearSketch(ABC, Generic[P]):
     def _blank(self) -> Self:
         return self._assemble(self._parameters, np.zeros_like(self._cells), 0, 0, 0)
 
-    def _add(self, codes: Int64s, deltas: Int64s) -> None:
+    def _add(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+        """`texts` has each update's key where keys are text, and is otherwise empty."""
         sums = self._sums_after(len(deltas), *kernel.sum_by_sign(deltas))
-        self._scatter(codes, deltas)
+        self._scatter(codes, deltas, texts)
         self._updates, self._positive, self._negative = sums
 
     def _merge(self, other: Self, *, negate: bool) -> Self:
-        if getattr(other, "_KIND", None) != self._KIND:
-            raise MismatchError(
-                f"cannot combine a {type(self).__name__} with a {type(other).__name__}"
-            )
-        if difference := self._parameters.difference(other._parameters):
-            name, ours, theirs = difference
-            raise MismatchError(
-                f"cannot combine sketches that differ in {name}: {ours!r} and {theirs!r}"
-            )
+        self._check_match(other)
         cells, positive, negative = other._cells, other._positive, other._negative
         if negate:
             cells, positive, negative = cells[:, ::-1], negative, positive
         sums = self._sums_after(other._updates, positive, negative)
+        self._join(other, negate=negate)
         self._cells += cells
         self._updates, self._positive, self._negative = sums
         self._parameters = min(self._parameters, other._parameters, key=lambda p: p.confidence)
         return self
+
+    def _check_match(self, other: Self, but_for: str = "") -> None:
+        if getattr(other, "_KIND", None) != self._KIND:
+            raise MismatchError(
+                f"cannot combine a {type(self).__name__} with a {type(other).__name__}"
+            )
+        if difference := self._parameters.difference(other._parameters, but_for):
+            name, ours, theirs = difference
+            raise MismatchError(
+                f"cannot combine sketches that differ in {name}: {ours!r} and {theirs!r}"
+            )
 
     def _sums_after(self, updates: int, positive: int, negative: int) -> tuple[int, int, int]:
         sums = self._updates + updates, self._positive + positive, self._negative + negative
@@ -186,20 +196,38 @@ class LinearSketch(ABC, Generic[P]):
             )
         return sums
 
-    def _bound(self, estimator: Estimator, nodes: int) -> int:
-        estimators.check_name(estimator)
+    def _plan(self, estimator: Estimator, confidence: float | None) -> tuple[float, bool]:
+        """The confidence of the answer, and whether its interval is calibrated."""
+        level = self.confidence(estimator)
+        if confidence is not None:
+            level = fraction("confidence", confidence)
         if estimator == "min" and self._shows_negative_total():
             raise EstimatorError(
                 "estimator 'min' holds only where no total is negative, and here one is; "
                 "use 'auto', 'dual' or 'median'"
             )
-        return estimators.error_bound(estimator, self.width, self.volume, self.total, nodes)
+        return level, estimator == "auto" and calibration.can_calibrate(self.width, level)
+
+    def _bound(self, estimator: Estimator, confidence: float | None, mass: int) -> int:
+        """The proved bound, where a row's noise has a mean of `mass` / width."""
+        wanted = None if confidence is None else float(confidence)
+        return estimators.error_bound(estimator, (self.depth, self.width), mass, wanted)
+
+    def _mass(self, estimator: Estimator) -> int:
+        return self.total if estimator == "min" else self.volume
 
     def _shows_negative_total(self) -> bool:
-        """Every change raises the count of updates, so that count dates the scan."""
-        if self._scanned[0] != self._updates:
-            self._scanned = self._updates, bool((self._cells[:, 0] < self._cells[:, 1]).any())
-        return self._scanned[1]
+        return self._memo("negative", lambda: bool((self._cells[:, 0] < self._cells[:, 1]).any()))
+
+    def _memo(self, name: object, work_out: Callable[[], T]) -> T:
+        """Every change raises the count of updates, so that count dates what is remembered."""
+        updates, memos = self._memos
+        if updates != self._updates:
+            _, memos = self._memos = self._updates, {}
+        if name not in memos:
+            memos[name] = work_out()
+        found: T = memos[name]
+        return found
 
     def _store(self) -> StoredSketch[P]:
         counters = snapshot.pack_counters(self._cells.reshape(-1))

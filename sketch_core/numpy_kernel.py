@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .hashing import columns, text_code
+from .hashing import columns, mix, text_code
 from .integers import INT64_MAX, Int64s, UInt64s
 
 _BLOCK = 1 << 15  # keeps temporaries small, whatever the size of the batch
+_WATCH_BLOCK = 1 << 12  # what lies beyond a stop has been worked out in vain
 
 
 def hash_texts(keys: list[object], out: Int64s) -> list[int]:
@@ -41,6 +42,11 @@ def parse_numbers(values: list[object], scale: int, out: Int64s) -> list[int]:
     return left
 
 
+def parse_addresses(keys: list[object], out: Int64s) -> list[int]:
+    """Write the number of each plain IPv4 address. Return the indexes left for the caller."""
+    return list(range(len(keys)))
+
+
 def sum_by_sign(deltas: Int64s) -> tuple[int, int]:
     """The exact sum of the positive deltas, and of the negative ones' sizes."""
     positive = negative = 0
@@ -65,6 +71,84 @@ def scatter_exact(cells: Int64s, codes: Int64s, deltas: Int64s, origin: int, shi
     """Add each delta to its node's own cell in `cells`, shaped (nodes, 2)."""
     for block in _blocks(len(codes)):
         _add(cells, _nodes(codes[block], origin, shift).view(np.int64), deltas[block])
+
+
+def scatter_and_watch(
+    table: Int64s,
+    constants: UInt64s,
+    codes: Int64s,
+    deltas: Int64s,
+    pool: Int64s,
+    marks: Int64s,
+    floor: int,
+    joined: Int64s,
+) -> tuple[int, int]:
+    """Add some of the updates, from the first on, and judge each one's key just after it.
+
+    A key outside `pool` joins if it passes one of the `marks` (see candidates.py), and the index of
+    that update goes into `joined`. It stops after an update that fills `joined`, or that leaves
+    either standing below `floor`. Return the number of updates added, and of keys that joined.
+    """
+    codes, deltas = codes[:_WATCH_BLOCK], deltas[:_WATCH_BLOCK]
+    cells = _cells_after_each(table, constants, codes, deltas)
+    net = np.sort(cells[..., 0] - cells[..., 1], axis=0)[len(table) // 2]
+    high, low = marks[2:4]
+    passes = (cells.min(axis=0) > marks[:2]).any(axis=1) | (net > high) | (net < low)
+
+    turns = np.arange(len(codes))
+    keys, key_of = np.unique(codes, return_inverse=True)
+    joins_at = np.full(len(keys), len(codes))
+    np.minimum.at(joins_at, key_of[passes], turns[passes])
+    joins_at[np.isin(keys, pool)] = -1
+    joins, was_in = joins_at[key_of] == turns, joins_at[key_of] < turns
+
+    before, after = (np.stack([each >= high, each <= low]) for each in (net - deltas, net))
+    changes = (after & (joins | was_in)).astype(np.int64) - (before & was_in)
+    standings = marks[4:, np.newaxis] + changes.cumsum(axis=1)
+    stops = (joins.cumsum() == len(joined)) | (standings < floor).any(axis=0)
+    added = int(stops.argmax()) + 1 if stops.any() else len(codes)
+
+    scatter(table, constants, codes[:added], deltas[:added], 0, 0)
+    marks[4:] += changes[:, :added].sum(axis=1)
+    newcomers = np.flatnonzero(joins[:added])
+    joined[: len(newcomers)] = newcomers
+    return added, len(newcomers)
+
+
+def sample(
+    hashes: UInt64s,
+    totals: Int64s,
+    codes: Int64s,
+    deltas: Int64s,
+    salt: int,
+    last: int,
+    newcomers: Int64s,
+) -> int:
+    """Add to `totals` each delta whose key's sampling hash is among the rising `hashes`.
+
+    The indexes of the other updates with a hash up to `last` go into `newcomers`. Return how many.
+    """
+    found = mix(codes.view(np.uint64) ^ np.uint64(salt))
+    (wanted,) = np.nonzero(found <= last)
+    places = np.searchsorted(hashes, found[wanted])
+    known = np.searchsorted(hashes, found[wanted], side="right") > places
+    np.add.at(totals, places[known], deltas[wanted[known]])
+    others = wanted[~known]
+    newcomers[: len(others)] = others
+    return len(others)
+
+
+def _cells_after_each(table: Int64s, constants: UInt64s, codes: Int64s, deltas: Int64s) -> Int64s:
+    """Each update's cells as they will stand just after it, shaped (depth, updates, 2)."""
+    sizes = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)
+    cells = np.empty((len(table), len(codes), 2), np.int64)
+    found = columns(codes.view(np.uint64), constants, table.shape[1]).view(np.int64)
+    for row, places in enumerate(found.T):
+        order = np.argsort(places, kind="stable")
+        ordered, running = places[order], sizes[order].cumsum(axis=0)
+        before_column = (running - sizes[order])[np.searchsorted(ordered, ordered)]
+        cells[row, order] = table[row, ordered] + (running - before_column)
+    return cells
 
 
 def _nodes(codes: Int64s, origin: int, shift: int) -> UInt64s:

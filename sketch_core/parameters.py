@@ -6,6 +6,7 @@ from typing import get_args
 
 import msgspec
 
+from .addresses import LAST_ADDRESS
 from .columns import KeyType
 from .errors import ParameterError
 from .integers import INT64_MAX, INT64_MIN, excerpt
@@ -46,12 +47,14 @@ class Parameters(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
     def cells(self) -> int:
         return sum(self.rows)
 
-    def difference(self, other: "Parameters") -> tuple[str, object, object] | None:
+    def difference(
+        self, other: "Parameters", but_for: str = ""
+    ) -> tuple[str, object, object] | None:
         """The first parameter that keeps the two from being merged, and both its values."""
         for name in self.__struct_fields__:
             ours, theirs = getattr(self, name), getattr(other, name)
             # The confidence shapes the counters only through the depth.
-            if ours != theirs and name != "confidence":
+            if ours != theirs and name not in ("confidence", but_for):
                 return name, ours, theirs
         return None
 
@@ -61,17 +64,23 @@ class PointParameters(Parameters, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.key_type not in get_args(KeyType):
-            raise ParameterError(f"key_type must be 'text' or 'int', not {excerpt(self.key_type)}")
+            raise ParameterError(
+                f"key_type must be 'text', 'int' or 'ipv4', not {excerpt(self.key_type)}"
+            )
         super().__post_init__()
 
 
-class RangeParameters(Parameters, frozen=True, kw_only=True):
+class RangeParameters(Parameters, frozen=True, kw_only=True, omit_defaults=True):
     low: int
     high: int
+    key_type: KeyType = "int"
 
     def __post_init__(self) -> None:
-        whole("low", self.low, INT64_MIN, INT64_MAX)
-        whole("high", self.high, self.low, INT64_MAX)
+        if self.key_type not in ("int", "ipv4"):
+            raise ParameterError(f"key_type must be 'int' or 'ipv4', not {excerpt(self.key_type)}")
+        least, most = (0, LAST_ADDRESS) if self.key_type == "ipv4" else (INT64_MIN, INT64_MAX)
+        whole("low", self.low, least, most)
+        whole("high", self.high, self.low, most)
         super().__post_init__()
 
     @property
@@ -99,7 +108,7 @@ def choose_width(epsilon: float | None, width: int | None, default_epsilon: floa
         if epsilon is not None:
             raise ParameterError("give epsilon or width, not both")
         return whole("width", width, 1, MAX_CELLS)
-    epsilon = _fraction("epsilon", default_epsilon if epsilon is None else epsilon)
+    epsilon = fraction("epsilon", default_epsilon if epsilon is None else epsilon)
     if math.e / epsilon > MAX_CELLS:
         raise ParameterError(f"epsilon {epsilon} needs more than {MAX_CELLS} columns; raise it")
     return math.ceil(math.e / epsilon)
@@ -117,13 +126,13 @@ def choose_depth(confidence: float | None, depth: int | None) -> tuple[int, floa
 
 
 def _depth_for(confidence: float) -> int:
-    depth = math.ceil(-math.log1p(-_fraction("confidence", confidence)))
+    depth = math.ceil(-math.log1p(-fraction("confidence", confidence)))
     if depth > MAX_DEPTH:
         raise ParameterError(f"confidence {confidence} needs more than {MAX_DEPTH} rows; lower it")
     return depth
 
 
-def _fraction(name: str, value: object) -> float:
+def fraction(name: str, value: object) -> float:
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
     raise ParameterError(f"{name} must be above 0 and below 1, not {excerpt(value)}")

@@ -5,29 +5,38 @@ A key's position is its distance from the domain's low end. Levels below
 of a slice of that array, so the upper levels are exact without being stored.
 """
 
+import math
 from collections import defaultdict
-from typing import SupportsIndex
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 
-from . import estimators, kernel
-from .columns import KeyType
+from . import calibration, descent, estimators, kernel
+from .addresses import LAST_ADDRESS, to_address, to_block
+from .calibration import FEWEST_PHANTOMS, Noise
+from .columns import KeyType, show_code
+from .descent import Levels
 from .dyadic import Node, cover
-from .errors import InputError
-from .estimators import Estimate, Estimator, Integers, Reading
+from .errors import EstimatorError, InputError, ParameterError
+from .estimators import Estimate, Estimator, Integers, Interval, Reading
 from .hashing import columns, row_constants
 from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s, excerpt
 from .linear import LinearSketch, StoredSketch
 from .parameters import MAX_SCALE, RangeParameters, choose_depth, choose_width, whole
 
 DEFAULT_RANGE_EPSILON = 1e-3
+_BEAM = 1024
 
 
 class RangeSketch(LinearSketch[RangeParameters]):
     """Estimates the total of any range of the keys from `low` to `high`, ends included.
 
     Size each level with `epsilon` (default 0.001) and `confidence` (default 0.99), or
-    with `width` and `depth`.
+    with `width` and `depth`. With `key_type="ipv4"` the domain is by default every address.
     """
 
     _KIND = "range_sketch"
@@ -35,17 +44,20 @@ class RangeSketch(LinearSketch[RangeParameters]):
 
     def __init__(
         self,
-        low: int,
-        high: int,
+        low: int | str | None = None,
+        high: int | str | None = None,
         epsilon: float | None = None,
         confidence: float | None = None,
         *,
+        key_type: KeyType = "int",
         seed: int = 0,
         scale: int = 0,
         width: int | None = None,
         depth: int | None = None,
     ) -> None:
         depth, confidence = choose_depth(confidence, depth)
+        if key_type == "ipv4":
+            low, high = _address_domain(low, high)
         super().__init__(
             RangeParameters(
                 width=choose_width(epsilon, width, DEFAULT_RANGE_EPSILON),
@@ -55,12 +67,9 @@ class RangeSketch(LinearSketch[RangeParameters]):
                 confidence=confidence,
                 low=whole("low", low, INT64_MIN, INT64_MAX),
                 high=whole("high", high, INT64_MIN, INT64_MAX),
+                key_type=key_type,
             )
         )
-
-    @property
-    def key_type(self) -> KeyType:
-        return "int"
 
     @property
     def low(self) -> int:
@@ -71,38 +80,114 @@ class RangeSketch(LinearSketch[RangeParameters]):
         return self._parameters.high
 
     def range(
-        self, low: SupportsIndex, high: SupportsIndex, estimator: Estimator = "auto"
+        self,
+        low: object,
+        high: object = None,
+        estimator: Estimator = "auto",
+        confidence: float | None = None,
     ) -> Estimate[int]:
-        """The estimated total of the keys from `low` to `high`, clipped to the domain."""
-        tables, constants, exact = self._levels()
-        exact_level = len(tables)
+        """The estimated total of the keys from `low` to `high`, clipped to the domain.
+
+        Where keys are addresses, `low` alone may be a CIDR block.
+        """
+        level, is_calibrated = self._plan(estimator, confidence)
+        tables, constants, exact, _ = self._levels()
         known = 0
         fringes: dict[int, list[Node]] = defaultdict(list)  # by the exact node that holds them
-        for node in self._cover(_end(low), _end(high)):
-            rise = node.level - exact_level
+        for node in self._cover(*self._ends(low, high)):
+            rise = node.level - len(tables)
             if rise < 0:
                 fringes[node.number >> -rise].append(node)
             else:
                 sums = exact[node.number << rise : (node.number + 1) << rise].sum(axis=0)
                 known += int(sums[0]) - int(sums[1])
+        if not fringes:
+            return Estimate(known, known, known, level)
 
-        reading = estimators.read(np.zeros((1, self.depth, 2), object))
-        for holder, nodes in fringes.items():
-            fringe = _read_fringe(tables, constants, nodes, exact[holder])
-            reading = Reading(*(ours + more for ours, more in zip(reading, fringe, strict=True)))
-        bound = self._bound(estimator, sum(map(len, fringes.values())))
-        estimate, least, most = (
-            known + int(value[0]) for value in estimators.interval(reading, estimator, bound)
+        cells = [_cells(tables, constants, nodes) for nodes in fringes.values()]
+        readings = map(_read_fringe, cells, exact[list(fringes)])
+        reading = Reading._make(map(sum, zip(*readings, strict=True)))
+        nodes = [node for fringe in fringes.values() for node in fringe]
+        if is_calibrated:
+            found = self._calibrated(nodes, np.concatenate(cells), reading, level)
+        else:
+            bound = self._bound(estimator, confidence, len(nodes) * self._mass(estimator))
+            found = estimators.interval(reading, estimator, bound)
+        estimate, least, most = (known + int(values[0]) for values in found)
+        return Estimate(estimate, least, most, level)
+
+    def quantile(self, q: float) -> Any:
+        """The least key at which the running total reaches the share `q` of the whole."""
+        return self.quantiles([q]).estimate[0]
+
+    def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
+        """Each share's `quantile`, and keys that the true one is neither below nor above."""
+        if isinstance(shares, str | bytes) or not isinstance(shares, Iterable):
+            raise InputError(f"the shares must be a list of numbers, not {excerpt(shares)}")
+        ranks = [max(1, math.ceil(_share(q) * self.total)) for q in shares]
+        if self._shows_negative_total():
+            raise negative_totals_error()
+        if not self.total:
+            raise EstimatorError("there is no quantile yet: the keys' totals add up to 0")
+        estimate, low, high = (
+            [self._key(self.low + position) for position in positions.tolist()]
+            for positions in descent.at_ranks(self._levels(), ranks)
         )
-        return Estimate(estimate, least, most, self.confidence(estimator))
+        return Estimate(estimate, low, high, 1.0)
 
     def error_bound(self, estimator: Estimator = "auto") -> int:
-        """The most by which the estimator errs on any one range, at its confidence."""
-        return self._bound(estimator, nodes=2 * self._parameters.exact_level)
+        """The proved bound on any one range's error. For `auto` it is the bound of `dual`."""
+        self._plan(estimator, None)
+        nodes = 2 * self._parameters.exact_level
+        return self._bound(estimator, None, nodes * self._mass(estimator))
+
+    def _heaviest(self, k: int, plane: int, *, by_net: bool) -> tuple[Int64s, int | None]:
+        """Keys that may have the most of a plane, and the most that any other can have."""
+        positions, ceiling = descent.heaviest(self._levels(), plane, _BEAM + k, by_net=by_net)
+        return positions.view(np.int64) + np.int64(self.low), ceiling
+
+    def _calibrated(
+        self, nodes: list[Node], cells: Integers, reading: Reading, confidence: float
+    ) -> Interval:
+        """Each level has its own rule. A phantom range has a phantom in place of each node."""
+        noises = [self._noise(node.level) for node in nodes]
+        values = {rule: calibration.apply(rule, cells) for rule in {n.rule for n in noises}}
+        centre = sum(values[noise.rule][place] - noise.bias for place, noise in enumerate(noises))
+        count = calibration.phantoms_for(confidence)
+        errors, met = self._noise(nodes[0].level).errors(count) * 0, set()
+        for node, noise in zip(nodes, noises, strict=True):
+            more = noise.errors(count)
+            errors += _shifted(more) if node.level in met else more
+            met.add(node.level)
+        bias = calibration.middle(errors[:FEWEST_PHANTOMS])
+        margins = calibration.margins(errors - bias, confidence, self.width)
+        return estimators.clamped(reading, np.array([centre - bias], object), *margins)
+
+    def _noise(self, level: int) -> Noise:
+        return self._memo(
+            level, lambda: Noise(self._levels().tables[level], self.seed, self.volume)
+        )
+
+    @property
+    def _domain(self) -> tuple[int | str, int | str]:
+        return self._key(self.low), self._key(self.high)
+
+    def _key(self, code: int) -> int | str:
+        return show_code(code, self.key_type)
+
+    def _ends(self, low: object, high: object) -> tuple[int, int]:
+        if self.key_type == "ipv4":
+            ends = to_block(low) if high is None else (to_address(low), to_address(high))
+        else:
+            ends = _end(low), _end(high)
+        if ends[0] > ends[1]:
+            first, last = (
+                excerpt(end) if self.key_type == "int" else self._key(end) for end in ends
+            )
+            raise InputError(f"the range {first}..{last} runs backwards")
+        return ends
 
     def _cover(self, low: int, high: int) -> list[Node]:
-        if low > high:
-            raise InputError(f"the range {excerpt(low)}..{excerpt(high)} runs backwards")
         first, last = max(low, self.low) - self.low, high - self.low
         if high >= self.high >= low:
             # No key lies beyond the domain, so the range may run on to the end of the last
@@ -110,24 +195,35 @@ class RangeSketch(LinearSketch[RangeParameters]):
             last = (self.high - self.low) | ((1 << self._parameters.exact_level) - 1)
         return cover(first, last) if low <= self.high else []
 
-    def _levels(self) -> tuple[Int64s, UInt64s, Int64s]:
-        """The hashed levels' tables, their rows' constants, and the exact level."""
+    def _levels(self) -> Levels:
         levels = self._parameters.exact_level
         hashed, exact = np.split(self._cells, [levels * self.depth * self.width])
         tables = hashed.reshape(levels, self.depth, self.width, 2)
-        return tables, row_constants(self.seed, levels, self.depth), exact
+        return Levels(
+            tables, row_constants(self.seed, levels, self.depth), exact, self.high - self.low
+        )
 
-    def _scatter(self, codes: Int64s, deltas: Int64s) -> None:
+    def _join(self, other: Self, *, negate: bool) -> None:
+        """Nothing is kept beside the counters."""
+
+    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
         if len(codes) and (codes.min() < self.low or codes.max() > self.high):
             index = int(np.argmax((codes < self.low) | (codes > self.high)))
+            key, (low, high) = self._key(int(codes[index])), self._domain
             raise InputError(
-                f"keys[{index}]: {codes[index]} is outside the domain {self.low}..{self.high}",
-                "key_out_of_range",
+                f"keys[{index}]: {key} is outside the domain {low}..{high}", "key_out_of_range"
             )
-        tables, constants, exact = self._levels()
+        tables, constants, exact, _ = self._levels()
         for level, table in enumerate(tables):
             kernel.scatter(table, constants[level], codes, deltas, self.low, level)
         kernel.scatter_exact(exact, codes, deltas, self.low, len(tables))
+
+
+def negative_totals_error() -> EstimatorError:
+    return EstimatorError(
+        "a quantile needs every total to be 0 or more, and here one is negative, so the running "
+        "total goes down as well as up; ask for ranges instead"
+    )
 
 
 def _end(value: object) -> int:
@@ -136,13 +232,38 @@ def _end(value: object) -> int:
     raise InputError(f"a range's ends must be integers, not {excerpt(value)}")
 
 
-def _read_fringe(tables: Int64s, constants: UInt64s, nodes: list[Node], holder: Int64s) -> Reading:
-    """The summed reading of hashed nodes that all lie inside the exact node `holder`."""
+def _share(q: object) -> Fraction:
+    """As it was written: the float 0.1 is a little more than a tenth."""
+    if isinstance(q, Real | Decimal) and not isinstance(q, bool) and q == q and 0 <= q <= 1:  # type: ignore[operator]
+        return Fraction(repr(float(q)))
+    raise InputError(f"q must be a number from 0 to 1, not {excerpt(q)}")
+
+
+def _address_domain(low: object, high: object) -> tuple[int, int]:
+    try:
+        if high is None:
+            return (0, LAST_ADDRESS) if low is None else to_block(low)
+        return to_address(low), to_address(high)
+    except InputError as error:
+        raise ParameterError(str(error)) from None
+
+
+def _shifted(errors: Integers) -> Integers:
+    """The same phantoms, for a level's second node: each one place on, block by block."""
+    return np.roll(errors.reshape(-1, FEWEST_PHANTOMS), 1, axis=1).ravel()
+
+
+def _cells(tables: Int64s, constants: UInt64s, nodes: list[Node]) -> Integers:
     levels = np.array([node.level for node in nodes])
     numbers = np.array([node.number for node in nodes], np.uint64)
     _, depth, width, _ = tables.shape
     found = columns(numbers, constants[levels], width).view(np.int64)
     cells: Integers = tables[levels[:, np.newaxis], np.arange(depth), found].astype(object)
+    return cells
+
+
+def _read_fringe(cells: Integers, holder: Int64s) -> Reading:
+    """The summed reading of hashed nodes that all lie inside the exact node `holder`."""
     positive, negative, rows, least = (
         part.sum(axis=0, keepdims=True) for part in estimators.read(cells)
     )

@@ -13,11 +13,13 @@ import msgspec
 
 from . import snapshot
 from .errors import SnapshotError
-from .integers import INT64_MAX, Int64s
+from .integers import INT64_MAX
 from .linear import Count, StoredSketch
-from .parameters import PointParameters, RangeParameters
+from .parameters import RangeParameters
 from .range_sketch import RangeSketch
 from .sketch import Sketch
+from .summaries import Summaries
+from .tracking import StoredPoints
 
 RANKS_PER_RESET = 2**63
 
@@ -41,64 +43,8 @@ class ShardId(NamedTuple):
         return f"sketch {self.sketch}, {self.topic}[{self.partition}]"
 
 
-@dataclass
-class Summaries:
-    """The structures that one stream of updates feeds. Each has seen every update."""
-
-    points: Sketch
-    ranges: RangeSketch | None = None
-
-    def add(self, codes: Int64s, deltas: Int64s) -> None:
-        # Ranges go first: whatever they accept, the points accept.
-        if self.ranges is not None:
-            self.ranges._add(codes, deltas)
-        self.points._add(codes, deltas)
-
-    def merge(self, other: Self) -> None:
-        if self.ranges is not None and other.ranges is not None:
-            self.ranges += other.ranges
-        self.points += other.points
-
-    def copy(self) -> Self:
-        ranges = None if self.ranges is None else self.ranges.copy()
-        return replace(self, points=self.points.copy(), ranges=ranges)
-
-    def blank(self) -> Self:
-        """With the same parameters, and no updates."""
-        ranges = None if self.ranges is None else self.ranges._blank()
-        return replace(self, points=self.points._blank(), ranges=ranges)
-
-    def adopt_confidence(self, other: Self) -> None:
-        """Take the confidence of summaries with the same `describe()`. No counter depends on it."""
-        self.points._parameters = other.points._parameters
-        if self.ranges is not None and other.ranges is not None:
-            self.ranges._parameters = other.ranges._parameters
-
-    @property
-    def nbytes(self) -> int:
-        return self.points.nbytes + (0 if self.ranges is None else self.ranges.nbytes)
-
-    @property
-    def room(self) -> tuple[int, int]:
-        """How much more positive and negative volume the counters can take."""
-        return INT64_MAX - self.points._positive, INT64_MAX - self.points._negative
-
-    def describe(self) -> dict[str, object]:
-        """Everything that two summaries must share to be merged."""
-        points, ranges = self.points, self.ranges
-        return {
-            "width": points.width,
-            "depth": points.depth,
-            "seed": points.seed,
-            "scale": points.scale,
-            "key_type": points.key_type,
-            "range": None if ranges is None else f"{ranges.low}:{ranges.high}",
-            "range_width": None if ranges is None else ranges.width,
-        }
-
-
 class _StoredSummaries(snapshot.Stored, frozen=True):
-    points: StoredSketch[PointParameters]
+    points: StoredPoints
     ranges: StoredSketch[RangeParameters] | None
 
 

@@ -1,30 +1,43 @@
 """Point totals: two Count-Min tables, P and N, under the same hash functions."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from . import estimators, kernel
-from .columns import KeyType, as_array
+from . import estimators, products, ranking, sizing
+from .calibration import WIDE_VOLUME, Margins, Noise
+from .candidates import MAX_CANDIDATES, Pool
+from .columns import KeyType, as_array, show_code
+from .errors import EstimatorError
 from .estimators import Estimate, Estimator, Integers
-from .hashing import columns, row_constants
-from .integers import INT64_MAX, Int64s, UInt64s
-from .linear import LinearSketch, StoredSketch
+from .hashing import cells_of, text_code
+from .integers import INT64_MAX, Int64s
 from .parameters import MAX_SCALE, PointParameters, choose_depth, choose_width, whole
+from .ranking import DEFAULT_K, Key, Order, Ranking
+from .sample import MAX_AUDIT_SIZE
+from .tracking import TrackedTable
 
 DEFAULT_EPSILON = 1e-4
 
 
-class Sketch(LinearSketch[PointParameters]):
+@dataclass(frozen=True)
+class Audit:
+    """An estimator's answers for a uniform sample of the keys, against their exact totals."""
+
+    keys: int
+    mean_absolute_error: float
+    coverage: float  # the share of the totals that lie in their intervals
+
+
+class Sketch(TrackedTable):
     """Estimates each key's total in a stream of signed deltas, in fixed memory.
 
     Size it with `epsilon` (default 0.0001) and `confidence` (default 0.99), or with
     `width` and `depth`. Estimates then err by at most epsilon times the volume.
+    `top` needs `candidates`; `audit` and `distinct_keys` need an `audit_size`.
     """
-
-    _KIND = "sketch"
-    _SCHEMA = StoredSketch[PointParameters]
 
     def __init__(
         self,
@@ -36,6 +49,8 @@ class Sketch(LinearSketch[PointParameters]):
         scale: int = 0,
         width: int | None = None,
         depth: int | None = None,
+        candidates: int = 0,
+        audit_size: int = 0,
     ) -> None:
         depth, confidence = choose_depth(confidence, depth)
         super().__init__(
@@ -48,34 +63,142 @@ class Sketch(LinearSketch[PointParameters]):
                 key_type=key_type,
             )
         )
+        self._keep(
+            whole("candidates", candidates, 0, MAX_CANDIDATES),
+            whole("audit_size", audit_size, 0, MAX_AUDIT_SIZE),
+        )
 
     @property
-    def key_type(self) -> KeyType:
-        return self._parameters.key_type
+    def distinct_keys(self) -> int | None:
+        """How many keys have had an update: exact up to `audit_size`. None without a sample."""
+        return None if self._sample is None else self._sample.distinct_keys
 
-    def query(self, keys: Iterable[object], estimator: Estimator = "auto") -> Estimate[Int64s]:
+    def query(
+        self,
+        keys: Iterable[object],
+        estimator: Estimator = "auto",
+        confidence: float | None = None,
+    ) -> Estimate[Int64s]:
         """Each key's estimated total and its interval, as arrays."""
-        bound = self.error_bound(estimator)
-        codes = as_array(keys, self.key_type, "keys")
-        found = columns(codes.view(np.uint64), self._constants, self.width)
-        cells: Integers = self._table[np.arange(self.depth), found.view(np.int64)]
-        if self.volume + bound > INT64_MAX:
-            cells = cells.astype(object)
-        estimate, low, high = estimators.interval(estimators.read(cells), estimator, bound)
-        return Estimate(estimate, low, high, self.confidence(estimator))
+        return self._query(as_array(keys, self.key_type, "keys"), estimator, confidence)
+
+    def top(
+        self,
+        k: int = DEFAULT_K,
+        order: Order = "largest",
+        estimator: Estimator = "auto",
+        confidence: float | None = None,
+    ) -> Ranking:
+        """The k candidates with the largest or the smallest estimates."""
+        plane = ranking.plane_of(k, order)
+        return self._rank(*self._pool(k, plane), k, plane, estimator, confidence)
+
+    def inner_product(
+        self, other: Self, estimator: Estimator = "auto", confidence: float | None = None
+    ) -> Estimate[int]:
+        """The sum, over the keys, of this sketch's total times the other's. Their scales add."""
+        self._check_match(other, but_for="scale")
+        other._plan(estimator, confidence)
+        level, is_calibrated = self._plan(estimator, confidence)
+        cells = products.product_cells(self._table, other._table, self.volume * other.volume)
+        if is_calibrated:
+            found = products.calibrated(self._table, other._table, cells, self.seed, level)
+        else:
+            mass = self._mass(estimator) * other._mass(estimator)
+            bound = self._bound(estimator, confidence, mass)
+            found = estimators.interval(estimators.read(cells), estimator, bound)
+        estimate, low, high = (int(values[0]) for values in found)
+        return Estimate(estimate, low, high, level)
+
+    def audit(self, estimator: Estimator = "auto") -> Audit | None:
+        """None while the sample has no key."""
+        if self._sample is None or not len(totals := self._sample.totals):
+            return None
+        found = self._query(self._sample.codes, estimator, None)
+        error = np.abs(found.estimate.astype(object) - totals).sum() / len(totals)
+        covered = (found.low <= totals) & (totals <= found.high)
+        return Audit(len(totals), error, float(covered.mean()))
 
     def error_bound(self, estimator: Estimator = "auto") -> int:
-        """The most by which the estimator errs on any one key, at its confidence."""
-        return self._bound(estimator, nodes=1)
+        """The most by which the estimator errs on any one key, at its confidence.
 
-    @cached_property
-    def _table(self) -> Int64s:
-        return self._cells.reshape(self.depth, self.width, 2)
+        For `auto` it is the bound of `dual`, unless its own interval should reach further.
+        """
+        proved = self._bound(estimator, None, self._mass(estimator))
+        return max(proved, *self._margins(estimator, None))
 
-    @cached_property
-    def _constants(self) -> UInt64s:
-        constants: UInt64s = row_constants(self.seed, 1, self.depth)[0]
-        return constants
+    def interval_width(self, confidence: float | None = None) -> int:
+        """The width of `auto`'s intervals, before each is cut to what is certain of its key."""
+        return sum(self._margins("auto", confidence))
 
-    def _scatter(self, codes: Int64s, deltas: Int64s) -> None:
-        kernel.scatter(self._table, self._constants, codes, deltas, 0, 0)
+    def epsilon_for(self, error: int, confidence: float | None = None) -> float:
+        """An epsilon at which this stream's intervals should end within `error` of the estimate."""
+        level, _ = self._plan("auto", confidence)
+        wanted = whole("error", error, 0, INT64_MAX)
+        return sizing.epsilon_for(
+            self._table, self.seed, self.volume, level, wanted, self.distinct_keys
+        )
+
+    def _noise(self) -> Noise:
+        return self._memo("noise", lambda: Noise(self._table, self.seed, self.volume))
+
+    def _margins(self, estimator: Estimator, confidence: float | None) -> Margins:
+        level, is_calibrated = self._plan(estimator, confidence)
+        if is_calibrated:
+            return self._noise().margins(level)
+        bound = self._bound(estimator, confidence, self._mass(estimator))
+        return Margins(bound, bound)
+
+    def _query(
+        self, codes: Int64s, estimator: Estimator, confidence: float | None
+    ) -> Estimate[Int64s]:
+        level, is_calibrated = self._plan(estimator, confidence)
+        margins = self._margins(estimator, confidence)
+        cells: Integers = cells_of(self._table, self._constants, codes)
+        if self.volume + max(margins) >= WIDE_VOLUME:
+            cells = cells.astype(object)
+        reading = estimators.read(cells)
+        if is_calibrated:
+            found = estimators.clamped(reading, self._noise().estimate(cells), *margins)
+        else:
+            found = estimators.interval(reading, estimator, margins.below)
+        estimate, low, high = (values.astype(np.int64) for values in found)
+        return Estimate(estimate, low, high, level)
+
+    def _pool(self, k: int, plane: int) -> tuple[Pool, int | None]:
+        """The candidates, and the most that another key can have in this plane."""
+        if self._candidates is None or k > self._candidates.limit:
+            raise EstimatorError(
+                f"the top {k} needs at least {k} candidates, and this sketch keeps "
+                f"{self.candidates}; set candidates higher, like {max(k, 256)}"
+            )
+        ceilings = self._candidates.ceilings
+        return self._candidates.pool, ceilings and ceilings[plane]
+
+    def _that_may_exist(self, codes: Int64s) -> Int64s:
+        """A key with an empty cell has never had a delta."""
+        emptiest = cells_of(self._table, self._constants, codes).max(axis=2).min(axis=1)
+        return codes.compress(emptiest > 0)
+
+    def _rank(
+        self,
+        pool: Pool,
+        ceiling: int | None,
+        k: int,
+        plane: int,
+        estimator: Estimator,
+        confidence: float | None,
+    ) -> Ranking:
+        found = self._query(pool.codes, estimator, confidence)
+        names = pool.names or pool.codes.tolist()
+        places = ranking.best(found.estimate, k, plane, names.__getitem__)
+        keys = [self._key(int(pool.codes[place]), names[place]) for place in places]
+        return ranking.ranking(found, places, keys, plane, ceiling)
+
+    def _key(self, code: int, name: int | bytes) -> tuple[Key, bool]:
+        if isinstance(name, int):
+            return show_code(code, self.key_type), False
+        try:
+            return name.decode(), text_code(name) != code
+        except UnicodeDecodeError:
+            return name, text_code(name) != code

@@ -82,7 +82,7 @@ def _open(data: bytes) -> dict[str, Any]:
 
 
 def pack_counters(counters: Int64s) -> StoredCounters:
-    narrowest = np.min_scalar_type(int(counters.max())).newbyteorder("<")
+    narrowest = np.min_scalar_type(int(counters.max(initial=0))).newbyteorder("<")
     item_bytes: Any = narrowest.itemsize
     # Counters repeat only as runs of zeros. To look for nothing else is twice as fast, and smaller.
     deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
@@ -100,9 +100,19 @@ def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
     if len(raw) != size or not inflater.eof or inflater.unused_data:
         raise SnapshotError(f"the snapshot declares {count} counters, but holds another number")
     counters = np.frombuffer(raw, f"<u{stored.item_bytes}")
-    if int(counters.max()) > INT64_MAX:
+    if int(counters.max(initial=0)) > INT64_MAX:
         raise SnapshotError("the snapshot has a counter that does not fit in 63 bits")
     return counters.astype(np.int64)
+
+
+def pack_codes(codes: Int64s) -> bytes:
+    return codes.astype("<i8").tobytes()
+
+
+def unpack_codes(data: bytes, most: int) -> Int64s:
+    if len(data) % 8 or len(data) > 8 * most:
+        raise SnapshotError("the snapshot is invalid: a list of keys has the wrong length")
+    return np.frombuffer(data, "<i8").astype(np.int64)
 
 
 def _unpack(data: bytes) -> Any:

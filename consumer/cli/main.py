@@ -17,6 +17,7 @@ from .demo import demo
 from .export import export
 from .query import query
 from .run import run
+from .size import size
 from .snapshots import inspect, merge
 
 
@@ -39,7 +40,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, query, export, inspect, merge],
+    commands=[demo, run, query, size, export, inspect, merge],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(

@@ -1,6 +1,6 @@
 """The options that several commands share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,6 +8,7 @@ import click
 
 from ..client import Client
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS
+from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, KEY_TYPES
 from ..settings.sources import Connection
 from ..settings.values import parse_duration
 
@@ -46,6 +47,43 @@ def deployment_options(command: Command) -> Command:
             help="A librdkafka property.",
         ),
     ]
+    return _with(options, command)
+
+
+def size_options(command: Command) -> Command:
+    """The settings that decide how large a shard is."""
+    options = [
+        click.option("--key-type", metavar="|".join(KEY_TYPES), help="[default: text]"),
+        click.option(
+            "--epsilon", type=float, help="Error, as a share of the volume.  [default: 0.0001]"
+        ),
+        click.option(
+            "--confidence", type=float, help="How often an interval holds.  [default: 0.99]"
+        ),
+        click.option(
+            "--range",
+            metavar="LOW:HIGH",
+            help="Answer ranges and quantiles over these integer keys. ipv4 needs none, or takes "
+            "a CIDR block.",
+        ),
+        click.option(
+            "--range-epsilon", type=float, help="Epsilon of each dyadic level.  [default: 0.001]"
+        ),
+        click.option(
+            "--candidates",
+            type=int,
+            help=f"The largest K of top; 0 keeps no keys for it.  [default: {DEFAULT_CANDIDATES}]",
+        ),
+        click.option(
+            "--audit-size",
+            type=int,
+            help=f"Keys counted exactly, to measure the error.  [default: {DEFAULT_AUDIT_SIZE}]",
+        ),
+    ]
+    return _with(options, command)
+
+
+def _with(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
     for option in reversed(options):
         command = option(command)
     return command

@@ -1,6 +1,5 @@
 """`ksketch query`."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
@@ -10,26 +9,31 @@ from click.core import ParameterSource
 
 from sketch_core.estimators import ESTIMATORS
 from sketch_core.integers import excerpt
+from sketch_core.ranking import ORDERS
 
 from ..control.offline import answer_offline
-from ..control.requests import OPS
 from ..control.wire import Document, error_body
 from ..errors import QueryError
 from ..render import print_json, print_reply
 from ..settings.sources import load_connection
 from ..state import files
-from ..text import unknown
 from .options import connect, deployment_options, given, timeout_option
+from .questions import read_question
 
-_NEGATIVE = re.compile(r"-[0-9]+")
+_NEGATIVE = re.compile(r"-[0-9.]+")
 # No argument can hold a NUL, so this marks a negative number as being no option.
 _SHIELD = "\0"
+
+_FOR_ALL = ("sketch", "estimator", "confidence", "fresh", "at_least")
+_ONLY_FOR = {"order": "top", "error": "info"}
 
 _EXAMPLES = """\b
 Examples:
   ksketch query -b localhost:9092 -t stock-moves point sku-7 sku-8 --fresh
   ksketch query --config ksketch.toml --sketch by-price range -500 1999
-  ksketch query -b localhost:9092 -t stock-moves info -J
+  ksketch query -b localhost:9092 -t stock-moves top 20 --order smallest
+  ksketch query -b localhost:9092 -t traffic range 10.20.0.0/16
+  ksketch query -b localhost:9092 -t stock-moves info --error 50 -J
   ksketch query --snapshot stock.ksketch point sku-7
 """
 
@@ -68,6 +72,14 @@ def _positions(_: click.Context, __: click.Parameter, words: tuple[str, ...]) ->
 )
 @click.option("--sketch", metavar="NAME", help="Which sketch, where there are several.")
 @click.option("--estimator", type=click.Choice(ESTIMATORS), help="[default: auto]")
+@click.option(
+    "--confidence",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="SHARE",
+    help="How often an interval holds, like 0.95.  [default: the sketch's]",
+)
+@click.option("--order", type=click.Choice(ORDERS), help="Which end top gives.  [default: largest]")
+@click.option("--error", metavar="AMOUNT", help="Have info suggest an epsilon for this error.")
 @click.option("--fresh", is_flag=True, help="Cover every record that is in the topics now.")
 @click.option(
     "--at-least",
@@ -87,16 +99,21 @@ def query(
 
     \b
     QUESTION is one of:
-      point KEY...      each key's total (put -- before keys that begin with -)
-      range LOW HIGH    the total of these integer keys, ends included
-      info              exact totals, and the sketch's size
-      checkpoint        make what has been counted durable
+      point KEY...          each key's total (put -- before keys that begin with -)
+      range LOW HIGH        the total of these integers or addresses, ends included
+      range CIDR...         the total of each block of addresses
+      top [K]               the K keys (10) with the largest totals
+      quantile Q...         the key at which each share (0 to 1) of the total is reached
+      inner_product SKETCH  the sum over the keys of this sketch's total times that one's
+      info                  exact totals, the sketch's size, and its accuracy
+      checkpoint            make what has been counted durable
     """
     words = [word.removeprefix(_SHIELD) for word in question]
-    if not words:
-        raise click.UsageError(f"ask a question: {', '.join(OPS)}")
-    op, arguments = words[0], _arguments(words[0], words[1:], hex_keys=flags["hex_keys"])
-    arguments |= given({name: flags[name] for name in ("sketch", "estimator", "fresh", "at_least")})
+    op, arguments = read_question(words, hex_keys=flags["hex_keys"])
+    for name, owner in _ONLY_FOR.items():
+        if flags[name] is not None and op != owner:
+            raise click.UsageError(f"--{name} is for {owner}, not {op}")
+    arguments |= given({name: flags[name] for name in (*_FOR_ALL, *_ONLY_FOR)})
     try:
         if snapshot is None:
             with connect(load_connection(config, given(flags)), flags["timeout"]) as client:
@@ -121,29 +138,3 @@ def _ask_snapshot(path: Path, op: str, arguments: Document) -> Document:
     if op == "checkpoint" or arguments.get("fresh"):
         raise click.UsageError("checkpoint and --fresh need a running deployment, not --snapshot")
     return answer_offline({"op": op, **arguments}, files.read(path))
-
-
-def _arguments(op: str, words: list[str], *, hex_keys: bool) -> dict[str, object]:
-    if op not in OPS:
-        raise click.UsageError(unknown("question", op, OPS))
-    if op == "point":
-        if not words:
-            raise click.UsageError("point needs at least one KEY")
-        return {"keys": [_key(word, hex_keys=hex_keys) for word in words]}
-    if op == "range":
-        if len(words) != 2 or not all(re.fullmatch(r"[+-]?[0-9]{1,40}", word) for word in words):
-            raise click.UsageError("range needs two integers, LOW and HIGH")
-        low, high = map(int, words)
-        if low > high:
-            raise click.UsageError(f"the range {low}..{high} runs backwards; give LOW first")
-        return {"ranges": [[low, high]]}
-    if words:
-        raise click.UsageError(f"{op} takes no arguments, and got {excerpt(words[0])}")
-    return {}
-
-
-def _key(word: str, *, hex_keys: bool) -> bytes:
-    try:
-        return bytes.fromhex(word) if hex_keys else os.fsencode(word)
-    except ValueError:
-        raise click.UsageError(f"with --hex, {excerpt(word)} must be pairs of hex digits") from None

@@ -11,11 +11,11 @@ import click
 
 from ..logs import log
 from ..records.runs import KERNEL
-from ..settings.model import FORMATS, KEY_TYPES
+from ..settings.model import FORMATS
 from ..settings.sources import load_settings
 from ..version import __version__
 from ..worker import Worker
-from .options import deployment_options, given, setting
+from .options import deployment_options, given, setting, size_options
 
 _EXAMPLES = """\b
 Examples:
@@ -39,13 +39,9 @@ Examples:
     help="A dotted path into the value, or kafka:key.  [default: key]",
 )
 @click.option("--delta-field", metavar="PATH", help="A dotted path.  [default: delta]")
-@click.option("--key-type", metavar="|".join(KEY_TYPES), help="[default: text]")
 @click.option("--scale", type=int, help="Decimal places of the deltas, kept exactly.  [default: 0]")
-@click.option("--epsilon", type=float, help="Error, as a share of the volume.  [default: 0.0001]")
-@click.option("--confidence", type=float, help="How often an interval holds.  [default: 0.99]")
+@size_options
 @click.option("--seed", type=int, help="Picks the hash functions.  [default: 0]")
-@click.option("--range", metavar="LOW:HIGH", help="Answer ranges over these integer keys.")
-@click.option("--range-epsilon", type=float, help="Epsilon of each dyadic level.  [default: 0.001]")
 @click.option("--checkpoint-interval", metavar="DURATION", help="[default: 10s]")
 @setting("--checkpoint-dir", metavar="DIR", help="Keep snapshots here, not in topic NAME.state.")
 @click.option(

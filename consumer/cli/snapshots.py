@@ -9,8 +9,9 @@ import click
 from sketch_core import RangeSketch, Sketch, SketchError
 from sketch_core.shard import Shard
 
-from ..control.answers import answer, coverage, results
+from ..control.answers import answer, coverage
 from ..control.requests import Info
+from ..control.results import results
 from ..control.targets import sketches_of
 from ..control.wire import Document
 from ..errors import StateError
@@ -100,7 +101,7 @@ def _join(merged: Content, more: Content) -> None:
 def _flattened(archive: Archive, part: str, name: str | None) -> Sketch | RangeSketch:
     (name,) = sketches_of(Info(op="info", sketch=name), archive.sketches)
     view = archive.view(name)
-    print_notes(warnings_in(answer(_INFO, view, 0.0)))
+    print_notes(warnings_in(answer(_INFO, [view], 0.0)))
     flat = view.summaries.points if part == "points" else view.summaries.ranges
     if flat is None:
         raise StateError(f"sketch {name!r} keeps no ranges; use --flatten points")
@@ -113,7 +114,7 @@ def _describe(content: Content) -> list[Document]:
         return [{"kind": kind, "info": results(_INFO, content)["results"][0]}]
     described = []
     for name in content.sketches:
-        reply = answer(_INFO, content.view(name), 0.0)
+        reply = answer(_INFO, [content.view(name)], 0.0)
         shards = [shard for key, shard in sorted(content.entries.items()) if key.sketch == name]
         described.append(
             {"kind": "shards", "sketch": name, "decoding": shards[0].decoding}

@@ -8,9 +8,10 @@ from ..errors import QueryError
 from ..state.ages import Ages
 from ..state.archive import Archive
 from ..state.files import Content
-from .answers import answer, results
+from .answers import answer
 from .progress import behind
-from .requests import read_request
+from .requests import InnerProduct, read_request
+from .results import results
 from .targets import sketches_of
 from .wire import Document
 
@@ -19,17 +20,21 @@ def answer_offline(document: Document, content: Content) -> Document:
     """The request must be neither `fresh` nor a `checkpoint`."""
     request = read_request(document)
     if not isinstance(content, Archive):
-        if request.sketch is not None or request.at_least:
+        if request.sketch is not None or request.at_least or isinstance(request, InnerProduct):
             raise QueryError("bad_request", "this file is one sketch, with no name and no offsets")
         return {"id": None, "ok": True, **results(request, content)}
 
     if not content.sketches:
         raise QueryError("refused", "this file holds no shards")
-    (sketch,) = sketches_of(request, content.sketches)
     try:
-        view = content.view(sketch)
+        views = [content.view(sketch) for sketch in sketches_of(request, content.sketches)]
     except CounterOverflowError as error:
         raise QueryError("refused", f"across the shards, {error}") from None
-    if obstacle := behind(sketch, view.positions, request.least_positions):
-        raise QueryError("refused", f"{obstacle}; use a later snapshot")
-    return {"id": None, "ok": True, **answer(request, view, Ages().seconds(view, time.time()))}
+    for view in views:
+        # A position in a topic that only the other sketch reads is not this one's to reach.
+        elsewhere = {p.topic for each in views for p in each.positions} - view.topics
+        least = {p: at for p, at in request.least_positions.items() if p.topic not in elsewhere}
+        if obstacle := behind(view.sketch, view.positions, least):
+            raise QueryError("refused", f"{obstacle}; use a later snapshot")
+    age = max(Ages().seconds(view, time.time()) for view in views)
+    return {"id": None, "ok": True, **answer(request, views, age)}

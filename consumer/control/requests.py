@@ -1,11 +1,13 @@
 """What a request may say, and its limits."""
 
+import re
 from typing import Annotated, Any, TypeAlias
 
 import msgspec
 
 from sketch_core.estimators import ESTIMATORS, Estimator
 from sketch_core.integers import INT64_MAX, excerpt
+from sketch_core.ranking import DEFAULT_K, ORDERS, Order
 
 from ..errors import QueryError
 from ..records.runs import Partition
@@ -16,12 +18,14 @@ from .wire import Document
 MAX_ID_LENGTH = 256
 MAX_KEYS = 10_000
 MAX_RANGES = 1_000
+MAX_QUANTILES = 1_000
 DEFAULT_TIMEOUT_SECONDS = 30.0
 MAX_TIMEOUT_SECONDS = 600.0
 
 RequestId: TypeAlias = str | int | None
 _Timeout = Annotated[float, msgspec.Meta(gt=0, le=MAX_TIMEOUT_SECONDS)]
 _Number = Annotated[str, msgspec.Meta(pattern=r"^(0|[1-9][0-9]{0,8})\Z")]
+_Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 _Offset = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
 
 
@@ -29,6 +33,7 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     op: str
     sketch: str | None = None
     estimator: Estimator = "auto"
+    confidence: Annotated[float, msgspec.Meta(gt=0, lt=1)] | None = None
     fresh: bool = False
     at_least: dict[str, dict[_Number, _Offset]] | None = None
     timeout_seconds: _Timeout = DEFAULT_TIMEOUT_SECONDS
@@ -47,11 +52,24 @@ class Point(Request, frozen=True, kw_only=True):
 
 
 class Range(Request, frozen=True, kw_only=True):
-    ranges: list[tuple[int, int]]
+    ranges: list[tuple[int | str, int | str] | str]
+
+
+class Top(Request, frozen=True, kw_only=True):
+    k: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_K
+    order: Order = "largest"
+
+
+class Quantile(Request, frozen=True, kw_only=True):
+    q: list[_Share] | _Share
+
+
+class InnerProduct(Request, frozen=True, kw_only=True):
+    other: str = msgspec.field(name="with")
 
 
 class Info(Request, frozen=True, kw_only=True):
-    pass
+    error: int | float | str | None = None
 
 
 class Checkpoint(Request, frozen=True, kw_only=True):
@@ -61,13 +79,19 @@ class Checkpoint(Request, frozen=True, kw_only=True):
 OPS: dict[str, type[Request]] = {
     "point": Point,
     "range": Range,
+    "top": Top,
+    "quantile": Quantile,
+    "inner_product": InnerProduct,
     "info": Info,
     "checkpoint": Checkpoint,
 }
-_LIMITS = {"keys": MAX_KEYS, "ranges": MAX_RANGES}
+_LIMITS = {"keys": MAX_KEYS, "ranges": MAX_RANGES, "q": MAX_QUANTILES}
 _SHAPES = {
     "keys": 'a list of keys, like ["sku-7"]',
-    "ranges": "a list of [low, high] pairs of integers, like [[10, 20]]",
+    "ranges": 'a list of [low, high] pairs or CIDR blocks, like [[10, 20]] or ["10.0.0.0/8"]',
+    "q": "a list of numbers from 0 to 1, like [0.5, 0.99]",
+    "with": "the name of another sketch",
+    "confidence": "a number above 0 and below 1, like 0.95",
     "at_least": 'offsets by topic and partition, like {"orders": {"0": 1200}}',
 }
 
@@ -89,12 +113,13 @@ def read_request(document: Document) -> Request:
         raise QueryError("bad_request", f"the request has no op; use one of {', '.join(OPS)}")
     if not isinstance(op, str) or op not in OPS:
         raise QueryError("bad_request", unknown("op", op, OPS))
-    fields = ["id", *OPS[op].__struct_fields__]
+    fields = ["id", *OPS[op].__struct_encode_fields__]
     for name in document:
         if name not in fields:
             raise QueryError("bad_request", f"op {op!r}: {unknown('field', name, fields)}")
-    if document.get("estimator", "auto") not in ESTIMATORS:
-        raise QueryError("bad_request", unknown("estimator", document["estimator"], ESTIMATORS))
+    for name, choices in ("estimator", ESTIMATORS), ("order", ORDERS):
+        if name in document and document[name] not in choices:
+            raise QueryError("bad_request", unknown(name, document[name], choices))
 
     for name, limit in _LIMITS.items():
         items = document.get(name)
@@ -106,5 +131,6 @@ def read_request(document: Document) -> Request:
     try:
         return msgspec.convert(document, OPS[op])
     except msgspec.ValidationError as error:
-        remedy = "".join(f"; {n} is {shape}" for n, shape in _SHAPES.items() if n in str(error))
+        named = _SHAPES.keys() & re.findall(r"`(?:\$\.)?(\w+)", str(error))
+        remedy = "".join(f"; {name} is {_SHAPES[name]}" for name in named)
         raise QueryError("bad_request", f"op {op!r}: {error}{remedy}") from None

@@ -176,13 +176,12 @@ class Responder:
             if failure := self._checkpointer.failure_since(waiting.exchange.arrived):
                 raise failure
         elif obstacle is None:
-            (sketch,) = waiting.targets
-            view = self._views.build(sketch)
+            views = [self._views.build(sketch) for sketch in waiting.targets]
             # A shard can be taken away between the check and the view.
-            obstacle = behind(sketch, view.positions, waiting.targets[sketch])
-            if obstacle is None:
-                age = 0.0 if request.fresh else self._ages.seconds(view, time.time())
-                return answer(request, view, age)
+            found = (behind(v.sketch, v.positions, waiting.targets[v.sketch]) for v in views)
+            if (obstacle := next(filter(None, found), None)) is None:
+                ages = (0.0 if request.fresh else self._ages.seconds(v, time.time()) for v in views)
+                return answer(request, views, max(ages))
 
         if self._clock() - waiting.exchange.arrived >= request.timeout_seconds:
             raise QueryError(

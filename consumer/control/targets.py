@@ -7,10 +7,20 @@ from ..settings.model import DEFAULT_SKETCH, SketchSettings
 from ..state.source import Positions
 from ..text import unknown
 from .progress import Progress, Targets
-from .requests import Checkpoint, Request
+from .requests import Checkpoint, InnerProduct, Request
 
 
 def sketches_of(request: Request, names: Collection[str]) -> list[str]:
+    """The one that it is put to comes first."""
+    chosen = _put_to(request, names)
+    if not isinstance(request, InnerProduct) or request.other in chosen:
+        return chosen
+    if request.other not in names:
+        raise QueryError("bad_request", f"with: {unknown('sketch', request.other, names)}")
+    return [*chosen, request.other]
+
+
+def _put_to(request: Request, names: Collection[str]) -> list[str]:
     if request.sketch is not None:
         if request.sketch not in names:
             raise QueryError("bad_request", unknown("sketch", request.sketch, names))

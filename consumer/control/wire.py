@@ -2,6 +2,7 @@
 
 import codecs
 from decimal import Decimal
+from ipaddress import IPv4Address, IPv4Network
 from typing import Any, Literal, TypeAlias
 
 import msgpack
@@ -21,15 +22,27 @@ Encoding: TypeAlias = Literal["json", "msgpack"]
 Document: TypeAlias = dict[str, Any]
 
 _MSGPACK_MAP = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+# The fields of a reply or a result that have a fraction, and are no exact amounts.
+_FLOATS = (
+    "age_seconds",
+    "audit_coverage",
+    "audit_mean_absolute_error",
+    "confidence",
+    "epsilon",
+    "q",
+    "suggested_epsilon",
+)
 
 
-def _from_numpy(value: object) -> object:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, IPv4Address | IPv4Network):
+        return str(value)
     raise TypeError(f"JSON has no form for the type {type(value).__name__}")
 
 
-_JSON = msgspec.json.Encoder(decimal_format="number", enc_hook=_from_numpy)
+_JSON = msgspec.json.Encoder(decimal_format="number", enc_hook=_plain)
 
 
 def encoding_of(payload: bytes) -> Encoding:
@@ -66,8 +79,8 @@ def decode_request(payload: bytes) -> Document:
 def encode(document: Document, encoding: Encoding = "json") -> bytes:
     if encoding == "json":
         return _JSON.encode(document)
-    # msgpack has no decimal type, and a float would round.
-    return bytes(msgpack.packb(document, default=lambda decimal: format(decimal, "f")))
+    # msgpack has no decimal type and no integer past 64 bits, and a float would round.
+    return bytes(msgpack.packb(document, default=lambda amount: format(Decimal(amount), "f")))
 
 
 def error_body(error: QueryError) -> Document:
@@ -77,7 +90,14 @@ def error_body(error: QueryError) -> Document:
 def decode_reply(payload: bytes) -> Document:
     """A JSON reply. Amounts with decimal places stay exact."""
     reply: Document = msgspec.json.Decoder(dict, float_hook=Decimal).decode(payload)
-    return {name: float(v) if isinstance(v, Decimal) else v for name, v in reply.items()}
+    for part in reply, *reply.get("results", ()):
+        part |= {name: float(part[name]) for name in _FLOATS if isinstance(part.get(name), Decimal)}
+    return reply
+
+
+def in_user_units(amount: int, scale: int) -> int | Decimal:
+    # From text, because Decimal arithmetic would round to the caller's context.
+    return Decimal(f"{amount}e-{scale}") if scale else amount
 
 
 def show_key(key: bytes) -> str | dict[str, str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketch_core import InputError, kernel
-from sketch_core.columns import read_keys, read_numbers
+from sketch_core.columns import KeyType, read_keys, read_numbers, show_code
 from sketch_core.integers import Int64s
 
 from ..settings.model import RECORD_KEY, SketchSettings
@@ -23,6 +23,7 @@ MAX_DELTA = 2**56
 class Decoded(NamedTuple):
     codes: Int64s
     deltas: Int64s
+    texts: list[object]  # each update's key, where keys are text
     tombstones: int
     faults: dict[int, Fault]  # by place in the run
 
@@ -51,19 +52,22 @@ class Decoder:
             else:
                 faults[index] = self._delta_fault(fields.deltas[index], delta_errors[index])
         if settings.range is not None:
-            faults |= _outside(settings.range, codes, unusable)
+            faults |= _outside(settings.range, settings.key_type, codes, unusable)
         if unusable or faults:
             deltas[[*unusable, *faults]] = 0  # so that they take no room
         faults |= _overflowing(deltas, room)
 
+        texts = fields.keys if settings.key_type == "text" else []
         if dropped := [*unusable, *faults]:
-            codes, deltas = np.delete(codes, dropped), np.delete(deltas, dropped)
-        return Decoded(codes, deltas, tombstones, faults)
+            kept = np.delete(np.arange(len(codes)), dropped)
+            codes, deltas = codes[kept], deltas[kept]
+            texts = [texts[index] for index in kept.tolist()] if texts else []
+        return Decoded(codes, deltas, texts, tombstones, faults)
 
     def _key_fault(self, key: object, error: InputError) -> Fault:
         settings = self._settings
         if key is not None:
-            remedy = "--key-type" if settings.key_type == "int" else "--key-field"
+            remedy = "--key-type" if settings.key_type != "text" else "--key-field"
             return Fault("bad_key", f"the key: {error}; check {remedy}")
         if settings.format == "text" or settings.key_field == RECORD_KEY:
             remedy = "give records a key, or read it from the value with --format json --key-field"
@@ -82,13 +86,16 @@ class Decoder:
         return Fault(error.reason, f"the delta: {error}{remedy}")
 
 
-def _outside(domain: tuple[int, int], codes: Int64s, unusable: set[int]) -> dict[int, Fault]:
-    low, high = domain
-    return {
-        index: Fault("key_out_of_range", f"the key {codes[index]} is outside --range {low}:{high}")
-        for index in np.flatnonzero((codes < low) | (codes > high)).tolist()
-        if index not in unusable
-    }
+def _outside(
+    domain: tuple[int, int], key_type: KeyType, codes: Int64s, unusable: set[int]
+) -> dict[int, Fault]:
+    faults = {}
+    for index in np.flatnonzero((codes < domain[0]) | (codes > domain[1])).tolist():
+        if index not in unusable:
+            key, low, high = (show_code(code, key_type) for code in (int(codes[index]), *domain))
+            problem = f"the key {key} is outside --range {low}:{high}"
+            faults[index] = Fault("key_out_of_range", problem)
+    return faults
 
 
 def _overflowing(deltas: Int64s, room: tuple[int, int]) -> dict[int, Fault]:

@@ -9,14 +9,16 @@ from sketch_core import ParameterError, RangeSketch, Sketch
 from sketch_core.columns import KeyType
 from sketch_core.parameters import DEFAULT_CONFIDENCE
 from sketch_core.range_sketch import DEFAULT_RANGE_EPSILON
-from sketch_core.shard import Summaries
 from sketch_core.sketch import DEFAULT_EPSILON
+from sketch_core.summaries import Summaries
 
 from ..errors import SettingsError
 from ..text import unknown
 from .values import MAX_TOPIC_LENGTH, check_name
 
 DEFAULT_SKETCH = "default"
+DEFAULT_CANDIDATES = 256
+DEFAULT_AUDIT_SIZE = 4096
 FORMATS = ("text", "json")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 RECORD_KEY = "kafka:key"
@@ -67,6 +69,8 @@ class SketchSettings:
     seed: int = 0
     range: tuple[int, int] | None = None
     range_epsilon: float = DEFAULT_RANGE_EPSILON
+    candidates: int = DEFAULT_CANDIDATES
+    audit_size: int = DEFAULT_AUDIT_SIZE
 
     def __post_init__(self) -> None:
         if not self.topics:
@@ -79,8 +83,8 @@ class SketchSettings:
             raise SettingsError(unknown("format", self.format, FORMATS))
         if self.key_type not in KEY_TYPES:
             raise SettingsError(unknown("key type", self.key_type, KEY_TYPES))
-        if self.range is not None and self.key_type != "int":
-            raise SettingsError("a range needs integer keys; add --key-type int")
+        if self.range is not None and self.key_type == "text":
+            raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
         self._check_fields()
         self.new_summaries()
 
@@ -114,12 +118,21 @@ class SketchSettings:
                 key_type=self.key_type,
                 seed=self.seed,
                 scale=self.scale,
+                candidates=self.candidates,
+                audit_size=self.audit_size,
             )
-            if self.range is None:
+            if self.range is None and self.key_type != "ipv4":
                 return Summaries(points)
             part = "for the range, "
+            low, high = self.range or (None, None)
             ranges = RangeSketch(
-                *self.range, self.range_epsilon, self.confidence, seed=self.seed, scale=self.scale
+                low,
+                high,
+                self.range_epsilon,
+                self.confidence,
+                key_type=self.key_type,
+                seed=self.seed,
+                scale=self.scale,
             )
         except ParameterError as error:
             raise SettingsError(f"{part}{error}") from None

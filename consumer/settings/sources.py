@@ -16,7 +16,7 @@ from sketch_core.integers import excerpt
 from ..errors import SettingsError
 from ..text import unknown
 from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
-from .values import parse_address, parse_duration, parse_path, parse_range
+from .values import parse_address, parse_address_range, parse_duration, parse_path, parse_range
 
 MAX_FILE_BYTES = 1 << 20
 
@@ -36,6 +36,8 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "seed": _WHOLE,
     "range": (str, 'text like "0:65535"'),
     "range_epsilon": _NUMBER,
+    "candidates": _WHOLE,
+    "audit_size": _WHOLE,
 }
 TOP_KEYS: dict[str, tuple[Any, str]] = {
     "name": _TEXT,
@@ -61,7 +63,9 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
     sketches = {}
     for name, table in tables.items():
         try:
-            sketches[name] = _sketch({**table, **{k: flags[k] for k in SKETCH_KEYS if k in flags}})
+            sketches[name] = sketch_from(
+                {**table, **{k: flags[k] for k in SKETCH_KEYS if k in flags}}
+            )
         except SettingsError as error:
             place = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
             raise SettingsError(f"{place}{error}") from None
@@ -104,10 +108,11 @@ def load_connection(file: Path | None, flags: Mapping[str, Any]) -> Connection:
     )
 
 
-def _sketch(values: dict[str, Any]) -> SketchSettings:
+def sketch_from(values: dict[str, Any]) -> SketchSettings:
+    addresses = values.get("key_type") == "ipv4"
     if "range" in values:
-        values["range"] = parse_range(values["range"])
-    elif "range_epsilon" in values:
+        values["range"] = (parse_address_range if addresses else parse_range)(values["range"])
+    elif "range_epsilon" in values and not addresses:
         raise SettingsError("range_epsilon has no effect without a range; add --range LOW:HIGH")
     sketch = SketchSettings(**{"topics": (), **values})
     if sketch.format == "text" and values.keys() & {"key_field", "delta_field"}:

@@ -1,9 +1,11 @@
-"""The small languages of single settings: names, durations, ranges, folders and addresses."""
+"""The small languages of single settings: names, durations, sizes, ranges, paths, addresses."""
 
 import re
 from contextlib import suppress
 from pathlib import Path
 
+from sketch_core import InputError
+from sketch_core.addresses import to_address, to_block
 from sketch_core.integers import excerpt
 
 from ..errors import SettingsError
@@ -42,6 +44,25 @@ def parse_range(text: str) -> tuple[int, int]:
     if low > high:
         raise SettingsError(f"range {low}:{high} runs backwards; write the lower end first")
     return low, high
+
+
+def parse_address_range(text: str) -> tuple[int, int]:
+    first, colon, last = text.partition(":")
+    try:
+        low, high = (to_address(first), to_address(last)) if colon else to_block(text)
+    except InputError as error:
+        raise SettingsError(f"range must be a CIDR block or LOW:HIGH: {error}") from None
+    if low > high:
+        raise SettingsError(f"range {excerpt(text)} runs backwards; write the lower end first")
+    return low, high
+
+
+def parse_bytes(what: str, text: str) -> int:
+    match = re.fullmatch(r"([0-9]{0,15}\.?[0-9]{1,15}) *(?:([kmgt])(i?))?b?", text.strip().lower())
+    if match is None:
+        raise SettingsError(f"{what} must be a size like 500kB, 64MB or 2GiB, not {excerpt(text)}")
+    unit = (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+    return int(float(match[1]) * unit)
 
 
 def parse_path(what: str, text: str) -> Path:

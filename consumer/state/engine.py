@@ -101,7 +101,7 @@ class Engine:
     def _fold(self, tenure: Tenure, run: Run) -> None:
         shard = tenure.shard
         decoded = self._decoders[shard.id.sketch].decode(run, shard.summaries.room)
-        shard.summaries.add(decoded.codes, decoded.deltas)
+        shard.summaries.add(decoded.codes, decoded.deltas, decoded.texts)
         shard.offset = run.offsets[-1] + 1
         tenure.records += len(run.offsets)
         shard.tombstones += decoded.tombstones

@@ -107,7 +107,7 @@ class Loader(Shelf):
                 f"{shard.id} was counted with {_SET_BY.get(name, name)} {then!r}, "
                 f"and the settings now give {now!r}; put the setting back or, {RECOUNT}"
             )
-        shard.summaries.adopt_confidence(wanted.summaries)
+        shard.summaries.adopt(wanted.summaries)
         return shard
 
     def _open(self, shard_id: ShardId, rank: int, snapshot: bytes) -> Shard:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sketch_core.shard import Cause, Gap, Shard, Summaries
+from sketch_core.shard import Cause, Gap, Shard
+from sketch_core.summaries import Summaries
 
 from ..records.runs import Partition
 from .source import Positions
@@ -19,6 +20,10 @@ class View:
     rejected: int = 0
     tombstones: int = 0
     taken_at: dict[Partition, float] = field(default_factory=dict)  # of the shards not live here
+
+    @property
+    def topics(self) -> set[str]:
+        return {partition.topic for partition in [*self.positions, *self.missing]}
 
     def add(self, shard: Shard, *, live: bool) -> None:
         self.summaries.merge(shard.summaries)

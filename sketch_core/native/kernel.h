@@ -20,17 +20,39 @@ typedef struct {
     uint64_t high, low;
 } ks_sum;
 
+/* candidates.py says what each means. */
+typedef struct {
+    int64_t positive, negative, high, low, at_high, at_low;
+} ks_marks;
+
+typedef struct {
+    const int64_t *pool;
+    size_t pool_size;
+    ks_marks *marks;
+    int64_t floor;
+    int64_t *joined;
+    size_t room;         /* of `joined`; at least 1 */
+    size_t count, added; /* results: the keys that joined, and the updates added */
+} ks_watch;
+
 #define KS_MAX_WIDTH ((size_t)1 << 30)
+#define KS_MAX_DEPTH 32
 
 void ks_sum_by_sign(const int64_t *deltas, size_t count, ks_sum *positive, ks_sum *negative);
 void ks_scatter(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
                 const ks_updates *updates);
 /* False, having stopped there, at a node that is not below `nodes`. */
 bool ks_scatter_exact(uint64_t *cells, size_t nodes, const ks_updates *updates);
+/* False, having changed nothing, if there is no memory. */
+bool ks_scatter_and_watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
+                          const ks_updates *updates, ks_watch *state);
+size_t ks_sample(const uint64_t *hashes, uint64_t *totals, size_t size, const ks_updates *updates,
+                 uint64_t salt, uint64_t last, int64_t *newcomers);
 
 uint64_t ks_xxh64(const char *text, size_t length);
 
-/* Each is false for all but the plain cases, which leaves the value to integers.py. */
+/* Each is false for all but the plain cases, which leaves the value to Python. */
+bool ks_parse_address(const char *text, size_t length, int64_t *number);
 bool ks_parse_decimal(const char *text, size_t length, int scale, int64_t *number);
 bool ks_rescale(int64_t value, int places, int64_t *number);
 

@@ -86,6 +86,14 @@ static bool parse_one(PyObject *value, int scale, int64_t *number) {
     return integer_of(value, &integer) && ks_rescale(integer, scale, number);
 }
 
+static bool address_one(PyObject *value, int Py_UNUSED(scale), int64_t *number) {
+    Py_ssize_t length;
+    const char *text = text_of(value, &length);
+    if (text != NULL)
+        return ks_parse_address(text, (size_t)length, number);
+    return integer_of(value, number) && *number >= 0 && *number <= UINT32_MAX;
+}
+
 /* Fills and releases `out`. Returns the indexes that `convert` declined. */
 static inline PyObject *convert_all(PyObject *items, int scale, Py_buffer *out,
                                     bool (*convert)(PyObject *, int, int64_t *)) {
@@ -104,12 +112,20 @@ static inline PyObject *convert_all(PyObject *items, int scale, Py_buffer *out,
     return left;
 }
 
-static PyObject *hash_texts(PyObject *Py_UNUSED(module), PyObject *args) {
+static inline PyObject *convert_keys(PyObject *args, bool (*convert)(PyObject *, int, int64_t *)) {
     PyObject *keys;
     Py_buffer out;
     if (!PyArg_ParseTuple(args, "O!O&", &PyList_Type, &keys, writable, &out))
         return NULL;
-    return convert_all(keys, 0, &out, hash_one);
+    return convert_all(keys, 0, &out, convert);
+}
+
+static PyObject *hash_texts(PyObject *Py_UNUSED(module), PyObject *args) {
+    return convert_keys(args, hash_one);
+}
+
+static PyObject *parse_addresses(PyObject *Py_UNUSED(module), PyObject *args) {
+    return convert_keys(args, address_one);
 }
 
 static PyObject *parse_numbers(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -186,8 +202,66 @@ static PyObject *scatter_exact(PyObject *Py_UNUSED(module), PyObject *args) {
     return add(&cells, NULL, &codes, &deltas, origin, shift);
 }
 
+static void release_all(Py_buffer *views, size_t count) {
+    while (count > 0)
+        PyBuffer_Release(&views[--count]);
+}
+
+static size_t words_in(const Py_buffer *view) { return (size_t)view->len / 8; }
+
+static PyObject *scatter_and_watch(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { TABLE, CONSTANTS, CODES, DELTAS, POOL, MARKS, JOINED, ARRAYS };
+    Py_buffer v[ARRAYS];
+    long long floor;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&LO&", writable, &v[TABLE], readable, &v[CONSTANTS],
+                          readable, &v[CODES], readable, &v[DELTAS], readable, &v[POOL], writable,
+                          &v[MARKS], &floor, writable, &v[JOINED]))
+        return NULL;
+    ks_updates updates = {v[CODES].buf, v[DELTAS].buf, words_in(&v[CODES]), 0, 0};
+    ks_watch watch = {v[POOL].buf,   words_in(&v[POOL]),   v[MARKS].buf, floor,
+                      v[JOINED].buf, words_in(&v[JOINED]), 0,            0};
+    size_t depth = words_in(&v[CONSTANTS]) / 3, width = depth ? words_in(&v[TABLE]) / 2 / depth : 0;
+    bool fits = v[CODES].len == v[DELTAS].len && v[MARKS].len == sizeof(ks_marks) &&
+                watch.room > 0 && depth <= KS_MAX_DEPTH && width > 0 && width <= KS_MAX_WIDTH;
+    bool done = false;
+    if (fits) {
+        PyThreadState *state = release_gil(updates.count);
+        done = ks_scatter_and_watch(v[TABLE].buf, depth, width, v[CONSTANTS].buf, &updates, &watch);
+        take_gil(state);
+    }
+    release_all(v, ARRAYS);
+    if (!done)
+        return fits ? PyErr_NoMemory() : misfit();
+    return Py_BuildValue("nn", (Py_ssize_t)watch.added, (Py_ssize_t)watch.count);
+}
+
+static PyObject *sample(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { HASHES, TOTALS, CODES, DELTAS, NEWCOMERS, ARRAYS };
+    Py_buffer v[ARRAYS];
+    unsigned long long salt, last;
+    if (!PyArg_ParseTuple(args, "O&O&O&O&KKO&", readable, &v[HASHES], writable, &v[TOTALS],
+                          readable, &v[CODES], readable, &v[DELTAS], &salt, &last, writable,
+                          &v[NEWCOMERS]))
+        return NULL;
+    ks_updates updates = {v[CODES].buf, v[DELTAS].buf, words_in(&v[CODES]), 0, 0};
+    bool fits = v[HASHES].len == v[TOTALS].len && v[CODES].len == v[DELTAS].len &&
+                v[NEWCOMERS].len >= v[CODES].len;
+    size_t count = 0;
+    if (fits) {
+        PyThreadState *state = release_gil(updates.count);
+        count = ks_sample(v[HASHES].buf, v[TOTALS].buf, words_in(&v[HASHES]), &updates, salt, last,
+                          v[NEWCOMERS].buf);
+        take_gil(state);
+    }
+    release_all(v, ARRAYS);
+    return fits ? PyLong_FromSize_t(count) : misfit();
+}
+
 static PyMethodDef methods[] = {
     {"hash_texts", hash_texts, METH_VARARGS, NULL},
+    {"parse_addresses", parse_addresses, METH_VARARGS, NULL},
+    {"scatter_and_watch", scatter_and_watch, METH_VARARGS, NULL},
+    {"sample", sample, METH_VARARGS, NULL},
     {"parse_numbers", parse_numbers, METH_VARARGS, NULL},
     {"sum_by_sign", sum_by_sign, METH_VARARGS, NULL},
     {"scatter", scatter, METH_VARARGS, NULL},

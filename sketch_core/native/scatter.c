@@ -1,11 +1,6 @@
-/* Counter arithmetic. hashing.py states the hash functions; callers rule out overflow. */
+/* Counter arithmetic. Callers rule out overflow. */
+#include "hashing.h"
 #include "kernel.h"
-
-#if defined(__GNUC__)
-#define PREFETCH(address) __builtin_prefetch(address, 1)
-#else
-#define PREFETCH(address) ((void)(address))
-#endif
 
 /* A block's scratch arrays stay in the first-level cache. */
 enum { BLOCK = 512, LANES = 4 };
@@ -18,19 +13,6 @@ typedef struct {
     uint64_t size[BLOCK];
     uint64_t counter[BLOCK]; /* 2 * column + plane, for the row at hand */
 } Block;
-
-static inline uint64_t mix(uint64_t word) {
-    word = (word ^ (word >> 30)) * UINT64_C(0xBF58476D1CE4E5B9);
-    word = (word ^ (word >> 27)) * UINT64_C(0x94D049BB133111EB);
-    return word ^ (word >> 31);
-}
-
-static inline uint64_t is_negative(int64_t delta) { return (uint64_t)delta >> 63; }
-
-static inline uint64_t size_of(int64_t delta) {
-    uint64_t sign = -is_negative(delta);
-    return ((uint64_t)delta ^ sign) - sign;
-}
 
 /* C leaves a shift by 64 undefined, so it is made in two steps. */
 static inline uint64_t node_of(int64_t code, uint64_t origin, unsigned shift) {
@@ -75,8 +57,7 @@ static void fill(Block *block, ks_updates updates, size_t start) {
 static void locate(Block *block, const uint64_t *row, const uint64_t *constants, uint64_t width) {
     uint64_t a = constants[0], b = constants[1], c = constants[2];
     for (size_t i = 0, count = block->count; i < count; i++) {
-        uint64_t hash = (a * (block->word[i] & UINT32_MAX) + b * (block->word[i] >> 32) + c) >> 32;
-        uint64_t counter = 2 * (hash * width >> 32) + block->plane[i];
+        uint64_t counter = 2 * column_of(block->word[i], a, b, c, width) + block->plane[i];
         PREFETCH(row + counter);
         block->counter[i] = counter;
     }

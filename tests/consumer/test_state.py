@@ -12,7 +12,8 @@ from confluent_kafka import KafkaError
 from ksketch.errors import ClusterError, StateError
 from ksketch.state.directory import DirectoryStore
 from sketch_core import Sketch
-from sketch_core.shard import ShardId, Summaries
+from sketch_core.shard import ShardId
+from sketch_core.summaries import Summaries
 from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
 from tests.support.rig import Rig, event, messages, sketch_settings
 from tests.support.snapshots import sealed

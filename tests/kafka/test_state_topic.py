@@ -10,7 +10,8 @@ from ksketch.kafka.topics import prepare_state_topic
 from ksketch.state.generations import CHUNK_BYTES
 from ksketch.state.loader import Shelf
 from sketch_core import Sketch
-from sketch_core.shard import Shard, ShardId, Summaries
+from sketch_core.shard import Shard, ShardId
+from sketch_core.summaries import Summaries
 from tests.support.commands import ksketch
 from tests.support.deployment import probe, readiness, scrape, updates, wait_for_balance
 from tests.support.streams import fed, text_records

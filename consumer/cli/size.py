@@ -1,0 +1,128 @@
+"""`ksketch size`."""
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from sketch_core.candidates import POOL_FACTOR
+from sketch_core.integers import excerpt
+from sketch_core.parameters import CELL_BYTES, MAX_CELLS
+from sketch_core.sizing import tidy
+
+from ..control.wire import Document
+from ..errors import SettingsError
+from ..render import print_json, print_table
+from ..settings.model import SketchSettings
+from ..settings.sources import sketch_from
+from ..settings.values import parse_bytes
+from .options import given, size_options
+
+_EXAMPLES = """\b
+Examples:
+  ksketch size --error 0.01%
+  ksketch size --error 500 --volume 2e9 --partitions 12
+  ksketch size --memory 256MB --partitions 12 --key-type ipv4
+"""
+_COARSEST = 0.5
+_SAMPLED_KEY_BYTES = 24  # its hash, its code and its total
+_TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
+
+
+@click.command(epilog=_EXAMPLES)
+@click.option(
+    "--error",
+    metavar="AMOUNT|PERCENT",
+    help="The wanted bound on a point's error: an amount, with --volume, or a share like 0.01%.",
+)
+@click.option("--volume", metavar="AMOUNT", help="The expected sum of all deltas' sizes.")
+@click.option("--memory", metavar="SIZE", help="The budget for all shards, like 64MB.")
+@click.option(
+    "--partitions", type=click.IntRange(1, 10**6), default=1, metavar="N", show_default=True
+)
+@size_options
+@click.option("-J", "--json", "as_json", is_flag=True, help="Print it as JSON.")
+def size(
+    error: str | None,
+    volume: str | None,
+    memory: str | None,
+    partitions: int,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Turn a wanted error, or a memory budget, into settings and bytes.
+
+    This goes by the proved bound, which holds for any stream. Calibrated intervals are usually
+    far narrower: once there is data, `ksketch query info --error AMOUNT` goes by those.
+    """
+    if sum(goal is not None for goal in (error, memory, flags["epsilon"])) > 1:
+        raise click.UsageError("give only one of --error, --memory and --epsilon")
+    gross = None if volume is None else _positive("--volume", volume)
+    sketch = sketch_from({"topics": ("any",), **given(flags)})
+    if error is not None:
+        sketch = replace(sketch, epsilon=_for_error(error, gross))
+    elif memory is not None:
+        sketch = replace(sketch, epsilon=_for_budget(sketch, memory, partitions))
+
+    facts = _describe(sketch, partitions)
+    if gross is not None:
+        facts["error_bound"] = float(f"{gross * math.e / facts['width']:.3g}")
+    chosen = given(flags) | {"epsilon": sketch.epsilon}
+    words = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in chosen.items())
+    if as_json:
+        print_json(facts | {"flags": words})
+    else:
+        print_table(["setting", "value"], facts.items())
+        click.echo(f"\nksketch run ... {' '.join(words.split())}")
+
+
+def _positive(flag: str, text: str) -> float:
+    plain = re.fullmatch(r"[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?", text.strip())
+    if not (plain and 1e-30 < float(text) < 1e30):
+        raise SettingsError(f"{flag} must be a number above 0, like 2e9, not {excerpt(text)}")
+    return float(text)
+
+
+def _for_error(error: str, volume: float | None) -> float:
+    whole = 100 if error.endswith("%") else volume
+    if whole is None:
+        raise SettingsError(
+            "the error follows the volume, the sum of all deltas' sizes; add --volume, "
+            "or give --error as a share of it, like 0.01%"
+        )
+    return tidy(min(_positive("--error", error.removesuffix("%")) / whole, _COARSEST))
+
+
+def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
+    """The least epsilon that fits. The ranges keep their own."""
+    least = _describe(replace(sketch, epsilon=_COARSEST), partitions)
+    spare = parse_bytes("--memory", memory) - least["bytes_in_all"]
+    if spare < 0:
+        raise SettingsError(
+            f"these settings take {least['bytes_in_all']:,} bytes at any epsilon; allow more "
+            "memory, or lower --candidates and --audit-size, or raise --range-epsilon"
+        )
+    columns = spare // ((partitions + 1) * least["depth"] * CELL_BYTES) + least["width"]
+    return tidy(math.e / min(columns, MAX_CELLS // least["depth"]), up=True)
+
+
+def _describe(sketch: SketchSettings, partitions: int) -> Document:
+    summaries = sketch.new_summaries()
+    candidate_bytes = 8 + _TEXT_KEY_BYTES * (sketch.key_type == "text")
+    key_bytes = POOL_FACTOR * sketch.candidates * candidate_bytes
+    key_bytes += sketch.audit_size * _SAMPLED_KEY_BYTES
+    shard = summaries.nbytes + key_bytes
+    return {
+        "epsilon": sketch.epsilon,
+        "confidence": sketch.confidence,
+        "width": summaries.points.width,
+        "depth": summaries.points.depth,
+        "point_bytes": summaries.points.nbytes,
+        "range_bytes": summaries.nbytes - summaries.points.nbytes,
+        "key_bytes": key_bytes,
+        "bytes_a_shard": shard,
+        "partitions": partitions,
+        "bytes_in_all": (partitions + 1) * shard,  # the merged view is one more
+    }

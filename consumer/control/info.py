@@ -1,0 +1,68 @@
+"""The result of `info`: exact sums, the sketch's size, and how accurate it is."""
+
+import math
+
+from sketch_core import InputError, RangeSketch, Sketch
+from sketch_core.integers import excerpt, to_int64
+from sketch_core.parameters import CELL_BYTES, MAX_CELLS
+from sketch_core.summaries import Summaries
+
+from ..errors import QueryError
+from .requests import Info
+from .wire import Document, in_user_units
+
+
+def info(request: Info, held: Summaries | RangeSketch, tombstones: int) -> Document:
+    main, ranges = (held.points, held.ranges) if isinstance(held, Summaries) else (held, held)
+    facts = {
+        "updates": main.updates,
+        "tombstones": tombstones,
+        "total": in_user_units(main.total, main.scale),
+        "volume": in_user_units(main.volume, main.scale),
+        "error_bound": in_user_units(main.error_bound(), main.scale),
+        **(_accuracy(request, main) if isinstance(main, Sketch) else {"distinct_keys": None}),
+        "epsilon": float(f"{math.e / main.width:.3g}"),
+        "width": main.width,
+        "depth": main.depth,
+        "bytes": held.nbytes,
+        "key_type": main.key_type,
+        "scale": main.scale,
+        "seed": main.seed,
+        "range": None if ranges is None else list(ranges._domain),
+    }
+    if request.error is None:
+        return facts
+    if not isinstance(main, Sketch):
+        raise QueryError("refused", "an epsilon is suggested for points, and this has only ranges")
+    return facts | _suggestion(request, main, held.nbytes - main.nbytes)
+
+
+def _accuracy(request: Info, points: Sketch) -> Document:
+    audit = points.audit(request.estimator)
+    error = audit and float(f"{audit.mean_absolute_error / 10**points.scale:.4g}")
+    return {
+        "interval_width": in_user_units(points.interval_width(request.confidence), points.scale),
+        "distinct_keys": points.distinct_keys,
+        "audit_keys": audit.keys if audit else 0,
+        "audit_mean_absolute_error": error,
+        "audit_coverage": audit and round(audit.coverage, 4),
+        "candidates": points.candidates,
+    }
+
+
+def _suggestion(request: Info, points: Sketch, other_bytes: int) -> Document:
+    try:
+        wanted = to_int64(request.error, points.scale)
+    except InputError as error:
+        raise InputError(f"error: {error}; give an amount in the deltas' units") from None
+    if wanted < 0:
+        raise InputError(f"error must be 0 or more, not {excerpt(request.error)}")
+    epsilon = points.epsilon_for(wanted, request.confidence)
+    cells = math.ceil(math.e / epsilon) * points.depth
+    if cells > MAX_CELLS:
+        raise QueryError(
+            "refused",
+            f"that error would need an epsilon of about {epsilon:g}, which is past the limit on "
+            "a sketch's size; allow a larger error, or split the keys among sketches",
+        )
+    return {"suggested_epsilon": epsilon, "suggested_bytes": cells * CELL_BYTES + other_bytes}

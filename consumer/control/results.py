@@ -1,0 +1,141 @@
+"""The part of a reply that needs no more than counters."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sketch_core import (
+    Estimate,
+    EstimatorError,
+    InputError,
+    MismatchError,
+    RangeSketch,
+    Sketch,
+)
+from sketch_core.columns import as_array, show_code, text_bytes
+from sketch_core.integers import Int64s
+from sketch_core.summaries import Summaries
+
+from ..errors import QueryError
+from .info import info
+from .requests import Info, InnerProduct, Point, Quantile, Range, Request, Top
+from .wire import Document, in_user_units, read_key, show_key
+
+
+def results(
+    request: Request, held: Summaries | Sketch | RangeSketch, tombstones: int = 0
+) -> Document:
+    held = Summaries(held) if isinstance(held, Sketch) else held
+    with _refusals():
+        if isinstance(request, Info):
+            return {"results": [info(request, held, tombstones)]}
+        if isinstance(request, Point):
+            return _point(request, _with_points(held))
+        if isinstance(request, Top):
+            return _top(request, _with_points(held))
+        if isinstance(request, Range):
+            return _range(request, _ranges_of(held))
+        assert isinstance(request, Quantile)
+        _ranges_of(held)
+        return _quantile(request, held)
+
+
+def inner_product(request: InnerProduct, one: Sketch, other: Sketch) -> Document:
+    with _refusals():
+        found = one.inner_product(other, request.estimator, request.confidence)
+    amounts = _amounts(found.estimate, found.low, found.high, scale=one.scale + other.scale)
+    return _estimates(request, found.confidence, [amounts])
+
+
+@contextmanager
+def _refusals() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise QueryError("bad_request", str(error)) from None
+    except (EstimatorError, MismatchError) as error:
+        raise QueryError("refused", str(error)) from None
+
+
+def _with_points(held: Summaries | RangeSketch) -> Summaries:
+    if isinstance(held, RangeSketch):
+        raise QueryError("refused", "this sketch keeps only ranges; ask for range KEY KEY")
+    return held
+
+
+def _ranges_of(held: Summaries | RangeSketch) -> RangeSketch:
+    ranges = held.ranges if isinstance(held, Summaries) else held
+    if ranges is None:
+        raise QueryError(
+            "refused",
+            "this sketch keeps no ranges; run a deployment with --key-type int --range LOW:HIGH, "
+            "or with --key-type ipv4",
+        )
+    return ranges
+
+
+def _point(request: Point, held: Summaries) -> Document:
+    points, ranges = held.points, held.ranges
+    keys = [read_key(key) for key in request.keys]
+    found = points.query(keys, request.estimator, request.confidence)
+    shown: list[Any]
+    if points.key_type == "text":
+        shown = [show_key(text_bytes(key)) for key in keys]
+    else:
+        codes = as_array(keys, points.key_type, "keys")
+        shown = [show_code(code, points.key_type) for code in codes.tolist()]
+        if ranges is not None:
+            # A record with a key outside the range is never counted, so that key's total is known.
+            for amounts in (found.estimate, found.low, found.high):
+                amounts[(codes < ranges.low) | (codes > ranges.high)] = 0
+    return _estimates(request, found.confidence, _by_key(shown, found, points.scale))
+
+
+def _top(request: Top, held: Summaries) -> Document:
+    found = held.top(request.k, request.order, request.estimator, request.confidence)
+    shown = [show_key(key) if isinstance(key, bytes) else key for key in found.keys]
+    each_result = _by_key(shown, found, held.points.scale)
+    for result, truncated in zip(each_result, found.truncated, strict=True):
+        result |= {"truncated": True} if truncated else {}
+    bound = found.unranked_bound
+    return _estimates(request, found.confidence, each_result) | {
+        "order": request.order,
+        "unranked_bound": None if bound is None else in_user_units(bound, held.points.scale),
+    }
+
+
+def _range(request: Range, ranges: RangeSketch) -> Document:
+    each_result = []
+    for asked in request.ranges:
+        if isinstance(asked, str) and ranges.key_type != "ipv4":
+            raise QueryError(
+                "bad_request", "this sketch's keys are not addresses; give [low, high] pairs"
+            )
+        low, high = (asked, None) if isinstance(asked, str) else asked
+        found = ranges.range(low, high, request.estimator, request.confidence)
+        amounts = _amounts(found.estimate, found.low, found.high, scale=ranges.scale)
+        each_result.append({"range": asked if high is None else [low, high], **amounts})
+    confidence = request.confidence or ranges.confidence(request.estimator)
+    return _estimates(request, confidence, each_result)
+
+
+def _quantile(request: Quantile, held: Summaries | RangeSketch) -> Document:
+    shares = request.q if isinstance(request.q, list) else [request.q]
+    found = held.quantiles(shares)
+    rows = zip(shares, found.estimate, found.low, found.high, strict=True)
+    each_result = [dict(zip(("q", "key", "low", "high"), row, strict=True)) for row in rows]
+    return {"confidence": found.confidence, "results": each_result}
+
+
+def _estimates(request: Request, confidence: float, each_result: list[Document]) -> Document:
+    return {"estimator": request.estimator, "confidence": confidence, "results": each_result}
+
+
+def _by_key(keys: list[Any], found: Estimate[Int64s], scale: int) -> list[Document]:
+    rows = zip(keys, found.estimate.tolist(), found.low.tolist(), found.high.tolist(), strict=True)
+    return [{"key": key, **_amounts(*row, scale=scale)} for key, *row in rows]
+
+
+def _amounts(*amounts: int, scale: int) -> Document:
+    named = zip(("estimate", "low", "high"), amounts, strict=True)
+    return {name: in_user_units(amount, scale) for name, amount in named}

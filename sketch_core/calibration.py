@@ -1,0 +1,132 @@
+"""`auto`: an estimator, its bias and its interval, all read from a table's own noise.
+
+Each rule below moves by exactly F when a key's own deltas are added to its cells. So its error on
+a key is the value that it gives the noise alone, and a phantom key (seeded random columns, true
+total 0) shows one such error (after Ting, KDD 2018). Rules work in integers, so that the same
+counters give the same answer on every machine.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .estimators import Integers, median
+from .hashing import columns, gather, row_constants
+from .integers import Int64s
+
+FEWEST_PHANTOMS, _MOST_PHANTOMS = 2**13, 2**16
+_CHOOSING_PHANTOMS = 2**12  # apart from the rest, so that a lucky rule gets no lucky interval
+_PHANTOM_SALT = int.from_bytes(b"phantoms")
+_HIGHEST_CONFIDENCE = 0.9999
+_LEAST_WIDTH = 32
+# From this volume on, a sum over a range's nodes or over a key's rows could pass 64 bits.
+WIDE_VOLUME = 2**53
+
+Rule: TypeAlias = Callable[[Integers, Integers], Integers]  # from P and N, each (keys, depth)
+
+
+def _soft_least(rows: Integers) -> Integers:
+    """Half of the least, a quarter of the next, and so on."""
+    ordered = np.sort(rows, axis=-1)
+    blend: Integers = ordered[:, -1]
+    for row in range(rows.shape[-1] - 2, -1, -1):
+        blend = (blend + ordered[:, row]) // 2
+    return blend
+
+
+# Minima win while some row is nearly free of noise, and averages once every row is crowded.
+# Rules on P - N win under churn. A tie goes to the first.
+_RULES: tuple[Rule, ...] = (
+    lambda p, n: p.min(axis=-1) - n.min(axis=-1),
+    lambda p, n: median(p - n),
+    lambda p, n: (p - n).min(axis=-1),
+    lambda p, n: (p - n).max(axis=-1),
+    lambda p, n: _soft_least(p) - _soft_least(n),
+    lambda p, n: _soft_least(p - n),
+    lambda p, n: -_soft_least(n - p),
+    lambda p, n: (p - n).sum(axis=-1) // p.shape[-1],
+)
+
+
+class Margins(NamedTuple):
+    """How far an interval reaches from its estimate."""
+
+    below: int
+    above: int
+
+
+class Noise:
+    """Of a table shaped (depth, width, 2). It is stale once the table changes."""
+
+    def __init__(self, table: Int64s, seed: int, volume: int) -> None:
+        self._table, self._seed, self._wide = table, seed, volume >= WIDE_VOLUME
+        self._errors: dict[int, Integers] = {}
+        phantoms = self._phantoms(0, _CHOOSING_PHANTOMS)
+        trials = [(rule, apply(rule, phantoms)) for rule in _RULES]
+        self.rule, errors = min(trials, key=lambda trial: _spread(trial[1]))
+        self.bias = middle(errors)
+
+    def estimate(self, cells: Integers) -> Integers:
+        """For cells shaped (keys, depth, 2)."""
+        return apply(self.rule, cells) - self.bias
+
+    def errors(self, count: int) -> Integers:
+        """The estimates of so many phantoms. A larger count only adds to them."""
+        if count not in self._errors:
+            self._errors[count] = self.estimate(self._phantoms(1, count))
+        return self._errors[count]
+
+    def margins(self, confidence: float) -> Margins:
+        return margins(self.errors(phantoms_for(confidence)), confidence, self._table.shape[1])
+
+    def _phantoms(self, group: int, count: int) -> Integers:
+        depth, width, _ = self._table.shape
+        cells = gather(self._table, _places(self._seed, depth, width, group, count))
+        return cells.astype(object) if self._wide else cells
+
+
+def apply(rule: Rule, cells: Integers) -> Integers:
+    return rule(cells[..., 0], cells[..., 1])
+
+
+def can_calibrate(width: int, confidence: float) -> bool:
+    """A row shows `width` values of its noise, which say little of much rarer ones."""
+    return confidence <= _HIGHEST_CONFIDENCE and width >= max(_LEAST_WIDTH, 0.3 / (1 - confidence))
+
+
+def phantoms_for(confidence: float) -> int:
+    wanted = 1 << math.ceil(32 / (1 - confidence)).bit_length()
+    return min(max(wanted, FEWEST_PHANTOMS), _MOST_PHANTOMS)
+
+
+def middle(errors: Integers) -> int:
+    return int(np.partition(errors, len(errors) // 2)[len(errors) // 2])
+
+
+def margins(errors: Integers, confidence: float, width: int) -> Margins:
+    """The shortest of five intervals that share the allowed misses differently between the ends."""
+    expected = (1 - confidence) * len(errors)
+    # One standard deviation fewer than expected pays for the sampling, and for that choice.
+    misses = max(0, math.floor(expected - math.sqrt(expected)))
+    ordered = np.sort(errors)
+    shares = (misses * quarters // 4 for quarters in (2, 1, 3, 0, 4))
+    ends = ((int(ordered[share]), int(ordered[share - misses - 1])) for share in shares)
+    least, most = min(ends, key=lambda pair: pair[1] - pair[0])
+    # A key hides the noise in its own cells, and one time in `width` that is the most extreme.
+    allowance = 0.3 / ((1 - confidence) * width)
+    return Margins(*(reach + round(reach * allowance) for reach in (max(most, 0), max(-least, 0))))
+
+
+def _spread(errors: Integers) -> float:
+    return float(np.abs(errors - middle(errors)).astype(np.float64).sum())
+
+
+@lru_cache(maxsize=16)
+def _places(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
+    """Each phantom's cell in each row, shaped (depth, count)."""
+    constants = row_constants(seed ^ _PHANTOM_SALT, 2, depth)[group]
+    found = columns(np.arange(count, dtype=np.uint64), constants, width).view(np.int64)
+    return np.ascontiguousarray((found + np.arange(depth) * width).T)

@@ -1,0 +1,189 @@
+"""The keys that `top` ranks: a bounded pool, kept beside a table as it is updated.
+
+A key joins if, just after one of its updates, it passes any of four marks. When the pool is full,
+or deletions have worn away half of either end, it is pruned to the `limit` best by each of the four
+measures, and the marks move to the last of those. All this happens update by update, so the pool
+depends on the stream alone, and not on its batches.
+
+Invariant: a key outside the pool has positive deltas of at most `ceilings[0]` in all, and negative
+ones of at most `ceilings[1]`. It was turned away or dropped on the word of min P and min N, which
+never undercount, and has had no update since.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple, Self
+
+import msgspec
+import numpy as np
+
+from . import kernel, snapshot
+from .columns import text_bytes
+from .errors import SnapshotError
+from .hashing import cells_of
+from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
+
+MAX_CANDIDATES = 4096
+MAX_NAME_BYTES = 1024
+POOL_FACTOR = 8  # pruning leaves at most half of this, so it is rare
+
+_Mark = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
+_Standing = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+
+
+class Marks(NamedTuple):
+    """In the order that the kernel reads them. The defaults let every key in."""
+
+    positive: _Mark = -1  # passed by a greater min P
+    negative: _Mark = -1  # by a greater min N
+    high: _Mark = INT64_MIN  # by a greater median of P - N
+    low: _Mark = INT64_MAX  # by a lesser one
+    at_high: _Standing = 0  # how many in the pool have reached `high`, by their own updates
+    at_low: _Standing = 0
+
+
+class StoredCandidates(snapshot.Stored, frozen=True):
+    limit: Annotated[int, msgspec.Meta(ge=1, le=MAX_CANDIDATES)]
+    codes: bytes
+    names: list[Annotated[bytes, msgspec.Meta(max_length=MAX_NAME_BYTES)]]
+    marks: Marks
+    ceilings: tuple[_Count, _Count] | None
+
+
+class Pool(NamedTuple):
+    """Never changed in place."""
+
+    codes: Int64s
+    names: list[bytes]  # one for each code, where keys are text
+
+    def pick(self, places: Int64s) -> "Pool":
+        names = [self.names[place] for place in places.tolist()] if self.names else []
+        return Pool(self.codes[places], names)
+
+    @staticmethod
+    def union(pools: Sequence["Pool"]) -> "Pool":
+        """Each key once, in the order of the codes."""
+        codes = np.concatenate([pool.codes for pool in pools])
+        every = Pool(codes, [name for pool in pools for name in pool.names])
+        return every.pick(np.unique(codes, return_index=True)[1])
+
+
+_NO_KEYS = Pool(np.empty(0, np.int64), [])
+
+
+class Candidates:
+    """A method's `table` and `constants` are those of the sketch that it belongs to."""
+
+    def __init__(self, limit: int, ceilings: tuple[int, int] | None = None) -> None:
+        self.limit = limit
+        self.ceilings = ceilings  # None while every key ever seen is in the pool
+        self._marks = Marks()
+        self._pools = [_NO_KEYS]  # several, between a join and `settle`
+
+    @classmethod
+    def joining_late(cls, limit: int, table: Int64s) -> Self:
+        """For a table whose keys so far are not known. No key exceeds a row's largest cell."""
+        positive, negative = table.max(axis=1).min(axis=0).tolist()
+        return cls(limit, (positive, negative))
+
+    @property
+    def pool(self) -> Pool:
+        return Pool.union(self._pools)
+
+    def scatter(
+        self,
+        table: Int64s,
+        constants: UInt64s,
+        codes: Int64s,
+        deltas: Int64s,
+        texts: Sequence[object],
+    ) -> None:
+        """Add the updates to the table. `texts` has the key of each, where keys are text."""
+        self.settle(table, constants)
+        done, standing = 0, (self.limit + 1) // 2
+        while done < len(codes):
+            (pool,) = self._pools
+            marks = np.array(self._marks, np.int64)
+            joined = np.empty(POOL_FACTOR * self.limit - len(pool.codes), np.int64)
+            floor = 0 if self._marks.positive < 0 else standing
+            added, count = kernel.scatter_and_watch(
+                table, constants, codes[done:], deltas[done:], pool.codes, marks, floor, joined
+            )
+            self._marks = Marks(*marks.tolist())
+            if count:
+                places = joined[:count] + done
+                names = [_name(texts[place]) for place in places.tolist()] if texts else []
+                self._pools = [Pool(np.append(pool.codes, codes[places]), pool.names + names)]
+            if count == len(joined) or min(self._marks.at_high, self._marks.at_low) < floor:
+                self._prune(table, constants)
+            done += added
+
+    def joined(self, other: Self, *, negate: bool) -> Self:
+        """For both streams. It holds every key of both until it is settled on their sum."""
+        theirs = other.ceilings[::-1] if negate and other.ceilings else other.ceilings
+        joined = type(self)(max(self.limit, other.limit), self.ceilings or theirs)
+        if self.ceilings and theirs:
+            joined.ceilings = self.ceilings[0] + theirs[0], self.ceilings[1] + theirs[1]
+        joined._pools = self._pools + other._pools
+        return joined
+
+    def resized(self, limit: int) -> Self:
+        resized = type(self)(limit, self.ceilings)
+        resized._pools = [*self._pools, _NO_KEYS]
+        return resized
+
+    def settle(self, table: Int64s, constants: UInt64s) -> None:
+        """Come back inside the bound on memory."""
+        if len(self._pools) > 1:
+            self._pools = [self.pool]
+            if len(self._pools[0].codes) >= POOL_FACTOR * self.limit:
+                self._prune(table, constants)
+
+    def store(self) -> StoredCandidates:
+        """Once it is settled."""
+        codes, names = self.pool
+        packed = snapshot.pack_codes(codes)
+        return StoredCandidates(self.limit, packed, names, self._marks, self.ceilings)
+
+    @classmethod
+    def load(cls, stored: StoredCandidates, sums: tuple[int, int], *, named: bool) -> Self:
+        """`sums` are the sketch's positive and negative volume."""
+        codes = snapshot.unpack_codes(stored.codes, POOL_FACTOR * stored.limit - 1)
+        positive, negative = stored.ceilings or (0, 0)
+        if not (
+            (codes[:-1] < codes[1:]).all()
+            and len(stored.names) == named * len(codes)
+            and (stored.marks.positive < 0 or len(codes) >= stored.limit)
+            and positive <= sums[0]
+            and negative <= sums[1]
+        ):
+            raise SnapshotError("the snapshot is invalid: its candidates do not fit its sketch")
+        loaded = cls(stored.limit, stored.ceilings)
+        loaded._marks, loaded._pools = stored.marks, [Pool(codes, stored.names)]
+        return loaded
+
+    def _prune(self, table: Int64s, constants: UInt64s) -> None:
+        (pool,) = self._pools
+        pool = pool.pick(np.argsort(pool.codes))  # ties go by code, whatever the order of joining
+        cells = cells_of(table, constants, pool.codes)
+        positive, negative = cells.min(axis=1).T
+        net = np.sort(cells[..., 0] - cells[..., 1], axis=1)[:, len(constants) // 2]
+        kept, last = np.zeros(len(net), bool), []
+        for measure, is_volume in (positive, True), (negative, True), (net, False), (-net, False):
+            best = np.argsort(-measure, kind="stable")[: self.limit]
+            kept[best[measure[best] > 0] if is_volume else best] = True
+            last.append(int(measure[best[-1]]))
+        high, low = last[2], -last[3]
+        standing = int((net[kept] >= high).sum()), int((net[kept] <= low).sum())
+        self._marks = Marks(last[0], last[1], high, low, *standing)
+        earlier = self.ceilings or (0, 0)
+        self.ceilings = max(earlier[0], last[0]), max(earlier[1], last[1])
+        self._pools = [pool.pick(np.flatnonzero(kept))]
+
+
+def _name(key: object) -> bytes:
+    """A long key is cut, and not inside a UTF-8 character. Its code is still the whole key's."""
+    name, end = text_bytes(key), MAX_NAME_BYTES
+    while len(name) > end > MAX_NAME_BYTES - 3 and name[end] & 0xC0 == 0x80:
+        end -= 1
+    return name[:end]

@@ -1,0 +1,112 @@
+"""The audit sample: exact totals for the keys with the smallest sampling hashes.
+
+Invariant: it holds every key ever seen whose hash is at most `last`, and `last` never rises. So a
+key in it has been there since its first update. The hash is a bijection, apart from the columns'.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Self
+
+import msgspec
+import numpy as np
+
+from . import kernel, snapshot
+from .errors import SnapshotError
+from .hashing import mix
+from .integers import Int64s, UInt64s
+
+MAX_AUDIT_SIZE = 2**16
+_EVERY_HASH = 2**64 - 1
+_SALT = int.from_bytes(b"sampling")
+_BLOCK = 2**15  # after the first block of a long batch, few keys are still let in
+
+
+class StoredSample(snapshot.Stored, frozen=True):
+    size: Annotated[int, msgspec.Meta(ge=1, le=MAX_AUDIT_SIZE)]
+    last: Annotated[int, msgspec.Meta(ge=0)]
+    codes: bytes
+    totals: snapshot.StoredCounters
+
+
+@dataclass(eq=False)
+class Sample:
+    size: int
+    seed: int
+    last: int = _EVERY_HASH
+    # In the order of the hashes. Only `totals` is changed in place.
+    hashes: UInt64s = field(default_factory=lambda: np.empty(0, np.uint64))
+    codes: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
+    totals: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def __post_init__(self) -> None:
+        self._salt = _salt(self.seed)
+
+    @property
+    def distinct_keys(self) -> int:
+        """Exact until a key has been left out; then unbiased (Beyer and others, 2007)."""
+        return ((len(self.codes) << 64) + self.last // 2) // (self.last + 1)
+
+    def add(self, codes: Int64s, deltas: Int64s) -> None:
+        newcomers = np.empty(min(len(codes), _BLOCK), np.int64)
+        for start in range(0, len(codes), _BLOCK):
+            block = codes[start : start + _BLOCK], deltas[start : start + _BLOCK]
+            if count := kernel.sample(
+                self.hashes, self.totals, *block, self._salt, self.last, newcomers
+            ):
+                self._take(*(column[newcomers[:count]] for column in block))
+
+    def joined(self, other: Self, *, negate: bool) -> Self:
+        """The sample of both streams, with the other's signs flipped if `negate`."""
+        joined = replace(self, size=max(self.size, other.size), last=min(self.last, other.last))
+        joined._take(other.codes, -other.totals if negate else other.totals)
+        return joined
+
+    def resized(self, size: int) -> Self:
+        """A larger one fills as new keys come: those left out cannot be had back."""
+        resized = replace(self, size=size)
+        resized._take(self.codes[:0], self.totals[:0])
+        return resized
+
+    def copy(self) -> Self:
+        return replace(self, totals=self.totals.copy())
+
+    def store(self) -> StoredSample:
+        pairs = np.maximum(np.stack([self.totals, -self.totals], axis=-1), 0)
+        totals = snapshot.pack_counters(pairs.reshape(-1))
+        return StoredSample(self.size, self.last, snapshot.pack_codes(self.codes), totals)
+
+    @classmethod
+    def load(cls, stored: StoredSample, seed: int, sums: tuple[int, int]) -> Self:
+        """`sums` are the sketch's positive and negative volume."""
+        codes = snapshot.unpack_codes(stored.codes, stored.size)
+        pairs = snapshot.unpack_counters(stored.totals, 2 * len(codes)).reshape(-1, 2)
+        totals = pairs[:, 0] - pairs[:, 1]
+        hashes = _hashes(codes, _salt(seed))
+        positive, negative = kernel.sum_by_sign(totals)
+        ordered = (hashes[:-1] < hashes[1:]).all() and int(hashes.max(initial=0)) <= stored.last
+        if not ordered or positive > sums[0] or negative > sums[1]:
+            raise SnapshotError("the snapshot is invalid: its audit sample does not fit its sketch")
+        return cls(stored.size, seed, stored.last, hashes, codes, totals)
+
+    def _take(self, codes: Int64s, amounts: Int64s) -> None:
+        hashes = np.concatenate([self.hashes, _hashes(codes, self._salt)])
+        order = np.argsort(hashes, kind="stable")  # which is quick on runs that are in order
+        hashes = hashes[order]
+        is_first = np.ones(len(hashes), bool)
+        is_first[1:] = hashes[1:] != hashes[:-1]
+        firsts = np.flatnonzero(is_first)
+        if len(firsts) > self.size:
+            self.last = min(self.last, int(hashes[firsts[self.size]]) - 1)
+        end = np.searchsorted(hashes, np.uint64(self.last), side="right")
+        firsts = firsts[: np.searchsorted(firsts, end)]
+        self.hashes = hashes[firsts]
+        self.codes = np.concatenate([self.codes, codes])[order[firsts]]
+        self.totals = np.add.reduceat(np.concatenate([self.totals, amounts])[order[:end]], firsts)
+
+
+def _salt(seed: int) -> int:
+    return int(mix(np.array([seed ^ _SALT], np.uint64))[0])
+
+
+def _hashes(codes: Int64s, salt: int) -> UInt64s:
+    return mix(codes.view(np.uint64) ^ np.uint64(salt))

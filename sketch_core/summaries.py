@@ -1,0 +1,104 @@
+"""A sketch of points and its optional ranges, and the questions that draw on both."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from . import ranking
+from .candidates import Pool
+from .errors import EstimatorError
+from .estimators import Estimate, Estimator
+from .integers import INT64_MAX, Int64s
+from .range_sketch import RangeSketch, negative_totals_error
+from .ranking import Order, Ranking
+from .sketch import Sketch
+
+
+@dataclass
+class Summaries:
+    """The structures that one stream of updates feeds. Each has seen every update."""
+
+    points: Sketch
+    ranges: RangeSketch | None = None
+
+    def add(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+        # Ranges go first: whatever they accept, the points accept.
+        if self.ranges is not None:
+            self.ranges._add(codes, deltas, texts)
+        self.points._add(codes, deltas, texts)
+
+    def merge(self, other: Self) -> None:
+        """Every candidate of both is kept, so that `top` ranks them all on the merged table."""
+        if self.ranges is not None and other.ranges is not None:
+            self.ranges += other.ranges
+        self.points._gather(other.points)
+
+    def copy(self) -> Self:
+        ranges = None if self.ranges is None else self.ranges.copy()
+        return replace(self, points=self.points.copy(), ranges=ranges)
+
+    def blank(self) -> Self:
+        """With the same parameters, and no updates."""
+        ranges = None if self.ranges is None else self.ranges._blank()
+        return replace(self, points=self.points._blank(), ranges=ranges)
+
+    def adopt(self, other: Self) -> None:
+        """From summaries with the same `describe()`, take the settings that shape no counter."""
+        self.points._keep(other.points.candidates, other.points.audit_size)
+        self.points._parameters = other.points._parameters
+        if self.ranges is not None and other.ranges is not None:
+            self.ranges._parameters = other.ranges._parameters
+
+    @property
+    def nbytes(self) -> int:
+        return self.points.nbytes + (0 if self.ranges is None else self.ranges.nbytes)
+
+    @property
+    def room(self) -> tuple[int, int]:
+        """How much more positive and negative volume the counters can take."""
+        return INT64_MAX - self.points._positive, INT64_MAX - self.points._negative
+
+    def describe(self) -> dict[str, object]:
+        """Everything that two summaries must share to be merged."""
+        points, ranges = self.points, self.ranges
+        return {
+            "width": points.width,
+            "depth": points.depth,
+            "seed": points.seed,
+            "scale": points.scale,
+            "key_type": points.key_type,
+            "range": None if ranges is None else ":".join(map(str, ranges._domain)),
+            "range_width": None if ranges is None else ranges.width,
+        }
+
+    def top(self, k: int, order: Order, estimator: Estimator, confidence: float | None) -> Ranking:
+        """Ranks the candidates, and what a descent of the ranges finds."""
+        points, plane = self.points, ranking.plane_of(k, order)
+        if self.ranges is None:
+            return points.top(k, order, estimator, confidence)
+        pools, ceilings = [], []
+        if points.candidates:
+            pool, ceiling = points._pool(k, plane)
+            pools, ceilings = [pool], [ceiling]
+        signed = self._shows_negative_total()
+        # With no negative total, the most negative volume says nothing of the smallest totals.
+        if ceilings != [None] and (signed or not plane):
+            codes, ceiling = self.ranges._heaviest(k, plane, by_net=not signed)
+            pools.append(Pool(points._that_may_exist(codes), []))
+            ceilings.append(ceiling or 0)
+        if not pools:
+            return points.top(k, order, estimator, confidence)
+        least = None if None in ceilings else min(each or 0 for each in ceilings)
+        return points._rank(Pool.union(pools), least, k, plane, estimator, confidence)
+
+    def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
+        """The points' table is the wider, and may show a negative total that the ranges hide."""
+        if self.ranges is None:
+            raise EstimatorError("a quantile needs ranges")
+        found = self.ranges.quantiles(shares)
+        if self._shows_negative_total():
+            raise negative_totals_error()
+        return found
+
+    def _shows_negative_total(self) -> bool:
+        return any(each and each._shows_negative_total() for each in (self.points, self.ranges))

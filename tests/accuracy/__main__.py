@@ -1,0 +1,140 @@
+"""`make accuracy`: answers against exact counts. docs/accuracy.md has the method."""
+
+import argparse
+import sys
+
+from tests.bench.figures import print_header, print_row
+
+from . import peers, plot, streams, trials
+from .trials import LOADS, pooled
+
+missed = []
+
+
+def judged(text, is_met, target, stream):
+    if not is_met:
+        missed.append(f"{stream.name}: {target} ({text})")
+    return text if is_met else f"**{text}**"
+
+
+def coverage(share, what, stream):
+    return judged(f"{share:.1%}", share >= 0.985, f"coverage of {what}", stream)
+
+
+def narrower(figures, what, stream):
+    times = figures["textbook"] / figures["width"]
+    return judged(f"{times:,.0f}×", times >= 10, f"narrowness of {what}", stream)  # noqa: RUF001
+
+
+def amount(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def report_intervals(every, options):
+    titles = "all keys", "heaviest 1%", "narrower", "ranges", "narrower", "ranges' error / `dual`'s"
+    print_header("stream", "keys a column", *titles)
+    figures = {}
+    for stream in every:
+        for load in LOADS:
+            found = figures[stream, load] = pooled(trials.points, options.seeds, stream, load)
+            spans = pooled(trials.ranges, options.seeds // 2, stream, load, 100)
+            print_row(
+                stream.name,
+                load,
+                coverage(found["covered"], "keys", stream),
+                coverage(found["heaviest covered"], "the heaviest keys", stream),
+                narrower(found, "points", stream),
+                coverage(spans["covered"], "ranges", stream),
+                narrower(spans, "ranges", stream),
+                f"{spans['auto'] / spans['dual']:.2f}",
+            )
+    return figures
+
+
+def report_errors(figures, options):
+    for (stream, load), found in figures.items():
+        found |= pooled(peers.errors, options.seeds, stream, load)
+    others = [name for name in found if ", equal" in name]
+    titles = "`dual`", "`median`", "min of P − N", "`auto`", "to the best"  # noqa: RUF001
+    print_header("stream", "keys a column", *titles, *others)
+    for (stream, load), found in figures.items():
+        ratio = found["auto"] / min(found[name] for name in ("dual", "median", "min"))
+        print_row(
+            stream.name,
+            load,
+            *(amount(found[name]) for name in ("dual", "median", "min", "auto")),
+            judged(f"{ratio:.2f}", ratio <= 1.05, "auto's error", stream),
+            *(amount(found[name]) + " ✓" * (found[name] < found["auto"]) for name in others),
+        )
+
+
+def report_audit(every, figures):
+    titles = (f"audit / true, at {load}" for load in LOADS)
+    print_header("stream", "keys", *titles, "`distinct_keys` is off by")
+    for stream in every:
+        cells = []
+        for found in (figures[stream, load] for load in LOADS):
+            ratio = found["audit"] / found["auto"]
+            text = f"{ratio:.2f} ({found['audit near']:.0%})"
+            cells.append(judged(text, found["audit near"] >= 0.95, "the audit's error", stream))
+        print_row(stream.name, f"{len(stream.names):,}", *cells, f"{found['distinct off']:.1%}")
+
+
+def report_top(every, options):
+    titles = "largest, 1 shard", "4 shards", "smallest, 1 shard", "4 shards", "largest covered"
+    print_header("stream", *titles)
+    for stream in every:
+        runs = [pooled(trials.top, options.seeds // 10, stream, shards) for shards in (1, 4)]
+        recalls = [run[order] for order in ("largest", "smallest") for run in runs]
+        cells = (judged(f"{each:.2f}", each >= 0.95, "top-20 recall", stream) for each in recalls)
+        print_row(stream.name, *cells, f"{runs[1]['largest covered']:.1%}")
+
+
+def report_quantiles(every, options):
+    print_header("stream", "worst rank error", "inside low to high")
+    for stream in (each.unsigned() for each in every):
+        runs = [trials.quantiles(stream, seed) for seed in range(options.seeds // 10)]
+        worst, covered = max(r["rank error"] for r in runs), min(r["covered"] for r in runs)
+        error = judged(f"{worst:.4%}", worst <= 0.01, "rank error", stream)
+        print_row(stream.name, error, f"{covered:.0%}")
+
+
+def report_inner_products(every, options):
+    print_header("stream", "covered", "narrower than `dual`'s")
+    for stream in every:
+        runs = [pooled(trials.inner_products, options.seeds, stream, load) for load in LOADS]
+        times = " / ".join(f"{run['proved'] / run['width']:,.0f}" for run in runs)
+        print_row(stream.name, f"{sum(run['covered'] for run in runs) / len(runs):.1%}", times)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE[:COLUMN]",
+        help="CSV with `key` and `delta`, and a COLUMN of integers for ranges; else the flights",
+    )
+    parser.add_argument("--seeds", type=int, default=100, help="at least 10")
+    parser.add_argument("--plot", metavar="FILE", help="where to draw the errors")
+    options = parser.parse_args()
+    if options.seeds < 10:
+        parser.error("--seeds must be at least 10")
+    try:
+        every = list(map(streams.from_file, options.files)) or [streams.flights()]
+    except (OSError, KeyError, ValueError) as error:
+        sys.exit(f"cannot read a stream ({error!r}); see --help")
+    every += streams.synthetic(500_000, 50_000)
+
+    figures = report_intervals(every, options)
+    report_errors(figures, options)
+    report_audit(every, figures)
+    report_top(every, options)
+    report_quantiles(every, options)
+    report_inner_products(every, options)
+    if options.plot:
+        plot.draw({s.name: {n: figures[s, n] for n in LOADS} for s in every}, options.plot)
+    print("\nMissed, in bold:" if missed else "\nEvery target is met.", *missed, sep="\n- ")
+
+
+main()

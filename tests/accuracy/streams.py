@@ -1,0 +1,97 @@
+"""The streams that accuracy is measured on, each with its exact totals."""
+
+import csv
+import gzip
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ksketch.demo.flights import load_flights
+from tests.support.streams import churning, signed_zipf
+
+SCATTERED_DOMAIN = 2**24
+
+
+@dataclass(eq=False)
+class Stream:
+    """Update i adds `deltas[i]` to `names[keys[i]]`, and for ranges to `positions[i]`."""
+
+    name: str
+    names: list[str]
+    keys: np.ndarray
+    deltas: np.ndarray
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, name, keys, deltas, positions=None):
+        """With no positions, the keys are scattered in their order over a domain of 2**24."""
+        names, keys = np.unique(keys, return_inverse=True)
+        if positions is None:
+            places = np.random.default_rng(0).choice(SCATTERED_DOMAIN, len(names), replace=False)
+            positions = np.sort(places)[keys]
+        return cls(name, list(map(str, names)), keys, np.array(deltas), np.array(positions))
+
+    @cached_property
+    def texts(self):
+        return [self.names[key] for key in self.keys.tolist()]
+
+    @cached_property
+    def totals(self):
+        return self.totals_of(slice(None))
+
+    @cached_property
+    def volume(self):
+        return int(np.abs(self.deltas).sum())
+
+    @cached_property
+    def running(self):
+        """The distinct positions, and the total below each; last comes the whole total."""
+        places, of_update = np.unique(self.positions, return_inverse=True)
+        return places, np.append(0, sums(of_update, self.deltas, len(places)).cumsum())
+
+    def totals_of(self, part):
+        return sums(self.keys[part], self.deltas[part], len(self.names))
+
+    def total_between(self, low, high):
+        places, below = self.running
+        return int(below[places.searchsorted(high, "right")] - below[places.searchsorted(low)])
+
+    def unsigned(self):
+        """Itself if no position's total is negative, else with its deltas' sizes."""
+        if (np.diff(self.running[1]) >= 0).all():
+            return self
+        sizes = np.abs(self.deltas)
+        return Stream(f"{self.name}, sizes", self.names, self.keys, sizes, self.positions)
+
+
+def sums(groups, amounts, count):
+    totals = np.zeros(count, np.int64)
+    np.add.at(totals, groups, amounts)
+    return totals
+
+
+def from_file(argument):
+    """FILE or FILE:COLUMN. The CSV has `key` and `delta`; COLUMN has integers for ranges."""
+    path, _, column = argument.partition(":")
+    opener = gzip.open if path.endswith(".gz") else open
+    with opener(path, "rt", encoding="utf-8-sig", newline="") as lines:
+        rows = list(csv.DictReader(lines))
+    positions = [int(row[column]) for row in rows] if column else None
+    keys, deltas = [row["key"] for row in rows], [int(row["delta"]) for row in rows]
+    return Stream.of(Path(path).name.split(".")[0], keys, deltas, positions)
+
+
+def flights():
+    minutes, tails, delays = zip(*load_flights(), strict=True)
+    return Stream.of("flights", tails, delays, minutes)
+
+
+def synthetic(count, keys):
+    rng = np.random.default_rng(0)
+    return [
+        Stream.of("signed Zipf", *signed_zipf(0, count, keys)),
+        Stream.of("uniform", rng.integers(0, keys, count), rng.integers(-100, 101, count)),
+        Stream.of("99% churn", *churning(0, count, keys)),
+    ]

@@ -1,0 +1,117 @@
+"""Each trial builds a sketch of a stream, and sets its answers against an exact count."""
+
+import math
+
+import numpy as np
+
+from ksketch.settings.model import DEFAULT_AUDIT_SIZE, SketchSettings
+from sketch_core import RangeSketch, Sketch
+from sketch_core.columns import as_array
+from sketch_core.hashing import cells_of
+
+DEPTH = 5
+LOADS = 1, 8, 64  # keys a column
+
+
+def pooled(trial, seeds, *arguments):
+    """The mean of each figure. Every seed has as many questions, so shares pool too."""
+    trials = [trial(*arguments, seed) for seed in range(seeds)]
+    return {name: float(np.mean([each[name] for each in trials])) for name in trials[0]}
+
+
+def holds(found, truth):
+    return (found.low <= truth) & (truth <= found.high)
+
+
+def textbook_width(stream, width):
+    """Of the interval of plus and minus 3 epsilon V."""
+    return 6 * math.e / width * stream.volume
+
+
+def points(stream, load, seed):
+    width, truth = len(stream.names) // load, stream.totals
+    sketch = Sketch(width=width, depth=DEPTH, seed=seed, audit_size=DEFAULT_AUDIT_SIZE)
+    sketch.update(stream.texts, stream.deltas)
+    found = sketch.query(stream.names)
+    heaviest = np.argsort(-np.abs(truth), kind="stable")[: len(truth) // 100]
+    # The product refuses `min` on signed totals, so it is read from the cells.
+    cells = cells_of(sketch._table, sketch._constants, as_array(stream.names, "text", "keys"))
+    estimates = {name: sketch.query(stream.names, name).estimate for name in ("dual", "median")}
+    estimates |= {"auto": found.estimate, "min": (cells[..., 0] - cells[..., 1]).min(axis=1)}
+    errors = {name: np.abs(each - truth).mean() for name, each in estimates.items()}
+    audited = sketch.audit().mean_absolute_error
+    return errors | {
+        "covered": holds(found, truth).mean(),
+        "heaviest covered": holds(found, truth)[heaviest].mean(),
+        "width": (found.high - found.low).mean(),
+        "textbook": textbook_width(stream, width),
+        "audit": audited,
+        "audit near": abs(audited - errors["auto"]) <= 0.25 * errors["auto"],
+        "distinct off": abs(sketch.distinct_keys / len(truth) - 1),
+    }
+
+
+def ranges(stream, load, count, seed):
+    places, _ = stream.running
+    low, high, width = int(places[0]), int(places[-1]), len(places) // load
+    sketch = RangeSketch(low, high, width=width, depth=DEPTH, seed=seed)
+    sketch.update(stream.positions, stream.deltas)
+    rows = []
+    for ends in np.sort(np.random.default_rng(seed).integers(low, high + 1, (count, 2))).tolist():
+        found, truth = sketch.range(*ends), stream.total_between(*ends)
+        others = (sketch.range(*ends, name).estimate for name in ("dual", "median"))
+        errors = (abs(estimate - truth) for estimate in (found.estimate, *others))
+        rows.append((holds(found, truth), found.high - found.low, *errors))
+    figures = zip(("covered", "width", "auto", "dual", "median"), np.mean(rows, 0), strict=True)
+    return dict(figures) | {"textbook": textbook_width(stream, width)}
+
+
+def inner_products(stream, load, seed):
+    """Of the stream's first half with its second."""
+    middle = len(stream.keys) // 2
+    parts, halves = (slice(middle), slice(middle, None)), []
+    for part in parts:
+        halves.append(Sketch(width=len(stream.names) // load, depth=DEPTH, seed=seed))
+        halves[-1].update(stream.texts[part], stream.deltas[part])
+    truth = int(np.dot(*(stream.totals_of(part).astype(object) for part in parts)))
+    found, proved = (Sketch.inner_product(*halves, name) for name in ("auto", "dual"))
+    return {
+        "covered": holds(found, truth),
+        "width": found.high - found.low,
+        "proved": proved.high - proved.low,
+    }
+
+
+def top(stream, shards, seed, k=20):
+    """At a worker's default settings, with the records dealt to the shards in turn."""
+    settings = SketchSettings(topics=("any",), seed=seed)
+    view = settings.new_summaries()
+    for number in range(shards):
+        shard = settings.new_summaries()
+        shard.points.update(stream.texts[number::shards], stream.deltas[number::shards])
+        view.merge(shard)
+    exact, figures = dict(zip(stream.names, stream.totals.tolist(), strict=True)), {}
+    for order, sign in ("largest", 1), ("smallest", -1):
+        found = view.top(k, order, "auto", None)
+        truth = np.array([exact[key] for key in found.keys])
+        # A key that ties with the k-th is as right as that one.
+        figures[order] = (sign * truth >= np.sort(sign * stream.totals)[-k]).sum() / k
+        figures[f"{order} covered"] = holds(found, truth).mean()
+    return figures
+
+
+def quantiles(stream, seed):
+    """At the default size. The error is the distance from q to the shares that its key spans."""
+    places, below = stream.running
+    sketch = RangeSketch(int(places[0]), int(places[-1]), seed=seed)
+    sketch.update(stream.positions, stream.deltas)
+    shares = np.arange(101) / 100
+    found = sketch.quantiles(shares.tolist())
+    before, through = (
+        below[places.searchsorted(found.estimate, side)] / below[-1] for side in ("left", "right")
+    )
+    ranks = np.maximum(1, -(-np.arange(101) * below[-1] // 100))
+    return {
+        "rank error": np.maximum(np.maximum(before - shares, shares - through), 0).max(),
+        "covered": holds(found, places[below[1:].searchsorted(ranks)]).mean(),
+    }
