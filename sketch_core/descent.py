@@ -1,26 +1,10 @@
 """Walks down the dyadic levels: to the heaviest keys, or to those at given ranks."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from .dyadic import Levels
 from .estimators import Integers
-from .hashing import cells_of
-from .integers import Int64s, UInt64s
-
-
-class Levels(NamedTuple):
-    tables: Int64s  # the hashed levels, shaped (levels, depth, width, 2)
-    constants: UInt64s
-    exact: Int64s  # the level above them, shaped (nodes, 2)
-    last: int  # the position of the domain's high end
-
-    def children(self, level: int, parents: UInt64s) -> tuple[UInt64s, Int64s]:
-        """The nodes of `level` below these, each left one before its right one, and their cells."""
-        nodes = ((parents << np.uint64(1))[:, np.newaxis] + np.arange(2, dtype=np.uint64)).ravel()
-        cells = cells_of(self.tables[level], self.constants[level], nodes.view(np.int64))
-        cells[nodes > self.last >> level] = 0
-        return nodes, cells
+from .integers import UInt64s
 
 
 def heaviest(levels: Levels, plane: int, count: int, *, by_net: bool) -> tuple[UInt64s, int | None]:

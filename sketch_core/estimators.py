@@ -100,6 +100,12 @@ def clamped(reading: Reading, centre: Integers, below: int, above: int) -> Inter
     return estimate, low, high
 
 
+def single(found: Interval) -> tuple[int, int, int]:
+    """The interval of one total, in Python's integers."""
+    estimate, low, high = (int(values[0]) for values in found)
+    return estimate, low, high
+
+
 def median(rows: Integers) -> Integers:
     """At an even depth, the point nearest zero between the middle rows: it favours no sign."""
     depth = rows.shape[-1]

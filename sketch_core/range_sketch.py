@@ -6,7 +6,6 @@ of a slice of that array, so the upper levels are exact without being stored.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from fractions import Fraction
@@ -15,16 +14,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import calibration, descent, estimators, kernel
+from . import descent, estimators, kernel
 from .addresses import LAST_ADDRESS, to_address, to_block
-from .calibration import FEWEST_PHANTOMS, Noise
+from .calibration import Noise
 from .columns import KeyType, show_code
-from .descent import Levels
-from .dyadic import Node, cover
+from .dyadic import Levels
 from .errors import EstimatorError, InputError, ParameterError
-from .estimators import Estimate, Estimator, Integers, Interval, Reading
-from .hashing import columns, row_constants
-from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s, excerpt
+from .estimators import Estimate, Estimator
+from .fringes import Fringes
+from .hashing import row_constants
+from .integers import INT64_MAX, INT64_MIN, Int64s, excerpt
 from .linear import LinearSketch, StoredSketch
 from .parameters import MAX_SCALE, RangeParameters, choose_depth, choose_width, whole
 
@@ -91,29 +90,15 @@ class RangeSketch(LinearSketch[RangeParameters]):
         Where keys are addresses, `low` alone may be a CIDR block.
         """
         level, is_calibrated = self._plan(estimator, confidence)
-        tables, constants, exact, _ = self._levels()
-        known = 0
-        fringes: dict[int, list[Node]] = defaultdict(list)  # by the exact node that holds them
-        for node in self._cover(*self._ends(low, high)):
-            rise = node.level - len(tables)
-            if rise < 0:
-                fringes[node.number >> -rise].append(node)
-            else:
-                sums = exact[node.number << rise : (node.number + 1) << rise].sum(axis=0)
-                known += int(sums[0]) - int(sums[1])
-        if not fringes:
-            return Estimate(known, known, known, level)
-
-        cells = [_cells(tables, constants, nodes) for nodes in fringes.values()]
-        readings = map(_read_fringe, cells, exact[list(fringes)])
-        reading = Reading._make(map(sum, zip(*readings, strict=True)))
-        nodes = [node for fringe in fringes.values() for node in fringe]
-        if is_calibrated:
-            found = self._calibrated(nodes, np.concatenate(cells), reading, level)
+        fringes = Fringes(self._levels(), *self._positions(*self._ends(low, high)))
+        if not fringes.nodes:
+            found = 0, 0, 0
+        elif is_calibrated:
+            found = fringes.calibrated(self._noise, level, self._typical_total())
         else:
-            bound = self._bound(estimator, confidence, len(nodes) * self._mass(estimator))
-            found = estimators.interval(reading, estimator, bound)
-        estimate, least, most = (known + int(values[0]) for values in found)
+            bound = self._bound(estimator, confidence, len(fringes.nodes) * self._mass(estimator))
+            found = estimators.single(estimators.interval(fringes.reading(), estimator, bound))
+        estimate, least, most = (fringes.known + value for value in found)
         return Estimate(estimate, least, most, level)
 
     def quantile(self, q: float) -> Any:
@@ -146,22 +131,14 @@ class RangeSketch(LinearSketch[RangeParameters]):
         positions, ceiling = descent.heaviest(self._levels(), plane, _BEAM + k, by_net=by_net)
         return positions.view(np.int64) + np.int64(self.low), ceiling
 
-    def _calibrated(
-        self, nodes: list[Node], cells: Integers, reading: Reading, confidence: float
-    ) -> Interval:
-        """Each level has its own rule. A phantom range has a phantom in place of each node."""
-        noises = [self._noise(node.level) for node in nodes]
-        values = {rule: calibration.apply(rule, cells) for rule in {n.rule for n in noises}}
-        centre = sum(values[noise.rule][place] - noise.bias for place, noise in enumerate(noises))
-        count = calibration.phantoms_for(confidence)
-        errors, met = self._noise(nodes[0].level).errors(count) * 0, set()
-        for node, noise in zip(nodes, noises, strict=True):
-            more = noise.errors(count)
-            errors += _shifted(more) if node.level in met else more
-            met.add(node.level)
-        bias = calibration.middle(errors[:FEWEST_PHANTOMS])
-        margins = calibration.margins(errors - bias, confidence, self.width)
-        return estimators.clamped(reading, np.array([centre - bias], object), *margins)
+    def _typical_total(self) -> int:
+        """The mean size of an exact node's total."""
+
+        def work_out() -> int:
+            exact = self._levels().exact
+            return sum(kernel.sum_by_sign(exact[:, 0] - exact[:, 1])) // len(exact)
+
+        return self._memo("typical", work_out)
 
     def _noise(self, level: int) -> Noise:
         return self._memo(
@@ -187,13 +164,14 @@ class RangeSketch(LinearSketch[RangeParameters]):
             raise InputError(f"the range {first}..{last} runs backwards")
         return ends
 
-    def _cover(self, low: int, high: int) -> list[Node]:
+    def _positions(self, low: int, high: int) -> tuple[int, int]:
+        """The first and the last. The first is the greater if the range misses the domain."""
         first, last = max(low, self.low) - self.low, high - self.low
         if high >= self.high >= low:
             # No key lies beyond the domain, so the range may run on to the end of the last
             # exact node, which spares it a fringe of hashed nodes.
             last = (self.high - self.low) | ((1 << self._parameters.exact_level) - 1)
-        return cover(first, last) if low <= self.high else []
+        return (first, last) if low <= self.high else (1, 0)
 
     def _levels(self) -> Levels:
         levels = self._parameters.exact_level
@@ -246,27 +224,3 @@ def _address_domain(low: object, high: object) -> tuple[int, int]:
         return to_address(low), to_address(high)
     except InputError as error:
         raise ParameterError(str(error)) from None
-
-
-def _shifted(errors: Integers) -> Integers:
-    """The same phantoms, for a level's second node: each one place on, block by block."""
-    return np.roll(errors.reshape(-1, FEWEST_PHANTOMS), 1, axis=1).ravel()
-
-
-def _cells(tables: Int64s, constants: UInt64s, nodes: list[Node]) -> Integers:
-    levels = np.array([node.level for node in nodes])
-    numbers = np.array([node.number for node in nodes], np.uint64)
-    _, depth, width, _ = tables.shape
-    found = columns(numbers, constants[levels], width).view(np.int64)
-    cells: Integers = tables[levels[:, np.newaxis], np.arange(depth), found].astype(object)
-    return cells
-
-
-def _read_fringe(cells: Integers, holder: Int64s) -> Reading:
-    """The summed reading of hashed nodes that all lie inside the exact node `holder`."""
-    positive, negative, rows, least = (
-        part.sum(axis=0, keepdims=True) for part in estimators.read(cells)
-    )
-    return Reading(
-        np.minimum(positive, int(holder[0])), np.minimum(negative, int(holder[1])), rows, least
-    )

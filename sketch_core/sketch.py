@@ -107,8 +107,7 @@ class Sketch(TrackedTable):
             mass = self._mass(estimator) * other._mass(estimator)
             bound = self._bound(estimator, confidence, mass)
             found = estimators.interval(estimators.read(cells), estimator, bound)
-        estimate, low, high = (int(values[0]) for values in found)
-        return Estimate(estimate, low, high, level)
+        return Estimate(*estimators.single(found), level)
 
     def audit(self, estimator: Estimator = "auto") -> Audit | None:
         """None while the sample has no key."""

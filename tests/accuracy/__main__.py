@@ -1,6 +1,7 @@
 """`make accuracy`: answers against exact counts. docs/accuracy.md has the method."""
 
 import argparse
+import math
 import sys
 
 from tests.bench.figures import print_header, print_row
@@ -22,8 +23,18 @@ def coverage(share, what, stream):
 
 
 def narrower(figures, what, stream):
+    if not figures["width"]:
+        return "exact"
     times = figures["textbook"] / figures["width"]
     return judged(f"{times:,.0f}×", times >= 10, f"narrowness of {what}", stream)  # noqa: RUF001
+
+
+def ratio_of(one, other):
+    return one / other if other else (math.inf if one else 1.0)
+
+
+def to_the_best(figures, *others):
+    return ratio_of(figures["auto"], min(figures[name] for name in others))
 
 
 def amount(value):
@@ -31,13 +42,14 @@ def amount(value):
 
 
 def report_intervals(every, options):
-    titles = "all keys", "heaviest 1%", "narrower", "ranges", "narrower", "ranges' error / `dual`'s"
+    titles = "all keys", "heaviest 1%", "narrower", "ranges", "narrower", "error to the best"
     print_header("stream", "keys a column", *titles)
     figures = {}
     for stream in every:
         for load in LOADS:
             found = figures[stream, load] = pooled(trials.points, options.seeds, stream, load)
             spans = pooled(trials.ranges, options.seeds // 2, stream, load, 100)
+            ratio = to_the_best(spans, "dual", "median")
             print_row(
                 stream.name,
                 load,
@@ -46,7 +58,7 @@ def report_intervals(every, options):
                 narrower(found, "points", stream),
                 coverage(spans["covered"], "ranges", stream),
                 narrower(spans, "ranges", stream),
-                f"{spans['auto'] / spans['dual']:.2f}",
+                judged(f"{ratio:.2f}", ratio <= 1.05, "auto's error on ranges", stream),
             )
     return figures
 
@@ -58,7 +70,7 @@ def report_errors(figures, options):
     titles = "`dual`", "`median`", "min of P − N", "`auto`", "to the best"  # noqa: RUF001
     print_header("stream", "keys a column", *titles, *others)
     for (stream, load), found in figures.items():
-        ratio = found["auto"] / min(found[name] for name in ("dual", "median", "min"))
+        ratio = to_the_best(found, "dual", "median", "min")
         print_row(
             stream.name,
             load,
@@ -74,7 +86,7 @@ def report_audit(every, figures):
     for stream in every:
         cells = []
         for found in (figures[stream, load] for load in LOADS):
-            ratio = found["audit"] / found["auto"]
+            ratio = ratio_of(found["audit"], found["auto"])
             text = f"{ratio:.2f} ({found['audit near']:.0%})"
             cells.append(judged(text, found["audit near"] >= 0.95, "the audit's error", stream))
         print_row(stream.name, f"{len(stream.names):,}", *cells, f"{found['distinct off']:.1%}")
@@ -103,7 +115,7 @@ def report_inner_products(every, options):
     print_header("stream", "covered", "narrower than `dual`'s")
     for stream in every:
         runs = [pooled(trials.inner_products, options.seeds, stream, load) for load in LOADS]
-        times = " / ".join(f"{run['proved'] / run['width']:,.0f}" for run in runs)
+        times = " / ".join(f"{ratio_of(run['proved'], run['width']):,.0f}" for run in runs)
         print_row(stream.name, f"{sum(run['covered'] for run in runs) / len(runs):.1%}", times)
 
 

@@ -13,8 +13,10 @@ from .trials import DEPTH
 def count_min(stream, width, seed):
     sketch = count_min_sketch(DEPTH, width, seed)
     for name, total in zip(stream.names, stream.totals.tolist(), strict=True):
-        sketch.update(name, total)
-    return np.array(list(map(sketch.get_estimate, stream.names)))
+        sketch.update(name, float(total))  # with an integer weight, "39" would be read as 39
+    estimates = np.array(list(map(sketch.get_estimate, stream.names)))
+    assert stream.totals.min() < 0 or (estimates >= stream.totals).all()
+    return estimates
 
 
 def count_sketch(stream, width, seed):
