@@ -18,6 +18,7 @@ def scatter_and_watch(
     codes: Int64s,
     deltas: Int64s,
     pool: Int64s,
+    index: Int64s,
     marks: Int64s,
     floor: int,
     joined: Int64s,

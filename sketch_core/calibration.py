@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .estimators import Integers, median
+from .estimators import Integers, in_order, median
 from .hashing import columns, gather, row_constants
 from .integers import Int64s
 
@@ -30,10 +30,9 @@ Rule: TypeAlias = Callable[[Integers, Integers], Integers]  # from P and N, each
 
 def _soft_least(rows: Integers) -> Integers:
     """Half of the least, a quarter of the next, and so on."""
-    ordered = np.sort(rows, axis=-1)
-    blend: Integers = ordered[:, -1]
-    for row in range(rows.shape[-1] - 2, -1, -1):
-        blend = (blend + ordered[:, row]) // 2
+    *others, blend = in_order(rows)
+    for lesser in reversed(others):
+        blend = (blend + lesser) >> 1
     return blend
 
 

@@ -79,6 +79,7 @@ class Candidates:
         self.ceilings = ceilings  # None while every key ever seen is in the pool
         self._marks = Marks()
         self._pools = [_NO_KEYS]  # several, between a join and `settle`
+        self._index: Int64s | None = None  # the kernel's own notes on the pool
 
     @classmethod
     def joining_late(cls, limit: int, table: Int64s) -> Self:
@@ -100,14 +101,24 @@ class Candidates:
     ) -> None:
         """Add the updates to the table. `texts` has the key of each, where keys are text."""
         self.settle(table, constants)
-        done, standing = 0, (self.limit + 1) // 2
+        done, capacity, standing = 0, POOL_FACTOR * self.limit, (self.limit + 1) // 2
         while done < len(codes):
             (pool,) = self._pools
             marks = np.array(self._marks, np.int64)
-            joined = np.empty(POOL_FACTOR * self.limit - len(pool.codes), np.int64)
+            joined = np.empty(capacity - len(pool.codes), np.int64)
+            if self._index is None:
+                self._index = np.zeros(2 + (2 << (capacity - 1).bit_length()), np.int64)
             floor = 0 if self._marks.positive < 0 else standing
             added, count = kernel.scatter_and_watch(
-                table, constants, codes[done:], deltas[done:], pool.codes, marks, floor, joined
+                table,
+                constants,
+                codes[done:],
+                deltas[done:],
+                pool.codes,
+                self._index,
+                marks,
+                floor,
+                joined,
             )
             self._marks = Marks(*marks.tolist())
             if count:
@@ -126,6 +137,11 @@ class Candidates:
             joined.ceilings = self.ceilings[0] + theirs[0], self.ceilings[1] + theirs[1]
         joined._pools = self._pools + other._pools
         return joined
+
+    def copy(self) -> Self:
+        twin = type(self)(self.limit, self.ceilings)
+        twin._marks, twin._pools = self._marks, self._pools
+        return twin
 
     def resized(self, limit: int) -> Self:
         resized = type(self)(limit, self.ceilings)
@@ -178,7 +194,7 @@ class Candidates:
         self._marks = Marks(last[0], last[1], high, low, *standing)
         earlier = self.ceilings or (0, 0)
         self.ceilings = max(earlier[0], last[0]), max(earlier[1], last[1])
-        self._pools = [pool.pick(np.flatnonzero(kept))]
+        self._pools, self._index = [pool.pick(np.flatnonzero(kept))], None
 
 
 def _name(key: object) -> bytes:

@@ -109,10 +109,24 @@ def single(found: Interval) -> tuple[int, int, int]:
 def median(rows: Integers) -> Integers:
     """At an even depth, the point nearest zero between the middle rows: it favours no sign."""
     depth = rows.shape[-1]
-    ordered = np.sort(rows, axis=-1)
-    lower, upper = ordered[..., (depth - 1) // 2], ordered[..., depth // 2]
+    ordered = in_order(rows)
+    lower, upper = ordered[(depth - 1) // 2], ordered[depth // 2]
     middle: Integers = np.minimum(np.maximum(lower, 0), upper)
     return middle
+
+
+def in_order(rows: Integers) -> list[Integers]:
+    """Each key's least value, then each key's next, and so on, from (keys, depth)."""
+    keys, depth = rows.shape
+    if keys < 16 * depth**2:
+        return list(np.sort(rows, axis=-1).T)
+    # An insertion sort on whole rows is several times as fast as many short sorts.
+    ordered = list(rows.T)
+    for end in range(1, depth):
+        for at in range(end, 0, -1):
+            pair = ordered[at - 1], ordered[at]
+            ordered[at - 1], ordered[at] = np.minimum(*pair), np.maximum(*pair)
+    return ordered
 
 
 def _failure(estimator: Estimator, depth: int, row: float) -> float:

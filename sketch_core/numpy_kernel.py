@@ -79,6 +79,7 @@ def scatter_and_watch(
     codes: Int64s,
     deltas: Int64s,
     pool: Int64s,
+    index: Int64s,
     marks: Int64s,
     floor: int,
     joined: Int64s,
@@ -88,6 +89,9 @@ def scatter_and_watch(
     A key outside `pool` joins if it passes one of the `marks` (see candidates.py), and the index of
     that update goes into `joined`. It stops after an update that fills `joined`, or that leaves
     either standing below `floor`. Return the number of updates added, and of keys that joined.
+
+    The compiled kernel keeps a hash set of the pool in `index`: two words, and a power of two of
+    slots, at least twice the pool's capacity. It must be zeroed whenever a key leaves the pool.
     """
     codes, deltas = codes[:_WATCH_BLOCK], deltas[:_WATCH_BLOCK]
     cells = _cells_after_each(table, constants, codes, deltas)

@@ -5,7 +5,8 @@ key in it has been there since its first update. The hash is a bijection, apart 
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Self
+from functools import lru_cache
+from typing import Annotated, Any, Self
 
 import msgspec
 import numpy as np
@@ -19,6 +20,7 @@ MAX_AUDIT_SIZE = 2**16
 _EVERY_HASH = 2**64 - 1
 _SALT = int.from_bytes(b"sampling")
 _BLOCK = 2**15  # after the first block of a long batch, few keys are still let in
+_MANY_NEWCOMERS, _MOST_WAITING = 256, 32
 
 
 class StoredSample(snapshot.Stored, frozen=True):
@@ -37,9 +39,8 @@ class Sample:
     hashes: UInt64s = field(default_factory=lambda: np.empty(0, np.uint64))
     codes: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
     totals: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
-
-    def __post_init__(self) -> None:
-        self._salt = _salt(self.seed)
+    # Codes and deltas of newcomers. To sort them in takes as long for one as for a thousand.
+    waiting: list[tuple[Int64s, Int64s]] = field(default_factory=list)
 
     @property
     def distinct_keys(self) -> int:
@@ -49,31 +50,36 @@ class Sample:
     def add(self, codes: Int64s, deltas: Int64s) -> None:
         newcomers = np.empty(min(len(codes), _BLOCK), np.int64)
         for start in range(0, len(codes), _BLOCK):
-            block = codes[start : start + _BLOCK], deltas[start : start + _BLOCK]
+            some, amounts = codes[start : start + _BLOCK], deltas[start : start + _BLOCK]
             if count := kernel.sample(
-                self.hashes, self.totals, *block, self._salt, self.last, newcomers
+                self.hashes, self.totals, some, amounts, _salt(self.seed), self.last, newcomers
             ):
-                self._take(*(column[newcomers[:count]] for column in block))
+                self.waiting.append((some[newcomers[:count]], amounts[newcomers[:count]]))
+                if count >= _MANY_NEWCOMERS or len(self.waiting) >= _MOST_WAITING:
+                    self._take_in()
+
+    def settled(self) -> Self:
+        """A copy with no one waiting, which is what the invariant speaks of."""
+        return self._with()
 
     def joined(self, other: Self, *, negate: bool) -> Self:
         """The sample of both streams, with the other's signs flipped if `negate`."""
-        joined = replace(self, size=max(self.size, other.size), last=min(self.last, other.last))
-        joined._take(other.codes, -other.totals if negate else other.totals)
-        return joined
+        ours, theirs = (each.settled() if each.waiting else each for each in (self, other))
+        return ours._with(
+            size=max(ours.size, theirs.size),
+            last=min(ours.last, theirs.last),
+            waiting=[(theirs.codes, -theirs.totals if negate else theirs.totals)],
+        )
 
     def resized(self, size: int) -> Self:
         """A larger one fills as new keys come: those left out cannot be had back."""
-        resized = replace(self, size=size)
-        resized._take(self.codes[:0], self.totals[:0])
-        return resized
-
-    def copy(self) -> Self:
-        return replace(self, totals=self.totals.copy())
+        return self.settled()._with(size=size)
 
     def store(self) -> StoredSample:
-        pairs = np.maximum(np.stack([self.totals, -self.totals], axis=-1), 0)
+        whole = self.settled()
+        pairs = np.maximum(np.stack([whole.totals, -whole.totals], axis=-1), 0)
         totals = snapshot.pack_counters(pairs.reshape(-1))
-        return StoredSample(self.size, self.last, snapshot.pack_codes(self.codes), totals)
+        return StoredSample(whole.size, whole.last, snapshot.pack_codes(whole.codes), totals)
 
     @classmethod
     def load(cls, stored: StoredSample, seed: int, sums: tuple[int, int]) -> Self:
@@ -81,15 +87,23 @@ class Sample:
         codes = snapshot.unpack_codes(stored.codes, stored.size)
         pairs = snapshot.unpack_counters(stored.totals, 2 * len(codes)).reshape(-1, 2)
         totals = pairs[:, 0] - pairs[:, 1]
-        hashes = _hashes(codes, _salt(seed))
+        hashes = _hashes(codes, seed)
         positive, negative = kernel.sum_by_sign(totals)
         ordered = (hashes[:-1] < hashes[1:]).all() and int(hashes.max(initial=0)) <= stored.last
         if not ordered or positive > sums[0] or negative > sums[1]:
             raise SnapshotError("the snapshot is invalid: its audit sample does not fit its sketch")
         return cls(stored.size, seed, stored.last, hashes, codes, totals)
 
-    def _take(self, codes: Int64s, amounts: Int64s) -> None:
-        hashes = np.concatenate([self.hashes, _hashes(codes, self._salt)])
+    def _with(self, **changes: Any) -> Self:
+        changed = replace(self, **changes)
+        changed._take_in()
+        return changed
+
+    def _take_in(self) -> None:
+        """Those who wait. Every array is replaced, so that none is shared with another sample."""
+        parts = zip((self.codes, self.totals), *self.waiting, strict=True)
+        codes, amounts = map(np.concatenate, parts)
+        hashes = _hashes(codes, self.seed)
         order = np.argsort(hashes, kind="stable")  # which is quick on runs that are in order
         hashes = hashes[order]
         is_first = np.ones(len(hashes), bool)
@@ -99,14 +113,14 @@ class Sample:
             self.last = min(self.last, int(hashes[firsts[self.size]]) - 1)
         end = np.searchsorted(hashes, np.uint64(self.last), side="right")
         firsts = firsts[: np.searchsorted(firsts, end)]
-        self.hashes = hashes[firsts]
-        self.codes = np.concatenate([self.codes, codes])[order[firsts]]
-        self.totals = np.add.reduceat(np.concatenate([self.totals, amounts])[order[:end]], firsts)
+        self.hashes, self.codes = hashes[firsts], codes[order[firsts]]
+        self.totals, self.waiting = np.add.reduceat(amounts[order[:end]], firsts), []
 
 
+@lru_cache(maxsize=64)
 def _salt(seed: int) -> int:
     return int(mix(np.array([seed ^ _SALT], np.uint64))[0])
 
 
-def _hashes(codes: Int64s, salt: int) -> UInt64s:
-    return mix(codes.view(np.uint64) ^ np.uint64(salt))
+def _hashes(codes: Int64s, seed: int) -> UInt64s:
+    return mix(codes.view(np.uint64) ^ np.uint64(_salt(seed)))

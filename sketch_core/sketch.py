@@ -71,7 +71,7 @@ class Sketch(TrackedTable):
     @property
     def distinct_keys(self) -> int | None:
         """How many keys have had an update: exact up to `audit_size`. None without a sample."""
-        return None if self._sample is None else self._sample.distinct_keys
+        return None if self._sample is None else self._sample.settled().distinct_keys
 
     def query(
         self,
@@ -111,9 +111,10 @@ class Sketch(TrackedTable):
 
     def audit(self, estimator: Estimator = "auto") -> Audit | None:
         """None while the sample has no key."""
-        if self._sample is None or not len(totals := self._sample.totals):
+        sample = None if self._sample is None else self._sample.settled()
+        if sample is None or not len(totals := sample.totals):
             return None
-        found = self._query(self._sample.codes, estimator, None)
+        found = self._query(sample.codes, estimator, None)
         error = np.abs(found.estimate.astype(object) - totals).sum() / len(totals)
         covered = (found.low <= totals) & (totals <= found.high)
         return Audit(len(totals), error, float(covered.mean()))
@@ -169,7 +170,7 @@ class Sketch(TrackedTable):
         if self._candidates is None or k > self._candidates.limit:
             raise EstimatorError(
                 f"the top {k} needs at least {k} candidates, and this sketch keeps "
-                f"{self.candidates}; set candidates higher, like {max(k, 256)}"
+                f"{self.candidates}; set candidates higher, like {max(k, 1024)}"
             )
         ceilings = self._candidates.ceilings
         return self._candidates.pool, ceilings and ceilings[plane]

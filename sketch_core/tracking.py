@@ -3,7 +3,6 @@
 Both are optional. Neither shapes a counter, so tables that differ in them can be merged.
 """
 
-import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
@@ -41,8 +40,8 @@ class TrackedTable(LinearSketch[PointParameters]):
 
     def copy(self) -> Self:
         twin = super().copy()
-        twin._candidates = copy.copy(self._candidates)  # its parts are replaced, never changed
-        twin._sample = self._sample and self._sample.copy()
+        twin._candidates = self._candidates and self._candidates.copy()
+        twin._sample = self._sample and self._sample.settled()
         return twin
 
     @cached_property

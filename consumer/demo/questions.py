@@ -17,6 +17,15 @@ _SPANS = {
     "5 October, 09:00 to 15:00": ((10, 5, 9), (10, 5, 15)),
     "1 November to Christmas": ((11, 1), (12, 25)),
 }
+_TOP = 5
+_ACCURACY = {
+    "distinct_keys": "keys, by the sketch",
+    "audit_keys": "keys in the audit sample",
+    "audit_mean_absolute_error": "their mean error, measured",
+    "audit_coverage": "their share inside the intervals",
+    "interval_width": "width of a calibrated interval",
+    "error_bound": "textbook bound on the error",
+}
 
 
 def choose_aircraft(flights: Sequence[Flight]) -> list[str]:
@@ -46,6 +55,25 @@ def ask(client: Client, sent: Sequence[Flight], aircraft: list[str]) -> None:
                 f"sketch {sketch} holds {info['updates']} flights and {info['total']} minutes, "
                 f"where {len(sent)} and {totals.total()} were sent"
             )
+
+
+def show_top(client: Client, sent: Sequence[Flight]) -> None:
+    """Print both ends. Raise unless they are those of an exact count."""
+    totals = _by_aircraft(sent)
+    for order, title in ("largest", "latest"), ("smallest", "earliest"):
+        reply = client.top(_TOP, order, sketch="aircraft")
+        found = {result["key"]: totals[result["key"]] for result in reply["results"]}
+        _compare(f"{title} aircraft", found, reply)
+        if list(found.values()) != sorted(totals.values(), reverse=order == "largest")[:_TOP]:
+            raise KsketchError(f"these are not the {title} aircraft")
+
+
+def show_accuracy(client: Client, sent: Sequence[Flight]) -> None:
+    infos = [client.info(sketch=sketch)["results"][0] for sketch in ("aircraft", "minutes")]
+    rows = [["keys, exactly", len({f.tail for f in sent}), len({f.minute for f in sent})]]
+    rows += [[title, *(info[field] for info in infos)] for field, title in _ACCURACY.items()]
+    print_table(["sketch".ljust(36), "aircraft".rjust(9), "minutes".rjust(9)], rows, indent=3)
+    print()
 
 
 def _compare(subject: str, exact: dict[str, int], reply: Document) -> None:

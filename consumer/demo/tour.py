@@ -22,7 +22,7 @@ from ..records.runs import KERNEL
 from .broker import EmbeddedBroker
 from .flights import Flight, load_flights, minute_of
 from .process import WorkerProcess
-from .questions import ask, choose_aircraft
+from .questions import ask, choose_aircraft, show_accuracy, show_top
 
 NAME = "flights"
 BY_AIRCRAFT = "delay-by-aircraft"
@@ -80,6 +80,10 @@ def tour(*, stay: bool) -> None:
         _report_restore(client, worker, 2 * december)
         _step(6, "Ask again\n")
         ask(client, flights, aircraft)
+        _step(7, "Ask for the top keys, without naming any\n")
+        show_top(client, flights)
+        _step(8, "Ask how accurate the answers are; a sample of the keys is counted exactly\n")
+        show_accuracy(client, flights)
         click.echo(
             f"All {len(flights):,} flights were counted exactly once, and every interval holds "
             f"the exact value ({time.monotonic() - started:.0f} s)."

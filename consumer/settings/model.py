@@ -17,7 +17,7 @@ from ..text import unknown
 from .values import MAX_TOPIC_LENGTH, check_name
 
 DEFAULT_SKETCH = "default"
-DEFAULT_CANDIDATES = 256
+DEFAULT_CANDIDATES = 1024
 DEFAULT_AUDIT_SIZE = 4096
 FORMATS = ("text", "json")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)

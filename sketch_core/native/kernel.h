@@ -28,6 +28,8 @@ typedef struct {
 typedef struct {
     const int64_t *pool;
     size_t pool_size;
+    uint64_t *index; /* how much of the pool it holds; whether that has the word 0; the slots */
+    size_t slots;    /* a power of two, above pool_size + room */
     ks_marks *marks;
     int64_t floor;
     int64_t *joined;
@@ -43,8 +45,7 @@ void ks_scatter(uint64_t *table, size_t depth, size_t width, const uint64_t *con
                 const ks_updates *updates);
 /* False, having stopped there, at a node that is not below `nodes`. */
 bool ks_scatter_exact(uint64_t *cells, size_t nodes, const ks_updates *updates);
-/* False, having changed nothing, if there is no memory. */
-bool ks_scatter_and_watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
+void ks_scatter_and_watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
                           const ks_updates *updates, ks_watch *state);
 size_t ks_sample(const uint64_t *hashes, uint64_t *totals, size_t size, const ks_updates *updates,
                  uint64_t salt, uint64_t last, int64_t *newcomers);

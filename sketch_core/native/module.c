@@ -210,29 +210,34 @@ static void release_all(Py_buffer *views, size_t count) {
 static size_t words_in(const Py_buffer *view) { return (size_t)view->len / 8; }
 
 static PyObject *scatter_and_watch(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { TABLE, CONSTANTS, CODES, DELTAS, POOL, MARKS, JOINED, ARRAYS };
+    enum { TABLE, CONSTANTS, CODES, DELTAS, POOL, INDEX, MARKS, JOINED, ARRAYS };
     Py_buffer v[ARRAYS];
     long long floor;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&LO&", writable, &v[TABLE], readable, &v[CONSTANTS],
+    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&O&LO&", writable, &v[TABLE], readable, &v[CONSTANTS],
                           readable, &v[CODES], readable, &v[DELTAS], readable, &v[POOL], writable,
-                          &v[MARKS], &floor, writable, &v[JOINED]))
+                          &v[INDEX], writable, &v[MARKS], &floor, writable, &v[JOINED]))
         return NULL;
     ks_updates updates = {v[CODES].buf, v[DELTAS].buf, words_in(&v[CODES]), 0, 0};
-    ks_watch watch = {v[POOL].buf,   words_in(&v[POOL]),   v[MARKS].buf, floor,
-                      v[JOINED].buf, words_in(&v[JOINED]), 0,            0};
+    ks_watch watch = {.pool = v[POOL].buf,
+                      .pool_size = words_in(&v[POOL]),
+                      .index = v[INDEX].buf,
+                      .slots = words_in(&v[INDEX]) > 2 ? words_in(&v[INDEX]) - 2 : 0,
+                      .marks = v[MARKS].buf,
+                      .floor = floor,
+                      .joined = v[JOINED].buf,
+                      .room = words_in(&v[JOINED])};
     size_t depth = words_in(&v[CONSTANTS]) / 3, width = depth ? words_in(&v[TABLE]) / 2 / depth : 0;
     bool fits = v[CODES].len == v[DELTAS].len && v[MARKS].len == sizeof(ks_marks) &&
-                watch.room > 0 && depth <= KS_MAX_DEPTH && width > 0 && width <= KS_MAX_WIDTH;
-    bool done = false;
+                depth <= KS_MAX_DEPTH && width > 0 && width <= KS_MAX_WIDTH && watch.room > 0 &&
+                watch.slots > watch.pool_size + watch.room && !(watch.slots & (watch.slots - 1)) &&
+                watch.index[0] <= watch.pool_size;
     if (fits) {
         PyThreadState *state = release_gil(updates.count);
-        done = ks_scatter_and_watch(v[TABLE].buf, depth, width, v[CONSTANTS].buf, &updates, &watch);
+        ks_scatter_and_watch(v[TABLE].buf, depth, width, v[CONSTANTS].buf, &updates, &watch);
         take_gil(state);
     }
     release_all(v, ARRAYS);
-    if (!done)
-        return fits ? PyErr_NoMemory() : misfit();
-    return Py_BuildValue("nn", (Py_ssize_t)watch.added, (Py_ssize_t)watch.count);
+    return fits ? Py_BuildValue("nn", (Py_ssize_t)watch.added, (Py_ssize_t)watch.count) : misfit();
 }
 
 static PyObject *sample(PyObject *Py_UNUSED(module), PyObject *args) {

@@ -1,6 +1,4 @@
 /* The loops that follow single keys: the candidates for top, and the audit sample. */
-#include <stdlib.h>
-
 #include "hashing.h"
 #include "kernel.h"
 
@@ -108,21 +106,16 @@ static inline size_t watch(uint64_t *table, size_t depth, size_t width, const ui
     return done;
 }
 
-bool ks_scatter_and_watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
+void ks_scatter_and_watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
                           const ks_updates *updates, ks_watch *state) {
-    size_t slots = 2;
-    while (slots < 2 * (state->pool_size + state->room))
-        slots *= 2;
-    Set members = {calloc(slots, sizeof(uint64_t)), slots - 1, false};
-    if (members.slots == NULL)
-        return false;
-    for (size_t i = 0; i < state->pool_size; i++)
+    Set members = {state->index + 2, state->slots - 1, state->index[1]};
+    for (size_t i = state->index[0]; i < state->pool_size; i++)
         insert(&members, mix((uint64_t)state->pool[i]));
     /* Told the default depth, the compiler unrolls the loops over rows. */
     state->added = depth == 5 ? watch(table, 5, width, constants, updates, state, &members)
                               : watch(table, depth, width, constants, updates, state, &members);
-    free(members.slots);
-    return true;
+    state->index[0] = state->pool_size + state->count;
+    state->index[1] = members.has_zero;
 }
 
 size_t ks_sample(const uint64_t *hashes, uint64_t *totals, size_t size, const ks_updates *updates,

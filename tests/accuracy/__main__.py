@@ -5,10 +5,12 @@ import math
 import sys
 
 from tests.bench.figures import print_header, print_row
+from tests.support.streams import churning
 
 from . import peers, plot, streams, trials
 from .trials import LOADS, pooled
 
+SYNTHETIC = 500_000, 50_000  # updates, and keys to draw from
 missed = []
 
 
@@ -93,13 +95,24 @@ def report_audit(every, figures):
 
 
 def report_top(every, options):
-    titles = "largest, 1 shard", "4 shards", "smallest, 1 shard", "4 shards", "largest covered"
-    print_header("stream", *titles)
-    for stream in every:
-        runs = [pooled(trials.top, options.seeds // 10, stream, shards) for shards in (1, 4)]
-        recalls = [run[order] for order in ("largest", "smallest") for run in runs]
-        cells = (judged(f"{each:.2f}", each >= 0.95, "top-20 recall", stream) for each in recalls)
-        print_row(stream.name, *cells, f"{runs[1]['largest covered']:.1%}")
+    uniform, churn = every[-2:]
+    late = streams.Stream.of("99% churn, all undone at the end", *churning(0, *SYNTHETIC))
+    cases = [(stream, {}) for stream in [*every, late]]
+    cases += [(uniform, {"epsilon": 0.00002}), *((s, {"candidates": 4096}) for s in (churn, late))]
+    titles = "smallest, worst of these", "ranking every key", "largest covered"
+    print_header("stream", *trials.partitionings(late), *titles)
+    for stream, changes in cases:
+        runs = [
+            pooled(trials.top, options.seeds // 10, stream, shards, changes)
+            for shards in trials.partitionings(stream).values()
+        ]
+        recalls = [*(run["largest"] for run in runs), min(run["smallest"] for run in runs)]
+        print_row(
+            stream.name + "".join(f", `{name}` {value:g}" for name, value in changes.items()),
+            *(judged(f"{each:.2f}", each >= 0.95, "top-20 recall", stream) for each in recalls),
+            f"{runs[0]['ranking every key']:.2f}",
+            f"{runs[0]['largest covered']:.0%}",
+        )
 
 
 def report_quantiles(every, options):
@@ -136,7 +149,7 @@ def main():
         every = list(map(streams.from_file, options.files)) or [streams.flights()]
     except (OSError, KeyError, ValueError) as error:
         sys.exit(f"cannot read a stream ({error!r}); see --help")
-    every += streams.synthetic(500_000, 50_000)
+    every += streams.synthetic(*SYNTHETIC)
 
     figures = report_intervals(every, options)
     report_errors(figures, options)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ksketch.demo.flights import load_flights
-from tests.support.streams import churning, signed_zipf
+from tests.support.streams import short_lived, signed_zipf
 
 SCATTERED_DOMAIN = 2**24
 
@@ -93,5 +93,5 @@ def synthetic(count, keys):
     return [
         Stream.of("signed Zipf", *signed_zipf(0, count, keys)),
         Stream.of("uniform", rng.integers(0, keys, count), rng.integers(-100, 101, count)),
-        Stream.of("99% churn", *churning(0, count, keys)),
+        Stream.of("99% churn", *short_lived(0, count, keys)),
     ]

@@ -82,22 +82,32 @@ def inner_products(stream, load, seed):
     }
 
 
-def top(stream, shards, seed, k=20):
-    """At a worker's default settings, with the records dealt to the shards in turn."""
-    settings = SketchSettings(topics=("any",), seed=seed)
+def top(stream, shards, changes, seed, k=20):
+    """At a worker's default settings but for `changes`. `shards` has each update's shard."""
+    settings = SketchSettings(topics=("any",), seed=seed, **changes)
     view = settings.new_summaries()
-    for number in range(shards):
-        shard = settings.new_summaries()
-        shard.points.update(stream.texts[number::shards], stream.deltas[number::shards])
+    for number in np.unique(shards):
+        shard, mine = settings.new_summaries(), np.flatnonzero(shards == number)
+        shard.points.update([stream.texts[at] for at in mine.tolist()], stream.deltas[mine])
         view.merge(shard)
-    exact, figures = dict(zip(stream.names, stream.totals.tolist(), strict=True)), {}
-    for order, sign in ("largest", 1), ("smallest", -1):
+    exact = dict(zip(stream.names, stream.totals.tolist(), strict=True))
+
+    def recall(totals, sign):
+        """A key that ties with the k-th is as right as that one."""
+        return (sign * totals >= np.sort(sign * stream.totals)[-k]).sum() / k
+
+    every = np.argsort(-view.points.query(stream.names).estimate, kind="stable")
+    figures = {"ranking every key": recall(stream.totals[every[:k]], 1)}
+    for order, sign in ("smallest", -1), ("largest", 1):
         found = view.top(k, order, "auto", None)
         truth = np.array([exact[key] for key in found.keys])
-        # A key that ties with the k-th is as right as that one.
-        figures[order] = (sign * truth >= np.sort(sign * stream.totals)[-k]).sum() / k
-        figures[f"{order} covered"] = holds(found, truth).mean()
+        figures |= {order: recall(truth, sign), f"{order} covered": holds(found, truth).mean()}
     return figures
+
+
+def partitionings(stream):
+    turns = np.arange(len(stream.keys))
+    return {"1 shard": turns * 0, "4 by key": stream.keys % 4, "4 in turn": turns % 4}
 
 
 def quantiles(stream, seed):

@@ -41,7 +41,7 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS)):
     assert sum(map(len, partitions)) == traffic.sent
     one_pass = fed(Sketch(), list(itertools.chain(*partitions)))
     stored = deployment.stored()
-    assert stored.to_bytes() == one_pass.to_bytes(), f"stored {stored}, but one pass is {one_pass}"
+    assert stored == one_pass, f"stored {stored}, but one pass is {one_pass}"
     check_answers(asker.answers, partitions, deployment.topic)
     assert asker.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, asker.errors
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")

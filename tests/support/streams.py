@@ -13,11 +13,25 @@ def signed_zipf(seed, count, keys):
 
 
 def churning(seed, count, keys):
-    """99% of what is added is taken away again. No total is negative."""
+    """99% of what is added is taken away again, after the last addition. No total is negative."""
     rng = np.random.default_rng(seed)
     drawn, sizes = rng.integers(0, keys, count // 2), rng.integers(1, 100, count // 2)
     undone = rng.random(count // 2) < 0.99
     return np.concatenate([drawn, drawn[undone]]), np.concatenate([sizes, -sizes[undone]])
+
+
+def short_lived(seed, count, keys):
+    """As `churning`, but an addition is taken away after 1% of the stream, on average."""
+    rng, added = np.random.default_rng(seed), count // 2
+    drawn, sizes, times = (
+        rng.integers(0, keys, added),
+        rng.integers(1, 100, added),
+        np.arange(added),
+    )
+    undone = rng.random(added) < 0.99
+    ends = times + rng.exponential(added / 100, added)
+    order = np.argsort(np.append(times, ends[undone]), kind="stable")
+    return np.append(drawn, drawn[undone])[order], np.append(sizes, -sizes[undone])[order]
 
 
 def exact_totals(keys, deltas):
