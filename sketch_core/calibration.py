@@ -36,13 +36,22 @@ def _soft_least(rows: Integers) -> Integers:
     return blend
 
 
+def _least_net(positive: Integers, negative: Integers) -> Integers:
+    least: Integers = (positive - negative).min(axis=-1)
+    return least
+
+
+def _greatest_net(positive: Integers, negative: Integers) -> Integers:
+    return -_least_net(negative, positive)
+
+
 # Minima win while some row is nearly free of noise, and averages once every row is crowded.
-# Rules on P - N win under churn. A tie goes to the first.
+# Rules on P - N win under churn.
 _RULES: tuple[Rule, ...] = (
     lambda p, n: p.min(axis=-1) - n.min(axis=-1),
     lambda p, n: median(p - n),
-    lambda p, n: (p - n).min(axis=-1),
-    lambda p, n: (p - n).max(axis=-1),
+    _least_net,
+    _greatest_net,
     lambda p, n: _soft_least(p) - _soft_least(n),
     lambda p, n: _soft_least(p - n),
     lambda p, n: -_soft_least(n - p),
@@ -64,7 +73,7 @@ class Noise:
         self._table, self._seed, self._wide = table, seed, volume >= WIDE_VOLUME
         self._errors: dict[int, Integers] = {}
         phantoms = self._phantoms(0, _CHOOSING_PHANTOMS)
-        trials = [(rule, apply(rule, phantoms)) for rule in _RULES]
+        trials = [(rule, apply(rule, phantoms)) for rule in _by_preference(table)]
         self.rule, errors = min(trials, key=lambda trial: _spread(trial[1]))
         self.bias = middle(errors)
 
@@ -117,6 +126,16 @@ def margins(errors: Integers, confidence: float, width: int) -> Margins:
     # A key hides the noise in its own cells, and one time in `width` that is the most extreme.
     allowance = 0.3 / ((1 - confidence) * width)
     return Margins(*(reach + round(reach * allowance) for reach in (max(most, 0), max(-least, 0))))
+
+
+def _by_preference(table: Int64s) -> list[Rule]:
+    """In a thin table several rules may be right on every phantom, and the first is taken.
+
+    Where no cell's P - N is negative, the least is wrong only if every row is.
+    """
+    net = table[..., 0] - table[..., 1]
+    first = _least_net if net.min() >= 0 else _greatest_net if net.max() <= 0 else _RULES[0]
+    return sorted(_RULES, key=lambda rule: rule is not first)
 
 
 def _spread(errors: Integers) -> float:

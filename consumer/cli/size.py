@@ -62,7 +62,14 @@ def size(
     gross = None if volume is None else _positive("--volume", volume)
     sketch = sketch_from({"topics": ("any",), **given(flags)})
     if error is not None:
-        sketch = replace(sketch, epsilon=_for_error(error, gross))
+        epsilon = _for_error(error, gross)
+        try:
+            sketch = replace(sketch, epsilon=epsilon)
+        except SettingsError:
+            raise SettingsError(
+                f"that needs --epsilon {epsilon:g}, which is past the limit of "
+                f"{MAX_CELLS * CELL_BYTES >> 30} GiB a sketch; allow a larger error"
+            ) from None
     elif memory is not None:
         sketch = replace(sketch, epsilon=_for_budget(sketch, memory, partitions))
 

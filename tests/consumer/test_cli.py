@@ -81,6 +81,8 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
             )
             tour, _, suggestions = output.read_text().partition("try:")
             assert "All 328,521 flights were counted exactly once" in tour
+            assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", tour)
+            assert re.search(r"mean error, measured.*textbook bound on the error", tour, re.DOTALL)
             before = int(re.findall(r"N15910 +([0-9,]+)", tour)[-1].replace(",", ""))
             _, _, reply, metrics, point, span = (
                 subprocess.check_output(line, shell=True, text=True, env=environment, timeout=60)

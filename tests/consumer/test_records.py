@@ -181,6 +181,7 @@ fields = st.one_of(
 @given(st.lists(st.tuples(fields, fields), min_size=1), st.sampled_from(["text", "json"]))
 def test_any_bytes_are_accounted_for_and_batching_changes_nothing(tmp_path, pairs, form):
     settings = {"format": form, "key_type": "int", "range": (0, 50), "epsilon": 0.1}
+    settings |= {"candidates": 1, "audit_size": 2}
     together, apart = (Rig(tmp_path, **settings).assign(0) for _ in range(2))
     together.ingest(messages(pairs))
     for message in messages(pairs):

@@ -5,14 +5,13 @@ import json
 import shutil
 
 import pytest
-from click.testing import CliRunner
 
-from ksketch.cli import main as commands
 from ksketch.errors import StateError
 from ksketch.state.backup import restore_backup
 from sketch_core import RangeSketch, Sketch
 from sketch_core.bundle import Bundle
 from sketch_core.shard import Shard
+from tests.support.commands import in_process as ksketch
 from tests.support.memory_topic import MemoryTopic
 from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
 from tests.support.rig import Rig, messages
@@ -25,13 +24,6 @@ KEYS = [key for key, _ in RECORDS[:10]]
 @pytest.fixture(autouse=True)
 def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "log_to_standard_error", lambda: None)
-
-
-def ksketch(*arguments, status=0):
-    done = CliRunner().invoke(commands.main, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == status, done.output
-    return done
 
 
 def ask(path, *question):

@@ -6,10 +6,10 @@ from pathlib import Path
 import msgpack
 
 from ksketch.state import files
-from sketch_core import RangeSketch, Sketch
+from sketch_core import Audit, RangeSketch, Sketch
 from sketch_core.shard import Gap, Shard
 from tests.support.memory_topic import MemoryTopic
-from tests.support.streams import fed
+from tests.support.streams import exact_totals, fed
 
 HERE = Path(__file__).parent
 PAIRS = [(7, 300), (-2, -41), (7, -1), (999_999, 5)]
@@ -22,6 +22,25 @@ def test_version_1_sketches_open_whole():
     sketch = Sketch.from_bytes((HERE / "sketch-v1.ksketch").read_bytes())
     assert (sketch, sketch.confidence()) == (fed(Sketch(0.1, 0.9, seed=3), texts), 0.9)
     assert RangeSketch.from_bytes((HERE / "range-sketch-v1.ksketch").read_bytes()) == RANGES
+
+
+def test_version_1_candidates_audit_samples_and_addresses_open_whole():
+    pairs = [(f"sku-{n * n % 41}", n * 37 % 23 - 9) for n in range(200)]
+    data = (HERE / "tracking-sketch-v1.ksketch").read_bytes()
+    sketch = Sketch.from_bytes(data)
+    assert sketch.to_bytes() == data
+    assert (sketch, sketch.candidates, sketch.audit_size) == (
+        fed(Sketch(0.02, seed=7), pairs),
+        2,
+        8,
+    )
+    ranked = exact_totals(*zip(*pairs, strict=True)).most_common()
+    assert sketch.top(1).keys + sketch.top(1, "smallest").keys == [ranked[0][0], ranked[-1][0]]
+    # Were the sampling hash to change, the sampled keys would be taken for new ones.
+    assert fed(sketch, pairs).audit() == Audit(keys=8, mean_absolute_error=0, coverage=1)
+
+    blocks = RangeSketch.from_bytes((HERE / "ipv4-range-sketch-v1.ksketch").read_bytes())
+    assert blocks == fed(RangeSketch("10.0.0.0/8", None, 0.1, key_type="ipv4"), [("10.1.2.3", -4)])
 
 
 def test_a_version_1_shard_opens_whole():

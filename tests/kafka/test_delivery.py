@@ -13,7 +13,8 @@ from tests.soak.run import PARTITIONS, soak
 from tests.support.commands import kcat
 from tests.support.deployment import Deployment, scrape, updates
 from tests.support.requirements import require_program
-from tests.support.streams import exact_totals, fed, text_records
+from tests.support.snapshots import body_of
+from tests.support.streams import as_a_worker_would, exact_totals, fed, text_records
 from tests.support.waiting import wait_until
 
 
@@ -51,7 +52,11 @@ def test_kcat_in_kcat_out_and_kill_9_between_leave_the_counters_of_one_pass(depl
     assert all(r["low"] <= totals[r["key"]] <= r["high"] for r in reply["results"])
     assert sum(scrape(worker.metrics_url, "ksketch_records_total")) == 60_000
     assert worker.stop() == 0
-    assert deployment.stored().to_bytes() == fed(Sketch(), records).to_bytes()
+    stored, one_pass = (
+        body_of(each.to_bytes()) for each in (deployment.stored(), as_a_worker_would(records))
+    )
+    del stored["candidates"], one_pass["candidates"]  # those are kept for each partition
+    assert stored == one_pass
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT], ids=lambda stop: stop.name)

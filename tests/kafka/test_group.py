@@ -29,6 +29,7 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
     records = list(zip(keys.tolist(), deltas.tolist(), strict=True))
     asked = [key for key, _ in records[:100]]
     sizes = "--epsilon", "0.01", "--key-type", "int", "--range", "0:4999", "--range-epsilon", "0.05"
+    sizes += "--candidates", "20", "--audit-size", "100"  # both overflow
     # No session may end on a slow machine, because a lost partition is not handed over.
     deployment.kafka.configure(deployment.name, {"consumer.session.timeout.ms": "20000"}, "GROUP")
     # Yet a worker that stops in a rebalance can stay a member until its session ends.
@@ -41,6 +42,7 @@ def test_one_two_and_three_workers_give_the_same_answers(deployment, protocol):
     def answers():
         replies = [client.point(asked, estimator=e, fresh=True) for e in ("auto", "median")]
         replies += [client.range(100, 3000, fresh=True), client.info(fresh=True)]
+        replies += [client.top(20, order, fresh=True) for order in ("largest", "smallest")]
         return [reply | {"id": None} for reply in replies]
 
     send(records[:6000])

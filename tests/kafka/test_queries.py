@@ -2,6 +2,7 @@
 
 import json
 from decimal import Decimal
+from ipaddress import IPv4Address
 
 import numpy as np
 import pytest
@@ -40,6 +41,33 @@ def test_the_client_asks_several_sketches_over_several_topics(deployment):
     assert refusal.value.code == "bad_request"
     assert "(bad_json): the value 'junk' is not JSON" in worker.log
     wait_until(lambda: scrape(worker.metrics_url, "ksketch_lag_records") == [0] * 7, "no lag")
+
+
+def test_bytes_by_address_are_ranked_summed_by_block_and_split_at_quantiles(deployment):
+    config = deployment.folder / "ksketch.toml"
+    table = f'topics = ["{deployment.topic}"]\nkey_type = "ipv4"\n'
+    config.write_text(f"[sketch.default]\n{table}[sketch.twin]\n{table}")
+    deployment.send([("10.0.0.1", 50), ("10.9.0.1", 40), ("192.0.2.7", 10), ("10.0.0.1", -20)])
+    worker = deployment.start("--config", config)
+    client = deployment.client()
+
+    top = client.top(2, fresh=True, confidence=0.9)
+    assert [(r["key"], r["estimate"]) for r in top["results"]] == [
+        ("10.9.0.1", 40),
+        ("10.0.0.1", 30),
+    ]
+    assert (top["confidence"], top["unranked_bound"]) == (0.9, None)
+    assert client.range("10.0.0.0/8")["results"][0]["estimate"] == 70
+    assert client.range(IPv4Address("10.0.0.2"), "192.0.2.7")["results"][0]["estimate"] == 50
+    shares = [(r["q"], r["key"]) for r in client.quantile([0.1, 0.9])["results"]]
+    assert shares == [(0.1, "10.0.0.1"), (0.9, "192.0.2.7")]
+    product = client.inner_product("twin", fresh=True)
+    assert product["results"] == [dict.fromkeys(("estimate", "low", "high"), 900 + 1600 + 100)]
+    (info,) = client.info()["results"]
+    assert (info["distinct_keys"], info["audit_coverage"], info["epsilon"]) == (3, 1.0, 0.0001)
+    assert scrape(worker.metrics_url, "ksketch_audit_sample_keys") == [3, 3]
+    lowest = ksketch("query", *deployment.where, "top", "1", "--order", "smallest")
+    assert lowest.stdout.splitlines()[1].split() == ["192.0.2.7", "10", "10", "10"]
 
 
 def test_query_prints_tables_and_json_and_sets_its_exit_code(deployment):

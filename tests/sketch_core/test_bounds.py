@@ -79,6 +79,34 @@ def test_point_bounds_fail_no_more_often_than_proved_on_their_worst_stream(estim
     assert 0 < np.mean(~covered) <= allowed_failures(estimator, depth)
 
 
+@pytest.mark.parametrize("confidence", [0.5, 0.9])
+@pytest.mark.parametrize(("estimator", "count"), [("dual", 44), ("median", 14)])
+def test_a_proved_interval_holds_at_the_confidence_asked_for(estimator, count, confidence):
+    missed = []
+    for seed in SEEDS:
+        keys, deltas = heavy_keys(count)(seed, None, KEYS)
+        sketch = Sketch(width=WIDTH, depth=3, key_type="int", seed=seed)
+        sketch.update(keys, deltas)
+        found, truth = (
+            sketch.query(range(KEYS), estimator, confidence),
+            totals_of(keys, deltas, KEYS),
+        )
+        assert found.confidence == confidence
+        missed.append((truth < found.low) | (truth > found.high))
+    assert np.mean(missed) <= 1 - confidence
+
+
+@pytest.mark.parametrize(
+    ("estimator", "depth", "confidence", "factor"),
+    [("dual", 3, 0.999, 10), ("min", 2, 0.75, 2), ("median", 1, 0.8, 5), ("median", 3, 0.972, 10)],
+)
+def test_another_confidence_moves_markovs_factor(estimator, depth, confidence, factor):
+    # A row fails one time in `factor`. Two or three of three do with 3 * 0.01 * 0.9 + 0.001.
+    sketch = Sketch(width=1000, depth=depth)
+    sketch.update(["k"], [10**6 + 50])
+    assert sketch.query(["k"], estimator, confidence).low == 10**6 + 50 - factor * 1000
+
+
 def test_min_never_undercounts_and_follows_the_net_total():
     shares, covered = point_trials(churning, "min", 2)
     assert shares.min() >= 0

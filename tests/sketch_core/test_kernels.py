@@ -11,11 +11,21 @@ from sketch_core import RangeSketch, Sketch, kernel
 from sketch_core.columns import read_keys, read_numbers
 from tests.conftest import use_numpy_kernel
 from tests.support.requirements import require_compiled_kernel
+from tests.support.streams import churning, short_lived, signed_zipf
 
 int64s = st.integers(-(2**63), 2**63 - 1)
 near_numbers = st.text("0123456789+-.eE ,", max_size=24)
+near_addresses = st.lists(
+    st.sampled_from(["0", "00", "1", "01", "255", "256", "1000", "", " 7"]), min_size=3, max_size=5
+).map(".".join)
 anything = st.one_of(
-    near_numbers, near_numbers.map(str.encode), st.binary(), st.text(), st.integers(), st.none()
+    near_addresses,
+    near_numbers,
+    near_numbers.map(str.encode),
+    st.binary(),
+    st.text(),
+    st.integers(),
+    st.none(),
 )
 
 
@@ -38,6 +48,7 @@ def test_both_kernels_write_identical_snapshots(count):
             Sketch(seed=3),
             Sketch(width=1, depth=32, key_type="int"),
             Sketch(width=1_000_003, depth=1, key_type="int", seed=2**64 - 1),
+            Sketch(0.01, candidates=50, audit_size=100),
             RangeSketch(-(2**63), 2**63 - 1, 0.1),
             RangeSketch(-(2**63), 2**63 - 1, width=1, depth=1),
         ]
@@ -49,13 +60,31 @@ def test_both_kernels_write_identical_snapshots(count):
     assert compiled == numpy
 
 
+@pytest.mark.parametrize("depth", [1, 2, 5, 6])
+@pytest.mark.parametrize("stream", [signed_zipf, churning, short_lived])
+def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
+    keys, deltas = stream(depth, 12_000, 900)  # the key 0 is the one whose mixed word is 0
+
+    def snapshot():
+        sketch = Sketch(width=300, depth=depth, key_type="int", candidates=9, audit_size=40)
+        for part in np.array_split(np.arange(len(keys)), 3):
+            sketch.update(keys[part] * (part % 50 > 0), deltas[part])
+        return sketch.to_bytes()
+
+    compiled, numpy = on_both_kernels(snapshot)
+    assert compiled == numpy
+
+
 @settings(max_examples=500)
 @given(st.lists(anything), st.integers(0, 18))
 def test_both_kernels_accept_and_refuse_the_same_values(values, scale):
     def outcomes():
         return [
             [str(faults.get(index, number)) for index, number in enumerate(numbers.tolist())]
-            for numbers, faults in (read_numbers(values, scale), read_keys(values, "text"))
+            for numbers, faults in (
+                read_numbers(values, scale),
+                *(read_keys(values, kind) for kind in ("text", "ipv4")),
+            )
         ]
 
     compiled, numpy = on_both_kernels(outcomes)

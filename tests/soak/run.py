@@ -7,8 +7,7 @@ from collections import Counter
 
 from confluent_kafka import Consumer, TopicPartition
 
-from sketch_core import Sketch
-from tests.support.streams import fed
+from tests.support.streams import as_a_worker_would
 from tests.support.waiting import wait_until
 
 from .faults import WEIGHTS, Fleet, schedule
@@ -39,9 +38,11 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS)):
 
     partitions = read_topic(deployment, traffic.acknowledged)
     assert sum(map(len, partitions)) == traffic.sent
-    one_pass = fed(Sketch(), list(itertools.chain(*partitions)))
-    stored = deployment.stored()
-    assert stored == one_pass, f"stored {stored}, but one pass is {one_pass}"
+    shards = deployment.archive().entries
+    for number, records in enumerate(partitions):
+        stored = shards["default", deployment.topic, number].summaries.points
+        one_pass = as_a_worker_would(records)
+        assert stored.to_bytes() == one_pass.to_bytes(), f"stored {stored}, not {one_pass}"
     check_answers(asker.answers, partitions, deployment.topic)
     assert asker.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, asker.errors
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")
@@ -50,7 +51,7 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS)):
             assert word not in log.read_text(), f"{log} has {word!r}"
     print(
         f"Passed in {time.monotonic() - started:.0f} s: {count} faults {dict(Counter(faults))}.\n"
-        f"The counters of {traffic.sent:,} records equal one clean pass.\n"
+        f"The sketches of {traffic.sent:,} records equal one clean pass.\n"
         f"All {len(asker.answers):,} answers were exact for their positions. "
         f"Unanswered: {dict(asker.errors) or 'none'}."
     )

@@ -1,5 +1,10 @@
 import subprocess
 import sys
+from unittest.mock import patch
+
+from click.testing import CliRunner
+
+from ksketch.cli import main as commands
 
 KSKETCH = [sys.executable, "-m", "ksketch"]
 
@@ -15,6 +20,14 @@ def ksketch(*arguments, **options):
         **options,
     )
     assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def in_process(*arguments, status=0):
+    """Quicker, for a command that needs no broker. The tests' own logging is left as it is."""
+    with patch.object(commands, "log_to_standard_error"):
+        done = CliRunner().invoke(commands.main, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == status, done.output
     return done
 
 

@@ -147,8 +147,10 @@ class Deployment(ExitStack):
             store.refresh()
             yield store
 
-    def stored(self):
-        """The counters of each partition's newest snapshot, added up."""
+    def archive(self):
+        """Each partition's newest snapshot."""
         with self.store() as store:
-            archive = Archive(map(Shelf(store).latest, store.shards()))
-        return archive.view("default").summaries.points
+            return Archive(map(Shelf(store).latest, store.shards()))
+
+    def stored(self):
+        return self.archive().view("default").summaries.points

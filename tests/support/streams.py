@@ -4,6 +4,8 @@ from collections import Counter
 
 import numpy as np
 
+from ksketch.settings.model import SketchSettings
+
 
 def signed_zipf(seed, count, keys):
     """Skewed keys below `keys`; the odd ones lean negative."""
@@ -46,6 +48,11 @@ def text_records(seed, count, keys=5000):
     return [
         (f"sku-{key}", delta) for key, delta in zip(drawn.tolist(), deltas.tolist(), strict=True)
     ]
+
+
+def as_a_worker_would(pairs):
+    """One pass at the default settings, with candidates and an audit sample."""
+    return fed(SketchSettings(topics=("any",)).new_summaries().points, pairs)
 
 
 def fed(sketch, pairs):

@@ -1,0 +1,56 @@
+import json
+import math
+
+import pytest
+
+from ksketch.settings.sources import sketch_from
+from tests.support.commands import in_process as ksketch
+
+
+def size(flags):
+    return json.loads(ksketch("size", "-J", *flags.split()).stdout)
+
+
+@pytest.mark.parametrize(
+    ("flags", "epsilon"),
+    [
+        ("", 1e-4),
+        ("--error 0.03%", 3e-4),
+        ("--error 7 --volume 3e4", 2.3e-4),
+        ("--epsilon .2", 0.2),
+    ],
+)
+def test_an_error_gives_the_epsilon_and_the_bytes_of_the_formula(flags, epsilon):
+    found = size(f"{flags} --confidence 0.999 --candidates 0 --audit-size 10 --partitions 3")
+    shard = math.ceil(math.e / epsilon) * 7 * 16 + 10 * 24
+    assert (found["epsilon"], found["bytes_a_shard"]) == (epsilon, shard)
+    assert found["bytes_in_all"] == 4 * shard
+    assert found.get("error_bound", 0) <= 7
+
+
+@pytest.mark.parametrize(("budget", "limit"), [("90MB", 90e6), ("1.5 GiB", 1.5 * 2**30)])
+def test_a_budget_is_kept_and_nearly_used(budget, limit):
+    flags = "--partitions", "12", "--key-type", "ipv4", "--memory", budget
+    found = json.loads(ksketch("size", "-J", *flags).stdout)
+    assert 0.9 * limit <= found["bytes_in_all"] <= limit
+    assert found["flags"] == f"--key-type ipv4 --epsilon {found['epsilon']}"
+    settings = sketch_from({"topics": ("t",), "key_type": "ipv4", "epsilon": found["epsilon"]})
+    assert settings.new_summaries().nbytes == found["point_bytes"] + found["range_bytes"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--error 5", "add --volume"),
+        ("--error 1 --volume 1e12", "allow a larger error"),
+        ("--error 0%", "above 0"),
+        ("--error 1% --memory 1GB", "only one of"),
+        ("--memory 1MB", "allow more memory"),
+        ("--memory lots", "a size like"),
+        ("--volume nan", "above 0"),
+        ("--candidates 5000", "candidates must be an integer from 0 to 4096"),
+        ("--key-type ipv4 --range 10.0.0.0/33", "range must be a CIDR block or LOW:HIGH"),
+    ],
+)
+def test_what_cannot_be_sized_is_a_wrong_call(flags, message):
+    assert message in ksketch("size", *flags.split(), status=2).stderr
