@@ -7,6 +7,7 @@ import numpy as np
 from datasketches import count_min_sketch
 
 from ksketch.demo.flights import load_flights
+from ksketch.settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES
 from sketch_core import Sketch
 from tests.support.streams import exact_totals, signed_zipf
 
@@ -29,13 +30,13 @@ def streams():
     yield "a list of text keys, the flights' aircraft", tails.tolist(), delays
 
 
-def ours(keys, deltas, totals):
-    sketch = Sketch(key_type="text" if isinstance(keys, list) else "int")
+def ours(keys, deltas, totals, **kept):
+    sketch = Sketch(key_type="text" if isinstance(keys, list) else "int", **kept)
     sketch.update(keys[:100_000], np.zeros(100_000, np.int64))  # the peer's pages are mapped too
     started = time.perf_counter()
     sketch.update(keys, deltas)
     seconds = time.perf_counter() - started
-    found, truth = sketch.query(list(totals)), np.array(list(totals.values()))
+    found, truth = sketch.query(list(totals), "dual"), np.array(list(totals.values()))
     assert np.mean((found.low <= truth) & (truth <= found.high)) >= found.confidence
     return UPDATES / seconds
 
@@ -52,9 +53,14 @@ def theirs(keys, weights):
 
 
 def report(rounds):
-    print_header("updates", "ksketch, M/s", "DataSketches, M/s", "ratio")
+    print_header("updates", "ksketch, M/s", "DataSketches, M/s", "ratio", "ratio, with keys kept")
+    kept = {"candidates": DEFAULT_CANDIDATES, "audit_size": DEFAULT_AUDIT_SIZE}
     for name, keys, deltas in streams():
         totals = exact_totals(keys, deltas)
         lists = keys if isinstance(keys, list) else keys.tolist(), deltas.astype(float).tolist()
-        rates = [(ours(keys, deltas, totals), theirs(*lists)) for _ in range(rounds)]
-        print_row(name, *compare(*zip(*rates, strict=True), places=1))
+        rates = [
+            (ours(keys, deltas, totals), theirs(*lists), ours(keys, deltas, totals, **kept))
+            for _ in range(rounds)
+        ]
+        plain, peer, keeping = zip(*rates, strict=True)
+        print_row(name, *compare(plain, peer, places=1), compare(keeping, peer, places=1)[-1])
