@@ -12,6 +12,7 @@ from .control import wire
 from .text import printable
 
 _MAX_NAMED = 12
+_MAX_PADDED = 72  # one longer cell sticks out, and does not widen every row
 _NOT_ASCII = re.compile(r"[^ -~]")
 
 
@@ -63,11 +64,21 @@ def _print_estimates(op: str, reply: wire.Document) -> None:
         click.echo(f"\nEach interval {holds}.")
         return
     click.echo(f"\nAn interval {holds} for a key named in advance; these lean outward.")
-    if (bound := reply["unranked_bound"]) is None:
-        click.echo("Every key was ranked.")
+    for line in _trust_in_top(reply):
+        click.echo(line)
+
+
+def _trust_in_top(reply: wire.Document) -> Iterator[str]:
+    bound, last = reply["unranked_bound"], next(reversed(reply["results"]), None)
+    sign, beyond = (1, "above") if reply["order"] == "largest" else (-1, "below")
+    if bound is None:
+        yield "Every key was considered." if last else "No key has been counted yet."
     else:
-        beyond = "above" if reply["order"] == "largest" else "below"
-        click.echo(f"Every key with a total {beyond} {_cell(bound)} was ranked.")
+        yield f"Every key with a total {beyond} {_cell(bound)} was considered."
+        if last is None or sign * last["estimate"] < sign * bound:
+            yield "One short of that could be missing from this list; see --candidates."
+    if last and 2 * (last["high"] - last["low"]) > abs(last["estimate"]):
+        yield "The last totals are near the noise, so their places may be chance; see --epsilon."
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -78,7 +89,7 @@ def print_notes(notes: Iterable[str]) -> None:
 def print_table(header: Sequence[str], rows: Iterable[Iterable[object]], indent: int = 0) -> None:
     """The first column is set left and the rest right. Nothing is cut to fit the terminal."""
     cells = [[printable(_cell(value)) for value in row] for row in [header, *rows]]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    widths = [min(max(map(cell_len, column)), _MAX_PADDED) for column in zip(*cells, strict=True)]
     for number, row in enumerate(cells):
         gaps = [" " * (width - cell_len(cell)) for width, cell in zip(widths, row, strict=True)]
         rest = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))

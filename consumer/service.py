@@ -72,7 +72,7 @@ class Service:
         for name, sketch in sketches.items():
             shards = len(cluster.partitions(sketch.topics))
             megabytes = sketch.new_summaries().nbytes / 1e6
-            log.info("sketch %s: %d shards of %.1f MB each", name, shards, megabytes)
+            log.info("sketch %s: %d shards of %.2f MB each", name, shards, megabytes)
 
     def start(self) -> None:
         interval = self._settings.checkpoint_interval

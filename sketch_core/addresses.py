@@ -23,7 +23,8 @@ def to_address(value: object) -> int:
     elif isinstance(value, str | bytes | bytearray) and len(value) <= _LONGEST:
         number = _parse(value if isinstance(value, str) else value.decode(errors="replace"))
     if not 0 <= number <= LAST_ADDRESS:
-        raise InputError(f"{excerpt(value)} is not an IPv4 address like 10.0.0.1")
+        hint = "; ask for a block as a range" if isinstance(value, str) and "/" in value else ""
+        raise InputError(f"{excerpt(value)} is not an IPv4 address like 10.0.0.1{hint}")
     return number
 
 

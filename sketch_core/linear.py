@@ -182,8 +182,9 @@ class LinearSketch(ABC, Generic[P]):
             )
         if difference := self._parameters.difference(other._parameters, but_for):
             name, ours, theirs = difference
+            cause = {"width": " (set by epsilon)", "depth": " (set by confidence)"}.get(name, "")
             raise MismatchError(
-                f"cannot combine sketches that differ in {name}: {ours!r} and {theirs!r}"
+                f"cannot combine sketches that differ in {name}: {ours!r} and {theirs!r}{cause}"
             )
 
     def _sums_after(self, updates: int, positive: int, negative: int) -> tuple[int, int, int]:

@@ -120,11 +120,11 @@ class RangeSketch(LinearSketch[RangeParameters]):
         )
         return Estimate(estimate, low, high, 1.0)
 
-    def error_bound(self, estimator: Estimator = "auto") -> int:
+    def error_bound(self, estimator: Estimator = "auto", confidence: float | None = None) -> int:
         """The proved bound on any one range's error. For `auto` it is the bound of `dual`."""
-        self._plan(estimator, None)
+        self._plan(estimator, confidence)
         nodes = 2 * self._parameters.exact_level
-        return self._bound(estimator, None, nodes * self._mass(estimator))
+        return self._bound(estimator, confidence, nodes * self._mass(estimator))
 
     def _heaviest(self, k: int, plane: int, *, by_net: bool) -> tuple[Int64s, int | None]:
         """Keys that may have the most of a plane, and the most that any other can have."""
@@ -207,7 +207,8 @@ def negative_totals_error() -> EstimatorError:
 def _end(value: object) -> int:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return int(value)
-    raise InputError(f"a range's ends must be integers, not {excerpt(value)}")
+    hint = "; addresses need the key type ipv4" if isinstance(value, str) and "." in value else ""
+    raise InputError(f"a range's ends must be integers, not {excerpt(value)}{hint}")
 
 
 def _share(q: object) -> Fraction:

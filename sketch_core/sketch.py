@@ -109,23 +109,23 @@ class Sketch(TrackedTable):
             found = estimators.interval(estimators.read(cells), estimator, bound)
         return Estimate(*estimators.single(found), level)
 
-    def audit(self, estimator: Estimator = "auto") -> Audit | None:
+    def audit(self, estimator: Estimator = "auto", confidence: float | None = None) -> Audit | None:
         """None while the sample has no key."""
         sample = None if self._sample is None else self._sample.settled()
         if sample is None or not len(totals := sample.totals):
             return None
-        found = self._query(sample.codes, estimator, None)
+        found = self._query(sample.codes, estimator, confidence)
         error = np.abs(found.estimate.astype(object) - totals).sum() / len(totals)
         covered = (found.low <= totals) & (totals <= found.high)
         return Audit(len(totals), error, float(covered.mean()))
 
-    def error_bound(self, estimator: Estimator = "auto") -> int:
+    def error_bound(self, estimator: Estimator = "auto", confidence: float | None = None) -> int:
         """The most by which the estimator errs on any one key, at its confidence.
 
         For `auto` it is the bound of `dual`, unless its own interval should reach further.
         """
-        proved = self._bound(estimator, None, self._mass(estimator))
-        return max(proved, *self._margins(estimator, None))
+        margins = self._margins(estimator, confidence)
+        return max(self._bound(estimator, confidence, self._mass(estimator)), *margins)
 
     def interval_width(self, confidence: float | None = None) -> int:
         """The width of `auto`'s intervals, before each is cut to what is certain of its key."""
@@ -135,6 +135,8 @@ class Sketch(TrackedTable):
         """An epsilon at which this stream's intervals should end within `error` of the estimate."""
         level, _ = self._plan("auto", confidence)
         wanted = whole("error", error, 0, INT64_MAX)
+        if not self.volume:
+            raise EstimatorError("nothing has been counted yet, so there is no error to go by")
         return sizing.epsilon_for(
             self._table, self.seed, self.volume, level, wanted, self.distinct_keys
         )
@@ -170,7 +172,8 @@ class Sketch(TrackedTable):
         if self._candidates is None or k > self._candidates.limit:
             raise EstimatorError(
                 f"the top {k} needs at least {k} candidates, and this sketch keeps "
-                f"{self.candidates}; set candidates higher, like {max(k, 1024)}"
+                f"{self.candidates}; set candidates higher, like {max(k, 1024)}, and count again "
+                "or wait for the keys' next updates"
             )
         ceilings = self._candidates.ceilings
         return self._candidates.pool, ceilings and ceilings[plane]

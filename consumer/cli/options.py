@@ -77,7 +77,8 @@ def size_options(command: Command) -> Command:
         click.option(
             "--audit-size",
             type=int,
-            help=f"Keys counted exactly, to measure the error.  [default: {DEFAULT_AUDIT_SIZE}]",
+            help="Keys counted exactly, to measure the error. 0 drops the sample, and only a "
+            f"recount brings it back.  [default: {DEFAULT_AUDIT_SIZE}]",
         ),
     ]
     return _with(options, command)

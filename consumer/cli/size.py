@@ -59,7 +59,7 @@ def size(
     """
     if sum(goal is not None for goal in (error, memory, flags["epsilon"])) > 1:
         raise click.UsageError("give only one of --error, --memory and --epsilon")
-    gross = None if volume is None else _positive("--volume", volume)
+    gross = None if volume is None else _positive("--volume", volume, "2e9")
     sketch = sketch_from({"topics": ("any",), **given(flags)})
     if error is not None:
         epsilon = _for_error(error, gross)
@@ -85,10 +85,10 @@ def size(
         click.echo(f"\nksketch run ... {' '.join(words.split())}")
 
 
-def _positive(flag: str, text: str) -> float:
+def _positive(flag: str, text: str, example: str) -> float:
     plain = re.fullmatch(r"[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?", text.strip())
     if not (plain and 1e-30 < float(text) < 1e30):
-        raise SettingsError(f"{flag} must be a number above 0, like 2e9, not {excerpt(text)}")
+        raise SettingsError(f"{flag} must be a number above 0, like {example}, not {excerpt(text)}")
     return float(text)
 
 
@@ -99,17 +99,21 @@ def _for_error(error: str, volume: float | None) -> float:
             "the error follows the volume, the sum of all deltas' sizes; add --volume, "
             "or give --error as a share of it, like 0.01%"
         )
-    return tidy(min(_positive("--error", error.removesuffix("%")) / whole, _COARSEST))
+    share = _positive("--error", error.removesuffix("%"), "500 or 0.01%") / whole
+    if share >= 1:
+        raise SettingsError(f"--error {excerpt(error)} is the whole volume or more; ask for less")
+    return tidy(min(share, _COARSEST))
 
 
 def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
     """The least epsilon that fits. The ranges keep their own."""
     least = _describe(replace(sketch, epsilon=_COARSEST), partitions)
-    spare = parse_bytes("--memory", memory) - least["bytes_in_all"]
-    if spare < 0:
+    budget = parse_bytes("--memory", memory)
+    if (spare := budget - least["bytes_in_all"]) < 0:
+        for_ranges = ", narrow --range or raise --range-epsilon" * bool(least["range_bytes"])
         raise SettingsError(
-            f"these settings take {least['bytes_in_all']:,} bytes at any epsilon; allow more "
-            "memory, or lower --candidates and --audit-size, or raise --range-epsilon"
+            f"the budget is {budget:,} bytes, and these settings take {least['bytes_in_all']:,} at "
+            f"any epsilon; allow more memory, or lower --candidates and --audit-size{for_ranges}"
         )
     columns = spare // ((partitions + 1) * least["depth"] * CELL_BYTES) + least["width"]
     return tidy(math.e / min(columns, MAX_CELLS // least["depth"]), up=True)

@@ -4,7 +4,7 @@ import math
 
 from sketch_core import InputError, RangeSketch, Sketch
 from sketch_core.integers import excerpt, to_int64
-from sketch_core.parameters import CELL_BYTES, MAX_CELLS
+from sketch_core.parameters import CELL_BYTES
 from sketch_core.summaries import Summaries
 
 from ..errors import QueryError
@@ -14,12 +14,14 @@ from .wire import Document, in_user_units
 
 def info(request: Info, held: Summaries | RangeSketch, tombstones: int) -> Document:
     main, ranges = (held.points, held.ranges) if isinstance(held, Summaries) else (held, held)
+    bound = main.error_bound(request.estimator, request.confidence)
     facts = {
         "updates": main.updates,
         "tombstones": tombstones,
         "total": in_user_units(main.total, main.scale),
         "volume": in_user_units(main.volume, main.scale),
-        "error_bound": in_user_units(main.error_bound(), main.scale),
+        "confidence": request.confidence or main.confidence(request.estimator),
+        "error_bound": in_user_units(bound, main.scale),
         **(_accuracy(request, main) if isinstance(main, Sketch) else {"distinct_keys": None}),
         "epsilon": float(f"{math.e / main.width:.3g}"),
         "width": main.width,
@@ -38,7 +40,7 @@ def info(request: Info, held: Summaries | RangeSketch, tombstones: int) -> Docum
 
 
 def _accuracy(request: Info, points: Sketch) -> Document:
-    audit = points.audit(request.estimator)
+    audit = points.audit(request.estimator, request.confidence)
     error = audit and float(f"{audit.mean_absolute_error / 10**points.scale:.4g}")
     return {
         "interval_width": in_user_units(points.interval_width(request.confidence), points.scale),
@@ -46,6 +48,7 @@ def _accuracy(request: Info, points: Sketch) -> Document:
         "audit_keys": audit.keys if audit else 0,
         "audit_mean_absolute_error": error,
         "audit_coverage": audit and round(audit.coverage, 4),
+        "audit_size": points.audit_size,
         "candidates": points.candidates,
     }
 
@@ -54,15 +57,12 @@ def _suggestion(request: Info, points: Sketch, other_bytes: int) -> Document:
     try:
         wanted = to_int64(request.error, points.scale)
     except InputError as error:
-        raise InputError(f"error: {error}; give an amount in the deltas' units") from None
+        raise InputError(
+            f"the wanted error cannot be read: {error}; "
+            "give an amount in the deltas' units, like 50, and not a share"
+        ) from None
     if wanted < 0:
         raise InputError(f"error must be 0 or more, not {excerpt(request.error)}")
     epsilon = points.epsilon_for(wanted, request.confidence)
     cells = math.ceil(math.e / epsilon) * points.depth
-    if cells > MAX_CELLS:
-        raise QueryError(
-            "refused",
-            f"that error would need an epsilon of about {epsilon:g}, which is past the limit on "
-            "a sketch's size; allow a larger error, or split the keys among sketches",
-        )
     return {"suggested_epsilon": epsilon, "suggested_bytes": cells * CELL_BYTES + other_bytes}

@@ -20,7 +20,9 @@ def answer_offline(document: Document, content: Content) -> Document:
     """The request must be neither `fresh` nor a `checkpoint`."""
     request = read_request(document)
     if not isinstance(content, Archive):
-        if request.sketch is not None or request.at_least or isinstance(request, InnerProduct):
+        if isinstance(request, InnerProduct):
+            raise QueryError("refused", "this file is one sketch; ask an export that holds both")
+        if request.sketch is not None or request.at_least:
             raise QueryError("bad_request", "this file is one sketch, with no name and no offsets")
         return {"id": None, "ok": True, **results(request, content)}
 

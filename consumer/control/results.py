@@ -13,7 +13,7 @@ from sketch_core import (
     Sketch,
 )
 from sketch_core.columns import as_array, show_code, text_bytes
-from sketch_core.integers import Int64s
+from sketch_core.integers import Int64s, excerpt
 from sketch_core.summaries import Summaries
 
 from ..errors import QueryError
@@ -110,6 +110,13 @@ def _range(request: Range, ranges: RangeSketch) -> Document:
         if isinstance(asked, str) and ranges.key_type != "ipv4":
             raise QueryError(
                 "bad_request", "this sketch's keys are not addresses; give [low, high] pairs"
+            )
+        if isinstance(asked, str) and "/" not in asked:
+            # Two bare addresses are far more likely a pair that lacks its brackets.
+            raise QueryError(
+                "bad_request",
+                f"{excerpt(asked)} is not a range; give a CIDR block, or both ends as a pair: "
+                '[["10.0.0.0", "10.0.0.255"]]',
             )
         low, high = (asked, None) if isinstance(asked, str) else asked
         found = ranges.range(low, high, request.estimator, request.confidence)

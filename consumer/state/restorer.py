@@ -78,6 +78,12 @@ class Restorer:
 
     def _load(self, shard_id: ShardId) -> Tenure:
         shard = self._loader.latest(shard_id) or self._loader.empty(shard_id)
+        if self._settings.sketches[shard_id.sketch].audit_size > shard.summaries.points.audit_size:
+            log.warning(
+                "%s was counted with no audit sample, so its sketch has no measured error and no "
+                "distinct_keys; go on with --audit-size 0 or, %s",
+                *(shard_id, RECOUNT),
+            )
         return Tenure(shard, shard.rank)
 
     def _place(self, claim: Claim, shard: Shard, extent: Extent) -> None:

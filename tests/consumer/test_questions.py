@@ -74,6 +74,8 @@ def test_addresses_imply_ranges_and_come_back_dotted(tmp_path, caplog):
     assert found == list(zip(asked, [12, 107, 112], strict=True))
     assert pairs_in(rig.ask(op="point", keys=[10 << 24 | 1])) == [("10.0.0.1", 5)]
     assert rig.ask(op="info")["results"][0]["range"] == ["0.0.0.0", "255.255.255.255"]
+    assert "both ends as a pair" in refusal(rig, op="range", ranges=["10.0.0.0", "10.0.0.255"])
+    assert "ask for a block as a range" in refusal(rig, op="point", keys=["10.0.0.0/8"])
     assert "'example.org' is not an IPv4 address like 10.0.0.1; check --key-type" in caplog.text
 
 
@@ -135,7 +137,7 @@ def test_a_product_beyond_64_bits_stays_exact_in_both_encodings(tmp_path):
         ({"op": "inner_product", "with": "price"}, "did you mean 'prices'?"),
         ({"op": "inner_product", "with": "coarse"}, "refused: cannot combine sketches that differ"),
         ({"op": "info", "error": -1}, "bad_request: error must be 0 or more"),
-        ({"op": "info", "error": "1%"}, "bad_request: error: '1%' is not a number"),
+        ({"op": "info", "error": "1%"}, "'1%' is not a number; give an amount in the deltas'"),
     ],
 )
 def test_a_wrong_question_gets_its_reason(shop, request_, message):
@@ -180,7 +182,27 @@ def test_info_suggests_an_epsilon_that_reaches_the_error(tmp_path):
     assert then["bytes"] == info["suggested_bytes"]
 
 
-def test_a_shard_that_kept_no_keys_goes_on_and_says_what_it_cannot_know(tmp_path):
+def test_info_is_for_the_requests_estimator_and_confidence(tmp_path):
+    rig = loaded(tmp_path, RECORDS, epsilon=0.01)
+    for asked in {"confidence": 0.8}, {"estimator": "median"}:
+        (info,) = rig.ask(op="info", **asked)["results"]
+        reply = rig.ask(op="point", keys=list(TOTALS), **asked)
+        held = [each["low"] <= TOTALS[each["key"]] <= each["high"] for each in reply["results"]]
+        assert info["audit_coverage"] == round(np.mean(held), 4)
+        assert info["confidence"] == reply["confidence"]
+    assert info["error_bound"] == int(3 * np.e / 272 * sum(abs(delta) for _, delta in RECORDS))
+
+
+def test_no_epsilon_is_suggested_from_nothing_or_past_the_limit(tmp_path):
+    rig = loaded(tmp_path, [("a", "bad")])
+    assert "nothing has been counted yet" in refusal(rig, op="info", error=5)
+    rig = loaded(
+        tmp_path, [(key, delta << 30) for key, delta in RECORDS], epsilon=0.01, audit_size=0
+    )
+    assert "refused: that error would need an epsilon" in refusal(rig, op="info", error=0)
+
+
+def test_a_shard_that_kept_no_keys_goes_on_and_says_what_it_cannot_know(tmp_path, caplog):
     assert loaded(tmp_path, [("old", 50), ("both", 7)], candidates=0, audit_size=0).checkpoint()
     rig = Rig(tmp_path).assign(0).ingest(messages([("new", 3), ("both", 1)], start=2))
     reply = rig.ask(op="top")
@@ -188,6 +210,7 @@ def test_a_shard_that_kept_no_keys_goes_on_and_says_what_it_cannot_know(tmp_path
     (info,) = rig.ask(op="info")["results"]
     assert (info["distinct_keys"], info["audit_keys"], info["audit_coverage"]) == (None, 0, None)
     assert (rig.metric("audit_sample_keys"), rig.metric("audit_coverage_ratio")) == (0, None)
+    assert "was counted with no audit sample" in caplog.text
 
 
 @pytest.mark.parametrize("size", [5, 500])
@@ -209,9 +232,6 @@ def test_query_prints_each_kind_of_answer(tmp_path):
         return [" ".join(line.split()) for line in printed.splitlines()]
 
     assert lines("top", "2")[1:3] == ["10.0.0.20 20 20 20", "10.0.0.19 19 19 19"]
-    assert (
-        lines("top", "2", "--order", "smallest")[-1] == "Every key with a total below 0 was ranked."
-    )
     assert lines("range", "10.0.0.0/30", "10.0.0.4/31")[1:3] == [
         "10.0.0.0/30 6 6 6",
         "10.0.0.4/31 9 9 9",
@@ -221,6 +241,30 @@ def test_query_prints_each_kind_of_answer(tmp_path):
     assert "95% confidence" in lines("point", "10.0.0.1", "--confidence", "0.95")[-1]
     assert "distinct_keys 20" in lines("info")
     assert lines("info", "--error", "0")[-2].startswith("suggested_epsilon 0.0")
+
+
+@pytest.mark.parametrize(
+    ("pairs", "settings", "order", "notes"),
+    [
+        ([("a", "bad")], {}, "largest", ["No key has been counted yet."]),
+        ([("a", 1)], {}, "largest", ["Every key was considered."]),
+        ([(str(n), n) for n in range(99)], {}, "largest", ["total above"]),
+        ([(str(n), n) for n in range(99)], {}, "smallest", ["total below 0", "could be missing"]),
+        ([(str(n), 1) for n in range(9999)], {"epsilon": 0.01}, "largest", ["above", "", "chance"]),
+    ],
+)
+def test_top_says_how_far_its_list_can_be_trusted(tmp_path, pairs, settings, order, notes):
+    assert loaded(tmp_path, pairs, candidates=4, **settings).checkpoint()
+    printed = ksketch("query", "--snapshot", tmp_path, "top", "2", "--order", order).stdout
+    for line, note in zip(printed.split("outward.\n")[1].splitlines(), notes, strict=True):
+        assert note in line
+
+
+def test_one_long_key_does_not_widen_every_row(tmp_path):
+    assert loaded(tmp_path, [("k" * 500, 2), ("short", 1)]).checkpoint()
+    _, long, short, *_ = ksketch("query", "--snapshot", tmp_path, "top").stdout.splitlines()
+    assert long.split() == ["k" * 500, "2", "2", "2"]
+    assert len(short) <= 100
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,10 @@ def test_a_budget_is_kept_and_nearly_used(budget, limit):
     [
         ("--error 5", "add --volume"),
         ("--error 1 --volume 1e12", "allow a larger error"),
-        ("--error 0%", "above 0"),
+        ("--error 0%", "above 0, like 500 or 0.01%"),
+        ("--error 150%", "the whole volume or more"),
+        ("--memory 256", "the budget is 256 bytes"),
+        ("--memory 1MB --key-type ipv4", "narrow --range"),
         ("--error 1% --memory 1GB", "only one of"),
         ("--memory 1MB", "allow more memory"),
         ("--memory lots", "a size like"),
