@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .estimators import Integers, in_order, median
+from .estimators import Integers, in_order
 from .hashing import columns, gather, row_constants
 from .integers import Int64s
 
@@ -22,8 +22,8 @@ _CHOOSING_PHANTOMS = 2**12  # apart from the rest, so that a lucky rule gets no 
 _PHANTOM_SALT = int.from_bytes(b"phantoms")
 _HIGHEST_CONFIDENCE = 0.9999
 _LEAST_WIDTH = 32
-# From this volume on, a sum over a range's nodes or over a key's rows could pass 64 bits.
-WIDE_VOLUME = 2**53
+# From counters of this size on, a sum over a range's nodes or a key's rows could pass 64 bits.
+WIDE = 2**53
 
 Rule: TypeAlias = Callable[[Integers, Integers], Integers]  # from P and N, each (keys, depth)
 
@@ -34,6 +34,13 @@ def _soft_least(rows: Integers) -> Integers:
     for lesser in reversed(others):
         blend = (blend + lesser) >> 1
     return blend
+
+
+def _median_net(positive: Integers, negative: Integers) -> Integers:
+    """At an even depth the `median` estimator leans to zero, which would flatter it on phantoms."""
+    ordered, depth = in_order(positive - negative), positive.shape[-1]
+    halfway: Integers = (ordered[(depth - 1) // 2] + ordered[depth // 2]) >> 1
+    return halfway
 
 
 def _least_net(positive: Integers, negative: Integers) -> Integers:
@@ -49,7 +56,7 @@ def _greatest_net(positive: Integers, negative: Integers) -> Integers:
 # Rules on P - N win under churn.
 _RULES: tuple[Rule, ...] = (
     lambda p, n: p.min(axis=-1) - n.min(axis=-1),
-    lambda p, n: median(p - n),
+    _median_net,
     _least_net,
     _greatest_net,
     lambda p, n: _soft_least(p) - _soft_least(n),
@@ -69,9 +76,9 @@ class Margins(NamedTuple):
 class Noise:
     """Of a table shaped (depth, width, 2). It is stale once the table changes."""
 
-    def __init__(self, table: Int64s, seed: int, volume: int) -> None:
-        self._table, self._seed, self._wide = table, seed, volume >= WIDE_VOLUME
-        self._errors: dict[int, Integers] = {}
+    def __init__(self, table: Int64s, seed: int) -> None:
+        self._table, self._seed, self._wide = table, seed, table.max() >= WIDE
+        self._errors: Integers = np.empty(0, np.int64)
         phantoms = self._phantoms(0, _CHOOSING_PHANTOMS)
         trials = [(rule, apply(rule, phantoms)) for rule in _by_preference(table)]
         self.rule, errors = min(trials, key=lambda trial: _spread(trial[1]))
@@ -82,10 +89,15 @@ class Noise:
         return apply(self.rule, cells) - self.bias
 
     def errors(self, count: int) -> Integers:
-        """The estimates of so many phantoms. A larger count only adds to them."""
-        if count not in self._errors:
-            self._errors[count] = self.estimate(self._phantoms(1, count))
-        return self._errors[count]
+        """The estimates of so many phantoms. A larger count only adds to them.
+
+        Those of a wide table are floats, which add up and sort a hundred times as fast as Python's
+        integers. They are exact up to 2**53, and beyond it the margins' allowance covers rounding.
+        """
+        if count > len(self._errors):
+            errors = self.estimate(self._phantoms(1, count))
+            self._errors = errors.astype(np.float64) if self._wide else errors
+        return self._errors[:count]
 
     def margins(self, confidence: float) -> Margins:
         return margins(self.errors(phantoms_for(confidence)), confidence, self._table.shape[1])

@@ -64,12 +64,13 @@ class Fringes:
 
     def _phantom_errors(self, noises: list[Noise], count: int) -> Integers:
         """A phantom range has a phantom in place of each node."""
-        errors, met = noises[0].errors(count) * 0, set()
-        for noise in noises:
-            more = noise.errors(count)
+        each, met = [noise.errors(count) for noise in noises], set()
+        errors: Integers = np.zeros(count, np.result_type(*{more.dtype for more in each}))
+        for noise, more in zip(noises, each, strict=True):
             if noise in met:  # a level's second node takes the next phantom in the block
-                more = np.roll(more.reshape(-1, FEWEST_PHANTOMS), 1, axis=1).ravel()
-            errors += more
+                errors += np.roll(more.reshape(-1, FEWEST_PHANTOMS), 1, axis=1).ravel()
+            else:
+                errors += more
             met.add(noise)
         return errors
 

@@ -36,7 +36,7 @@ def calibrated(
     circular convolution, which has that sum for every s, is a table of phantom noise.
     """
     table, shift = _convolution(ours, theirs)
-    noise = Noise(table, seed, 0)
+    noise = Noise(table, seed)
     below, above = noise.margins(confidence)
     rounding = 4 * bool(shift)
     margins = Margins((below + rounding) << shift, (above + rounding) << shift)

@@ -141,9 +141,7 @@ class RangeSketch(LinearSketch[RangeParameters]):
         return self._memo("typical", work_out)
 
     def _noise(self, level: int) -> Noise:
-        return self._memo(
-            level, lambda: Noise(self._levels().tables[level], self.seed, self.volume)
-        )
+        return self._memo(level, lambda: Noise(self._levels().tables[level], self.seed))
 
     @property
     def _domain(self) -> tuple[int | str, int | str]:
@@ -214,7 +212,7 @@ def _end(value: object) -> int:
 def _share(q: object) -> Fraction:
     """As it was written: the float 0.1 is a little more than a tenth."""
     if isinstance(q, Real | Decimal) and not isinstance(q, bool) and q == q and 0 <= q <= 1:  # type: ignore[operator]
-        return Fraction(repr(float(q)))
+        return q if isinstance(q, Fraction) else Fraction(repr(float(q)))
     raise InputError(f"q must be a number from 0 to 1, not {excerpt(q)}")
 
 

@@ -18,23 +18,21 @@ def tidy(epsilon: float, *, up: bool = False) -> float:
     return float(digits.create_decimal(f"{epsilon:.12g}"))
 
 
-def proved_epsilon(error: int, volume: int) -> float:
-    """At which the proved bound, which is rounded down, is at most `error`."""
-    return min((error or 0.99) / max(volume, 1), COARSEST_EPSILON)
-
-
 def epsilon_for(
-    table: Int64s, seed: int, volume: int, confidence: float, error: int, keys: int | None
+    table: Int64s, seed: int, proved: int, confidence: float, error: int, keys: int | None
 ) -> float:
-    """At which this table's stream would have intervals that reach at most `error` each way."""
+    """At which this table's stream would have intervals that reach at most `error` each way.
+
+    The proved bound at any width is `proved` over that width, rounded down.
+    """
     depth, width, _ = table.shape
-    widths = [math.e / proved_epsilon(error, volume)]
+    widths = [max(proved / (error or 0.99), math.e / COARSEST_EPSILON)]
     if keys is not None:
         # Where all but a few keys have a row to themselves, the intervals have no width.
         crowded = ((1 - confidence) / 4) ** (1 / depth)
         widths.append(keys / -math.log1p(-crowded))
     if can_calibrate(width, confidence):
-        widths.append(_HEADROOM * _measured_width(table, seed, volume, confidence, error))
+        widths.append(_HEADROOM * _measured_width(table, seed, confidence, error))
     wanted = min(widths)
     while wanted < widths[0] and not can_calibrate(math.floor(wanted), confidence):
         wanted = min(max(2 * wanted, 1), widths[0])
@@ -47,11 +45,11 @@ def epsilon_for(
     return epsilon
 
 
-def _measured_width(table: Int64s, seed: int, volume: int, confidence: float, error: int) -> float:
+def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> float:
     """Adding a table's columns in pairs gives a table of half the width, which can be measured."""
 
     def reach(of: Int64s) -> int:
-        return max(Noise(of, seed, volume).margins(confidence))
+        return max(Noise(of, seed).margins(confidence))
 
     width, now = int(table.shape[1]), reach(table)
     if now <= error:

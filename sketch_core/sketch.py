@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from . import estimators, products, ranking, sizing
-from .calibration import WIDE_VOLUME, Margins, Noise
+from .calibration import WIDE, Margins, Noise
 from .candidates import MAX_CANDIDATES, Pool
 from .columns import KeyType, as_array, show_code
 from .errors import EstimatorError
@@ -20,6 +20,7 @@ from .sample import MAX_AUDIT_SIZE
 from .tracking import TrackedTable
 
 DEFAULT_EPSILON = 1e-4
+_BLOCK = 2**15  # keys estimated at a time, which bounds the memory of a long question
 
 
 @dataclass(frozen=True)
@@ -137,12 +138,13 @@ class Sketch(TrackedTable):
         wanted = whole("error", error, 0, INT64_MAX)
         if not self.volume:
             raise EstimatorError("nothing has been counted yet, so there is no error to go by")
+        proved = estimators.error_bound("auto", (self.depth, 1), self.volume, confidence and level)
         return sizing.epsilon_for(
-            self._table, self.seed, self.volume, level, wanted, self.distinct_keys
+            self._table, self.seed, proved + 1, level, wanted, self.distinct_keys
         )
 
     def _noise(self) -> Noise:
-        return self._memo("noise", lambda: Noise(self._table, self.seed, self.volume))
+        return self._memo("noise", lambda: Noise(self._table, self.seed))
 
     def _margins(self, estimator: Estimator, confidence: float | None) -> Margins:
         level, is_calibrated = self._plan(estimator, confidence)
@@ -156,15 +158,18 @@ class Sketch(TrackedTable):
     ) -> Estimate[Int64s]:
         level, is_calibrated = self._plan(estimator, confidence)
         margins = self._margins(estimator, confidence)
-        cells: Integers = cells_of(self._table, self._constants, codes)
-        if self.volume + max(margins) >= WIDE_VOLUME:
-            cells = cells.astype(object)
-        reading = estimators.read(cells)
-        if is_calibrated:
-            found = estimators.clamped(reading, self._noise().estimate(cells), *margins)
-        else:
-            found = estimators.interval(reading, estimator, margins.below)
-        estimate, low, high = (values.astype(np.int64) for values in found)
+        estimate, low, high = answers = np.empty((3, len(codes)), np.int64)
+        for start in range(0, len(codes), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            cells: Integers = cells_of(self._table, self._constants, codes[block])
+            if self.volume + max(margins) >= WIDE:
+                cells = cells.astype(object)
+            reading = estimators.read(cells)
+            if is_calibrated:
+                found = estimators.clamped(reading, self._noise().estimate(cells), *margins)
+            else:
+                found = estimators.interval(reading, estimator, margins.below)
+            answers[:, block] = found
         return Estimate(estimate, low, high, level)
 
     def _pool(self, k: int, plane: int) -> tuple[Pool, int | None]:

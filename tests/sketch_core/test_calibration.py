@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sketch_core import ParameterError, RangeSketch, Sketch
+from sketch_core import ParameterError, RangeSketch, Sketch, calibration
 from tests.support.streams import exact_totals, fed, short_lived, signed_zipf
 
 KEYS = 20_000
@@ -30,6 +30,35 @@ def test_intervals_miss_about_as_often_as_asked_and_no_more(confidence):
         found = sketch.query(range(KEYS), confidence=confidence)
         missed.append(np.mean((found.low > TRUTH) | (found.high < TRUTH)))
     assert (1 - confidence) / 4 <= np.mean(missed) <= 1 - confidence
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3, 4, 6, 8])
+@pytest.mark.parametrize("churn", [0, 10**4])
+def test_intervals_hold_at_every_depth(depth, churn):
+    keys, totals = np.arange(6000), np.random.default_rng(0).integers(-999, 1000, 6000)
+    held = []
+    for seed in range(5):
+        deltas = np.append(totals + churn, np.full(6000, -churn))
+        sketch = sketch_of(np.tile(keys, 2), deltas, width=3000, depth=depth, seed=seed)
+        found = sketch.query(keys, confidence=0.8)
+        held.append(np.mean((found.low <= totals) & (totals <= found.high)))
+    assert np.mean(held) >= 0.79
+
+
+@pytest.mark.parametrize("depth", range(1, 9))
+def test_every_rule_moves_by_exactly_a_keys_own_total(depth):
+    noise = np.random.default_rng(depth).integers(0, 100, (500, depth, 2))
+    for rule in calibration._RULES:
+        for own in (70, 0), (0, 70), (31, 900):
+            moved = calibration.apply(rule, noise + own) - calibration.apply(rule, noise)
+            assert set(moved.tolist()) == {own[0] - own[1]}
+
+
+def test_a_batch_of_any_length_gets_the_answers_of_its_parts():
+    sketch, keys = sketch_of(*STREAM), np.arange(150_000) % KEYS
+    assert as_lists(sketch.query(keys)) == [
+        np.resize(part, len(keys)).tolist() for part in as_lists(sketch.query(range(KEYS)))
+    ]
 
 
 def test_a_higher_confidence_widens_the_interval_around_the_same_estimate():
@@ -93,6 +122,12 @@ def test_a_range_in_a_sparse_domain_is_pinned_by_the_nodes_above_its_ends():
 def test_an_impossible_confidence_is_refused(confidence):
     with pytest.raises(ParameterError, match="confidence must be above 0 and below 1"):
         Sketch().query(["a"], confidence=confidence)
+
+
+def test_the_suggested_epsilon_is_for_the_asked_confidence_at_this_depth():
+    epsilon = sketch_of(*STREAM).epsilon_for(5000, 0.99999)
+    rebuilt = sketch_of(*STREAM, width=None, epsilon=epsilon)
+    assert 4000 < rebuilt.interval_width(0.99999) / 2 <= 5000
 
 
 @pytest.mark.parametrize("stream", [STREAM, short_lived(0, 200_000, KEYS)], ids=["Zipf", "churn"])

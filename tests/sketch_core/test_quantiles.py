@@ -37,6 +37,10 @@ def test_quantiles_are_exact_with_no_collisions_and_bounded_with_many(low, high,
         assert low <= least <= min(key, estimate) <= max(key, estimate) <= most <= high
 
 
+def test_a_fraction_is_not_rounded():
+    assert fed(RangeSketch(1, 6), [(key, 1) for key in range(1, 7)]).quantile(Fraction(5, 6)) == 5
+
+
 def test_deleted_keys_do_not_count_and_a_share_is_read_as_it_was_written():
     pairs = [(key * 1000, 1) for key in range(12)] + [(0, -1), (11_000, -1)]
     sketch = fed(RangeSketch(0, 2**30), pairs)
