@@ -51,8 +51,6 @@ class StoredCandidates(snapshot.Stored, frozen=True):
 
 
 class Pool(NamedTuple):
-    """Never changed in place."""
-
     codes: Int64s
     names: list[bytes]  # one for each code, where keys are text
 
@@ -79,7 +77,8 @@ class Candidates:
         self.ceilings = ceilings  # None while every key ever seen is in the pool
         self._marks = Marks()
         self._pools = [_NO_KEYS]  # several, between a join and `settle`
-        self._index: Int64s | None = None  # the kernel's own notes on the pool
+        # The kernel's own notes on the pool. While there are any, its names grow in place.
+        self._index: Int64s | None = None
 
     @classmethod
     def joining_late(cls, limit: int, table: Int64s) -> Self:
@@ -103,11 +102,12 @@ class Candidates:
         self.settle(table, constants)
         done, capacity, standing = 0, POOL_FACTOR * self.limit, (self.limit + 1) // 2
         while done < len(codes):
+            if self._index is None:
+                self._index = np.zeros(2 + (2 << (capacity - 1).bit_length()), np.int64)
+                self._pools = self._lend()
             (pool,) = self._pools
             marks = np.array(self._marks, np.int64)
             joined = np.empty(capacity - len(pool.codes), np.int64)
-            if self._index is None:
-                self._index = np.zeros(2 + (2 << (capacity - 1).bit_length()), np.int64)
             floor = 0 if self._marks.positive < 0 else standing
             added, count = kernel.scatter_and_watch(
                 table,
@@ -123,8 +123,9 @@ class Candidates:
             self._marks = Marks(*marks.tolist())
             if count:
                 places = joined[:count] + done
-                names = [_name(texts[place]) for place in places.tolist()] if texts else []
-                self._pools = [Pool(np.append(pool.codes, codes[places]), pool.names + names)]
+                if texts:
+                    pool.names.extend([_name(texts[place]) for place in places.tolist()])
+                self._pools = [Pool(np.concatenate((pool.codes, codes[places])), pool.names)]
             if count == len(joined) or min(self._marks.at_high, self._marks.at_low) < floor:
                 self._prune(table, constants)
             done += added
@@ -135,17 +136,17 @@ class Candidates:
         joined = type(self)(max(self.limit, other.limit), self.ceilings or theirs)
         if self.ceilings and theirs:
             joined.ceilings = self.ceilings[0] + theirs[0], self.ceilings[1] + theirs[1]
-        joined._pools = self._pools + other._pools
+        joined._pools = self._lend() + other._lend()
         return joined
 
     def copy(self) -> Self:
         twin = type(self)(self.limit, self.ceilings)
-        twin._marks, twin._pools = self._marks, self._pools
+        twin._marks, twin._pools = self._marks, self._lend()
         return twin
 
     def resized(self, limit: int) -> Self:
         resized = type(self)(limit, self.ceilings)
-        resized._pools = [*self._pools, _NO_KEYS]
+        resized._pools = [*self._lend(), _NO_KEYS]
         return resized
 
     def settle(self, table: Int64s, constants: UInt64s) -> None:
@@ -178,6 +179,12 @@ class Candidates:
         loaded._marks, loaded._pools = stored.marks, [Pool(codes, stored.names)]
         return loaded
 
+    def _lend(self) -> list[Pool]:
+        """The pools, in a form that nothing else will change."""
+        if self._index is None:
+            return self._pools
+        return [Pool(codes, names.copy()) for codes, names in self._pools]
+
     def _prune(self, table: Int64s, constants: UInt64s) -> None:
         (pool,) = self._pools
         pool = pool.pick(np.argsort(pool.codes))  # ties go by code, whatever the order of joining
@@ -199,6 +206,8 @@ class Candidates:
 
 def _name(key: object) -> bytes:
     """A long key is cut, and not inside a UTF-8 character. Its code is still the whole key's."""
+    if type(key) is bytes and len(key) <= MAX_NAME_BYTES:
+        return key
     name, end = text_bytes(key), MAX_NAME_BYTES
     while len(name) > end > MAX_NAME_BYTES - 3 and name[end] & 0xC0 == 0x80:
         end -= 1

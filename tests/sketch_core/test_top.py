@@ -115,6 +115,19 @@ def test_a_long_key_is_cut_between_characters_and_still_counted_apart():
     assert found.truncated == [True, True, False]
 
 
+def test_a_view_keeps_its_names_while_its_shards_go_on():
+    shards = [Summaries(fed(Sketch(candidates=9), [(key, 1)])) for key in "ab"]
+    view, twin = shards[0].blank(), shards[0].points.copy()
+    for shard in shards:
+        view.merge(shard)
+    for shard in shards:
+        fed(shard.points, [("later", 5)])
+    fed(twin, [("twin", 3)])
+    assert ranked(view.points.top(9)) == [("a", 1), ("b", 1)]
+    assert ranked(twin.top(9)) == [("twin", 3), ("a", 1)]
+    assert ranked(shards[0].points.top(9)) == [("later", 5), ("a", 1)]
+
+
 def test_a_copy_has_candidates_of_its_own():
     sketch = fed(Sketch(candidates=2), [("a", 1)])
     assert fed(sketch.copy(), [("b", 2)]).top(2).keys == ["b", "a"]
