@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .estimators import Integers, in_order
+from .estimators import Integers, in_order, middle_rows
 from .hashing import columns, gather, row_constants
 from .integers import Int64s
 
@@ -38,8 +38,8 @@ def _soft_least(rows: Integers) -> Integers:
 
 def _median_net(positive: Integers, negative: Integers) -> Integers:
     """At an even depth the `median` estimator leans to zero, which would flatter it on phantoms."""
-    ordered, depth = in_order(positive - negative), positive.shape[-1]
-    halfway: Integers = (ordered[(depth - 1) // 2] + ordered[depth // 2]) >> 1
+    lower, upper = middle_rows(positive - negative)
+    halfway: Integers = (lower + upper) >> 1
     return halfway
 
 

@@ -108,11 +108,15 @@ def single(found: Interval) -> tuple[int, int, int]:
 
 def median(rows: Integers) -> Integers:
     """At an even depth, the point nearest zero between the middle rows: it favours no sign."""
-    depth = rows.shape[-1]
-    ordered = in_order(rows)
-    lower, upper = ordered[(depth - 1) // 2], ordered[depth // 2]
+    lower, upper = middle_rows(rows)
     middle: Integers = np.minimum(np.maximum(lower, 0), upper)
     return middle
+
+
+def middle_rows(rows: Integers) -> tuple[Integers, Integers]:
+    """Each key's two middle values, which are the same one at an odd depth."""
+    ordered, depth = in_order(rows), rows.shape[-1]
+    return ordered[(depth - 1) // 2], ordered[depth // 2]
 
 
 def in_order(rows: Integers) -> list[Integers]:

@@ -102,8 +102,12 @@ def whole(name: str, value: object, least: int, most: int) -> int:
     raise ParameterError(f"{name} must be an integer from {least} to {most}, not {excerpt(value)}")
 
 
+def width_for(epsilon: float) -> int:
+    """w = ceil(e / epsilon) (Cormode and Muthukrishnan, 2005)."""
+    return math.ceil(math.e / epsilon)
+
+
 def choose_width(epsilon: float | None, width: int | None, default_epsilon: float) -> int:
-    """w = ceil(e / epsilon) (Cormode and Muthukrishnan, 2005), unless the width is given."""
     if width is not None:
         if epsilon is not None:
             raise ParameterError("give epsilon or width, not both")
@@ -111,7 +115,7 @@ def choose_width(epsilon: float | None, width: int | None, default_epsilon: floa
     epsilon = fraction("epsilon", default_epsilon if epsilon is None else epsilon)
     if math.e / epsilon > MAX_CELLS:
         raise ParameterError(f"epsilon {epsilon} needs more than {MAX_CELLS} columns; raise it")
-    return math.ceil(math.e / epsilon)
+    return width_for(epsilon)
 
 
 def choose_depth(confidence: float | None, depth: int | None) -> tuple[int, float]:

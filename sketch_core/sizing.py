@@ -6,7 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from .calibration import Noise, can_calibrate
 from .errors import EstimatorError
 from .integers import Int64s
-from .parameters import MAX_CELLS
+from .parameters import MAX_CELLS, width_for
 
 COARSEST_EPSILON = 0.05
 _HEADROOM = 1.25  # another width has other collisions
@@ -37,7 +37,7 @@ def epsilon_for(
     while wanted < widths[0] and not can_calibrate(math.floor(wanted), confidence):
         wanted = min(max(2 * wanted, 1), widths[0])
     epsilon = tidy(min(math.e / wanted, COARSEST_EPSILON))
-    if math.ceil(math.e / epsilon) * depth > MAX_CELLS:
+    if width_for(epsilon) * depth > MAX_CELLS:
         raise EstimatorError(
             f"that error would need an epsilon of about {epsilon:g}, which is past the limit on "
             "a sketch's size; allow a larger error, or split the keys among sketches"

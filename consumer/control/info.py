@@ -4,7 +4,7 @@ import math
 
 from sketch_core import InputError, RangeSketch, Sketch
 from sketch_core.integers import excerpt, to_int64
-from sketch_core.parameters import CELL_BYTES
+from sketch_core.parameters import CELL_BYTES, width_for
 from sketch_core.summaries import Summaries
 
 from ..errors import QueryError
@@ -64,5 +64,5 @@ def _suggestion(request: Info, points: Sketch, other_bytes: int) -> Document:
     if wanted < 0:
         raise InputError(f"error must be 0 or more, not {excerpt(request.error)}")
     epsilon = points.epsilon_for(wanted, request.confidence)
-    cells = math.ceil(math.e / epsilon) * points.depth
+    cells = width_for(epsilon) * points.depth
     return {"suggested_epsilon": epsilon, "suggested_bytes": cells * CELL_BYTES + other_bytes}
