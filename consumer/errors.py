@@ -21,6 +21,18 @@ class StoreError(StateError):
     """The store failed in a way that may pass."""
 
 
+class BadRecordError(KsketchError):
+    """A record cannot be counted. `reason` is from the set in docs/formats.md: it is a label."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class NotYetError(KsketchError):
+    """Records cannot be dealt with for now, through no fault of theirs. They are read again."""
+
+
 class QueryError(KsketchError):
     """A request got no answer. `code` is one of the control protocol's error codes."""
 

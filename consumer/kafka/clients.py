@@ -84,18 +84,31 @@ class Clients:
         tuning = {"linger.ms": 0, "message.timeout.ms": 30_000}
         return self._build(Producer, tuning, {"allow.auto.create.topics": False})
 
+    def update_producer(self) -> Producer:
+        """For records that will be counted: a retry must not write one twice."""
+        tuning = {"linger.ms": 20, "compression.codec": "lz4", "message.timeout.ms": 60_000}
+        fixed = {"enable.idempotence": True, "acks": "all", "allow.auto.create.topics": False}
+        return self._build(Producer, tuning, fixed, without={*fixed, "request.required.acks"})
+
     def state_producer(self) -> Producer:
-        """Whatever the user's properties say, a snapshot counts as saved only on all replicas."""
+        # The batch size keeps any batch from being larger than one whole chunk.
+        sizes = {"message.max.bytes": 1_000_000, "batch.size": 256 * 1024}
+        return self._durable_producer({**sizes, "compression.codec": "none"})
+
+    def dead_letter_producer(self) -> Producer:
+        """A letter is as large as its record, and only the topic should limit that."""
+        return self._durable_producer({"message.max.bytes": 10**9, "compression.codec": "zstd"})
+
+    def _durable_producer(self, own: Mapping[str, object]) -> Producer:
+        """Whatever the user's properties say, a record counts as saved only on all replicas."""
         fixed = {
             "acks": "all",
             "enable.idempotence": False,  # a repeated record is harmless, and a fatal error is not
             "message.timeout.ms": 10_000,
             "linger.ms": 0,
-            "message.max.bytes": 1_000_000,
-            "batch.size": 256 * 1024,  # so that no batch is larger than one whole chunk
-            "compression.codec": "none",
             "delivery.report.only.error": False,
             "allow.auto.create.topics": False,
+            **own,
         }
         return self._build(Producer, {}, fixed, without={*fixed, *_PRODUCER_ALIASES})
 

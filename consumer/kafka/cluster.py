@@ -25,6 +25,7 @@ from .clients import Clients, describe
 
 TIMEOUT_SECONDS = 10
 _GLANCE_SECONDS = 2
+_NO_SUCH_RECORD = -1
 _COMMITTED = IsolationLevel.READ_COMMITTED
 _CONNECT_ATTEMPTS = (1, 2, 3, 4)  # seconds; short at first, because Ctrl-C waits for each
 
@@ -184,6 +185,13 @@ class Cluster:
         self.require([partition.topic])
         return self._offsets([partition], OffsetSpec.latest(), _COMMITTED)[partition]
 
+    def offsets_at(self, topic: str, milliseconds: int) -> Positions:
+        """Each partition's first record of that time or later, or else its end."""
+        ends = self.end_offsets([topic])
+        spec = OffsetSpec.for_timestamp(milliseconds)
+        found = self._offsets(list(ends), spec, _COMMITTED, least=_NO_SUCH_RECORD)
+        return {p: ends[p] if at == _NO_SUCH_RECORD else at for p, at in found.items()}
+
     def extent(self, partition: Partition) -> Extent:
         low, high = (
             self._offsets([partition], spec, IsolationLevel.READ_UNCOMMITTED)[partition]
@@ -208,7 +216,11 @@ class Cluster:
         return Commit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
 
     def _offsets(
-        self, partitions: Sequence[Partition], spec: OffsetSpec, isolation: IsolationLevel
+        self,
+        partitions: Sequence[Partition],
+        spec: OffsetSpec,
+        isolation: IsolationLevel,
+        least: int = 0,
     ) -> Positions:
         deadline = time.monotonic() + TIMEOUT_SECONDS
         for _ in _attempts():
@@ -222,7 +234,7 @@ class Cluster:
                     Partition(p.topic, p.partition): f.result().offset for p, f in futures.items()
                 }
                 # Where a leader fails to answer, librdkafka gives -1001 and no error.
-                if silent := [each for each in partitions if found.get(each, -1) < 0]:
+                if silent := [each for each in partitions if found.get(each, -1001) < least]:
                     text = f"the leader of {silent[0]} did not answer"
                     raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, text))
                 return found

@@ -145,6 +145,7 @@ class Settings:
     sketches: Mapping[str, SketchSettings]
     # For every Kafka client. They may hold secrets, so they stay out of the repr.
     properties: Mapping[str, str] = field(repr=False)
+    schema_registry: Mapping[str, str] = field(default_factory=dict, repr=False)
     checkpoint_dir: Path | None = None  # None is the state topic
     restore_from: Path | None = None
     accept_gaps: bool = False

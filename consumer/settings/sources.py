@@ -3,53 +3,17 @@
 Flags arrive under the file's names, with the environment already applied.
 """
 
-import codecs
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import msgspec
-
-from sketch_core.integers import excerpt
-
 from ..errors import SettingsError
-from ..text import unknown
+from .keys import SKETCH_KEYS, TOP_KEYS, typed
 from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
+from .properties import gather_properties
+from .reading import text_of
 from .values import parse_address, parse_address_range, parse_duration, parse_path, parse_range
-
-MAX_FILE_BYTES = 1 << 20
-
-_TEXT = (str, "text in quotes")
-_WHOLE = (int, "a whole number")
-_NUMBER = (float, "a number")
-_TABLE = (dict, "a table")
-SKETCH_KEYS: dict[str, tuple[Any, str]] = {
-    "topics": (tuple[str, ...], 'a list of names, like ["orders"]'),
-    "format": _TEXT,
-    "key_field": _TEXT,
-    "delta_field": _TEXT,
-    "key_type": _TEXT,
-    "scale": _WHOLE,
-    "epsilon": _NUMBER,
-    "confidence": _NUMBER,
-    "seed": _WHOLE,
-    "range": (str, 'text like "0:65535"'),
-    "range_epsilon": _NUMBER,
-    "candidates": _WHOLE,
-    "audit_size": _WHOLE,
-}
-TOP_KEYS: dict[str, tuple[Any, str]] = {
-    "name": _TEXT,
-    "bootstrap_server": _TEXT,
-    "checkpoint_dir": _TEXT,
-    "restore_from": _TEXT,
-    "accept_gaps": (bool, "true or false"),
-    "checkpoint_interval": (str | float, 'a duration, like "10s"'),
-    "listen": _TEXT,
-    "kafka": _TABLE,
-    "sketch": _TABLE,
-}
 
 
 def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
@@ -78,10 +42,12 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
         optional["checkpoint_interval"] = parse_duration("the checkpoint interval", text)
     if "listen" in top:
         optional["listen"] = parse_address(top["listen"])
+    properties = gather_properties(document, flags)
     return Settings(
         names=Names.choose(top.get("name"), next(iter(sketches.values())).topics),
         sketches=sketches,
-        properties=_properties(document, flags),
+        properties=properties.kafka,
+        schema_registry=properties.registry,
         **optional,
     )
 
@@ -103,7 +69,7 @@ def load_connection(file: Path | None, flags: Mapping[str, Any]) -> Connection:
     folder = flags.get("checkpoint_dir")
     return Connection(
         Names.choose(flags.get("name"), flags.get("topics", ())),
-        _properties({}, flags),
+        gather_properties({}, flags).kafka,
         None if folder is None else parse_path("checkpoint_dir", folder),
     )
 
@@ -120,73 +86,19 @@ def sketch_from(values: dict[str, Any]) -> SketchSettings:
     return sketch
 
 
-def _properties(*sources: Mapping[str, Any]) -> dict[str, str]:
-    properties: dict[str, str] = {}
-    for source in sources:
-        properties |= _flatten(source.get("kafka", {}))
-        if "bootstrap_server" in source:
-            properties["bootstrap.servers"] = source["bootstrap_server"]
-    if not properties.get("bootstrap.servers", "").strip():
-        raise SettingsError("no broker given; give -b HOST:PORT, or bootstrap_server in the file")
-    return properties
-
-
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    """TOML reads an unquoted `client.id` as a table inside a table."""
-    flat: dict[str, str] = {}
-    for key, value in table.items():
-        if isinstance(value, dict):
-            flat |= _flatten(value, f"{prefix}{key}.")
-        elif isinstance(value, str | int | float):
-            flat[prefix + key] = str(value).lower() if isinstance(value, bool) else str(value)
-        else:
-            raise SettingsError(f"Kafka property {prefix}{key} must be text, a number or a boolean")
-    return flat
-
-
 def _read(file: Path) -> dict[str, Any]:
     try:
-        document = tomllib.loads(_text_of(file))
+        document = tomllib.loads(text_of(file))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(f"{file} is not valid TOML: {error}") from None
     for key in document.keys() & SKETCH_KEYS.keys():
         raise SettingsError(f"{file}: {key} belongs to a sketch; move it under [sketch.NAME]")
-    document = _typed(document, TOP_KEYS, str(file))
+    document = typed(document, TOP_KEYS, str(file))
     for name, table in document.get("sketch", {}).items():
         if not isinstance(table, dict):
             raise SettingsError(f"{file}: a sketch needs a name; write [sketch.NAME], not [sketch]")
         place = f"{file}, [sketch.{name}]"
         for key in table.keys() & TOP_KEYS.keys():
             raise SettingsError(f"{place}: {key} is for the deployment; move it above all tables")
-        document["sketch"][name] = _typed(table, SKETCH_KEYS, place)
+        document["sketch"][name] = typed(table, SKETCH_KEYS, place)
     return document
-
-
-def _text_of(file: Path) -> str:
-    try:
-        with file.open("rb") as stream:
-            data = stream.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise SettingsError(f"cannot read {file}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise SettingsError(f"{file} is over {MAX_FILE_BYTES} bytes; is it the right file?")
-    marked_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if marked_utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise SettingsError(f"{file}, line {line}: not UTF-8; save the file as UTF-8") from None
-
-
-def _typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -> dict[str, Any]:
-    checked = {}
-    for key, value in table.items():
-        if key not in keys:
-            raise SettingsError(f"{place}: {unknown('setting', key, keys)}")
-        kind, description = keys[key]
-        try:
-            checked[key] = msgspec.convert(value, kind)
-        except msgspec.ValidationError:
-            found = "" if key == "kafka" else f", not {excerpt(value)}"
-            raise SettingsError(f"{place}: {key} must be {description}{found}") from None
-    return checked

@@ -6,7 +6,8 @@ from ksketch import Client
 from ksketch.cli.run import run
 from ksketch.errors import SettingsError
 from ksketch.kafka.clients import Clients
-from ksketch.settings.sources import SKETCH_KEYS, TOP_KEYS, load_settings
+from ksketch.settings.keys import SKETCH_KEYS, TOP_KEYS
+from ksketch.settings.sources import load_settings
 from tests.support import ROOT
 
 EXAMPLES = sorted((ROOT / "config").glob("*.toml"))

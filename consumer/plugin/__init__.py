@@ -1,0 +1,1 @@
+"""`ksketch.attach`: the service, beside a consumer that belongs to someone else."""

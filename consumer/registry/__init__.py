@@ -1,0 +1,1 @@
+"""Values that name their schema in a Schema Registry, as plain documents."""

@@ -1,0 +1,65 @@
+"""The names of the settings, and the type of each."""
+
+from typing import Any
+
+import msgspec
+
+from sketch_core.integers import excerpt
+
+from ..errors import SettingsError
+from ..text import unknown
+
+_TEXT = (str, "text in quotes")
+_WHOLE = (int, "a whole number")
+_NUMBER = (float, "a number")
+_TABLE = (dict, "a table")
+_SWITCH = (bool, "true or false")
+SKETCH_KEYS: dict[str, tuple[Any, str]] = {
+    "topics": (tuple[str, ...], 'a list of names, like ["orders"]'),
+    "format": _TEXT,
+    "key_field": _TEXT,
+    "delta_field": _TEXT,
+    "minus_field": _TEXT,
+    "count": _SWITCH,
+    "where": (tuple[str, ...], 'a list of conditions, like ["status=paid"]'),
+    "key_format": _TEXT,
+    "on_bad_record": _TEXT,
+    "from": (str | int, 'text in quotes, like "end" or "2026-01-31T09:00:00Z"'),
+    "key_type": _TEXT,
+    "scale": _WHOLE,
+    "epsilon": _NUMBER,
+    "confidence": _NUMBER,
+    "seed": _WHOLE,
+    "range": (str, 'text like "0:65535"'),
+    "range_epsilon": _NUMBER,
+    "candidates": _WHOLE,
+    "audit_size": _WHOLE,
+}
+TOP_KEYS: dict[str, tuple[Any, str]] = {
+    "name": _TEXT,
+    "bootstrap_server": _TEXT,
+    "checkpoint_dir": _TEXT,
+    "restore_from": _TEXT,
+    "accept_gaps": _SWITCH,
+    "checkpoint_interval": (str | float, 'a duration, like "10s"'),
+    "listen": _TEXT,
+    "dead_letter_topic": _TEXT,
+    "command_config": _TEXT,
+    "schema_registry": _TEXT,
+    "kafka": _TABLE,
+    "sketch": _TABLE,
+}
+
+
+def typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -> dict[str, Any]:
+    checked = {}
+    for key, value in table.items():
+        if key not in keys:
+            raise SettingsError(f"{place}: {unknown('setting', key, keys)}")
+        kind, description = keys[key]
+        try:
+            checked[key] = msgspec.convert(value, kind)
+        except msgspec.ValidationError:
+            found = "" if key == "kafka" else f", not {excerpt(value)}"
+            raise SettingsError(f"{place}: {key} must be {description}{found}") from None
+    return checked
