@@ -3,22 +3,43 @@
 The names below are the public interface; the submodules are not.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .errors import ClusterError, KsketchError, QueryError, SettingsError
+from .errors import ClusterError, KsketchError, NotYetError, QueryError, SettingsError
+from .record import Record
 from .version import __version__
 
 if TYPE_CHECKING:
     from .client import Client
+    from .emitter import Emitter
+    from .plugin.attach import attach
+    from .plugin.proxy import AttachedConsumer
 else:
+    _MODULES = {
+        "AttachedConsumer": ".plugin.proxy",
+        "Client": ".client",
+        "Emitter": ".emitter",
+        "attach": ".plugin.attach",
+    }
 
     def __getattr__(name: str) -> object:
         """Kafka's client is slow to import, so it waits until it is needed."""
-        if name != "Client":
+        if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from .client import Client
-
-        return Client
+        return getattr(import_module(_MODULES[name], __name__), name)
 
 
-__all__ = ["Client", "ClusterError", "KsketchError", "QueryError", "SettingsError", "__version__"]
+__all__ = [
+    "AttachedConsumer",
+    "Client",
+    "ClusterError",
+    "Emitter",
+    "KsketchError",
+    "NotYetError",
+    "QueryError",
+    "Record",
+    "SettingsError",
+    "__version__",
+    "attach",
+]

@@ -6,7 +6,7 @@ assignment: restored totals would look to rate() like a burst of records.
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import get_args
 
@@ -19,7 +19,7 @@ from sketch_core.shard import Cause
 from sketch_core.summaries import Summaries
 
 from .errors import StateError
-from .records.runs import Partition
+from .kafka.reader import Reader
 from .state.engine import Engine
 from .state.restores import Restores
 from .state.views import Views
@@ -38,27 +38,27 @@ def _gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
 
 
 class ShardCollector(Collector):
-    def __init__(
-        self, engine: Engine, restores: Restores, end_offsets: Callable[[], Mapping[Partition, int]]
-    ) -> None:
-        self._engine, self._restores, self._end_offsets = engine, restores, end_offsets
+    def __init__(self, engine: Engine, restores: Restores, reader: Reader) -> None:
+        self._engine, self._restores, self._reader = engine, restores, reader
 
     def collect(self) -> list[Metric]:
         records = _counter("records_total", "Records read, whatever became of them.", *_SHARD)
-        rejected = _counter("rejected_records_total", "Bad records skipped.", *_SHARD, "reason")
+        rejected = _counter("rejected_records_total", "Bad records left out.", *_SHARD, "reason")
         tombstones = _counter("tombstones_total", "Records with a null value.", *_SHARD)
+        filtered = _counter("filtered_records_total", "Good records with no update.", *_SHARD)
         updates = _gauge("shard_updates", "Updates in the shard, restored ones included.", *_SHARD)
         lag = _gauge("lag_records", "Offsets between the shard and its partition's end.", *_SHARD)
         age = _gauge(
             "checkpoint_age_seconds", "Time since the store last held all of the shard.", *_SHARD
         )
-        ends, now = self._end_offsets(), time.monotonic()
+        ends, now = self._reader.end_offsets, time.monotonic()
         with self._engine.lock:
             for tenure in self._engine.tenures():
                 shard = tenure.shard
                 labels = [str(part) for part in shard.id]
                 records.add_metric(labels, tenure.records)
                 tombstones.add_metric(labels, tenure.tombstones)
+                filtered.add_metric(labels, tenure.filtered)
                 for reason, count in tenure.rejected.items():
                     rejected.add_metric([*labels, reason], count)
                 updates.add_metric(labels, shard.summaries.points.updates)
@@ -67,7 +67,9 @@ class ShardCollector(Collector):
                     lag.add_metric(labels, max(0, ends[tenure.partition] - shard.offset))
         restoring = _gauge("restoring_partitions", "Partitions assigned and not yet restored.")
         restoring.add_metric([], len(self._restores.pending()))
-        return [records, rejected, tombstones, updates, lag, age, restoring]
+        waiting = _gauge("waiting_partitions", "Partitions held up by schemas or dead letters.")
+        waiting.add_metric([], len(self._reader.waiting))
+        return [records, rejected, tombstones, filtered, updates, lag, age, restoring, waiting]
 
 
 class ViewCollector(Collector):

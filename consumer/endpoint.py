@@ -1,7 +1,9 @@
 """The HTTP endpoint. prometheus-client's own server answers 200 on any path, so it is not used."""
 
 import socket
+import threading
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from socketserver import TCPServer, ThreadingMixIn
 from typing import Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
@@ -10,6 +12,8 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from prometheus_client import CollectorRegistry, make_wsgi_app
 
 from .errors import KsketchError
+
+Probes = Mapping[str, Callable[[], str | None]]  # by its path, each gives what is wrong or None
 
 
 class _Handler(WSGIRequestHandler):
@@ -25,12 +29,8 @@ class Endpoint(ThreadingMixIn, WSGIServer):
     daemon_threads = True
 
     def __init__(
-        self,
-        address: tuple[str, int],
-        registry: CollectorRegistry,
-        probes: Mapping[str, Callable[[], str | None]],
+        self, address: tuple[str, int], registry: CollectorRegistry, probes: Probes
     ) -> None:
-        """A probe, by its path, gives what is wrong or None."""
         host, port = address
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._host = f"[{host}]" if ":" in host else host
@@ -70,3 +70,13 @@ class Endpoint(ThreadingMixIn, WSGIServer):
             status, text = "200 OK", "ok"
         start(status, [("Content-Type", "text/plain; charset=utf-8")])
         return [f"{text}\n".encode()]
+
+
+def serve(
+    address: tuple[str, int], registry: CollectorRegistry, probes: Probes, stack: ExitStack
+) -> Endpoint:
+    """Answer on a thread of its own, until `stack` is closed."""
+    endpoint = stack.enter_context(Endpoint(address, registry, probes))
+    threading.Thread(target=endpoint.serve_forever, args=[0.1], daemon=True).start()
+    stack.callback(endpoint.shutdown)
+    return endpoint

@@ -13,6 +13,7 @@ class Health:
         self._clock = clock
         self._beat: float | None = None
         self._obstacle: str | None = "starting"
+        self.probes = {"/livez": self.liveness, "/readyz": self.readiness}
 
     def beat(self, *, joined: bool, restoring: Sequence[Partition]) -> None:
         """The poll loop calls this on every turn."""
@@ -25,9 +26,9 @@ class Health:
         else:
             self._obstacle = None
 
-    def stop(self) -> None:
+    def stop(self, why: str = "stopping") -> None:
         """The loop has ended on purpose, and the last checkpoint must not be cut short."""
-        self._beat, self._obstacle = None, "stopping"
+        self._beat, self._obstacle = None, why
 
     def liveness(self) -> str | None:
         beat = self._beat

@@ -3,9 +3,10 @@
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 
+from confluent_kafka import Consumer, KafkaException
 from prometheus_client import CollectorRegistry
 
 from .collector import ShardCollector, ViewCollector
@@ -14,11 +15,17 @@ from .errors import StateError
 from .instruments import Instruments
 from .kafka.clients import Clients
 from .kafka.cluster import Cluster
+from .kafka.dead_letters import DeadLetterTopic
 from .kafka.listener import Listener
 from .kafka.member import Member
 from .kafka.reader import Reader
 from .kafka.stores import open_store
-from .kafka.topics import prepare_message_topics, prepare_state_topic, warn_of_compaction
+from .kafka.topics import (
+    prepare_dead_letter_topic,
+    prepare_message_topics,
+    prepare_state_topic,
+    warn_of_compaction,
+)
 from .kafka.watch import Watch
 from .logs import log
 from .settings.model import Settings
@@ -29,19 +36,24 @@ from .state.engine import Engine
 from .state.loader import Loader
 from .state.restorer import Restorer
 from .state.restores import Restores
+from .state.starts import store_starts
 from .state.views import Views
 
 _RESTORING_THREADS = 2  # so that one large or unreachable partition does not hold up the rest
+_CLOSE_SECONDS = 5
 
 
 class Service:
-    """Its owner feeds `reader` the batches of its consumer, and has `member` poll another."""
+    """Its owner has `reader` poll, and in between has `member` poll the group's consumer."""
 
     def __init__(self, settings: Settings, clients: Clients, registry: CollectorRegistry) -> None:
         self._settings = settings
         sketches, names = settings.sketches, settings.names
         instruments = Instruments(registry, sketches)
-        cluster = _connect(settings, clients)
+        topic = settings.dead_letters
+        dead_letters = None if topic is None else DeadLetterTopic(topic, clients)
+        self._engine = engine = Engine(sketches, settings.schema_registry, dead_letters)
+        self.cluster = cluster = _connect(settings, clients)
         with ExitStack() as stack:
             store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
             store.prepare()
@@ -50,9 +62,9 @@ class Service:
             if settings.restore_from is not None:
                 restore_backup(settings.restore_from, settings, loader, cluster)
             loader.check_settings()
+            store_starts(settings, loader, cluster)
             self._store_closer = stack.pop_all()
 
-        self._engine = engine = Engine(sketches)
         ages = Ages()
         self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, instruments)
         self.restores = restores = Restores(Restorer(settings, loader, cluster), instruments)
@@ -61,9 +73,11 @@ class Service:
         self.member = Member(names.name, clients, engine, reader, checkpointer)
         self._watch = Watch(settings, cluster, store, engine, ages, instruments)
         views = Views(sketches, engine, loader, cluster)
-        responder = Responder(sketches, cluster, views, ages, checkpointer, instruments)
-        self._listener = Listener(names, clients, cluster, responder)
-        registry.register(ShardCollector(engine, restores, lambda: reader.end_offsets))
+        self.new_responder = partial(
+            Responder, sketches, cluster, views, ages, checkpointer, instruments
+        )
+        self._listener = Listener(names, clients, cluster, self.new_responder())
+        registry.register(ShardCollector(engine, restores, reader))
         registry.register(ViewCollector(sketches, views))
 
         self._stopping = threading.Event()
@@ -98,11 +112,20 @@ class Service:
                 "The next start reads the records since the one before it again"
             )
 
-    def close(self) -> None:
-        """With the brokers down, this can take long."""
-        for thread in self._threads:
-            thread.join()
-        self._store_closer.close()
+    def close(self, group: Consumer) -> None:
+        """Leaving the group is a courtesy, and with the brokers down it could take minutes."""
+
+        def leave() -> None:
+            with suppress(KafkaException):
+                group.close()
+                self.reader.consumer.close()
+            for thread in self._threads:
+                thread.join()
+            self._store_closer.close()
+
+        leaving = threading.Thread(target=leave, daemon=True)
+        leaving.start()
+        leaving.join(_CLOSE_SECONDS)
 
     def _spawn(self, name: str, work: Callable[[threading.Event], None]) -> None:
         def run() -> None:
@@ -125,4 +148,6 @@ def _connect(settings: Settings, clients: Clients) -> Cluster:
         prepare_state_topic(cluster, settings.names.state)
         cluster.read_ids([settings.names.state])
     prepare_message_topics(cluster, settings.names)
+    if settings.dead_letters is not None:
+        prepare_dead_letter_topic(cluster, settings.dead_letters)
     return cluster

@@ -7,18 +7,13 @@ from functools import partial
 from confluent_kafka import KafkaException
 from prometheus_client import CollectorRegistry, ProcessCollector
 
-from .endpoint import Endpoint
+from .endpoint import serve
 from .errors import StateError
 from .health import Health
 from .kafka.clients import REJOIN_SECONDS, Clients, GroupGoneError
 from .logs import log
 from .service import Service
 from .settings.model import Settings
-
-# Smaller batches drain a backlog more slowly, and so do larger ones.
-BATCH = 500
-_POLL_SECONDS = 0.02  # `consume` waits this long for a full batch, and so may a fresh answer
-_CLOSE_SECONDS = 5
 
 
 class Worker:
@@ -30,11 +25,8 @@ class Worker:
         registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self._health = health = Health()
-        probes = {"/livez": health.liveness, "/readyz": health.readiness}
         with ExitStack() as stack:
-            self._endpoint = stack.enter_context(Endpoint(settings.listen, registry, probes))
-            threading.Thread(target=self._endpoint.serve_forever, args=[0.1], daemon=True).start()
-            stack.callback(self._endpoint.shutdown)
+            self._endpoint = serve(settings.listen, registry, health.probes, stack)
             self._service = Service(settings, clients, registry)
             member = self._service.member
             self._new_member = partial(
@@ -76,7 +68,7 @@ class Worker:
                     stop.wait(REJOIN_SECONDS)
                     self._group = self._new_member()
                     self._subscribe()
-                reader.ingest(reader.consumer.consume(BATCH, _POLL_SECONDS))
+                reader.poll()
                 service.check()
                 self._health.beat(joined=member.joined, restoring=service.restores.pending())
         finally:
@@ -89,15 +81,5 @@ class Worker:
         )
 
     def _close(self) -> None:
-        """Leaving the group is a courtesy, and with the brokers down it could take minutes."""
-
-        def leave() -> None:
-            with suppress(KafkaException):
-                self._group.close()
-                self._service.reader.consumer.close()
-            self._service.close()
-
-        leaving = threading.Thread(target=leave, daemon=True)
-        leaving.start()
         self._endpoint_closer.close()
-        leaving.join(_CLOSE_SECONDS)
+        self._service.close(self._group)

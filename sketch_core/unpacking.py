@@ -5,7 +5,7 @@ from typing import Any
 import msgpack
 
 
-def unpack(data: bytes) -> Any:
+def unpack(data: bytes, *, any_keys: bool = False) -> Any:
     """Raise ValueError, or RecursionError for deep nesting, unless `data` is one whole object."""
     try:
         # `unpackb` allocates each array at its declared length. A pass that builds nothing
@@ -13,8 +13,8 @@ def unpack(data: bytes) -> Any:
         walker = msgpack.Unpacker(max_buffer_size=len(data) + 1)
         walker.feed(data)
         walker.skip()
-        return msgpack.unpackb(data)
+        return msgpack.unpackb(data, strict_map_key=not any_keys)
     except msgpack.StackError:
         raise RecursionError from None
-    except (msgpack.OutOfData, msgpack.FormatError):
+    except (msgpack.OutOfData, msgpack.FormatError, TypeError):  # the last, for a key like []
         raise ValueError("it is cut short or malformed") from None

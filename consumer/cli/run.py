@@ -11,7 +11,8 @@ import click
 
 from ..logs import log
 from ..records.runs import KERNEL
-from ..settings.model import FORMATS
+from ..settings.decoding import FORMATS, KEY_FORMATS
+from ..settings.model import BAD_RECORD_POLICIES
 from ..settings.sources import load_settings
 from ..version import __version__
 from ..worker import Worker
@@ -22,6 +23,8 @@ Examples:
   ksketch run -b localhost:9092 -t stock-moves
   ksketch run -b localhost:9092 -t payments --format json \\
       --key-field account.id --delta-field amount --scale 2
+  ksketch run -b localhost:9092 -t shop.public.stock --format debezium \\
+      --key-field sku --delta-field quantity
   ksketch run --config ksketch.toml
 """
 
@@ -30,8 +33,9 @@ Examples:
 @deployment_options
 @click.option(
     "--format",
-    metavar="|".join(FORMATS),
-    help="text: the record's key, and a signed decimal as its value.  [default: text]",
+    metavar="NAME",
+    help=f"One of {', '.join(FORMATS)}, or an installed one. With text, the record's key is the "
+    "key and its value is a signed decimal.  [default: text]",
 )
 @click.option(
     "--key-field",
@@ -39,6 +43,27 @@ Examples:
     help="A dotted path into the value, or kafka:key.  [default: key]",
 )
 @click.option("--delta-field", metavar="PATH", help="A dotted path.  [default: delta]")
+@click.option("--minus-field", metavar="PATH", help="Subtract this field from the delta.")
+@click.option("--count", is_flag=True, default=None, help="Count each record as +1.")
+@click.option(
+    "--where",
+    multiple=True,
+    metavar="PATH=VALUE",
+    help="Count only the records in which this field has this value.",
+)
+@click.option(
+    "--key-format",
+    metavar="|".join(KEY_FORMATS),
+    help="How the record's own key is written.  [default: text]",
+)
+@setting("--schema-registry", metavar="URL", help="For avro and protobuf, and debezium in those.")
+@click.option("--on-bad-record", metavar="|".join(BAD_RECORD_POLICIES), help="[default: skip]")
+@click.option("--dead-letter-topic", metavar="TOPIC", help="[default: NAME.dead-letters]")
+@click.option(
+    "--from",
+    metavar="beginning|end|TIME",
+    help="Where a sketch with no snapshot starts.  [default: beginning]",
+)
 @click.option("--scale", type=int, help="Decimal places of the deltas, kept exactly.  [default: 0]")
 @size_options
 @click.option("--seed", type=int, help="Picks the hash functions.  [default: 0]")

@@ -1,6 +1,6 @@
 """Takes requests, holds each until the shards are far enough on, and gives it one reply.
 
-It never waits: a held request is looked at again on each call to `replies`.
+`replies` never waits: it looks at a held request again on each call.
 """
 
 import math
@@ -110,7 +110,7 @@ class Responder:
             key = incoming.key if len(incoming.key or b"") <= MAX_ID_LENGTH else None
             exchange = _Exchange(key, wire.encoding_of(incoming.payload), self._clock())
             yield from self._attempt(exchange, partial(self._admit, exchange, incoming, progress))
-        self._checkpointer.wish(progress.wishes)
+        self._checkpointer.wish(self, progress.wishes)
         if not (held or arrivals):
             self._load_ahead()
 
@@ -120,6 +120,18 @@ class Responder:
     def forget(self, partition: int) -> None:
         """Drop the held requests of a control partition that another worker now reads."""
         self._waiting = [each for each in self._waiting if each.place.partition != partition]
+
+    def ask(self, payload: bytes, check: Callable[[], None]) -> bytes:
+        """The reply to one request, for a caller that can wait. `check` may end the wait."""
+        try:
+            replies = list(self.replies([Incoming(None, payload)]))
+            while not replies:
+                time.sleep(self.pause_seconds)
+                check()
+                replies = list(self.replies())
+            return replies[0].payload
+        finally:
+            self._checkpointer.wish(self, {})
 
     def _load_ahead(self) -> None:
         """While questions keep coming, load new snapshots between them instead of during them."""

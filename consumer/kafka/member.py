@@ -53,7 +53,9 @@ class Member:
 
     def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         consumer.incremental_assign([])
-        partitions = _partitions(assigned)
+        self.gain(_partitions(assigned))
+
+    def gain(self, partitions: list[Partition]) -> None:
         for partition in partitions:
             self._committed.pop(partition, None)
         self._assigned |= set(partitions)
@@ -61,21 +63,29 @@ class Member:
         self.joined = True
 
     def on_revoke(self, consumer: Consumer, revoked: list[TopicPartition]) -> None:
-        partitions = _partitions(revoked)
-        self._assigned -= set(partitions)
         try:
-            self._reader.end(partitions)
-            if tenures := self._engine.release(partitions):
-                log.info("handing over %s", _listed(partitions))
-                if not self._checkpointer.save_within(tenures, HAND_OVER_SECONDS):
-                    log.warning(
-                        "not all of %s could be saved in time; the next owner reads on from the "
-                        "last checkpoint",
-                        _listed(partitions),
-                    )
-                self._commit(consumer, tenures)
+            self.hand_over(consumer, _partitions(revoked))
         finally:
             consumer.incremental_unassign([])
+
+    def hand_over(self, consumer: Consumer, partitions: list[Partition]) -> None:
+        self._assigned -= set(partitions)
+        self._reader.end(partitions)
+        if tenures := self._engine.release(partitions):
+            log.info("handing over %s", _listed(partitions))
+            if not self._checkpointer.save_within(tenures, HAND_OVER_SECONDS):
+                log.warning(
+                    "not all of %s could be saved in time; the next owner reads on from the "
+                    "last checkpoint",
+                    _listed(partitions),
+                )
+            self._commit(consumer, tenures)
+
+    def follow(self, consumer: Consumer, wanted: frozenset[Partition]) -> None:
+        """Own just these, where the assignment is that of another program's consumer."""
+        if gone := sorted(self._assigned - wanted):
+            self.hand_over(consumer, gone)
+        self.gain(sorted(wanted - self._assigned))
 
     def on_lost(self, consumer: Consumer, lost: list[TopicPartition]) -> None:
         consumer.incremental_unassign([])

@@ -3,6 +3,7 @@
 Its consumer is in no group. A partition is given to it only once the offset to read from is
 known, and it never seeks: in librdkafka a seek can be undone by an offset lookup that was
 under way when the partition was assigned, and the records in between would be skipped.
+To go back, it gives the partition up and takes it again.
 """
 
 from collections.abc import Callable, Iterable
@@ -10,8 +11,8 @@ from contextlib import suppress
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from ..errors import ClusterError
-from ..logs import log
+from ..errors import ClusterError, NotYetError
+from ..logs import Throttle, log
 from ..records.runs import Partition, Run, split
 from ..state.engine import Engine
 from ..state.restorer import Claim
@@ -20,6 +21,9 @@ from ..state.source import Positions, Source, same_topic
 from .clients import Clients, check_event, retire
 from .stalls import Stalls
 
+# Smaller batches drain a backlog more slowly, and so do larger ones.
+BATCH = 500
+_POLL_SECONDS = 0.02  # `consume` waits this long for a full batch, and so may a fresh answer
 _OUT_OF_RANGE = {
     KafkaError._AUTO_OFFSET_RESET,
     KafkaError._LOG_TRUNCATION,
@@ -42,8 +46,10 @@ class Reader:
         self._group, self._clients, self._new_consumer = group, clients, new_consumer
         self.consumer = new_consumer()
         self._engine, self._restores, self._source = engine, restores, source
-        self._reading: Positions = {}  # where the consumer has got to in each
-        self._stalls = Stalls()
+        self.positions: Positions = {}  # of each restored partition, the next offset to count
+        self.fetching: set[Partition] = set()  # those of them that the consumer has
+        self.waiting: set[Partition] = set()  # those whose next record got a NotYetError
+        self._stalls, self._throttle = Stalls(), Throttle()
         self.end_offsets: Positions = {}  # as last seen; replaced, not changed
 
     def begin(self, partitions: Iterable[Partition]) -> None:
@@ -53,24 +59,53 @@ class Reader:
     def end(self, partitions: list[Partition]) -> None:
         """Stop reading or restoring them. Their shards stay in the engine."""
         self._restores.cancel(partitions)
-        if reading := self._reading.keys() & set(partitions):
-            for partition in reading:
-                del self._reading[partition]
-            self.consumer.incremental_unassign([TopicPartition(*each) for each in reading])
+        for partition in partitions:
+            self.rest(partition)
+            self.positions.pop(partition, None)
+            self.waiting.discard(partition)
+
+    def fetch(self, partition: Partition) -> None:
+        """Call it only between batches, so that none holds records from before and after."""
+        if partition not in self.fetching:
+            self.fetching.add(partition)
+            start = TopicPartition(*partition, self.positions[partition])
+            self.consumer.incremental_assign([start])
+
+    def rest(self, partition: Partition) -> None:
+        if partition in self.fetching:
+            self.fetching.remove(partition)
+            self.consumer.incremental_unassign([TopicPartition(*partition)])
+
+    def fold(self, run: Run) -> None:
+        """The caller knows that no record lies unread between the position and the run's end."""
+        partition = run.partition
+        if (run := run.since(self.positions[partition])).offsets:
+            try:
+                self._engine.fold(run)
+            except NotYetError as error:
+                self._throttle.warn(
+                    "wait", "%s waits, and will be read again: %s", partition, error
+                )
+                self.waiting.add(partition)
+                self.rest(partition)
+            else:
+                self.positions[partition] = run.offsets[-1] + 1
+                self.waiting.discard(partition)
+
+    def poll(self) -> None:
+        self.ingest(self.consumer.consume(BATCH, _POLL_SECONDS))
 
     def ingest(self, messages: list[Message]) -> None:
         """Take what one call to `consume` returned, even if that is nothing."""
         for part in split(messages):
             if not isinstance(part, Run):
                 self._on_event(part)
-            elif part.partition in self._reading:
-                self._engine.fold(part)
-                self._reading[part.partition] = part.offsets[-1] + 1
-        # Only between batches, so that no batch holds records from before and after a restore.
+            elif part.partition in self.fetching:
+                self.fold(part)
         for partition, tenures, start in self._restores.take():
             self._engine.install(partition, tenures)
-            self.consumer.incremental_assign([TopicPartition(*partition, start)])
-            self._reading[partition] = start
+            self.positions[partition] = start
+            self.fetch(partition)
             for shard in (tenure.shard for tenure in tenures):
                 if shard.offset is None:
                     log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
@@ -78,17 +113,18 @@ class Reader:
                     log.info("%s: restored at offset %d", shard.id, shard.offset)
 
     def look_around(self, now: float) -> None:
-        """Note the partitions' ends, and mend a replaced topic or a stuck consumer."""
+        """Retry what waits, note the ends, and mend a replaced topic or a stuck consumer."""
         ids = self._source.topic_ids
         for tenure in self._engine.tenures():
             if not same_topic(tenure.shard.topic_id, ids.get(tenure.shard.id.topic)):
                 self._reconsider(tenure.partition, refused=False)
         known = self._source.known_ends
-        if stalled := self._stalls.find(self._reading, known, now):
+        fetched = {p: self.positions[p] for p in self.fetching}
+        if stalled := self._stalls.find(fetched, known, now):
             log.warning("%s has records that do not arrive; connecting afresh", stalled)
             self._replace_consumer()
-        ends = {p: known[p] for p in self._reading.keys() & known.keys()}
-        for partition in self._reading:
+        ends = {p: known[p] for p in self.positions.keys() & known.keys()}
+        for partition in self.fetching:
             with suppress(KafkaException):
                 _, high = self.consumer.get_watermark_offsets(
                     TopicPartition(*partition), cached=True
@@ -96,15 +132,19 @@ class Reader:
                 if high >= 0:
                     ends[partition] = max(high, ends.get(partition, 0))
         self.end_offsets = ends
+        for partition in self.waiting:  # last, so that one whose records do arrive is no stall
+            self.fetch(partition)
 
     def _replace_consumer(self) -> None:
         retire(self.consumer)
         self.consumer = self._new_consumer()
-        self.consumer.incremental_assign([TopicPartition(*p, o) for p, o in self._reading.items()])
+        fetching, self.fetching = self.fetching, set()
+        for partition in fetching:
+            self.fetch(partition)
 
     def _reconsider(self, partition: Partition, *, refused: bool) -> None:
         """A restore finds out what has happened, and either goes on or stops the worker."""
-        if partition in self._reading:
+        if partition in self.positions:
             self.end([partition])
             held = [tenure for tenure in self._engine.tenures() if tenure.partition == partition]
             for tenure in held:
@@ -116,11 +156,12 @@ class Reader:
         assert error is not None
         partition = Partition(message.topic() or "", message.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:
-            if partition in self._reading:
-                self._engine.advance(partition, message.offset() or 0)
-                self._reading[partition] = message.offset() or 0
+            if partition in self.fetching:
+                self._engine.advance(partition, end := message.offset() or 0)
+                self.positions[partition] = max(end, self.positions[partition])
         elif error.code() in _OUT_OF_RANGE:
-            self._reconsider(partition, refused=True)
+            if partition in self.fetching:
+                self._reconsider(partition, refused=True)
         elif error.code() in _UNREADABLE:
             raise ClusterError(
                 f"cannot read records of {partition}: {error.str()}; "

@@ -21,6 +21,8 @@ _MESSAGE_TOPIC = {
     # A request's age must not depend on its sender's clock.
     "message.timestamp.type": "LogAppendTime",
 }
+# A letter is as large as its record and its own headers, and the record may be at the limit.
+_ROOM_FOR_LETTERS = {"max.message.bytes": str(32 * 1024 * 1024)}
 _STATE_TOPIC = {"cleanup.policy": "compact", "max.message.bytes": "1048588"}
 # Kafka compacts only closed segments, so these bound the deleted generations that it still holds.
 _PROMPT_COMPACTION = {
@@ -38,6 +40,16 @@ def prepare_message_topics(cluster: Cluster, names: Names) -> None:
     for topic in (names.control, names.replies):
         if not cluster.exists(topic):
             _create(cluster, topic, 1, _MESSAGE_TOPIC, tuning={})
+
+
+def prepare_dead_letter_topic(cluster: Cluster, topic: str) -> None:
+    if not cluster.exists(topic):
+        _create(cluster, topic, 1, {"cleanup.policy": "delete"}, _ROOM_FOR_LETTERS)
+    if "compact" in _policies(cluster.topic_config(topic) or {}):
+        raise ClusterError(
+            f"topic {topic} is compacted, so Kafka would drop dead letters that share a key; "
+            "set cleanup.policy=delete on it, or choose another --dead-letter-topic"
+        )
 
 
 def prepare_state_topic(cluster: Cluster, topic: str) -> None:
@@ -97,9 +109,8 @@ def _create(
     except KafkaException as error:
         code = error.args[0].code()
         if tuning and code in _AGAINST_POLICY:  # hosted clusters limit these settings
-            log.warning(
-                "topic %s will be compacted at the brokers' pace: %s", topic, describe(error)
-            )
+            left = ", ".join(tuning)
+            log.warning("topic %s takes the brokers' own %s: %s", topic, left, describe(error))
             _create(cluster, topic, partitions, config, tuning={})
         elif code != KafkaError.TOPIC_ALREADY_EXISTS:
             grant = "grant Create on it, or " if code in _NOT_ALLOWED else ""

@@ -1,19 +1,24 @@
 """From a run of records to arrays of updates.
 
-Each record becomes one update, a tombstone or a fault, and which does not depend on
-how the records were batched.
+Each record gives all of its updates or none, and which does not depend on how the records
+were batched.
 """
 
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from sketch_core import InputError, kernel
-from sketch_core.columns import KeyType, read_keys, read_numbers, show_code
-from sketch_core.integers import Int64s
+from sketch_core.columns import Column, read_keys, read_numbers, show_code
+from sketch_core.integers import INT64_MAX, Int64s
 
-from ..settings.model import RECORD_KEY, SketchSettings
-from .formats import Fault, choose_format
+from ..settings.decoding import BARE_FORMATS, RECORD_KEY
+from ..settings.model import SketchSettings
+from .fields import FILTERED, TOMBSTONE, Fault, Fields
+from .formats import choose_format
 from .runs import Run
 
 # Volume is never given back, so one stray Long.MAX_VALUE would fill a shard for good.
@@ -23,95 +28,144 @@ MAX_DELTA = 2**56
 class Decoded(NamedTuple):
     codes: Int64s
     deltas: Int64s
-    texts: list[object]  # each update's key, where keys are text
+    texts: Sequence[object]  # each update's key, where keys are text
     tombstones: int
+    filtered: int
     faults: dict[int, Fault]  # by place in the run
 
 
 class Decoder:
-    def __init__(self, settings: SketchSettings) -> None:
-        self._settings = settings
-        self._format = choose_format(settings)
+    def __init__(
+        self, settings: SketchSettings, registry: Mapping[str, str] = MappingProxyType({})
+    ) -> None:
+        self.settings = settings
+        self._format = choose_format(settings, registry)
 
-    def decode(self, run: Run, room: tuple[int, int]) -> Decoded:
+    def decode(self, run: Run, room: tuple[int, int] = (INT64_MAX, INT64_MAX)) -> Decoded:
         """`room` is how much positive and negative volume the counters can still take."""
-        settings = self._settings
-        fields = self._format(run.keys, run.values)
-        codes, key_errors = read_keys(fields.keys, settings.key_type)
-        deltas, delta_errors = read_numbers(fields.deltas, settings.scale)
+        settings, fields = self.settings, self._format(run)
+        keys = fields.keys
+        codes, key_errors = (
+            read_keys(keys, settings.key_type) if isinstance(keys, list) else Column(keys, {})
+        )
+        deltas, delta_faults = self._deltas(fields)
+        texts = keys if settings.key_type == "text" and isinstance(keys, list) else []
+        outside = self._outside(codes)
+        if not (
+            fields.outcomes or key_errors or delta_faults or outside or _may_overflow(deltas, room)
+        ):
+            return Decoded(codes, deltas, texts, 0, 0, {})
 
-        faults, tombstones = {}, 0
-        unusable = delta_errors.keys() | key_errors.keys()
-        for index in unusable:
-            if run.values[index] is None:
-                tombstones += 1
-            elif index in fields.faults:
-                faults[index] = fields.faults[index]
+        owners = np.arange(len(codes)) if fields.owners is None else np.array(fields.owners, int)
+        outcomes = dict(fields.outcomes)
+        for index in sorted({*key_errors, *delta_faults, *outside}):
+            if (record := int(owners[index])) in outcomes:
+                continue
+            if run.values[record] is None:
+                outcomes[record] = TOMBSTONE
             elif index in key_errors:
-                faults[index] = self._key_fault(fields.keys[index], key_errors[index])
+                outcomes[record] = self._key_fault(keys[index], key_errors[index])
             else:
-                faults[index] = self._delta_fault(fields.deltas[index], delta_errors[index])
-        if settings.range is not None:
-            faults |= _outside(settings.range, settings.key_type, codes, unusable)
-        if unusable or faults:
-            deltas[[*unusable, *faults]] = 0  # so that they take no room
-        faults |= _overflowing(deltas, room)
+                outcomes[record] = delta_faults.get(index) or self._range_fault(int(codes[index]))
+        kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
+        if _may_overflow(deltas[kept], room):
+            outcomes |= _overflowing(deltas[kept], owners[kept], room)
+            kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
 
-        texts = fields.keys if settings.key_type == "text" else []
-        if dropped := [*unusable, *faults]:
-            kept = np.delete(np.arange(len(codes)), dropped)
-            codes, deltas = codes[kept], deltas[kept]
-            texts = [texts[index] for index in kept.tolist()] if texts else []
-        return Decoded(codes, deltas, texts, tombstones, faults)
+        apart = list(outcomes.values())
+        return Decoded(
+            codes[kept],
+            deltas[kept],
+            [texts[index] for index in kept.tolist()] if texts else [],
+            apart.count(TOMBSTONE),
+            apart.count(FILTERED),
+            {at: fault for at, fault in outcomes.items() if fault not in (TOMBSTONE, FILTERED)},
+        )
+
+    def _deltas(self, fields: Fields) -> tuple[Int64s, dict[int, Fault]]:
+        if not isinstance(fields.deltas, list):
+            return fields.deltas, {}
+        deltas, faults = self._numbers(fields.deltas, "--delta-field")
+        if fields.minus is not None:
+            minus, minus_faults = self._numbers(fields.minus, "--minus-field")
+            new, deltas = deltas, deltas - minus
+            wrapped = np.flatnonzero((new ^ minus) & (new ^ deltas) < 0).tolist()
+            too_large = Fault("too_large", "the difference does not fit in 64 bits; lower --scale")
+            faults = dict.fromkeys(wrapped, too_large) | minus_faults | faults
+        if fields.undone:
+            deltas[fields.undone] *= -1  # -2**63 stays itself, and is refused for its size
+        return deltas, faults
+
+    def _numbers(self, column: list[object], flag: str) -> tuple[Int64s, dict[int, Fault]]:
+        numbers, errors = read_numbers(column, self.settings.scale)
+        return numbers, {at: self._delta_fault(column[at], e, flag) for at, e in errors.items()}
+
+    def _outside(self, codes: Int64s) -> list[int]:
+        if self.settings.range is None:
+            return []
+        low, high = self.settings.range
+        outside: list[int] = np.flatnonzero((codes < low) | (codes > high)).tolist()
+        return outside
+
+    def _range_fault(self, code: int) -> Fault:
+        settings = self.settings
+        key, low, high = (
+            show_code(each, settings.key_type) for each in (code, *(settings.range or ()))
+        )
+        return Fault("key_out_of_range", f"the key {key} is outside --range {low}:{high}")
 
     def _key_fault(self, key: object, error: InputError) -> Fault:
-        settings = self._settings
+        settings = self.settings
+        if isinstance(key, Fault):
+            return key
         if key is not None:
             remedy = "--key-type" if settings.key_type != "text" else "--key-field"
             return Fault("bad_key", f"the key: {error}; check {remedy}")
-        if settings.format == "text" or settings.key_field == RECORD_KEY:
+        if settings.format in BARE_FORMATS or settings.key_field == RECORD_KEY:
             remedy = "give records a key, or read it from the value with --format json --key-field"
             return Fault("null_key", f"the record has no key; {remedy}")
-        return Fault("null_key", f"field {settings.key_field!r} is null; check --key-field")
+        return Fault("null_key", self._null("--key-field"))
 
-    def _delta_fault(self, delta: object, error: InputError) -> Fault:
+    def _delta_fault(self, delta: object, error: InputError, flag: str) -> Fault:
+        if isinstance(delta, Fault):
+            return delta
         if delta is None:
-            field = self._settings.delta_field
-            return Fault("null_delta", f"field {field!r} is null; check --delta-field")
+            return Fault("null_delta", self._null(flag))
         remedy = ""
         if error.reason == "too_precise":
             remedy = "; set --scale to the number of decimal places to keep"
         elif isinstance(delta, bytes) and delta.lstrip().startswith(b"{"):
             remedy = "; for JSON values use --format json"
+        elif isinstance(delta, str) and delta.endswith("="):
+            remedy = "; Connect's base64 decimals need their schema, or decimal.format=NUMERIC"
         return Fault(error.reason, f"the delta: {error}{remedy}")
 
-
-def _outside(
-    domain: tuple[int, int], key_type: KeyType, codes: Int64s, unusable: set[int]
-) -> dict[int, Fault]:
-    faults = {}
-    for index in np.flatnonzero((codes < domain[0]) | (codes > domain[1])).tolist():
-        if index not in unusable:
-            key, low, high = (show_code(code, key_type) for code in (int(codes[index]), *domain))
-            problem = f"the key {key} is outside --range {low}:{high}"
-            faults[index] = Fault("key_out_of_range", problem)
-    return faults
+    def _null(self, flag: str) -> str:
+        settings = self.settings
+        if settings.updates is not None or not settings.has_fields:
+            return f"an update's {flag.split('-')[2]} is null; check what makes the updates"
+        return f"field {settings.fields.get(flag)!r} is null; check {flag}"
 
 
-def _overflowing(deltas: Int64s, room: tuple[int, int]) -> dict[int, Fault]:
-    """The deltas that do not fit, when each is admitted in turn."""
+def _may_overflow(deltas: Int64s, room: tuple[int, int]) -> bool:
     positive, negative = kernel.sum_by_sign(deltas)
-    if positive <= min(room[0], MAX_DELTA) and negative <= min(room[1], MAX_DELTA):
-        return {}
-    faults, left = {}, list(room)
-    for index, delta in enumerate(deltas.tolist()):
-        if abs(delta) > MAX_DELTA:
-            problem = f"the delta is {delta} of the smallest unit, and the limit is 2**56"
-            faults[index] = Fault("too_large", f"{problem}; mend its producer, or lower --scale")
-        elif abs(delta) > left[delta < 0]:
-            faults[index] = Fault(
-                "overflow", "the shard's counters are full; count in larger units"
-            )
+    return positive > min(room[0], MAX_DELTA) or negative > min(room[1], MAX_DELTA)
+
+
+def _overflowing(deltas: Int64s, owners: Int64s, room: tuple[int, int]) -> dict[int, Fault]:
+    """The records that do not fit, when each is admitted in turn."""
+    faults, (up, down) = {}, room
+    updates = zip(owners.tolist(), deltas.tolist(), strict=True)
+    for record, group in groupby(updates, lambda update: update[0]):
+        own = [delta for _, delta in group]
+        positive = sum(delta for delta in own if delta > 0)
+        negative, largest = positive - sum(own), max(own, key=abs)
+        if abs(largest) > MAX_DELTA:
+            problem = f"the delta is {largest} of the smallest unit, and the limit is 2**56"
+            faults[record] = Fault("too_large", f"{problem}; mend its producer, or lower --scale")
+        elif positive > up or negative > down:
+            problem = "the shard's counters are full; count in larger units"
+            faults[record] = Fault("overflow", problem)
         else:
-            left[delta < 0] -= abs(delta)
+            up, down = up - positive, down - negative
     return faults

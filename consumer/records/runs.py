@@ -1,5 +1,6 @@
 """Splits a batch of messages into runs: one partition's records, at rising offsets."""
 
+from bisect import bisect_left
 from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeAlias
 
@@ -25,10 +26,24 @@ class Run(NamedTuple):
     partition: Partition
     offsets: list[int]
     keys: list[object]
-    values: list[object]
+    values: list[Any]
+    messages: list[Message]  # for the little that needs headers or timestamps
 
-    def after(self, count: int) -> "Run":
-        return Run(self.partition, self.offsets[count:], self.keys[count:], self.values[count:])
+    def part(self, start: int, stop: int | None = None) -> "Run":
+        cut = slice(start, stop)
+        return Run(
+            self.partition, self.offsets[cut], self.keys[cut], self.values[cut], self.messages[cut]
+        )
+
+    def extend(self, later: "Run") -> None:
+        self.offsets.extend(later.offsets)
+        self.keys.extend(later.keys)
+        self.values.extend(later.values)
+        self.messages.extend(later.messages)
+
+    def since(self, offset: int) -> "Run":
+        """The records at this offset and above; perhaps none."""
+        return self.part(counted) if (counted := bisect_left(self.offsets, offset)) else self
 
 
 def split_in_python(messages: list[Message]) -> list[RunFields | Message]:
@@ -57,7 +72,14 @@ else:
 
 
 def split(messages: list[Message]) -> list[Run | Message]:
-    return [
-        Run(Partition(*part[:2]), *part[2:]) if isinstance(part, tuple) else part
-        for part in _split(messages)
-    ]
+    parts: list[Run | Message] = []
+    start = 0
+    for part in _split(messages):
+        if isinstance(part, tuple):
+            stop = start + len(part[2])
+            parts.append(Run(Partition(*part[:2]), *part[2:], messages[start:stop]))
+        else:
+            stop = start + 1
+            parts.append(part)
+        start = stop
+    return parts

@@ -24,7 +24,7 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "where": (tuple[str, ...], 'a list of conditions, like ["status=paid"]'),
     "key_format": _TEXT,
     "on_bad_record": _TEXT,
-    "from": (str | int, 'text in quotes, like "end" or "2026-01-31T09:00:00Z"'),
+    "from": (Any, '"beginning", "end" or a time'),  # TOML has dates and times of its own
     "key_type": _TEXT,
     "scale": _WHOLE,
     "epsilon": _NUMBER,

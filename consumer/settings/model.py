@@ -14,15 +14,14 @@ from sketch_core.summaries import Summaries
 
 from ..errors import SettingsError
 from ..text import unknown
-from .values import MAX_TOPIC_LENGTH, check_name
+from .decoding import Decoding
+from .values import MAX_TOPIC_LENGTH, Start, check_name
 
 DEFAULT_SKETCH = "default"
 DEFAULT_CANDIDATES = 1024
 DEFAULT_AUDIT_SIZE = 4096
-FORMATS = ("text", "json")
+BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
-RECORD_KEY = "kafka:key"
-MAX_FIELD_DEPTH = 32
 
 
 @dataclass(frozen=True)
@@ -57,11 +56,10 @@ class Names:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SketchSettings:
+class SketchSettings(Decoding):
     topics: tuple[str, ...]
-    format: str = "text"
-    key_field: str = "key"
-    delta_field: str = "delta"
+    start: Start = "beginning"  # where there is no snapshot
+    on_bad_record: str = "skip"
     key_type: KeyType = "text"
     scale: int = 0
     epsilon: float = DEFAULT_EPSILON
@@ -79,35 +77,14 @@ class SketchSettings:
             check_name("topic", topic)
             if self.topics.count(topic) > 1:
                 raise SettingsError(f"topic {topic!r} is listed twice; list it once")
-        if self.format not in FORMATS:
-            raise SettingsError(unknown("format", self.format, FORMATS))
+        super().__post_init__()
+        if self.on_bad_record not in BAD_RECORD_POLICIES:
+            raise SettingsError(unknown("--on-bad-record", self.on_bad_record, BAD_RECORD_POLICIES))
         if self.key_type not in KEY_TYPES:
             raise SettingsError(unknown("key type", self.key_type, KEY_TYPES))
         if self.range is not None and self.key_type == "text":
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
-        self._check_fields()
         self.new_summaries()
-
-    def _check_fields(self) -> None:
-        for path in (self.key_field, self.delta_field):
-            steps = path.split(".")
-            plain = path.isprintable() and not {'"', "\\"}.intersection(path)
-            if not (plain and all(steps) and len(steps) <= MAX_FIELD_DEPTH):
-                raise SettingsError(
-                    f"field {path!r} is not valid; "
-                    f"write up to {MAX_FIELD_DEPTH} names joined by dots, like item.sku"
-                )
-        if self.delta_field == RECORD_KEY:
-            raise SettingsError(f"the delta must be a field of the value, not {RECORD_KEY}")
-        outer, inner = sorted((self.key_field, self.delta_field), key=len)
-        if inner.startswith(f"{outer}."):
-            raise SettingsError(f"field {inner!r} lies inside field {outer!r}; name two values")
-
-    @property
-    def decoding(self) -> dict[str, str]:
-        """The settings, beyond the sketch's own parameters, that decide what a record means."""
-        fields = {"key_field": self.key_field, "delta_field": self.delta_field}
-        return {"format": self.format, **({} if self.format == "text" else fields)}
 
     def new_summaries(self) -> Summaries:
         part = ""
@@ -151,6 +128,7 @@ class Settings:
     accept_gaps: bool = False
     checkpoint_interval: float = 10.0
     listen: tuple[str, int] = ("127.0.0.1", 9753)
+    dead_letter_topic: str | None = None  # None is NAME.dead-letters
 
     def __post_init__(self) -> None:
         for name in self.sketches:
@@ -158,6 +136,20 @@ class Settings:
         own = {self.names.control, self.names.replies, self.names.state}
         for topic in own.intersection(self.topics):
             raise SettingsError(f"topic {topic!r} is this deployment's own; choose another --name")
+        if (letters := self.dead_letters) is not None:
+            check_name("the dead-letter topic", letters)
+            if letters in {*own, *self.topics}:
+                raise SettingsError(
+                    f"this deployment reads topic {letters!r}; choose another --dead-letter-topic"
+                )
+
+    @property
+    def dead_letters(self) -> str | None:
+        """Their topic, if any sketch writes them."""
+        if all(sketch.on_bad_record != "dead-letter" for sketch in self.sketches.values()):
+            return None
+        chosen = self.dead_letter_topic
+        return f"{self.names.name}.dead-letters" if chosen is None else chosen
 
     @property
     def topics(self) -> list[str]:

@@ -9,11 +9,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import SettingsError
+from .decoding import FUNCTION_FORMAT
 from .keys import SKETCH_KEYS, TOP_KEYS, typed
 from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
 from .properties import gather_properties
 from .reading import text_of
-from .values import parse_address, parse_address_range, parse_duration, parse_path, parse_range
+from .values import (
+    parse_address,
+    parse_address_range,
+    parse_duration,
+    parse_path,
+    parse_range,
+    parse_start,
+)
 
 
 def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
@@ -27,14 +35,13 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
     sketches = {}
     for name, table in tables.items():
         try:
-            sketches[name] = sketch_from(
-                {**table, **{k: flags[k] for k in SKETCH_KEYS if k in flags}}
-            )
+            overriding = {key: flags[key] for key in (*SKETCH_KEYS, "updates") if key in flags}
+            sketches[name] = sketch_from({**table, **overriding})
         except SettingsError as error:
             place = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
             raise SettingsError(f"{place}{error}") from None
 
-    optional: dict[str, Any] = {"accept_gaps": top.get("accept_gaps", False)}
+    optional = {key: top[key] for key in top.keys() & {"accept_gaps", "dead_letter_topic"}}
     for key in top.keys() & {"checkpoint_dir", "restore_from"}:
         optional[key] = parse_path(key, top[key])
     if "checkpoint_interval" in top:
@@ -80,9 +87,22 @@ def sketch_from(values: dict[str, Any]) -> SketchSettings:
         values["range"] = (parse_address_range if addresses else parse_range)(values["range"])
     elif "range_epsilon" in values and not addresses:
         raise SettingsError("range_epsilon has no effect without a range; add --range LOW:HIGH")
+    if "from" in values:
+        values["start"] = parse_start(values.pop("from"))
+    if "updates" in values:
+        if "format" in values:
+            raise SettingsError("the `updates` function takes the place of a format; give only one")
+        values["format"] = FUNCTION_FORMAT
     sketch = SketchSettings(**{"topics": (), **values})
-    if sketch.format == "text" and values.keys() & {"key_field", "delta_field"}:
-        raise SettingsError("the text format has no fields to name; add --format json")
+    if not sketch.has_fields and values.keys() & {
+        "key_field",
+        "delta_field",
+        "minus_field",
+        "where",
+    }:
+        raise SettingsError(f"the {sketch.format} format has no fields to name; add --format json")
+    if sketch.count and "delta_field" in values:
+        raise SettingsError("--count makes every delta +1, so it cannot go with --delta-field")
     return sketch
 
 

@@ -1,8 +1,10 @@
-"""The small languages of single settings: names, durations, sizes, ranges, paths, addresses."""
+"""The small languages of single settings: names, times, sizes, ranges, paths, addresses."""
 
 import re
 from contextlib import suppress
+from datetime import UTC, date, datetime
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from sketch_core import InputError
 from sketch_core.addresses import to_address, to_block
@@ -13,6 +15,9 @@ from ..errors import SettingsError
 MAX_TOPIC_LENGTH = 249
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _MAX_SECONDS = 365 * 86400
+_PLAUSIBLE_MILLISECONDS = range(10**11, 10**14)  # 1973 to 5138; less is seconds, more is finer
+
+Start: TypeAlias = Literal["beginning", "end"] | int  # or epoch milliseconds
 
 
 def check_name(what: str, name: object, longest: int = MAX_TOPIC_LENGTH) -> None:
@@ -34,6 +39,27 @@ def parse_duration(what: str, text: str) -> float:
             f"{what} must be a duration above zero, like 500ms, 10s or 5m, not {excerpt(text)}"
         )
     return seconds
+
+
+def parse_start(given: str | int | date) -> Start:
+    """A time with no offset is in UTC, so that workers in every zone agree."""
+    text = str(given).strip()
+    if text == "beginning":
+        return "beginning"
+    if text == "end":
+        return "end"
+    if re.fullmatch(r"[0-9]{1,20}", text):
+        if int(text) in _PLAUSIBLE_MILLISECONDS:
+            return int(text)
+    else:
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(text)
+            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            return max(0, round(seconds * 1000))
+    raise SettingsError(
+        "--from must be beginning, end, a time like 2026-01-31T09:00:00Z, or epoch milliseconds "
+        f"(13 digits), not {excerpt(text)}"
+    )
 
 
 def parse_range(text: str) -> tuple[int, int]:

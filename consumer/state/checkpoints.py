@@ -40,7 +40,7 @@ class Checkpointer:
         self._wake = threading.Event()
         self._throttle = Throttle()
         self._failure: tuple[float, StateError] | None = None
-        self._own_wishes: Wishes = {}
+        self._own_wishes: dict[object, Wishes] = {}  # by who in this process waits
         self._posted: tuple[float, Wishes] = 0.0, {}
 
     def save(self, tenures: Iterable[Tenure]) -> bool:
@@ -69,14 +69,17 @@ class Checkpointer:
         failure = self._failure
         return failure[1] if failure and failure[0] >= moment else None
 
-    def wish(self, wishes: Wishes) -> None:
+    def wish(self, asker: object, wishes: Wishes) -> None:
         """Have each shard saved as soon as it reaches its offset, by whichever worker owns it."""
-        self._own_wishes = wishes
         if not wishes:
+            self._own_wishes.pop(asker, None)
             return
+        self._own_wishes[asker] = wishes
         self._wake.set()
         owned = {tenure.shard.id for tenure in self._engine.tenures()}
-        others = {shard: offset for shard, offset in wishes.items() if shard not in owned}
+        every = (wish for each in self._own_wishes.copy().values() for wish in each.items())
+        # The lowest offset of each shard comes last, and stays.
+        others = {shard: at for shard, at in sorted(every, reverse=True) if shard not in owned}
         now, (posted_at, posted) = self._clock(), self._posted
         if others and (others.items() - posted.items() or now - posted_at >= REPOST_SECONDS):
             self._posted = now, others
@@ -87,7 +90,7 @@ class Checkpointer:
 
     def urgent(self) -> list[Tenure]:
         """The shards that cannot wait for the next round."""
-        wishes, now = (self._own_wishes, self._store.wishes()), self._clock()
+        wishes, now = (*self._own_wishes.copy().values(), self._store.wishes()), self._clock()
 
         def is_urgent(tenure: Tenure) -> bool:
             offset, saved = tenure.shard.offset, tenure.saved_offset

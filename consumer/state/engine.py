@@ -8,17 +8,19 @@ shard's counters and offset always agree.
 import math
 import threading
 import time
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
 
 from sketch_core.shard import RANKS_PER_RESET, Shard
 
-from ..logs import Throttle
-from ..records.decode import Decoder
+from ..errors import KsketchError
+from ..records.decode import Decoded, Decoder
 from ..records.runs import Partition, Run
 from ..settings.model import SketchSettings
+from .rejects import DeadLetters, Rejects
 
 
 @dataclass(eq=False)
@@ -34,6 +36,7 @@ class Tenure:
     in_doubt: bool = False  # its offset may no longer mean anything in its partition
     records: int = 0
     tombstones: int = 0
+    filtered: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
 
     @property
@@ -53,12 +56,39 @@ class Tenure:
         return offset if resets == self.shard.resets else None
 
 
+class _Step(NamedTuple):
+    """What one run does to one shard."""
+
+    tenure: Tenure
+    run: Run
+    decoded: Decoded
+    offset: int  # the shard's, afterwards
+    refusal: KsketchError | None  # under `fail`, for the bad record at that offset
+
+    def take(self) -> None:
+        tenure, shard, decoded = self.tenure, self.tenure.shard, self.decoded
+        shard.summaries.add(decoded.codes, decoded.deltas, decoded.texts)
+        shard.offset = self.offset
+        shard.tombstones += decoded.tombstones
+        tenure.records += len(self.run.offsets)
+        tenure.tombstones += decoded.tombstones
+        tenure.filtered += decoded.filtered
+        for reason, _ in decoded.faults.values():
+            shard.rejected[reason] += 1
+            tenure.rejected[reason] += 1
+
+
 class Engine:
-    def __init__(self, sketches: Mapping[str, SketchSettings]) -> None:
+    def __init__(
+        self,
+        sketches: Mapping[str, SketchSettings],
+        schema_registry: Mapping[str, str] = MappingProxyType({}),
+        dead_letters: DeadLetters | None = None,
+    ) -> None:
         self.lock = threading.RLock()
-        self._decoders = {name: Decoder(sketch) for name, sketch in sketches.items()}
+        self._decoders = {name: Decoder(each, schema_registry) for name, each in sketches.items()}
         self._owned: dict[Partition, list[Tenure]] = {}
-        self._throttle = Throttle(burst=5, period=10)
+        self._rejects = Rejects(sketches, dead_letters)
 
     def tenures(self) -> list[Tenure]:
         with self.lock:
@@ -81,16 +111,25 @@ class Engine:
                 tenure.savable = False
 
     def fold(self, run: Run) -> None:
-        """Count the run's records, except those of other workers and those already counted."""
+        """Count the run's records, except those of other workers and those already counted.
+
+        After a NotYetError, no shard has changed.
+        """
+        steps = []
+        for tenure in self._owned.get(run.partition, ()):
+            if (uncounted := run.since(tenure.shard.offset or 0)).offsets:
+                steps.append(self._prepare(tenure, uncounted))
         with self.lock:
             try:
-                for tenure in self._owned.get(run.partition, ()):
-                    counted = bisect_left(run.offsets, tenure.shard.offset or 0)
-                    if counted < len(run.offsets):
-                        self._fold(tenure, run.after(counted) if counted else run)
+                for step in steps:
+                    step.take()
             except BaseException:
                 self.discard([run.partition])  # counters and offset may now disagree
                 raise
+        for step in steps:
+            self._report(step)
+            if step.refusal is not None:
+                raise step.refusal
 
     def advance(self, partition: Partition, offset: int) -> None:
         """Note that no record is left below `offset`: the rest were markers or were deleted."""
@@ -98,19 +137,34 @@ class Engine:
             for tenure in self._owned.get(partition, ()):
                 tenure.shard.offset = max(tenure.shard.offset or 0, offset)
 
-    def _fold(self, tenure: Tenure, run: Run) -> None:
-        shard = tenure.shard
-        decoded = self._decoders[shard.id.sketch].decode(run, shard.summaries.room)
-        shard.summaries.add(decoded.codes, decoded.deltas, decoded.texts)
-        shard.offset = run.offsets[-1] + 1
-        tenure.records += len(run.offsets)
-        shard.tombstones += decoded.tombstones
-        tenure.tombstones += decoded.tombstones
-        for index, (reason, message) in sorted(decoded.faults.items()):
-            shard.rejected[reason] += 1
-            tenure.rejected[reason] += 1
-            self._throttle.warn(
-                (shard.id.sketch, reason),
-                "%s: skipped the record at offset %d (%s): %s",
-                *(shard.id, run.offsets[index], reason, message),
+    def _prepare(self, tenure: Tenure, run: Run) -> _Step:
+        """All that may be slow or may fail, with the shard unchanged and the lock free."""
+        shard, decoder = tenure.shard, self._decoders[tenure.shard.id.sketch]
+        decoded, offset, refusal = decoder.decode(run, shard.summaries.room), None, None
+        if decoded.faults and decoder.settings.on_bad_record == "fail":
+            bad = min(decoded.faults)
+            first = bad == 0 and not self._has_counted(shard.id.sketch)
+            refusal = self._rejects.refusal(
+                shard.id, run.part(bad), decoded.faults[bad], first=first
             )
+            offset, run = run.offsets[bad], run.part(0, bad)
+            decoded = decoder.decode(run, shard.summaries.room)
+            if decoded.faults:
+                raise KsketchError(f"{shard.id}: its function gives one record two results")
+        elif decoded.faults:
+            self._rejects.keep(shard.id, run, decoded.faults)
+        offset = run.offsets[-1] + 1 if offset is None else offset
+        return _Step(tenure, run, decoded, offset, refusal)
+
+    def _report(self, step: _Step) -> None:
+        shard_id, decoded = step.tenure.shard.id, step.decoded
+        if decoded.faults or decoded.filtered:
+            first = not self._has_counted(shard_id.sketch)
+            if decoded.faults:
+                self._rejects.report(shard_id, step.run, decoded.faults, first=first)
+            elif first:
+                self._rejects.note_filtered(shard_id.sketch, step.tenure.filtered)
+
+    def _has_counted(self, sketch: str) -> bool:
+        shards = (tenure.shard for tenure in self.tenures())
+        return any(shard.summaries.points.updates for shard in shards if shard.id.sketch == sketch)

@@ -39,6 +39,9 @@ class Source(Protocol):
     def end_offsets(self, topics: Iterable[str]) -> Positions:
         """Where committed records end now."""
 
+    def offsets_at(self, topic: str, milliseconds: int) -> Positions:
+        """Each partition's first record of that time or later, or else its end."""
+
     def extent(self, partition: Partition) -> Extent:
         """As the brokers have it now."""
 

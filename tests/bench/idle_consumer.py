@@ -7,7 +7,7 @@ import uuid
 from confluent_kafka import Consumer
 
 from ksketch.kafka.clients import FETCH_TUNING
-from ksketch.worker import BATCH
+from ksketch.kafka.reader import BATCH
 
 
 def main(address, topic, records):

@@ -56,7 +56,15 @@ class Rig:
     """
 
     def __init__(
-        self, place, partitions=1, sketches=None, topic_id=None, accept_gaps=False, **settings
+        self,
+        place,
+        partitions=1,
+        sketches=None,
+        topic_id=None,
+        accept_gaps=False,
+        schema_registry=None,
+        dead_letters=None,
+        **settings,
     ):
         sketches = sketches or {"default": sketch_settings(**settings)}
         self.ends = dict.fromkeys(range(partitions), 0)
@@ -75,7 +83,7 @@ class Rig:
         instruments = Instruments(self.registry, sketches)
         clients = Clients({"bootstrap.servers": "never-contacted"})
         self.loader = Loader(sketches, self.store, instruments)
-        self.engine, self.ages = Engine(sketches), Ages()
+        self.engine, self.ages = Engine(sketches, schema_registry or {}, dead_letters), Ages()
         self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
         self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)
         self.reader = Reader("group", clients, self.connect, self.engine, self.restores, self)
@@ -84,9 +92,7 @@ class Rig:
         self.responder = Responder(
             sketches, self, self.views, self.ages, self.checkpointer, instruments, clock
         )
-        self.registry.register(
-            ShardCollector(self.engine, self.restores, lambda: self.reader.end_offsets)
-        )
+        self.registry.register(ShardCollector(self.engine, self.restores, self.reader))
         self.registry.register(ViewCollector(sketches, self.views))
 
     def offer(self, *partitions):

@@ -1,0 +1,121 @@
+"""The plugin's thread: the service of `ksketch run`, following the host's assignment.
+
+A failure here stops the sketches and never the host.
+"""
+
+import atexit
+import threading
+import time
+from contextlib import ExitStack, suppress
+
+from prometheus_client import CollectorRegistry
+
+from ..control import wire
+from ..control.requests import DEFAULT_TIMEOUT_SECONDS
+from ..endpoint import serve
+from ..errors import KsketchError, QueryError, StateError
+from ..health import Health
+from ..kafka.clients import Clients
+from ..logs import log
+from ..questions import Questions
+from ..service import Service
+from ..settings.model import Settings
+from .feed import Feed
+from .metrics import export
+from .tap import Tap
+
+_STEER_SECONDS = 0.05
+
+
+class Runner:
+    """Connects when built, so that a wrong setting fails before the host's loop begins."""
+
+    def __init__(
+        self, settings: Settings, registry: CollectorRegistry | None, *, listen: bool
+    ) -> None:
+        self.tap = Tap(frozenset(settings.topics))
+        self.failure: Exception | None = None
+        self._name, self._health = settings.names.name, Health()
+        self._closing, self._askers = threading.Event(), set[object]()
+        clients, own = Clients(settings.properties), CollectorRegistry()
+        with ExitStack() as stack:
+            export(own, lambda: self.failure is None, registry, stack)
+            if listen:
+                endpoint = serve(settings.listen, own, self._health.probes, stack)
+                log.info("metrics at %s/metrics", endpoint.url)
+            self._service = service = Service(settings, clients, own)
+            # It never joins: it commits the saved offsets, for lag tools and as a witness.
+            self._committer = clients.group_consumer(
+                self._name, service.member.on_commit, lambda _: None
+            )
+            self._exports = stack.pop_all()
+        self._thread = threading.Thread(target=self._run, name="ksketch-plugin", daemon=True)
+        self._thread.start()
+        atexit.register(self.close)
+
+    def ask(self, payload: bytes) -> bytes:
+        self._check()
+        self._askers.add(asker := object())
+        try:
+            return self._service.new_responder().ask(payload, self._check)
+        finally:
+            self._askers.remove(asker)
+
+    def close(self) -> None:
+        self._closing.set()
+        atexit.unregister(self.close)
+        self._thread.join()
+        self._exports.close()
+
+    def _check(self) -> None:
+        if self.failure is not None:
+            raise QueryError("unavailable", f"the sketches have stopped: {self.failure}")
+        if self._closing.is_set():
+            raise QueryError("unavailable", "the consumer has been closed; ask before that")
+
+    def _run(self) -> None:
+        try:
+            self._count()
+        except Exception as error:  # noqa: BLE001 - the host goes on, and can ask for it
+            self.failure = error
+            trace = not isinstance(error, KsketchError)
+            log.error("%s has stopped counting: %s", self._name, error, exc_info=trace)
+        self._health.stop("stopping" if self.failure is None else "stopped by a failure")
+        with suppress(StateError):  # the checkpointer logs it, and the next start reads on
+            self._service.stop()
+        with suppress(KsketchError):
+            self._service.member.follow(self._committer, frozenset())
+        self._service.close(self._committer)
+
+    def _count(self) -> None:
+        service, member, reader = self._service, self._service.member, self._service.reader
+        feed, followed, next_steer = Feed(reader, service.cluster), None, 0.0
+        service.start()
+        while not self._closing.is_set():
+            feed.take(self.tap.drain(), now := time.monotonic())
+            if (assignment := self.tap.assignment) is not None and assignment != followed:
+                member.follow(self._committer, followed := assignment)
+            if now >= next_steer:
+                feed.steer(now, hurried=bool(self._askers))
+                next_steer = now + _STEER_SECONDS
+            member.poll(self._committer)
+            reader.poll()
+            service.check()
+            self._health.beat(joined=member.joined, restoring=service.restores.pending())
+        feed.take(self.tap.drain(), time.monotonic())
+
+
+class Sketches(Questions):
+    """The questions of `ksketch.Client`, answered in this process. Any thread may ask."""
+
+    def __init__(self, runner: Runner) -> None:
+        super().__init__(DEFAULT_TIMEOUT_SECONDS)
+        self._runner = runner
+
+    @property
+    def failure(self) -> Exception | None:
+        """What has stopped the counting, if anything has."""
+        return self._runner.failure
+
+    def _exchange(self, key: bytes, payload: bytes, timeout: float) -> wire.Document:
+        return wire.decode_reply(self._runner.ask(payload))

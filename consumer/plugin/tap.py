@@ -1,0 +1,82 @@
+"""All that passes from the host's thread to the plugin's: records seen, and the assignment.
+
+The host never waits here. When the tap is full, records are dropped, and read from Kafka instead.
+"""
+
+import threading
+from typing import Any
+
+from confluent_kafka import Message
+
+from ..records.runs import Partition, Run, split
+
+MAX_BYTES = 32 * 1024 * 1024
+_MESSAGE_BYTES = 400  # besides its key and value
+
+# Keys and values are taken at once, because a host may replace those of its messages.
+_Single = tuple[Message, Any, Any]
+
+
+class Tap:
+    def __init__(self, topics: frozenset[str]) -> None:
+        self.topics = topics
+        self.assignment: frozenset[Partition] | None = None  # None until the host first polls
+        self._lock = threading.Lock()
+        self._held: list[Run | _Single] = []
+        self._bytes = 0
+
+    def put(self, message: Message) -> None:
+        key, value = message.key(), message.value()
+        with self._lock:
+            if self._bytes < MAX_BYTES:
+                self._held.append((message, key, value))
+                self._bytes += _MESSAGE_BYTES + len(key or b"") + len(value or b"")
+
+    def put_all(self, messages: list[Message]) -> None:
+        for run in split(messages):
+            if isinstance(run, Run) and run.partition.topic in self.topics:
+                entries: list[Any] = run.keys + run.values
+                size = _MESSAGE_BYTES * len(run.offsets) + sum(map(len, filter(None, entries)))
+                with self._lock:
+                    if self._bytes < MAX_BYTES:
+                        self._held.append(run)
+                        self._bytes += size
+
+    def drain(self) -> list[Run]:
+        """In the host's order within each partition, and as few runs as that allows."""
+        with self._lock:
+            held, self._held, self._bytes = self._held, [], 0
+        runs: list[Run] = []
+        latest: dict[Partition, Run] = {}
+        for run in _runs(held):
+            if (open_run := latest.get(run.partition)) and open_run.offsets[-1] < run.offsets[0]:
+                open_run.extend(run)
+            else:
+                runs.append(run)
+                latest[run.partition] = run
+        return runs
+
+
+def _runs(held: list[Run | _Single]) -> list[Run]:
+    runs: list[Run] = []
+    singles: list[_Single] = []
+
+    def close_singles() -> None:
+        start = 0
+        for part in split([single[0] for single in singles]):
+            stop = start + (len(part.offsets) if isinstance(part, Run) else 1)
+            if isinstance(part, Run):
+                _, part.keys[:], part.values[:] = zip(*singles[start:stop], strict=True)
+                runs.append(part)
+            start = stop
+        singles.clear()
+
+    for entry in held:
+        if not isinstance(entry, Run):
+            singles.append(entry)
+            continue
+        if singles:
+            close_singles()
+        runs.append(entry)
+    close_singles()
+    return runs

@@ -1,0 +1,93 @@
+"""Debezium's change events: the row before is taken away, and the row after is added."""
+
+import re
+from collections.abc import Callable
+
+from sketch_core.integers import excerpt
+
+from ..errors import BadRecordError
+from ..settings.model import SketchSettings
+from .connect import Described, from_base64, unwrap
+from .documents import has_header, read_json
+from .fields import FILTERED, TOMBSTONE, Fault, Fields, Update, one_by_one
+from .picker import Picker
+from .runs import Run
+
+# By op: create, read in a snapshot, update, delete.
+_IMAGES = {"c": ("after",), "r": ("after",), "u": ("before", "after"), "d": ("before",)}
+_PLAIN_DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_WHOLE_ROWS = (
+    "have the database log whole rows (in PostgreSQL, ALTER TABLE ... REPLICA IDENTITY FULL)"
+)
+
+
+class DebeziumFormat:
+    def __init__(
+        self, settings: SketchSettings, read_registered: Callable[[bytes], object] | None
+    ) -> None:
+        self._read_registered = read_registered
+        self._pickers = {json: Picker(settings, json=json) for json in (True, False)}
+        self._minus = settings.minus_field is not None
+
+    def __call__(self, run: Run) -> Fields:
+        return one_by_one(
+            run, lambda index: self._read(run.keys[index], run.values[index]), minus=self._minus
+        )
+
+    def _read(self, record_key: object, value: bytes) -> list[Update] | Fault:
+        if self._read_registered is not None and has_header(value):
+            document, picker = self._read_registered(value), self._pickers[False]
+        else:
+            document, picker = read_json(value), self._pickers[True]
+        event = unwrap(document)
+        if event.value is None:
+            return TOMBSTONE
+        op = event.value.get("op") if isinstance(event.value, dict) else None
+        if op == "m":  # a message in the database's log, about no row
+            return FILTERED
+        if not isinstance(op, str) or op not in _IMAGES:
+            raise _no_change(op)
+        images = (_image(event, name, op, picker, record_key) for name in _IMAGES[op])
+        return [update for update in images if update is not None]
+
+
+def _image(
+    event: Described, name: str, op: str, picker: Picker, record_key: object
+) -> Update | None:
+    """None for a row that SQL's SUM would leave out: one that is filtered, or holds a null."""
+    row = event.field(name)
+    if row.value is None:
+        if name == "before":
+            raise BadRecordError("no_before", f"the change has no row before it; {_WHOLE_ROWS}")
+        raise BadRecordError("bad_change", "the change has no row after it; check its producer")
+    if not picker.passes(row, record_key):
+        return None
+    key, delta, minus, _ = picker.pick(row, record_key)
+    if key is None or delta is None or minus is None:
+        if op == "d":  # by default, PostgreSQL logs only a deleted row's primary key
+            problem = "the deleted row has a null key or delta"
+            raise BadRecordError("no_before", f"{problem}; unless it truly had, {_WHOLE_ROWS}")
+        return None
+    for amount in delta, minus:
+        if isinstance(amount, str) and not _PLAIN_DECIMAL.fullmatch(amount) and from_base64(amount):
+            raise BadRecordError(
+                "encoded_decimal",
+                f"{excerpt(amount)} is a decimal in base64, with no schema to give its scale; set "
+                "the connector's decimal.handling.mode=string, or schemas.enable=true",
+            )
+    return key, delta, minus, name == "before"
+
+
+def _no_change(op: object) -> BadRecordError:
+    if op == "t":
+        return BadRecordError(
+            "truncate",
+            "the table was truncated, and its rows cannot be taken out of the totals; "
+            "count again from a new snapshot of it, under a new --name",
+        )
+    found = "has no field 'op'" if op is None else f"has the unknown op {excerpt(op)}"
+    return BadRecordError(
+        "bad_change",
+        f"the value {found}; read the connector's events without ExtractNewRecordState, "
+        "or use --format json",
+    )

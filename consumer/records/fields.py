@@ -1,0 +1,75 @@
+"""What a format finds in a run of records. What that is worth is decided in decode.py."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from sketch_core.integers import Int64s
+
+from ..errors import BadRecordError
+from .runs import Run
+
+MAX_VALUE_BYTES = 16 * 1024 * 1024
+
+
+class Fault(NamedTuple):
+    """Why a record gives no update."""
+
+    reason: str  # from the fixed set in docs/formats.md; it becomes a metric label
+    message: str
+
+
+TOMBSTONE = Fault("tombstone", "")
+FILTERED = Fault("filtered", "")
+
+Update: TypeAlias = tuple[object, object, object, bool]  # key, delta, minus, whether it is undone
+
+
+class Fields(NamedTuple):
+    """Columns with one entry for each update, as the records have them."""
+
+    keys: list[object] | Int64s
+    deltas: list[object] | Int64s  # an array is in the sketch's smallest unit already
+    outcomes: dict[int, Fault]  # by place in the run, the records that give no update
+    owners: Sequence[int] | Int64s | None = None  # each update's record; None if one to one
+    minus: list[object] | None = None
+    undone: Sequence[int] = ()  # the updates whose sign is to be turned
+
+
+Format: TypeAlias = Callable[[Run], Fields]
+
+
+def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault], *, minus: bool) -> Fields:
+    """`read` takes a place in the run. It sees no tombstone, and may raise BadRecordError."""
+    updates: list[Update] = []
+    owners: list[int] = []
+    outcomes: dict[int, Fault] = {}
+    for index, value in enumerate(run.values):
+        try:
+            found = fault_of(value) or read(index)
+        except BadRecordError as error:
+            found = Fault(error.reason, str(error))
+        if isinstance(found, Fault):
+            outcomes[index] = found
+        elif found:
+            updates += found
+            owners += [index] * len(found)
+        else:
+            outcomes[index] = FILTERED
+    return Fields(
+        [update[0] for update in updates],
+        [update[1] for update in updates],
+        outcomes,
+        owners,
+        [update[2] for update in updates] if minus else None,
+        [place for place, update in enumerate(updates) if update[3]],
+    )
+
+
+def fault_of(value: bytes | None) -> Fault | None:
+    """What can be told without parsing it."""
+    if value is None:
+        return TOMBSTONE
+    if len(value) > MAX_VALUE_BYTES:
+        problem = f"the value has {len(value)} bytes, and the limit is {MAX_VALUE_BYTES}"
+        return Fault("oversized", f"{problem}; have its producer send smaller records")
+    return None

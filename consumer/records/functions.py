@@ -1,0 +1,85 @@
+"""Formats that are someone else's function: a host's own, or another package's entry point."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from confluent_kafka import TIMESTAMP_NOT_AVAILABLE
+
+from sketch_core.integers import excerpt
+
+from ..errors import NotYetError, SettingsError
+from ..record import Record
+from ..settings.decoding import installed_formats
+from ..settings.model import SketchSettings
+from .fields import FILTERED, Fault, Fields, Update, one_by_one
+from .picker import Picker
+from .runs import Run
+
+_MAX_CAUSE_LENGTH = 200
+
+
+def load_format(name: str) -> Callable[[Record], object]:
+    entries = {entry.value: entry for entry in installed_formats().select(name=name)}
+    if len(entries) > 1:
+        raise SettingsError(
+            f"format {name!r} is installed as {' and as '.join(sorted(entries))}; uninstall one"
+        )
+    (entry,) = entries.values()
+    try:
+        function: Callable[[Record], object] = entry.load()
+    except Exception as error:  # noqa: BLE001 - importing runs that package's code
+        problem = f"cannot load format {name!r} from {entry.value}: {_cause(error)}"
+        raise SettingsError(f"{problem}; mend or reinstall its package") from None
+    if not callable(function):
+        raise SettingsError(f"format {name!r} names {entry.value}, which is not a function")
+    return function
+
+
+class FunctionFormat:
+    def __init__(self, settings: SketchSettings, function: Callable[[Record], object]) -> None:
+        self._function, self._picker = function, Picker(settings, json=False)
+        self._minus = settings.minus_field is not None
+
+    def __call__(self, run: Run, picked_keys: list[object]) -> Fields:
+        """The function gets each key as it was sent. `picked_keys` are after --key-format."""
+
+        def read(index: int) -> list[Update] | Fault:
+            record = record_at(run, index)
+            try:
+                found = self._function(record)
+                if not (found is None or isinstance(found, dict)):
+                    return _pairs(found)  # a generator runs only now
+            except NotYetError:
+                raise
+            except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
+                return Fault("function_failed", f"the function failed on it: {_cause(error)}")
+            return FILTERED if found is None else self._picker.updates(found, picked_keys[index])
+
+        return one_by_one(run, read, minus=self._minus)
+
+
+def record_at(run: Run, index: int) -> Record:
+    message: Any = run.messages[index]
+    key: Any = run.keys[index]
+    kind, milliseconds = message.timestamp()
+    return Record(
+        *run.partition,
+        run.offsets[index],
+        key,
+        run.values[index],
+        tuple(message.headers() or ()),
+        None if kind == TIMESTAMP_NOT_AVAILABLE else milliseconds,
+    )
+
+
+def _pairs(found: object) -> list[Update]:
+    updates: list[Update] = []
+    for pair in found if isinstance(found, Iterable) else [found]:
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(f"it gave {excerpt(pair)}, not a pair; return [(key, delta), ...]")
+        updates.append((pair[0], pair[1], 0, False))
+    return updates
+
+
+def _cause(error: Exception) -> str:
+    return repr(error)[:_MAX_CAUSE_LENGTH]

@@ -1,0 +1,92 @@
+"""The `json` format. Where it can, it parses only the fields that the settings name."""
+
+from contextlib import suppress
+from operator import attrgetter
+from typing import Any
+
+import msgspec
+
+from ..settings.decoding import RECORD_KEY
+from ..settings.model import SketchSettings
+from .documents import MAX_NESTING, is_too_deep, json_decoder, json_text, read_json
+from .fields import MAX_VALUE_BYTES, Fault, Fields, Update, one_by_one
+from .picker import Picker, fractional_key
+from .runs import Run
+
+_UNREADABLE = (msgspec.DecodeError, ValueError, TypeError)
+
+
+class JsonFormat:
+    """Every record is tried against the named fields first, alone or in a run.
+
+    The whole document is parsed more strictly than fields that are skipped, so with any other
+    order, what a record becomes would depend on its neighbours.
+    """
+
+    def __init__(self, settings: SketchSettings) -> None:
+        self._picker = Picker(settings, json=True)
+        self._filters = bool(settings.where)
+        self._minus = settings.minus_field is not None
+        self._text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
+        fields = {flag: path for flag, path in settings.fields.items() if path != RECORD_KEY}
+        schema, attributes = _schema([path.split(".") for path in fields.values()])
+        self._decode = json_decoder(schema).decode
+        self._getters = {flag: attrgetter(attributes[path]) for flag, path in fields.items()}
+
+    def __call__(self, run: Run) -> Fields:
+        return self._all(run) or one_by_one(
+            run, lambda index: self._one(run.keys[index], run.values[index]), minus=self._minus
+        )
+
+    def _all(self, run: Run) -> Fields | None:
+        """The fast way, for a run in which every value is plain."""
+        values = run.values
+        with suppress(*_UNREADABLE):
+            if self._filters or (longest := max(map(len, values))) > MAX_VALUE_BYTES:
+                return None
+            if longest > MAX_NESTING and any(map(is_too_deep, values)):
+                return None
+            documents = list(map(self._decode, values))
+            found = {flag: list(map(get, documents)) for flag, get in self._getters.items()}
+            kinds = {flag: set(map(type, column)) for flag, column in found.items()}
+            if any(dict in each for each in kinds.values()):
+                return None
+            if self._text_keys and bytes in kinds["--key-field"]:
+                return None
+            deltas = found.get("--delta-field") or [1] * len(values)
+            keys, minus = found.get("--key-field", run.keys), found.get("--minus-field")
+            return Fields(keys, deltas, {}, minus=minus)
+        return None
+
+    def _one(self, record_key: object, value: bytes) -> list[Update] | Fault:
+        if not self._filters:
+            with suppress(*_UNREADABLE):
+                document = self._decode(json_text(value))
+                found = {flag: get(document) for flag, get in self._getters.items()}
+                key = found.get("--key-field", record_key)
+                if dict not in map(type, found.values()):  # it may be one of Connect's decimals
+                    if self._text_keys and isinstance(key, bytes):
+                        raise fractional_key(key)
+                    return [(key, found.get("--delta-field", 1), found.get("--minus-field"), False)]
+        return self._picker.updates(read_json(value), record_key)
+
+
+def _schema(paths: list[list[str]]) -> tuple[type, dict[str, str]]:
+    """A struct that decodes only these paths, and each path's attribute in it.
+
+    Attributes are numbered, because a JSON name need not be a Python name.
+    """
+    fields: list[tuple[str, Any]] = []
+    names: dict[str, str] = {}
+    attributes: dict[str, str] = {}
+    for number, step in enumerate(dict.fromkeys(path[0] for path in paths)):
+        attribute = f"field{number}"
+        names[attribute] = step
+        if rests := [path[1:] for path in paths if path[0] == step and path[1:]]:
+            inner, inner_attributes = _schema(rests)
+            fields.append((attribute, inner))
+            attributes |= {f"{step}.{k}": f"{attribute}.{v}" for k, v in inner_attributes.items()}
+        else:
+            fields.append((attribute, Any))
+            attributes[step] = attribute
+    return msgspec.defstruct("Value", fields, rename=names, gc=False), attributes

@@ -1,0 +1,99 @@
+"""The `packed` format: many updates in one record, as two columns in a msgpack map."""
+
+import numpy as np
+
+from sketch_core.columns import read_numbers
+from sketch_core.integers import INT64_MAX, Int64s, excerpt
+from sketch_core.parameters import MAX_SCALE
+
+from ..errors import BadRecordError
+from ..settings.model import SketchSettings
+from .documents import read_msgpack
+from .fields import FILTERED, Fault, Fields, fault_of
+from .runs import Run
+
+_Column = list[object] | Int64s
+_NOTHING = np.empty(0, np.int64)
+
+
+class PackedFormat:
+    def __init__(self, settings: SketchSettings) -> None:
+        self._scale = settings.scale
+        self._keys_are_codes = settings.key_type == "int"
+
+    def __call__(self, run: Run) -> Fields:
+        outcomes: dict[int, Fault] = {}
+        found: dict[int, tuple[_Column, Int64s]] = {}
+        for index, value in enumerate(run.values):
+            try:
+                if fault := fault_of(value):
+                    outcomes[index] = fault
+                elif len((columns := self._read(value))[1]):
+                    found[index] = columns
+                else:
+                    outcomes[index] = FILTERED
+            except BadRecordError as error:
+                outcomes[index] = Fault(error.reason, str(error))
+        deltas = [each for _, each in found.values()]
+        owners = np.repeat(np.array(list(found), np.int64), [len(each) for each in deltas])
+        keys = self._joined([each for each, _ in found.values()])
+        return Fields(keys, np.concatenate([_NOTHING, *deltas]), outcomes, owners)
+
+    def _joined(self, columns: list[_Column]) -> _Column:
+        arrays = [column for column in columns if isinstance(column, np.ndarray)]
+        if self._keys_are_codes and len(arrays) == len(columns):
+            return np.concatenate([_NOTHING, *arrays])
+        keys: list[object] = []
+        for column in columns:
+            keys += column.tolist() if isinstance(column, np.ndarray) else column
+        return keys
+
+    def _read(self, value: bytes) -> tuple[_Column, Int64s]:
+        document = read_msgpack(value)
+        if not (isinstance(document, dict) and {"keys", "deltas"} <= document.keys()):
+            raise _bad("the value is not a map of 'keys' and 'deltas'")
+        keys, deltas = _column(document, "keys"), _column(document, "deltas")
+        if len(keys) != len(deltas):
+            raise _bad(f"the value has {len(keys)} keys and {len(deltas)} deltas")
+        scale = document.get("scale", 0)
+        if type(scale) is not int or not 0 <= scale <= MAX_SCALE:
+            raise _bad(f"its scale is {excerpt(scale)}, not a whole number from 0 to {MAX_SCALE}")
+        shift = self._scale - scale
+        if isinstance(deltas, list):
+            deltas, errors = read_numbers(deltas, max(shift, 0))
+            for index, error in errors.items():
+                remedy = "; check --scale" * (error.reason == "too_precise")
+                raise BadRecordError(error.reason, f"delta {index}: {error}{remedy}")
+            shift = min(shift, 0)
+        return keys, _shifted(deltas, shift)
+
+
+def _column(document: dict[str, object], name: str) -> _Column:
+    column = document[name]
+    if isinstance(column, bytes) and len(column) % 8 == 0:
+        return np.frombuffer(column, "<i8").astype(np.int64, copy=False)
+    if not isinstance(column, list):
+        raise _bad(f"{name!r} is neither an array nor whole 8-byte integers")
+    return column
+
+
+def _shifted(deltas: Int64s, places: int) -> Int64s:
+    """Times 10**places, exactly."""
+    if places == 0:
+        return deltas
+    factor = 10 ** abs(places)
+    if places > 0:
+        limit = INT64_MAX // factor
+        for index in np.flatnonzero((deltas > limit) | (deltas < -limit)):
+            raise BadRecordError("too_large", f"delta {index} does not fit in 64 bits")
+        return deltas * factor
+    for index in np.flatnonzero(deltas % factor):
+        raise BadRecordError(
+            "too_precise",
+            f"delta {index} has more decimal places than the sketch; raise --scale by {-places}",
+        )
+    return deltas // factor
+
+
+def _bad(problem: str) -> BadRecordError:
+    return BadRecordError("bad_packed", f"{problem}; check its producer, and --format")

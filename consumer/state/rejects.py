@@ -1,0 +1,86 @@
+"""What is done about bad records, besides leaving them out of the counts."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from sketch_core.shard import ShardId
+
+from ..errors import KsketchError
+from ..logs import Throttle
+from ..record import Record
+from ..records.fields import Fault
+from ..records.functions import record_at
+from ..records.guess import guess
+from ..records.runs import Run
+from ..settings.model import SketchSettings
+
+_VERBS = {"skip": "skipped", "dead-letter": "dead-lettered"}
+_NEW_NAME = "Other flags need a new --name, under which these records are read again"
+
+
+class Letter(NamedTuple):
+    sketch: str
+    record: Record
+    fault: Fault
+
+
+class DeadLetters(Protocol):
+    def write(self, letters: Sequence[Letter]) -> None:
+        """Return once all are durable. Raise NotYetError if that may work later."""
+
+
+class Rejects:
+    def __init__(
+        self, sketches: Mapping[str, SketchSettings], dead_letters: DeadLetters | None
+    ) -> None:
+        self._sketches, self._dead_letters = sketches, dead_letters
+        self._throttle = Throttle(burst=5, period=10)
+        self._hints = Throttle(period=60)
+        self._guesses: dict[str, str] = {}
+
+    def keep(self, shard: ShardId, run: Run, faults: Mapping[int, Fault]) -> None:
+        """Call it before the shard moves past them, so that no checkpoint is ahead of a letter."""
+        if self._dead_letters and self._sketches[shard.sketch].on_bad_record == "dead-letter":
+            self._dead_letters.write(
+                [Letter(shard.sketch, record_at(run, at), faults[at]) for at in sorted(faults)]
+            )
+
+    def report(self, shard: ShardId, run: Run, faults: Mapping[int, Fault], *, first: bool) -> None:
+        """`first` says that the sketch has counted nothing yet."""
+        verb = _VERBS[self._sketches[shard.sketch].on_bad_record]
+        for index, (reason, message) in sorted(faults.items()):
+            self._throttle.warn(
+                (shard.sketch, reason),
+                "%s: %s the record at offset %d (%s): %s",
+                *(shard, verb, run.offsets[index], reason, message),
+            )
+        if first and (looks := self._guess(shard.sketch, run.part(min(faults)))):
+            self._hints.warn(
+                shard.sketch,
+                "sketch %s has rejected records and counted none: %s. %s",
+                *(shard.sketch, looks, _NEW_NAME),
+            )
+
+    def refusal(self, shard: ShardId, run: Run, fault: Fault, *, first: bool) -> KsketchError:
+        """Under `fail`, for the run's first record."""
+        looks = self._guess(shard.sketch, run) if first else ""
+        return KsketchError(
+            f"{shard}: stopped at the bad record at offset {run.offsets[0]} ({fault.reason}): "
+            f"{fault.message}. To go on past it, start with --on-bad-record skip or dead-letter"
+            + (f". Nothing has been counted: {looks}. {_NEW_NAME}" if looks else "")
+        )
+
+    def _guess(self, sketch: str, run: Run) -> str:
+        settings = self._sketches[sketch]
+        if sketch not in self._guesses:
+            self._guesses[sketch] = "" if settings.updates else guess(run, settings)
+        return self._guesses[sketch]
+
+    def note_filtered(self, sketch: str, records: int) -> None:
+        """For a sketch that has counted nothing: a misspelt --where is otherwise silent."""
+        if records >= 1000 and (where := self._sketches[sketch].where):
+            self._hints.warn(
+                (sketch, "where"),
+                "sketch %s has counted nothing, and %d records did not match; check --where %s",
+                *(sketch, records, " ".join(where)),
+            )

@@ -1,0 +1,56 @@
+"""--from: where a sketch starts in a topic that it has never counted.
+
+The start is stored at once, as an empty snapshot for each partition. Whoever owns a partition
+later finds it there, so a restart or a hand-over cannot move it.
+"""
+
+import time
+
+from sketch_core.shard import ShardId
+
+from ..errors import SettingsError, StateError
+from ..logs import log
+from ..settings.model import Settings
+from .loader import RECOUNT, Loader
+from .source import Positions, Source
+
+_CLOCK_SKEW_MS = 60_000
+
+
+def store_starts(settings: Settings, loader: Loader, source: Source) -> None:
+    for name, sketch in settings.sketches.items():
+        for topic in sketch.topics:
+            if sketch.start == "end":
+                _store(name, source.end_offsets([topic]), settings, loader, source)
+            elif isinstance(sketch.start, int):
+                if sketch.start > time.time() * 1000 + _CLOCK_SKEW_MS:
+                    raise SettingsError("--from is in the future; give a past time, or end")
+                _store(name, source.offsets_at(topic, sketch.start), settings, loader, source)
+
+
+def _store(
+    sketch: str, starts: Positions, settings: Settings, loader: Loader, source: Source
+) -> None:
+    # After the offsets were read: a worker that had stored its own before then is seen here.
+    loader.store.refresh()
+    # Partition 0 goes last and stands for all, so that one added later is counted from its start.
+    partitions = sorted(starts, reverse=True)
+    if loader.store.ranks(ShardId(sketch, *partitions[-1])):
+        return
+    new = [each for each in partitions if not loader.store.ranks(ShardId(sketch, *each))]
+    for partition in new:
+        commit = source.last_commit(settings.names.name, partition)
+        if commit and sketch in commit.sketches and not settings.accept_gaps:
+            shard_id = ShardId(sketch, *partition)
+            raise StateError(
+                f"{shard_id} was checkpointed at offset {commit.offset}, but this worker finds no "
+                f"snapshot in {loader.store.locate(shard_id)}; point --checkpoint-dir or "
+                f"--restore-from at the snapshots, start afresh with --accept-gaps or, {RECOUNT}"
+            )
+    for partition in new:
+        shard = loader.empty(ShardId(sketch, *partition))
+        shard.offset = shard.began_at = starts[partition]
+        shard.topic_id = source.topic_ids.get(partition.topic)
+        shard.taken_at_ms = time.time_ns() // 1_000_000
+        loader.store.save(shard.id, starts[partition], shard.to_bytes())
+        log.info("%s: starts at offset %d, by --from", shard.id, shard.offset)
