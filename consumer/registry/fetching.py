@@ -1,0 +1,136 @@
+"""Asks the registry for a schema and all that it refers to, without holding up the caller."""
+
+import threading
+from collections.abc import Collection
+from concurrent.futures import Future, wait
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..errors import NotYetError
+
+if TYPE_CHECKING:
+    from confluent_kafka.schema_registry import SchemaRegistryClient
+
+PATIENCE = 2.0  # seconds
+MAX_REFERENCES = 1000
+_MAX_LATE = 64  # results that wait for their records to be read again
+_SCHEMA_NOT_FOUND = 404, 40403
+_CHECK_URL = "check that --schema-registry is the registry's base URL"
+
+
+class Source(NamedTuple):
+    kind: str
+    text: str
+    references: dict[str, str]  # texts by name, each after those that it refers to
+
+
+class Fetcher:
+    """One fetch at a time, on a thread: the client's timeout bounds neither the lookup of a host
+    nor a whole answer. A slow fetch goes on, and a later call finds its result.
+    """
+
+    def __init__(self, client: "SchemaRegistryClient", url: str, kinds: Collection[str]) -> None:
+        self._client, self._url, self._kinds = client, url, kinds
+        self._running: Future[Source | None] | None = None
+        self._late: dict[int, Future[Source | None]] = {}
+
+    def fetch(self, schema_id: int) -> Source | None:
+        """None if the registry says that it has no such schema."""
+        future = self._late.get(schema_id)
+        if future is None and (self._running is None or self._running.done()):
+            future = self._running = Future()
+            threading.Thread(
+                target=self._run, args=(schema_id, future), name="ksketch-registry", daemon=True
+            ).start()
+            wait([future], PATIENCE)
+            self._late[schema_id] = future
+            if len(self._late) > _MAX_LATE:
+                del self._late[next(iter(self._late))]
+        if future is None or not future.done():
+            raise self._not_yet(schema_id, "is slow to answer", "check its load, and the network")
+        return self._late.pop(schema_id).result()
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _run(self, schema_id: int, future: "Future[Source | None]") -> None:
+        try:
+            self._client.clear_caches()  # they have no bound, and ignore the format asked for
+            future.set_result(self._source(schema_id))
+        except Exception as error:  # noqa: BLE001 - whatever it is, the record is not to blame
+            future.set_exception(self._not_yet(schema_id, *_explain(error)))
+
+    def _source(self, schema_id: int) -> Source | None:
+        try:
+            schema = self._client.get_schema(schema_id)
+        except Exception as error:
+            if _codes(error) == _SCHEMA_NOT_FOUND:
+                return None
+            raise
+        kind, references = _text(schema.schema_type or "AVRO"), dict[str, str]()
+        if kind in self._kinds and kind != "JSON":
+            # Only Protobuf has this format, which spares us a compiler of .proto files.
+            form = "serialized" if kind == "PROTOBUF" else None
+            if form:
+                self._client.clear_caches()
+                schema = self._client.get_schema(schema_id, fmt=form)
+            self._gather(schema, form, references, set())
+        return Source(kind, _text(schema.schema_str), references)
+
+    def _gather(self, schema: Any, form: str | None, texts: dict[str, str], seen: set[str]) -> None:
+        for reference in schema.references or ():
+            if (name := _text(reference.name)) not in seen:
+                seen.add(name)
+                if len(seen) > MAX_REFERENCES:
+                    raise RecursionError
+                # Records outlive the soft deletion of a version that their schema uses.
+                found = self._client.get_version(
+                    reference.subject, reference.version, deleted=True, fmt=form
+                )
+                self._gather(found.schema, form, texts, seen)
+                texts[name] = _text(found.schema.schema_str)
+
+    def _not_yet(self, schema_id: int, cause: str, remedy: str) -> NotYetError:
+        return NotYetError(
+            f"schema {schema_id} is needed, and Schema Registry at {self._url} {cause}; {remedy}"
+        )
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise TypeError
+    return value
+
+
+def _codes(error: Exception) -> tuple[int | None, object]:
+    return getattr(error, "http_status_code", None), getattr(error, "error_code", None)
+
+
+def _explain(error: Exception) -> tuple[str, str]:
+    """Cause and remedy. An answer's own words are left out: a proxy may quote the request."""
+    status, code = _codes(error)
+    if status is None:
+        return _explain_silence(error)
+    cause = f"answers HTTP {status}" + (f", code {code}" if type(code) is int and code > 0 else "")
+    if status in (401, 403):
+        return cause, "check basic.auth.user.info, and that this user may read schemas"
+    if status == 429 or status >= 500:
+        return cause, "check its health and its quotas"
+    if code in (40401, 40402):
+        return cause, "restore the subject and version that the schema refers to"
+    return cause, _CHECK_URL
+
+
+def _explain_silence(error: Exception) -> tuple[str, str]:
+    if isinstance(error, RecursionError):
+        return "sends too many references, or too deep an answer", _CHECK_URL
+    if isinstance(error, ValueError | TypeError | AttributeError | KeyError):
+        return "answers with something that is not its API", _CHECK_URL
+    if type(error).__name__ == "OAuthTokenError":
+        return "needs a token, and none was issued", "check the bearer.auth properties"
+    root: BaseException | None = error
+    while root is not None and not isinstance(root, OSError):
+        root = root.__cause__ or root.__context__
+    cause = (root and root.strerror) or type(error).__name__
+    if "SSL" in cause:
+        return f"cannot be reached ({cause})", "check the URL's scheme and the ssl properties"
+    return f"cannot be reached ({cause})", "check that it is up, and --schema-registry"
