@@ -116,6 +116,7 @@ class Service:
         """Leaving the group is a courtesy, and with the brokers down it could take minutes."""
 
         def leave() -> None:
+            self._engine.close()
             with suppress(KafkaException):
                 group.close()
                 self.reader.consumer.close()

@@ -5,6 +5,7 @@ were batched.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from itertools import groupby
 from types import MappingProxyType
 from typing import NamedTuple
@@ -39,7 +40,11 @@ class Decoder:
         self, settings: SketchSettings, registry: Mapping[str, str] = MappingProxyType({})
     ) -> None:
         self.settings = settings
-        self._format = choose_format(settings, registry)
+        self._closer = ExitStack()
+        self._format = choose_format(settings, registry, self._closer)
+
+    def close(self) -> None:
+        self._closer.close()
 
     def decode(self, run: Run, room: tuple[int, int] = (INT64_MAX, INT64_MAX)) -> Decoded:
         """`room` is how much positive and negative volume the counters can still take."""

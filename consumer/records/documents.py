@@ -11,10 +11,10 @@ from sketch_core.integers import excerpt
 from sketch_core.unpacking import unpack
 
 from ..errors import BadRecordError
+from ..registry.values import HEADER_BYTES
 
 # Fixed, so that what a record becomes does not depend on how much stack the decoder has left.
 MAX_NESTING = 256
-HEADER_BYTES = 5  # Schema Registry's: a zero, and the schema's id
 _JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 

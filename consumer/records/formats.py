@@ -1,6 +1,7 @@
 """Chooses the format that a sketch's settings name."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
 from functools import partial
 
 from ..errors import SettingsError
@@ -18,8 +19,10 @@ from .picker import Picker
 from .runs import Run
 
 
-def choose_format(settings: SketchSettings, registry: Mapping[str, str]) -> Format:
-    """`registry` has the properties of Schema Registry's client, or none."""
+def choose_format(
+    settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack
+) -> Format:
+    """`registry` has the properties of Schema Registry's client, or none. `stack` closes it."""
 
     def with_keys(run: Run) -> Run:
         if settings.key_format == "text":
@@ -30,11 +33,14 @@ def choose_format(settings: SketchSettings, registry: Mapping[str, str]) -> Form
     if settings.format not in FORMATS:
         foreign = FunctionFormat(settings, settings.updates or load_format(settings.format))
         return lambda run: foreign(run, with_keys(run).keys)
-    built_in = _built_in(settings, registry)
+    built_in = _built_in(settings, registry, stack)
     return built_in if settings.key_format == "text" else lambda run: built_in(with_keys(run))
 
 
-def _built_in(settings: SketchSettings, registry: Mapping[str, str]) -> Format:
+def _built_in(settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack) -> Format:
+    def registered(*kinds: str) -> Callable[[bytes], object]:
+        return stack.enter_context(closing(RegistryReader(registry, kinds))).read
+
     name = settings.format
     if name in BARE_FORMATS and settings.count:
         return counting_format
@@ -47,11 +53,12 @@ def _built_in(settings: SketchSettings, registry: Mapping[str, str]) -> Format:
     if name == "msgpack":
         return _document_format(settings, read_msgpack)
     if name == "debezium":
-        reader = RegistryReader(registry, ("AVRO", "PROTOBUF", "JSON")) if registry else None
-        return DebeziumFormat(settings, reader.read if reader else None)
+        return DebeziumFormat(
+            settings, registered("AVRO", "PROTOBUF", "JSON") if registry else None
+        )
     if not registry:
         raise SettingsError(f"--format {name} needs its schemas; add --schema-registry URL")
-    return _document_format(settings, RegistryReader(registry, (name.upper(),)).read)
+    return _document_format(settings, registered(name.upper()))
 
 
 def _document_format(settings: SketchSettings, read: Callable[[bytes], object]) -> Format:

@@ -15,12 +15,13 @@ from sketch_core.integers import excerpt
 from sketch_core.parameters import MAX_SCALE
 
 from ..errors import BadRecordError, SettingsError
+from ..registry.values import HEADER_BYTES
 from ..settings.decoding import RECORD_KEY
 from ..settings.model import SketchSettings
 from .bare import SIZES
 from .connect import Described, decoded, unwrap
 from .decode import Decoder
-from .documents import HEADER_BYTES, has_header, read_json, read_msgpack
+from .documents import has_header, read_json, read_msgpack
 from .runs import Run
 
 _MAX_BYTES = 1 << 20
@@ -76,7 +77,9 @@ def _look_into(
     own_key = [RECORD_KEY] * (key is not None and name != "debezium")
     # The fields that the user has named go first, if they are there.
     keys = [settings.key_field, *(p for p in texts if p not in numbers), *own_key, *leaves]
-    deltas = [{"delta_field": path} for path in (settings.delta_field, *numbers) if path in leaves]
+    deltas: list[_Flags] = [
+        {"delta_field": path} for path in (settings.delta_field, *numbers) if path in leaves
+    ]
     candidates = [
         {"format": name, "key_field": path, **delta}
         for delta in [*deltas[:3], {"count": True}]
@@ -111,7 +114,7 @@ def _fitted(run: Run, flags: _Flags, settings: SketchSettings) -> _Flags | None:
     keyings = [kept, *({**kept, "key_format": name} for name in SIZES), {"key_type": "text"}]
     for keying in keyings if kept else [{}]:
         for scale in range(MAX_SCALE + 1):
-            tried = flags | keying | ({"scale": scale} if scale else {})
+            tried: _Flags = flags | keying | ({"scale": scale} if scale else {})
             try:
                 found = Decoder(replace(base, **tried)).decode(run)
             except SettingsError:

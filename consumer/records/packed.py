@@ -81,7 +81,7 @@ def _shifted(deltas: Int64s, places: int) -> Int64s:
     """Times 10**places, exactly."""
     if places == 0:
         return deltas
-    factor = 10 ** abs(places)
+    factor: int = 10 ** abs(places)
     if places > 0:
         limit = INT64_MAX // factor
         for index in np.flatnonzero((deltas > limit) | (deltas < -limit)):

@@ -49,9 +49,9 @@ class Packer:
             cuts = (slice(at, at + _MOST_UPDATES) for at in range(0, len(amounts), _MOST_UPDATES))
             return [self._pack(_binary(key_column[cut]), amounts[cut]) for cut in cuts]
         checked = []
-        for index, key in enumerate(key_column):
+        for index, given in enumerate(key_column):
             try:
-                checked.append(_wire_key(key))
+                checked.append(_wire_key(given))
             except InputError as error:
                 raise InputError(f"keys[{index}]: {error}", error.reason) from None
         pairs = zip(checked, amounts.tolist(), strict=True)
@@ -78,7 +78,7 @@ class Packer:
             deltas, errors = read_numbers(deltas, self._scale)
             for index, error in errors.items():
                 raise InputError(f"deltas[{index}]: {error}", error.reason)
-        for index in np.flatnonzero((deltas > MAX_DELTA) | (deltas < -MAX_DELTA)):
+        for index in np.flatnonzero((deltas > MAX_DELTA) | (deltas < -MAX_DELTA)).tolist():
             raise _too_large(f"deltas[{index}]")
         return deltas
 
@@ -103,9 +103,10 @@ def _column(column: Any, name: str) -> list[object] | Int64s:
 
 
 def _wire_key(key: object) -> int | bytes:
-    integer = isinstance(key, int | np.integer) and not isinstance(key, bool)
-    if integer and INT64_MIN <= (number := int(key)) <= INT64_MAX:  # type: ignore[call-overload]
-        return int(number)
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if INT64_MIN <= int(key) <= INT64_MAX:
+            return int(key)
+        key = int(key)
     if len(text := text_bytes(key)) > MAX_KEY_BYTES:
         raise InputError(f"the key {excerpt(key)} is over {MAX_KEY_BYTES} bytes; send its hash")
     return text

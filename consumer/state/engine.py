@@ -90,6 +90,10 @@ class Engine:
         self._owned: dict[Partition, list[Tenure]] = {}
         self._rejects = Rejects(sketches, dead_letters)
 
+    def close(self) -> None:
+        for decoder in self._decoders.values():
+            decoder.close()
+
     def tenures(self) -> list[Tenure]:
         with self.lock:
             return [tenure for tenures in self._owned.values() for tenure in tenures]

@@ -40,7 +40,8 @@ class Rejects:
 
     def keep(self, shard: ShardId, run: Run, faults: Mapping[int, Fault]) -> None:
         """Call it before the shard moves past them, so that no checkpoint is ahead of a letter."""
-        if self._dead_letters and self._sketches[shard.sketch].on_bad_record == "dead-letter":
+        if self._sketches[shard.sketch].on_bad_record == "dead-letter":
+            assert self._dead_letters is not None
             self._dead_letters.write(
                 [Letter(shard.sketch, record_at(run, at), faults[at]) for at in sorted(faults)]
             )

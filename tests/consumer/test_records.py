@@ -10,25 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ksketch.records import runs
-from sketch_core import Sketch
 from tests.support.requirements import require_compiled_kernel
 from tests.support.rig import Rig, event, messages
-from tests.support.streams import fed
+from tests.support.streams import holding
 
 pytestmark = pytest.mark.usefixtures("each_kernel")
 
 BOM = b"\xef\xbb\xbf"
-
-
-@pytest.fixture
-def count(tmp_path):
-    return lambda pairs, **settings: (
-        Rig(tmp_path, **settings).assign(0).ingest(messages(pairs)).shard()
-    )
-
-
-def holding(pairs, **parameters):
-    return fed(Sketch(0.001, **parameters), pairs)
 
 
 @pytest.mark.parametrize("value", ["5", "+5", " 5\r\n", "5.0", "5e0", "005", "50E-1", BOM + b"5"])
@@ -37,9 +25,10 @@ def test_text_spellings_of_five(count, value):
 
 
 @pytest.mark.parametrize("delta", ["5", '"5"', "5.0", "5e0", '" +5 "'])
-@pytest.mark.parametrize("prefix", [b"", BOM, b" \r\n"])
-def test_json_spellings_of_five(count, delta, prefix):
-    value = prefix + b'{"other": [{}], "delta": %s, "key": "k"}' % delta.encode()
+@pytest.mark.parametrize("prefix", [b"", BOM, b" \r\n", b"\0\0\0\0\x07", b"\0[{[{"])
+@pytest.mark.parametrize("envelope", [b"%s", b'{"schema": {"type": "struct"}, "payload": %s}'])
+def test_json_spellings_of_five(count, delta, prefix, envelope):
+    value = prefix + envelope % (b'{"other": [{}], "delta": %s, "key": "k"}' % delta.encode())
     assert count([(None, value)], format="json").summaries.points == holding([("k", 5)])
 
 

@@ -124,9 +124,9 @@ class Deployment(ExitStack):
             producer.produce(topic or self.topic, str(value), key, **options)
         assert producer.flush(60) == 0
 
-    def committed(self):
+    def committed(self, group=None):
         """The sum of the group's offsets, as a lag tool sees them."""
-        request = [ConsumerGroupTopicPartitions(self.name)]
+        request = [ConsumerGroupTopicPartitions(group or self.name)]
         (found,) = self.kafka.admin.list_consumer_group_offsets(request).values()
         return sum(each.offset for each in found.result(30).topic_partitions)
 

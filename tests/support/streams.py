@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from ksketch.settings.model import SketchSettings
+from sketch_core import Sketch
 
 
 def signed_zipf(seed, count, keys):
@@ -53,6 +54,11 @@ def text_records(seed, count, keys=5000):
 def as_a_worker_would(pairs):
     """One pass at the default settings, with candidates and an audit sample."""
     return fed(SketchSettings(topics=("any",)).new_summaries().points, pairs)
+
+
+def holding(pairs, **parameters):
+    """A sketch of the rig's size."""
+    return fed(Sketch(0.001, **parameters), pairs)
 
 
 def fed(sketch, pairs):

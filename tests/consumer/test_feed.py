@@ -1,0 +1,125 @@
+"""Whatever a host does with its consumer, the plugin counts each record once."""
+
+import random
+
+import pytest
+from confluent_kafka import KafkaError
+
+from ksketch.plugin import tap as tap_module
+from ksketch.plugin.feed import CALM_SECONDS, PATIENCE_SECONDS, Feed
+from ksketch.plugin.tap import Tap
+from ksketch.records.runs import Partition
+from tests.support.passes import BATCH, ONE_PASS, RECORDS
+from tests.support.rig import TOPIC, Rig, event, messages
+from tests.support.streams import holding
+
+FIRST = Partition(TOPIC, 0)
+
+
+class Plugin:
+    def __init__(self, place):
+        self.rig, self.tap, self.now = Rig(place).assign(0), Tap(frozenset([TOPIC])), 0.0
+        self.feed = Feed(self.rig.reader, self.rig)
+
+    def turn(self, seconds=0.0, *, given=(), hurried=False):
+        self.now += seconds
+        self.tap.put_all(list(given))
+        self.feed.take(self.tap.drain(), self.now)
+        self.feed.steer(self.now, hurried=hurried)
+        return self
+
+    @property
+    def fetches_from(self):
+        return self.rig.starts.get(0)
+
+
+@pytest.fixture
+def level(tmp_path):
+    """At offset 10, with its own reader at rest."""
+    plugin = Plugin(tmp_path).turn(given=BATCH[:10])
+    assert plugin.fetches_from == 0
+    assert plugin.turn(CALM_SECONDS).fetches_from is None
+    return plugin
+
+
+def test_a_level_host_brings_every_record_and_nothing_is_fetched_twice(level):
+    for end in range(20, 301, 10):
+        level.rig.known_ends = {FIRST: end}
+        level.turn(PATIENCE_SECONDS / 4).turn(PATIENCE_SECONDS / 4, given=BATCH[end - 10 : end])
+        assert level.fetches_from is None
+    assert level.rig.shard().summaries.points == ONE_PASS
+
+
+@pytest.mark.parametrize(
+    "given", [BATCH[11:20], BATCH[10:12] + BATCH[13:20], BATCH[5:8]], ids=["ahead", "hole", "back"]
+)
+def test_offsets_that_do_not_follow_on_wake_the_reader(level, given):
+    assert level.turn(given=given).fetches_from == 10
+    assert level.rig.shard().summaries.points == holding(RECORDS[:10])
+
+
+def test_a_host_that_pauses_is_given_a_moment_unless_someone_waits(level):
+    level.rig.known_ends = {FIRST: 11}
+    assert level.turn().turn(PATIENCE_SECONDS / 2).fetches_from is None
+    assert level.turn(PATIENCE_SECONDS / 2).fetches_from == 10
+    level.turn(CALM_SECONDS, given=BATCH[10:11]).rig.known_ends = {FIRST: 12}
+    assert level.fetches_from is None
+    assert level.turn(hurried=True).fetches_from == 11
+
+
+def test_an_end_that_stays_below_the_position_is_looked_into(level):
+    level.rig.known_ends = {FIRST: 4}
+    assert level.turn().turn(CALM_SECONDS).fetches_from == 10
+
+
+def test_the_reader_stays_while_the_host_is_behind(tmp_path):
+    plugin = Plugin(tmp_path).turn()
+    plugin.rig.ingest(BATCH)
+    assert plugin.turn(CALM_SECONDS, given=BATCH[:299]).fetches_from is not None
+    assert plugin.turn(given=BATCH[299:]).fetches_from is None
+
+
+def test_a_value_that_the_host_replaces_is_counted_as_it_came(level):
+    for message in messages(RECORDS)[10:]:
+        level.tap.put(message)
+        message.set_key({"parsed": True})
+        message.set_value(b"1000")
+    assert level.turn().rig.shard().summaries.points == ONE_PASS
+
+
+def test_a_full_tap_drops_records_and_the_reader_brings_them(level, monkeypatch):
+    monkeypatch.setattr(tap_module, "MAX_BYTES", 1)
+    level.tap.put(BATCH[10])
+    level.tap.put(BATCH[11])
+    assert level.turn().turn(given=BATCH[12:20]).fetches_from == 11
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
+    rng, plugin = random.Random(seed), Plugin(tmp_path)
+    kept = [at for at in range(len(BATCH)) if seed % 2 or rng.random() < 0.97]
+    log, rig, host_at, end = [BATCH[at] for at in kept], plugin.rig, 0, 0
+
+    def fetch(most):
+        if (start := plugin.fetches_from) is not None:
+            found = [message for message in log if start <= message.offset() < end]
+            rig.starts[0] = found[most].offset() if found[most:] else end
+            eof = [] if found[most:] else [event(KafkaError._PARTITION_EOF, offset=end)]
+            rig.ingest(found[:most] + eof)
+
+    while end < len(BATCH):
+        end = min(len(BATCH), end + rng.randrange(6))
+        rig.known_ends = {FIRST: end}
+        if rng.random() < 0.05:
+            host_at = rng.randint(0, end)
+        given = [message for message in log if host_at <= message.offset() < end][
+            : rng.randrange(40)
+        ]
+        host_at = given[-1].offset() + 1 if given else host_at
+        for message in [*given[:2], event(KafkaError._PARTITION_EOF)]:
+            plugin.tap.put(message)
+        plugin.turn(rng.random(), given=given[2:])
+        fetch(rng.randrange(10))
+    plugin.turn().turn(PATIENCE_SECONDS)
+    fetch(len(log))
+    assert rig.shard().summaries.points == holding([RECORDS[at] for at in kept])

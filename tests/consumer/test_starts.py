@@ -1,0 +1,63 @@
+"""--from."""
+
+import datetime
+
+import pytest
+
+from ksketch.errors import SettingsError, StateError
+from ksketch.settings.values import parse_start
+from ksketch.state.starts import store_starts
+from tests.support.passes import BATCH, checkpointed
+from tests.support.rig import Rig
+
+NINE = 1_769_850_000_000  # date -u -d 2026-01-31T09:00:00Z +%s000
+
+
+def started(place, ends, start="end", group=None, **settings):
+    rig = Rig(place, len(ends), start=start, **settings)
+    rig.ends, rig.group = dict(enumerate(ends)), group or {}
+    store_starts(rig.settings, rig.loader, rig)
+    return rig
+
+
+def test_the_end_is_fixed_once_and_a_later_partition_is_counted_from_its_start(tmp_path):
+    started(tmp_path, [10, 20])  # and is killed before it owns anything
+    assert started(tmp_path, [50, 60, 70]).assign(0, 1, 2).starts == {0: 10, 1: 20, 2: 0}
+
+
+def test_a_snapshot_beats_the_flag(tmp_path):
+    checkpointed(tmp_path, 100)
+    assert started(tmp_path, [300]).assign(0).starts == {0: 100}
+
+
+def test_lost_snapshots_are_not_taken_for_a_first_start(tmp_path):
+    group = checkpointed(tmp_path / "lost", 100).ingest(BATCH[:100]).group
+    with pytest.raises(StateError, match="was checkpointed at offset 100"):
+        started(tmp_path, [300], group=group)
+    assert started(tmp_path, [300], group=group, accept_gaps=True).assign(0).starts == {0: 300}
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        "2026-01-31T09:00:00Z",
+        "2026-01-31T10:00+01:00",
+        "2026-01-31 09:00",
+        str(NINE),
+        NINE,
+        datetime.datetime(2026, 1, 31, 9, tzinfo=datetime.UTC),
+    ],
+)
+def test_spellings_of_a_time(given):
+    assert parse_start(given) == NINE
+
+
+@pytest.mark.parametrize("given", ["latest", NINE // 1000, NINE * 1000, "20260131", "", True, "-5"])
+def test_what_may_be_another_unit_is_refused(given):
+    with pytest.raises(SettingsError, match="--from must be"):
+        parse_start(given)
+
+
+def test_a_time_in_the_future_is_refused(tmp_path):
+    with pytest.raises(SettingsError, match="in the future"):
+        started(tmp_path, [0], start=parse_start("3000-01-01"))
