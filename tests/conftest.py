@@ -53,5 +53,5 @@ def each_kernel(request, monkeypatch):
 def kafka(tmp_path_factory):
     if remedy := apache_kafka.what_is_missing():
         unavailable(remedy)
-    with apache_kafka.ApacheKafka(tmp_path_factory.mktemp("kafka")) as broker:
+    with apache_kafka.ApacheKafka(tmp_path_factory.mktemp("kafka"), secured=True) as broker:
         yield broker

@@ -28,6 +28,7 @@ from confluent_kafka.admin import (
 )
 
 from . import ROOT
+from .security import Security
 from .waiting import wait_until
 
 POM = Path(__file__).with_name("pom.xml")
@@ -36,7 +37,7 @@ JARS = ROOT / ".cache" / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:
 _QUIET_AND_QUICK = {"log_level": 0, "reconnect.backoff.max.ms": 500}
 _PROPERTIES = """\
 controller.listener.names=CONTROLLER
-listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL
 auto.create.topics.enable=false
 offsets.topic.num.partitions=1
 transaction.state.log.replication.factor=1
@@ -59,7 +60,9 @@ allow.everyone.if.no.acl.found=true
 def what_is_missing():
     """What to install before a broker can start, or None."""
     remedy = "Apache Kafka needs Java 17 or later and Maven: install openjdk-17-jre-headless, maven"
-    if shutil.which("java") is None or not (JARS.is_dir() or shutil.which("mvn")):
+    if not (shutil.which("java") and shutil.which("keytool")) or not (
+        JARS.is_dir() or shutil.which("mvn")
+    ):
         return remedy
     said = subprocess.run(["java", "-version"], capture_output=True, text=True, check=False).stderr
     version = re.search(r'version "(\d+)', said)
@@ -77,7 +80,7 @@ def free_ports(count):
 class Node:
     """The first is also the controller."""
 
-    def __init__(self, folder, number, port, controller_port, replicas):
+    def __init__(self, folder, number, port, controller_port, replicas, security):
         self.address, self._process = f"127.0.0.1:{port}", None
         self._properties = folder / f"server-{number}.properties"
         self._log = folder / f"server-{number}.log"
@@ -85,15 +88,17 @@ class Node:
         self._properties.write_text(
             f"node.id={number}\n"
             f"process.roles=broker{',controller' if controls else ''}\n"
-            f"listeners=PLAINTEXT://{self.address}{controls}\n"
+            f"listeners=PLAINTEXT://{self.address}{controls}{security.listeners if security else ''}\n"
             f"controller.quorum.voters=1@127.0.0.1:{controller_port}\n"
             f"log.dirs={folder}/data-{number}\n"
             f"default.replication.factor={replicas}\n"
             f"offsets.topic.replication.factor={replicas}\n"
             f"min.insync.replicas={replicas // 2 + 1}\n{_PROPERTIES}"
+            f"{security.broker_properties if security else ''}"
         )
-        cluster_id = "a3NrZXRjaC10ZXN0LWlkMQ"
-        _run(_java("kafka.tools.StorageTool", "format", "-t", cluster_id, "-c", self._properties))
+        storage = "format", "-t", "a3NrZXRjaC10ZXN0LWlkMQ", "-c", self._properties
+        users = security.format_arguments if security else ()
+        _run(_java("kafka.tools.StorageTool", *storage, *users))
 
     def start(self):
         with self._log.open("ab") as log:
@@ -118,13 +123,17 @@ class Node:
 
 
 class ApacheKafka:
-    """Every partition has a replica on every node."""
+    """Every partition has a replica on every node. If `secured`, the first also has TLS."""
 
-    def __init__(self, folder, nodes=1):
+    def __init__(self, folder, nodes=1, secured=False):
         _fetch_jars()
-        self._folder, (controller_port, *ports) = folder, free_ports(nodes + 1)
+        self._folder = folder
+        controller_port, sasl_port, mutual_port, *ports = free_ports(nodes + 3)
+        self.security = Security(folder, sasl_port, mutual_port) if secured else None
         self.nodes = [
-            Node(folder, number, port, controller_port, replicas=nodes)
+            Node(
+                folder, number, port, controller_port, nodes, self.security if number == 1 else None
+            )
             for number, port in enumerate(ports, 1)
         ]
         self.address = self.nodes[0].address
