@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from ksketch.records import runs
+from ksketch.settings.properties import gather_properties
 from sketch_core import kernel, numpy_kernel
 
 from .support import apache_kafka
@@ -55,3 +56,16 @@ def kafka(tmp_path_factory):
         unavailable(remedy)
     with apache_kafka.ApacheKafka(tmp_path_factory.mktemp("kafka"), secured=True) as broker:
         yield broker
+
+
+@pytest.fixture
+def gather(tmp_path):
+    """The properties from a file of -F with this content, and from -X."""
+
+    def gather(content, pairs=None, **flags):
+        path = tmp_path / "client.properties"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        flags |= {"command_config": str(path), "kafka": pairs or {}}
+        return gather_properties({"bootstrap_server": "127.0.0.1:1"}, flags)
+
+    return gather

@@ -5,14 +5,21 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from ..client import Client
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, KEY_TYPES
+from ..settings.reserved import canonical
 from ..settings.sources import Connection
 from ..settings.values import parse_duration
 
 Command = TypeVar("Command", bound=Callable[..., None])
+
+_ALSO_A_PROPERTY = {
+    "bootstrap_server": "bootstrap.servers",
+    "schema_registry": "schema.registry.url",
+}
 
 
 def _properties(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -22,9 +29,18 @@ def _properties(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
     return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
 
 
+def _below_properties(context: click.Context, option: click.Parameter, value: Any) -> Any:
+    """A variable yields to -X, as to any flag. Click has read the command line's options first."""
+    name = option.name or ""
+    properties = set(map(canonical, context.params.get("kafka", ())))
+    from_variable = context.get_parameter_source(name) == ParameterSource.ENVIRONMENT
+    return None if from_variable and _ALSO_A_PROPERTY.get(name) in properties else value
+
+
 def setting(*names: str, **attributes: Any) -> Callable[[Command], Command]:
     """An option that the environment may also give, as KSKETCH_ and its long name."""
     variable = "KSKETCH_" + names[-1].removeprefix("--").replace("-", "_").upper()
+    attributes.setdefault("callback", _below_properties)
     return click.option(*names, envvar=variable, show_envvar=True, **attributes)
 
 
@@ -38,13 +54,19 @@ def deployment_options(command: Command) -> Command:
         click.option(
             "--config", type=click.Path(path_type=Path), metavar="FILE", help="A TOML file."
         ),
+        setting(
+            "-F",
+            "--command-config",
+            metavar="FILE",
+            help="A file of client properties, for Java or for librdkafka.",
+        ),
         click.option(
             "-X",
             "kafka",
             multiple=True,
             metavar="KEY=VALUE",
             callback=_properties,
-            help="A librdkafka property.",
+            help="A client property, by librdkafka's name or by Java's.",
         ),
     ]
     return _with(options, command)

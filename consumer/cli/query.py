@@ -132,9 +132,11 @@ def query(
 
 def _ask_snapshot(path: Path, op: str, arguments: Document) -> Document:
     context = click.get_current_context()
-    for name in ("bootstrap_server", "topics", "name", "config", "kafka"):
+    for name in ("bootstrap_server", "topics", "name", "config", "command_config", "kafka"):
         if context.get_parameter_source(name) == ParameterSource.COMMANDLINE:
-            raise click.UsageError("--snapshot asks a file; leave out -b, -t, -X, --name, --config")
+            raise click.UsageError(
+                "--snapshot asks a file; leave out -b, -t, -F, -X, --name, --config"
+            )
     if op == "checkpoint" or arguments.get("fresh"):
         raise click.UsageError("checkpoint and --fresh need a running deployment, not --snapshot")
     return answer_offline({"op": op, **arguments}, files.read(path))

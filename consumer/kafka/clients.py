@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -11,6 +12,9 @@ from confluent_kafka.admin import AdminClient
 
 from ..errors import ClusterError, SettingsError
 from ..logs import Throttle, log
+from ..settings.reserved import FIXED, canonical, check_reserved
+from ..settings.secrecy import Censor, check_addresses
+from .diagnosis import Cause, Failure, build_remedy, diagnose, login_refusal
 
 Client = TypeVar("Client")
 
@@ -26,28 +30,11 @@ REJOIN_SECONDS = 1  # after a GroupGoneError, in case it comes again
 
 # With librdkafka's default, a client can take ten seconds to notice that a broker is back.
 _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
-_PRODUCER_ALIASES = {
-    "request.required.acks",
-    "delivery.timeout.ms",
-    "queue.buffering.max.ms",
-    "compression.type",
-}
-
-# property: (its only value, why)
-_FIXED = {
-    "enable.auto.commit": ("false", "offsets are committed only after a checkpoint"),
-    "enable.auto.offset.store": ("false", "offsets are committed only after a checkpoint"),
-    "auto.offset.reset": ("error", "a jump in offsets would lose records unnoticed"),
-    "isolation.level": ("read_committed", "aborted records must not be counted"),
-    "enable.partition.eof": ("true", "it tells a shard that it has caught up"),
-    "allow.auto.create.topics": ("false", "a mistyped name would become a topic"),
-}
-_REFUSED = {
-    "group.id": "the group is the deployment's name; use --name",
-    "partition.assignment.strategy": "ksketch needs cooperative rebalancing",
-    "transactional.id": "ksketch writes no transactions",
-    "auto.commit.enable": _FIXED["enable.auto.commit"][1],
-}
+# Some values of these would reorder a producer's records, or clash with what is fixed for it.
+_ORDERING = {"queuing.strategy", "enable.gapless.guarantee"}
+# The blacklist is for subscriptions by pattern. Here it could only hide a topic that is needed.
+_NOT_PASSED_ON = {*FIXED, "topic.blacklist"}
+_FAILURES_KEPT = 64
 _HOPELESS = {
     KafkaError._FATAL,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
@@ -63,18 +50,15 @@ class Clients:
     """The clients of one process, which share a cluster and a log."""
 
     def __init__(self, properties: Mapping[str, object]) -> None:
-        for given, value in properties.items():
-            name = given.removeprefix("topic.")
-            if name in _REFUSED:
-                raise SettingsError(f"Kafka property {name} cannot be set: {_REFUSED[name]}")
-            if name in _FIXED and str(value).lower() != _FIXED[name][0]:
-                raise SettingsError(
-                    f"Kafka property {name} must stay {_FIXED[name][0]}: {_FIXED[name][1]}"
-                )
-        self._properties = {name: v for name, v in properties.items() if name not in _FIXED}
+        check_reserved(properties)
+        check_addresses(properties["bootstrap.servers"], "bootstrap.servers")
+        named = {canonical(name): value for name, value in properties.items()}
+        self._properties = {name: v for name, v in named.items() if name not in _NOT_PASSED_ON}
+        self._classic = str(named.get("group.protocol")).lower() != "consumer"
         self._throttle = Throttle()
+        self._failures: deque[Failure] = deque(maxlen=_FAILURES_KEPT)
+        self.censor = Censor(named)  # for any text that comes from librdkafka
         self.bootstrap = properties["bootstrap.servers"]
-        self.last_error: KafkaError | None = None
         self.log_errors = False  # until the first connection, errors are reported by raising
 
     def admin(self, *, auto_create: bool = False) -> AdminClient:
@@ -87,8 +71,13 @@ class Clients:
     def update_producer(self) -> Producer:
         """For records that will be counted: a retry must not write one twice."""
         tuning = {"linger.ms": 20, "compression.codec": "lz4", "message.timeout.ms": 60_000}
-        fixed = {"enable.idempotence": True, "acks": "all", "allow.auto.create.topics": False}
-        return self._build(Producer, tuning, fixed, without={*fixed, "request.required.acks"})
+        fixed = {
+            "enable.idempotence": True,
+            "acks": "all",
+            "delivery.report.only.error": False,
+            "allow.auto.create.topics": False,
+        }
+        return self._build(Producer, tuning, fixed, {"retries", "max.in.flight", *_ORDERING})
 
     def state_producer(self) -> Producer:
         # The batch size keeps any batch from being larger than one whole chunk.
@@ -110,7 +99,7 @@ class Clients:
             "allow.auto.create.topics": False,
             **own,
         }
-        return self._build(Producer, {}, fixed, without={*fixed, *_PRODUCER_ALIASES})
+        return self._build(Producer, {}, fixed, _ORDERING)
 
     def group_consumer(
         self, group: str, on_commit: Callable[..., None], on_statistics: Callable[[str], None]
@@ -118,7 +107,7 @@ class Clients:
         # The refresh interval bounds how long an added partition goes unread.
         tuning = {"topic.metadata.refresh.interval.ms": 10_000}
         fixed: dict[str, object] = {"on_commit": on_commit}
-        if self._properties.get("group.protocol") == "consumer":
+        if not self._classic:
             fixed |= {"stats_cb": on_statistics, "statistics.interval.ms": 1000}
         return self._consumer(group, tuning, fixed)
 
@@ -142,22 +131,31 @@ class Clients:
 
     def note(self, error: KafkaError) -> None:
         """Record an error that librdkafka will retry by itself."""
-        if error.code() != KafkaError._ALL_BROKERS_DOWN or self.last_error is None:
-            self.last_error = error
-        if self.log_errors:
-            self._throttle.warn(error.code(), "Kafka: %s", error.str())
+        code, text = error.code(), error.str()
+        if not self.log_errors:
+            self._failures.append(Failure(code, text))
+            return
+        if code == KafkaError._AUTHENTICATION:  # as when a password has been changed
+            text = login_refusal(text, self._properties)
+        self._throttle.warn(code, "Kafka: %s", self.censor(text))
 
     def log(self, level: int, _format: str, facility: str, client: str, text: str) -> None:
         """librdkafka's logger. FAIL repeats `note`; CONFWARN is about other clients' properties."""
+        if facility == "FAIL" and level > logging.DEBUG and not self.log_errors:
+            self._failures.append(Failure(KafkaError._TRANSPORT, text))  # `note` gets no hang-ups
         if level <= logging.DEBUG and "debug" in self._properties:
-            log.info("Kafka %s %s: %s", client, facility, text)
+            log.info("Kafka %s %s: %s", client, facility, self.censor(text))
         elif level >= logging.WARNING and facility not in {"FAIL", "CONFWARN", "ERROR"}:
-            self._throttle.warn(facility, "Kafka %s: %s", facility, text)
+            self._throttle.warn(facility, "Kafka %s: %s", facility, self.censor(text))
+
+    def why_unconnected(self) -> Cause:
+        text, lasting = diagnose(list(self._failures), self._properties)
+        return Cause(self.censor(text), lasting)
 
     def _consumer(
         self, group: str, tuning: Mapping[str, object], fixed: Mapping[str, object]
     ) -> Consumer:
-        if self._properties.get("group.protocol") != "consumer":  # there, the broker sets these
+        if self._classic:  # under the other protocol, the broker sets these
             # The session timeout is how long a killed worker's partitions go unread.
             tuning = {
                 **tuning,
@@ -165,7 +163,7 @@ class Clients:
                 "session.timeout.ms": 10_000,
                 "heartbeat.interval.ms": 500,
             }
-        always = {name: value for name, (value, _) in _FIXED.items()}
+        always = {name: value for name, (value, _) in FIXED.items()}
         return self._build(Consumer, tuning, {**always, "group.id": group, **fixed})
 
     def _build(
@@ -175,16 +173,14 @@ class Clients:
         fixed: Mapping[str, object],
         without: Container[str] = (),
     ) -> Client:
-        given = {
-            name: value
-            for name, value in self._properties.items()
-            if name.removeprefix("topic.") not in without
-        }
+        given = {name: value for name, value in self._properties.items() if name not in without}
         config = {**_DEFAULTS, **tuning, **given, **fixed}
         try:
             return kind(config | {"error_cb": self.note, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:
-            raise SettingsError(f"a Kafka property is wrong: {describe(error)}") from None
+            said = describe(error)
+        # Raised out here, so that it does not carry the uncensored error as its context.
+        raise SettingsError(f"a Kafka property is wrong: {self.censor(said)}{build_remedy(said)}")
 
 
 def describe(error: Exception) -> str:
@@ -202,7 +198,8 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
     if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() in error.str():
         raise GroupGoneError(f"Kafka no longer knows group {group}")
     if error.fatal() or code in _HOPELESS:
-        raise ClusterError(f"Kafka, in group {group}: {error.str()}; mend that and start again")
+        said = clients.censor(error.str())
+        raise ClusterError(f"Kafka, in group {group}: {said}; mend that and start again")
     clients.note(error)
 
 

@@ -27,7 +27,7 @@ TIMEOUT_SECONDS = 10
 _GLANCE_SECONDS = 2
 _NO_SUCH_RECORD = -1
 _COMMITTED = IsolationLevel.READ_COMMITTED
-_CONNECT_ATTEMPTS = (1, 2, 3, 4)  # seconds; short at first, because Ctrl-C waits for each
+_CONNECT_ATTEMPTS = (0.5, 0.5, 2, 3, 4)  # seconds; Ctrl-C and a refusal wait for each to end
 
 _RIGHTS = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Describe on the deployment's topics",
@@ -62,7 +62,7 @@ class Cluster:
 
     def connect(self, topic: str) -> None:
         """Wait for any broker to answer a question about `topic`."""
-        for seconds in _CONNECT_ATTEMPTS:
+        for attempt, seconds in enumerate(_CONNECT_ATTEMPTS):
             with suppress(KafkaException):
                 metadata = self._admin.list_topics(topic, timeout=seconds)
                 # librdkafka's embedded broker has no controller, and admin requests time out on it.
@@ -70,16 +70,13 @@ class Cluster:
                 self._clients.log_errors = True
                 return
             self._admin.poll(0)
-            error = self._clients.last_error
-            if error is not None and error.code() == KafkaError._AUTHENTICATION:
-                break
-            if seconds == _CONNECT_ATTEMPTS[0]:
+            if (cause := self._clients.why_unconnected()).lasting:
+                raise ClusterError(
+                    f"cannot connect to Kafka at {self._clients.bootstrap}: {cause.text}"
+                )
+            if attempt == 1:
                 log.warning("waiting for Kafka at %s", self._clients.bootstrap)
-        cause = self._clients.last_error.str() if self._clients.last_error else "no answer"
-        raise ClusterError(
-            f"cannot reach Kafka at {self._clients.bootstrap}: {cause}; "
-            "check the address (-b), that the broker is up, and any security properties (-X)"
-        )
+        raise ClusterError(f"cannot reach Kafka at {self._clients.bootstrap}: {cause.text}")
 
     def exists(self, topic: str) -> bool:
         """Ask the brokers, and remember the topic's partitions."""

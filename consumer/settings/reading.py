@@ -17,8 +17,12 @@ def text_of(file: Path) -> str:
     if len(data) > MAX_FILE_BYTES:
         raise SettingsError(f"{file} is over {MAX_FILE_BYTES} bytes; is it the right file?")
     marked_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    encoding = "utf-16" if marked_utf16 else "utf-8-sig"
     try:
-        return data.decode("utf-16" if marked_utf16 else "utf-8-sig")
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise SettingsError(f"{file}, line {line}: not UTF-8; save the file as UTF-8") from None
+        text = error.object[: error.start].decode(encoding, "replace") + "\0"
+    if "\0" in text:  # as is also so for UTF-16 with no mark
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise SettingsError(f"{file}, line {line}: not UTF-8; save the file as UTF-8")
+    return text

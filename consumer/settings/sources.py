@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import SettingsError
+from .entries import locate
 from .keys import SKETCH_KEYS, TOP_KEYS, typed
 from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
 from .properties import gather_properties
@@ -59,6 +60,9 @@ class Connection(NamedTuple):
     properties: dict[str, str]
     checkpoint_dir: Path | None
 
+    def __repr__(self) -> str:  # the properties may hold secrets
+        return f"Connection({self.names!r}, checkpoint_dir={self.checkpoint_dir!r})"
+
 
 def load_connection(file: Path | None, flags: Mapping[str, Any]) -> Connection:
     if file is not None:
@@ -94,6 +98,8 @@ def _read(file: Path) -> dict[str, Any]:
     for key in document.keys() & SKETCH_KEYS.keys():
         raise SettingsError(f"{file}: {key} belongs to a sketch; move it under [sketch.NAME]")
     document = typed(document, TOP_KEYS, str(file))
+    if document.get("command_config"):
+        document["command_config"] = str(locate(document["command_config"], file))
     for name, table in document.get("sketch", {}).items():
         if not isinstance(table, dict):
             raise SettingsError(f"{file}: a sketch needs a name; write [sketch.NAME], not [sketch]")

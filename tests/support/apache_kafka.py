@@ -85,10 +85,11 @@ class Node:
         self._properties = folder / f"server-{number}.properties"
         self._log = folder / f"server-{number}.log"
         controls = f",CONTROLLER://127.0.0.1:{controller_port}" if number == 1 else ""
+        secured = security.listeners if security else ""
         self._properties.write_text(
             f"node.id={number}\n"
             f"process.roles=broker{',controller' if controls else ''}\n"
-            f"listeners=PLAINTEXT://{self.address}{controls}{security.listeners if security else ''}\n"
+            f"listeners=PLAINTEXT://{self.address}{controls}{secured}\n"
             f"controller.quorum.voters=1@127.0.0.1:{controller_port}\n"
             f"log.dirs={folder}/data-{number}\n"
             f"default.replication.factor={replicas}\n"

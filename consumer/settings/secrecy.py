@@ -1,0 +1,44 @@
+"""Takes secrets out of text that librdkafka, a broker or an identity provider has written."""
+
+import re
+from collections.abc import Mapping
+
+from ..errors import SettingsError
+
+HIDDEN = "[hidden]"
+
+_SECRET_NAME = re.compile(r"password|secret|passphrase|key\.pem|oauthbearer\.config|jaas")
+_IN_A_URL = re.compile(r"(?<=://)[^\s/:@]*:\S*(?=@)")
+# For a secret that has slipped into another property's value, as when two lines are joined.
+_ASSIGNED = re.compile(r"((?:password|secret|passphrase|user\.info)=).*", re.IGNORECASE | re.DOTALL)
+_DISTINCTIVE = 8  # a shorter secret is hidden only where it stands as a word
+_NO_ADDRESS = re.compile(r"""[@="'{}]""")
+
+
+def check_addresses(brokers: object, place: str) -> None:
+    """Many messages show the brokers as they were given, so no login may be among them."""
+    if _NO_ADDRESS.search(str(brokers)):
+        raise SettingsError(
+            f"{place}: the brokers must be HOST:PORT,... with no quotes and no login; "
+            "a login goes in sasl.username and sasl.password"
+        )
+
+
+class Censor:
+    def __init__(self, properties: Mapping[str, object]) -> None:
+        secrets = {
+            value
+            for name, value in properties.items()
+            if isinstance(value, str) and value.strip() and _SECRET_NAME.search(name)
+        }
+        patterns = [
+            re.escape(secret)
+            if len(secret) >= _DISTINCTIVE
+            else rf"(?<!\w){re.escape(secret)}(?!\w)"
+            for secret in sorted(secrets, key=len, reverse=True)
+        ]
+        self._secrets = re.compile("|".join(patterns) or "(?!)")
+
+    def __call__(self, text: str) -> str:
+        text = _IN_A_URL.sub(HIDDEN, self._secrets.sub(HIDDEN, text))
+        return _ASSIGNED.sub(rf"\1{HIDDEN}", text)
