@@ -36,7 +36,7 @@ _CLASSIC_ONLY = {"session.timeout.ms", "heartbeat.interval.ms", "group.protocol.
 
 class Properties(NamedTuple):
     kafka: dict[str, Any]  # for librdkafka: text, but for a host program's callables
-    registry: dict[str, Any]  # for Confluent's SchemaRegistryClient; empty if there is none
+    registry: dict[str, str]  # for Confluent's SchemaRegistryClient; empty if there is none
 
     def __repr__(self) -> str:
         return f"Properties(kafka={list(self.kafka)}, registry={list(self.registry)})"

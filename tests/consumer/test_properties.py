@@ -7,12 +7,12 @@ import traceback
 import click
 import pytest
 from click.testing import CliRunner
-from confluent_kafka.schema_registry import SchemaRegistryClient
 
 from ksketch import Client
 from ksketch.cli.options import deployment_options, given
 from ksketch.errors import SettingsError
 from ksketch.kafka.clients import Clients
+from ksketch.registry.properties import configuration, make_client
 from ksketch.settings.properties import connection_properties, gather_properties
 from ksketch.settings.reserved import FIXED
 from ksketch.settings.sources import load_connection, load_settings
@@ -170,12 +170,7 @@ def test_a_hosts_consumer_lends_its_connection_and_nothing_else():
             "schema.registry.url=http://file\nschema.registry.basic.auth.user.info=a:b\n"
             "schema.registry.max.retries=2\nschema.registry.ssl.truststore.type=PEM",
             {"schema_registry": "http://flag"},
-            {"url": "http://flag", "basic.auth.user.info": "a:b", "max.retries": 2},
-        ),
-        (
-            "schema.registry.url=https://a:p%40s/s,@#@one/x, https://a:p@two",
-            {},
-            {"url": "https://one/x,https://two", "basic.auth.user.info": "a:p@s/s,@#"},
+            {"url": "http://flag", "basic.auth.user.info": "a:b", "max.retries": "2"},
         ),
         (
             "sasl.username=a\nsasl.password=b\nbasic.auth.credentials.source=SASL_INHERIT",
@@ -191,7 +186,7 @@ def test_the_registry_gets_its_properties_as_its_client_wants_them(
     assert registry == expected
     assert not [name for name in kafka if "registry" in name or "auth" in name]
     if registry:
-        SchemaRegistryClient(registry).close()
+        make_client(configuration(registry)).close()
 
 
 def test_no_repr_holds_a_secret():

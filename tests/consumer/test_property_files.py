@@ -149,7 +149,7 @@ def test_each_form_means_what_its_own_client_takes_it_for(gather, content, expec
         ("sasl.password=${file:client.properties:absent}", "has no property absent"),
         (f"bootstrap.servers=SASL_SSL://a:{MARK}@127.0.0.1:1", "line 1: .* no login"),
         (f"schema.registry.basic.auth.userinfo=a:{MARK}", "did you mean 'basic.auth.user.info'"),
-        (f"schema.registry.url=http://a\nschema.registry.timeout={MARK}", "must be a number"),
+        ("schema.registry.url=http://a\nbasic.auth.credentials.source=SASL_INHERIT", "2: .* needs"),
         ("security.protocol=ssl\nssl.ca.location=absent", "line 2: cannot read absent for ssl.ca"),
         (f"security.protocol=ssl\nssl.key.location=BEGIN PRIVATE KEY {MARK}", "cannot read the"),
     ],
