@@ -49,6 +49,7 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "kafka": _TABLE,
     "sketch": _TABLE,
 }
+_MAY_HOLD_SECRETS = {"kafka", "bootstrap_server", "schema_registry"}
 
 
 def typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -> dict[str, Any]:
@@ -60,6 +61,6 @@ def typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -
         try:
             checked[key] = msgspec.convert(value, kind)
         except msgspec.ValidationError:
-            found = "" if key == "kafka" else f", not {excerpt(value)}"
+            found = "" if key in _MAY_HOLD_SECRETS else f", not {excerpt(value)}"
             raise SettingsError(f"{place}: {key} must be {description}{found}") from None
     return checked
