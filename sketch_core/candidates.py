@@ -17,7 +17,8 @@ import msgspec
 import numpy as np
 
 from . import kernel, snapshot
-from .columns import text_bytes
+from .addresses import LAST_ADDRESS
+from .columns import KeyType, text_bytes
 from .errors import SnapshotError
 from .hashing import cells_of
 from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
@@ -163,20 +164,26 @@ class Candidates:
         return StoredCandidates(self.limit, packed, names, self._marks, self.ceilings)
 
     @classmethod
-    def load(cls, stored: StoredCandidates, sums: tuple[int, int], *, named: bool) -> Self:
+    def load(
+        cls, stored: StoredCandidates, key_type: KeyType, updates: int, sums: tuple[int, int]
+    ) -> Self:
         """`sums` are the sketch's positive and negative volume."""
         codes = snapshot.unpack_codes(stored.codes, POOL_FACTOR * stored.limit - 1)
         positive, negative = stored.ceilings or (0, 0)
+        marks = stored.marks
         if not (
             (codes[:-1] < codes[1:]).all()
-            and len(stored.names) == named * len(codes)
-            and (stored.marks.positive < 0 or len(codes) >= stored.limit)
+            and len(stored.names) == (len(codes) if key_type == "text" else 0)
+            and (key_type != "ipv4" or ((codes >= 0) & (codes <= LAST_ADDRESS)).all())
+            # Only pruning moves the marks. It moves all four, and leaves at least `limit` keys.
+            and (marks[:4] == Marks()[:4] if marks.positive < 0 else len(codes) >= stored.limit)
+            and max(marks.at_high, marks.at_low) <= updates
             and positive <= sums[0]
             and negative <= sums[1]
         ):
             raise SnapshotError("the snapshot is invalid: its candidates do not fit its sketch")
         loaded = cls(stored.limit, stored.ceilings)
-        loaded._marks, loaded._pools = stored.marks, [Pool(codes, stored.names)]
+        loaded._marks, loaded._pools = marks, [Pool(codes, stored.names)]
         return loaded
 
     def _lend(self) -> list[Pool]:

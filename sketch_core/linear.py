@@ -239,6 +239,8 @@ class LinearSketch(ABC, Generic[P]):
     @classmethod
     def _load(cls, stored: StoredSketch[P]) -> Self:
         parameters = stored.parameters
+        if bool(stored.positive) + bool(stored.negative) > stored.updates:
+            raise SnapshotError("the snapshot is invalid: it has too few updates for its totals")
         cells = snapshot.unpack_counters(stored.counters, 2 * parameters.cells).reshape(-1, 2)
         for row in np.split(cells, np.cumsum(parameters.rows[:-1], dtype=np.int64)):
             sums = [kernel.sum_by_sign(np.ascontiguousarray(plane))[0] for plane in row.T]

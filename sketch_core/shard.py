@@ -7,7 +7,7 @@ offset are stored in one snapshot, so any snapshot is right, however old.
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import msgspec
 
@@ -144,6 +144,8 @@ class Shard:
     def from_bytes(cls, data: bytes) -> Self:
         stored = snapshot.unseal(data, "shard", _StoredShard)
         ranges = stored.summaries.ranges
+        if ranges is not None and _in_common(ranges) != _in_common(stored.summaries.points):
+            raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
         return cls(
             ShardId(stored.sketch, stored.topic, stored.partition),
             Summaries(
@@ -160,3 +162,10 @@ class Shard:
             truncated=stored.truncated,
             began_at=stored.began_at,
         )
+
+
+def _in_common(stored: StoredSketch[Any]) -> tuple[object, ...]:
+    """A shard's sketches are made from the same settings, and each has seen every update."""
+    given = stored.parameters
+    sums = stored.updates, stored.positive, stored.negative
+    return given.depth, given.seed, given.scale, given.key_type, *sums

@@ -117,8 +117,9 @@ class TrackedTable(LinearSketch[PointParameters]):
         loaded, sums = super()._load(stored), (stored.positive, stored.negative)
         assert isinstance(stored, StoredPoints)
         if stored.candidates is not None:
-            named = loaded.key_type == "text"
-            loaded._candidates = Candidates.load(stored.candidates, sums, named=named)
+            loaded._candidates = Candidates.load(
+                stored.candidates, loaded.key_type, stored.updates, sums
+            )
         if stored.audit is not None:
             loaded._sample = Sample.load(stored.audit, loaded.seed, sums)
         return loaded
