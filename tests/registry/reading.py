@@ -1,8 +1,5 @@
 """Schemas and checks that the registry's tests share."""
 
-import tracemalloc
-from contextlib import contextmanager
-
 import pytest
 
 from ksketch.errors import BadRecordError
@@ -49,13 +46,3 @@ def refusal(read, value):
     with pytest.raises(BadRecordError) as caught:
         read(value)
     return f"{caught.value.reason}: {caught.value}"
-
-
-@contextmanager
-def allocating_under(limit):
-    tracemalloc.start()
-    try:
-        yield
-        assert tracemalloc.get_traced_memory()[1] < limit
-    finally:
-        tracemalloc.stop()

@@ -6,9 +6,10 @@ from uuid import UUID
 import pytest
 
 from ksketch.errors import NotYetError
+from tests.support.allocations import allocating_under
 from tests.support.schema_registry import header
 
-from .reading import MOVE, allocating_under, array, decimal, long, record, refusal
+from .reading import MOVE, array, decimal, long, record, refusal
 
 ID = UUID(int=2**100 + 7)
 BIG = Decimal("-12345678901234567890123456789012345678.91")

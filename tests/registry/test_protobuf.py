@@ -7,10 +7,11 @@ from google.protobuf import text_format
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
 from ksketch.errors import NotYetError
+from tests.support.allocations import allocating_under
 from tests.support.protos import Protos, message
 from tests.support.schema_registry import header
 
-from .reading import ProtoMove, allocating_under, entry, long, refusal, varint
+from .reading import ProtoMove, entry, long, refusal, varint
 
 WELL_KNOWN = [
     "confluent/type/decimal.proto",

@@ -1,0 +1,212 @@
+"""Any bytes give a SnapshotError or something that works. test_sanitizers.py runs these too."""
+
+import random
+import zlib
+from collections import Counter
+from contextlib import suppress
+
+import msgpack
+import numpy as np
+import pytest
+import xxhash
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
+from sketch_core.bundle import Bundle
+from sketch_core.shard import Gap, Shard, ShardId
+from sketch_core.summaries import Summaries
+from tests.support.allocations import allocating_under
+from tests.support.mutations import mutated, variants
+from tests.support.snapshots import body_of, sealed
+from tests.support.streams import fed
+
+READERS = Sketch, RangeSketch, Shard, Bundle
+PAIRS = [(n * n % 41, n * 37 % 23 - 9) for n in range(60)]
+GAINS = [(key, abs(delta)) for key, delta in PAIRS]
+
+
+def points(pairs, key_type, candidates):
+    shape = {"width": 8, "depth": 2, "candidates": candidates, "audit_size": 4}
+    return fed(Sketch(key_type=key_type, **shape), pairs)
+
+
+def ranges(pairs):
+    return fed(RangeSketch(0, 63, width=8, depth=2), pairs)
+
+
+SHARD = Shard(
+    ShardId("default", "moves", 1),
+    Summaries(points(PAIRS, "int", 2), ranges(PAIRS)),
+    {"format": "text"},
+    offset=60,
+    rejected=Counter(empty=1),
+    gaps={"retention": Gap(1, 2, 3)},
+)
+INTACT = {
+    "pruned text": points(PAIRS, "text", 2),
+    "few addresses": points(PAIRS[:2], "ipv4", 4),
+    "ranges": ranges(GAINS),
+    "shard": SHARD,
+    "bundle": Bundle({"default": {"moves": 2}}, [SHARD.to_bytes()]),
+}
+each_kind = pytest.mark.parametrize("intact", INTACT.values(), ids=INTACT)
+
+
+def ask(*questions):
+    """A question may be refused, but only in the documented way."""
+    for question in questions:
+        with suppress(SketchError):
+            question()
+
+
+def use_sketch(sketch):
+    if isinstance(sketch, Sketch):
+        keys = [key for key, _ in PAIRS]
+        found = sketch.query(keys)
+        assert (found.low <= found.high).all()
+        ask(lambda: sketch.top(max(sketch.candidates, 1)), sketch.audit)
+        ask(lambda: sketch.epsilon_for(1))
+    else:
+        keys = [min(sketch.low + key, sketch.high) for key, _ in PAIRS]
+        found = sketch.range(keys[1], keys[5])
+        assert found.low <= found.high
+        ask(lambda: sketch.quantile(0.5))
+    with suppress(OverflowError):
+        merged = sketch._blank()
+        merged._shows_negative_total()  # which it remembers until it changes
+        merged += sketch
+        assert merged._shows_negative_total() == sketch._shows_negative_total()
+        for count in 3, len(keys):
+            sketch.update(keys[:count], [-delta for _, delta in PAIRS[:count]])
+            assert type(sketch).from_bytes(sketch.to_bytes()) == sketch
+
+
+def use_shard(shard):
+    summaries = shard.summaries
+    ask(lambda: summaries.top(1, "largest", "auto", None), lambda: summaries.quantiles([0.5]))
+    if shard.difference(SHARD) is None:
+        with suppress(OverflowError):
+            SHARD.summaries.copy().merge(summaries)
+    if summaries.ranges is not None:
+        with suppress(OverflowError):
+            summaries.add(np.array([summaries.ranges.low]), np.array([1]), [])
+        assert summaries.ranges.updates == summaries.points.updates
+        assert summaries.ranges.total == summaries.points.total
+    assert Shard.from_bytes(shard.to_bytes()).rank == shard.rank
+
+
+def use(found):
+    if isinstance(found, Bundle):
+        assert Bundle.from_bytes(found.to_bytes()) == found
+    elif isinstance(found, Shard):
+        use_shard(found)
+    else:
+        use_sketch(found)
+
+
+def opened(reader, data):
+    try:
+        return reader.from_bytes(data)
+    except SnapshotError as error:
+        message = str(error)
+    assert message.isprintable()
+    assert len(message) < 1000
+    return None
+
+
+def count_usable(reader, snapshots):
+    usable = {}
+    with allocating_under(4 * 2**20):
+        for data in snapshots:
+            if opened(reader, data) is not None:
+                usable[data] = None
+    for data in usable:
+        try:
+            use(reader.from_bytes(data))
+        except Exception as error:
+            error.add_note(f"with the body {body_of(data)}")
+            raise
+    return len(usable)
+
+
+def sealed_bytes(body):
+    return msgpack.packb(["ksketch", 1, xxhash.xxh64_intdigest(body, seed=1), body])
+
+
+@given(st.binary())
+def test_arbitrary_bytes_are_refused_bare_after_the_marker_and_under_a_checksum(data):
+    for reader in READERS:
+        for snapshot in data, b"\x94\xa7ksketch" + data, sealed_bytes(data):
+            assert opened(reader, snapshot) is None
+
+
+@each_kind
+def test_damaged_bytes_are_refused(intact):
+    data, chance = intact.to_bytes(), random.Random(1)
+    damaged = {mutated(data, chance) for _ in range(500)} - {data}
+    assert count_usable(type(intact), damaged) == 0
+
+
+@each_kind
+def test_a_damaged_body_under_a_valid_checksum_is_refused_or_usable(intact):
+    body, chance = msgpack.unpackb(intact.to_bytes())[3], random.Random(2)
+    snapshots = [sealed_bytes(mutated(body, chance)) for _ in range(700)]
+    assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
+
+
+@each_kind
+def test_any_one_wrong_field_is_refused_or_usable(intact):
+    snapshots = list(map(sealed, variants(body_of(intact.to_bytes()), random.Random(3))))
+    assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
+
+
+@pytest.mark.parametrize("name", ["pruned text", "ranges"])
+@pytest.mark.parametrize("volume", [1, 2**32, 2**62, 2**63 - 1])
+def test_any_counters_that_add_up_are_usable(name, volume):
+    """No stream need lead to them: the rows may disagree about every key."""
+    document, rng = body_of(INTACT[name].to_bytes()), np.random.default_rng(volume)
+    document.pop("candidates", None)
+    document.pop("audit", None)
+    rows = {"pruned text": [8, 8], "ranges": [8, 8, 8, 8, 16]}[name]
+    snapshots = []
+    for negative in [0, volume] * 5:
+        planes = [
+            np.concatenate([split(total, cells, rng) for cells in rows])
+            for total in (volume, negative)
+        ]
+        data = zlib.compress(np.stack(planes, axis=-1).astype("<u8").tobytes())
+        counters = {"item_bytes": 8, "codec": "zlib", "data": data}
+        changes = {"positive": volume, "negative": negative, "counters": counters}
+        snapshots.append(sealed(document | changes))
+    assert count_usable(type(INTACT[name]), snapshots) == len(set(snapshots))
+
+
+def split(total, cells, rng):
+    cuts = np.sort(rng.choice([0, total, *rng.integers(0, total, 2, endpoint=True)], cells - 1))
+    return np.diff(cuts, prepend=0, append=total)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        ranges(PAIRS[:-1]),
+        ranges(GAINS),
+        fed(RangeSketch(0, 63, width=8, depth=3), PAIRS),
+        fed(RangeSketch(0, 63, width=8, depth=2, seed=1), PAIRS),
+    ],
+    ids=["updates", "volume", "depth", "seed"],
+)
+def test_a_shard_whose_two_sketches_disagree_is_refused(other):
+    document = body_of(SHARD.to_bytes())
+    document["summaries"]["ranges"] = body_of(other.to_bytes())
+    del document["summaries"]["ranges"]["kind"]
+    with pytest.raises(SnapshotError, match="its ranges do not fit its points"):
+        Shard.from_bytes(sealed(document))
+
+
+def test_marks_that_only_pruning_could_have_moved_are_refused_in_a_pool_never_pruned():
+    document = body_of(INTACT["few addresses"].to_bytes())
+    document["candidates"]["marks"][2] = 2
+    with pytest.raises(SnapshotError, match="its candidates do not fit"):
+        Sketch.from_bytes(sealed(document))
