@@ -1,0 +1,85 @@
+"""The C extensions pass the tests of arbitrary input under AddressSanitizer and UBSan."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+from tests.support import ROOT
+from tests.support.requirements import require_program, unavailable
+
+# Not Python's own flags: with its -fwrapv, a signed overflow would go unreported.
+FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g", "-std=c11"]
+EXTENSIONS = {"sketch_core": "sketch_core/native", "ksketch/records": "ksketch/records"}
+KERNEL_TESTS = [
+    "tests/sketch_core/test_kernels.py",
+    "tests/sketch_core/test_hashing.py",
+    "tests/consumer/test_records.py::test_both_ways_of_splitting_a_batch_agree",
+]
+
+# In the process that runs the tests, because an editable install offers the plain build too.
+PROGRAM = """
+import sys, pytest
+from ksketch.records import _native as records, runs
+from sketch_core import kernel
+assert kernel.scatter.__self__.__file__ == sys.argv[1]
+assert runs._split is records.split and records.__file__ == sys.argv[2]
+sys.exit(pytest.main(sys.argv[3:]))
+"""
+
+
+def runtime(name):
+    printed = subprocess.check_output(["cc", f"-print-file-name={name}.so"], text=True).strip()
+    if not Path(printed).is_absolute():
+        unavailable(f"needs {name}: install gcc with its sanitizers, as cc")
+    return printed
+
+
+def build(copy, package, folder):
+    library = copy / package / f"_native{sysconfig.get_config_var('EXT_SUFFIX')}"
+    options = ["-shared", "-fPIC", f"-I{sysconfig.get_path('include')}", "-o", library]
+    subprocess.run(["cc", *FLAGS, *options, *(copy / folder).glob("*.c")], check=True)
+    assert b"__asan_report_load" in library.read_bytes()
+    assert b"__ubsan_handle_" in library.read_bytes()
+    return library
+
+
+def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
+    require_program("cc", "gcc")
+    runtime("libubsan")
+    environment = os.environ | {
+        "LD_PRELOAD": runtime("libasan"),
+        # Python frees little at its exit, and to record each allocation's stack is slow.
+        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",
+        "PYTHONMALLOC": "malloc",  # inside Python's own pools an overrun would not be seen
+        "PYTHONPATH": str(tmp_path),
+        "KSKETCH_KERNEL": "",
+    }
+    built = shutil.ignore_patterns("*.so", "__pycache__")
+    for folder in "consumer", "sketch_core", "tests":
+        name = "ksketch" if folder == "consumer" else folder
+        shutil.copytree(ROOT / folder, tmp_path / name, ignore=built)
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    libraries = [build(tmp_path, *extension) for extension in EXTENSIONS.items()]
+    arbitrary = sorted(tmp_path.glob("tests/**/test_arbitrary_*.py"))
+    assert arbitrary
+
+    # A sanitizer reports on the descriptor and then ends the process, so that is not captured.
+    options = [
+        "-x",
+        "-v",
+        "--capture=sys",
+        "--assert=plain",
+        f"--basetemp={tmp_path / 'temporary'}",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", PROGRAM, *libraries, *options, *arbitrary, *KERNEL_TESTS],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[:4000]
