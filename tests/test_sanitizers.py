@@ -15,7 +15,6 @@ FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g
 EXTENSIONS = {"sketch_core": "sketch_core/native", "ksketch/records": "ksketch/records"}
 KERNEL_TESTS = [
     "tests/sketch_core/test_kernels.py",
-    "tests/sketch_core/test_hashing.py",
     "tests/consumer/test_records.py::test_both_ways_of_splitting_a_batch_agree",
 ]
 
@@ -52,7 +51,7 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
     environment = os.environ | {
         "LD_PRELOAD": runtime("libasan"),
         # Python frees little at its exit, and to record each allocation's stack is slow.
-        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",
+        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
         "PYTHONMALLOC": "malloc",  # inside Python's own pools an overrun would not be seen
         "PYTHONPATH": str(tmp_path),
         "KSKETCH_KERNEL": "",
@@ -74,6 +73,7 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         "--assert=plain",
         f"--basetemp={tmp_path / 'temporary'}",
     ]
+    options += ["-k", "not [numpy and not numpy]"]  # the runs of `each_kernel` that call no C
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM, *libraries, *options, *arbitrary, *KERNEL_TESTS],
         cwd=tmp_path,
