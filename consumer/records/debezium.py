@@ -60,13 +60,14 @@ def _image(
         if name == "before":
             raise BadRecordError("no_before", f"the change has no row before it; {_WHOLE_ROWS}")
         raise BadRecordError("bad_change", "the change has no row after it; check its producer")
+    # By default, PostgreSQL logs only the primary key. The rest is then absent, or null in a delete.
+    if name == "before" and (path := picker.first_blank(row, record_key, nulls=op == "d")):
+        problem = f"the row before the change has no value for {path!r}"
+        raise BadRecordError("no_before", f"{problem}; check that name, or {_WHOLE_ROWS}")
     if not picker.passes(row, record_key):
         return None
     key, delta, minus, _ = picker.pick(row, record_key)
     if key is None or delta is None or minus is None:
-        if op == "d":  # by default, PostgreSQL logs only a deleted row's primary key
-            problem = "the deleted row has a null key or delta"
-            raise BadRecordError("no_before", f"{problem}; unless it truly had, {_WHOLE_ROWS}")
         return None
     for amount in delta, minus:
         if isinstance(amount, str) and not _PLAIN_DECIMAL.fullmatch(amount) and from_base64(amount):

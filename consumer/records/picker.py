@@ -41,6 +41,15 @@ class Picker:
             for path, wanted in self._conditions
         )
 
+    def first_blank(self, row: Described, record_key: object, *, nulls: bool) -> str | None:
+        """A field that the settings name and the row lacks; with `nulls`, or that is null."""
+        named = [*((path, set[object]()) for path in self._paths.values()), *self._conditions]
+        for path, wanted in named:
+            value = _find(row, path, record_key)
+            if value is _ABSENT or (nulls and value is None and _WORDS[None] not in wanted):
+                return ".".join(path)
+        return None
+
     def pick(self, row: Described, record_key: object) -> Update:
         key = self._field(row, "--key-field", record_key)
         if isinstance(key, Decimal) and key.is_finite() and key.adjusted() < MAX_NUMBER_LENGTH:

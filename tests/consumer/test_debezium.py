@@ -82,6 +82,7 @@ def test_after_any_changes_the_totals_are_those_of_the_table(count, settings, am
     [
         (change("u", None, row("a", 8)), "no_before", "REPLICA IDENTITY FULL"),
         (change("d", row(None, None)), "no_before", "REPLICA IDENTITY FULL"),
+        (change("u", {"id": 1}, row("a", 8)), "no_before", "REPLICA IDENTITY FULL"),
         (change("c", None, row("a", "B88=")), "encoded_decimal", "decimal.handling.mode"),
         (change("c", None, row("a", "+5e0")), "encoded_decimal", "decimal.handling.mode"),
         (change("u", row("a", 5), row("a", "x")), "not_a_number", "'x'"),
@@ -97,6 +98,13 @@ def test_a_change_that_cannot_be_applied_is_rejected_whole(count, caplog, record
     shard = count([record], **STOCK)
     assert (shard.rejected, shard.summaries.points.updates) == ({reason: 1}, 0)
     assert advice in caplog.text
+
+
+@pytest.mark.parametrize(("where", "rejected"), [("state=open", 1), ("state=null", 0)])
+def test_a_delete_with_only_its_primary_key_is_not_taken_for_filtered(count, where, rejected):
+    record = change("d", {"id": 1, "state": None})
+    shard = count([record], format="debezium", key_field="id", count=True, where=(where,))
+    assert shard.rejected["no_before"] == rejected
 
 
 @pytest.mark.parametrize(
