@@ -13,7 +13,7 @@ from tests.support.rig import Rig
 
 @pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
 def test_the_librarys_examples_print_what_their_comments_say(page):
-    (example,) = (code for code in blocks(page, "python") if code.startswith("from sketch_core"))
+    (example,) = (code for code in blocks(page, "python") if "sketch_core" in code)
     printed, promised = run_example(example)
     assert printed == promised
 

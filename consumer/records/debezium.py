@@ -60,7 +60,7 @@ def _image(
         if name == "before":
             raise BadRecordError("no_before", f"the change has no row before it; {_WHOLE_ROWS}")
         raise BadRecordError("bad_change", "the change has no row after it; check its producer")
-    # By default, PostgreSQL logs only the primary key. The rest is then absent, or null in a delete.
+    # By default, PostgreSQL logs only the primary key: the rest is absent, or in a delete null.
     if name == "before" and (path := picker.first_blank(row, record_key, nulls=op == "d")):
         problem = f"the row before the change has no value for {path!r}"
         raise BadRecordError("no_before", f"{problem}; check that name, or {_WHOLE_ROWS}")
