@@ -7,6 +7,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
+from hypothesis import strategies as st
+
 from tests.support import ROOT
 from tests.support.requirements import require_program, unavailable
 
@@ -55,7 +57,9 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         "PYTHONMALLOC": "malloc",  # inside Python's own pools an overrun would not be seen
         "PYTHONPATH": str(tmp_path),
         "KSKETCH_KERNEL": "",
+        "HYPOTHESIS_STORAGE_DIRECTORY": str(ROOT / ".hypothesis"),
     }
+    st.text().validate()  # stores Hypothesis's tables of Unicode, which are slow to make there
     built = shutil.ignore_patterns("*.so", "__pycache__")
     for folder in "consumer", "sketch_core", "tests":
         name = "ksketch" if folder == "consumer" else folder
