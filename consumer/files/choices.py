@@ -1,0 +1,42 @@
+"""What a user may say about a file. What is None is worked out from the file."""
+
+import io
+from dataclasses import dataclass
+
+from sketch_core.columns import KeyType
+from sketch_core.integers import excerpt
+
+from ..errors import SettingsError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    key_field: str | None = None
+    delta_field: str | None = None
+    count: bool = False
+    no_header: bool = False
+    delimiter: str | None = None
+    decimal_mark: str | None = None
+    encoding: str | None = None
+    on_bad_record: str = "fail"
+    key_type: KeyType = "text"
+    scale: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.count and self.delta_field is not None:
+            raise SettingsError("--count makes every delta 1; give it or --delta-field, not both")
+        for flag, field in ("--key-field", self.key_field), ("--delta-field", self.delta_field):
+            if field is not None and not field.strip():
+                raise SettingsError(f"{flag} is empty; give a column's name or number")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise SettingsError(
+                f"--delimiter cannot be {excerpt(self.delimiter)}; give one character, or tab"
+            )
+        if self.encoding is not None:
+            try:
+                io.TextIOWrapper(io.BytesIO(), self.encoding)
+            except (LookupError, ValueError):
+                raise SettingsError(
+                    f"unknown encoding {excerpt(self.encoding)}; "
+                    "give a name like utf-8, windows-1252 or shift_jis"
+                ) from None
