@@ -15,6 +15,7 @@ from ..text import printable
 from ..version import __version__
 from .demo import demo
 from .export import export
+from .produce import produce
 from .query import query
 from .run import run
 from .size import size
@@ -40,7 +41,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, query, size, export, inspect, merge],
+    commands=[demo, run, produce, query, size, export, inspect, merge],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(

@@ -1,0 +1,170 @@
+"""`ksketch produce`."""
+
+import signal
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import KsketchError, SettingsError
+from ..files.choices import Choices
+from ..files.progress import progress
+from ..files.rows import Rows
+from ..files.sending import VALUES, Sender, count_of
+from ..files.source import open_source
+from ..kafka.clients import Clients
+from ..kafka.cluster import Cluster
+from ..render import print_notes
+from ..settings.model import SketchSettings
+from ..settings.sources import load_settings
+from .options import Command, deployment_options, given
+
+_EXAMPLES = """\b
+Examples:
+  ksketch produce -b localhost:9092 -t stock-moves moves.csv
+  ksketch produce -b localhost:9092 -t payments payments.jsonl.gz \\
+      --key-field account.id --delta-field amount
+  cut -d' ' -f1 access.log | ksketch produce -b localhost:9092 -t hits --count --no-header -
+"""
+# librdkafka's default lets long keys take a gigabyte while a broker is slow.
+_QUEUE = {"queue.buffering.max.kbytes": "32768"}
+
+
+def file_options(command: Command) -> Command:
+    """How to read a file. Each is a field of `Choices`."""
+    column = "A column's name or number, or a dotted path in JSON Lines."
+    options = [
+        click.option("--key-field", metavar="NAME", help=f"{column}  [default: key]"),
+        click.option("--delta-field", metavar="NAME", help="The same.  [default: delta]"),
+        click.option("--count", is_flag=True, default=None, help="Count each row as +1."),
+        click.option("--no-header", is_flag=True, default=None, help="The first row is data."),
+        click.option(
+            "--delimiter",
+            metavar="CHARACTER",
+            callback=lambda _, __, text: "\t" if text in ("tab", r"\t") else text,
+            help="Where the file leaves it in doubt.",
+        ),
+        click.option(
+            "--decimal-mark", type=click.Choice([".", ","]), help="Decides what 1,500 is."
+        ),
+        click.option("--encoding", metavar="NAME", help="Like windows-1252.  [default: UTF-8]"),
+        click.option(
+            "--on-bad-record",
+            type=click.Choice(["fail", "skip"]),
+            help="What a bad row does.  [default: fail]",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+@click.command(epilog=_EXAMPLES)
+@deployment_options
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(list(VALUES)),
+    help="Of the records to write, as in `ksketch run`.  [default: text]",
+)
+@file_options
+@click.argument("file")
+def produce(file: str, config: Path | None, form: str | None, **flags: Any) -> None:
+    """Send the rows of a CSV or JSON Lines FILE to a topic. It may be gzipped, or - for a pipe.
+
+    A file is checked to its end before any row is sent. A pipe is sent as it is read.
+    """
+    flags = given(flags)
+    choices = Choices(**{f.name: flags.pop(f.name) for f in fields(Choices) if f.name in flags})
+    topic, properties, reader = _destination(config, flags)
+    if reader is not None:
+        form = _format_for(reader, form)
+        choices = replace(choices, key_type=reader.key_type, scale=reader.scale)
+    clients = Clients(_QUEUE | properties)
+    sender = Sender(clients.update_producer(), topic, form or "text")
+
+    with _accounting(sender), open_source(file) as source:
+        rows = Rows(source, choices)
+        print_notes([f"Reading {source.name} as {rows.description}."])
+        cluster = Cluster(clients)
+        cluster.connect(topic)
+        cluster.require([topic])
+        if source.size is not None:
+            with progress("Checking", rows):
+                deque(rows, maxlen=0)
+            rows = Rows(source, choices)
+        with _on_signals(sender.interrupt), progress("Sending", rows):
+            sender.send(rows)
+
+    print_notes(rows.notes)
+    needs = ["--format json"] * (form == "json") + [f"--scale {rows.scale}"] * (rows.scale > 0)
+    advice = f" Count them with `ksketch run {' '.join(needs)}`." if needs and not reader else ""
+    click.echo(f"Sent {count_of(sender.written)} to {topic}.{advice}")
+
+
+def _destination(
+    config: Path | None, flags: dict[str, Any]
+) -> tuple[str, dict[str, str], SketchSettings | None]:
+    """The topic, the client's properties, and the file's sketch that reads the topic, if any."""
+    topics = flags.pop("topics", ())
+    if config is not None:
+        try:
+            settings = load_settings(config, flags)
+        except SettingsError:
+            if not topics:
+                raise
+            # The file may name only the brokers. If more is wrong, this says so again.
+            settings = load_settings(config, flags | {"topics": topics})
+        topics = topics or settings.topics
+    if len(topics) != 1:
+        among = f", of {', '.join(topics)}" if topics else ""
+        raise SettingsError(f"give -t with the one topic to write to{among}")
+    if config is None:
+        settings = load_settings(None, flags | {"topics": topics})
+    readers = (each for each in settings.sketches.values() if config and topics[0] in each.topics)
+    return topics[0], dict(settings.properties), next(readers, None)
+
+
+def _format_for(reader: SketchSettings, form: str | None) -> str:
+    form = form or reader.format
+    if (
+        form not in VALUES
+        or reader.decoding != SketchSettings(topics=reader.topics, format=form).decoding
+    ):
+        wanted = ", ".join(f"{name} = {value}" for name, value in reader.decoding.items())
+        raise SettingsError(
+            f"the topic's sketch has {wanted}, so it would not count these records; "
+            "produce writes text, or json with the fields key and delta"
+        )
+    return form
+
+
+@contextmanager
+def _accounting(sender: Sender) -> Iterator[None]:
+    """Whatever stops the command, the message says what is in the topic."""
+
+    def stop() -> None:
+        raise KsketchError("interrupted")
+
+    try:
+        with _on_signals(stop):
+            yield
+    except SettingsError:
+        raise
+    except KsketchError as error:
+        raise KsketchError(f"{str(error).removesuffix('.')}. {sender.account()}.") from None
+
+
+@contextmanager
+def _on_signals(action: Callable[[], None]) -> Iterator[None]:
+    numbers = signal.SIGINT, signal.SIGTERM
+    before = [signal.signal(number, lambda *_: action()) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
