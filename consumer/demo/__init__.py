@@ -1,1 +1,1 @@
-"""`ksketch demo`: real flights through an embedded broker and a real worker."""
+"""`ksketch demo`: real flights, or a user's file, through an embedded broker and a real worker."""

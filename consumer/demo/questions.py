@@ -1,7 +1,7 @@
 """The demo's questions, each put over the control topic and set beside an exact count."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
 from ..client import Client
@@ -18,7 +18,7 @@ _SPANS = {
     "1 November to Christmas": ((11, 1), (12, 25)),
 }
 _TOP = 5
-_ACCURACY = {
+ACCURACY = {
     "distinct_keys": "keys, by the sketch",
     "audit_keys": "keys in the audit sample",
     "audit_mean_absolute_error": "their mean error, measured",
@@ -71,8 +71,14 @@ def show_top(client: Client, sent: Sequence[Flight]) -> None:
 def show_accuracy(client: Client, sent: Sequence[Flight]) -> None:
     infos = [client.info(sketch=sketch)["results"][0] for sketch in ("aircraft", "minutes")]
     rows = [["keys, exactly", len({f.tail for f in sent}), len({f.minute for f in sent})]]
-    rows += [[title, *(info[field] for info in infos)] for field, title in _ACCURACY.items()]
+    rows += [[title, *(info[field] for info in infos)] for field, title in ACCURACY.items()]
     print_table(["sketch".ljust(36), "aircraft".rjust(9), "minutes".rjust(9)], rows, indent=3)
+    print()
+
+
+def print_beside_exact(subject: str, rows: Iterable[Iterable[object]]) -> None:
+    header = [subject.ljust(25), *(name.rjust(9) for name in ("exact", "estimate", "low", "high"))]
+    print_table(header, rows, indent=3)
     print()
 
 
@@ -81,12 +87,7 @@ def _compare(subject: str, exact: dict[str, int], reply: Document) -> None:
         (name, total, result["estimate"], result["low"], result["high"])
         for (name, total), result in zip(exact.items(), reply["results"], strict=True)
     ]
-    print_table(
-        [subject.ljust(25), *(n.rjust(9) for n in ("exact", "estimate", "low", "high"))],
-        rows,
-        indent=3,
-    )
-    print()
+    print_beside_exact(subject, rows)
     for name, total, _, low, high in rows:
         # The data and the seed are fixed, so this cannot be bad luck on one run alone.
         if not low <= total <= high:
