@@ -2,7 +2,7 @@
 
 import signal
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from ..kafka.clients import Clients
 from ..kafka.cluster import Cluster
 from ..render import print_notes
 from ..settings.model import SketchSettings
-from ..settings.sources import load_settings
+from ..settings.sources import load_connection, load_settings
 from .options import Command, deployment_options, given
 
 _EXAMPLES = """\b
@@ -110,23 +110,24 @@ def _destination(
     config: Path | None, flags: dict[str, Any]
 ) -> tuple[str, dict[str, str], SketchSettings | None]:
     """The topic, the client's properties, and the file's sketch that reads the topic, if any."""
-    topics = flags.pop("topics", ())
+    topics: Sequence[str] = flags.pop("topics", ())
+    settings = None
     if config is not None:
         try:
             settings = load_settings(config, flags)
         except SettingsError:
+            # The file may name only the brokers. If more is wrong, it is found again below.
             if not topics:
                 raise
-            # The file may name only the brokers. If more is wrong, this says so again.
-            settings = load_settings(config, flags | {"topics": topics})
-        topics = topics or settings.topics
+    topics = topics or (settings.topics if settings else ())
     if len(topics) != 1:
         among = f", of {', '.join(topics)}" if topics else ""
         raise SettingsError(f"give -t with the one topic to write to{among}")
-    if config is None:
-        settings = load_settings(None, flags | {"topics": topics})
-    readers = (each for each in settings.sketches.values() if config and topics[0] in each.topics)
-    return topics[0], dict(settings.properties), next(readers, None)
+    (topic,) = topics
+    if settings is None:
+        return topic, load_connection(config, flags | {"topics": topics}).properties, None
+    readers = (sketch for sketch in settings.sketches.values() if topic in sketch.topics)
+    return topic, dict(settings.properties), next(readers, None)
 
 
 def _format_for(reader: SketchSettings, form: str | None) -> str:

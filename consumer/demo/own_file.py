@@ -51,7 +51,7 @@ def tour_of_file(path: str, choices: Choices, *, stay: bool) -> None:
         step(3, f"Send {count_of(checked.count)}")
         rows = Rows(source, choices)
         with progress("   Sending", rows):
-            info = _send(rows, Sender(stage.broker.producer, TOPIC), client)
+            info = send_in_portions(rows, Sender(stage.broker.producer, TOPIC), client)
         if (info["updates"], info["total"]) != (checked.count, checked.total):
             raise KsketchError(
                 f"the sketch holds {info['updates']} rows that add up to {info['total']}, and the "
@@ -104,7 +104,7 @@ def _config(choices: Choices, scale: int, exact: ExactCount) -> str:
     return "\n".join(["[sketch.default]", *lines])
 
 
-def _send(rows: Iterable[Row], sender: Sender, client: Client) -> Document:
+def send_in_portions(rows: Iterable[Row], sender: Sender, client: Client) -> Document:
     """Returns the sketch's `info`, once it has counted them all."""
     remaining = iter(rows)
 
