@@ -67,8 +67,8 @@ def tour_of_file(path: str, choices: Choices, *, stay: bool) -> None:
         print_table(["sketch".ljust(36), "default".rjust(9)], figures, indent=3)
         click.echo(
             f"\nThe sketch counted {count_of(checked.count)} exactly once, with a total of "
-            f"{Decimal(info['total']):,f}. {held} of the {shown} intervals above hold the exact "
-            f"value ({time.monotonic() - started:.0f} s)."
+            f"{Decimal(info['total']):,f}. Intervals above that hold the exact value: "
+            f"{held} of {shown} ({time.monotonic() - started:.0f} s)."
         )
         if stay:
             query = f"{program()} query -b {address} -t {TOPIC}"

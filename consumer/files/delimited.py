@@ -50,8 +50,9 @@ class Delimited:
             self._layout = layout._replace(width=max(layout.width, len(self._header)))
             header = f"a header on line {line_number}"
         delta = "1" if layout.delta is None else self._name(layout.delta)
+        cells = DELIMITERS.get(layout.delimiter, repr(layout.delimiter))
         self.description = (
-            f"CSV with {DELIMITERS.get(layout.delimiter, repr(layout.delimiter))} and {header}; "
+            f"CSV with {cells if layout.width > 1 else 'one column'} and {header}; "
             f"the key is {self._name(layout.key)} and the delta is {delta}"
         )
 

@@ -129,7 +129,8 @@ class Rows:
             remedy = "round it" if needed > MAX_SCALE else f"round it, or use --scale {needed}"
             raise BadRowError(f"{shown} has too many decimal places, as {limit}; {remedy}")
         if size * 10 ** (fixed or needed) > MAX_DELTA:
-            raise BadRowError(f"{shown} is over 2**56 of its smallest unit; round or divide it")
+            remedy = "lower the scale" if fixed else "round it, or count in larger units"
+            raise BadRowError(f"{shown} is over 2**56 of its smallest unit; {remedy}")
         scale, largest = max(self.scale, needed), max(self._largest, size)
         if largest * 10**scale > MAX_DELTA:
             raise DoubtError(
