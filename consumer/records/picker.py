@@ -43,10 +43,11 @@ class Picker:
 
     def first_blank(self, row: Described, record_key: object, *, nulls: bool) -> str | None:
         """A field that the settings name and the row lacks; with `nulls`, or that is null."""
-        named = [*((path, set[object]()) for path in self._paths.values()), *self._conditions]
-        for path, wanted in named:
+        named = [(path, nulls) for path in self._paths.values()]
+        named += [(path, nulls and _WORDS[None] not in wanted) for path, wanted in self._conditions]
+        for path, null_is_blank in named:
             value = _find(row, path, record_key)
-            if value is _ABSENT or (nulls and value is None and _WORDS[None] not in wanted):
+            if value is _ABSENT or (value is None and null_is_blank):
                 return ".".join(path)
         return None
 

@@ -19,6 +19,7 @@ class Archive:
     def __init__(self, shards: Iterable[Shard] = ()) -> None:
         self.entries: dict[ShardId, Shard] = {}
         self._counts: dict[tuple[str, str], int] = {}  # partitions, by sketch and topic
+        self._expected = 0  # their sum
         self._samples: dict[str, Shard] = {}
         for shard in shards:
             self.add(shard)
@@ -44,8 +45,10 @@ class Archive:
 
     def expect(self, sketch: str, topic: str, partitions: int) -> None:
         """Without this, only a hole below a topic's highest partition is known to be missing."""
-        self._counts[sketch, topic] = max(partitions, self._counts.get((sketch, topic), 0))
-        if sum(self._counts.values()) > MAX_PARTITIONS:
+        known = self._counts.get((sketch, topic), 0)
+        self._counts[sketch, topic] = max(partitions, known)
+        self._expected += max(partitions - known, 0)
+        if self._expected > MAX_PARTITIONS:
             raise SnapshotError(f"there are over {MAX_PARTITIONS} partitions, which is the limit")
 
     def add(self, shard: Shard) -> None:

@@ -119,14 +119,16 @@ def test_an_emitter_reports_the_updates_that_kafka_refused(deployment):
 
 def test_a_worker_waits_out_a_registry_that_is_down(deployment):
     fields = [{"name": "key", "type": "string"}, {"name": "delta", "type": "long"}]
-    registry, producer = deployment.enter_context(SchemaRegistry()), deployment.producer()
+    registry = deployment.enter_context(SchemaRegistry(user_info="ksketch:hunter2"))
+    producer, login = deployment.producer(), ["-X", "basic.auth.user.info=ksketch:hunter2"]
     write = registry.avro({"type": "record", "name": "Move", "fields": fields})
     for delta in range(1000):
         producer.produce(deployment.topic, write({"key": "k", "delta": delta}))
     assert producer.flush(30) == 0
     registry.stop()
-    worker = deployment.start("--format", "avro", "--schema-registry", registry.url)
+    worker = deployment.start("--format", "avro", "--schema-registry", registry.url, *login)
     worker.wait_for("waits, and will be read again")
     registry.start()
     reply = deployment.client().point(["k"], fresh=True, timeout_seconds=60)
     assert (reply["results"][0]["estimate"], reply["rejected"]) == (999 * 1000 // 2, 0)
+    assert "hunter2" not in worker.log
