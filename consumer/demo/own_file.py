@@ -70,6 +70,11 @@ def tour_of_file(path: str, choices: Choices, *, stay: bool) -> None:
             f"{Decimal(info['total']):,f}. Intervals above that hold the exact value: "
             f"{held} of {shown} ({time.monotonic() - started:.0f} s)."
         )
+        if held < shown:
+            click.echo(
+                "Where no key stands out, a top list holds the keys that noise pushed furthest, so "
+                "its intervals miss more often than those of the audit sample."
+            )
         if stay:
             query = f"{program()} query -b {address} -t {TOPIC}"
             metrics = f"curl -s {worker.metrics_url} | grep ^ksketch_error_bound"

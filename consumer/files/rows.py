@@ -1,6 +1,7 @@
 """One pass over a file, as rows that a worker will count. Memory does not grow with the file."""
 
 import re
+import unicodedata
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain
@@ -43,6 +44,7 @@ class Rows:
         self.scale = choices.scale or 0  # the least at which a worker counts every row
         self._largest: Number = 0
         self._reports: list[str] = []
+        self._decomposed: str | None = None  # the first key that is not in Unicode's form NFC
 
     def __iter__(self) -> Iterator[Row]:
         for line, key, delta in self._with_numbers():
@@ -65,9 +67,16 @@ class Rows:
 
     @property
     def notes(self) -> list[str]:
-        """What was left out."""
-        summary = f"Warning: bad rows skipped: {self.skipped:,}."
-        return [*(f"Skipped {each}" for each in self._reports), summary] if self.skipped else []
+        """What was left out, and what may not count as the user expects."""
+        notes = [f"Skipped {each}" for each in self._reports]
+        if self.skipped:
+            notes.append(f"Warning: bad rows skipped: {self.skipped:,}.")
+        if self._decomposed is not None:
+            notes.append(
+                f"Warning: the key {excerpt(self._decomposed)} is not in Unicode's form NFC, so "
+                "the same letters typed in a question may be another key; normalize the file."
+            )
+        return notes
 
     def _with_numbers(self) -> Iterator[tuple[int, str, Number]]:
         cells: Iterator[_Cells] = self._table.cells(self._reject)
@@ -116,6 +125,9 @@ class Rows:
             raise DoubtError(f"the key {shown} is not {encoding}; {NOT_UTF8}") from None
         if len(key) > MAX_KEY_BYTES:
             raise BadRowError(f"the key has over {MAX_KEY_BYTES:,} bytes; check --key-field")
+        # It is not changed, because the topic's other producers may spell it as the file does.
+        if self._decomposed is None and not unicodedata.is_normalized("NFC", text):
+            self._decomposed = text
         return key
 
     def _fit(self, delta: Number) -> None:

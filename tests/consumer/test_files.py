@@ -1,32 +1,23 @@
 """Files as people save them give the clean file's rows, or a message that names the cause."""
 
 import codecs
-import csv
 import gzip
 import io
 import itertools
 import json
-import random
 import tracemalloc
 import zipfile
 from decimal import Decimal
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from ksketch.errors import KsketchError, SettingsError
+from ksketch.errors import SettingsError
 from ksketch.files.choices import Choices
 from ksketch.files.errors import FileError
 from ksketch.files.rows import LOOKAHEAD_ROWS, MAX_KEY_BYTES, Rows
 from ksketch.files.sending import VALUES
 from ksketch.files.source import MAX_ROW_CHARACTERS, Source
-from sketch_core.integers import to_int64
-
-CLEAN = "key,delta\nCafé,5\nsku-7,-1234.5\nCafé,1500\n"
-ROWS = [("Café", 5), ("sku-7", Decimal("-1234.5")), ("Café", 1500)]
-BODY = CLEAN.partition("\n")[2]
-LINES = "".join(f'{{"key": "{key}", "delta": {delta}}}\n' for key, delta in ROWS)
+from tests.support.saved_files import CLEAN, LINES, ROWS, SAVED, read, rows_of
 
 
 class Trickle(io.BytesIO):
@@ -34,15 +25,6 @@ class Trickle(io.BytesIO):
 
     def read1(self, _=-1):
         return self.read(1)
-
-
-def rows_of(content, kind=io.BytesIO, **choices):
-    data = content.encode() if isinstance(content, str) else content
-    return Rows(Source("f", kind(data), None), Choices(**choices))
-
-
-def read(content, **choices):
-    return [(key.decode(), delta) for _, key, delta in rows_of(content, **choices)]
 
 
 def refusal(content, error=FileError, **choices):
@@ -60,37 +42,6 @@ def workbook():
     with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
         archive.writestr(zipfile.ZipInfo("xl/workbook.xml"), "<workbook/>")
     return data.getvalue()
-
-
-SAVED = {
-    "CRLF": CLEAN.replace("\n", "\r\n"),
-    "CR": CLEAN.replace("\n", "\r"),
-    "no last line break": CLEAN.rstrip(),
-    "tabs": CLEAN.replace(",", "\t"),
-    "pipes": CLEAN.replace(",", "|"),
-    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "German thousands": "Key;Delta\nCafé;5\nsku-7;-1.234,50\nCafé;1.500\n",
-    "English thousands": 'key,delta\nCafé,5.00\nsku-7,"-1,234.50"\nCafé,"1,500"\n',
-    "sep line": "sep=:\n" + CLEAN.replace(",", ":"),
-    "header case": " KEY , Delta\n" + BODY,
-    "blank rows": "\n \n" + CLEAN.replace("\n", "\n,\n\n"),
-    "title": "Stock, January\nprinted; today\n\n" + CLEAN,
-    "title and other names": "Stock,\n,\nsku,qty\n" + BODY,
-    "remark and other names": "# stock\nsku,qty\n" + BODY,
-    "no header": BODY,
-    "delta first": "qty,sku\n5,Café\n-1234.5,sku-7\n1500,Café\n",
-    "one known name": "n,key\n5,Café\n-1234.5,sku-7\n1500,Café\n",
-    "an empty first column": "".join(f",{line}\n" for line in ["sku,qty", *BODY.split()]),
-    "a comma after each row": "sku,qty\n" + BODY.replace("\n", ",\n"),
-    "spaces": 'key,delta\n Café\0 , 5\n "sku-7" , "-1234.5" \nCafé\u00a0,1500\n',
-    "a name on two lines": 'key,delta,"a\nnote",b\n' + BODY.replace("\n", ',"x\ny",z\n'),
-    "joined files": "key,delta\nCafé,5\n\ufeffkey,delta\nsku-7,-1234.5\nCafé,1500\n",
-    "JSON Lines": LINES,
-    "JSON Lines, spaced": "\n" + LINES.replace("\n", "\r\n\r\n"),
-    "JSON Lines, in capitals": LINES.replace("key", "Key").replace("delta", "DELTA"),
-    "JSON Lines, two fields": LINES.replace("key", "sku").replace("delta", "qty"),
-    "JSON Lines, quoted": LINES.replace('a": ', 'a": "').replace("}", '"}'),
-}
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -293,71 +244,7 @@ def test_memory_does_not_grow_with_the_file():
         tracemalloc.stop()
 
 
-KEYS = st.text(st.sampled_from("ab7 ,;|\t\"'\r\né\x1b{["), min_size=1).filter(
-    lambda k: k == k.strip()
-)
-
-
-@given(
-    st.lists(st.tuples(KEYS, st.decimals(-(10**9), 10**9, places=2))),
-    st.sampled_from(",;|\t"),
-    st.sampled_from(".,"),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
-)
-def test_what_the_csv_module_writes_is_read_back(pairs, delimiter, mark, encoding):
-    written = [
-        (key, f"{delta:,}".translate({44: 90 - ord(mark), 46: mark})) for key, delta in pairs
-    ]
-    csv.writer(text := io.StringIO(), delimiter=delimiter).writerows([("key", "delta"), *written])
-    assert read(text.getvalue().encode(encoding)) == pairs
-
-
-def gives_a_clean_error_or_countable_rows(data, choices):
-    try:
-        found = list(rows := rows_of(data, **choices))
-    except KsketchError:
-        return False
-    for _, key, delta in found:
-        assert to_int64(VALUES["text"](key, delta), rows.scale) == delta * 10**rows.scale
-        record = json.loads(VALUES["json"](key, delta), parse_float=Decimal)
-        assert record == {"key": key.decode(), "delta": delta}
-    return True
-
-
-CHOICES = [
-    {},
-    {"on_bad_record": "skip"},
-    {"on_bad_record": "skip", "count": True, "no_header": True},
-    {"key_field": "2", "delta_field": "1", "decimal_mark": ","},
-    {"key_field": "key", "delta_field": "3", "key_type": "int", "scale": 1},
-    {"delimiter": " ", "encoding": "shift_jis", "key_type": "ipv4"},
-    {"encoding": "utf-16"},
-]
-
-
-@settings(max_examples=300)
-@given(
-    st.sampled_from([b"", b"\x1f\x8b", b"\xff\xfe", b"key,delta\n", b'{"']),
-    st.binary(),
-    st.sampled_from(CHOICES),
-)
-def test_arbitrary_bytes_give_a_clean_error_or_rows(start, rest, choices):
-    gives_a_clean_error_or_countable_rows(start + rest, choices)
-
-
-def damaged(chance):
-    pieces = [*(bytes([byte]) for byte in b'\0\r\n\t ",;|.-(){}[]\\e09#\xff'), b"sep=", b"\\ud800"]
-    data = bytearray(chance.choice(list(SAVED.values())).encode())
-    for _ in range(chance.randrange(1, 6)):
-        place = chance.randrange(len(data) + 1)
-        data[place : place + chance.choice([0, 0, 1, 9])] = chance.choice(pieces)
-    return bytes(data)
-
-
-def test_damaged_files_give_a_clean_error_or_rows():
-    chance = random.Random(0)
-    outcomes = {
-        gives_a_clean_error_or_countable_rows(damaged(chance), chance.choice(CHOICES))
-        for _ in range(3000)
-    }
-    assert outcomes == {True, False}
+def test_a_key_with_separate_accents_is_kept_and_warned_of():
+    rows = rows_of("Cafe\u0301,1\n")
+    assert [key for _, key, _ in rows] == [b"Cafe\xcc\x81"]
+    assert "NFC" in rows.notes[0]
