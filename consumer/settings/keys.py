@@ -24,7 +24,7 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "where": (tuple[str, ...], 'a list of conditions, like ["status=paid"]'),
     "key_format": _TEXT,
     "on_bad_record": _TEXT,
-    "from": (str | int, 'text in quotes, like "end" or "2026-01-31T09:00:00Z"'),
+    "from": (Any, '"beginning", "end" or a time'),  # TOML has dates and times of its own
     "key_type": _TEXT,
     "scale": _WHOLE,
     "epsilon": _NUMBER,
@@ -49,6 +49,7 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "kafka": _TABLE,
     "sketch": _TABLE,
 }
+_MAY_HOLD_SECRETS = {"kafka", "bootstrap_server", "schema_registry"}
 
 
 def typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -> dict[str, Any]:
@@ -60,6 +61,6 @@ def typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -
         try:
             checked[key] = msgspec.convert(value, kind)
         except msgspec.ValidationError:
-            found = "" if key == "kafka" else f", not {excerpt(value)}"
+            found = "" if key in _MAY_HOLD_SECRETS else f", not {excerpt(value)}"
             raise SettingsError(f"{place}: {key} must be {description}{found}") from None
     return checked
