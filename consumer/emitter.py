@@ -1,6 +1,7 @@
 """Writes `packed` records: many updates in each, so that Kafka's cost a record hardly counts."""
 
 import atexit
+import os
 import threading
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -46,7 +47,7 @@ class Emitter:
         cluster.connect(topic)
         cluster.require([topic])
         self._topic, self._producer, self._packer = topic, clients.update_producer(), Packer(scale)
-        self._lock, self._closed = threading.RLock(), threading.Event()
+        self._own_lock, self._closed, self._pid = threading.RLock(), threading.Event(), os.getpid()
         self._unconfirmed, self._cause = 0, ""
         name = "ksketch-emitter"
         threading.Thread(target=self._linger, args=[linger_seconds], name=name, daemon=True).start()
@@ -73,6 +74,8 @@ class Emitter:
             self._raise_failure()
 
     def close(self) -> None:
+        if os.getpid() != self._pid:
+            return  # a forked child has the exit hook, and what is unsent is its parent's
         with self._lock:
             self._closed.set()
             atexit.unregister(self.close)
@@ -83,6 +86,12 @@ class Emitter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    @property
+    def _lock(self) -> "threading.RLock":
+        if os.getpid() != self._pid:
+            raise ClusterError("an emitter does not survive a fork; make one in each process")
+        return self._own_lock
 
     def _check(self) -> None:
         if self._closed.is_set():
@@ -99,7 +108,7 @@ class Emitter:
 
     def _linger(self, seconds: float) -> None:
         while not self._closed.wait(seconds):
-            with self._lock:
+            with self._own_lock:
                 self._send(self._packer.drain())
                 self._producer.poll(0)
 

@@ -1,6 +1,9 @@
 """A record, as a user's own decoding function gets it."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+Header: TypeAlias = tuple[str, bytes | None]
 
 
 class Record(NamedTuple):
@@ -11,5 +14,5 @@ class Record(NamedTuple):
     offset: int
     key: bytes | None
     value: bytes
-    headers: tuple[tuple[str, bytes | None], ...] = ()
+    headers: Sequence[Header] = ()
     timestamp: int | None = None  # epoch milliseconds

@@ -28,6 +28,7 @@ from .kafka.topics import (
 )
 from .kafka.watch import Watch
 from .logs import log
+from .patience import within
 from .settings.model import Settings
 from .state.ages import Ages
 from .state.backup import restore_backup
@@ -124,9 +125,7 @@ class Service:
                 thread.join()
             self._store_closer.close()
 
-        leaving = threading.Thread(target=leave, daemon=True)
-        leaving.start()
-        leaving.join(_CLOSE_SECONDS)
+        within(_CLOSE_SECONDS, leave)
 
     def _spawn(self, name: str, work: Callable[[threading.Event], None]) -> None:
         def run() -> None:

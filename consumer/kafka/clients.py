@@ -1,10 +1,8 @@
 """Builds Kafka clients from our tuning, the user's properties, and those that must not change."""
 
 import logging
-import threading
 from collections import deque
 from collections.abc import Callable, Container, Mapping
-from contextlib import suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -12,6 +10,7 @@ from confluent_kafka.admin import AdminClient
 
 from ..errors import ClusterError, SettingsError
 from ..logs import Throttle, log
+from ..patience import within
 from ..settings.reserved import FIXED, canonical, check_reserved
 from ..settings.secrecy import Censor, check_addresses
 from .diagnosis import Cause, Failure, build_remedy, diagnose, login_refusal
@@ -175,6 +174,8 @@ class Clients:
     ) -> Client:
         given = {name: value for name, value in self._properties.items() if name not in without}
         config = {**_DEFAULTS, **tuning, **given, **fixed}
+        if "reconnect.backoff.ms" in given and "reconnect.backoff.max.ms" not in given:
+            del config["reconnect.backoff.max.ms"]  # ours might be below the user's first pause
         try:
             return kind(config | {"error_cb": self.note, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:
@@ -205,11 +206,4 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
 
 def retire(consumer: Consumer, seconds: float = 0) -> None:
     """Close a consumer that may be stuck, and wait for that no longer than `seconds`."""
-
-    def close() -> None:
-        with suppress(KafkaException):
-            consumer.close()
-
-    closing = threading.Thread(target=close, daemon=True)
-    closing.start()
-    closing.join(seconds)
+    within(seconds, consumer.close)

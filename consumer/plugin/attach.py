@@ -43,7 +43,14 @@ def attach(
     _check_arguments(consumer, config, registry, updates=updates, on_error=on_error)
     flags = _flags(settings)
     flags["kafka"] = connection_properties(config) | flags.get("kafka", {})
+    if file is None and "topics" not in flags:
+        raise SettingsError('say what to count, with topics=["..."] or file=...')
     if updates is not None:
+        if "name" not in flags:
+            raise SettingsError(
+                'with updates=, also give name="...": a snapshot cannot tell one function from '
+                "another, so two programs on a topic would mix their counts"
+            )
         flags["updates"] = updates
     loaded = load_settings(None if file is None else Path(file), flags)
     if config.get("group.id") in {loaded.names.name, loaded.names.control}:

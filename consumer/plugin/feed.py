@@ -6,15 +6,17 @@ be harmless or not. In all of those cases the plugin's reader fetches the partit
 rests again once the host is level with it. So the host affects the traffic, and never a count.
 """
 
+import time
 from dataclasses import dataclass
 
-from ..kafka.reader import Reader
+from ..kafka.reader import BATCH, Reader
+from ..records.headers import BorrowedError
 from ..records.runs import Partition, Run
 from ..state.source import Source
 
 PATIENCE_SECONDS = 1.0  # how long the host may take to bring records that are known to be there
 CALM_SECONDS = 5.0  # how long the reader stays, because one hole is seldom the last
-_LONGEST_RUN = 2000  # the engine's lock is held while a run is added
+TAKE_SECONDS = 1.0  # a slow decoder must not keep the thread from its other work, or from closing
 
 
 @dataclass
@@ -32,9 +34,12 @@ class Feed:
 
     def take(self, runs: list[Run], now: float) -> None:
         """Records that the host has been given."""
+        deadline = time.monotonic() + TAKE_SECONDS
         for run in runs:
             if run.partition in self._reader.positions:
-                self._take(run, self._track(run.partition, now), now)
+                track = self._track(run.partition, now)
+                if not self._take(run, track, deadline):
+                    self._wake(run.partition, track, now)
 
     def steer(self, now: float, *, hurried: bool) -> None:
         """`hurried` says that someone waits for an answer, who may be the host itself."""
@@ -51,21 +56,27 @@ class Feed:
                 end = ends.get(partition, position)
                 self._wake_if_late(partition, track, end, now, 0 if hurried else PATIENCE_SECONDS)
 
-    def _take(self, run: Run, track: _Track, now: float) -> None:
+    def _take(self, run: Run, track: _Track, deadline: float) -> bool:
+        """False if the partition must be fetched."""
         reader, partition = self._reader, run.partition
         went_back = run.offsets[0] < track.host_offset  # a seek, or a truncated log
         track.host_offset = run.offsets[-1] + 1
         if partition in reader.waiting:
-            return
+            return True
         position = reader.positions[partition]
         run = run.since(position)
         whole = not run.offsets or track.host_offset - position == len(run.offsets)
         if went_back or not whole:
-            self._wake(partition, track, now)
-            return
-        for start in range(0, len(run.offsets), _LONGEST_RUN):
-            if partition not in reader.waiting:
-                reader.fold(run.part(start, start + _LONGEST_RUN))
+            return False
+        try:
+            for start in range(0, len(run.offsets), BATCH):
+                if time.monotonic() > deadline:
+                    return False
+                if partition not in reader.waiting:
+                    reader.fold(run.part(start, start + BATCH))
+        except BorrowedError:
+            return False
+        return True
 
     def _rest_if_level(
         self, partition: Partition, track: _Track, position: int, now: float

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 
+from ..logs import log
 from ..records.runs import Partition
 from .runner import Runner, Sketches
 
@@ -75,6 +76,9 @@ class AttachedConsumer:
         self._consumer.subscribe(
             topics, heard(on_assign, gained=True), heard(on_revoke, gained=False), **lost
         )
+        unheard = sorted(self._tap.topics.difference(topics))
+        if unheard and not any(topic.startswith("^") for topic in topics):
+            log.warning("%s will not be counted here; subscribe to it too", ", ".join(unheard))
 
     def close(self) -> None:
         """Close the consumer, and take a last checkpoint."""

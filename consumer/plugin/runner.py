@@ -4,6 +4,7 @@ A failure here stops the sketches and never the host.
 """
 
 import atexit
+import os
 import threading
 import time
 from contextlib import ExitStack, suppress
@@ -17,6 +18,7 @@ from ..errors import KsketchError, QueryError, StateError
 from ..health import Health
 from ..kafka.clients import Clients
 from ..logs import log
+from ..patience import within
 from ..questions import Questions
 from ..service import Service
 from ..settings.model import Settings
@@ -25,6 +27,7 @@ from .metrics import export
 from .tap import Tap
 
 _STEER_SECONDS = 0.05
+_GRACE_SECONDS = 0.5  # lets the responder's own reply to a timeout, which gives the cause, arrive
 
 
 class Runner:
@@ -36,6 +39,7 @@ class Runner:
         self.tap = Tap(frozenset(settings.topics))
         self.failure: Exception | None = None
         self._name, self._health = settings.names.name, Health()
+        self._pid = os.getpid()
         self._closing, self._askers = threading.Event(), set[object]()
         clients, own = Clients(settings.properties), CollectorRegistry()
         with ExitStack() as stack:
@@ -62,12 +66,16 @@ class Runner:
             self._askers.remove(asker)
 
     def close(self) -> None:
+        if os.getpid() != self._pid:
+            return  # a forked child has the exit hook, and none of the threads
         self._closing.set()
         atexit.unregister(self.close)
         self._thread.join()
         self._exports.close()
 
     def _check(self) -> None:
+        if os.getpid() != self._pid:
+            raise QueryError("unavailable", "this is a forked child; ask with ksketch.Client")
         if self.failure is not None:
             raise QueryError("unavailable", f"the sketches have stopped: {self.failure}")
         if self._closing.is_set():
@@ -76,14 +84,14 @@ class Runner:
     def _run(self) -> None:
         try:
             self._count()
-        except Exception as error:  # noqa: BLE001 - the host goes on, and can ask for it
-            self.failure = error
+        except BaseException as error:  # noqa: BLE001 - the host goes on, and can ask for it
+            ended = KsketchError(f"a decoding function raised {error!r}")  # as sys.exit does
+            self.failure = error if isinstance(error, Exception) else ended
             trace = not isinstance(error, KsketchError)
-            log.error("%s has stopped counting: %s", self._name, error, exc_info=trace)
+            log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=trace)
         self._health.stop("stopping" if self.failure is None else "stopped by a failure")
         with suppress(StateError):  # the checkpointer logs it, and the next start reads on
             self._service.stop()
-        with suppress(KsketchError):
             self._service.member.follow(self._committer, frozenset())
         self._service.close(self._committer)
 
@@ -118,4 +126,7 @@ class Sketches(Questions):
         return self._runner.failure
 
     def _exchange(self, key: bytes, payload: bytes, timeout: float) -> wire.Document:
-        return wire.decode_reply(self._runner.ask(payload))
+        reply = within(timeout + _GRACE_SECONDS, lambda: self._runner.ask(payload))
+        if not reply.done():
+            raise QueryError("timeout", f"no answer in {timeout:g} s; check the brokers")
+        return wire.decode_reply(reply.result())

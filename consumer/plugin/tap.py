@@ -52,8 +52,8 @@ class Tap:
             if (open_run := latest.get(run.partition)) and open_run.offsets[-1] < run.offsets[0]:
                 open_run.extend(run)
             else:
-                runs.append(run)
-                latest[run.partition] = run
+                runs.append(run._replace(borrowed=True))
+                latest[run.partition] = runs[-1]
         return runs
 
 

@@ -16,6 +16,7 @@ class Described(NamedTuple):
 
     value: Any
     schema: object = None
+    envelope: object = None
 
     def field(self, name: str) -> "Described":
         fields = self.schema.get("fields") if isinstance(self.schema, dict) else None
@@ -26,7 +27,7 @@ class Described(NamedTuple):
 
 def unwrap(document: object) -> Described:
     if isinstance(document, dict) and document.keys() == ENVELOPE:
-        return Described(document["payload"], document["schema"])
+        return Described(document["payload"], document["schema"], document)
     return Described(document)
 
 

@@ -1,9 +1,7 @@
 """Formats that are someone else's function: a host's own, or another package's entry point."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any
-
-from confluent_kafka import TIMESTAMP_NOT_AVAILABLE
 
 from sketch_core.integers import excerpt
 
@@ -12,6 +10,7 @@ from ..record import Record
 from ..settings.decoding import installed_formats
 from ..settings.model import SketchSettings
 from .fields import FILTERED, Fault, Fields, Update, one_by_one
+from .headers import BorrowedError, Withheld, record_at
 from .picker import Picker
 from .runs import Run
 
@@ -47,29 +46,20 @@ class FunctionFormat:
             record = record_at(run, index)
             try:
                 found = self._function(record)
+                if isinstance(found, Counter):
+                    return _pairs(found.items())
                 if not (found is None or isinstance(found, dict)):
                     return _pairs(found)  # a generator runs only now
             except NotYetError:
                 raise
             except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
                 return Fault("function_failed", f"the function failed on it: {_cause(error)}")
+            finally:
+                if isinstance(record.headers, Withheld) and record.headers.used:
+                    raise BorrowedError  # even if the function has caught its own
             return FILTERED if found is None else self._picker.updates(found, picked_keys[index])
 
         return one_by_one(run, read, minus=self._minus)
-
-
-def record_at(run: Run, index: int) -> Record:
-    message: Any = run.messages[index]
-    key: Any = run.keys[index]
-    kind, milliseconds = message.timestamp()
-    return Record(
-        *run.partition,
-        run.offsets[index],
-        key,
-        run.values[index],
-        tuple(message.headers() or ()),
-        None if kind == TIMESTAMP_NOT_AVAILABLE else milliseconds,
-    )
 
 
 def _pairs(found: object) -> list[Update]:

@@ -20,18 +20,19 @@ from ..settings.decoding import RECORD_KEY
 from ..settings.model import SketchSettings
 from .bare import SIZES
 from .connect import Described, decoded, unwrap
-from .decode import Decoder
+from .decode import Decoded, Decoder
 from .documents import has_header, read_json, read_msgpack
 from .runs import Run
 
 _MAX_BYTES = 1 << 20
+_SAMPLE = 20  # records, by which the scale is judged
 _MAX_FIELDS, _MAX_DEPTH = 12, 4
 _Flags = dict[str, Any]  # under the settings' names
 
 
 def guess(run: Run, settings: SketchSettings) -> str:
     """About the run's first record, which is not a tombstone."""
-    run = run.part(0, 1)
+    run = run.part(0, _SAMPLE)
     key, value = run.keys[0], run.values[0]
     if len(value) > _MAX_BYTES:
         return f"the first has {len(value)} bytes"
@@ -48,11 +49,12 @@ def _look(key: object, value: bytes, settings: SketchSettings) -> tuple[str, lis
             row = unwrap(read(value))
             if isinstance(row.value, dict) and row.value:
                 return _look_into(row, name, key, settings)
-    if has_header(value) and len(value) != SIZES["int64"]:
-        schema = int.from_bytes(value[1:HEADER_BYTES])
+    if has_header(value) and (schema := int.from_bytes(value[1:HEADER_BYTES])):
         return (
             f"the first has Schema Registry's header, for schema {schema}, and so needs "
             "--schema-registry URL with --format avro, protobuf or debezium"
+            + ", unless it is a number for --format int64"
+            * (len(value) == SIZES["int64"])
         ), []
     shown = "no key" if key is None else f"the key {excerpt(key)}"
     text = value.decode(errors="replace").strip()
@@ -92,7 +94,7 @@ def _look_into(
 def _leaves(row: Described, depth: int) -> Iterator[tuple[str, object]]:
     for name in (name for name in row.value if isinstance(name, str)):
         field = row.field(name)
-        value = decoded(*field)
+        value = decoded(field.value, field.schema)
         if isinstance(value, dict) and depth:
             yield from ((f"{name}.{path}", leaf) for path, leaf in _leaves(field, depth - 1))
         elif not isinstance(value, dict | list | None):
@@ -107,6 +109,10 @@ def _is_amount(path: str, value: object) -> bool:
     return isinstance(value, int | float | Decimal | bytes) and not isinstance(value, bool)
 
 
+def _too_precise(found: Decoded) -> bool:
+    return any(fault.reason == "too_precise" for fault in found.faults.values())
+
+
 def _fitted(run: Run, flags: _Flags, settings: SketchSettings) -> _Flags | None:
     """These flags, with the scale and the kind of key that the record needs."""
     base = SketchSettings(topics=settings.topics, epsilon=0.5, candidates=0, audit_size=0)
@@ -116,11 +122,12 @@ def _fitted(run: Run, flags: _Flags, settings: SketchSettings) -> _Flags | None:
         for scale in range(MAX_SCALE + 1):
             tried: _Flags = flags | keying | ({"scale": scale} if scale else {})
             try:
-                found = Decoder(replace(base, **tried)).decode(run)
+                decoder = Decoder(replace(base, **tried))
             except SettingsError:
                 break
-            if len(found.codes):
-                return tried
-            if [fault.reason for fault in found.faults.values()] != ["too_precise"]:
+            first = decoder.decode(run.part(0, 1))
+            if not (len(first.codes) or _too_precise(first)):
                 break
+            if len(first.codes) and not _too_precise(decoder.decode(run)):
+                return tried
     return None

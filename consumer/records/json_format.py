@@ -14,6 +14,7 @@ from .picker import Picker, fractional_key
 from .runs import Run
 
 _UNREADABLE = (msgspec.DecodeError, ValueError, TypeError)
+_ENVELOPE_MARK = b'"schema"'
 
 
 class JsonFormat:
@@ -30,6 +31,8 @@ class JsonFormat:
         self._text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
         fields = {flag: path for flag, path in settings.fields.items() if path != RECORD_KEY}
         schema, attributes = _schema([path.split(".") for path in fields.values()])
+        # These fields are found in an envelope too, where its schema or a null payload matters.
+        self._wary = not fields or any(path.split(".")[0] == "payload" for path in fields.values())
         self._decode = json_decoder(schema).decode
         self._getters = {flag: attrgetter(attributes[path]) for flag, path in fields.items()}
 
@@ -46,6 +49,8 @@ class JsonFormat:
                 return None
             if longest > MAX_NESTING and any(map(is_too_deep, values)):
                 return None
+            if self._wary and any(_ENVELOPE_MARK in value for value in values):
+                return None
             documents = list(map(self._decode, values))
             found = {flag: list(map(get, documents)) for flag, get in self._getters.items()}
             kinds = {flag: set(map(type, column)) for flag, column in found.items()}
@@ -59,7 +64,7 @@ class JsonFormat:
         return None
 
     def _one(self, record_key: object, value: bytes) -> list[Update] | Fault:
-        if not self._filters:
+        if not (self._filters or (self._wary and _ENVELOPE_MARK in value)):
             with suppress(*_UNREADABLE):
                 document = self._decode(json_text(value))
                 found = {flag: get(document) for flag, get in self._getters.items()}

@@ -2,7 +2,6 @@
 
 from decimal import Decimal, InvalidOperation
 from itertools import islice
-from typing import Any
 
 from sketch_core.integers import MAX_NUMBER_LENGTH, excerpt
 
@@ -26,11 +25,9 @@ class Picker:
             (path.split("."), {*values, *map(_number, values)} - {None})
             for path, values in settings.conditions.items()
         ]
-        # A path that begins at the envelope's own fields is taken at its word.
-        self._unwraps = not ENVELOPE.intersection(path[0] for path in self._paths.values())
 
     def updates(self, document: object, record_key: object) -> list[Update] | Fault:
-        row = unwrap(document) if self._unwraps else Described(document)
+        row = unwrap(document)
         if row.value is None and document is not None:
             return TOMBSTONE  # as Connect's JSON converter may write one
         return [self.pick(row, record_key)] if self.passes(row, record_key) else FILTERED
@@ -83,7 +80,7 @@ class Picker:
     def _field(self, row: Described, flag: str, record_key: object) -> object:
         value = _find(row, self._paths[flag], record_key)
         if value is _ABSENT:
-            raise _missing(row.value, self._paths[flag], flag)
+            raise _missing(row, self._paths[flag], flag)
         return value
 
 
@@ -96,6 +93,7 @@ def fractional_key(key: object) -> BadRecordError:
 def _find(row: Described, path: list[str], record_key: object) -> object:
     if path[0] == RECORD_KEY and len(path) == 1:
         return record_key
+    row, path = _rooted(row, path)
     value = row.value
     for step in path:
         if not isinstance(value, dict) or step not in value:
@@ -108,9 +106,17 @@ def _find(row: Described, path: list[str], record_key: object) -> object:
     return decoded(value, None) if isinstance(value, dict) else value
 
 
-def _missing(document: Any, path: list[str], flag: str) -> BadRecordError:
-    part, place = document, "the value"
-    for step in path:
+def _rooted(row: Described, path: list[str]) -> tuple[Described, list[str]]:
+    """A path that begins at one of the envelope's own fields is taken at its word."""
+    if row.envelope is None or path[0] not in ENVELOPE:
+        return row, path
+    return (row, path[1:]) if path[0] == "payload" else (Described(row.envelope), path)
+
+
+def _missing(row: Described, path: list[str], flag: str) -> BadRecordError:
+    row, steps = _rooted(row, path)
+    part, place = row.value, "the value"
+    for step in steps:
         if not isinstance(part, dict) or step not in part:
             break
         part, place = part[step], repr(step)

@@ -28,12 +28,12 @@ class Run(NamedTuple):
     keys: list[object]
     values: list[Any]
     messages: list[Message]  # for the little that needs headers or timestamps
+    borrowed: bool = False  # a host holds the messages too
 
     def part(self, start: int, stop: int | None = None) -> "Run":
         cut = slice(start, stop)
-        return Run(
-            self.partition, self.offsets[cut], self.keys[cut], self.values[cut], self.messages[cut]
-        )
+        columns = self.offsets[cut], self.keys[cut], self.values[cut], self.messages[cut]
+        return Run(self.partition, *columns, self.borrowed)
 
     def extend(self, later: "Run") -> None:
         self.offsets.extend(later.offsets)

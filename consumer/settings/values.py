@@ -42,7 +42,9 @@ def parse_duration(what: str, text: str) -> float:
 
 
 def parse_start(given: str | int | date) -> Start:
-    """A time with no offset is in UTC, so that workers in every zone agree."""
+    """Text with no offset is in UTC, so that workers in every zone agree."""
+    if isinstance(given, datetime) and given.tzinfo is None:
+        raise SettingsError(f"--from {given} has no time zone; add one, such as UTC")
     text = str(given).strip()
     if text == "beginning":
         return "beginning"

@@ -16,6 +16,7 @@ from sketch_core.shard import Shard
 from ..errors import StateError
 from ..instruments import Instruments
 from ..logs import Throttle
+from ..patience import within
 from .engine import Engine, Tenure
 from .source import Source, same_topic
 from .store import Store, Wishes
@@ -59,9 +60,7 @@ class Checkpointer:
 
     def save_within(self, tenures: Sequence[Tenure], seconds: float) -> bool:
         """Whether all were saved in time. The saving goes on: a late snapshot is still right."""
-        saving = threading.Thread(target=self.save, args=[tenures], daemon=True)
-        saving.start()
-        saving.join(seconds)
+        within(seconds, lambda: self.save(tenures))
         return not any(tenure.unsaved and tenure.savable for tenure in tenures)
 
     def failure_since(self, moment: float) -> StateError | None:

@@ -117,12 +117,15 @@ class Engine:
     def fold(self, run: Run) -> None:
         """Count the run's records, except those of other workers and those already counted.
 
-        After a NotYetError, no shard has changed.
+        After a NotYetError or a BorrowedError, no shard has changed.
         """
-        steps = []
+        steps, letters = [], []
         for tenure in self._owned.get(run.partition, ()):
             if (uncounted := run.since(tenure.shard.offset or 0)).offsets:
-                steps.append(self._prepare(tenure, uncounted))
+                steps.append(step := self._prepare(tenure, uncounted))
+                sketch = tenure.shard.id.sketch
+                letters += self._rejects.letters(sketch, step.run, step.decoded.faults)
+        self._rejects.keep(letters)  # only now, or a sketch that waits would have them repeated
         with self.lock:
             try:
                 for step in steps:
@@ -142,7 +145,7 @@ class Engine:
                 tenure.shard.offset = max(tenure.shard.offset or 0, offset)
 
     def _prepare(self, tenure: Tenure, run: Run) -> _Step:
-        """All that may be slow or may fail, with the shard unchanged and the lock free."""
+        """Decode, with the shard unchanged and the lock free."""
         shard, decoder = tenure.shard, self._decoders[tenure.shard.id.sketch]
         decoded, offset, refusal = decoder.decode(run, shard.summaries.room), None, None
         if decoded.faults and decoder.settings.on_bad_record == "fail":
@@ -155,8 +158,6 @@ class Engine:
             decoded = decoder.decode(run, shard.summaries.room)
             if decoded.faults:
                 raise KsketchError(f"{shard.id}: its function gives one record two results")
-        elif decoded.faults:
-            self._rejects.keep(shard.id, run, decoded.faults)
         offset = run.offsets[-1] + 1 if offset is None else offset
         return _Step(tenure, run, decoded, offset, refusal)
 

@@ -9,8 +9,8 @@ from ..errors import KsketchError
 from ..logs import Throttle
 from ..record import Record
 from ..records.fields import Fault
-from ..records.functions import record_at
 from ..records.guess import guess
+from ..records.headers import BorrowedError, record_at
 from ..records.runs import Run
 from ..settings.model import SketchSettings
 
@@ -38,13 +38,18 @@ class Rejects:
         self._hints = Throttle(period=60)
         self._guesses: dict[str, str] = {}
 
-    def keep(self, shard: ShardId, run: Run, faults: Mapping[int, Fault]) -> None:
-        """Call it before the shard moves past them, so that no checkpoint is ahead of a letter."""
-        if self._sketches[shard.sketch].on_bad_record == "dead-letter":
+    def letters(self, sketch: str, run: Run, faults: Mapping[int, Fault]) -> list[Letter]:
+        if not faults or self._sketches[sketch].on_bad_record != "dead-letter":
+            return []
+        if run.borrowed:
+            raise BorrowedError
+        return [Letter(sketch, record_at(run, at), faults[at]) for at in sorted(faults)]
+
+    def keep(self, letters: Sequence[Letter]) -> None:
+        """Call it before a shard moves past them, so that no checkpoint is ahead of a letter."""
+        if letters:
             assert self._dead_letters is not None
-            self._dead_letters.write(
-                [Letter(shard.sketch, record_at(run, at), faults[at]) for at in sorted(faults)]
-            )
+            self._dead_letters.write(letters)
 
     def report(self, shard: ShardId, run: Run, faults: Mapping[int, Fault], *, first: bool) -> None:
         """`first` says that the sketch has counted nothing yet."""

@@ -45,6 +45,18 @@ def test_no_shard_passes_a_bad_record_until_its_letter_is_written(tmp_path):
     assert [rig.shard(0, name).summaries.points for name in sketches] == [holding(GOOD)] * 2
 
 
+def test_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
+    def waiting(_):
+        raise NotYetError("later")
+
+    sketches = {
+        "default": sketch_settings(on_bad_record="dead-letter"),
+        "other": sketch_settings(format="function", updates=waiting),
+    }
+    rig = Rig(tmp_path, sketches=sketches, dead_letters=(letters := Letterbox())).assign(0)
+    assert (rig.ingest(BATCH).ingest(BATCH).shard().offset, letters) == (None, [])
+
+
 def test_fail_counts_up_to_the_bad_record_and_skip_goes_on_from_it(tmp_path):
     rig = Rig(tmp_path, on_bad_record="fail").assign(0)
     for _ in range(2):
@@ -116,6 +128,11 @@ def test_when_all_are_rejected_the_log_has_flags_that_read_them(
     sketches = load_settings(parsed.pop("config"), given(parsed)).sketches
     shard = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages([(key, value)])).shard()
     assert shard.summaries.points.updates == 1
+
+
+def test_the_scale_that_is_offered_suits_the_next_records_too(count, caplog):
+    count([("k", "1.5"), ("k", "19.99")])
+    assert "would read it: --format text --scale 2." in caplog.text
 
 
 def test_a_registrys_header_is_recognised(count, caplog):

@@ -1,10 +1,12 @@
 """Whatever a host does with its consumer, the plugin counts each record once."""
 
 import random
+from contextlib import suppress
 
 import pytest
-from confluent_kafka import KafkaError
+from confluent_kafka import KafkaError, Message
 
+from ksketch.plugin import feed as feed_module
 from ksketch.plugin import tap as tap_module
 from ksketch.plugin.feed import CALM_SECONDS, PATIENCE_SECONDS, Feed
 from ksketch.plugin.tap import Tap
@@ -17,8 +19,12 @@ FIRST = Partition(TOPIC, 0)
 
 
 class Plugin:
-    def __init__(self, place):
-        self.rig, self.tap, self.now = Rig(place).assign(0), Tap(frozenset([TOPIC])), 0.0
+    def __init__(self, place, **settings):
+        self.rig, self.tap, self.now = (
+            Rig(place, **settings).assign(0),
+            Tap(frozenset([TOPIC])),
+            0.0,
+        )
         self.feed = Feed(self.rig.reader, self.rig)
 
     def turn(self, seconds=0.0, *, given=(), hurried=False):
@@ -92,6 +98,24 @@ def test_a_full_tap_drops_records_and_the_reader_brings_them(level, monkeypatch)
     level.tap.put(BATCH[10])
     level.tap.put(BATCH[11])
     assert level.turn().turn(given=BATCH[12:20]).fetches_from == 11
+
+
+def test_what_there_is_no_time_for_is_left_to_the_reader(level, monkeypatch):
+    monkeypatch.setattr(feed_module, "TAKE_SECONDS", -1)
+    assert level.turn(given=BATCH[10:20]).fetches_from == 10
+
+
+def test_a_function_gets_headers_only_from_a_message_that_the_host_does_not_hold(tmp_path):
+    def tenant(record):
+        with suppress(Exception):
+            return [(dict(record.headers)["tenant"], 1)]
+        return [("unknown", 1)]
+
+    def message(name):
+        return Message(topic=TOPIC, partition=0, offset=0, value=b"", headers=[("tenant", name)])
+
+    plugin = Plugin(tmp_path, format="function", updates=tenant).turn(given=[message(b"changed")])
+    assert plugin.rig.ingest([message(b"a")]).shard().summaries.points == holding([("a", 1)])
 
 
 @pytest.mark.parametrize("seed", range(20))

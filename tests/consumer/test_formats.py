@@ -3,6 +3,7 @@
 import base64
 import json
 import struct
+from collections import Counter
 from decimal import Decimal
 
 import msgpack
@@ -17,6 +18,7 @@ from tests.support.schema_registry import SchemaRegistry
 from tests.support.streams import holding
 from tests.support.waiting import wait_until
 
+DECIMAL = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
 WRITERS = {"json": json.dumps, "msgpack": msgpack.packb}
 structured = pytest.mark.parametrize("form", WRITERS)
 
@@ -106,19 +108,28 @@ def enveloped(amount, schema):
 @pytest.mark.parametrize("cents", [1999, -1, 0, 128, -2658824])  # the last is "1234" in base64
 def test_connects_decimals_are_read_by_their_schema(count, cents):
     text = base64.b64encode(cents.to_bytes(3, signed=True)).decode()
-    decimal = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
     variable = {"key": "k", "delta": {"scale": 2, "value": text}}
-    rows = [enveloped(text, decimal), enveloped(cents / 100, decimal), variable]
+    rows = [enveloped(text, DECIMAL), enveloped(cents / 100, DECIMAL), variable]
     for row in rows:
         shard = count(written("json", row), format="json", scale=2)
         assert shard.summaries.points == holding([("k", cents)], scale=2)
 
 
-def test_a_path_may_name_the_envelope_and_a_null_payload_is_a_tombstone(count):
-    rows = written("json", enveloped(4, {"type": "int32"}))
-    shard = count(rows, format="json", key_field="payload.key", delta_field="payload.delta")
-    assert shard.summaries.points == holding([("k", 4)])
-    assert count(written("json", {"schema": None, "payload": None}), format="json").tombstones == 1
+@pytest.mark.parametrize(
+    ("settings", "delta"),
+    [
+        ({"key_field": "payload.key", "delta_field": "payload.delta"}, -2658824),
+        ({"key_field": "payload.key", "where": ("key=k",)}, -2658824),
+        ({"where": ("payload.key=k", "schema.type=struct")}, -2658824),
+        ({"key_field": "kafka:key", "count": True}, 100),
+    ],
+)
+def test_any_path_may_name_the_envelope_and_a_null_payload_is_a_tombstone(count, settings, delta):
+    rows = enveloped("1234", DECIMAL), {"schema": None, "payload": None}
+    for given in rows, rows[:1]:
+        shard = count(written("json", *given, key="k"), format="json", scale=2, **settings)
+        assert shard.summaries.points == holding([("k", delta)], scale=2)
+        assert shard.tombstones == len(given) - 1
 
 
 @pytest.mark.parametrize(("form", "code"), [("int64", ">q"), ("int32", ">i")])
@@ -203,6 +214,11 @@ def test_a_function_gets_the_whole_record_and_may_give_any_number_of_updates(tmp
     assert (shard.tombstones, shard.rejected) == (1, {"function_failed": 1})
     assert seen[0] == ksketch.Record(TOPIC, 0, 0, b"k", b"a bb", (("h", b"1"),), 99)
     assert "ZeroDivisionError" in caplog.text
+
+
+def test_a_function_may_return_a_counter(count):
+    shard = count([("k", "a b a")], format="function", updates=lambda r: Counter(r.value.split()))
+    assert shard.summaries.points == holding([("a", 2), ("b", 1)])
 
 
 @pytest.mark.parametrize("result", [("ab", 1), 5, "ab", [("a", 1, 2)]])

@@ -58,6 +58,11 @@ def test_what_may_be_another_unit_is_refused(given):
         parse_start(given)
 
 
+def test_a_datetime_needs_its_zone():
+    with pytest.raises(SettingsError, match="no time zone"):
+        parse_start(datetime.datetime(2026, 1, 31, 9))
+
+
 def test_a_time_in_the_future_is_refused(tmp_path):
     with pytest.raises(SettingsError, match="in the future"):
         started(tmp_path, [0], start=parse_start("3000-01-01"))

@@ -1,6 +1,7 @@
 """`ksketch.attach`, on Apache Kafka."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -15,8 +16,10 @@ import ksketch
 from ksketch.plugin import feed
 from sketch_core import Sketch
 from tests.support import ROOT
+from tests.support.commands import kcat
 from tests.support.deployment import probe, updates
 from tests.support.manual import blocks
+from tests.support.requirements import require_program
 from tests.support.streams import fed, text_records
 from tests.support.waiting import wait_until
 
@@ -117,6 +120,8 @@ def test_a_level_host_feeds_the_sketch_and_a_paused_one_does_not_hold_it_up(
     monkeypatch.setattr(feed, "PATIENCE_SECONDS", 3600)
     registry, calls = CollectorRegistry(), []
     consumer = attach(
+        {"reconnect.backoff.ms": 2000},
+        name=deployment.name,
         registry=registry,
         updates=lambda record: [(word, 1) for word in record.value.split()],
     )
@@ -236,11 +241,58 @@ def test_a_failure_stops_the_sketches_and_not_the_host(deployment, attach, caplo
     assert deployment.stored() == fed(Sketch(), [("k", 1)])
 
 
+def test_a_header_that_is_not_utf8_harms_neither_the_counts_nor_the_host(
+    deployment, attach, monkeypatch
+):
+    require_program("kcat", "kcat")
+    monkeypatch.setattr(feed, "CALM_SECONDS", 0)
+    consumer = attach(
+        name=deployment.name,
+        updates=lambda record: [(record.key, int(record.value) + len(record.headers))],
+        on_bad_record="dead-letter",
+    )
+    consumer.subscribe([deployment.topic])
+    header = os.fsdecode(b"caf\xe9=1")
+    where = ["-t", deployment.topic, "-p", "0"]
+    kcat(deployment.kafka.address, "-P", "-K:", "-H", header, *where, lines=["k:5", "k:x"])
+    messages = take(consumer, 2)
+    assert (total(consumer), deployment.end_of(f"{deployment.name}.dead-letters")) == (5, 1)
+    for message in messages:
+        with pytest.raises((SystemError, UnicodeDecodeError)):  # as it would be with no plugin
+            message.headers()
+
+
+def test_a_host_that_the_group_drops_hears_of_it_and_counts_on(deployment, attach):
+    timeouts = {"session.timeout.ms": 1500, "max.poll.interval.ms": 1500}
+    consumer, group, lost = attach(timeouts), f"{deployment.topic}-host", []
+    consumer.subscribe([deployment.topic], on_lost=lambda _, gone: lost.append(len(gone)))
+    deployment.send([("k", 1)])
+    take(consumer, 1)
+
+    def members():
+        return deployment.kafka.admin.describe_consumer_groups([group])[group].result(30).members
+
+    wait_until(lambda: not members(), "the host has been silent for too long", pause=0.1)
+    deployment.send([("k", 10)])
+    wait_until(lambda: (m := consumer.poll(0.05)) and m.value() == b"10", "it is back")
+    assert (lost, total(consumer)) == ([3], 11)
+
+
+def test_a_function_that_exits_is_a_failure(deployment, attach):
+    consumer = attach(name=deployment.name, updates=lambda _: sys.exit(3))
+    consumer.subscribe([deployment.topic])
+    deployment.send([("k", 1)])
+    wait_until(lambda: consumer.poll(0.05) is None and consumer.sketches.failure, "it has failed")
+    assert "raised SystemExit(3)" in str(consumer.sketches.failure)
+
+
 def test_wrong_settings_fail_at_attach(deployment, attach):
     with pytest.raises(ksketch.SettingsError, match="the consumer's own group"):
         attach(name=f"{deployment.topic}-host")
     with pytest.raises(ksketch.SettingsError, match="did you mean 'key_field'"):
         attach(keyfield="sku")
+    with pytest.raises(ksketch.SettingsError, match="also give name="):
+        attach(updates=print)
     with pytest.raises(ksketch.ClusterError, match="there is no topic 'absent'"):
         attach(topics=["absent"])
 

@@ -117,6 +117,17 @@ def test_an_emitter_reports_the_updates_that_kafka_refused(deployment):
             emitter.flush()
 
 
+def test_an_emitter_refuses_to_work_in_another_process(deployment, monkeypatch):
+    with ksketch.Emitter(deployment.kafka.address, deployment.topic) as emitter:
+        with monkeypatch.context() as forked:
+            forked.setattr(emitter, "_pid", -1)
+            with pytest.raises(ksketch.ClusterError, match="make one in each process"):
+                emitter.add("k")
+            emitter.close()
+        emitter.add("k")
+    assert deployment.end_of(deployment.topic) == 1
+
+
 def test_a_worker_waits_out_a_registry_that_is_down(deployment):
     fields = [{"name": "key", "type": "string"}, {"name": "delta", "type": "long"}]
     registry = deployment.enter_context(SchemaRegistry(user_info="ksketch:hunter2"))
