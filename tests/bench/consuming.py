@@ -49,10 +49,16 @@ class Backlog(Deployment):
         assert self.stored() == self.one_pass
         return self.records / seconds, peak
 
-    def theirs(self):
+    def attached(self, style):
+        self.name += ".next"
+        rate = self.theirs(style, self.name)
+        assert self.stored() == self.one_pass
+        return rate
+
+    def theirs(self, style="consume", *name):
         peer = [sys.executable, "-m", f"{__package__}.idle_consumer"]
         seconds = subprocess.check_output(
-            [*peer, self.kafka.address, self.topic, str(self.records)]
+            [*peer, self.kafka.address, self.topic, str(self.records), style, *name]
         )
         return self.records / float(seconds)
 
@@ -71,6 +77,9 @@ def report(rounds, records):
             topic.theirs()  # warms the broker up
             rates = [(topic.ours()[0], topic.theirs()) for _ in range(rounds)]
             print_row(f"`{form}`", *compare(*zip(*rates, strict=True)))
+            for style in ("consume", "poll") if form == "text" else ():
+                rates = [(topic.attached(style), topic.theirs(style)) for _ in range(rounds)]
+                print_row(f"`text`, plugin, `{style}`", *compare(*zip(*rates, strict=True)))
 
         print_header("records", "distinct keys", "the worker's peak memory, MB")
         for count, distinct in [(records // 4, 1000), (records, 1000), (records, records)]:
