@@ -1,16 +1,21 @@
 """A record with its headers, which need care.
 
-Where a header's name is not UTF-8, confluent-kafka's `headers()` raises and keeps a half-built
+Where a header's name is not UTF-8, confluent-kafka's `headers()` fails and keeps a half-built
 list, and whoever asks next crashes the process. So it is never called on a host's message.
 """
 
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Any, NoReturn
 
 from confluent_kafka import TIMESTAMP_NOT_AVAILABLE
 
 from ..record import Header, Record
 from .runs import Run
+
+# The binding returns its list with the error still set. A plain call that has become hot no longer
+# checks for that, and the error would surface somewhere else.
+_read_headers = methodcaller("headers")
 
 
 class BorrowedError(Exception):
@@ -49,7 +54,7 @@ def record_at(run: Run, index: int) -> Record:
 
 def _headers(message: Any) -> tuple[Header, ...]:
     try:
-        return tuple(message.headers() or ())
+        return tuple(_read_headers(message) or ())
     except (SystemError, UnicodeDecodeError):
         message.set_headers([])
         return ()

@@ -254,10 +254,11 @@ def test_a_header_that_is_not_utf8_harms_neither_the_counts_nor_the_host(
     consumer.subscribe([deployment.topic])
     header = os.fsdecode(b"caf\xe9=1")
     where = ["-t", deployment.topic, "-p", "0"]
-    kcat(deployment.kafka.address, "-P", "-K:", "-H", header, *where, lines=["k:5", "k:x"])
-    messages = take(consumer, 2)
-    assert (total(consumer), deployment.end_of(f"{deployment.name}.dead-letters")) == (5, 1)
-    for message in messages:
+    lines = ["k:1"] * 200 + ["k:x"]  # enough for the interpreter to specialize its calls
+    kcat(deployment.kafka.address, "-P", "-K:", "-H", header, *where, lines=lines)
+    messages = take(consumer, 201)
+    assert (total(consumer), deployment.end_of(f"{deployment.name}.dead-letters")) == (200, 1)
+    for message in messages[0], messages[-1]:
         with pytest.raises((SystemError, UnicodeDecodeError)):  # as it would be with no plugin
             message.headers()
 
