@@ -1,4 +1,7 @@
-"""A bound on the wait for a call that has none of its own."""
+"""A bound on the wait for a call that has none of its own.
+
+A call that is not done in time goes on, and does not keep the process alive.
+"""
 
 import threading
 from collections.abc import Callable
@@ -8,8 +11,18 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 
-def within(seconds: float, call: Callable[[], Result]) -> "Future[Result]":
-    """If the future is not done, the call goes on, and does not keep the process alive."""
+def run_within(seconds: float, call: Callable[[], object]) -> None:
+    """What the call raises is reported as for any thread."""
+    thread = threading.Thread(target=call, daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # some releases of Python 3.12 start no thread in an exit hook
+        call()
+    else:
+        thread.join(seconds)
+
+
+def result_within(seconds: float, call: Callable[[], Result]) -> "Future[Result]":
     future: Future[Result] = Future()
 
     def run() -> None:
@@ -18,11 +31,5 @@ def within(seconds: float, call: Callable[[], Result]) -> "Future[Result]":
         except Exception as error:  # noqa: BLE001 - it is the future's to raise
             future.set_exception(error)
 
-    thread = threading.Thread(target=run, daemon=True)
-    try:
-        thread.start()
-    except RuntimeError:  # some releases of Python 3.12 start no thread in an exit hook
-        run()
-    else:
-        thread.join(seconds)
+    run_within(seconds, run)
     return future

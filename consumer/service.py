@@ -28,7 +28,7 @@ from .kafka.topics import (
 )
 from .kafka.watch import Watch
 from .logs import log
-from .patience import within
+from .patience import run_within
 from .settings.model import Settings
 from .state.ages import Ages
 from .state.backup import restore_backup
@@ -125,7 +125,7 @@ class Service:
                 thread.join()
             self._store_closer.close()
 
-        within(_CLOSE_SECONDS, leave)
+        run_within(_CLOSE_SECONDS, leave)
 
     def _spawn(self, name: str, work: Callable[[threading.Event], None]) -> None:
         def run() -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -10,7 +11,7 @@ from confluent_kafka.admin import AdminClient
 
 from ..errors import ClusterError, SettingsError
 from ..logs import Throttle, log
-from ..patience import within
+from ..patience import run_within
 from ..settings.reserved import FIXED, canonical, check_reserved
 from ..settings.secrecy import Censor, check_addresses
 from .diagnosis import Cause, Failure, build_remedy, diagnose, login_refusal
@@ -206,4 +207,9 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
 
 def retire(consumer: Consumer, seconds: float = 0) -> None:
     """Close a consumer that may be stuck, and wait for that no longer than `seconds`."""
-    within(seconds, consumer.close)
+
+    def close() -> None:
+        with suppress(KafkaException):
+            consumer.close()
+
+    run_within(seconds, close)

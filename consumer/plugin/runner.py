@@ -18,7 +18,7 @@ from ..errors import KsketchError, QueryError, StateError
 from ..health import Health
 from ..kafka.clients import Clients
 from ..logs import log
-from ..patience import within
+from ..patience import result_within
 from ..questions import Questions
 from ..service import Service
 from ..settings.model import Settings
@@ -126,7 +126,7 @@ class Sketches(Questions):
         return self._runner.failure
 
     def _exchange(self, key: bytes, payload: bytes, timeout: float) -> wire.Document:
-        reply = within(timeout + _GRACE_SECONDS, lambda: self._runner.ask(payload))
+        reply = result_within(timeout + _GRACE_SECONDS, lambda: self._runner.ask(payload))
         if not reply.done():
             raise QueryError("timeout", f"no answer in {timeout:g} s; check the brokers")
         return wire.decode_reply(reply.result())

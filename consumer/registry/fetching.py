@@ -1,11 +1,11 @@
 """Asks the registry for a schema and all that it refers to, without holding up the caller."""
 
-import threading
 from collections.abc import Collection
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import NotYetError
+from ..patience import result_within
 
 if TYPE_CHECKING:
     from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -37,11 +37,7 @@ class Fetcher:
         """None if the registry says that it has no such schema."""
         future = self._late.get(schema_id)
         if future is None and (self._running is None or self._running.done()):
-            future = self._running = Future()
-            threading.Thread(
-                target=self._run, args=(schema_id, future), name="ksketch-registry", daemon=True
-            ).start()
-            wait([future], PATIENCE)
+            future = self._running = result_within(PATIENCE, lambda: self._ask(schema_id))
             self._late[schema_id] = future
             if len(self._late) > _MAX_LATE:
                 del self._late[next(iter(self._late))]
@@ -52,12 +48,13 @@ class Fetcher:
     def close(self) -> None:
         self._client.close()
 
-    def _run(self, schema_id: int, future: "Future[Source | None]") -> None:
+    def _ask(self, schema_id: int) -> Source | None:
         try:
             self._client.clear_caches()  # they have no bound, and ignore the format asked for
-            future.set_result(self._source(schema_id))
+            return self._source(schema_id)
         except Exception as error:  # noqa: BLE001 - whatever it is, the record is not to blame
-            future.set_exception(self._not_yet(schema_id, *_explain(error)))
+            problem = self._not_yet(schema_id, *_explain(error))
+        raise problem  # out here, so that it does not carry the client's error, or its secrets
 
     def _source(self, schema_id: int) -> Source | None:
         try:

@@ -16,7 +16,7 @@ from sketch_core.shard import Shard
 from ..errors import StateError
 from ..instruments import Instruments
 from ..logs import Throttle
-from ..patience import within
+from ..patience import run_within
 from .engine import Engine, Tenure
 from .source import Source, same_topic
 from .store import Store, Wishes
@@ -60,7 +60,7 @@ class Checkpointer:
 
     def save_within(self, tenures: Sequence[Tenure], seconds: float) -> bool:
         """Whether all were saved in time. The saving goes on: a late snapshot is still right."""
-        within(seconds, lambda: self.save(tenures))
+        run_within(seconds, lambda: self.save(tenures))
         return not any(tenure.unsaved and tenure.savable for tenure in tenures)
 
     def failure_since(self, moment: float) -> StateError | None:

@@ -1,0 +1,17 @@
+"""A bounded wait does not hide a failure."""
+
+import threading
+
+from tests.support.passes import BATCH
+from tests.support.rig import Rig
+
+
+def test_an_unexpected_failure_of_a_hand_overs_checkpoint_is_reported(tmp_path, monkeypatch):
+    def save(*_):
+        raise MemoryError
+
+    rig, reported = Rig(tmp_path).assign(0).ingest(BATCH), []
+    monkeypatch.setattr(rig.store, "save", save)
+    monkeypatch.setattr(threading, "excepthook", lambda failure: reported.append(failure.exc_type))
+    assert not rig.checkpointer.save_within(rig.engine.tenures(), 60)
+    assert reported == [MemoryError]
