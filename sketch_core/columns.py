@@ -73,20 +73,27 @@ def as_array(column: Iterable[object], kind: KeyType, name: str) -> Int64s:
 
 def with_texts(column: Iterable[object], kind: KeyType, name: str) -> tuple[Int64s, list[object]]:
     """As `as_array`; and the entries themselves, where they are text."""
+    entries = entries_of(column, kind, name)
+    if not isinstance(entries, list):
+        return entries, []
+    values, faults = read_keys(entries, kind)
+    for index, fault in faults.items():
+        raise InputError(f"{name}[{index}]: {fault}", fault.reason)
+    return values, entries if kind == "text" else []
+
+
+def entries_of(column: Iterable[object], kind: KeyType, name: str) -> Int64s | list[object]:
+    """An array where a caller's column holds codes already, and otherwise a list."""
     if hasattr(column, "__array__") and not np.ma.is_masked(column):
         array = np.asarray(column)
         if array.ndim != 1:
             raise InputError(f"{name} must have one dimension, not {array.ndim}")
         if _holds_codes(array, kind):
-            return np.require(array, np.int64, ["C", "A"]), []
+            return np.require(array, np.int64, ["C", "A"])
         column = array.tolist()
     if isinstance(column, str | bytes | bytearray | Mapping) or not isinstance(column, Iterable):
         raise InputError(f"{name} must be a list or an array, not {excerpt(column)}")
-    entries = column if type(column) is list else list(column)
-    values, faults = read_keys(entries, kind)
-    for index, fault in faults.items():
-        raise InputError(f"{name}[{index}]: {fault}", fault.reason)
-    return values, entries if kind == "text" else []
+    return column if type(column) is list else list(column)
 
 
 def _holds_codes(array: NDArray[Any], kind: KeyType) -> bool:

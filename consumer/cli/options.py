@@ -69,7 +69,7 @@ def deployment_options(command: Command) -> Command:
             help="A client property, by librdkafka's name or by Java's.",
         ),
     ]
-    return _with(options, command)
+    return with_options(options, command)
 
 
 def size_options(command: Command) -> Command:
@@ -103,10 +103,10 @@ def size_options(command: Command) -> Command:
             f"recount brings it back.  [default: {DEFAULT_AUDIT_SIZE}]",
         ),
     ]
-    return _with(options, command)
+    return with_options(options, command)
 
 
-def _with(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
+def with_options(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
     for option in reversed(options):
         command = option(command)
     return command

@@ -21,7 +21,7 @@ from ..kafka.cluster import Cluster
 from ..render import print_notes
 from ..settings.model import SketchSettings
 from ..settings.sources import load_connection, load_settings
-from .options import Command, deployment_options, given
+from .options import Command, deployment_options, given, with_options
 
 _EXAMPLES = """\b
 Examples:
@@ -58,9 +58,7 @@ def file_options(command: Command) -> Command:
             help="What a bad row does.  [default: fail]",
         ),
     ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+    return with_options(options, command)
 
 
 @click.command(epilog=_EXAMPLES)

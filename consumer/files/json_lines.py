@@ -10,6 +10,7 @@ import msgspec
 from sketch_core.integers import excerpt
 
 from ..errors import SettingsError
+from ..records.documents import json_decoder
 from .choices import Choices
 from .errors import BadRowError, FileError
 from .names import listing, matches, not_found
@@ -18,8 +19,7 @@ from .source import NOT_UTF8
 
 _ABSENT = object()
 _MAX_LISTED_DEPTH = 4
-# A number with a fraction stays as the bytes that were written, so it is never rounded.
-_decode = msgspec.json.Decoder(float_hook=str.encode).decode
+_decode = json_decoder().decode
 
 
 class JsonLines:

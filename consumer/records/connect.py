@@ -2,8 +2,9 @@
 
 import base64
 from contextlib import suppress
-from decimal import Decimal
 from typing import Any, NamedTuple
+
+from ..registry.values import scaled_decimal
 
 ENVELOPE = {"schema", "payload"}
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
@@ -44,7 +45,7 @@ def decoded(value: object, schema: object) -> object:
     if isinstance(unscaled, bytes) and isinstance(scale, int | str):
         with suppress(ValueError):
             if 0 < len(unscaled) <= _MAX_DECIMAL_BYTES and abs(int(scale)) <= _MAX_SCALE:
-                return Decimal(f"{int.from_bytes(unscaled, signed=True)}E{-int(scale)}")
+                return scaled_decimal(unscaled, int(scale))
     return value
 
 

@@ -1,21 +1,19 @@
 """From the bytes of a value to a document: dicts, lists and scalars."""
 
 import codecs
-import re
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from sketch_core.integers import excerpt
 from sketch_core.unpacking import unpack
 
 from ..errors import BadRecordError
+from ..json_shape import STRING, depth_of, openings
 from ..registry.values import HEADER_BYTES
 
 # Fixed, so that what a record becomes does not depend on how much stack the decoder has left.
 MAX_NESTING = 256
-_JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
 def json_decoder(kind: Any = Any) -> "msgspec.json.Decoder[Any]":
@@ -50,11 +48,7 @@ def read_json(value: bytes) -> object:
 
 
 def is_too_deep(text: bytes) -> bool:
-    if text.count(b"[") + text.count(b"{") <= MAX_NESTING:
-        return False
-    bare = np.frombuffer(_JSON_STRING.sub(b"", text), np.uint8)
-    steps = np.isin(bare, list(b"[{")).astype(np.int32) - np.isin(bare, list(b"]}"))
-    return bool(steps.cumsum().max(initial=0) > MAX_NESTING)
+    return openings(text) > MAX_NESTING and depth_of(STRING.sub(b"", text)) > MAX_NESTING
 
 
 def read_msgpack(value: bytes) -> object:

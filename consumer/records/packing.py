@@ -3,15 +3,14 @@
 A reader rejects a whole record for one bad update, so each is checked as it is given.
 """
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
 from sketch_core import InputError
-from sketch_core.columns import read_numbers, text_bytes
+from sketch_core.columns import entries_of, read_numbers, text_bytes
 from sketch_core.integers import INT64_MAX, INT64_MIN, Int64s, excerpt, to_int64
 
 from .decode import MAX_DELTA
@@ -42,7 +41,8 @@ class Packer:
         return self._hold(_wire_key(key), amount)
 
     def update(self, keys: Iterable[object], deltas: Iterable[object]) -> list[Packet]:
-        key_column, amounts = _column(keys, "keys"), self._amounts(_column(deltas, "deltas"))
+        key_column = entries_of(keys, "int", "keys")
+        amounts = self._amounts(entries_of(deltas, "int", "deltas"))
         if len(key_column) != len(amounts):
             raise InputError(f"there are {len(key_column)} keys and {len(amounts)} deltas")
         if isinstance(key_column, np.ndarray) and len(amounts) >= _MOST_UPDATES // 16:
@@ -86,20 +86,6 @@ class Packer:
         scale = {"scale": self._scale} if self._scale else {}
         value = msgpack.packb({"keys": keys, "deltas": _binary(amounts), **scale})
         return Packet(value, len(amounts))
-
-
-def _column(column: Any, name: str) -> list[object] | Int64s:
-    if hasattr(column, "__array__") and not np.ma.is_masked(column):
-        array = np.asarray(column)
-        if array.ndim != 1:
-            raise InputError(f"{name} must have one dimension, not {array.ndim}")
-        with suppress(TypeError):
-            if array.dtype.kind in "iu":
-                return array.astype(np.int64, casting="safe", copy=False)
-        column = array.tolist()
-    if isinstance(column, str | bytes | bytearray | Mapping) or not isinstance(column, Iterable):
-        raise InputError(f"{name} must be a list or an array, not {excerpt(column)}")
-    return list(column)
 
 
 def _wire_key(key: object) -> int | bytes:
