@@ -53,9 +53,9 @@ class Member:
 
     def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         consumer.incremental_assign([])
-        self.gain(_partitions(assigned))
+        self._gain(_partitions(assigned))
 
-    def gain(self, partitions: list[Partition]) -> None:
+    def _gain(self, partitions: list[Partition]) -> None:
         for partition in partitions:
             self._committed.pop(partition, None)
         self._assigned |= set(partitions)
@@ -64,11 +64,11 @@ class Member:
 
     def on_revoke(self, consumer: Consumer, revoked: list[TopicPartition]) -> None:
         try:
-            self.hand_over(consumer, _partitions(revoked))
+            self._hand_over(consumer, _partitions(revoked))
         finally:
             consumer.incremental_unassign([])
 
-    def hand_over(self, consumer: Consumer, partitions: list[Partition]) -> None:
+    def _hand_over(self, consumer: Consumer, partitions: list[Partition]) -> None:
         self._assigned -= set(partitions)
         self._reader.end(partitions)
         if tenures := self._engine.release(partitions):
@@ -84,8 +84,8 @@ class Member:
     def follow(self, consumer: Consumer, wanted: frozenset[Partition]) -> None:
         """Own just these, where the assignment is that of another program's consumer."""
         if gone := sorted(self._assigned - wanted):
-            self.hand_over(consumer, gone)
-        self.gain(sorted(wanted - self._assigned))
+            self._hand_over(consumer, gone)
+        self._gain(sorted(wanted - self._assigned))
 
     def on_lost(self, consumer: Consumer, lost: list[TopicPartition]) -> None:
         consumer.incremental_unassign([])

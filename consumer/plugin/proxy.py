@@ -82,7 +82,6 @@ class AttachedConsumer:
 
     def close(self) -> None:
         """Close the consumer, and take a last checkpoint."""
-        self._next_look = float("inf")
         try:
             self._consumer.close()
         finally:

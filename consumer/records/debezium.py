@@ -27,12 +27,9 @@ class DebeziumFormat:
     ) -> None:
         self._read_registered = read_registered
         self._pickers = {json: Picker(settings, json=json) for json in (True, False)}
-        self._minus = settings.minus_field is not None
 
     def __call__(self, run: Run) -> Fields:
-        return one_by_one(
-            run, lambda index: self._read(run.keys[index], run.values[index]), minus=self._minus
-        )
+        return one_by_one(run, lambda index: self._read(run.keys[index], run.values[index]))
 
     def _read(self, record_key: object, value: bytes) -> list[Update] | Fault:
         if self._read_registered is not None and has_header(value):

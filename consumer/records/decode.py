@@ -91,7 +91,7 @@ class Decoder:
         if not isinstance(fields.deltas, list):
             return fields.deltas, {}
         deltas, faults = self._numbers(fields.deltas, "--delta-field")
-        if fields.minus is not None:
+        if self.settings.minus_field is not None and fields.minus is not None:
             minus, minus_faults = self._numbers(fields.minus, "--minus-field")
             new, deltas = deltas, deltas - minus
             wrapped = np.flatnonzero((new ^ minus) & (new ^ deltas) < 0).tolist()

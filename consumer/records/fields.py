@@ -31,14 +31,14 @@ class Fields(NamedTuple):
     deltas: list[object] | Int64s  # an array is in the sketch's smallest unit already
     outcomes: dict[int, Fault]  # by place in the run, the records that give no update
     owners: Sequence[int] | Int64s | None = None  # each update's record; None if one to one
-    minus: list[object] | None = None
+    minus: list[object] | None = None  # read only under --minus-field
     undone: Sequence[int] = ()  # the updates whose sign is to be turned
 
 
 Format: TypeAlias = Callable[[Run], Fields]
 
 
-def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault], *, minus: bool) -> Fields:
+def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault]) -> Fields:
     """`read` takes a place in the run. It sees no tombstone, and may raise BadRecordError."""
     updates: list[Update] = []
     owners: list[int] = []
@@ -60,7 +60,7 @@ def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault], *, min
         [update[1] for update in updates],
         outcomes,
         owners,
-        [update[2] for update in updates] if minus else None,
+        [update[2] for update in updates],
         [place for place, update in enumerate(updates) if update[3]],
     )
 

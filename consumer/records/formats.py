@@ -34,7 +34,7 @@ def choose_format(
         foreign = FunctionFormat(settings, settings.updates or load_format(settings.format))
         return lambda run: foreign(run, with_keys(run).keys)
     built_in = _built_in(settings, registry, stack)
-    return built_in if settings.key_format == "text" else lambda run: built_in(with_keys(run))
+    return lambda run: built_in(with_keys(run))
 
 
 def _built_in(settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack) -> Format:
@@ -62,10 +62,10 @@ def _built_in(settings: SketchSettings, registry: Mapping[str, str], stack: Exit
 
 
 def _document_format(settings: SketchSettings, read: Callable[[bytes], object]) -> Format:
-    picker, minus = Picker(settings, json=False), settings.minus_field is not None
+    picker = Picker(settings, json=False)
 
     def document_format(run: Run) -> Fields:
         keys, values = run.keys, run.values
-        return one_by_one(run, lambda at: picker.updates(read(values[at]), keys[at]), minus=minus)
+        return one_by_one(run, lambda at: picker.updates(read(values[at]), keys[at]))
 
     return document_format

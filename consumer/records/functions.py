@@ -37,7 +37,6 @@ def load_format(name: str) -> Callable[[Record], object]:
 class FunctionFormat:
     def __init__(self, settings: SketchSettings, function: Callable[[Record], object]) -> None:
         self._function, self._picker = function, Picker(settings, json=False)
-        self._minus = settings.minus_field is not None
 
     def __call__(self, run: Run, picked_keys: list[object]) -> Fields:
         """The function gets each key as it was sent. `picked_keys` are after --key-format."""
@@ -59,7 +58,7 @@ class FunctionFormat:
                     raise BorrowedError  # even if the function has caught its own
             return FILTERED if found is None else self._picker.updates(found, picked_keys[index])
 
-        return one_by_one(run, read, minus=self._minus)
+        return one_by_one(run, read)
 
 
 def _pairs(found: object) -> list[Update]:

@@ -27,8 +27,6 @@ class JsonFormat:
     def __init__(self, settings: SketchSettings) -> None:
         self._picker = Picker(settings, json=True)
         self._filters = bool(settings.where)
-        self._minus = settings.minus_field is not None
-        self._text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
         fields = {flag: path for flag, path in settings.fields.items() if path != RECORD_KEY}
         schema, attributes = _schema([path.split(".") for path in fields.values()])
         # These fields are found in an envelope too, where its schema or a null payload matters.
@@ -38,7 +36,7 @@ class JsonFormat:
 
     def __call__(self, run: Run) -> Fields:
         return self._all(run) or one_by_one(
-            run, lambda index: self._one(run.keys[index], run.values[index]), minus=self._minus
+            run, lambda index: self._one(run.keys[index], run.values[index])
         )
 
     def _all(self, run: Run) -> Fields | None:
@@ -56,7 +54,7 @@ class JsonFormat:
             kinds = {flag: set(map(type, column)) for flag, column in found.items()}
             if any(dict in each for each in kinds.values()):
                 return None
-            if self._text_keys and bytes in kinds["--key-field"]:
+            if self._picker.text_keys and bytes in kinds["--key-field"]:
                 return None
             deltas = found.get("--delta-field") or [1] * len(values)
             keys, minus = found.get("--key-field", run.keys), found.get("--minus-field")
@@ -70,7 +68,7 @@ class JsonFormat:
                 found = {flag: get(document) for flag, get in self._getters.items()}
                 key = found.get("--key-field", record_key)
                 if dict not in map(type, found.values()):  # it may be one of Connect's decimals
-                    if self._text_keys and isinstance(key, bytes):
+                    if self._picker.text_keys and isinstance(key, bytes):
                         raise fractional_key(key)
                     return [(key, found.get("--delta-field", 1), found.get("--minus-field"), False)]
         return self._picker.updates(read_json(value), record_key)

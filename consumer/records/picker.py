@@ -19,7 +19,7 @@ class Picker:
     def __init__(self, settings: SketchSettings, *, json: bool) -> None:
         """In a document from `json`, bytes are the digits of a number with a fraction."""
         self._json = json
-        self._text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
+        self.text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
         self._paths = {flag: path.split(".") for flag, path in settings.fields.items()}
         self._conditions = [
             (path.split("."), {*values, *map(_number, values)} - {None})
@@ -52,7 +52,7 @@ class Picker:
         key = self._field(row, "--key-field", record_key)
         if isinstance(key, Decimal) and key.is_finite() and key.adjusted() < MAX_NUMBER_LENGTH:
             key = int(key) if key == key.to_integral_value() else key
-        if self._text_keys and isinstance(key, bytes if self._json else float):
+        if self.text_keys and isinstance(key, bytes if self._json else float):
             raise fractional_key(key)
         delta = self._amount(row, "--delta-field") if "--delta-field" in self._paths else 1
         minus = self._amount(row, "--minus-field") if "--minus-field" in self._paths else 0
