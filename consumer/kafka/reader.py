@@ -119,7 +119,7 @@ class Reader:
             if not same_topic(tenure.shard.topic_id, ids.get(tenure.shard.id.topic)):
                 self._reconsider(tenure.partition, refused=False)
         known = self._source.known_ends
-        fetched = {p: self.positions[p] for p in self.fetching}
+        fetched = {p: offset for p, offset in self.positions.items() if p in self.fetching}
         if stalled := self._stalls.find(fetched, known, now):
             log.warning("%s has records that do not arrive; connecting afresh", stalled)
             self._replace_consumer()
