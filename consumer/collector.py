@@ -17,6 +17,7 @@ from sketch_core import CounterOverflowError, EstimatorError
 from sketch_core.estimators import ESTIMATORS
 from sketch_core.shard import Cause
 from sketch_core.summaries import Summaries
+from sketch_core.windows import Ring
 
 from .errors import StateError
 from .kafka.reader import Reader
@@ -51,6 +52,7 @@ class ShardCollector(Collector):
         age = _gauge(
             "checkpoint_age_seconds", "Time since the store last held all of the shard.", *_SHARD
         )
+        windows = _Windows()
         ends, now = self._reader.end_offsets, time.monotonic()
         with self._engine.lock:
             for tenure in self._engine.tenures():
@@ -61,6 +63,8 @@ class ShardCollector(Collector):
                 filtered.add_metric(labels, tenure.filtered)
                 for reason, count in tenure.rejected.items():
                     rejected.add_metric([*labels, reason], count)
+                if shard.ring is not None:
+                    windows.measure(labels, shard.ring)
                 updates.add_metric(labels, shard.summaries.points.updates)
                 age.add_metric(labels, max(0.0, now - tenure.saved_at) if tenure.unsaved else 0)
                 if tenure.partition in ends and shard.offset is not None:
@@ -69,7 +73,24 @@ class ShardCollector(Collector):
         restoring.add_metric([], len(self._restores.pending()))
         waiting = _gauge("waiting_partitions", "Partitions held up by schemas or dead letters.")
         waiting.add_metric([], len(self._reader.waiting))
-        return [records, rejected, tombstones, filtered, updates, lag, age, restoring, waiting]
+        flow: list[Metric] = [records, rejected, tombstones, filtered, updates, lag]
+        return [*flow, age, *windows.families, restoring, waiting]
+
+
+class _Windows:
+    def __init__(self) -> None:
+        self._late = _counter("late_updates_total", "Updates older than all buckets.", *_SHARD)
+        self._buckets = _gauge("window_buckets", "Time buckets in the shard.", *_SHARD)
+        self._oldest = _gauge(
+            "window_start_timestamp_seconds", "When the shard's oldest bucket begins.", *_SHARD
+        )
+        self.families: list[Metric] = list(vars(self).values())
+
+    def measure(self, labels: list[str], ring: Ring) -> None:
+        self._late.add_metric(labels, ring.late)
+        self._buckets.add_metric(labels, len(ring.buckets))
+        if ring.buckets:
+            self._oldest.add_metric(labels, min(ring.buckets) * ring.window.length_ms / 1000)
 
 
 class ViewCollector(Collector):

@@ -3,6 +3,7 @@
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 from .control import wire
@@ -16,7 +17,7 @@ class Questions(ABC):
     """Each method returns the reply as docs/protocol.md describes it, or raises QueryError.
 
     Their `options` are the request's optional fields: `sketch`, `estimator`, `confidence`,
-    `fresh`, `at_least` and `timeout_seconds`.
+    `fresh`, `at_least`, `timeout_seconds`, and `last` or `since` and `until`.
     """
 
     def __init__(self, timeout_seconds: float) -> None:
@@ -37,6 +38,12 @@ class Questions(ABC):
     ) -> dict[str, Any]:
         """The k keys (10) with the `largest` totals, or the `smallest`."""
         return self.request("top", k=k, order=order, **options)
+
+    def movers(
+        self, k: int | None = None, order: str | None = None, **options: object
+    ) -> dict[str, Any]:
+        """The k keys (10) whose totals differ most between a span and the one before it."""
+        return self.request("movers", k=k, order=order, **options)
 
     def quantile(self, q: float | Sequence[float], **options: object) -> dict[str, Any]:
         """For each q, the least key at which the running total reaches that share of the whole."""
@@ -61,6 +68,8 @@ class Questions(ABC):
         document |= {name: value for name, value in fields.items() if value is not None}
         if "keys" in document:
             document["keys"] = _shown(document["keys"])
+        for name in document.keys() & {"last", "since", "until"}:
+            document[name] = _time_shown(name, document[name])
         timeout = _checked_timeout(document["timeout_seconds"])
         try:
             payload = wire.encode(document | {"id": request_id, "op": op})
@@ -82,6 +91,12 @@ def _shown(keys: object) -> list[object]:
     if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable):
         raise QueryError("bad_request", "keys must be a list of keys, not one key")
     return [wire.show_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]
+
+
+def _time_shown(name: str, value: object) -> object:
+    if isinstance(value, datetime) and value.utcoffset() is None:
+        raise QueryError("bad_request", f"{name} has no time zone; give it one, such as UTC")
+    return f"{value // timedelta(milliseconds=1)}ms" if isinstance(value, timedelta) else value
 
 
 def _checked_timeout(seconds: object) -> float:

@@ -1,18 +1,27 @@
 """Replies for a terminal. Nothing from a reply is ever read as markup or as an escape code."""
 
 import json
+import operator
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
+from typing import Any
 
 import click
 from rich.cells import cell_len
 
 from .control import wire
+from .settings.values import show_time
 from .text import printable
 
 _MAX_NAMED = 12
 _MAX_PADDED = 72  # one longer cell sticks out, and does not widen every row
+_ENDS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "largest": ("above ", operator.pos),
+    "smallest": ("below ", operator.neg),
+    "absolute": ("of a size above ", abs),
+}
+_TIMES = ("kept_since", "kept_until", "complete_since")
 _NOT_ASCII = re.compile(r"[^ -~]")
 
 
@@ -32,9 +41,7 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
         rows = [[topic, int(p), offset] for topic, ends in positions for p, offset in ends.items()]
         print_table(["topic", "partition", "durable offset"], rows)
     elif op == "info":
-        print_table(
-            ["sketch", reply.get("sketch", "")], ([name, v] for name, v in results[0].items())
-        )
+        print_facts(reply.get("sketch", ""), results[0])
     elif op == "quantile":
         print_table(list(results[0]), (result.values() for result in results))
         click.echo(
@@ -42,6 +49,11 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
         )
     else:
         _print_estimates(op, reply)
+    if span := reply.get("span"):
+        before = reply.get("previous_span")
+        less = f", less those from {show_time(before['since'])} to its start" if before else ""
+        counts = f"{'Changes are the' if before else 'These are the'} counts from {_between(span)}"
+        click.echo("\n" * (op == "info") + f"{counts}{less}.")
     if not fresh and op != "checkpoint":
         age = reply.get("age_seconds")
         old = f", partly from snapshots up to {age:.1f} s old" if age else ""
@@ -49,18 +61,29 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
     print_notes(warnings_in(reply))
 
 
+def print_facts(sketch: str, facts: wire.Document) -> None:
+    times = {name: show_time(facts[name]) for name in _TIMES if facts.get(name) is not None}
+    print_table(["sketch", sketch], (facts | times).items())
+
+
+def _between(span: wire.Document) -> str:
+    return f"{show_time(span['since'])} until {show_time(span['until'])}"
+
+
 def _print_estimates(op: str, reply: wire.Document) -> None:
-    results, columns = reply["results"], ["estimate", "low", "high"]
+    results = reply["results"]
+    columns = ["estimate", "low", "high", *(["previous", "current"] if op == "movers" else [])]
     if op == "inner_product":
         subject, labels = "sketches", [f"{reply['sketch']} x {reply['with']['sketch']}"]
     else:
         subject = "range" if op == "range" else "key"
         labels = [label(each[subject]) + "..." * ("truncated" in each) for each in results]
     rows = zip(labels, results, strict=True)
-    print_table([subject, *columns], ([name, *map(each.get, columns)] for name, each in rows))
+    header = [subject, "change" if op == "movers" else "estimate", *columns[1:]]
+    print_table(header, ([name, *map(each.get, columns)] for name, each in rows))
     percent = (Decimal(str(reply["confidence"])) * 100).normalize()
     holds = f"holds with {percent:f}% confidence ({reply['estimator']})"
-    if op != "top":
+    if "order" not in reply:
         click.echo(f"\nEach interval {holds}.")
         return
     click.echo(f"\nAn interval {holds} for a key named in advance; these lean outward.")
@@ -70,15 +93,22 @@ def _print_estimates(op: str, reply: wire.Document) -> None:
 
 def _trust_in_top(reply: wire.Document) -> Iterator[str]:
     bound, last = reply["unranked_bound"], next(reversed(reply["results"]), None)
-    sign, beyond = (1, "above") if reply["order"] == "largest" else (-1, "below")
+    beyond, size = _ENDS[reply["order"]]
+    amount = "change" if "previous_span" in reply else "total"
     if bound is None:
-        yield "Every key was considered." if last else "No key has been counted yet."
+        none = (
+            "No key was counted in that time."
+            if "span" in reply
+            else "No key has been counted yet."
+        )
+        yield "Every key was considered." if last else none
     else:
-        yield f"Every key with a total {beyond} {_cell(bound)} was considered."
-        if last is None or sign * last["estimate"] < sign * bound:
+        yield f"Every key with a {amount} {beyond}{_cell(bound)} was considered."
+        if last is None or size(last["estimate"]) < size(bound):
             yield "One short of that could be missing from this list; see --candidates."
     if last and 2 * (last["high"] - last["low"]) > abs(last["estimate"]):
-        yield "The last totals are near the noise, so their places may be chance; see --epsilon."
+        flag = "--window-epsilon" if "span" in reply else "--epsilon"
+        yield f"The last {amount}s are near the noise, so their places may be chance; see {flag}."
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -121,6 +151,12 @@ def warnings_in(reply: wire.Document) -> Iterator[str]:
     if missing := reply.get("missing"):
         names = [f"{topic}[{number}]" for topic, numbers in missing.items() for number in numbers]
         yield f"Warning: this leaves out {_some(names)}, for lack of a shard."
+    for span in reply.get("previous_span"), reply.get("span"):
+        if span and not span["complete"]:
+            yield (
+                f"Warning: the counts from {_between(span)} are incomplete. Time buckets are "
+                f"whole only since {show_time(span['complete_since'])}; see --keep."
+            )
     if gaps := reply.get("gaps"):
         names = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]
         yield f"Warning: the counts have gaps in {_some(names)}; -J gives the offsets."

@@ -9,6 +9,7 @@ from functools import partial
 from confluent_kafka import Consumer, KafkaException
 from prometheus_client import CollectorRegistry
 
+from .capacity import check_memory
 from .collector import ShardCollector, ViewCollector
 from .control.responder import Responder
 from .errors import StateError
@@ -59,7 +60,7 @@ class Service:
             store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
             store.prepare()
             log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-            loader = Loader(sketches, store, instruments)
+            loader = Loader(settings, store, instruments)
             if settings.restore_from is not None:
                 restore_backup(settings.restore_from, settings, loader, cluster)
             loader.check_settings()
@@ -84,10 +85,6 @@ class Service:
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self._failure: Exception | None = None
-        for name, sketch in sketches.items():
-            shards = len(cluster.partitions(sketch.topics))
-            megabytes = sketch.new_summaries().nbytes / 1e6
-            log.info("sketch %s: %d shards of %.2f MB each", name, shards, megabytes)
 
     def start(self) -> None:
         interval = self._settings.checkpoint_interval
@@ -142,6 +139,7 @@ def _connect(settings: Settings, clients: Clients) -> Cluster:
     cluster = Cluster(clients)
     cluster.connect(settings.topics[0])
     cluster.require(settings.topics)
+    check_memory(settings, cluster)
     warn_of_compaction(cluster, settings.topics)
     cluster.read_ids(settings.topics)
     if settings.checkpoint_dir is None:

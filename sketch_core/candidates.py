@@ -150,6 +150,10 @@ class Candidates:
         resized._pools = [*self._lend(), _NO_KEYS]
         return resized
 
+    def unite(self) -> None:
+        """After many joins, hold each key once. None is pruned."""
+        self._pools, self._index = [self.pool, _NO_KEYS], None
+
     def settle(self, table: Int64s, constants: UInt64s) -> None:
         """Come back inside the bound on memory."""
         if len(self._pools) > 1:

@@ -154,8 +154,9 @@ class LinearSketch(ABC, Generic[P]):
         shown = {**msgspec.structs.asdict(self._parameters), "updates": self._updates}
         return f"<{type(self).__name__} {' '.join(f'{k}={v!r}' for k, v in shown.items())}>"
 
-    def _blank(self) -> Self:
-        return self._assemble(self._parameters, np.zeros_like(self._cells), 0, 0, 0)
+    def _blank(self, width: int | None = None) -> Self:
+        parameters = msgspec.structs.replace(self._parameters, width=width or self.width)
+        return self._assemble(parameters, np.zeros((parameters.cells, 2), np.int64), 0, 0, 0)
 
     def _add(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
         """`texts` has each update's key where keys are text, and is otherwise empty."""
@@ -164,12 +165,17 @@ class LinearSketch(ABC, Generic[P]):
         self._updates, self._positive, self._negative = sums
 
     def _merge(self, other: Self, *, negate: bool) -> Self:
+        return self._gather(other, negate=negate)
+
+    def _gather(self, other: Self, *, negate: bool = False, tracked: bool = True) -> Self:
+        """Unless `tracked`, only the counters are added, and the result can only be asked."""
         self._check_match(other)
         cells, positive, negative = other._cells, other._positive, other._negative
         if negate:
             cells, positive, negative = cells[:, ::-1], negative, positive
         sums = self._sums_after(other._updates, positive, negative)
-        self._join(other, negate=negate)
+        if tracked:
+            self._join(other, negate=negate)
         self._cells += cells
         self._updates, self._positive, self._negative = sums
         self._parameters = min(self._parameters, other._parameters, key=lambda p: p.confidence)

@@ -67,3 +67,19 @@ def ranking(
         [cut for _, cut in keys],
         -ceiling if plane and ceiling else ceiling,
     )
+
+
+def by_size(ends: list[Ranking], k: int) -> Ranking:
+    """The first k of both ends' keys, by the size of their estimates."""
+    rows = {
+        # Two long keys may begin alike, and then only their estimates tell them apart.
+        (key, cut, int(end.estimate[at])): (end.estimate[at], end.low[at], end.high[at])
+        for end in ends
+        for at, (key, cut) in enumerate(zip(end.keys, end.truncated, strict=True))
+    }
+    chosen = sorted(rows, key=lambda row: -abs(row[2]))[:k]
+    estimate, low, high = np.array([rows[row] for row in chosen], np.int64).reshape(-1, 3).T
+    bounds = [abs(end.unranked_bound) for end in ends if end.unranked_bound is not None]
+    keys, truncated = [row[0] for row in chosen], [row[1] for row in chosen]
+    bound = max(bounds, default=None)
+    return Ranking(estimate, low, high, ends[0].confidence, keys, truncated, bound)

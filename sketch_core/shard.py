@@ -5,21 +5,19 @@ offset are stored in one snapshot, so any snapshot is right, however old.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import msgspec
 
-from . import snapshot
+from . import snapshot, stored_windows
 from .errors import SnapshotError
-from .integers import INT64_MAX
-from .linear import Count, StoredSketch
-from .parameters import RangeParameters
-from .range_sketch import RangeSketch
-from .sketch import Sketch
-from .summaries import Summaries
-from .tracking import StoredPoints
+from .integers import INT64_MAX, Int64s
+from .linear import Count
+from .stored_windows import Fetch, Holding, StoredRing, load_ring, store_ring
+from .summaries import StoredSummaries, Summaries
+from .windows import END_OF_TIME, Ring
 
 RANKS_PER_RESET = 2**63
 
@@ -43,11 +41,6 @@ class ShardId(NamedTuple):
         return f"sketch {self.sketch}, {self.topic}[{self.partition}]"
 
 
-class _StoredSummaries(snapshot.Stored, frozen=True):
-    points: StoredPoints
-    ranges: StoredSketch[RangeParameters] | None
-
-
 class _StoredShard(snapshot.Stored, frozen=True, omit_defaults=True):
     sketch: str
     topic: str
@@ -58,10 +51,11 @@ class _StoredShard(snapshot.Stored, frozen=True, omit_defaults=True):
     decoding: dict[str, str]
     tombstones: Count
     rejected: dict[str, Count]
-    summaries: _StoredSummaries
+    summaries: StoredSummaries
     gaps: dict[Cause, Gap] = msgspec.field(default_factory=dict)
     truncated: bool = False
     began_at: Count = 0
+    windows: StoredRing | None = None
 
 
 @dataclass
@@ -77,6 +71,8 @@ class Shard:
     gaps: Mapping[Cause, Gap] = field(default_factory=dict)  # replaced, never changed
     truncated: bool = False  # its partition lost records that it had counted; it must not go on
     began_at: int = 0  # its partition's first offset, when it was first read
+    ring: Ring | None = None
+    revised: bool = False  # since it was loaded, in a way that its rank does not show
 
     @property
     def resets(self) -> int:
@@ -90,8 +86,27 @@ class Shard:
             return None
         return self.resets * RANKS_PER_RESET + (INT64_MAX if self.truncated else self.offset)
 
+    @property
+    def holding(self) -> Holding:
+        return Holding.of(self.summaries, self.ring)
+
+    @property
+    def counted_until(self) -> int:
+        """Of a stored shard: a time that its updates precede, unless they were dated ahead."""
+        return min(self.taken_at_ms + 1, END_OF_TIME) if self.summaries.points.updates else 0
+
+    def add(
+        self, codes: Int64s, deltas: Int64s, texts: Sequence[object], times: Int64s | None
+    ) -> None:
+        """A shard with a ring needs each update's time."""
+        self.summaries.add(codes, deltas, texts)
+        if self.ring is not None:
+            assert times is not None
+            self.ring.add(self.summaries, codes, deltas, texts, times)
+
     def copy(self) -> Self:
-        return replace(self, summaries=self.summaries.copy(), rejected=self.rejected.copy())
+        summaries, ring = self.summaries.copy(), self.ring and self.ring.copy()
+        return replace(self, summaries=summaries, ring=ring, rejected=self.rejected.copy())
 
     def skip(self, cause: Cause, offset: int) -> None:
         """Go on from `offset`, and remember the break."""
@@ -114,15 +129,20 @@ class Shard:
         return self.began_at > earlier.began_at or bool(skipped)
 
     def difference(self, other: Self) -> tuple[str, object, object] | None:
-        """A setting in which the two differ, with this shard's value and the other's."""
+        """A setting in which the two differ, with this shard's value and the other's.
+
+        That only one has a ring is no difference: the other's updates are of no known time.
+        """
         ours, theirs = (each.decoding | each.summaries.describe() for each in (self, other))
+        if self.ring and other.ring:
+            ours, theirs = ours | self.ring.window.describe(), theirs | other.ring.window.describe()
         differing = (name for name in theirs | ours if ours.get(name) != theirs.get(name))
         return next(((name, ours.get(name), theirs.get(name)) for name in differing), None)
 
-    def to_bytes(self) -> bytes:
+    def to_bytes(self, *, apart: bool = False) -> bytes:
+        """If `apart`, it only names the buckets that a store has."""
         if self.offset is None:
             raise SnapshotError(f"{self.id} has no offset yet")
-        ranges = self.summaries.ranges
         stored = _StoredShard(
             *self.id,
             topic_id=self.topic_id,
@@ -131,27 +151,21 @@ class Shard:
             decoding=dict(sorted(self.decoding.items())),
             tombstones=self.tombstones,
             rejected=dict(sorted(self.rejected.items())),
-            summaries=_StoredSummaries(
-                self.summaries.points._store(), None if ranges is None else ranges._store()
-            ),
+            summaries=self.summaries.store(),
             gaps=dict(sorted(self.gaps.items())),
             truncated=self.truncated,
             began_at=self.began_at,
+            windows=store_ring(self.ring, apart=apart) if self.ring else None,
         )
-        return snapshot.seal("shard", stored)
+        return snapshot.seal("shard", stored, stored_windows.VERSION if self.ring else 1)
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
+    def from_bytes(cls, data: bytes, fetch: Fetch | None = None) -> Self:
         stored = snapshot.unseal(data, "shard", _StoredShard)
-        ranges = stored.summaries.ranges
-        if ranges is not None and _in_common(ranges) != _in_common(stored.summaries.points):
-            raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
+        summaries = Summaries.load(stored.summaries)
         return cls(
             ShardId(stored.sketch, stored.topic, stored.partition),
-            Summaries(
-                Sketch._load(stored.summaries.points),
-                None if ranges is None else RangeSketch._load(ranges),
-            ),
+            summaries,
             decoding=stored.decoding,
             topic_id=stored.topic_id,
             offset=stored.offset,
@@ -161,11 +175,5 @@ class Shard:
             gaps=stored.gaps,
             truncated=stored.truncated,
             began_at=stored.began_at,
+            ring=load_ring(stored.windows, summaries, fetch) if stored.windows else None,
         )
-
-
-def _in_common(stored: StoredSketch[Any]) -> tuple[object, ...]:
-    """A shard's sketches are made from the same settings, and each has seen every update."""
-    given = stored.parameters
-    sums = stored.updates, stored.positive, stored.negative
-    return given.depth, given.seed, given.scale, given.key_type, *sums

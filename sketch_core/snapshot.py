@@ -19,7 +19,7 @@ from .errors import SnapshotError, SnapshotVersionError
 from .integers import INT64_MAX, Int64s, excerpt
 from .unpacking import unpack
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MAGIC = "ksketch"
 _PREFIX = b"\x94\xa7ksketch"
@@ -37,10 +37,16 @@ class StoredCounters(Stored, frozen=True):
     data: bytes
 
 
-def seal(kind: str, document: Stored) -> bytes:
+def seal(kind: str, document: Stored, version: int = 1) -> bytes:
+    """`version` is the lowest that has all the document's fields, so older releases read on."""
     body = msgpack.packb({"kind": kind, **msgspec.to_builtins(document, builtin_types=[bytes])})
-    checksum = xxhash.xxh64_intdigest(body, seed=FORMAT_VERSION)
-    return bytes(msgpack.packb([_MAGIC, FORMAT_VERSION, checksum, body]))
+    digest = xxhash.xxh64_intdigest(body, seed=version)
+    return bytes(msgpack.packb([_MAGIC, version, digest, body]))
+
+
+def checksum(sealed: bytes) -> str:
+    """Of a whole snapshot, by which a store knows it."""
+    return xxhash.xxh64_hexdigest(sealed)
 
 
 def has_marker(start: bytes) -> bool:
@@ -65,10 +71,10 @@ def unseal(data: bytes, kind: str, schema: type[T]) -> T:
 def _open(data: bytes) -> dict[str, Any]:
     if not has_marker(data):
         raise SnapshotError("not a ksketch snapshot: it does not begin with the 'ksketch' marker")
-    _, version, checksum, body = _unpack(data)
+    _, version, digest, body = _unpack(data)
     if not (type(version) is int and version >= 1 and isinstance(body, bytes)):
         raise SnapshotError("the snapshot is damaged: its envelope is malformed")
-    if checksum != xxhash.xxh64_intdigest(body, seed=version):
+    if digest != xxhash.xxh64_intdigest(body, seed=version):
         raise SnapshotError(
             f"the snapshot is damaged: its checksum does not match its version ({version}) and body"
         )

@@ -4,14 +4,22 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from . import ranking
+from . import ranking, snapshot
 from .candidates import Pool
-from .errors import EstimatorError
+from .errors import EstimatorError, SnapshotError
 from .estimators import Estimate, Estimator
 from .integers import INT64_MAX, Int64s
+from .linear import StoredSketch
+from .parameters import RangeParameters
 from .range_sketch import RangeSketch, negative_totals_error
-from .ranking import Order, Ranking
+from .ranking import ORDERS, Order, Ranking
 from .sketch import Sketch
+from .tracking import StoredPoints
+
+
+class StoredSummaries(snapshot.Stored, frozen=True):
+    points: StoredPoints
+    ranges: StoredSketch[RangeParameters] | None
 
 
 @dataclass
@@ -27,20 +35,31 @@ class Summaries:
             self.ranges._add(codes, deltas, texts)
         self.points._add(codes, deltas, texts)
 
-    def merge(self, other: Self) -> None:
+    def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
         """Every candidate of both is kept, so that `top` ranks them all on the merged table."""
         if self.ranges is not None and other.ranges is not None:
-            self.ranges += other.ranges
-        self.points._gather(other.points)
+            self.ranges._gather(other.ranges, negate=negate)
+        self.points._gather(other.points, negate=negate, tracked=tracked)
 
     def copy(self) -> Self:
         ranges = None if self.ranges is None else self.ranges.copy()
         return replace(self, points=self.points.copy(), ranges=ranges)
 
-    def blank(self) -> Self:
-        """With the same parameters, and no updates."""
-        ranges = None if self.ranges is None else self.ranges._blank()
-        return replace(self, points=self.points._blank(), ranges=ranges)
+    def blank(self, width: int | None = None, range_width: int | None = None) -> Self:
+        """With no updates, and the same parameters but for these."""
+        ranges = None if self.ranges is None else self.ranges._blank(range_width)
+        return replace(self, points=self.points._blank(width), ranges=ranges)
+
+    def store(self) -> StoredSummaries:
+        ranges = None if self.ranges is None else self.ranges._store()
+        return StoredSummaries(self.points._store(), ranges)
+
+    @classmethod
+    def load(cls, stored: StoredSummaries) -> Self:
+        points, ranges = stored.points, stored.ranges
+        if ranges is not None and _in_common(ranges) != _in_common(points):
+            raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
+        return cls(Sketch._load(points), None if ranges is None else RangeSketch._load(ranges))
 
     def adopt(self, other: Self) -> None:
         """From summaries with the same `describe()`, take the settings that shape no counter."""
@@ -52,6 +71,11 @@ class Summaries:
     @property
     def nbytes(self) -> int:
         return self.points.nbytes + (0 if self.ranges is None else self.ranges.nbytes)
+
+    @property
+    def sums(self) -> tuple[int, int, int]:
+        """Of the updates, the positive deltas, and the negative ones' sizes."""
+        return self.points.updates, self.points._positive, self.points._negative
 
     @property
     def room(self) -> tuple[int, int]:
@@ -91,6 +115,10 @@ class Summaries:
         least = None if None in ceilings else min(each or 0 for each in ceilings)
         return points._rank(Pool.union(pools), least, k, plane, estimator, confidence)
 
+    def extremes(self, k: int, estimator: Estimator, confidence: float | None) -> Ranking:
+        """The keys that are furthest from zero. The unranked bound is on a total's size."""
+        return ranking.by_size([self.top(k, end, estimator, confidence) for end in ORDERS], k)
+
     def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
         """The points' table is the wider, and may show a negative total that the ranges hide."""
         if self.ranges is None:
@@ -102,3 +130,10 @@ class Summaries:
 
     def _shows_negative_total(self) -> bool:
         return any(each and each._shows_negative_total() for each in (self.points, self.ranges))
+
+
+def _in_common(stored: StoredSketch[Any]) -> tuple[object, ...]:
+    """The sketches are made from the same settings, and each has seen every update."""
+    given = stored.parameters
+    sums = stored.updates, stored.positive, stored.negative
+    return given.depth, given.seed, given.scale, given.key_type, *sums

@@ -89,19 +89,20 @@ class TrackedTable(LinearSketch[PointParameters]):
             self._sample = one and another and one.joined(another, negate=negate)
 
     def _merge(self, other: Self, *, negate: bool) -> Self:
-        return super()._merge(other, negate=negate)._settle()
+        """`_gather` alone keeps every candidate, until the next update or snapshot."""
+        return self._gather(other, negate=negate)._settle()
 
-    def _gather(self, other: Self) -> None:
-        """As `+=`, but every candidate is kept until the next update or snapshot."""
-        super()._merge(other, negate=False)
+    def _unite(self) -> None:
+        if self._candidates is not None:
+            self._candidates.unite()
 
     def _settle(self) -> Self:
         if self._candidates is not None:
             self._candidates.settle(self._table, self._constants)
         return self
 
-    def _blank(self) -> Self:
-        blank = super()._blank()
+    def _blank(self, width: int | None = None) -> Self:
+        blank = super()._blank(width)
         blank._keep(self.candidates, self.audit_size)
         return blank
 

@@ -40,6 +40,7 @@ def use_numpy_kernel(monkeypatch):
     for name in set(kernel.__all__) - {"COMPILED"}:
         monkeypatch.setattr(kernel, name, getattr(numpy_kernel, name))
     monkeypatch.setattr(runs, "_split", runs.split_in_python)
+    monkeypatch.setattr(runs, "_timestamps", runs.timestamps_in_python)
 
 
 @pytest.fixture(params=["compiled", "numpy"])

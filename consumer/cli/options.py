@@ -9,7 +9,7 @@ from click.core import ParameterSource
 
 from ..client import Client
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS
-from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, KEY_TYPES
+from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, DEFAULT_KEEP, KEY_TYPES
 from ..settings.reserved import canonical
 from ..settings.sources import Connection
 from ..settings.values import parse_duration
@@ -101,6 +101,17 @@ def size_options(command: Command) -> Command:
             type=int,
             help="Keys counted exactly, to measure the error. 0 drops the sample, and only a "
             f"recount brings it back.  [default: {DEFAULT_AUDIT_SIZE}]",
+        ),
+        click.option(
+            "--window",
+            metavar="LENGTH",
+            help="Also keep time buckets of this length, like 1m, to answer for spans of time.",
+        ),
+        click.option(
+            "--keep", type=int, help=f"How many buckets a shard keeps.  [default: {DEFAULT_KEEP}]"
+        ),
+        click.option(
+            "--window-epsilon", type=float, help="Epsilon of each bucket.  [default: --epsilon]"
         ),
     ]
     return with_options(options, command)

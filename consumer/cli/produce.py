@@ -132,9 +132,11 @@ def _format_for(reader: SketchSettings, form: str | None) -> str:
     form = form or reader.format
     if (
         form not in VALUES
+        or reader.time_field is not None
         or reader.decoding != SketchSettings(topics=reader.topics, format=form).decoding
     ):
-        wanted = ", ".join(f"{name} = {value}" for name, value in reader.decoding.items())
+        named = reader.decoding | given({"time_field": reader.time_field})
+        wanted = ", ".join(f"{name} = {value}" for name, value in named.items())
         raise SettingsError(
             f"the topic's sketch has {wanted}, so it would not count these records; "
             "produce writes text, or json with the fields key and delta"

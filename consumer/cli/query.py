@@ -1,6 +1,9 @@
 """`ksketch query`."""
 
 import re
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +12,26 @@ from click.core import ParameterSource
 
 from sketch_core.estimators import ESTIMATORS
 from sketch_core.integers import excerpt
-from sketch_core.ranking import ORDERS
 
 from ..control.offline import answer_offline
+from ..control.requests import MOVERS_ORDERS
 from ..control.wire import Document, error_body
 from ..errors import QueryError
 from ..render import print_json, print_reply
 from ..settings.sources import load_connection
+from ..settings.values import parse_duration
 from ..state import files
 from .options import connect, deployment_options, given, timeout_option
 from .questions import read_question
+from .watching import watch
 
 _NEGATIVE = re.compile(r"-[0-9.]+")
 # No argument can hold a NUL, so this marks a negative number as being no option.
 _SHIELD = "\0"
 
-_FOR_ALL = ("sketch", "estimator", "confidence", "fresh", "at_least")
-_ONLY_FOR = {"order": "top", "error": "info"}
+_FOR_ALL = ("sketch", "estimator", "confidence", "fresh", "at_least", "last", "since", "until")
+_ONLY_FOR = {"order": ("top", "movers"), "error": ("info",)}
+_WATCH_INTERVAL = "2s"
 
 _EXAMPLES = """\b
 Examples:
@@ -33,6 +39,7 @@ Examples:
   ksketch query --config ksketch.toml --sketch by-price range -500 1999
   ksketch query -b localhost:9092 -t stock-moves top 20 --order smallest
   ksketch query -b localhost:9092 -t traffic range 10.20.0.0/16
+  ksketch query -b localhost:9092 -t traffic top --last 5m --watch
   ksketch query -b localhost:9092 -t stock-moves info --error 50 -J
   ksketch query --snapshot stock.ksketch point sku-7
 """
@@ -78,7 +85,16 @@ def _positions(_: click.Context, __: click.Parameter, words: tuple[str, ...]) ->
     metavar="SHARE",
     help="How often an interval holds, like 0.95.  [default: the sketch's]",
 )
-@click.option("--order", type=click.Choice(ORDERS), help="Which end top gives.  [default: largest]")
+@click.option(
+    "--order",
+    type=click.Choice(MOVERS_ORDERS),
+    help="Which end to give.  [default: largest, or for movers absolute]",
+)
+@click.option("--last", metavar="LENGTH", help="Only this long, back from now, like 5m.")
+@click.option(
+    "--since", metavar="TIME", help="Only from this time: ISO 8601, or epoch milliseconds."
+)
+@click.option("--until", metavar="TIME", help="Only before this time.  [default: now]")
 @click.option("--error", metavar="AMOUNT", help="Have info suggest an epsilon for this error.")
 @click.option("--fresh", is_flag=True, help="Cover every record that is in the topics now.")
 @click.option(
@@ -89,6 +105,8 @@ def _positions(_: click.Context, __: click.Parameter, words: tuple[str, ...]) ->
     help="Cover this partition's records below this offset.",
 )
 @timeout_option
+@click.option("--watch", is_flag=True, help="Ask again and again, and redraw the answer in place.")
+@click.option("--interval", metavar="DURATION", help=f"For --watch.  [default: {_WATCH_INTERVAL}]")
 @click.option("--hex", "hex_keys", is_flag=True, help="Keys are bytes, written in hex.")
 @click.option("-J", "--json", "as_json", is_flag=True, help="Print the reply as JSON.")
 @click.argument("question", nargs=-1, metavar="QUESTION")
@@ -103,6 +121,7 @@ def query(
       range LOW HIGH        the total of these integers or addresses, ends included
       range CIDR...         the total of each block of addresses
       top [K]               the K keys (10) with the largest totals
+      movers [K]            the K keys (10) that changed most from the span before
       quantile Q...         the key at which each share (0 to 1) of the total is reached
       inner_product SKETCH  the sum over the keys of this sketch's total times that one's
       info                  exact totals, the sketch's size, and its accuracy
@@ -110,24 +129,35 @@ def query(
     """
     words = [word.removeprefix(_SHIELD) for word in question]
     op, arguments = read_question(words, hex_keys=flags["hex_keys"])
-    for name, owner in _ONLY_FOR.items():
-        if flags[name] is not None and op != owner:
-            raise click.UsageError(f"--{name} is for {owner}, not {op}")
+    for name, owners in _ONLY_FOR.items():
+        if flags[name] is not None and op not in owners:
+            raise click.UsageError(f"--{name} is for {' and '.join(owners)}, not {op}")
+    if flags["interval"] is not None and not flags["watch"]:
+        raise click.UsageError("--interval says how often --watch asks; add --watch")
+    interval = parse_duration("--interval", flags["interval"] or _WATCH_INTERVAL)
     arguments |= given({name: flags[name] for name in (*_FOR_ALL, *_ONLY_FOR)})
-    try:
+    with ExitStack() as stack:
+        ask: Callable[[], Document]
         if snapshot is None:
-            with connect(load_connection(config, given(flags)), flags["timeout"]) as client:
-                reply = client.request(op, **arguments)
+            client = connect(load_connection(config, given(flags)), flags["timeout"])
+            ask = partial(stack.enter_context(client).request, op, **arguments)
         else:
-            reply = _ask_snapshot(snapshot, op, arguments)
-    except QueryError as error:
+            ask = partial(_ask_snapshot, snapshot, op, arguments)
+        show = partial(print_reply, op, fresh=flags["fresh"] or snapshot is not None)
         if flags["as_json"]:
-            print_json(error_body(error))
+            ask, show = partial(_with_error_printed, ask), partial(print_json)
+        if flags["watch"]:
+            watch(ask, show, interval, plain=flags["as_json"])
+        else:
+            show(ask())
+
+
+def _with_error_printed(ask: Callable[[], Document]) -> Document:
+    try:
+        return ask()
+    except QueryError as error:
+        print_json(error_body(error))
         raise
-    if flags["as_json"]:
-        print_json(reply)
-    else:
-        print_reply(op, reply, fresh=flags["fresh"] or snapshot is not None)
 
 
 def _ask_snapshot(path: Path, op: str, arguments: Document) -> Document:

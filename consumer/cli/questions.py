@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from functools import partial
 
 import click
 
@@ -61,9 +62,11 @@ def _range(words: list[str]) -> Document:
     return {"ranges": [ends]}
 
 
-def _top(words: list[str]) -> Document:
+def _top(words: list[str], op: str = "top") -> Document:
     if not re.fullmatch(r"([1-9][0-9]{0,8})?", " ".join(words)):
-        raise click.UsageError("top takes one number above 0, like top 20; --order picks the end")
+        raise click.UsageError(
+            f"{op} takes one number above 0, like {op} 20; --order picks the end"
+        )
     return {"k": int(words[0])} if words else {}
 
 
@@ -84,6 +87,7 @@ def _inner_product(words: list[str]) -> Document:
 _READERS: dict[str, Callable[[list[str]], Document]] = {
     "range": _range,
     "top": _top,
+    "movers": partial(_top, op="movers"),
     "quantile": _quantile,
     "inner_product": _inner_product,
 }

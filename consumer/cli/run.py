@@ -25,6 +25,7 @@ Examples:
       --key-field account.id --delta-field amount --scale 2
   ksketch run -b localhost:9092 -t shop.public.stock --format debezium \\
       --key-field sku --delta-field quantity
+  ksketch run -b localhost:9092 -t traffic --window 1m --keep 60
   ksketch run --config ksketch.toml
 """
 
@@ -44,6 +45,11 @@ Examples:
 )
 @click.option("--delta-field", metavar="PATH", help="A dotted path.  [default: delta]")
 @click.option("--minus-field", metavar="PATH", help="Subtract this field from the delta.")
+@click.option(
+    "--time-field",
+    metavar="PATH",
+    help="The time that picks a record's bucket.  [default: the record's timestamp]",
+)
 @click.option("--count", is_flag=True, default=None, help="Count each record as +1.")
 @click.option(
     "--where",
@@ -78,6 +84,13 @@ Examples:
     default=None,
     help="Go on where records are gone, and say so in every answer.",
 )
+@click.option(
+    "--reset-windows",
+    is_flag=True,
+    default=None,
+    help="Discard stored time buckets that do not fit the settings. All-time totals stay.",
+)
+@setting("--max-memory", metavar="SIZE", help="Refuse to start if the shards could need more.")
 @setting(
     "--listen",
     metavar="HOST:PORT",

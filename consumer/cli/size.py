@@ -7,7 +7,6 @@ from typing import Any
 
 import click
 
-from sketch_core.candidates import POOL_FACTOR
 from sketch_core.integers import excerpt
 from sketch_core.parameters import CELL_BYTES, MAX_CELLS
 from sketch_core.sizing import tidy
@@ -15,6 +14,7 @@ from sketch_core.sizing import tidy
 from ..control.wire import Document
 from ..errors import SettingsError
 from ..render import print_json, print_table
+from ..settings.memory import footprint
 from ..settings.model import SketchSettings
 from ..settings.sources import sketch_from
 from ..settings.values import parse_bytes
@@ -27,8 +27,6 @@ Examples:
   ksketch size --memory 256MB --partitions 12 --key-type ipv4
 """
 _COARSEST = 0.5
-_SAMPLED_KEY_BYTES = 24  # its hash, its code and its total
-_TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
 
 
 @click.command(epilog=_EXAMPLES)
@@ -107,33 +105,39 @@ def _for_error(error: str, volume: float | None) -> float:
 
 def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
     """The least epsilon that fits. The ranges keep their own."""
-    least = _describe(replace(sketch, epsilon=_COARSEST), partitions)
+    least, wider = (
+        _describe(replace(sketch, epsilon=epsilon), partitions) for epsilon in (_COARSEST, 0.1)
+    )
     budget = parse_bytes("--memory", memory)
     if (spare := budget - least["bytes_in_all"]) < 0:
         for_ranges = ", narrow --range or raise --range-epsilon" * bool(least["range_bytes"])
+        for_windows = ", lower --keep" * bool(sketch.window)
         raise SettingsError(
             f"the budget is {budget:,} bytes, and these settings take {least['bytes_in_all']:,} at "
-            f"any epsilon; allow more memory, or lower --candidates and --audit-size{for_ranges}"
+            f"any epsilon; allow more memory, or lower --candidates and --audit-size"
+            f"{for_ranges}{for_windows}"
         )
-    columns = spare // ((partitions + 1) * least["depth"] * CELL_BYTES) + least["width"]
-    return tidy(math.e / min(columns, MAX_CELLS // least["depth"]), up=True)
+    # Buckets with no epsilon of their own grow too, so a column's cost is measured.
+    cost = (wider["bytes_in_all"] - least["bytes_in_all"]) // (wider["width"] - least["width"])
+    tables = sketch.keep if sketch.window and sketch.window_epsilon is None else 1
+    most = (MAX_CELLS // tables - (tables > 1) * least["range_bytes"] // CELL_BYTES) // least[
+        "depth"
+    ]
+    return tidy(math.e / min(spare // cost + least["width"], most), up=True)
 
 
 def _describe(sketch: SketchSettings, partitions: int) -> Document:
-    summaries = sketch.new_summaries()
-    candidate_bytes = 8 + _TEXT_KEY_BYTES * (sketch.key_type == "text")
-    key_bytes = POOL_FACTOR * sketch.candidates * candidate_bytes
-    key_bytes += sketch.audit_size * _SAMPLED_KEY_BYTES
-    shard = summaries.nbytes + key_bytes
+    points, size = sketch.new_summaries().points, footprint(sketch)
     return {
         "epsilon": sketch.epsilon,
         "confidence": sketch.confidence,
-        "width": summaries.points.width,
-        "depth": summaries.points.depth,
-        "point_bytes": summaries.points.nbytes,
-        "range_bytes": summaries.nbytes - summaries.points.nbytes,
-        "key_bytes": key_bytes,
-        "bytes_a_shard": shard,
+        "width": points.width,
+        "depth": points.depth,
+        "point_bytes": size.points,
+        "range_bytes": size.ranges,
+        "key_bytes": size.keys,
+        **({"bucket_bytes": size.bucket, "keep": size.buckets} if size.buckets else {}),
+        "bytes_a_shard": size.shard,
         "partitions": partitions,
-        "bytes_in_all": (partitions + 1) * shard,  # the merged view is one more
+        "bytes_in_all": size.in_all(partitions),
     }

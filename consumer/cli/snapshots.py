@@ -15,7 +15,7 @@ from ..control.results import results
 from ..control.targets import sketches_of
 from ..control.wire import Document
 from ..errors import StateError
-from ..render import print_json, print_notes, print_table, warnings_in
+from ..render import print_facts, print_json, print_notes, print_table, warnings_in
 from ..state import files
 from ..state.archive import Archive
 from ..state.files import Content
@@ -39,7 +39,7 @@ def inspect(path: Path, as_json: bool) -> None:
     for number, sketch in enumerate(sketches):
         click.echo("\n" * bool(number), nl=False)
         facts = sketch.get("decoding", {}) | sketch["info"]
-        print_table(["sketch", sketch.get("sketch", f"({sketch['kind']})")], facts.items())
+        print_facts(sketch.get("sketch", f"({sketch['kind']})"), facts)
         if shards := sketch.get("shards"):
             click.echo()
             columns = ["topic", "partition", "offset", "updates", "taken_at"]

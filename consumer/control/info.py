@@ -12,7 +12,7 @@ from .requests import Info
 from .wire import Document, in_user_units
 
 
-def info(request: Info, held: Summaries | RangeSketch, tombstones: int) -> Document:
+def info(request: Info, held: Summaries | RangeSketch, tombstones: int | None) -> Document:
     main, ranges = (held.points, held.ranges) if isinstance(held, Summaries) else (held, held)
     bound = main.error_bound(request.estimator, request.confidence)
     facts = {

@@ -1,7 +1,7 @@
 """What a request may say, and its limits."""
 
 import re
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias, get_args
 
 import msgspec
 
@@ -22,6 +22,8 @@ MAX_QUANTILES = 1_000
 DEFAULT_TIMEOUT_SECONDS = 30.0
 MAX_TIMEOUT_SECONDS = 600.0
 
+MoversOrder: TypeAlias = Literal["absolute", "largest", "smallest"]
+MOVERS_ORDERS: tuple[MoversOrder, ...] = get_args(MoversOrder)
 RequestId: TypeAlias = str | int | None
 _Timeout = Annotated[float, msgspec.Meta(gt=0, le=MAX_TIMEOUT_SECONDS)]
 _Number = Annotated[str, msgspec.Meta(pattern=r"^(0|[1-9][0-9]{0,8})\Z")]
@@ -37,6 +39,9 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     fresh: bool = False
     at_least: dict[str, dict[_Number, _Offset]] | None = None
     timeout_seconds: _Timeout = DEFAULT_TIMEOUT_SECONDS
+    last: str | None = None
+    since: int | str | None = None
+    until: int | str | None = None
 
     @property
     def least_positions(self) -> Positions:
@@ -60,6 +65,11 @@ class Top(Request, frozen=True, kw_only=True):
     order: Order = "largest"
 
 
+class Movers(Request, frozen=True, kw_only=True):
+    k: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_K
+    order: MoversOrder = "absolute"
+
+
 class Quantile(Request, frozen=True, kw_only=True):
     q: list[_Share] | _Share
 
@@ -80,18 +90,23 @@ OPS: dict[str, type[Request]] = {
     "point": Point,
     "range": Range,
     "top": Top,
+    "movers": Movers,
     "quantile": Quantile,
     "inner_product": InnerProduct,
     "info": Info,
     "checkpoint": Checkpoint,
 }
 _LIMITS = {"keys": MAX_KEYS, "ranges": MAX_RANGES, "q": MAX_QUANTILES}
+_TIME = 'epoch milliseconds, or a time like "2026-01-31T09:00:00Z"'
 _SHAPES = {
     "keys": 'a list of keys, like ["sku-7"]',
     "ranges": 'a list of [low, high] pairs or CIDR blocks, like [[10, 20]] or ["10.0.0.0/8"]',
     "q": "a list of numbers from 0 to 1, like [0.5, 0.99]",
     "with": "the name of another sketch",
     "confidence": "a number above 0 and below 1, like 0.95",
+    "last": 'a length of time, like "5m"',
+    "since": _TIME,
+    "until": _TIME,
     "at_least": 'offsets by topic and partition, like {"orders": {"0": 1200}}',
 }
 
@@ -117,7 +132,8 @@ def read_request(document: Document) -> Request:
     for name in document:
         if name not in fields:
             raise QueryError("bad_request", f"op {op!r}: {unknown('field', name, fields)}")
-    for name, choices in ("estimator", ESTIMATORS), ("order", ORDERS):
+    orders = MOVERS_ORDERS if op == "movers" else ORDERS
+    for name, choices in ("estimator", ESTIMATORS), ("order", orders):
         if name in document and document[name] not in choices:
             raise QueryError("bad_request", unknown(name, document[name], choices))
 

@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from sketch_core import CounterOverflowError
+from sketch_core.spans import Span
 
 from ..errors import KsketchError, QueryError
 from ..instruments import Instruments
@@ -25,6 +26,7 @@ from . import wire
 from .answers import answer, coverage
 from .progress import Progress, Targets, behind
 from .requests import MAX_ID_LENGTH, Checkpoint, Request, RequestId, read_id, read_request
+from .spans import asked_span
 from .targets import targets_of
 
 MAX_WAITING = 256
@@ -70,6 +72,7 @@ class _Waiting:
     request: Request
     targets: Targets
     place: Place
+    span: Span | None
 
 
 class Responder:
@@ -174,8 +177,9 @@ class Responder:
                 "ask again, and check the clocks if it was new",
             )
         self._asked_at = exchange.arrived
+        span = asked_span(request, time.time_ns() // 1_000_000)
         targets = targets_of(request, self._sketches, progress)
-        return self._settle(_Waiting(exchange, request, targets, incoming.place), progress)
+        return self._settle(_Waiting(exchange, request, targets, incoming.place, span), progress)
 
     def _settle(self, waiting: _Waiting, progress: Progress) -> wire.Document | None:
         """The reply's body; or None, with the request held."""
@@ -188,12 +192,13 @@ class Responder:
             if failure := self._checkpointer.failure_since(waiting.exchange.arrived):
                 raise failure
         elif obstacle is None:
-            views = [self._views.build(sketch) for sketch in waiting.targets]
+            build = partial(self._views.build, with_buckets=waiting.span is not None)
+            views = [build(sketch) for sketch in waiting.targets]
             # A shard can be taken away between the check and the view.
             found = (behind(v.sketch, v.positions, waiting.targets[v.sketch]) for v in views)
             if (obstacle := next(filter(None, found), None)) is None:
                 ages = (0.0 if request.fresh else self._ages.seconds(v, time.time()) for v in views)
-                return answer(request, views, max(ages))
+                return answer(request, views, max(ages), waiting.span)
 
         if self._clock() - waiting.exchange.arrived >= request.timeout_seconds:
             raise QueryError(

@@ -10,6 +10,7 @@ from sketch_core import (
     InputError,
     MismatchError,
     RangeSketch,
+    Ranking,
     Sketch,
 )
 from sketch_core.columns import as_array, show_code, text_bytes
@@ -18,12 +19,12 @@ from sketch_core.summaries import Summaries
 
 from ..errors import QueryError
 from .info import info
-from .requests import Info, InnerProduct, Point, Quantile, Range, Request, Top
+from .requests import Info, InnerProduct, Movers, Point, Quantile, Range, Request, Top
 from .wire import Document, in_user_units, read_key, show_key
 
 
 def results(
-    request: Request, held: Summaries | Sketch | RangeSketch, tombstones: int = 0
+    request: Request, held: Summaries | Sketch | RangeSketch, tombstones: int | None = 0
 ) -> Document:
     held = Summaries(held) if isinstance(held, Sketch) else held
     with _refusals():
@@ -45,6 +46,24 @@ def inner_product(request: InnerProduct, one: Sketch, other: Sketch) -> Document
         found = one.inner_product(other, request.estimator, request.confidence)
     amounts = _amounts(found.estimate, found.low, found.high, scale=one.scale + other.scale)
     return _estimates(request, found.confidence, [amounts])
+
+
+def movers(request: Movers, during: Summaries, before: Summaries) -> Document:
+    change = during.copy()
+    change.merge(before, negate=True)
+    asked = request.estimator, request.confidence
+    with _refusals():
+        if request.order == "absolute":
+            found = change.extremes(request.k, *asked)
+        else:
+            found = change.top(request.k, request.order, *asked)
+        sides = [side.points.query(found.keys, *asked).estimate for side in (before, during)]
+    body, scale = _ranked(request, found, during.points.scale), during.points.scale
+    for result, *totals in zip(body["results"], *sides, strict=True):
+        # The start of a long key is another key.
+        amounts = (None if "truncated" in result else in_user_units(int(t), scale) for t in totals)
+        result |= zip(("previous", "current"), amounts, strict=True)
+    return body
 
 
 @contextmanager
@@ -93,14 +112,18 @@ def _point(request: Point, held: Summaries) -> Document:
 
 def _top(request: Top, held: Summaries) -> Document:
     found = held.top(request.k, request.order, request.estimator, request.confidence)
+    return _ranked(request, found, held.points.scale)
+
+
+def _ranked(request: Top | Movers, found: Ranking, scale: int) -> Document:
     shown = [show_key(key) if isinstance(key, bytes) else key for key in found.keys]
-    each_result = _by_key(shown, found, held.points.scale)
+    each_result = _by_key(shown, found, scale)
     for result, truncated in zip(each_result, found.truncated, strict=True):
         result |= {"truncated": True} if truncated else {}
     bound = found.unranked_bound
     return _estimates(request, found.confidence, each_result) | {
         "order": request.order,
-        "unranked_bound": None if bound is None else in_user_units(bound, held.points.scale),
+        "unranked_bound": None if bound is None else in_user_units(bound, scale),
     }
 
 

@@ -2,18 +2,20 @@
  * runs.py states what it computes. Messages are read through their public methods alone. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <stdbool.h>
 
-enum { ERROR, TOPIC, PARTITION, OFFSET, KEY, VALUE, FIELDS };
-static const char *const FIELD_NAMES[FIELDS] = {"error", "topic", "partition", "offset", "key", "value"};
+enum { ERROR, TOPIC, PARTITION, OFFSET, KEY, VALUE, FIELDS, TIMESTAMP = FIELDS, METHODS };
+static const char *const METHOD_NAMES[METHODS] = {"error", "topic", "partition", "offset",
+                                                  "key",   "value", "timestamp"};
 
 typedef struct {
     PyTypeObject *type;
-    PyObject *methods[FIELDS];
-    PyCFunction direct[FIELDS]; /* where a method is C that takes no arguments */
+    PyObject *methods[METHODS];
+    PyCFunction direct[METHODS]; /* where a method is C that takes no arguments */
 } Reader;
 
 static void forget_type(Reader *reader) {
-    for (int field = 0; field < FIELDS; field++)
+    for (int field = 0; field < METHODS; field++)
         Py_CLEAR(reader->methods[field]);
     Py_CLEAR(reader->type);
 }
@@ -22,8 +24,8 @@ static void forget_type(Reader *reader) {
 static int learn_type(Reader *reader, PyTypeObject *type) {
     forget_type(reader);
     reader->type = (PyTypeObject *)Py_NewRef(type);
-    for (int field = 0; field < FIELDS; field++) {
-        PyObject *method = PyObject_GetAttrString((PyObject *)type, FIELD_NAMES[field]);
+    for (int field = 0; field < METHODS; field++) {
+        PyObject *method = PyObject_GetAttrString((PyObject *)type, METHOD_NAMES[field]);
         if ((reader->methods[field] = method) == NULL)
             return -1;
         reader->direct[field] = NULL;
@@ -137,7 +139,46 @@ static PyObject *split(PyObject *Py_UNUSED(module), PyObject *batch) {
     return parts;
 }
 
-static PyMethodDef methods[] = {{"split", split, METH_O, NULL}, {NULL, NULL, 0, NULL}};
+/* -1 with an exception set, or else with none where the message has no timestamp. */
+static long long timestamp_of(const Reader *reader, PyObject *message) {
+    PyObject *pair = read_field(reader, message, TIMESTAMP);
+    long long time = -1;
+    if (pair && !(PyTuple_Check(pair) && PyTuple_GET_SIZE(pair) == 2))
+        PyErr_SetString(PyExc_TypeError, "a timestamp must be a pair");
+    else if (pair && PyObject_IsTrue(PyTuple_GET_ITEM(pair, 0)) > 0)
+        time = PyLong_AsLongLong(PyTuple_GET_ITEM(pair, 1));
+    Py_XDECREF(pair);
+    return time;
+}
+
+static PyObject *timestamps(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *batch;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "Ow*", &batch, &out))
+        return NULL;
+    Reader reader = {0};
+    PyObject *messages = PySequence_Tuple(batch);
+    bool failed = messages == NULL;
+    if (!failed && (failed = out.len != PyTuple_GET_SIZE(messages) * 8))
+        PyErr_SetString(PyExc_ValueError, "the arguments' sizes do not fit each other");
+    for (Py_ssize_t i = 0; !failed && i < PyTuple_GET_SIZE(messages); i++) {
+        PyObject *message = PyTuple_GET_ITEM(messages, i);
+        failed = !Py_IS_TYPE(message, reader.type) && learn_type(&reader, Py_TYPE(message)) < 0;
+        int64_t time = failed ? -1 : timestamp_of(&reader, message);
+        failed = time == -1 && PyErr_Occurred();
+        memcpy((char *)out.buf + 8 * i, &time, 8);
+    }
+    forget_type(&reader);
+    Py_XDECREF(messages);
+    PyBuffer_Release(&out);
+    return failed ? NULL : Py_NewRef(Py_None);
+}
+
+static PyMethodDef methods[] = {
+    {"split", split, METH_O, NULL},
+    {"timestamps", timestamps, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "ksketch.records._native",
                                  .m_methods = methods};

@@ -15,6 +15,7 @@ from .runs import Run
 
 # By op: create, read in a snapshot, update, delete.
 _IMAGES = {"c": ("after",), "r": ("after",), "u": ("before", "after"), "d": ("before",)}
+_EVENT_TIME = re.compile(r"(source\.)?ts_[mun]s")  # when the database, or the connector, saw it
 _PLAIN_DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _WHOLE_ROWS = (
     "have the database log whole rows (in PostgreSQL, ALTER TABLE ... REPLICA IDENTITY FULL)"
@@ -26,7 +27,10 @@ class DebeziumFormat:
         self, settings: SketchSettings, read_registered: Callable[[bytes], object] | None
     ) -> None:
         self._read_registered = read_registered
-        self._pickers = {json: Picker(settings, json=json) for json in (True, False)}
+        self._event_time = bool(_EVENT_TIME.fullmatch(settings.time_field or ""))
+        self._pickers = {
+            json: Picker(settings, json=json, timed=not self._event_time) for json in (True, False)
+        }
 
     def __call__(self, run: Run) -> Fields:
         return one_by_one(run, lambda index: self._read(run.keys[index], run.values[index]))
@@ -45,7 +49,11 @@ class DebeziumFormat:
         if not isinstance(op, str) or op not in _IMAGES:
             raise _no_change(op)
         images = (_image(event, name, op, picker, record_key) for name in _IMAGES[op])
-        return [update for update in images if update is not None]
+        updates = [update for update in images if update is not None]
+        if self._event_time:
+            time = picker.time_in(event)
+            return [(key, delta, minus, time, undone) for key, delta, minus, _, undone in updates]
+        return updates
 
 
 def _image(
@@ -63,7 +71,7 @@ def _image(
         raise BadRecordError("no_before", f"{problem}; check that name, or {_WHOLE_ROWS}")
     if not picker.passes(row, record_key):
         return None
-    key, delta, minus, _ = picker.pick(row, record_key)
+    key, delta, minus, time, _ = picker.pick(row, record_key)
     if key is None or delta is None or minus is None:
         return None
     for amount in delta, minus:
@@ -73,7 +81,7 @@ def _image(
                 f"{excerpt(amount)} is a decimal in base64, with no schema to give its scale; set "
                 "the connector's decimal.handling.mode=string, or schemas.enable=true",
             )
-    return key, delta, minus, name == "before"
+    return key, delta, minus, time, name == "before"
 
 
 def _no_change(op: object) -> BadRecordError:

@@ -21,6 +21,7 @@ from ..settings.model import SketchSettings
 from .fields import FILTERED, TOMBSTONE, Fault, Fields
 from .formats import choose_format
 from .runs import Run
+from .times import field_times, record_times
 
 # Volume is never given back, so one stray Long.MAX_VALUE would fill a shard for good.
 MAX_DELTA = 2**56
@@ -33,6 +34,7 @@ class Decoded(NamedTuple):
     tombstones: int
     filtered: int
     faults: dict[int, Fault]  # by place in the run
+    times: Int64s | None = None  # of each update, where the sketch has windows
 
 
 class Decoder:
@@ -55,15 +57,14 @@ class Decoder:
         )
         deltas, delta_faults = self._deltas(fields)
         texts = keys if settings.key_type == "text" and isinstance(keys, list) else []
-        outside = self._outside(codes)
-        if not (
-            fields.outcomes or key_errors or delta_faults or outside or _may_overflow(deltas, room)
-        ):
-            return Decoded(codes, deltas, texts, 0, 0, {})
+        times, time_faults = self._times(run, fields)
+        outside, faults = self._outside(codes), time_faults | delta_faults
+        if not (fields.outcomes or key_errors or faults or outside or _may_overflow(deltas, room)):
+            return Decoded(codes, deltas, texts, 0, 0, {}, times)
 
         owners = np.arange(len(codes)) if fields.owners is None else np.array(fields.owners, int)
         outcomes = dict(fields.outcomes)
-        for index in sorted({*key_errors, *delta_faults, *outside}):
+        for index in sorted({*key_errors, *faults, *outside}):
             if (record := int(owners[index])) in outcomes:
                 continue
             if run.values[record] is None:
@@ -71,7 +72,7 @@ class Decoder:
             elif index in key_errors:
                 outcomes[record] = self._key_fault(keys[index], key_errors[index])
             else:
-                outcomes[record] = delta_faults.get(index) or self._range_fault(int(codes[index]))
+                outcomes[record] = faults.get(index) or self._range_fault(int(codes[index]))
         kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
         if _may_overflow(deltas[kept], room):
             outcomes |= _overflowing(deltas[kept], owners[kept], room)
@@ -85,7 +86,20 @@ class Decoder:
             apart.count(TOMBSTONE),
             apart.count(FILTERED),
             {at: fault for at, fault in outcomes.items() if fault not in (TOMBSTONE, FILTERED)},
+            None if times is None else times[kept],
         )
+
+    def _times(self, run: Run, fields: Fields) -> tuple[Int64s | None, dict[int, Fault]]:
+        if self.settings.window is None:
+            return None, {}
+        if self.settings.time_field is not None:
+            return field_times(fields.times, self.settings.time_field)
+        times, faults = record_times(run)
+        if fields.owners is None:
+            return times, faults
+        owners = np.asarray(fields.owners, np.int64)
+        bad = np.flatnonzero(np.isin(owners, list(faults))).tolist() if faults else ()
+        return times[owners], {at: faults[int(owners[at])] for at in bad}
 
     def _deltas(self, fields: Fields) -> tuple[Int64s, dict[int, Fault]]:
         if not isinstance(fields.deltas, list):

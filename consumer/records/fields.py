@@ -21,7 +21,8 @@ class Fault(NamedTuple):
 TOMBSTONE = Fault("tombstone", "")
 FILTERED = Fault("filtered", "")
 
-Update: TypeAlias = tuple[object, object, object, bool]  # key, delta, minus, whether it is undone
+# Key, delta, minus, time, and whether it is undone.
+Update: TypeAlias = tuple[object, object, object, object, bool]
 
 
 class Fields(NamedTuple):
@@ -33,6 +34,7 @@ class Fields(NamedTuple):
     owners: Sequence[int] | Int64s | None = None  # each update's record; None if one to one
     minus: list[object] | None = None  # read only under --minus-field
     undone: Sequence[int] = ()  # the updates whose sign is to be turned
+    times: Sequence[object] = ()  # read only under --time-field
 
 
 Format: TypeAlias = Callable[[Run], Fields]
@@ -61,7 +63,8 @@ def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault]) -> Fie
         outcomes,
         owners,
         [update[2] for update in updates],
-        [place for place, update in enumerate(updates) if update[3]],
+        [place for place, update in enumerate(updates) if update[4]],
+        [update[3] for update in updates],
     )
 
 

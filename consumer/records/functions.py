@@ -66,7 +66,7 @@ def _pairs(found: object) -> list[Update]:
     for pair in found if isinstance(found, Iterable) else [found]:
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise TypeError(f"it gave {excerpt(pair)}, not a pair; return [(key, delta), ...]")
-        updates.append((pair[0], pair[1], 0, False))
+        updates.append((pair[0], pair[1], 0, None, False))
     return updates
 
 

@@ -58,7 +58,7 @@ class JsonFormat:
                 return None
             deltas = found.get("--delta-field") or [1] * len(values)
             keys, minus = found.get("--key-field", run.keys), found.get("--minus-field")
-            return Fields(keys, deltas, {}, minus=minus)
+            return Fields(keys, deltas, {}, minus=minus, times=found.get("--time-field", ()))
         return None
 
     def _one(self, record_key: object, value: bytes) -> list[Update] | Fault:
@@ -70,7 +70,8 @@ class JsonFormat:
                 if dict not in map(type, found.values()):  # it may be one of Connect's decimals
                     if self._picker.text_keys and isinstance(key, bytes):
                         raise fractional_key(key)
-                    return [(key, found.get("--delta-field", 1), found.get("--minus-field"), False)]
+                    delta, minus = found.get("--delta-field", 1), found.get("--minus-field")
+                    return [(key, delta, minus, found.get("--time-field"), False)]
         return self._picker.updates(read_json(value), record_key)
 
 

@@ -16,11 +16,17 @@ _WORDS = {True: "true", False: "false", None: "null"}
 
 
 class Picker:
-    def __init__(self, settings: SketchSettings, *, json: bool) -> None:
-        """In a document from `json`, bytes are the digits of a number with a fraction."""
+    def __init__(self, settings: SketchSettings, *, json: bool, timed: bool = True) -> None:
+        """In a document from `json`, bytes are the digits of a number with a fraction.
+
+        Unless it is `timed`, the time field is no part of a row.
+        """
         self._json = json
         self.text_keys = settings.key_type == "text" and settings.key_field != RECORD_KEY
         self._paths = {flag: path.split(".") for flag, path in settings.fields.items()}
+        self._time_path = self._paths.get("--time-field", [])
+        if not timed:
+            del self._paths["--time-field"]
         self._conditions = [
             (path.split("."), {*values, *map(_number, values)} - {None})
             for path, values in settings.conditions.items()
@@ -56,7 +62,13 @@ class Picker:
             raise fractional_key(key)
         delta = self._amount(row, "--delta-field") if "--delta-field" in self._paths else 1
         minus = self._amount(row, "--minus-field") if "--minus-field" in self._paths else 0
-        return key, delta, minus, False
+        time = self.time_in(row) if "--time-field" in self._paths else None
+        return key, delta, minus, time, False
+
+    def time_in(self, row: Described) -> object:
+        if (time := _find(row, self._time_path, None)) is _ABSENT:
+            raise _missing(row, self._time_path, "--time-field")
+        return time
 
     def _comparable(self, value: object, path: list[str]) -> str | int | Decimal | None:
         """Text is compared as text, and a number as a number. None equals nothing."""

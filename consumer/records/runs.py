@@ -4,9 +4,11 @@ from bisect import bisect_left
 from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeAlias
 
-from confluent_kafka import Message
+import numpy as np
+from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Message
 
 from sketch_core import kernel
+from sketch_core.integers import Int64s
 
 COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
 KERNEL = "compiled" if COMPILED else "numpy"
@@ -65,10 +67,22 @@ def split_in_python(messages: list[Message]) -> list[RunFields | Message]:
     return parts
 
 
+def timestamps_in_python(messages: list[Message], out: Int64s) -> None:
+    """Write each message's timestamp, or -1 where it has none."""
+    pairs = (message.timestamp() for message in messages)
+    out[:] = [-1 if kind == TIMESTAMP_NOT_AVAILABLE else time for kind, time in pairs]
+
+
 if COMPILED:
     from ._native import split as _split
+    from ._native import timestamps as _timestamps
 else:
-    _split = split_in_python
+    _split, _timestamps = split_in_python, timestamps_in_python
+
+
+def timestamps(run: Run) -> Int64s:
+    _timestamps(run.messages, times := np.empty(len(run.messages), np.int64))
+    return times
 
 
 def split(messages: list[Message]) -> list[Run | Message]:

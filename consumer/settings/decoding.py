@@ -33,6 +33,7 @@ class Decoding:
     key_field: str = "key"
     delta_field: str = "delta"
     minus_field: str | None = None
+    time_field: str | None = None
     count: bool = False
     where: tuple[str, ...] = ()
 
@@ -63,6 +64,7 @@ class Decoding:
             "--key-field": self.key_field,
             "--delta-field": None if self.count else self.delta_field,
             "--minus-field": self.minus_field,
+            "--time-field": self.time_field,
         }
         return {flag: path for flag, path in named.items() if path is not None}
 
@@ -85,6 +87,7 @@ class Decoding:
         kept = {"format": self.format}
         if self.has_fields:
             kept |= {flag[2:].replace("-", "_"): path for flag, path in self.fields.items()}
+            kept.pop("time_field", None)  # it belongs to the windows, which can be added later
         if self.key_format != "text":
             kept["key_format"] = self.key_format
         if self.count:
@@ -108,6 +111,11 @@ class Decoding:
                 )
         if RECORD_KEY in {self.delta_field, self.minus_field}:
             raise SettingsError(f"the delta must be a field of the value, not {RECORD_KEY}")
+        if self.time_field is not None and (self.time_field == RECORD_KEY or not self.has_fields):
+            raise SettingsError(
+                "--time-field names a field of a structured value, as with --format json; "
+                "leave it out to go by the record's timestamp"
+            )
         if self.minus_field == self.delta_field:
             raise SettingsError("--minus-field is the delta's own field; name the old value's")
         for outer, inner in permutations(paths, 2):

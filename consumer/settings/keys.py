@@ -34,6 +34,10 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "range_epsilon": _NUMBER,
     "candidates": _WHOLE,
     "audit_size": _WHOLE,
+    "window": (str, 'a length of time, like "1m"'),
+    "keep": _WHOLE,
+    "time_field": _TEXT,
+    "window_epsilon": _NUMBER,
 }
 TOP_KEYS: dict[str, tuple[Any, str]] = {
     "name": _TEXT,
@@ -41,6 +45,8 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "checkpoint_dir": _TEXT,
     "restore_from": _TEXT,
     "accept_gaps": _SWITCH,
+    "reset_windows": _SWITCH,
+    "max_memory": (str | int, 'a size, like "2GB"'),
     "checkpoint_interval": (str | float, 'a duration, like "10s"'),
     "listen": _TEXT,
     "dead_letter_topic": _TEXT,

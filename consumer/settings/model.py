@@ -7,10 +7,11 @@ from typing import get_args
 
 from sketch_core import ParameterError, RangeSketch, Sketch
 from sketch_core.columns import KeyType
-from sketch_core.parameters import DEFAULT_CONFIDENCE
+from sketch_core.parameters import CELL_BYTES, DEFAULT_CONFIDENCE, MAX_CELLS, choose_width, whole
 from sketch_core.range_sketch import DEFAULT_RANGE_EPSILON
 from sketch_core.sketch import DEFAULT_EPSILON
 from sketch_core.summaries import Summaries
+from sketch_core.windows import MAX_KEEP, Window
 
 from ..errors import SettingsError
 from ..text import unknown
@@ -20,6 +21,7 @@ from .values import MAX_TOPIC_LENGTH, Start, check_name
 DEFAULT_SKETCH = "default"
 DEFAULT_CANDIDATES = 1024
 DEFAULT_AUDIT_SIZE = 4096
+DEFAULT_KEEP = 60
 BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 
@@ -69,6 +71,9 @@ class SketchSettings(Decoding):
     range_epsilon: float = DEFAULT_RANGE_EPSILON
     candidates: int = DEFAULT_CANDIDATES
     audit_size: int = DEFAULT_AUDIT_SIZE
+    window: int | None = None  # a time bucket's length, in milliseconds
+    keep: int = DEFAULT_KEEP
+    window_epsilon: float | None = None  # None leaves buckets as large as the all-time tables
 
     def __post_init__(self) -> None:
         if not self.topics:
@@ -85,6 +90,28 @@ class SketchSettings(Decoding):
         if self.range is not None and self.key_type == "text":
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
         self.new_summaries()
+        self.new_window()
+
+    def new_window(self) -> Window | None:
+        if self.window is None:
+            return None
+        all_time, own = self.new_summaries(), self.window_epsilon
+        try:
+            width = choose_width(own, None, self.epsilon)
+            range_width = all_time.ranges.width if all_time.ranges else None
+            if range_width and own:
+                range_width = min(range_width, width)
+            keep = whole("keep", self.keep, 1, MAX_KEEP)
+            window = Window(self.window, keep, self.time_field, width, range_width)
+            size = keep * window.empty_bucket(all_time).nbytes
+        except ParameterError as error:
+            raise SettingsError(f"for the windows, {error}") from None
+        if size > MAX_CELLS * CELL_BYTES:
+            raise SettingsError(
+                f"one shard's {keep} time buckets would take {size / 2**30:,.1f} GiB and the limit "
+                f"is {MAX_CELLS * CELL_BYTES >> 30} GiB; lower --keep or raise --window-epsilon"
+            )
+        return window
 
     def new_summaries(self) -> Summaries:
         part = ""
@@ -126,6 +153,8 @@ class Settings:
     checkpoint_dir: Path | None = None  # None is the state topic
     restore_from: Path | None = None
     accept_gaps: bool = False
+    reset_windows: bool = False
+    max_memory: int | None = None
     checkpoint_interval: float = 10.0
     listen: tuple[str, int] = ("127.0.0.1", 9753)
     dead_letter_topic: str | None = None  # None is NAME.dead-letters

@@ -18,7 +18,9 @@ from .reading import text_of
 from .values import (
     parse_address,
     parse_address_range,
+    parse_bytes,
     parse_duration,
+    parse_length,
     parse_path,
     parse_range,
     parse_start,
@@ -42,12 +44,15 @@ def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
             place = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
             raise SettingsError(f"{place}{error}") from None
 
-    optional = {key: top[key] for key in top.keys() & {"accept_gaps", "dead_letter_topic"}}
+    as_given = {"accept_gaps", "reset_windows", "dead_letter_topic"}
+    optional = {key: top[key] for key in top.keys() & as_given}
     for key in top.keys() & {"checkpoint_dir", "restore_from"}:
         optional[key] = parse_path(key, top[key])
     if "checkpoint_interval" in top:
         text = str(top["checkpoint_interval"])
         optional["checkpoint_interval"] = parse_duration("the checkpoint interval", text)
+    if "max_memory" in top:
+        optional["max_memory"] = parse_bytes("--max-memory", str(top["max_memory"]))
     if "listen" in top:
         optional["listen"] = parse_address(top["listen"])
     properties = gather_properties(document, flags)
@@ -91,6 +96,10 @@ def sketch_from(values: dict[str, Any]) -> SketchSettings:
         values["range"] = (parse_address_range if addresses else parse_range)(values["range"])
     elif "range_epsilon" in values and not addresses:
         raise SettingsError("range_epsilon has no effect without a range; add --range LOW:HIGH")
+    if "window" in values:
+        values["window"] = parse_length("--window", values["window"])
+    elif idle := sorted(values.keys() & {"keep", "time_field", "window_epsilon"}):
+        raise SettingsError(f"{idle[0]} has no effect without a window; add one, like --window 1m")
     if "from" in values:
         values["start"] = parse_start(values.pop("from"))
     if "updates" in values:

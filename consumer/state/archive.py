@@ -60,6 +60,8 @@ class Archive:
                 f"cannot combine shards that differ in {name}: {one!r} ({sample.id}) "
                 f"and {other!r} ({shard.id})"
             )
+        if shard.ring and not sample.ring:
+            self._samples[shard.id.sketch] = shard
         twin = self.entries.setdefault(shard.id, shard)
         if twin.resets == shard.resets and not same_topic(twin.topic_id, shard.topic_id):
             raise StateError(
@@ -76,7 +78,10 @@ class Archive:
             self.expect(sketch, topic, count)
 
     def view(self, sketch: str) -> View:
-        view = View(sketch, self._samples[sketch].summaries.blank())
+        sample = self._samples[sketch]
+        view = View(
+            sketch, sample.summaries.blank(), sample.ring.window if sample.ring else None, []
+        )
         for shard_id, shard in sorted(self.entries.items()):
             if shard_id.sketch == sketch:
                 view.add(shard.skipped("truncated") if shard.truncated else shard, live=False)

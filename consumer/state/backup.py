@@ -22,7 +22,7 @@ def restore_backup(path: Path, settings: Settings, loader: Loader, source: Sourc
     try:
         shards = [loader.admit(s) for s in archive.entries.values() if loader.counts(s.id)]
     except StateError as error:
-        cause = str(error).removesuffix(f" or, {RECOUNT}")
+        cause = str(error).rpartition(" or, ")[0]
         raise StateError(f"{path}: {cause}, or leave out --restore-from") from None
     if not shards:
         held = ", ".join(sorted({f"sketch {s.sketch} of {s.topic}" for s in archive.entries})[:12])

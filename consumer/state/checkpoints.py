@@ -2,16 +2,19 @@
 
 A checkpoint of one shard, as in docs/operations.md:
   1. Copy the counters and the offset together, under the engine's lock.
-  2. Encode the copy and save it, while ingest goes on.
+  2. Encode the copy and save it, while ingest goes on. Changed time buckets go first.
   3. Mark that offset as saved. Only saved offsets are ever committed to the group.
-  4. Delete the snapshots below the one before it.
+  4. Delete the snapshots below the one before it, and the buckets that only they had.
 """
 
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from sketch_core.shard import Shard
+from sketch_core.shard import Shard, ShardId
+from sketch_core.snapshot import checksum
+from sketch_core.stored_windows import Holding, Label, bucket_to_bytes
+from sketch_core.windows import Ring
 
 from ..errors import StateError
 from ..instruments import Instruments
@@ -124,20 +127,43 @@ class Checkpointer:
         self._write(shard, shard.rank)
         tenure.rests_until = self._clock() + MIN_SECONDS_BETWEEN
         previous, tenure.saved_rank, tenure.saved_at = tenure.saved_rank, shard.rank, started
+        holding, tenure.saved_holding = tenure.saved_holding, shard.holding
         seconds = time.monotonic() - started
         self._instruments.checkpoint_seconds.labels(shard.id.sketch).observe(seconds)
         if previous is not None:  # known to be intact, so it stays as the fallback
             try:
-                self._store.prune(shard.id, below=previous)
+                self._prune(shard.id, shard.rank, previous, holding)
             except StateError as error:
                 self._throttle.warn("prune", "old snapshots stay until the next save: %s", error)
+
+    def _prune(self, shard: ShardId, rank: int, previous: int, holding: Holding | None) -> None:
+        """Among writers that count alike, `holding` outdates nothing that a later snapshot has.
+
+        One that is behind may differ in its settings, so it leaves the buckets to the one ahead.
+        """
+        self._store.prune(shard, below=previous)
+        if holding is not None and self._store.ranks(shard)[:1] == [rank]:
+            self._store.prune_buckets(shard, holding.outdates)
 
     def _write(self, shard: Shard, rank: int) -> None:
         shard.taken_at_ms = time.time_ns() // 1_000_000
         # A consumer reads on into a new topic of the same name, and says nothing.
         if not same_topic(shard.topic_id, self._source.current_id(shard.id.topic)):
             raise StateError(f"topic {shard.id.topic} has been deleted and created again")
-        snapshot = shard.to_bytes()
+        if shard.ring is not None:
+            self._write_buckets(shard.id, shard.ring)
+        snapshot = shard.to_bytes(apart=True)
         self._store.save(shard.id, rank, snapshot)
         self._instruments.checkpoints.labels(shard.id.sketch).inc()
         self._instruments.checkpoint_bytes.labels(shard.id.sketch).inc(len(snapshot))
+
+    def _write_buckets(self, shard: ShardId, ring: Ring) -> None:
+        """Those that have changed, and any that the store has lost."""
+        stored = self._store.buckets(shard)
+        for bucket in ring.buckets.values():
+            if bucket.checksum is None or Label(bucket.stamp, bucket.checksum) not in stored:
+                data = bucket_to_bytes(bucket)
+                label = Label(bucket.stamp, checksum(data))
+                self._store.save_bucket(shard, label, data)
+                bucket.checksum = label.checksum
+                self._instruments.checkpoint_bytes.labels(shard.sketch).inc(len(data))

@@ -1,4 +1,4 @@
-"""Snapshots as files: ROOT/SKETCH/TOPIC/PARTITION/RANK.ksketch.
+"""Snapshots as files: ROOT/SKETCH/TOPIC/PARTITION/RANK.ksketch, with time buckets beside them.
 
 A file gets its final name only when it is whole and on disk, so a crash leaves at
 worst a .partial file, which is pruned like a snapshot.
@@ -8,16 +8,18 @@ import os
 import re
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sketch_core.shard import ShardId
+from sketch_core.stored_windows import Label
 
 from ..errors import StoreError
 from .store import Wishes, decode_wishes, encode_wishes
 
 _FILE = re.compile(r"([0-9]{20,40})\.(ksketch|[0-9a-f]+\.partial)")
+_BUCKET = re.compile(r"([0-9]{1,19})-([0-9a-f]{16})\.(bucket|[0-9a-f]+\.partial)")
 _WISHES = "+wishes"  # no sketch can have this name
 
 
@@ -35,18 +37,10 @@ class DirectoryStore:
         return str(self._root)
 
     def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
-        path = self._path(shard, rank)
-        partial = path.with_suffix(f".{secrets.token_hex(8)}.partial")
-        with _reporting("write", path):
-            _make_folder(path.parent)
-            write_whole(path, snapshot, partial)
-            _sync_folder(path.parent)
+        _save(self._path(shard, rank), snapshot)
 
     def prune(self, shard: ShardId, below: int) -> None:
-        with _reporting("clean up", self._folder(shard)):
-            for rank, path in self._files(shard):
-                if rank < below:
-                    path.unlink(missing_ok=True)
+        _prune(self._folder(shard), _FILE, lambda rank: rank < below)
 
     def refresh(self) -> None:
         """Each listing reads the folder."""
@@ -58,15 +52,24 @@ class DirectoryStore:
         return sorted({shard for shard in found if self.ranks(shard)})
 
     def ranks(self, shard: ShardId) -> list[int]:
-        with _reporting("list", self._folder(shard)):
-            whole = (rank for rank, path in self._files(shard) if path.suffix == ".ksketch")
-            return sorted(whole, reverse=True)
+        names = _list(self._folder(shard), _FILE)
+        return sorted((int(name[1]) for name in names if name[2] == "ksketch"), reverse=True)
 
     def load(self, shard: ShardId, rank: int) -> bytes | None:
-        path = self._path(shard, rank)
-        with _reporting("read", path), suppress(FileNotFoundError):
-            return path.read_bytes()
-        return None
+        return _load(self._path(shard, rank))
+
+    def save_bucket(self, shard: ShardId, label: Label, data: bytes) -> None:
+        _save(self._bucket_path(shard, label), data)
+
+    def buckets(self, shard: ShardId) -> set[Label]:
+        names = _list(self._bucket_folder(shard), _BUCKET)
+        return {Label(int(name[1]), name[2]) for name in names if name[3] == "bucket"}
+
+    def load_bucket(self, shard: ShardId, label: Label) -> bytes | None:
+        return _load(self._bucket_path(shard, label))
+
+    def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
+        _prune(self._bucket_folder(shard), _BUCKET, is_outdated)
 
     def locate(self, shard: ShardId) -> str:
         return str(self._folder(shard))
@@ -81,18 +84,44 @@ class DirectoryStore:
             return decode_wishes((self._root / _WISHES).read_bytes())
         return {}
 
-    def _files(self, shard: ShardId) -> list[tuple[int, Path]]:
-        try:
-            paths = list(self._folder(shard).iterdir())
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-        return [(int(match[1]), path) for path in paths if (match := _FILE.fullmatch(path.name))]
-
     def _folder(self, shard: ShardId) -> Path:
         return self._root / shard.sketch / shard.topic / str(shard.partition)
 
     def _path(self, shard: ShardId, rank: int) -> Path:
         return self._folder(shard) / f"{rank:020d}.ksketch"
+
+    def _bucket_folder(self, shard: ShardId) -> Path:
+        return self._folder(shard) / "buckets"
+
+    def _bucket_path(self, shard: ShardId, label: Label) -> Path:
+        return self._bucket_folder(shard) / f"{label.stamp}-{label.checksum}.bucket"
+
+
+def _save(path: Path, data: bytes) -> None:
+    with _reporting("write", path):
+        _make_folder(path.parent)
+        write_whole(path, data, path.with_suffix(f".{secrets.token_hex(8)}.partial"))
+        _sync_folder(path.parent)
+
+
+def _load(path: Path) -> bytes | None:
+    with _reporting("read", path), suppress(FileNotFoundError):
+        return path.read_bytes()
+    return None
+
+
+def _list(folder: Path, pattern: re.Pattern[str]) -> list[re.Match[str]]:
+    with _reporting("list", folder), suppress(FileNotFoundError, NotADirectoryError):
+        return [name for path in folder.iterdir() if (name := pattern.fullmatch(path.name))]
+    return []
+
+
+def _prune(folder: Path, pattern: re.Pattern[str], is_old: Callable[[int], bool]) -> None:
+    """By the number that each name begins with."""
+    with _reporting("clean up", folder):
+        for name in _list(folder, pattern):
+            if is_old(int(name[1])):
+                (folder / name[0]).unlink(missing_ok=True)
 
 
 def write_whole(path: Path, data: bytes, partial: Path) -> None:

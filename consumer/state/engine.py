@@ -15,6 +15,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from sketch_core.shard import RANKS_PER_RESET, Shard
+from sketch_core.stored_windows import Holding
 
 from ..errors import KsketchError
 from ..records.decode import Decoded, Decoder
@@ -29,6 +30,7 @@ class Tenure:
 
     shard: Shard
     saved_rank: int | None  # of its newest durable snapshot
+    saved_holding: Holding | None = None  # of that same snapshot
     saved_at: float = field(default_factory=time.monotonic)  # when the store last matched it
     rests_until: float = -math.inf  # no checkpoint on demand before then
     saving: threading.Lock = field(default_factory=threading.Lock)
@@ -67,7 +69,7 @@ class _Step(NamedTuple):
 
     def take(self) -> None:
         tenure, shard, decoded = self.tenure, self.tenure.shard, self.decoded
-        shard.summaries.add(decoded.codes, decoded.deltas, decoded.texts)
+        shard.add(decoded.codes, decoded.deltas, decoded.texts, decoded.times)
         shard.offset = self.offset
         shard.tombstones += decoded.tombstones
         tenure.records += len(self.run.offsets)

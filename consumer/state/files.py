@@ -66,6 +66,8 @@ def _decode(data: bytes) -> Content:
         return Archive.from_bundle(Bundle.from_bytes(data))
     if kind == "shard":
         return Archive([Shard.from_bytes(data)])
+    if kind == "bucket":
+        raise SnapshotError("it is one time bucket of a shard; name the checkpoint folder")
     raise SnapshotError(f"the snapshot's kind is {excerpt(kind)}; upgrade ksketch")
 
 

@@ -4,13 +4,14 @@ A generation is one attempt to save one snapshot. No two share a key, so writers
 
     manifest/SKETCH/TOPIC/PARTITION/RANK/WRITER         JSON, in partition 0
     chunk/SKETCH/TOPIC/PARTITION/RANK/WRITER/PLACE      a slice of the snapshot
+
+A time bucket is saved in the same way, with `bucket-` before each key and its stamp as the RANK.
 """
 
 import re
 from typing import Annotated, NamedTuple
 
 import msgspec
-import xxhash
 
 from sketch_core.shard import ShardId
 
@@ -19,13 +20,16 @@ CHUNK_BYTES = 512 * 1024  # Kafka's default cap on a message is about 1 MB
 WISHES_KEY = b"wishes"
 
 _NAME = r"([A-Za-z0-9._-]{1,249})"
-_MANIFEST_KEY = re.compile(rf"manifest/{_NAME}/{_NAME}/([0-9]{{1,9}})/([0-9]{{1,40}})/{_NAME}")
+_MANIFEST_KEY = re.compile(
+    rf"(bucket-)?manifest/{_NAME}/{_NAME}/([0-9]{{1,9}})/([0-9]{{1,40}})/{_NAME}"
+)
 
 
 class Generation(NamedTuple):
     shard: ShardId
     rank: int
     writer: str
+    is_bucket: bool = False
 
     @property
     def key(self) -> bytes:
@@ -35,6 +39,7 @@ class Generation(NamedTuple):
         return [b"%s/%d" % (self._key("chunk"), place) for place in range(count)]
 
     def _key(self, kind: str) -> bytes:
+        kind = f"bucket-{kind}" if self.is_bucket else kind
         return "/".join(map(str, (kind, *self.shard, self.rank, self.writer))).encode()
 
 
@@ -53,15 +58,11 @@ class _AnyManifest(msgspec.Struct):
     version: int
 
 
-def checksum(snapshot: bytes) -> str:
-    return xxhash.xxh64_hexdigest(snapshot)
-
-
 def read_key(key: bytes) -> Generation | None:
     """None unless it is a manifest's."""
     if match := _MANIFEST_KEY.fullmatch(key.decode("latin-1")):
-        sketch, topic, partition, rank, writer = match.groups()
-        return Generation(ShardId(sketch, topic, int(partition)), int(rank), writer)
+        bucket, sketch, topic, partition, rank, writer = match.groups()
+        return Generation(ShardId(sketch, topic, int(partition)), int(rank), writer, bool(bucket))
     return None
 
 

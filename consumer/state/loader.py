@@ -1,15 +1,19 @@
 """Finds a shard's newest intact snapshot, and refuses one that was made under other settings."""
 
 import time
-from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import RANKS_PER_RESET, Shard, ShardId
+from sketch_core.stored_windows import Fetch
+from sketch_core.windows import Ring
 
 from ..errors import StateError
 from ..instruments import Instruments
-from ..logs import Throttle
-from ..settings.model import SketchSettings
+from ..logs import Throttle, log
+from ..settings.model import Settings
+from .buckets import BucketError, Buckets
 from .store import Store
 
 RECOUNT = "to count again from what the topic still holds, start under a new --name"
@@ -18,7 +22,11 @@ _SET_BY = {
     "width": "width (set by epsilon)",
     "depth": "depth (set by confidence)",
     "range_width": "range width (set by range_epsilon)",
+    "window_ms": "window (in milliseconds)",
+    "window_width": "bucket width (set by window_epsilon)",
+    "window_range_width": "bucket range width (set by window_epsilon)",
 }
+_RESET = "to keep the all-time totals and discard the time buckets, add --reset-windows"
 _DAMAGE_SECONDS = 1.0  # how long a snapshot is taken to be still damaged, unread
 
 
@@ -36,32 +44,49 @@ class Shelf:
 
     def latest(self, shard_id: ShardId, known: Shard | None = None) -> Shard | None:
         """The intact snapshot with the highest rank, or `known` if none is ahead of it."""
+        return self._latest(shard_id, known, Buckets(self.store, shard_id, known))
+
+    def _latest(self, shard_id: ShardId, known: Shard | None, buckets: Buckets) -> Shard | None:
         ranks = self.store.ranks(shard_id)
         damaged, since = self._damaged.get(shard_id, (-1, 0.0))
         if known and ranks[:1] == [damaged] and time.monotonic() - since < _DAMAGE_SECONDS:
             return known
+        lacking = []  # the ranks at which only a bucket is at fault
         for rank in ranks:
             if known is not None and known.rank is not None and rank <= known.rank:
                 break
             try:
-                if (snapshot := self.store.load(shard_id, rank)) is not None:
-                    return self._open(shard_id, rank, snapshot)
-            except SnapshotVersionError as error:
-                raise StateError(f"{shard_id}, in {self.store.locate(shard_id)}: {error}") from None
+                if (shard := self._load(shard_id, rank, buckets.fetch)) is not None:
+                    return shard
             except SnapshotError as error:
-                self._damaged[shard_id] = ranks[0], time.monotonic()
-                self._pass_over(shard_id, rank, error)
+                if rank in self.store.ranks(shard_id):  # or its buckets were cleaned up with it
+                    lacking += [rank] * isinstance(error, BucketError)
+                    self._damaged[shard_id] = ranks[0], time.monotonic()
+                    self._pass_over(shard_id, rank, error)
             if set(self.store.ranks(shard_id)) - set(ranks):  # another worker has saved since
-                return self.latest(shard_id, known)
+                return self._latest(shard_id, known, buckets)
         if ranks and known is None:
-            raise AllDamagedError(
-                f"{shard_id}: every snapshot in {self.store.locate(shard_id)} is damaged; "
-                f"start with --restore-from and a backup or, {RECOUNT}"
-            )
+            return self._last_resort(shard_id, lacking, buckets)
         return known
 
-    def _open(self, shard_id: ShardId, rank: int, snapshot: bytes) -> Shard:
-        shard = Shard.from_bytes(snapshot)
+    def _last_resort(self, shard_id: ShardId, lacking: list[int], buckets: Buckets) -> Shard | None:
+        place, backup = self.store.locate(shard_id), "start with --restore-from and a backup"
+        if lacking:
+            raise AllDamagedError(
+                f"{shard_id}: every snapshot in {place} lacks a time bucket; {backup} or, to give "
+                "up that bucket and those before it, with --reset-windows"
+            )
+        raise AllDamagedError(
+            f"{shard_id}: every snapshot in {place} is damaged; {backup} or, {RECOUNT}"
+        )
+
+    def _load(self, shard_id: ShardId, rank: int, fetch: Fetch) -> Shard | None:
+        try:
+            if (snapshot := self.store.load(shard_id, rank)) is None:
+                return None
+            shard = Shard.from_bytes(snapshot, fetch)
+        except SnapshotVersionError as error:
+            raise StateError(f"{shard_id}, in {self.store.locate(shard_id)}: {error}") from None
         if (shard.id, shard.rank) != (shard_id, rank):
             raise SnapshotError(f"it belongs to {shard.id} at offset {shard.offset}")
         return shard
@@ -77,11 +102,10 @@ class Shelf:
 class Loader(Shelf):
     """Reads shards that a deployment's settings can continue from."""
 
-    def __init__(
-        self, sketches: Mapping[str, SketchSettings], store: Store, instruments: Instruments
-    ) -> None:
+    def __init__(self, settings: Settings, store: Store, instruments: Instruments) -> None:
         super().__init__(store)
-        self._sketches, self._instruments = sketches, instruments
+        self._sketches, self._instruments = settings.sketches, instruments
+        self._reset_windows = settings.reset_windows
 
     def counts(self, shard_id: ShardId) -> bool:
         """Whether the settings have this shard."""
@@ -90,7 +114,10 @@ class Loader(Shelf):
 
     def empty(self, shard_id: ShardId) -> Shard:
         sketch = self._sketches[shard_id.sketch]
-        return Shard(shard_id, sketch.new_summaries(), sketch.decoding)
+        window = sketch.new_window()
+        return Shard(
+            shard_id, sketch.new_summaries(), sketch.decoding, ring=Ring(window) if window else None
+        )
 
     def check_settings(self) -> None:
         """Try one stored shard of each sketch, before this worker can disturb the group."""
@@ -101,18 +128,48 @@ class Loader(Shelf):
 
     def admit(self, shard: Shard) -> Shard:
         wanted = self.empty(shard.id)
-        if difference := shard.difference(wanted):
-            name, then, now = difference
-            raise StateError(
-                f"{shard.id} was counted with {_SET_BY.get(name, name)} {then!r}, "
-                f"and the settings now give {now!r}; put the setting back or, {RECOUNT}"
-            )
+        if difference := replace(shard, ring=None).difference(wanted):
+            raise _changed(shard.id, difference, RECOUNT)
         shard.summaries.adopt(wanted.summaries)
+        self._fit_ring(shard, wanted)
         return shard
 
-    def _open(self, shard_id: ShardId, rank: int, snapshot: bytes) -> Shard:
-        return self.admit(super()._open(shard_id, rank, snapshot))
+    def _fit_ring(self, shard: Shard, wanted: Shard) -> None:
+        """Windows can be added to a shard, and `keep` can change."""
+        ring, new = shard.ring, wanted.ring
+        if ring is not None:
+            lacks = None if new else ("window_ms", ring.window.length_ms, None)
+            if difference := lacks or shard.difference(wanted):
+                if not self._reset_windows:
+                    raise _changed(shard.id, difference, _RESET)
+                shard.ring, shard.revised = None, True
+        if new is not None and shard.ring is None:
+            shard.ring, shard.revised = Ring(new.window, shard.counted_until), True
+        elif new is not None and ring is not None and ring.window != new.window:
+            ring.keep(new.window.keep)
+            shard.revised = True
+
+    def _load(self, shard_id: ShardId, rank: int, fetch: Fetch) -> Shard | None:
+        shard = super()._load(shard_id, rank, fetch)
+        return shard and self.admit(shard)
+
+    def _last_resort(self, shard_id: ShardId, lacking: list[int], buckets: Buckets) -> Shard | None:
+        for rank in lacking if self._reset_windows else ():
+            with suppress(SnapshotError):
+                if shard := self._load(shard_id, rank, buckets.salvage):
+                    log.warning("%s: giving up a damaged time bucket, and all before it", shard_id)
+                    shard.revised = True
+                    return shard
+        return super()._last_resort(shard_id, lacking, buckets)
 
     def _pass_over(self, shard_id: ShardId, rank: int, error: SnapshotError) -> None:
         self._instruments.damaged_snapshots.labels(shard_id.sketch).inc()
         super()._pass_over(shard_id, rank, error)
+
+
+def _changed(shard_id: ShardId, difference: tuple[str, object, object], remedy: str) -> StateError:
+    name, then, now = difference
+    return StateError(
+        f"{shard_id} was counted with {_SET_BY.get(name, name)} {then!r}, "
+        f"and the settings now give {now!r}; put the setting back or, {remedy}"
+    )

@@ -84,7 +84,7 @@ class Restorer:
                 "distinct_keys; go on with --audit-size 0 or, %s",
                 *(shard_id, RECOUNT),
             )
-        return Tenure(shard, shard.rank)
+        return Tenure(shard, None) if shard.revised else Tenure(shard, shard.rank, shard.holding)
 
     def _place(self, claim: Claim, shard: Shard, extent: Extent) -> None:
         # Reading was at the lowest held offset. If retention explains a refusal, nothing else
@@ -147,4 +147,10 @@ def _further(stored: Tenure, held: Tenure | None, extent: Extent) -> Tenure:
         trusted = same_topic(held.shard.topic_id, extent.topic_id)
         if not trusted or stored.shard.rank > held.shard.rank:
             return stored
-    return replace(held, shard=held.shard.copy(), saved_rank=stored.saved_rank, in_doubt=False)
+    return replace(
+        held,
+        shard=held.shard.copy(),
+        saved_rank=stored.saved_rank,
+        saved_holding=stored.saved_holding,
+        in_doubt=False,
+    )

@@ -52,5 +52,8 @@ def _store(
         shard.offset = shard.began_at = starts[partition]
         shard.topic_id = source.topic_ids.get(partition.topic)
         shard.taken_at_ms = time.time_ns() // 1_000_000
+        if shard.ring is not None and shard.offset:
+            start = settings.sketches[sketch].start
+            shard.ring.blind_until = start if isinstance(start, int) else shard.taken_at_ms
         loader.store.save(shard.id, starts[partition], shard.to_bytes())
         log.info("%s: starts at offset %d, by --from", shard.id, shard.offset)

@@ -1,20 +1,21 @@
 """What the engine needs from a place that keeps snapshots."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Protocol, TypeAlias
 
 import msgspec
 
 from sketch_core.shard import ShardId
+from sketch_core.stored_windows import Label
 
 Wishes: TypeAlias = Mapping[ShardId, int]  # for each shard, an offset that someone waits to see
 
 
 class Store(Protocol):
-    """Keeps a few snapshots of each shard, by rank. Any thread may call it.
+    """Keeps a few snapshots of each shard, by rank, and the time buckets that they name.
 
-    A failure is a StoreError. Two workers may save one shard at once.
+    Any thread may call it. A failure is a StoreError. Two workers may save one shard at once.
     """
 
     def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
@@ -34,6 +35,18 @@ class Store(Protocol):
 
     def load(self, shard: ShardId, rank: int) -> bytes | None:
         """None if it has been cleaned up since it was listed. Damage may raise SnapshotError."""
+
+    def save_bucket(self, shard: ShardId, label: Label, data: bytes) -> None:
+        """Return only once it is durable. It takes the place of a damaged one of that label."""
+
+    def buckets(self, shard: ShardId) -> set[Label]:
+        """Whoever lists a snapshot also lists the buckets that were saved before it."""
+
+    def load_bucket(self, shard: ShardId, label: Label) -> bytes | None:
+        """As `load`."""
+
+    def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
+        """Delete them by their stamps."""
 
     def locate(self, shard: ShardId) -> str:
         """Where the shard's snapshots are, for a message."""

@@ -14,13 +14,15 @@ import secrets
 import threading
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import msgspec
 import xxhash
 
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import ShardId
+from sketch_core.snapshot import checksum
+from sketch_core.stored_windows import Label
 
 from ..errors import StoreError
 from .generations import (
@@ -29,7 +31,6 @@ from .generations import (
     WISHES_KEY,
     Generation,
     Manifest,
-    checksum,
     read_key,
     read_manifest,
 )
@@ -65,13 +66,20 @@ class Log(Protocol):
         """Wait until `take` has had every record that is in the index now."""
 
 
+class _Series(NamedTuple):
+    """A shard's snapshots, or its time buckets."""
+
+    shard: ShardId
+    is_bucket: bool
+
+
 class TopicStore:
     def __init__(self, log: Log, chunk_bytes: int = CHUNK_BYTES) -> None:
         self._log, self._chunk_bytes = log, chunk_bytes
         self.writer = secrets.token_hex(6)
         self._attempts = itertools.count()
         self._lock = threading.Lock()
-        self._index: dict[ShardId, dict[Generation, Manifest]] = {}
+        self._index: dict[_Series, dict[Generation, Manifest]] = {}
         self._failed: dict[ShardId, dict[Generation, Manifest]] = {}  # ours, and never complete
         self._wishes: Wishes = {}
         log.follow(self._take)
@@ -84,11 +92,55 @@ class TopicStore:
         self._log.append(INDEX, [(b"probe", None)])
 
     def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
-        generation = Generation(shard, rank, f"{self.writer}-{next(self._attempts)}")
-        cuts = range(0, len(snapshot), self._chunk_bytes)
+        self._save(_Series(shard, is_bucket=False), rank, snapshot)
+
+    def prune(self, shard: ShardId, below: int) -> None:
+        self._prune(_Series(shard, is_bucket=False), lambda rank: rank < below)
+
+    def refresh(self) -> None:
+        self._log.catch_up()
+
+    def shards(self) -> list[ShardId]:
+        with self._lock:
+            listed = sorted({series.shard for series in self._index})
+        return [shard for shard in listed if self.ranks(shard)]
+
+    def ranks(self, shard: ShardId) -> list[int]:
+        generations = self._complete(_Series(shard, is_bucket=False))
+        return sorted({generation.rank for generation in generations}, reverse=True)
+
+    def load(self, shard: ShardId, rank: int) -> bytes | None:
+        return self._load(_Series(shard, is_bucket=False), rank)
+
+    def save_bucket(self, shard: ShardId, label: Label, data: bytes) -> None:
+        self._save(_Series(shard, is_bucket=True), label.stamp, data)
+
+    def buckets(self, shard: ShardId) -> set[Label]:
+        complete = self._complete(_Series(shard, is_bucket=True)).items()
+        return {Label(generation.rank, manifest.checksum) for generation, manifest in complete}
+
+    def load_bucket(self, shard: ShardId, label: Label) -> bytes | None:
+        return self._load(_Series(shard, is_bucket=True), *label)
+
+    def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
+        self._prune(_Series(shard, is_bucket=True), is_outdated)
+
+    def locate(self, shard: ShardId) -> str:
+        return f"topic {self._log.name}"
+
+    def post_wishes(self, wishes: Wishes) -> None:
+        self._log.post((WISHES_KEY, encode_wishes(wishes)))
+
+    def wishes(self) -> Wishes:
+        return self._wishes
+
+    def _save(self, series: _Series, rank: int, data: bytes) -> None:
+        shard, is_bucket = series
+        generation = Generation(shard, rank, f"{self.writer}-{next(self._attempts)}", is_bucket)
+        cuts = range(0, len(data), self._chunk_bytes)
         partition = self._partition_for(shard)
-        manifest = Manifest(LAYOUT_VERSION, partition, len(cuts), checksum(snapshot), start=None)
-        chunks = (snapshot[cut : cut + self._chunk_bytes] for cut in cuts)
+        manifest = Manifest(LAYOUT_VERSION, partition, len(cuts), checksum(data), start=None)
+        chunks = (data[cut : cut + self._chunk_bytes] for cut in cuts)
         keys = generation.chunk_keys(len(cuts))
         # First, or a store that keeps failing would fill up with attempts.
         failed = self._failed.setdefault(shard, {})
@@ -103,26 +155,16 @@ class TopicStore:
             raise
         self._announce(generation, msgspec.structs.replace(manifest, start=start))
 
-    def prune(self, shard: ShardId, below: int) -> None:
-        for generation, manifest in self._generations(shard).items():
-            if generation.rank < below:
+    def _prune(self, series: _Series, is_old: Callable[[int], bool]) -> None:
+        for generation, manifest in self._generations(series).items():
+            if is_old(generation.rank):
                 self._delete(generation, manifest)
 
-    def refresh(self) -> None:
-        self._log.catch_up()
-
-    def shards(self) -> list[ShardId]:
-        with self._lock:
-            listed = sorted(self._index)
-        return [shard for shard in listed if self.ranks(shard)]
-
-    def ranks(self, shard: ShardId) -> list[int]:
-        return sorted({generation.rank for generation in self._complete(shard)}, reverse=True)
-
-    def load(self, shard: ShardId, rank: int) -> bytes | None:
+    def _load(self, series: _Series, rank: int, wanted: str | None = None) -> bytes | None:
+        """The latest intact one of that rank, and of the `wanted` checksum."""
         damage = {}
-        for generation, manifest in self._complete(shard).items():
-            if generation.rank == rank:
+        for generation, manifest in reversed(self._complete(series).items()):
+            if generation.rank == rank and wanted in {None, manifest.checksum}:
                 try:
                     return self._assemble(generation, manifest)
                 except SnapshotVersionError:
@@ -130,18 +172,9 @@ class TopicStore:
                 except SnapshotError as error:
                     damage[generation] = error
         self.refresh()  # a missing chunk is no damage if its generation has just been deleted
-        for generation in damage.keys() & self._complete(shard).keys():
+        for generation in damage.keys() & self._complete(series).keys():
             raise damage[generation]
         return None
-
-    def locate(self, shard: ShardId) -> str:
-        return f"topic {self._log.name}"
-
-    def post_wishes(self, wishes: Wishes) -> None:
-        self._log.post((WISHES_KEY, encode_wishes(wishes)))
-
-    def wishes(self) -> Wishes:
-        return self._wishes
 
     def _partition_for(self, shard: ShardId) -> int:
         """Chunks stay out of the index, unless the topic has no other partition."""
@@ -175,18 +208,19 @@ class TopicStore:
         elif generation := read_key(key):
             manifest = None if value is None else read_manifest(value)
             with self._lock:
-                known = self._index.setdefault(generation.shard, {})
+                known = self._index.setdefault(_Series(generation.shard, generation.is_bucket), {})
                 if manifest is None:
                     known.pop(generation, None)
                 elif manifest.start is not None or generation not in known:
+                    known.pop(generation, None)  # so that they stay in order of completion
                     known[generation] = manifest
 
-    def _generations(self, shard: ShardId) -> dict[Generation, Manifest]:
+    def _generations(self, series: _Series) -> dict[Generation, Manifest]:
         with self._lock:
-            return dict(self._index.get(shard, {}))
+            return dict(self._index.get(series, {}))
 
-    def _complete(self, shard: ShardId) -> dict[Generation, Manifest]:
-        return {g: each for g, each in self._generations(shard).items() if each.start is not None}
+    def _complete(self, series: _Series) -> dict[Generation, Manifest]:
+        return {g: each for g, each in self._generations(series).items() if each.start is not None}
 
     def _assemble(self, generation: Generation, manifest: Manifest) -> bytes:
         if manifest.version > LAYOUT_VERSION:

@@ -7,6 +7,8 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from sketch_core.shard import Shard, ShardId
+from sketch_core.spans import Sums
+from sketch_core.windows import Bucket
 
 from ..errors import StoreError
 from ..logs import Throttle
@@ -33,6 +35,7 @@ class Views:
         self._throttle = Throttle()
         self._stored: dict[ShardId, Shard] = {}
         self._latest: dict[str, tuple[object, View]] = {}
+        self._sums = {sketch: Sums() for sketch in sketches}
 
     def partitions(self, sketch: str) -> list[Partition]:
         return self._source.partitions(self._sketches[sketch].topics)
@@ -56,18 +59,27 @@ class Views:
         }
         return {partition: offset for partition, offset in offsets.items() if offset is not None}
 
-    def build(self, sketch: str) -> View:
+    def build(self, sketch: str, *, with_buckets: bool = False) -> View:
         """The result is shared between callers, and never changes."""
         partitions = self.partitions(sketch)
         with self._lock:
             parts = [*self._parts(sketch, partitions).values(), *self._orphans(sketch, partitions)]
+            if with_buckets:
+                return self._merge(sketch, parts, partitions, buckets=[])
             state = partitions, [(shard.id, shard.rank, bool(tenure)) for shard, tenure in parts]
             if sketch not in self._latest or self._latest[sketch][0] != state:
                 self._latest[sketch] = state, self._merge(sketch, parts, partitions)
             return self._latest[sketch][1]
 
-    def _merge(self, sketch: str, parts: list[_Part], partitions: list[Partition]) -> View:
-        view = View(sketch, self._sketches[sketch].new_summaries())
+    def _merge(
+        self,
+        sketch: str,
+        parts: list[_Part],
+        partitions: list[Partition],
+        buckets: list[tuple[int, Bucket]] | None = None,
+    ) -> View:
+        settings, sums = self._sketches[sketch], self._sums[sketch]
+        view = View(sketch, settings.new_summaries(), settings.new_window(), buckets, sums)
         for shard, tenure in parts:
             # One shard at a time, so that ingest waits for one addition at most.
             with self._engine.lock if tenure else nullcontext():

@@ -11,14 +11,14 @@ from pathlib import Path
 from ksketch.records.runs import KERNEL
 from tests.support.apache_kafka import what_is_missing
 
-from . import consuming, grouping, updating
+from . import consuming, grouping, updating, windowing
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--records", type=int, default=6_000_000, help="in each consumed topic")
-    parser.add_argument("--only", choices=["update", "consume", "group"])
+    parser.add_argument("--only", choices=["update", "consume", "group", "windows"])
     options = parser.parse_args()
     if options.only != "update" and (remedy := what_is_missing()):
         sys.exit(f"{remedy}; or use --only update")
@@ -35,6 +35,8 @@ def main():
         consuming.report(options.rounds, options.records)
     if options.only in {None, "group"}:
         grouping.report(options.rounds)
+    if options.only in {None, "windows"}:
+        windowing.report(options.rounds, options.records)
 
 
 main()

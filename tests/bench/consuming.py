@@ -21,23 +21,25 @@ CHUNK = 50_000
 
 
 class Backlog(Deployment):
-    def __init__(self, kafka, folder, form, keys, deltas):
+    def __init__(self, kafka, folder, form, keys, deltas, times=None):
         super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), PARTITIONS)
         self.form, self.records, self.one_pass = form, len(keys), Sketch()
         producer = self.producer(**{"linger.ms": 100})
         for start in range(0, len(keys), CHUNK):
             texts = [b"user-%d" % key for key in keys[start : start + CHUNK].tolist()]
             numbers = deltas[start : start + CHUNK].tolist()
-            for key, delta in zip(texts, numbers, strict=True):
+            stamps = [0] * len(texts) if times is None else times[start : start + CHUNK].tolist()
+            for key, delta, at in zip(texts, numbers, stamps, strict=True):  # 0 stands for now
                 json = b'{"key":"%s","delta":%d}' % (key, delta)
-                producer.produce(self.topic, json if form == "json" else b"%d" % delta, key)
+                value = json if form == "json" else b"%d" % delta
+                producer.produce(self.topic, value, key, timestamp=at)
             assert producer.flush(120) == 0
             self.one_pass.update(texts, numbers)
 
-    def ours(self):
+    def ours(self, *flags):
         """Records a second from assignment to a fresh answer, and resident bytes at their peak."""
         self.name += ".next"  # a new deployment, which starts from nothing
-        worker = self.start("--format", self.form, "--name", self.name)
+        worker = self.start("--format", self.form, "--name", self.name, *flags)
         worker.wait_for("counting from the start")
         started = time.perf_counter()
         with self.client(timeout_seconds=600) as client:

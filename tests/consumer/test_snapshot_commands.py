@@ -123,7 +123,7 @@ def test_a_wrong_file_or_call_is_refused_with_its_cause(rig, tmp_path, arguments
         "empty": b"",
         "cut": plain[:-5],
         "zipped": gzip.compress(plain),
-        "newer": sealed({}, version=2),
+        "newer": sealed({}, version=3),
         "huge": sealed(huge),
     }
     for name, content in contents.items():

@@ -25,6 +25,13 @@ def test_the_end_is_fixed_once_and_a_later_partition_is_counted_from_its_start(t
     assert started(tmp_path, [50, 60, 70]).assign(0, 1, 2).starts == {0: 10, 1: 20, 2: 0}
 
 
+def test_spans_from_before_the_start_are_incomplete_where_records_were_passed_over(tmp_path):
+    for ends, whole in ([0, 0], True), ([0, 9], False):
+        rig = started(tmp_path / str(whole), ends, window=60_000)
+        assert rig.ask(op="info", last="5m")["complete"] == whole
+        assert rig.ask(op="info", since="9000-01-01", until="9001-01-01")["complete"]
+
+
 def test_a_snapshot_beats_the_flag(tmp_path):
     checkpointed(tmp_path, 100)
     assert started(tmp_path, [300]).assign(0).starts == {0: 100}

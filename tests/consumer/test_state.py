@@ -144,7 +144,7 @@ def test_a_damaged_snapshot_gives_way_to_the_one_before_it(tmp_path, caplog):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"junk", "every snapshot in .* is damaged"), (sealed({}, version=2), "upgrade ksketch")],
+    [(b"junk", "every snapshot in .* is damaged"), (sealed({}, version=3), "upgrade ksketch")],
 )
 def test_with_no_readable_snapshot_the_worker_stops_and_does_not_recount(
     tmp_path, content, message

@@ -122,13 +122,13 @@ def test_a_compacted_topic_is_counted_as_it_stands_and_with_a_warning(deployment
 
 
 @pytest.mark.parametrize(
-    ("protocol", "kinds"),
+    ("protocol", "kinds", "windows"),
     [
-        ("classic", [kind for kind in WEIGHTS if kind != "kill_broker"]),
-        ("consumer", [kind for kind in WEIGHTS if "broker" not in kind]),
+        ("classic", [kind for kind in WEIGHTS if kind != "kill_broker"], True),
+        ("consumer", [kind for kind in WEIGHTS if "broker" not in kind], False),
     ],
-    ids=["classic", "consumer"],
+    ids=["classic, with windows", "consumer"],
 )
-def test_a_short_soak_ends_with_the_counters_of_one_pass(kafka, tmp_path, protocol, kinds):
+def test_a_short_soak_ends_with_the_counters_of_one_pass(kafka, tmp_path, protocol, kinds, windows):
     with Deployment(kafka, tmp_path, PARTITIONS) as deployment:
-        soak(deployment, count=8, seed=1, protocol=protocol, kinds=kinds)
+        soak(deployment, count=8, seed=1, protocol=protocol, kinds=kinds, windows=windows)

@@ -4,6 +4,7 @@ import random
 import zlib
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 
 import msgpack
 import numpy as np
@@ -15,7 +16,9 @@ from hypothesis import strategies as st
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
 from sketch_core.bundle import Bundle
 from sketch_core.shard import Gap, Shard, ShardId
+from sketch_core.spans import Reach, Sums
 from sketch_core.summaries import Summaries
+from sketch_core.windows import Ring, Window
 from tests.support.allocations import allocating_under
 from tests.support.mutations import mutated, variants
 from tests.support.snapshots import body_of, sealed
@@ -43,11 +46,14 @@ SHARD = Shard(
     rejected=Counter(empty=1),
     gaps={"retention": Gap(1, 2, 3)},
 )
+WINDOWED = replace(SHARD, summaries=SHARD.summaries.blank(), ring=Ring(Window(10, 2, None, 4, 4)))
+WINDOWED.add(*np.array(PAIRS).T.copy(), [], np.arange(60))
 INTACT = {
     "pruned text": points(PAIRS, "text", 2),
     "few addresses": points(PAIRS[:2], "ipv4", 4),
     "ranges": ranges(GAINS),
     "shard": SHARD,
+    "windowed shard": WINDOWED,
     "bundle": Bundle({"default": {"moves": 2}}, [SHARD.to_bytes()]),
 }
 each_kind = pytest.mark.parametrize("intact", INTACT.values(), ids=INTACT)
@@ -88,9 +94,15 @@ def use_shard(shard):
     if shard.difference(SHARD) is None:
         with suppress(OverflowError):
             SHARD.summaries.copy().merge(summaries)
+    if (ring := shard.ring) and ring.buckets:
+        empty = ring.window.empty_bucket(summaries)
+        total = Sums().add_up(list(ring.buckets.items()), empty, tracked=True)
+        assert total.points.updates <= summaries.points.updates
+        assert Reach.of(ring).kept.since >= 0
+        ask(lambda: total.extremes(1, "auto", None))
     if summaries.ranges is not None:
         with suppress(OverflowError):
-            summaries.add(np.array([summaries.ranges.low]), np.array([1]), [])
+            shard.add(np.array([summaries.ranges.low]), np.array([1]), [], np.array([55]))
         assert summaries.ranges.updates == summaries.points.updates
         assert summaries.ranges.total == summaries.points.total
     assert Shard.from_bytes(shard.to_bytes()).rank == shard.rank
@@ -125,7 +137,7 @@ def count_usable(reader, snapshots):
         try:
             use(reader.from_bytes(data))
         except Exception as error:
-            error.add_note(f"with the body {body_of(data)}")
+            error.add_note(f"with the body {msgpack.unpackb(data)[3]}")
             raise
     return len(usable)
 

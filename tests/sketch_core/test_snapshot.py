@@ -58,8 +58,8 @@ def test_every_truncation_and_every_flipped_bit_is_refused_as_damage():
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    with pytest.raises(SnapshotVersionError, match=r"version 2.*up to version 1; upgrade"):
-        Sketch.from_bytes(sealed({"anything": "at all"}, version=2))
+    with pytest.raises(SnapshotVersionError, match=r"version 3.*up to version 2; upgrade"):
+        Sketch.from_bytes(sealed({"anything": "at all"}, version=3))
 
 
 def test_a_snapshot_of_another_kind_is_named():

@@ -18,6 +18,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--protocol", choices=["classic", "consumer"], default="classic")
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=1)
+    parser.add_argument("--windows", action=argparse.BooleanOptionalAction, default=True)
     options = parser.parse_args()
     if remedy := what_is_missing():
         sys.exit(remedy)
@@ -28,7 +29,7 @@ def main():
         ApacheKafka(folder, options.brokers) as kafka,
         Deployment(kafka, folder, PARTITIONS) as deployment,
     ):
-        soak(deployment, options.faults, options.seed, options.protocol)
+        soak(deployment, options.faults, options.seed, options.protocol, windows=options.windows)
     shutil.rmtree(folder)
 
 

@@ -33,9 +33,9 @@ def schedule(rng, count, kinds):
 class Fleet:
     """Three workers, give or take one after a join or a leave."""
 
-    def __init__(self, deployment, partitions, protocol, rng):
+    def __init__(self, deployment, partitions, protocol, rng, flags=()):
         self._deployment, self._partitions = deployment, partitions
-        self._protocol, self._rng = protocol, rng
+        self._protocol, self._rng, self._flags = protocol, rng, flags
         self.workers = []
         for _ in range(WORKERS):
             self._launch()
@@ -113,7 +113,7 @@ class Fleet:
         return workers[int(self._rng.random() * len(workers))]  # one draw, however many there are
 
     def _launch(self):
-        flags = "--checkpoint-interval", "1s"
+        flags = "--checkpoint-interval", "1s", *self._flags
         self.workers.append(self._deployment.launch(*flags, protocol=self._protocol))
 
     def _replace(self, victim):

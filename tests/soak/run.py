@@ -1,28 +1,31 @@
 """One fault run, judged against a clean pass over the topic by a plain consumer."""
 
-import itertools
 import random
 import time
 from collections import Counter
 
+import numpy as np
 from confluent_kafka import Consumer, TopicPartition
 
 from tests.support.streams import as_a_worker_would
+from tests.support.timed import kept_pairs, points_by_bucket
 from tests.support.waiting import wait_until
 
 from .faults import WEIGHTS, Fleet, schedule
 from .users import Asker, Traffic
 
 PARTITIONS = 6
+WINDOW_MS, KEEP, EPSILON = 2000, 8, 0.001
+WINDOWS = "--window", f"{WINDOW_MS}ms", "--keep", KEEP, "--window-epsilon", EPSILON
 
 
-def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS)):
+def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
     """The seed fixes the records and the faults. Where each fault lands is up to the machine."""
     rng, started = random.Random(seed), time.monotonic()
     faults = schedule(rng, count, kinds)
-    fleet = Fleet(deployment, PARTITIONS, protocol, random.Random(seed))
+    fleet = Fleet(deployment, PARTITIONS, protocol, random.Random(seed), WINDOWS * windows)
     traffic = Traffic(deployment, PARTITIONS, seed)
-    with traffic, Asker(deployment, traffic) as asker:
+    with traffic, Asker(deployment, traffic, windows) as asker:
         fleet.settle()
         for number, fault in enumerate(faults, 1):
             print(f"{time.monotonic() - started:5.0f} s  fault {number}: {fault}", flush=True)
@@ -40,19 +43,24 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS)):
     assert sum(map(len, partitions)) == traffic.sent
     shards = deployment.archive().entries
     for number, records in enumerate(partitions):
-        stored = shards["default", deployment.topic, number].summaries.points
-        one_pass = as_a_worker_would(records)
+        shard = shards["default", deployment.topic, number]
+        stored, one_pass = shard.summaries.points, as_a_worker_would([r[:2] for r in records])
         assert stored.to_bytes() == one_pass.to_bytes(), f"stored {stored}, not {one_pass}"
+        if windows:
+            check_buckets(shard, records)
     check_answers(asker.answers, partitions, deployment.topic)
     assert asker.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, asker.errors
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")
     for log in deployment.folder.glob("worker-*.log"):
         for word in ("Traceback", "passing over", "finds no snapshot"):
             assert word not in log.read_text(), f"{log} has {word!r}"
+    spans = Counter(a.reply["complete"] for a in asker.answers if "span" in a.reply)
+    assert not windows or (spans[True] and spans[False])
     print(
         f"Passed in {time.monotonic() - started:.0f} s: {count} faults {dict(Counter(faults))}.\n"
         f"The sketches of {traffic.sent:,} records equal one clean pass.\n"
-        f"All {len(asker.answers):,} answers were exact for their positions. "
+        f"All {len(asker.answers):,} answers were exact for their positions, "
+        f"{spans[True]:,} of them for whole spans and {spans[False]:,} for incomplete ones. "
         f"Unanswered: {dict(asker.errors) or 'none'}."
     )
 
@@ -65,7 +73,8 @@ def read_topic(deployment, ends):
     def all_read():
         for message in consumer.consume(10_000, 0.1):
             assert message.error() is None, message.error()
-            partitions[message.partition()].append((message.key(), int(message.value())))
+            record = message.key(), int(message.value()), message.timestamp()[1]
+            partitions[message.partition()].append(record)
         return list(map(len, partitions)) == ends
 
     try:
@@ -75,13 +84,35 @@ def read_topic(deployment, ends):
     return partitions
 
 
+def check_buckets(shard, records):
+    expected = kept_pairs(records, KEEP, WINDOW_MS)
+    stored = {number: points.to_bytes() for number, points in points_by_bucket(shard).items()}
+    assert stored.keys() == expected.keys()
+    for number, pairs in expected.items():
+        assert stored[number] == as_a_worker_would(pairs, epsilon=EPSILON).to_bytes(), number
+
+
 def check_answers(answers, partitions, topic):
-    sums = [[0, *itertools.accumulate(delta for _, delta in records)] for records in partitions]
+    columns = [np.array([record[1:] for record in records]).T for records in partitions]
     assert any(answer.must_cover for answer in answers)
     for reply, must_cover in answers:
         positions = {int(number): offset for number, offset in reply["positions"][topic].items()}
+        span = reply.get("span")
+        parts = [answered_from(*columns[p][:, :offset], span) for p, offset in positions.items()]
         (info,) = reply["results"]
-        exact = sum(positions.values()), sum(sums[p][offset] for p, offset in positions.items())
+        exact = sum(len(deltas) for deltas, _ in parts), sum(deltas.sum() for deltas, _ in parts)
         assert (info["updates"], info["total"]) == exact, reply
-        assert reply["complete"] == (len(positions) == len(partitions)), reply
+        whole = len(positions) == len(partitions) and all(whole for _, whole in parts)
+        assert reply["complete"] == whole, reply
         assert all(positions[p] >= offset for p, offset in enumerate(must_cover)), reply
+
+
+def answered_from(deltas, times, span):
+    """The deltas that a shard has for the span, and whether it can vouch for all of the span."""
+    if span is None:
+        return deltas, True
+    starts = times - times % WINDOW_MS
+    dropped = np.unique(starts)[:-KEEP]
+    kept = ~np.isin(starts, dropped) & (span["since"] <= times) & (times < span["until"])
+    whole = not len(dropped) or dropped[-1] < span["since"] or span["until"] <= dropped[0]
+    return deltas[kept], whole

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -31,7 +32,10 @@ class Background:
 
 
 class Traffic(Background):
-    """Each record goes to a random partition, so one key is spread over them all."""
+    """Each record goes to a random partition, so one key is spread over them all.
+
+    Timestamps move on by half a millisecond a record. A few are late, some by minutes.
+    """
 
     pause = 0.05
 
@@ -40,17 +44,24 @@ class Traffic(Background):
         self._producer = deployment.producer(
             **{"message.timeout.ms": 0, "queue.buffering.max.messages": 2_000_000}
         )
-        self.sent = 0
+        self.sent, self._began = 0, int(time.time()) * 1000
         self.acknowledged = [0] * partitions  # next offsets
 
     def step(self):
         keys = np.where(self._rng.random(100) < 0.5, 7, self._rng.integers(0, 10**6, 100))
         deltas = self._rng.integers(-(10**6), 10**6, 100)
         places = self._rng.integers(0, len(self.acknowledged), 100)
-        for key, delta, place in zip(keys.tolist(), deltas.tolist(), places.tolist(), strict=True):
-            self._producer.produce(self._topic, str(delta), f"k{key}", place, self._delivered)
+        times = self.now - np.minimum(20 * self._rng.pareto(1, 100), 10**6).astype(int)
+        for key, delta, place, at in np.stack([keys, deltas, places, times], axis=1).tolist():
+            self._producer.produce(
+                self._topic, str(delta), f"k{key}", place, self._delivered, timestamp=at
+            )
         self.sent += 100
         self._producer.poll(0)
+
+    @property
+    def now(self):
+        return self._began + self.sent // 2
 
     def wait_for_more(self):
         """Until every partition has a record that was sent after this call."""
@@ -76,15 +87,18 @@ class Answer(NamedTuple):
 class Asker(Background):
     pause = 0.3
 
-    def __init__(self, deployment, traffic):
+    def __init__(self, deployment, traffic, windows):
         self._client, self._traffic = deployment.client(timeout_seconds=20), traffic
         self._fresh = itertools.cycle([False, True])
+        self._lengths = itertools.cycle([0, 3000, 5000, 9000, 60_000] if windows else [0])
         self.answers, self.errors = [], Counter()
 
     def step(self):
         fresh, before = next(self._fresh), list(self._traffic.acknowledged)
+        length, now = next(self._lengths), self._traffic.now
+        span = {"since": now - length, "until": now} if length else {}
         try:
-            self.answers.append(Answer(self._client.info(fresh=fresh), before * fresh))
+            self.answers.append(Answer(self._client.info(fresh=fresh, **span), before * fresh))
         except QueryError as error:
             self.errors[error.code] += 1
         except ClusterError:

@@ -3,7 +3,13 @@
 import json
 from pathlib import Path
 
-from confluent_kafka import KafkaError, Message, TopicPartition
+from confluent_kafka import (
+    TIMESTAMP_CREATE_TIME,
+    TIMESTAMP_NOT_AVAILABLE,
+    KafkaError,
+    Message,
+    TopicPartition,
+)
 from prometheus_client import CollectorRegistry
 
 from ksketch.collector import ShardCollector, ViewCollector
@@ -31,15 +37,25 @@ def sketch_settings(**settings):
     return SketchSettings(**{"topics": (TOPIC,), "epsilon": 0.001, **settings})
 
 
-def messages(pairs, partition=0, start=0):
-    """Records at consecutive offsets. Whatever is not bytes or None is sent as its text."""
+def messages(records, partition=0, start=0):
+    """Keys, values and perhaps timestamps, at consecutive offsets.
+
+    Whatever is not bytes or None is sent as its text.
+    """
 
     def raw(value):
         return value if value is None or isinstance(value, bytes) else str(value).encode()
 
     return [
-        Message(topic=TOPIC, partition=partition, offset=offset, key=raw(key), value=raw(value))
-        for offset, (key, value) in enumerate(pairs, start)
+        Message(
+            topic=TOPIC,
+            partition=partition,
+            offset=offset,
+            key=raw(key),
+            value=raw(value),
+            timestamp=(TIMESTAMP_CREATE_TIME, *time) if time else (TIMESTAMP_NOT_AVAILABLE, -1),
+        )
+        for offset, (key, value, *time) in enumerate(records, start)
     ]
 
 
@@ -62,6 +78,7 @@ class Rig:
         sketches=None,
         topic_id=None,
         accept_gaps=False,
+        reset_windows=False,
         schema_registry=None,
         dead_letters=None,
         **settings,
@@ -74,7 +91,11 @@ class Rig:
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(place) if isinstance(place, Path) else place.store()
         self.settings = Settings(
-            names=Names("group"), sketches=sketches, properties={}, accept_gaps=accept_gaps
+            names=Names("group"),
+            sketches=sketches,
+            properties={},
+            accept_gaps=accept_gaps,
+            reset_windows=reset_windows,
         )
 
         def clock():
@@ -82,7 +103,7 @@ class Rig:
 
         instruments = Instruments(self.registry, sketches)
         clients = Clients({"bootstrap.servers": "never-contacted"})
-        self.loader = Loader(sketches, self.store, instruments)
+        self.loader = Loader(self.settings, self.store, instruments)
         self.engine, self.ages = Engine(sketches, schema_registry or {}, dead_letters), Ages()
         self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
         self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)

@@ -9,8 +9,10 @@ import xxhash
 
 def body_of(snapshot):
     marker, version, checksum, body = msgpack.unpackb(snapshot)
-    assert (marker, version, checksum) == ("ksketch", 1, xxhash.xxh64_intdigest(body, seed=1))
-    return msgpack.unpackb(body)
+    document = msgpack.unpackb(body)
+    assert version == (2 if "windows" in document or document["kind"] == "bucket" else 1)
+    assert (marker, checksum) == ("ksketch", xxhash.xxh64_intdigest(body, seed=version))
+    return document
 
 
 def sealed(document, version=1):

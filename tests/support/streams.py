@@ -51,9 +51,9 @@ def text_records(seed, count, keys=5000):
     ]
 
 
-def as_a_worker_would(pairs):
+def as_a_worker_would(pairs, **settings):
     """One pass at the default settings, with candidates and an audit sample."""
-    return fed(SketchSettings(topics=("any",)).new_summaries().points, pairs)
+    return fed(SketchSettings(topics=("any",), **settings).new_summaries().points, pairs)
 
 
 def holding(pairs, **parameters):

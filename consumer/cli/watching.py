@@ -1,0 +1,74 @@
+"""`ksketch query --watch`."""
+
+import io
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import redirect_stderr, redirect_stdout, suppress
+
+import click
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from ..control.wire import Document
+from ..errors import ClusterError, QueryError
+from ..render import print_notes
+from ..settings.values import show_time
+
+_Outcome = Document | ClusterError | QueryError
+
+
+def watch(
+    ask: Callable[[], Document], show: Callable[[Document], None], seconds: float, *, plain: bool
+) -> None:
+    """Until Ctrl-C. If `plain`, or away from a terminal, each answer follows the last."""
+    outcomes, console = _outcomes(ask, seconds), Console()
+    with suppress(KeyboardInterrupt):
+        if plain or not sys.stdout.isatty() or console.is_dumb_terminal:
+            for outcome in outcomes:
+                if not isinstance(outcome, dict):
+                    print_notes([f"No answer at {_now()}: {outcome}"])
+                else:
+                    show(outcome) if plain else _show_dated(show, outcome, end="\n")
+        else:
+            _redraw(console, outcomes, show)
+
+
+def _outcomes(ask: Callable[[], Document], seconds: float) -> Iterator[_Outcome]:
+    """The first failure to answer ends it only if there has never been an answer."""
+    started = time.monotonic()
+    yield ask()
+    while True:
+        time.sleep(max(0.0, started + seconds - time.monotonic()))
+        started = time.monotonic()
+        try:
+            yield ask()
+        except (ClusterError, QueryError) as error:
+            yield error
+
+
+def _redraw(
+    console: Console, outcomes: Iterator[_Outcome], show: Callable[[Document], None]
+) -> None:
+    latest = ""
+    with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
+        for outcome in outcomes:
+            with redirect_stdout(io.StringIO()) as frame, redirect_stderr(frame):
+                if isinstance(outcome, dict):
+                    _show_dated(show, outcome)
+                    latest = frame.getvalue()
+                else:
+                    print_notes([f"No answer at {_now()}: {outcome}", ""])
+                    frame.write(latest)
+            live.update(Text(frame.getvalue().rstrip()), refresh=True)
+
+
+def _show_dated(show: Callable[[Document], None], reply: Document, end: str = "") -> None:
+    click.echo(f"At {_now()}\n")
+    show(reply)
+    click.echo(end, nl=False)
+
+
+def _now() -> str:
+    return show_time(int(time.time()) * 1000)

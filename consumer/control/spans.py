@@ -1,0 +1,116 @@
+"""A request's span of time: which buckets answer it, and what the reply says of them."""
+
+import re
+from contextlib import suppress
+from datetime import datetime
+
+from sketch_core.integers import excerpt
+from sketch_core.spans import Span, complete_since, holds_all
+from sketch_core.windows import END_OF_TIME
+
+from ..errors import QueryError, SettingsError
+from ..settings.values import milliseconds_of, parse_length, show_length, show_time
+from ..state.view import View
+from .requests import Movers, Request
+from .wire import Document
+
+_LOOKS_LIKE_SECONDS = range(10**9, 10**10)  # as milliseconds, early 1970
+_LATEST = END_OF_TIME + 2 * 86_400_000  # an offset or a last bucket may reach past the end
+
+
+def asked_span(request: Request, now_ms: int) -> Span | None:
+    """None for a request about all time."""
+    is_movers = isinstance(request, Movers)
+    if request.last is not None:
+        if request.since is not None or request.until is not None:
+            raise QueryError("bad_request", "give either last, or since and until")
+        try:
+            return Span(now_ms - parse_length("last", request.last), now_ms)
+        except SettingsError as error:
+            raise QueryError("bad_request", str(error)) from None
+    if request.since is None and is_movers:
+        raise QueryError(
+            "bad_request", "movers compares a span with the one before it; give last, or since"
+        )
+    if request.since is None and request.until is None:
+        return None
+    since = 0 if request.since is None else _moment("since", request.since)
+    until = now_ms if request.until is None else _moment("until", request.until)
+    if since >= until:
+        end = f"until ({show_time(until)})" if request.until is not None else "now; give until too"
+        raise QueryError("bad_request", f"since ({show_time(since)}) must be before {end}")
+    return Span(since, until)
+
+
+def edges(request: Request, asked: Span, views: list[View]) -> Span:
+    """The span that is answered."""
+    lengths = {_length_of(view) for view in views}
+    if len(lengths) > 1:
+        shown = " and ".join(map(show_length, sorted(lengths)))
+        raise QueryError("refused", f"the sketches' windows are {shown}; a span needs them alike")
+    (length,) = lengths
+    if request.until is not None:
+        return asked.widened(length)
+    if not isinstance(request, Movers):
+        return Span(asked.since, asked.until + 1).widened(length)  # with this very millisecond
+    # Beside a whole span, one whose last bucket is still filling would show every key falling.
+    unfinished = asked.until % length
+    since = asked.since - unfinished * (request.last is not None)
+    span = Span(since, asked.until - unfinished).widened(length)
+    if span.since == span.until:
+        raise QueryError(
+            "refused", "no bucket has ended since then; give until, to take the unfinished one too"
+        )
+    return span
+
+
+def describe(span: Span, views: list[View]) -> Document:
+    reaches = [reach for view in views for reach in view.reaches]
+    described: Document = {**span._asdict(), "complete": holds_all(reaches, span)}
+    if not described["complete"]:
+        described["complete_since"] = complete_since(reaches, _length_of(views[0]))
+    return described
+
+
+def window_facts(view: View) -> Document:
+    """For `info`."""
+    if view.window is None:
+        return {}
+    kept = [reach.kept for reach in view.reaches if reach.kept]
+    return {
+        "window": show_length(view.window.length_ms),
+        "keep": view.window.keep,
+        "time_field": view.window.time_field,
+        "window_width": view.window.width,
+        "kept_since": min((span.since for span in kept), default=None),
+        "kept_until": max((span.until for span in kept), default=None),
+        "complete_since": complete_since(view.reaches, view.window.length_ms) or None,
+    }
+
+
+def _length_of(view: View) -> int:
+    if view.window is None:
+        raise QueryError(
+            "refused",
+            f"sketch {view.sketch} keeps no time buckets; run it with a window, like --window 1m",
+        )
+    return view.window.length_ms
+
+
+def _moment(name: str, given: int | str) -> int:
+    time = None
+    if isinstance(given, int) or re.fullmatch(r"[0-9]{1,20}", given):
+        time = int(given)
+        # 20260131 is a date to some, and 1769850000 is seconds.
+        if time in _LOOKS_LIKE_SECONDS or (isinstance(given, str) and len(given) == 8):
+            time = None
+    else:
+        with suppress(ValueError):
+            time = milliseconds_of(datetime.fromisoformat(given.strip()))
+    if time is None or abs(time) > _LATEST:
+        raise QueryError(
+            "bad_request",
+            f"{name} must be a time like 2026-01-31T09:00:00Z, or epoch milliseconds "
+            f"(13 digits), not {excerpt(given)}",
+        )
+    return time

@@ -1,0 +1,210 @@
+"""Time buckets: a ring of summaries beside a shard's all-time ones.
+
+Bucket n has the updates whose time, in epoch milliseconds, divided by the window's length gives n.
+
+Invariant: a ring has the `keep` highest numbers that it has ever seen, and each of those buckets
+has every update of its time. So what it holds depends on no clock, order or batch.
+"""
+
+import heapq
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Self
+
+import msgspec
+import numpy as np
+
+from . import snapshot
+from .errors import SketchError
+from .integers import Int64s
+from .parameters import MAX_CELLS
+from .summaries import Summaries
+
+END_OF_TIME = 253_402_300_800_000  # the end of the year 9999; times run from 0 to just below it
+MAX_KEEP = 10_000
+
+# Updates wait, so that a stream which touches many buckets visits each of them seldom.
+_MOST_WAITING, _MOST_BATCHES = 2**15, 64
+_Width = Annotated[int, msgspec.Meta(ge=1, le=MAX_CELLS)]
+_serials = itertools.count()
+
+
+class Window(snapshot.Stored, frozen=True):
+    """A bucket's other parameters are those of the all-time summaries."""
+
+    length_ms: Annotated[int, msgspec.Meta(ge=1, le=END_OF_TIME)]
+    keep: Annotated[int, msgspec.Meta(ge=1, le=MAX_KEEP)]
+    time_field: str | None  # None is the record's timestamp
+    width: _Width
+    range_width: _Width | None
+
+    def describe(self) -> dict[str, object]:
+        """Everything that two rings must share for their buckets to be added."""
+        return {
+            "window_ms": self.length_ms,
+            "time_field": self.time_field,
+            "window_width": self.width,
+            "window_range_width": self.range_width,
+        }
+
+    def empty_bucket(self, all_time: Summaries) -> Summaries:
+        return all_time.blank(self.width, self.range_width)
+
+
+@dataclass(eq=False)
+class Bucket:
+    """Once it is `shared`, its summaries never change: the ring writes to a copy."""
+
+    summaries: Summaries
+    stamp: int = 0  # how many updates its shard had, just after this bucket's latest
+    shared: bool = False
+    checksum: str | None = None  # of its bytes, once a store is known to have had them intact
+    serial: int = field(default_factory=lambda: next(_serials))
+
+
+@dataclass
+class _Waiting:
+    all_time: Summaries
+    before: int  # the shard's updates, ahead of these
+    count: int = 0
+    batches: list[tuple[Int64s, Int64s, Int64s]] = field(default_factory=list)
+    texts: list[object] = field(default_factory=list)
+
+
+class Ring:
+    """Not safe to use from two threads, even to read. Its copies are."""
+
+    def __init__(self, window: Window, blind_until: int = 0) -> None:
+        self.window = window
+        self.blind_until = blind_until  # updates from before this time may never have come here
+        self._buckets: dict[int, Bucket] = {}
+        self._dropped: tuple[int, int] | None = None
+        self._late = 0
+        self._waiting: _Waiting | None = None
+        self._torn = False
+
+    @classmethod
+    def holding(
+        cls,
+        window: Window,
+        blind_until: int,
+        buckets: dict[int, Bucket],
+        dropped: tuple[int, int] | None,
+    ) -> Self:
+        ring = cls(window, blind_until)
+        ring._buckets, ring._dropped = buckets, dropped
+        for bucket in buckets.values():
+            bucket.shared = True
+        return ring
+
+    @property
+    def buckets(self) -> dict[int, Bucket]:
+        """By number, in no order."""
+        return self._settled()._buckets
+
+    @property
+    def dropped(self) -> tuple[int, int] | None:
+        """The lowest and the highest number that has had an update and is not kept."""
+        return self._settled()._dropped
+
+    @property
+    def late(self) -> int:
+        """The updates that came after their bucket's turn, since this ring was made or loaded."""
+        return self._settled()._late
+
+    def add(
+        self,
+        all_time: Summaries,
+        codes: Int64s,
+        deltas: Int64s,
+        texts: Sequence[object],
+        times: Int64s,
+    ) -> None:
+        """`all_time` has just taken these updates, so no bucket can refuse them."""
+        if not len(codes):
+            return
+        if self._waiting is None:
+            self._waiting = _Waiting(all_time, all_time.points.updates - len(codes))
+        waiting = self._waiting
+        waiting.batches.append((codes, deltas, times))
+        waiting.texts += texts
+        waiting.count += len(codes)
+        if waiting.count >= _MOST_WAITING or len(waiting.batches) >= _MOST_BATCHES:
+            self._settled()
+
+    def copy(self) -> Self:
+        """It costs no counters until one of the two changes a bucket."""
+        twin = self.holding(self.window, self.blind_until, dict(self.buckets), self._dropped)
+        twin._late = self._late
+        return twin
+
+    def keep(self, count: int) -> None:
+        """Keep so many buckets from now on. Those that were dropped do not come back."""
+        self.window = msgspec.structs.replace(self.window, keep=count)
+        for number in sorted(self.buckets)[:-count]:
+            self._drop(number)
+
+    def _settled(self) -> Self:
+        if self._torn:
+            raise SketchError("the time buckets are unusable after an earlier failure")
+        if self._waiting is not None:
+            waiting, self._waiting, self._torn = self._waiting, None, True
+            self._take_in(waiting)
+            self._torn = False
+        return self
+
+    def _take_in(self, waiting: _Waiting) -> None:
+        codes, deltas, times = map(np.concatenate, zip(*waiting.batches, strict=True))
+        groups = _places_by_number(times // self.window.length_ms)
+        closed_at = self._make_room(groups)
+        for number, places in groups.items():
+            if number in closed_at:
+                self._late += len(places) - int(places.searchsorted(closed_at[number]))
+                continue
+            bucket, texts = self._writable(number, waiting.all_time), waiting.texts
+            first, end = int(places[0]), int(places[-1]) + 1
+            if end - first == len(places):
+                bucket.summaries.add(codes[first:end], deltas[first:end], texts[first:end])
+            else:
+                texts = texts and list(map(texts.__getitem__, places.tolist()))
+                bucket.summaries.add(codes[places], deltas[places], texts)
+            bucket.stamp = waiting.before + end
+
+    def _make_room(self, groups: dict[int, Int64s]) -> dict[int, int]:
+        """Drop what one update at a time would drop. Return each such number, and at what place."""
+        newcomers = [(int(places[0]), n) for n, places in groups.items() if n not in self._buckets]
+        kept, closed_at = sorted(self._buckets) if newcomers else [], {}
+        for place, number in sorted(newcomers):
+            if self._dropped is None or number > self._dropped[1]:
+                heapq.heappush(kept, number)
+                if len(kept) <= self.window.keep:
+                    continue
+                number = heapq.heappop(kept)
+            self._drop(number)
+            closed_at[number] = place
+        return closed_at
+
+    def _drop(self, number: int) -> None:
+        self._buckets.pop(number, None)
+        lowest, highest = self._dropped or (number, number)
+        self._dropped = min(lowest, number), max(highest, number)
+
+    def _writable(self, number: int, all_time: Summaries) -> Bucket:
+        bucket = self._buckets.get(number)
+        if bucket is None:
+            bucket = self._buckets[number] = Bucket(self.window.empty_bucket(all_time))
+        elif bucket.shared:
+            bucket = self._buckets[number] = Bucket(bucket.summaries.copy())
+        return bucket
+
+
+def _places_by_number(numbers: Int64s) -> dict[int, Int64s]:
+    """Each number's places, in rising order."""
+    least = numbers.min()
+    # Narrow integers take a radix sort, which is ten times as fast.
+    rises = (numbers - least).astype(np.min_scalar_type(numbers.max() - least))
+    order = np.argsort(rises, kind="stable")
+    ordered = numbers[order]
+    starts = np.flatnonzero(np.diff(ordered, prepend=least - 1))
+    return dict(zip(ordered[starts].tolist(), np.split(order, starts[1:]), strict=True))

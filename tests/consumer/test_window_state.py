@@ -1,0 +1,229 @@
+"""Time buckets in both stores: what a checkpoint costs, stale writers, damage, changed settings."""
+
+import random
+from pathlib import Path
+
+import pytest
+
+from ksketch.errors import StateError
+from ksketch.state.archive import Archive
+from sketch_core.shard import Shard, ShardId
+from tests.support.memory_topic import MemoryTopic
+from tests.support.rig import Rig, messages
+from tests.support.streams import holding
+from tests.support.timed import MINUTE, kept_pairs, minute, points_by_bucket, timed_records
+
+SHARD = ShardId("default", "moves", 0)
+WINDOWS = {"window": MINUTE, "keep": 5}
+RECORDS = timed_records(seed=3, count=400, minutes=20)
+BATCH = messages(RECORDS)
+
+
+@pytest.fixture(params=["folder", "topic"])
+def place(request, tmp_path):
+    return tmp_path if request.param == "folder" else MemoryTopic()
+
+
+def worker(place, *ends, **settings):
+    rig = Rig(place, **WINDOWS | settings).assign(0)
+    for end in ends:
+        assert rig.ingest(BATCH[:end]).checkpoint()
+    return rig
+
+
+def assert_counted(shard, keep=5):
+    records = RECORDS[: shard.offset]
+    assert shard.summaries.points == holding([record[:2] for record in records])
+    expected = {number: holding(pairs) for number, pairs in kept_pairs(records, keep).items()}
+    assert points_by_bucket(shard) == expected
+
+
+def damage(place, stamp):
+    if isinstance(place, Path):
+        (path,) = place.rglob(f"{stamp}-*.bucket")
+        path.write_bytes(path.read_bytes()[:-1])
+    else:
+        start = b"bucket-chunk/default/moves/0/%d/" % stamp
+        place.records = [
+            (p, k, v and b"?" if k.startswith(start) else v) for p, k, v in place.records
+        ]
+
+
+def test_a_checkpoint_writes_only_the_buckets_that_changed_and_a_reader_loads_only_those(place):
+    records = [(f"k{n}", 1, minute(n % 60)) for n in range(6000)]
+    rig, reader = worker(place, keep=60), worker(place, keep=60)
+    reader.revoke(0)
+    assert rig.ingest(messages(records)).checkpoint()
+    assert reader.ask(op="info", until=minute(60))["results"][0]["updates"] == 6000
+
+    saved, loaded, save, load = [], [], rig.store.save_bucket, reader.store.load_bucket
+    rig.store.save_bucket = lambda *given: (saved.append(given[1].stamp), save(*given))
+    reader.store.load_bucket = lambda *given: loaded.append(given[1].stamp) or load(*given)
+    assert rig.ingest(
+        messages([("k", 1, minute(7)), ("k", 1, minute(60))], start=6000)
+    ).checkpoint()
+    assert reader.ask(op="info", until=minute(61))["results"][0]["updates"] == 6002 - 100
+    assert sorted(saved) == sorted(loaded) == [6001, 6002]
+
+
+def test_the_next_owner_does_not_write_the_buckets_that_it_restored(place):
+    before = worker(place, 300).store.buckets(SHARD)
+    rig, saved = worker(place), []
+    rig.store.save_bucket = lambda *given: saved.append(given[1])
+    assert rig.ingest(BATCH[:301]).checkpoint()
+    assert [label.stamp for label in saved] == [301]
+    assert len(before) == 5
+
+
+def test_the_store_holds_just_the_buckets_of_the_last_two_checkpoints(place):
+    rig, earlier = worker(place), set()
+    for end in range(10, 401, 10):
+        assert rig.ingest(BATCH[:end]).checkpoint()
+        stamps = rig.shard().holding.stamps
+        assert {label.stamp for label in rig.store.buckets(SHARD)} == stamps | earlier
+        earlier = stamps
+    if isinstance(place, MemoryTopic):
+        generations = {tuple(key.split(b"/")[4:6]) for key in place.compact().live()}
+        assert len(generations) == 2 + len(rig.store.buckets(SHARD))
+    assert_counted(worker(place).shard())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_newest(place, seed):
+    """Before any call to the store, another writer may read on and checkpoint, perhaps twice."""
+    chance, busy = random.Random(seed), set()
+    rigs = [worker(place, candidates=size) for size in (1024, 1024, 2)]  # so their bytes differ
+
+    def turn(rig):
+        busy.add(rig)
+        for _ in range(chance.randint(1, 2)):
+            end = (rig.shard().offset or 0) + chance.choice([1, 3, 30])
+            assert rig.ingest(BATCH[:end]).checkpoint()
+        busy.remove(rig)
+        check()
+
+    def check():
+        fresh = Rig(place, **WINDOWS)
+        shard = fresh.loader.latest(SHARD)
+        assert shard.offset == max(fresh.store.ranks(SHARD))
+        assert_counted(shard)
+
+    def interruptible(call):
+        def interrupted(*given, **named):
+            if (idle := [rig for rig in rigs if rig not in busy]) and chance.random() < 0.15:
+                turn(chance.choice(idle))
+            return call(*given, **named)
+
+        return interrupted
+
+    for rig in rigs:
+        for name in ("save", "save_bucket", "prune", "prune_buckets"):
+            setattr(rig.store, name, interruptible(getattr(rig.store, name)))
+    for _ in range(10):
+        turn(chance.choice(rigs))
+
+
+def test_a_reader_that_is_overtaken_by_checkpoints_goes_on_to_the_newest(place, caplog):
+    writer, reader = worker(place, 100), Rig(place, **WINDOWS)
+    load = reader.store.load_bucket
+
+    def overtaken(*given):
+        for end in 300, 400:
+            assert writer.ingest(BATCH[:end]).checkpoint()
+        return load(*given)
+
+    reader.store.load_bucket = overtaken
+    assert reader.assign(0).shard().offset == 400
+    assert_counted(reader.shard())
+    assert "passing over" not in caplog.text
+
+
+def test_a_damaged_new_bucket_costs_a_replay_which_mends_it(place, caplog):
+    worker(place, 200, 300)
+    damage(place, stamp=300)
+    assert worker(place).shard().offset == 200
+    assert "passing over the snapshot at offset 300" in caplog.text
+    assert "its time bucket 300-" in caplog.text
+    worker(place, 300)
+    assert worker(place).shard().offset == 300
+    assert_counted(worker(place).shard())
+
+
+def test_an_owner_writes_again_a_bucket_that_the_store_has_lost(place):
+    rig = worker(place, 300)
+    rig.store.prune_buckets(SHARD, lambda _: True)
+    assert rig.ingest(BATCH[:301]).checkpoint()
+    assert_counted(worker(place).shard())
+
+
+def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_up(place):
+    rig = worker(place)
+    for n in range(4):
+        assert rig.ingest(messages([("k", 1, minute(n))], start=n)).checkpoint()
+    damage(place, stamp=2)
+    with pytest.raises(StateError, match=r"lacks a time bucket.*--restore-from.*--reset-windows"):
+        worker(place)
+    assert worker(place, reset_windows=True).save_urgent() == [0]
+    rig = worker(place)
+    assert rig.ask(op="info")["results"][0]["updates"] == 4
+    reply = rig.ask(op="info", since=minute(1), until=minute(4))
+    assert (reply["results"][0]["updates"], reply["span"]["complete_since"]) == (2, minute(2))
+
+
+def test_windows_can_be_added_and_spans_from_before_then_are_incomplete(place):
+    worker(place, 100, window=None)
+    (saved,) = Rig(place).store.ranks(SHARD)
+    taken_at = Shard.from_bytes(Rig(place).store.load(SHARD, saved)).taken_at_ms
+    edge = (taken_at // MINUTE + 1) * MINUTE
+    for rig in worker(place), worker(place):  # the second finds what the first has saved
+        rig.save_urgent()
+        rig.ingest(messages([("k", 1, edge - 1), ("k", 2, edge)], start=100))
+        assert rig.ask(op="info")["results"][0]["updates"] == 102
+        for since, whole, total in (edge - 1, False, 3), (edge, True, 2):
+            reply = rig.ask(op="info", since=since, until=edge + 1)
+            assert (reply["complete"], reply["results"][0]["total"]) == (whole, total)
+
+
+def test_an_export_in_which_only_some_shards_have_windows_says_what_it_lacks(tmp_path):
+    plain = Rig(tmp_path, partitions=2).assign(1).ingest(messages([("k", 1)], partition=1))
+    assert plain.checkpoint()
+    view = Archive([plain.loader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
+    view = view.view("default")
+    assert (view.window.length_ms, view.summaries.points.updates) == (MINUTE, 10)
+    assert [len(reach.lacking) for reach in view.reaches] == [0, 1]
+
+
+def test_keep_can_change_at_a_restart(place):
+    worker(place, 200)
+    assert_counted(worker(place, keep=3).shard(), keep=3)
+    assert_counted(worker(place, 400, keep=7).shard(), keep=7)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"window": 2 * MINUTE}, "window .* 60000, .* 120000"),
+        ({"window": None}, "window .* 60000, .* None"),
+        ({"window_epsilon": 0.01}, "window_epsilon. 2719, .* 272"),
+    ],
+)
+def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, named):
+    before = worker(place, 200).store.buckets(SHARD)
+    with pytest.raises(StateError, match=f"{named}; .*--reset-windows"):
+        worker(place, **change)
+    assert_counted(worker(place).shard())
+
+    assert worker(place, reset_windows=True, **change).save_urgent() == [0]
+    rig = worker(place, 201, **change)
+    assert rig.shard().summaries.points.updates == 201
+    assert not before & rig.store.buckets(SHARD)
+    assert rig.ask(op="info", until=minute(20)).get("complete") is not True
+
+
+def test_another_time_field_is_refused_and_resetting_windows_excuses_no_other_change(tmp_path):
+    rig = Rig(tmp_path, format="json", **WINDOWS).assign(0)
+    assert rig.ingest(messages([(None, '{"key": 1, "delta": 1}', 0)])).checkpoint()
+    with pytest.raises(StateError, match=r"time_field None, .* 'at'"):
+        worker(tmp_path, format="json", time_field="at")
+    with pytest.raises(StateError, match="seed 0"):
+        worker(tmp_path, format="json", seed=1, reset_windows=True)

@@ -1,0 +1,162 @@
+"""A ring of time buckets, beside its rule applied to one update at a time."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
+from sketch_core.shard import Shard, ShardId
+from sketch_core.spans import Reach, Span, Sums, complete_since, holds_all
+from sketch_core.summaries import Summaries
+from sketch_core.windows import Ring, Window
+from tests.support.allocations import allocating_under
+from tests.support.snapshots import body_of, sealed
+from tests.support.streams import fed
+from tests.support.timed import kept_pairs, points_by_bucket, within
+
+UPDATES = st.lists(st.tuples(st.integers(0, 63), st.integers(-9, 9), st.integers(0, 120)))
+
+
+def points(width=16):
+    return Sketch(width=width, depth=3, key_type="int", candidates=2, audit_size=4)
+
+
+def ranges(width=8):
+    return RangeSketch(0, 63, width=width, depth=3)
+
+
+def new_shard(keep=3):
+    ring = Ring(Window(10, keep, None, width=16, range_width=8))
+    summaries = Summaries(points(32), ranges(16))
+    return Shard(ShardId("s", "t", 0), summaries, {}, offset=0, ring=ring)
+
+
+def given_these(shard, updates):
+    codes, deltas, times = np.array(updates, np.int64).reshape(-1, 3).T.copy()
+    shard.add(codes, deltas, [], times)
+    return shard
+
+
+def at(*times):
+    return [(1, 1, time) for time in times]
+
+
+@given(UPDATES, st.integers(1, 5), st.data())
+def test_the_newest_buckets_hold_just_their_updates_in_any_order_and_batches(updates, keep, data):
+    shard, shuffled = new_shard(keep), data.draw(st.permutations(updates))
+    rest = shuffled
+    while rest:
+        size = data.draw(st.integers(1, len(rest)))
+        given_these(shard, rest[:size])
+        rest = rest[size:]
+        shard = data.draw(st.sampled_from([shard, shard.copy()])) if size % 2 else shard
+
+    expected = kept_pairs(updates, keep, 10)
+    assert points_by_bucket(shard) == {n: fed(points(), pairs) for n, pairs in expected.items()}
+    for number, bucket in shard.ring.buckets.items():
+        assert bucket.summaries.ranges == fed(ranges(), expected[number])
+        assert bucket.stamp == max(n for n, u in enumerate(shuffled, 1) if u[2] // 10 == number)
+    others = {time // 10 for *_, time in updates} - expected.keys()
+    assert shard.ring.dropped == ((min(others), max(others)) if others else None)
+    assert shard.summaries.points.updates == len(updates)
+    assert shard.to_bytes() == given_these(new_shard(keep), shuffled).to_bytes()
+
+    seen, late = set(), 0
+    for *_, time in shuffled:
+        seen.add(time // 10)
+        late += time // 10 not in sorted(seen)[-keep:]
+    assert shard.ring.late == late
+
+
+def test_an_update_decades_ahead_costs_one_slot():
+    shard = given_these(new_shard(), at(0, 10, 10**12, 20, 30, 21))
+    assert {n: each.updates for n, each in points_by_bucket(shard).items()} == {
+        2: 2,
+        3: 1,
+        10**11: 1,
+    }
+
+
+def test_a_bucket_takes_memory_only_once_it_is_used_and_kept():
+    ring = Ring(Window(1, 60, None, width=27_183, range_width=None))
+    shard = Shard(ShardId("s", "t", 0), Summaries(points()), {}, ring=ring)
+    with allocating_under(2 * 27_183 * 3 * 16):
+        assert list(given_these(shard, at(5, 5)).copy().ring.buckets) == [5]
+    ring.keep(1)
+    with allocating_under(2 * 27_183 * 3 * 16):
+        assert list(given_these(shard, at(*range(200))).ring.buckets) == [199]
+
+
+def test_a_copy_shares_the_buckets_that_do_not_change_and_never_sees_later_updates():
+    shard = given_these(new_shard(), at(0, 10, 20))
+    twin = shard.copy()
+    before = twin.to_bytes()
+    given_these(shard, at(21, 30))
+    assert twin.to_bytes() == before
+    assert [n for n, each in shard.ring.buckets.items() if each is twin.ring.buckets.get(n)] == [1]
+
+
+def test_more_slots_do_not_take_back_a_bucket_that_has_lost_updates():
+    shard = given_these(new_shard(keep=3), at(0, 20, 40, 50))
+    shard.ring.keep(2)
+    shard.ring.keep(9)
+    given_these(shard, at(20, 10, 30))
+    assert (sorted(shard.ring.buckets), shard.ring.dropped) == ([3, 4, 5], (0, 2))
+
+
+def test_a_ring_that_failed_part_way_is_never_saved(monkeypatch):
+    shard = given_these(new_shard(), at(0))
+    with monkeypatch.context() as patch:
+        patch.setattr(Window, "empty_bucket", lambda *_: np.empty(2**60, np.uint8))
+        with pytest.raises(MemoryError):
+            shard.copy()
+    with pytest.raises(SketchError, match="earlier failure"):
+        shard.to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("span", "whole"),
+    [((0, 20), True), ((10, 30), False), ((40, 50), False), ((50, 999), True), ((0, 999), False)],
+)
+def test_a_span_is_whole_unless_it_meets_what_any_ring_has_dropped(span, whole):
+    shards = [given_these(new_shard(), at(*times)) for times in [(20, 40, 60, 70, 80), (30,), ()]]
+    reaches = [Reach.of(shard.ring) for shard in shards]
+    assert holds_all(reaches, Span(*span)) == whole
+    assert complete_since(reaches, 10) == 50
+
+
+@given(st.lists(UPDATES, max_size=4), st.booleans())
+def test_remembered_sums_follow_every_change(batches, tracked):
+    shard, sums, so_far = new_shard(keep=20), Sums(), []
+    for batch in batches:
+        so_far += batch
+        buckets = given_these(shard, batch).ring.copy().buckets
+        for first in 0, 4, 0:
+            inside = [(number, each) for number, each in buckets.items() if number >= first]
+            total = sums.add_up(inside, Summaries(points(), ranges()), tracked=tracked)
+            pairs = within(so_far, first * 10, 999)
+            assert (total.points, total.ranges) == (fed(points(), pairs), fed(ranges(), pairs))
+            if tracked:
+                assert total.points.audit() == fed(points(), pairs).audit()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda ring: ring["buckets"].reverse(),
+        lambda ring: ring["window"].update(keep=2),
+        lambda ring: ring["window"].update(width=17),
+        lambda ring: ring["window"].update(range_width=None),
+        lambda ring: ring.update(dropped=[0, 1]),
+        lambda ring: ring["buckets"][0].update(stamp=99),
+        lambda ring: ring["buckets"][0].update(content=ring["buckets"][2]["content"]),
+        lambda ring: ring["buckets"][2].update(number=10**14),
+    ],
+)
+def test_buckets_that_no_stream_could_have_made_are_refused(damage):
+    document = body_of(given_these(new_shard(), at(0, 10, 20, 30, 30, 30)).to_bytes())
+    assert sorted(Shard.from_bytes(sealed(document, 2)).ring.buckets) == [1, 2, 3]
+    damage(document["windows"])
+    with pytest.raises(SnapshotError, match="its time buckets do not fit"):
+        Shard.from_bytes(sealed(document, 2))
