@@ -11,6 +11,7 @@ never undercount, and has had no update since.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Annotated, NamedTuple, Self
 
 import msgspec
@@ -18,13 +19,13 @@ import numpy as np
 
 from . import kernel, snapshot
 from .addresses import LAST_ADDRESS
-from .columns import KeyType, text_bytes
+from .columns import KeyType
 from .errors import SnapshotError
 from .hashing import cells_of
 from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
+from .names import MAX_NAME_BYTES, Texts, names_at
 
 MAX_CANDIDATES = 4096
-MAX_NAME_BYTES = 1024
 POOL_FACTOR = 8  # pruning leaves at most half of this, so it is rare
 
 _Mark = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
@@ -56,14 +57,14 @@ class Pool(NamedTuple):
     names: list[bytes]  # one for each code, where keys are text
 
     def pick(self, places: Int64s) -> "Pool":
-        names = [self.names[place] for place in places.tolist()] if self.names else []
+        names = list(map(self.names.__getitem__, places.tolist())) if self.names else []
         return Pool(self.codes[places], names)
 
     @staticmethod
     def union(pools: Sequence["Pool"]) -> "Pool":
         """Each key once, in the order of the codes."""
         codes = np.concatenate([pool.codes for pool in pools])
-        every = Pool(codes, [name for pool in pools for name in pool.names])
+        every = Pool(codes, list(chain.from_iterable(pool.names for pool in pools)))
         return every.pick(np.unique(codes, return_index=True)[1])
 
 
@@ -97,9 +98,9 @@ class Candidates:
         constants: UInt64s,
         codes: Int64s,
         deltas: Int64s,
-        texts: Sequence[object],
+        texts: Texts,
     ) -> None:
-        """Add the updates to the table. `texts` has the key of each, where keys are text."""
+        """Add the updates to the table."""
         self.settle(table, constants)
         done, capacity, standing = 0, POOL_FACTOR * self.limit, (self.limit + 1) // 2
         while done < len(codes):
@@ -125,7 +126,7 @@ class Candidates:
             if count:
                 places = joined[:count] + done
                 if texts:
-                    pool.names.extend([_name(texts[place]) for place in places.tolist()])
+                    pool.names.extend(names_at(texts, places))
                 self._pools = [Pool(np.concatenate((pool.codes, codes[places])), pool.names)]
             if count == len(joined) or min(self._marks.at_high, self._marks.at_low) < floor:
                 self._prune(table, constants)
@@ -213,13 +214,3 @@ class Candidates:
         earlier = self.ceilings or (0, 0)
         self.ceilings = max(earlier[0], last[0]), max(earlier[1], last[1])
         self._pools, self._index = [pool.pick(np.flatnonzero(kept))], None
-
-
-def _name(key: object) -> bytes:
-    """A long key is cut, and not inside a UTF-8 character. Its code is still the whole key's."""
-    if type(key) is bytes and len(key) <= MAX_NAME_BYTES:
-        return key
-    name, end = text_bytes(key), MAX_NAME_BYTES
-    while len(name) > end > MAX_NAME_BYTES - 3 and name[end] & 0xC0 == 0x80:
-        end -= 1
-    return name[:end]

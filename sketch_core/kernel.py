@@ -13,6 +13,7 @@ else:
     from . import numpy_kernel as _loops  # type: ignore[no-redef]
 
 hash_texts = _loops.hash_texts
+pack_texts = _loops.pack_texts
 parse_addresses = _loops.parse_addresses
 parse_numbers = _loops.parse_numbers
 sample = _loops.sample
@@ -24,6 +25,7 @@ sum_by_sign = _loops.sum_by_sign
 __all__ = [
     "COMPILED",
     "hash_texts",
+    "pack_texts",
     "parse_addresses",
     "parse_numbers",
     "sample",

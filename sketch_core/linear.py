@@ -6,7 +6,7 @@ made before any write, rules out overflow in every counter and in every P - N.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import msgspec
@@ -17,6 +17,7 @@ from .columns import KeyType, as_array, with_texts
 from .errors import CounterOverflowError, EstimatorError, InputError, MismatchError, SnapshotError
 from .estimators import Estimator
 from .integers import INT64_MAX, Int64s
+from .names import Texts
 from .parameters import PointParameters, RangeParameters, fraction
 
 P = TypeVar("P", bound=PointParameters | RangeParameters)
@@ -45,7 +46,7 @@ class LinearSketch(ABC, Generic[P]):
         self._updates = self._positive = self._negative = 0
 
     @abstractmethod
-    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
         """Add to one cell of every row, or raise before changing any."""
 
     @abstractmethod
@@ -158,8 +159,7 @@ class LinearSketch(ABC, Generic[P]):
         parameters = msgspec.structs.replace(self._parameters, width=width or self.width)
         return self._assemble(parameters, np.zeros((parameters.cells, 2), np.int64), 0, 0, 0)
 
-    def _add(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
-        """`texts` has each update's key where keys are text, and is otherwise empty."""
+    def _add(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
         sums = self._sums_after(len(deltas), *kernel.sum_by_sign(deltas))
         self._scatter(codes, deltas, texts)
         self._updates, self._positive, self._negative = sums

@@ -28,6 +28,15 @@ def hash_texts(keys: list[object], out: Int64s) -> list[int]:
     return left
 
 
+def pack_texts(keys: list[object], longest: int, lengths: Int64s) -> bytes | None:
+    """The keys end to end, with their lengths written. None unless all are plain and short."""
+    plain = [key for key in keys if type(key) is bytes and len(key) <= longest]
+    if len(plain) < len(keys):
+        return None
+    lengths[:] = list(map(len, plain))
+    return b"".join(plain)
+
+
 def parse_numbers(values: list[object], scale: int, out: Int64s) -> list[int]:
     """Write each plain number times 10**scale. Return the indexes left for the caller."""
     left = []

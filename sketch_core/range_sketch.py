@@ -6,7 +6,7 @@ of a slice of that array, so the upper levels are exact without being stored.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
@@ -25,6 +25,7 @@ from .fringes import Fringes
 from .hashing import row_constants
 from .integers import INT64_MAX, INT64_MIN, Int64s, excerpt
 from .linear import LinearSketch, StoredSketch
+from .names import Texts
 from .parameters import MAX_SCALE, RangeParameters, choose_depth, choose_width, whole
 
 DEFAULT_RANGE_EPSILON = 1e-3
@@ -182,7 +183,7 @@ class RangeSketch(LinearSketch[RangeParameters]):
     def _join(self, other: Self, *, negate: bool) -> None:
         """Nothing is kept beside the counters."""
 
-    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
         if len(codes) and (codes.min() < self.low or codes.max() > self.high):
             index = int(np.argmax((codes < self.low) | (codes > self.high)))
             key, (low, high) = self._key(int(codes[index])), self._domain

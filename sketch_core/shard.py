@@ -5,7 +5,7 @@ offset are stored in one snapshot, so any snapshot is right, however old.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Self, TypeAlias
 
@@ -95,9 +95,7 @@ class Shard:
         """Of a stored shard: a time that its updates precede, unless they were dated ahead."""
         return min(self.taken_at_ms + 1, END_OF_TIME) if self.summaries.points.updates else 0
 
-    def add(
-        self, codes: Int64s, deltas: Int64s, texts: Sequence[object], times: Int64s | None
-    ) -> None:
+    def add(self, codes: Int64s, deltas: Int64s, texts: list[object], times: Int64s | None) -> None:
         """A shard with a ring needs each update's time."""
         self.summaries.add(codes, deltas, texts)
         if self.ring is not None:

@@ -1,6 +1,6 @@
 """A sketch of points and its optional ranges, and the questions that draw on both."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ from .errors import EstimatorError, SnapshotError
 from .estimators import Estimate, Estimator
 from .integers import INT64_MAX, Int64s
 from .linear import StoredSketch
+from .names import Texts
 from .parameters import RangeParameters
 from .range_sketch import RangeSketch, negative_totals_error
 from .ranking import ORDERS, Order, Ranking
@@ -29,7 +30,7 @@ class Summaries:
     points: Sketch
     ranges: RangeSketch | None = None
 
-    def add(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+    def add(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
         # Ranges go first: whatever they accept, the points accept.
         if self.ranges is not None:
             self.ranges._add(codes, deltas, texts)

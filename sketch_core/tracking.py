@@ -3,7 +3,6 @@
 Both are optional. Neither shapes a counter, so tables that differ in them can be merged.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
@@ -14,6 +13,7 @@ from .candidates import Candidates, StoredCandidates
 from .hashing import row_constants
 from .integers import Int64s, UInt64s
 from .linear import LinearSketch, StoredSketch
+from .names import Texts
 from .parameters import PointParameters
 from .sample import Sample, StoredSample
 
@@ -53,7 +53,7 @@ class TrackedTable(LinearSketch[PointParameters]):
         constants: UInt64s = row_constants(self.seed, 1, self.depth)[0]
         return constants
 
-    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Sequence[object]) -> None:
+    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
         if self._candidates is None:
             kernel.scatter(self._table, self._constants, codes, deltas, 0, 0)
         else:

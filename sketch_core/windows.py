@@ -8,7 +8,6 @@ has every update of its time. So what it holds depends on no clock, order or bat
 
 import heapq
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
@@ -18,6 +17,7 @@ import numpy as np
 from . import snapshot
 from .errors import SketchError
 from .integers import Int64s
+from .names import PackedNames, pack
 from .parameters import MAX_CELLS
 from .summaries import Summaries
 
@@ -69,7 +69,7 @@ class _Waiting:
     before: int  # the shard's updates, ahead of these
     count: int = 0
     batches: list[tuple[Int64s, Int64s, Int64s]] = field(default_factory=list)
-    texts: list[object] = field(default_factory=list)
+    names: list[tuple[bytes, Int64s]] = field(default_factory=list)
 
 
 class Ring:
@@ -118,7 +118,7 @@ class Ring:
         all_time: Summaries,
         codes: Int64s,
         deltas: Int64s,
-        texts: Sequence[object],
+        texts: list[object],
         times: Int64s,
     ) -> None:
         """`all_time` has just taken these updates, so no bucket can refuse them."""
@@ -128,7 +128,7 @@ class Ring:
             self._waiting = _Waiting(all_time, all_time.points.updates - len(codes))
         waiting = self._waiting
         waiting.batches.append((codes, deltas, times))
-        waiting.texts += texts
+        waiting.names.append(pack(texts))
         waiting.count += len(codes)
         if waiting.count >= _MOST_WAITING or len(waiting.batches) >= _MOST_BATCHES:
             self._settled()
@@ -156,19 +156,16 @@ class Ring:
 
     def _take_in(self, waiting: _Waiting) -> None:
         codes, deltas, times = map(np.concatenate, zip(*waiting.batches, strict=True))
-        groups = _places_by_number(times // self.window.length_ms)
-        closed_at = self._make_room(groups)
+        groups = _places_by_number(times, self.window.length_ms)
+        names, closed_at = PackedNames.joined(waiting.names), self._make_room(groups)
         for number, places in groups.items():
             if number in closed_at:
                 self._late += len(places) - int(places.searchsorted(closed_at[number]))
                 continue
-            bucket, texts = self._writable(number, waiting.all_time), waiting.texts
             first, end = int(places[0]), int(places[-1]) + 1
-            if end - first == len(places):
-                bucket.summaries.add(codes[first:end], deltas[first:end], texts[first:end])
-            else:
-                texts = texts and list(map(texts.__getitem__, places.tolist()))
-                bucket.summaries.add(codes[places], deltas[places], texts)
+            its = slice(first, end) if end - first == len(places) else places
+            bucket = self._writable(number, waiting.all_time)
+            bucket.summaries.add(codes[its], deltas[its], names.pick(its))
             bucket.stamp = waiting.before + end
 
     def _make_room(self, groups: dict[int, Int64s]) -> dict[int, int]:
@@ -199,11 +196,14 @@ class Ring:
         return bucket
 
 
-def _places_by_number(numbers: Int64s) -> dict[int, Int64s]:
-    """Each number's places, in rising order."""
-    least = numbers.min()
+def _places_by_number(times: Int64s, length_ms: int) -> dict[int, Int64s]:
+    """Each bucket's places, in rising order."""
+    least, most = int(times.min()) // length_ms, int(times.max()) // length_ms
+    if least == most:
+        return {least: np.arange(len(times))}
+    numbers = times // length_ms
     # Narrow integers take a radix sort, which is ten times as fast.
-    rises = (numbers - least).astype(np.min_scalar_type(numbers.max() - least))
+    rises = (numbers - least).astype(np.min_scalar_type(most - least))
     order = np.argsort(rises, kind="stable")
     ordered = numbers[order]
     starts = np.flatnonzero(np.diff(ordered, prepend=least - 1))

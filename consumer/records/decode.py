@@ -4,7 +4,7 @@ Each record gives all of its updates or none, and which does not depend on how t
 were batched.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from itertools import groupby
 from types import MappingProxyType
@@ -30,7 +30,7 @@ MAX_DELTA = 2**56
 class Decoded(NamedTuple):
     codes: Int64s
     deltas: Int64s
-    texts: Sequence[object]  # each update's key, where keys are text
+    texts: list[object]  # each update's key, where keys are text
     tombstones: int
     filtered: int
     faults: dict[int, Fault]  # by place in the run

@@ -137,6 +137,31 @@ static PyObject *parse_numbers(PyObject *Py_UNUSED(module), PyObject *args) {
     return convert_all(values, scale, &out, parse_one);
 }
 
+/* No Python code runs between the two passes, so the second meets the texts of the first. */
+static PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *keys;
+    Py_ssize_t longest, length, size = 0;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "O!nO&", &PyList_Type, &keys, &longest, writable, &out))
+        return NULL;
+    Py_ssize_t count = out.len / 8, plain = 0;
+    while (plain < PyList_GET_SIZE(keys) && text_of(PyList_GET_ITEM(keys, plain), &length) &&
+           length <= longest) {
+        size += length;
+        plain++;
+    }
+    PyObject *packed = count != PyList_GET_SIZE(keys) ? misfit()
+                       : plain < count                ? Py_NewRef(Py_None)
+                                                      : PyBytes_FromStringAndSize(NULL, size);
+    for (Py_ssize_t i = 0, at = 0; packed && plain == count && i < count; i++, at += length) {
+        const char *text = text_of(PyList_GET_ITEM(keys, i), &length);
+        memcpy(PyBytes_AS_STRING(packed) + at, text, (size_t)length);
+        ((int64_t *)out.buf)[i] = length;
+    }
+    PyBuffer_Release(&out);
+    return packed;
+}
+
 static PyObject *sum_to_int(ks_sum sum) {
     unsigned long long high = sum.high, low = sum.low;
     if (high >> 32 == 0)
@@ -264,6 +289,7 @@ static PyObject *sample(PyObject *Py_UNUSED(module), PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"hash_texts", hash_texts, METH_VARARGS, NULL},
+    {"pack_texts", pack_texts, METH_VARARGS, NULL},
     {"parse_addresses", parse_addresses, METH_VARARGS, NULL},
     {"scatter_and_watch", scatter_and_watch, METH_VARARGS, NULL},
     {"sample", sample, METH_VARARGS, NULL},

@@ -5,9 +5,12 @@ from datetime import UTC, datetime
 
 import msgpack
 import pytest
+from confluent_kafka import TIMESTAMP_CREATE_TIME, Message
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ksketch.records.decode import Decoder
-from ksketch.records.runs import split
+from ksketch.records.runs import split, timestamps
 from tests.support.rig import messages, sketch_settings
 from tests.support.timed import MINUTE, START
 
@@ -99,6 +102,18 @@ def test_timestamps_follow_their_updates_past_tombstones_and_bad_records():
     ]
     assert "--time-field" in decoded.faults[3].message
     assert "give milliseconds" in decoded.faults[4].message
+
+
+@given(st.lists(st.sampled_from([None, 0, 7, 2**32, START, START + 1, 2**63 - 1]), min_size=1))
+def test_timestamps_are_read_right_even_beside_offsets_that_equal_them(times):
+    class Later(Message):
+        def timestamp(self):
+            return TIMESTAMP_CREATE_TIME, 5
+
+    batch = messages([("k", 1) if at is None else ("k", 1, at) for at in times], start=START)
+    run = split(batch)[0]._replace(messages=[*batch, Later(), *batch])
+    expected = [-1 if at is None else at for at in times]
+    assert timestamps(run).tolist() == [*expected, 5, *expected]
 
 
 def test_every_update_of_a_packed_record_has_its_timestamp():

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
+from sketch_core.columns import as_array
 from sketch_core.shard import Shard, ShardId
 from sketch_core.spans import Reach, Span, Sums, complete_since, holds_all
 from sketch_core.summaries import Summaries
@@ -15,6 +16,7 @@ from tests.support.snapshots import body_of, sealed
 from tests.support.streams import fed
 from tests.support.timed import kept_pairs, points_by_bucket, within
 
+KEYS = [b"", b"a", b"\xff", "b", "\u00e9", 42, b"x" * 1024, b"y" * 1025, "z" + "\u20ac" * 400]
 UPDATES = st.lists(st.tuples(st.integers(0, 63), st.integers(-9, 9), st.integers(0, 120)))
 
 
@@ -67,6 +69,23 @@ def test_the_newest_buckets_hold_just_their_updates_in_any_order_and_batches(upd
         seen.add(time // 10)
         late += time // 10 not in sorted(seen)[-keep:]
     assert shard.ring.late == late
+
+
+@pytest.mark.usefixtures("each_kernel")
+@given(st.lists(st.lists(st.tuples(st.sampled_from(KEYS), st.integers(0, 29))), max_size=4))
+def test_a_bucket_names_its_keys_as_a_sketch_of_just_its_updates_does(batches):
+    def empty():
+        return Sketch(width=64, depth=3, candidates=2)
+
+    ring = Ring(Window(10, 3, None, width=64, range_width=None))
+    shard = Shard(ShardId("s", "t", 0), Summaries(empty()), {}, ring=ring)
+    for batch in batches:
+        keys, times = [key for key, _ in batch], np.array([time for _, time in batch], np.int64)
+        shard.add(as_array(keys, "text", "keys"), times + 1, keys, times)
+    expected = kept_pairs([(key, t + 1, t) for batch in batches for key, t in batch], 3, 10)
+    assert {n: each.to_bytes() for n, each in points_by_bucket(shard).items()} == {
+        n: fed(empty(), pairs).to_bytes() for n, pairs in expected.items()
+    }
 
 
 def test_an_update_decades_ahead_costs_one_slot():

@@ -1,0 +1,63 @@
+"""Text keys as `top` shows them. A long key is cut, and its code is still the whole key's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from . import kernel
+from .columns import text_bytes
+from .integers import Int64s
+
+MAX_NAME_BYTES = 1024
+
+
+@dataclass(frozen=True)
+class PackedNames:
+    """For updates that wait. To keep each key's own object would crowd the processor's cache."""
+
+    data: bytes
+    ends: Int64s  # of each name in `data`
+    lengths: Int64s
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[bytes, Int64s]]) -> Self:
+        lengths = np.concatenate([lengths for _, lengths in parts])
+        return cls(b"".join(data for data, _ in parts), lengths.cumsum(), lengths)
+
+    def pick(self, places: Int64s | slice) -> Self:
+        return type(self)(self.data, self.ends[places], self.lengths[places]) if self else self
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+
+# Each update's key where keys are text, and otherwise empty.
+Texts: TypeAlias = Sequence[object] | PackedNames
+
+
+def pack(keys: list[object]) -> tuple[bytes, Int64s]:
+    """Their names end to end, and the length of each."""
+    lengths = np.empty(len(keys), np.int64)
+    data = kernel.pack_texts(keys, MAX_NAME_BYTES, lengths)
+    return pack(list(map(_name, keys))) if data is None else (data, lengths)
+
+
+def names_at(texts: Texts, places: Int64s) -> list[bytes]:
+    if isinstance(texts, PackedNames):
+        data, ends = texts.data, texts.ends[places]
+        cuts = zip((ends - texts.lengths[places]).tolist(), ends.tolist(), strict=True)
+        return [data[start:end] for start, end in cuts]
+    keys: list[Any] = list(map(texts.__getitem__, places.tolist()))
+    if set(map(type, keys)) == {bytes} and max(map(len, keys)) <= MAX_NAME_BYTES:
+        return keys
+    return list(map(_name, keys))
+
+
+def _name(key: object) -> bytes:
+    """It is not cut inside a UTF-8 character."""
+    name, end = text_bytes(key), MAX_NAME_BYTES
+    while len(name) > end > MAX_NAME_BYTES - 3 and name[end] & 0xC0 == 0x80:
+        end -= 1
+    return name[:end]
