@@ -21,12 +21,14 @@ from . import kernel, snapshot
 from .addresses import LAST_ADDRESS
 from .columns import KeyType
 from .errors import SnapshotError
+from .estimators import in_order
 from .hashing import cells_of
 from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
 from .names import MAX_NAME_BYTES, Texts, names_at
 
 MAX_CANDIDATES = 4096
 POOL_FACTOR = 8  # pruning leaves at most half of this, so it is rare
+_GENEROUS_LIMIT = 2 * MAX_CANDIDATES
 
 _Mark = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
 _Count = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
@@ -60,12 +62,22 @@ class Pool(NamedTuple):
         names = list(map(self.names.__getitem__, places.tolist())) if self.names else []
         return Pool(self.codes[places], names)
 
+    def distinct(self) -> Int64s:
+        """Each key's first place, in the order of the codes."""
+        order = np.argsort(self.codes)
+        ordered = self.codes[order]
+        firsts = np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))
+        return np.minimum.reduceat(order, firsts)
+
+    @staticmethod
+    def chained(pools: Sequence["Pool"]) -> "Pool":
+        names = list(chain.from_iterable(pool.names for pool in pools))
+        return Pool(np.concatenate([pool.codes for pool in pools]), names)
+
     @staticmethod
     def union(pools: Sequence["Pool"]) -> "Pool":
-        """Each key once, in the order of the codes."""
-        codes = np.concatenate([pool.codes for pool in pools])
-        every = Pool(codes, list(chain.from_iterable(pool.names for pool in pools)))
-        return every.pick(np.unique(codes, return_index=True)[1])
+        every = Pool.chained(pools)
+        return every.pick(every.distinct())
 
 
 _NO_KEYS = Pool(np.empty(0, np.int64), [])
@@ -151,9 +163,12 @@ class Candidates:
         resized._pools = [*self._lend(), _NO_KEYS]
         return resized
 
-    def unite(self) -> None:
-        """After many joins, hold each key once. None is pruned."""
-        self._pools, self._index = [self.pool, _NO_KEYS], None
+    def thin_out(self, table: Int64s, constants: UInt64s) -> None:
+        """After many joins, and before more: hold each key once, and only so many."""
+        every = Pool.chained(self._pools)
+        if len(places := every.distinct()) > POOL_FACTOR * _GENEROUS_LIMIT:
+            places = places[self._choose(table, constants, every.codes[places], _GENEROUS_LIMIT)]
+        self._pools, self._index = [every.pick(places), _NO_KEYS], None
 
     def settle(self, table: Int64s, constants: UInt64s) -> None:
         """Come back inside the bound on memory."""
@@ -199,18 +214,31 @@ class Candidates:
 
     def _prune(self, table: Int64s, constants: UInt64s) -> None:
         (pool,) = self._pools
-        pool = pool.pick(np.argsort(pool.codes))  # ties go by code, whatever the order of joining
-        cells = cells_of(table, constants, pool.codes)
+        order = np.argsort(pool.codes)  # ties go by code, whatever the order of joining
+        kept = self._choose(table, constants, pool.codes[order], self.limit)
+        self._pools, self._index = [pool.pick(order[kept])], None
+
+    def _choose(self, table: Int64s, constants: UInt64s, codes: Int64s, limit: int) -> Int64s:
+        """The places of the keys to keep. The marks and ceilings move as if the rest had gone."""
+        cells = cells_of(table, constants, codes)
         positive, negative = cells.min(axis=1).T
-        net = np.sort(cells[..., 0] - cells[..., 1], axis=1)[:, len(constants) // 2]
+        net = in_order(cells[..., 0] - cells[..., 1])[len(constants) // 2]
         kept, last = np.zeros(len(net), bool), []
         for measure, is_volume in (positive, True), (negative, True), (net, False), (-net, False):
-            best = np.argsort(-measure, kind="stable")[: self.limit]
+            best = _greatest(measure, limit)
             kept[best[measure[best] > 0] if is_volume else best] = True
-            last.append(int(measure[best[-1]]))
+            last.append(int(measure[best].min()))
         high, low = last[2], -last[3]
         standing = int((net[kept] >= high).sum()), int((net[kept] <= low).sum())
         self._marks = Marks(last[0], last[1], high, low, *standing)
         earlier = self.ceilings or (0, 0)
         self.ceilings = max(earlier[0], last[0]), max(earlier[1], last[1])
-        self._pools, self._index = [pool.pick(np.flatnonzero(kept))], None
+        return np.flatnonzero(kept)
+
+
+def _greatest(values: Int64s, count: int) -> Int64s:
+    """The places of so many, in no order. Of equal values, the earlier are taken."""
+    beyond = max(0, len(values) - count)
+    least = np.partition(values, beyond)[beyond]
+    above = np.flatnonzero(values > least)
+    return np.concatenate((above, np.flatnonzero(values == least)[: count - len(above)]))

@@ -156,8 +156,12 @@ class LinearSketch(ABC, Generic[P]):
         return f"<{type(self).__name__} {' '.join(f'{k}={v!r}' for k, v in shown.items())}>"
 
     def _blank(self, width: int | None = None) -> Self:
-        parameters = msgspec.structs.replace(self._parameters, width=width or self.width)
-        return self._assemble(parameters, np.zeros((parameters.cells, 2), np.int64), 0, 0, 0)
+        parameters = self._parameters_at(width)
+        # A fresh page that is first read and then written, as by an addition, faults twice.
+        return self._assemble(parameters, np.full((parameters.cells, 2), 0, np.int64), 0, 0, 0)
+
+    def _parameters_at(self, width: int | None) -> P:
+        return msgspec.structs.replace(self._parameters, width=width or self.width)
 
     def _add(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
         sums = self._sums_after(len(deltas), *kernel.sum_by_sign(deltas))

@@ -19,7 +19,7 @@ from .integers import Int64s, UInt64s
 MAX_AUDIT_SIZE = 2**16
 _EVERY_HASH = 2**64 - 1
 _SALT = int.from_bytes(b"sampling")
-_BLOCK = 2**15  # after the first block of a long batch, few keys are still let in
+_BLOCK = 2**12  # after the first block of a long batch, few keys are still let in
 _MANY_NEWCOMERS, _MOST_WAITING = 256, 32
 
 

@@ -83,6 +83,6 @@ class Sums:
             total = empty.blank()
             for bucket in buckets:
                 total.merge(bucket.summaries, tracked=tracked)
-            total.points._unite()
+            total.points._thin_out()
         self._known = (*known.items(), (key, total))[-_REMEMBERED:]
         return total

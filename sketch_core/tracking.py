@@ -92,9 +92,9 @@ class TrackedTable(LinearSketch[PointParameters]):
         """`_gather` alone keeps every candidate, until the next update or snapshot."""
         return self._gather(other, negate=negate)._settle()
 
-    def _unite(self) -> None:
+    def _thin_out(self) -> None:
         if self._candidates is not None:
-            self._candidates.unite()
+            self._candidates.thin_out(self._table, self._constants)
 
     def _settle(self) -> Self:
         if self._candidates is not None:

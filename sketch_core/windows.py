@@ -18,7 +18,7 @@ from . import snapshot
 from .errors import SketchError
 from .integers import Int64s
 from .names import PackedNames, pack
-from .parameters import MAX_CELLS
+from .parameters import CELL_BYTES, MAX_CELLS
 from .summaries import Summaries
 
 END_OF_TIME = 253_402_300_800_000  # the end of the year 9999; times run from 0 to just below it
@@ -50,6 +50,11 @@ class Window(snapshot.Stored, frozen=True):
 
     def empty_bucket(self, all_time: Summaries) -> Summaries:
         return all_time.blank(self.width, self.range_width)
+
+    def bucket_bytes(self, all_time: Summaries) -> int:
+        """Of its counters."""
+        parts = (all_time.points, self.width), (all_time.ranges, self.range_width)
+        return CELL_BYTES * sum(part._parameters_at(width).cells for part, width in parts if part)
 
 
 @dataclass(eq=False)

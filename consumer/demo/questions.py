@@ -61,11 +61,15 @@ def show_top(client: Client, sent: Sequence[Flight]) -> None:
     """Print both ends. Raise unless they are those of an exact count."""
     totals = _by_aircraft(sent)
     for order, title in ("largest", "latest"), ("smallest", "earliest"):
-        reply = client.top(_TOP, order, sketch="aircraft")
-        found = {result["key"]: totals[result["key"]] for result in reply["results"]}
-        _compare(f"{title} aircraft", found, reply)
-        if list(found.values()) != sorted(totals.values(), reverse=order == "largest")[:_TOP]:
-            raise KsketchError(f"these are not the {title} aircraft")
+        _compare_top(f"{title} aircraft", totals, client.top(_TOP, order, sketch="aircraft"))
+
+
+def show_december(client: Client, sent: Sequence[Flight]) -> None:
+    since, until = datetime(2013, 12, 1, tzinfo=UTC), datetime(2014, 1, 1, tzinfo=UTC)
+    first, end = minute_of(since), minute_of(until)
+    totals = _by_aircraft([flight for flight in sent if first <= flight.minute < end])
+    reply = client.top(_TOP, sketch="aircraft", since=since, until=until)
+    _compare_top("worst of December (UTC)", totals, reply)
 
 
 def show_accuracy(client: Client, sent: Sequence[Flight]) -> None:
@@ -80,6 +84,14 @@ def print_beside_exact(subject: str, rows: Iterable[Iterable[object]]) -> None:
     header = [subject.ljust(25), *(name.rjust(9) for name in ("exact", "estimate", "low", "high"))]
     print_table(header, rows, indent=3)
     print()
+
+
+def _compare_top(subject: str, totals: Counter[str], reply: Document) -> None:
+    found = {result["key"]: totals[result["key"]] for result in reply["results"]}
+    _compare(subject, found, reply)
+    exact = sorted(totals.values(), reverse=reply["order"] == "largest")[:_TOP]
+    if list(found.values()) != exact or not reply["complete"]:
+        raise KsketchError(f"these are not the {subject}")
 
 
 def _compare(subject: str, exact: dict[str, int], reply: Document) -> None:

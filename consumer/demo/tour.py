@@ -14,9 +14,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from ..client import Client
 from ..errors import KsketchError
 from .broker import EmbeddedBroker
-from .flights import Flight, load_flights, minute_of
+from .flights import NEW_YEAR, Flight, load_flights, minute_of
 from .process import WorkerProcess
-from .questions import ask, choose_aircraft, show_accuracy, show_top
+from .questions import ask, choose_aircraft, show_accuracy, show_december, show_top
 from .stage import Stage, program, stay_up, step
 
 NAME = "flights"
@@ -28,6 +28,9 @@ name = "{NAME}"
 
 [sketch.aircraft]
 topics = ["{BY_AIRCRAFT}"]
+window = "1d"
+keep = 40
+window_epsilon = 0.0003
 
 [sketch.minutes]
 topics = ["{BY_MINUTE}"]
@@ -38,6 +41,7 @@ key_type = "int"
 range = "0:{366 * 24 * 60 - 1}"
 """
 _CHUNK = 5000
+_NEW_YEAR_MS = int(NEW_YEAR.timestamp()) * 1000
 
 
 def tour(*, stay: bool) -> None:
@@ -73,7 +77,9 @@ def tour(*, stay: bool) -> None:
         ask(client, flights, aircraft)
         step(7, "Ask for the top keys, without naming any\n")
         show_top(client, flights)
-        step(8, "Ask how accurate the answers are; a sample of the keys is counted exactly\n")
+        step(8, "Ask for the worst aircraft of December alone, from buckets of one day\n")
+        show_december(client, flights)
+        step(9, "Ask how accurate the answers are; a sample of the keys is counted exactly\n")
         show_accuracy(client, flights)
         click.echo(
             f"All {len(flights):,} flights were counted exactly once, and every interval holds "
@@ -92,7 +98,7 @@ def _send(broker: EmbeddedBroker, flights: Sequence[Flight]) -> None:
         for start in range(0, len(flights), _CHUNK):
             chunk = flights[start : start + _CHUNK]
             for minute, tail, delay in chunk:
-                produce(BY_AIRCRAFT, b"%d" % delay, tail)
+                produce(BY_AIRCRAFT, b"%d" % delay, tail, timestamp=_NEW_YEAR_MS + minute * 60_000)
                 produce(BY_MINUTE, b'{"minute":%d,"delay":%d}' % (minute, delay), None, minute % 4)
             broker.producer.poll(0)
             progress.advance(task, len(chunk))
@@ -123,5 +129,6 @@ def _suggestions(address: str, metrics_url: str, tail: str) -> list[str]:
         f"""until kcat -b {address} -C -e -q -t {NAME}.replies | grep '"q1"'; do sleep 1; done""",
         f"curl -s {metrics_url} | grep ^ksketch_error_bound",
         f"{query} --sketch aircraft point {tail} --fresh",
+        f"{query} --sketch aircraft movers --since 2013-12-23 --until 2013-12-30",
         f"{query} --sketch minutes range 0 1439",
     ]

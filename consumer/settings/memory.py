@@ -45,7 +45,7 @@ def footprint(sketch: SketchSettings) -> Footprint:
     keys += sketch.audit_size * _SAMPLED_KEY_BYTES
     points, bucket, buckets = summaries.points.nbytes, 0, 0
     if window := sketch.new_window():
-        bucket, buckets = window.empty_bucket(summaries).nbytes + keys, window.keep
+        bucket, buckets = window.bucket_bytes(summaries) + keys, window.keep
         bucket += pooled * _INDEX_BYTES
     return Footprint(points, summaries.nbytes - points, keys, bucket, buckets)
 

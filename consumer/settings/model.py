@@ -103,7 +103,7 @@ class SketchSettings(Decoding):
                 range_width = min(range_width, width)
             keep = whole("keep", self.keep, 1, MAX_KEEP)
             window = Window(self.window, keep, self.time_field, width, range_width)
-            size = keep * window.empty_bucket(all_time).nbytes
+            size = keep * window.bucket_bytes(all_time)
         except ParameterError as error:
             raise SettingsError(f"for the windows, {error}") from None
         if size > MAX_CELLS * CELL_BYTES:

@@ -34,6 +34,7 @@ def test_version_says_which_kernel_runs():
         (["run", *NOWHERE, "--name", "\x1b[2J"], r"'\x1b[2J' is not valid"),
         (["query", *NOWHERE], "ask a question"),
         (["query", *NOWHERE, "pont", "a"], "did you mean 'point'?"),
+        (["query", *NOWHERE, "info", "--interval", "1s"], "add --watch"),
         (["query", *NOWHERE, "point"], "at least one KEY"),
         (["query", *NOWHERE, "point", "a", "--frsh"], "--fresh"),
         (["query", *NOWHERE, "range", "-1", "-5"], "runs backwards"),
@@ -82,9 +83,10 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
             tour, _, suggestions = output.read_text().partition("try:")
             assert "All 328,521 flights were counted exactly once" in tour
             assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", tour)
+            assert re.search(r"worst of December.*\n +N\w+ +([0-9,]+) +\1 ", tour)
             assert re.search(r"mean error, measured.*textbook bound on the error", tour, re.DOTALL)
             before = int(re.findall(r"N15910 +([0-9,]+)", tour)[-1].replace(",", ""))
-            _, _, reply, metrics, point, span = (
+            _, _, reply, metrics, point, movers, span = (
                 subprocess.check_output(line, shell=True, text=True, env=environment, timeout=60)
                 for line in suggestions.strip().splitlines()
             )
@@ -95,5 +97,6 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
     assert 'ksketch_error_bound{estimator="dual",sketch="aircraft"}' in metrics
     assert f"{before - 1000:,}" in point
     assert "0..1439" in span
+    assert "from 2013-12-23T00:00:00Z until 2013-12-30T00:00:00Z, less" in movers
     assert "Traceback" not in output.read_text()
     assert not list(scratch.iterdir())

@@ -4,6 +4,7 @@ A crash leaves whatever is durable at that moment. So a tracer copies the store 
 commits before every line that runs, and a new worker then starts from each distinct copy.
 """
 
+import re
 import sys
 import threading
 from contextlib import contextmanager
@@ -13,7 +14,9 @@ import pytest
 from tests.support import ROOT
 from tests.support.memory_topic import MemoryTopic
 from tests.support.passes import BATCH, ONE_PASS, checkpointed, finish
-from tests.support.rig import Rig
+from tests.support.rig import Rig, messages
+from tests.support.streams import holding
+from tests.support.timed import MINUTE, kept_pairs, points_by_bucket, timed_records
 
 TRACED = tuple(
     str(ROOT / part)
@@ -36,7 +39,7 @@ class InFolder:
         yield self.root / str(number)
 
     def generations(self, place):
-        return sorted(int(path.name.split(".")[0]) for path in place.rglob("*.*"))
+        return sorted(int(re.split("[.-]", path.name)[0]) for path in place.rglob("*.*"))
 
 
 class InTopic:
@@ -119,3 +122,29 @@ def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
     assert sorted(set(starts)) == offsets
     # Each save writes, completes, prunes and commits, so it passes through at least four states.
     assert len(lines) > len(moments) > 4 * (len(offsets) - 1)
+
+
+@pytest.mark.parametrize("kind", [InFolder, InTopic])
+def test_a_crash_at_any_line_leaves_whole_time_buckets_and_nothing_for_good(tmp_path, kind):
+    world, records = kind(tmp_path), timed_records(seed=1, count=100, minutes=8, lateness=1)
+    batch, settings, moments = messages(records), {"window": MINUTE, "keep": 3}, {}
+    old = Rig(world.place, **settings).assign(0)
+    for end in 30, 50:
+        assert old.ingest(batch[:end]).checkpoint()
+    old.ingest(batch[:70])
+    with before_every_line(lambda: moments.setdefault(world.durable())):
+        assert old.checkpoint()
+
+    starts = set()
+    for number, durable in enumerate(moments):
+        for place in world.revive(durable, number):
+            after = Rig(place, **settings).assign(0)
+            starts.add(after.starts[0])
+            assert after.ingest(batch[:80]).checkpoint()
+            stamps = after.shard().holding.stamps
+            assert after.ingest(batch).checkpoint()
+            shard = Rig(place, **settings).assign(0).shard()
+            expected = {n: holding(pairs) for n, pairs in kept_pairs(records, 3).items()}
+            assert points_by_bucket(shard) == expected
+            assert set(world.generations(place)) == {80, 100} | stamps | shard.holding.stamps
+    assert starts == {50, 70}

@@ -1,10 +1,13 @@
 import json
 import math
+from dataclasses import replace
 
 import pytest
 
+from ksketch import SettingsError, capacity
 from ksketch.settings.sources import sketch_from
 from tests.support.commands import in_process as ksketch
+from tests.support.rig import Rig
 
 
 def size(flags):
@@ -36,6 +39,25 @@ def test_a_budget_is_kept_and_nearly_used(budget, limit):
     assert found["flags"] == f"--key-type ipv4 --epsilon {found['epsilon']}"
     settings = sketch_from({"topics": ("t",), "key_type": "ipv4", "epsilon": found["epsilon"]})
     assert settings.new_summaries().nbytes == found["point_bytes"] + found["range_bytes"]
+
+
+def test_buckets_count_at_their_own_epsilon_and_in_a_budget():
+    found = size("--window 1m --keep 7 --window-epsilon 0.01 --candidates 0 --audit-size 0")
+    assert found["bytes_a_shard"] == (27_183 + 7 * 272) * 5 * 16
+    for flags in "", "--window-epsilon 0.01", "--key-type ipv4 --keep 5":
+        found = size(f"--window 1m --partitions 3 --memory 500MB {flags}")
+        assert 450e6 <= found["bytes_in_all"] <= 500e6
+    assert 60 * size("--window 1m --memory 1TB")["point_bytes"] > 0.9 * 2**32
+
+
+def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_path, monkeypatch):
+    assert capacity.machine_memory() > 10**8
+    monkeypatch.setattr(capacity, "machine_memory", lambda: 10**6)
+    plain, windowed = Rig(tmp_path), Rig(tmp_path, window=60_000)
+    capacity.check_memory(plain.settings, plain)
+    capacity.check_memory(replace(windowed.settings, max_memory=10**9), windowed)
+    with pytest.raises(SettingsError, match=r"this machine has 1\.00 MB; lower --keep"):
+        capacity.check_memory(windowed.settings, windowed)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,10 @@ from pathlib import Path
 import msgpack
 
 from ksketch.state import files
+from ksketch.state.loader import Shelf
 from sketch_core import Audit, RangeSketch, Sketch
-from sketch_core.shard import Gap, Shard
+from sketch_core.shard import Gap, Shard, ShardId
+from sketch_core.windows import Window
 from tests.support.memory_topic import MemoryTopic
 from tests.support.streams import exact_totals, fed
 
@@ -71,3 +73,26 @@ def test_version_1_records_of_the_state_topic_give_their_snapshot():
     (shard,) = store.shards()
     assert (shard, store.ranks(shard)) == (("default", "moves", 3), [9])
     assert store.load(shard, 9) == (HERE / "shard-v1.ksketch").read_bytes()
+
+
+def test_version_2_time_buckets_open_whole_from_a_file_a_folder_and_the_state_topic():
+    records = msgpack.unpackb((HERE / "windowed-state-topic-v2.msgpack").read_bytes())
+    shard_id = ShardId("default", "moves", 0)
+    shards = [
+        files.read(HERE / "windowed-shard-v2.ksketch").entries[shard_id],
+        files.read(HERE / "windowed-folder-v2").entries[shard_id],
+        Shelf(MemoryTopic(records=map(tuple, records)).store()).latest(shard_id),
+    ]
+    first = 29_453_760  # the minute that begins the year 2026
+    for shard in shards:
+        ring = shard.ring
+        assert ring.window == Window(60_000, 2, None, width=55, range_width=28)
+        assert (ring.dropped, ring.blind_until) == ((first, first), 5)
+        assert (shard.offset, shard.summaries.points.total, len(ring.buckets)) == (4, 263, 2)
+        for later, stamp, pairs in (2, 3, [(7, -1)]), (3, 4, [(2, -41), (999, 5)]):
+            bucket = ring.buckets[first + later]
+            assert bucket.stamp == stamp
+            assert bucket.summaries.points == fed(Sketch(0.05, key_type="int"), pairs)
+            assert bucket.summaries.ranges == fed(RangeSketch(0, 999, 0.1), pairs)
+            assert bucket.summaries.points.distinct_keys == len(pairs)
+            assert bucket.summaries.points.top(1).keys == [pairs[-1][0]]

@@ -10,7 +10,7 @@ from sketch_core.columns import as_array
 from sketch_core.shard import Shard, ShardId
 from sketch_core.spans import Reach, Span, Sums, complete_since, holds_all
 from sketch_core.summaries import Summaries
-from sketch_core.windows import Ring, Window
+from sketch_core.windows import Bucket, Ring, Window
 from tests.support.allocations import allocating_under
 from tests.support.snapshots import body_of, sealed
 from tests.support.streams import fed
@@ -158,6 +158,21 @@ def test_remembered_sums_follow_every_change(batches, tracked):
             assert (total.points, total.ranges) == (fed(points(), pairs), fed(ranges(), pairs))
             if tracked:
                 assert total.points.audit() == fed(points(), pairs).audit()
+
+
+def test_a_sum_of_many_buckets_keeps_the_best_of_their_keys_and_bounds_the_rest():
+    def empty():
+        return Summaries(Sketch(1e-5, key_type="int", candidates=1024))
+
+    totals, buckets = np.random.default_rng(0).integers(-(10**6), 10**6, 84_000), []
+    for number, keys in enumerate(np.arange(84_000).reshape(12, -1)):
+        (summaries := empty()).points.update(keys, totals[keys])
+        buckets.append((number, Bucket(summaries)))
+    total = Sums().add_up(buckets, empty(), tracked=True)
+    found, (pool, _) = total.extremes(20, "auto", None), total.points._pool(1, 0)
+    assert np.isin(np.argsort(-abs(totals))[:4096], pool.codes).all()
+    assert len(pool.codes) < 50_000
+    assert 0 < abs(np.delete(totals, pool.codes)).max() <= found.unranked_bound < 10**6
 
 
 @pytest.mark.parametrize(
