@@ -36,6 +36,7 @@ from .state.backup import restore_backup
 from .state.checkpoints import Checkpointer
 from .state.engine import Engine
 from .state.loader import Loader
+from .state.resets import reset_windows
 from .state.restorer import Restorer
 from .state.restores import Restores
 from .state.starts import store_starts
@@ -60,9 +61,11 @@ class Service:
             store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
             store.prepare()
             log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-            loader = Loader(settings, store, instruments)
+            loader = Loader(sketches, store, instruments)
             if settings.restore_from is not None:
                 restore_backup(settings.restore_from, settings, loader, cluster)
+            if settings.reset_windows:
+                reset_windows(loader)
             loader.check_settings()
             store_starts(settings, loader, cluster)
             self._store_closer = stack.pop_all()

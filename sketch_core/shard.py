@@ -92,8 +92,9 @@ class Shard:
 
     @property
     def counted_until(self) -> int:
-        """Of a stored shard: a time that its updates precede, unless they were dated ahead."""
-        return min(self.taken_at_ms + 1, END_OF_TIME) if self.summaries.points.updates else 0
+        """Of a stored shard: a time that the records so far precede, unless they are dated ahead."""
+        has_a_past = self.summaries.points.updates or self.began_at
+        return min(self.taken_at_ms + 1, END_OF_TIME) if has_a_past else 0
 
     def add(self, codes: Int64s, deltas: Int64s, texts: list[object], times: Int64s | None) -> None:
         """A shard with a ring needs each update's time."""

@@ -41,6 +41,9 @@ class Reach(NamedTuple):
 
         lacking = [Span(0, ring.blind_until)] if ring.blind_until else []
         lacking += [between(*ring.dropped)] if ring.dropped else []
+        if ring.trimmed_at:  # what was deleted is taken to be no newer than the oldest of the rest
+            oldest = min([*ring.buckets, *(ring.dropped or ())], default=END_OF_TIME)
+            lacking.append(Span(0, min(ring.trimmed_at, between(0, oldest).until)))
         kept = between(min(ring.buckets), max(ring.buckets)) if ring.buckets else None
         return cls(kept, tuple(lacking))
 
@@ -69,20 +72,16 @@ class Sums:
     ) -> Summaries:
         """Add shared buckets, by number, to `empty`. Unless `tracked`, only their counters."""
         changing = sorted({number for number, _ in buckets})[-_CHANGING:]
+        parts = [bucket.summaries for number, bucket in buckets if number in changing]
         if older := [bucket for number, bucket in buckets if number not in changing]:
-            empty.merge(self._sum_of(older, empty, tracked=tracked), tracked=tracked)
-        for number, bucket in buckets:
-            if number in changing:
-                empty.merge(bucket.summaries, tracked=tracked)
-        return empty
+            parts.append(self._sum_of(older, empty, tracked=tracked))
+        return empty.absorb(parts, tracked=tracked)
 
     def _sum_of(self, buckets: list[Bucket], empty: Summaries, *, tracked: bool) -> Summaries:
         key = frozenset(bucket.serial for bucket in buckets), tracked
         known = dict(self._known)
         if (total := known.pop(key, None)) is None:
-            total = empty.blank()
-            for bucket in buckets:
-                total.merge(bucket.summaries, tracked=tracked)
+            total = empty.blank().absorb((each.summaries for each in buckets), tracked=tracked)
             total.points._thin_out()
         self._known = (*known.items(), (key, total))[-_REMEMBERED:]
         return total

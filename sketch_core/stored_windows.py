@@ -58,6 +58,7 @@ class _Entry(snapshot.Stored, frozen=True):
 class StoredRing(snapshot.Stored, frozen=True):
     window: Window
     blind_until: _Time
+    trimmed_at: _Time
     dropped: tuple[_Time, _Time] | None
     buckets: list[_Entry]
 
@@ -68,7 +69,7 @@ def store_ring(ring: Ring, *, apart: bool) -> StoredRing:
         _Entry(number, bucket.stamp, (apart and bucket.checksum) or bucket.summaries.store())
         for number, bucket in sorted(ring.buckets.items())
     ]
-    return StoredRing(ring.window, ring.blind_until, ring.dropped, entries)
+    return StoredRing(ring.window, ring.blind_until, ring.trimmed_at, ring.dropped, entries)
 
 
 def load_ring(stored: StoredRing, all_time: Summaries, fetch: Fetch | None) -> Ring:
@@ -94,7 +95,9 @@ def load_ring(stored: StoredRing, all_time: Summaries, fetch: Fetch | None) -> R
         buckets[entry.number] = bucket
     sums = zip(*(bucket.summaries.sums for bucket in buckets.values()), strict=True)
     _require(all(sum(parts) <= whole for parts, whole in zip(sums, all_time.sums, strict=False)))
-    return Ring.holding(window, stored.blind_until, buckets, dropped)
+    ring = Ring.holding(window, buckets, dropped)
+    ring.blind_until, ring.trimmed_at = stored.blind_until, stored.trimmed_at
+    return ring
 
 
 def bucket_to_bytes(bucket: Bucket) -> bytes:

@@ -42,6 +42,17 @@ class Summaries:
             self.ranges._gather(other.ranges, negate=negate)
         self.points._gather(other.points, negate=negate, tracked=tracked)
 
+    def absorb(self, others: Iterable[Self], *, tracked: bool) -> Self:
+        """Merge them all, and keep the confidence that these answer with."""
+        own: list[tuple[Any, object]] = [
+            (part, part._parameters) for part in (self.points, self.ranges) if part
+        ]
+        for other in others:
+            self.merge(other, tracked=tracked)
+        for part, parameters in own:
+            part._parameters = parameters
+        return self
+
     def copy(self) -> Self:
         ranges = None if self.ranges is None else self.ranges.copy()
         return replace(self, points=self.points.copy(), ranges=ranges)

@@ -64,7 +64,9 @@ class Bucket:
     summaries: Summaries
     stamp: int = 0  # how many updates its shard had, just after this bucket's latest
     shared: bool = False
-    checksum: str | None = None  # of its bytes, once a store is known to have had them intact
+    checksum: str | None = (
+        None  # of its bytes, once they have come from a store or are bound for one
+    )
     serial: int = field(default_factory=lambda: next(_serials))
 
 
@@ -83,6 +85,7 @@ class Ring:
     def __init__(self, window: Window, blind_until: int = 0) -> None:
         self.window = window
         self.blind_until = blind_until  # updates from before this time may never have come here
+        self.trimmed_at = 0  # when its partition was first read, if its start was gone by then
         self._buckets: dict[int, Bucket] = {}
         self._dropped: tuple[int, int] | None = None
         self._late = 0
@@ -93,11 +96,10 @@ class Ring:
     def holding(
         cls,
         window: Window,
-        blind_until: int,
         buckets: dict[int, Bucket],
         dropped: tuple[int, int] | None,
     ) -> Self:
-        ring = cls(window, blind_until)
+        ring = cls(window)
         ring._buckets, ring._dropped = buckets, dropped
         for bucket in buckets.values():
             bucket.shared = True
@@ -140,7 +142,8 @@ class Ring:
 
     def copy(self) -> Self:
         """It costs no counters until one of the two changes a bucket."""
-        twin = self.holding(self.window, self.blind_until, dict(self.buckets), self._dropped)
+        twin = self.holding(self.window, dict(self.buckets), self._dropped)
+        twin.blind_until, twin.trimmed_at = self.blind_until, self.trimmed_at
         twin._late = self._late
         return twin
 

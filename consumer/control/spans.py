@@ -15,6 +15,7 @@ from .requests import Movers, Request
 from .wire import Document
 
 _LOOKS_LIKE_SECONDS = range(10**9, 10**10)  # as milliseconds, early 1970
+_LOOKS_LIKE_A_DATE = re.compile(r"(19|20)[0-9]{2}([01][0-9]([0-3][0-9])?)?")
 _LATEST = END_OF_TIME + 2 * 86_400_000  # an offset or a last bucket may reach past the end
 
 
@@ -101,8 +102,7 @@ def _moment(name: str, given: int | str) -> int:
     time = None
     if isinstance(given, int) or re.fullmatch(r"[0-9]{1,20}", given):
         time = int(given)
-        # 20260131 is a date to some, and 1769850000 is seconds.
-        if time in _LOOKS_LIKE_SECONDS or (isinstance(given, str) and len(given) == 8):
+        if time in _LOOKS_LIKE_SECONDS or (time % 1000 and _LOOKS_LIKE_A_DATE.fullmatch(str(time))):
             time = None
     else:
         with suppress(ValueError):

@@ -146,10 +146,7 @@ class Reader:
         """A restore finds out what has happened, and either goes on or stops the worker."""
         if partition in self.positions:
             self.end([partition])
-            held = [tenure for tenure in self._engine.tenures() if tenure.partition == partition]
-            for tenure in held:
-                tenure.in_doubt = True
-            self._restores.request(Claim(partition, held, refused))
+            self._restores.request(Claim(partition, self._engine.doubt(partition), refused))
 
     def _on_event(self, message: Message) -> None:
         error = message.error()

@@ -71,7 +71,7 @@ class Watch:
             ids = cluster.read_ids([topic])
             if not same_topic(ids.get(topic), self._first_ids.get(topic)):
                 for tenure in self.engine.tenures():
-                    tenure.saved_rank = None  # so that the last checkpoint has every shard
+                    tenure.forget_saves()  # so that the last checkpoint has all of every shard
                 raise StateError(
                     f"topic {topic} has been deleted and created again, so this worker saves its "
                     "shards into the new one and stops; start it again"

@@ -10,6 +10,7 @@ static const char *const METHOD_NAMES[METHODS] = {"error", "topic", "partition",
                                                   "key",   "value", "timestamp"};
 
 typedef struct {
+    int first, end; /* of the methods that it needs */
     PyTypeObject *type;
     PyObject *methods[METHODS];
     PyCFunction direct[METHODS]; /* where a method is C that takes no arguments */
@@ -25,7 +26,7 @@ static void forget_type(Reader *reader) {
 static int learn_type(Reader *reader, PyTypeObject *type) {
     forget_type(reader);
     reader->type = (PyTypeObject *)Py_NewRef(type);
-    for (int field = 0; field < METHODS; field++) {
+    for (int field = reader->first; field < reader->end; field++) {
         PyObject *method = PyObject_GetAttrString((PyObject *)type, METHOD_NAMES[field]);
         if ((reader->methods[field] = method) == NULL)
             return -1;
@@ -126,7 +127,7 @@ static PyObject *split(PyObject *Py_UNUSED(module), PyObject *batch) {
     if (messages == NULL)
         return NULL;
     Py_ssize_t count = PyTuple_GET_SIZE(messages);
-    Reader reader = {0};
+    Reader reader = {.end = FIELDS};
     Run run = {.records = PyMem_Calloc((size_t)count, sizeof *run.records)};
     PyObject *parts = run.records ? PyList_New(0) : PyErr_NoMemory();
     for (Py_ssize_t i = 0; parts && i < count; i++)
@@ -176,7 +177,7 @@ static PyObject *timestamps(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer out;
     if (!PyArg_ParseTuple(args, "Ow*", &batch, &out))
         return NULL;
-    Reader reader = {0};
+    Reader reader = {.first = TIMESTAMP, .end = METHODS};
     PyObject *messages = PySequence_Tuple(batch);
     bool failed = messages == NULL;
     if (!failed && (failed = out.len != PyTuple_GET_SIZE(messages) * 8))

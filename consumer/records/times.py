@@ -20,7 +20,8 @@ from .runs import Run, timestamps
 # the greatest, and how many decimal places of a second the unit is.
 _UNITS = tuple((10 ** (8 + e), 10 ** (10 + e) - 1, e) for e in (0, 3, 6, 9))
 _NUMBER = re.compile(r"([0-9]+)(?:\.([0-9]*))?(?:[eE]\+?([0-9]{1,2}))?")
-_ZONE_NAME = re.compile(r"\[[\w/+-]+\]\Z")  # Java writes one after the offset
+_ZONE_NAME = re.compile(r"\[[\w/+-]+\]\Z")
+_LEAP_SECOND = re.compile(r"(?<=[0-9]:[0-9]{2}:)60")
 _FORMS = "send epoch seconds, milliseconds or microseconds, or ISO 8601 like 2026-01-31T09:00:00Z"
 
 
@@ -80,13 +81,21 @@ def _of_text(text: str) -> int:
         text = text.strip(PADDING)
         if ":" not in text and (number := _NUMBER.fullmatch(text)):
             return _of_count(number)
-        try:
-            moment = datetime.fromisoformat(_ZONE_NAME.sub("", text) if "[" in text else text)
-        except ValueError:
-            pass
-        else:
+        if moment := _moment_in(text) or _moment_in(_plainer(text)):
             return _of_moment(moment, text)
     raise InputError(f"{excerpt(text)} is not a time")
+
+
+def _moment_in(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        return None
+
+
+def _plainer(text: str) -> str:
+    """Without what Python does not read: small letters, a leap second, and Java's zone name."""
+    return _LEAP_SECOND.sub("59", _ZONE_NAME.sub("", text)).upper()
 
 
 def _of_count(number: re.Match[str]) -> int:

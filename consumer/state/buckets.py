@@ -3,7 +3,7 @@
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import Shard, ShardId
 from sketch_core.stored_windows import Label, bucket_from_bytes
-from sketch_core.windows import Bucket
+from sketch_core.windows import Bucket, Ring
 
 from .store import Store
 
@@ -12,13 +12,18 @@ class BucketError(SnapshotError):
     """A snapshot is intact, and a bucket that it names is not."""
 
 
+def labels_of(ring: Ring) -> dict[Label, Bucket]:
+    """Those of its buckets that are stored apart."""
+    every = ring.buckets.values()
+    return {Label(each.stamp, each.checksum): each for each in every if each.checksum}
+
+
 class Buckets:
     """Fetches each at most once, and none that `known` has."""
 
     def __init__(self, store: Store, shard_id: ShardId, known: Shard | None = None) -> None:
         self._store, self._shard_id = store, shard_id
-        held = known.ring.buckets.values() if known and known.ring else ()
-        self._found = {Label(each.stamp, each.checksum): each for each in held if each.checksum}
+        self._found = labels_of(known.ring) if known and known.ring else {}
 
     def fetch(self, label: Label) -> Bucket:
         if label not in self._found:

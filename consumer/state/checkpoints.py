@@ -11,15 +11,16 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from sketch_core.shard import Shard, ShardId
-from sketch_core.snapshot import checksum
-from sketch_core.stored_windows import Holding, Label, bucket_to_bytes
+from sketch_core.shard import ShardId
+from sketch_core.stored_windows import Label
 from sketch_core.windows import Ring
 
 from ..errors import StateError
 from ..instruments import Instruments
 from ..logs import Throttle
 from ..patience import run_within
+from .buckets import labels_of
+from .drafts import Draft, draft_of, encode_buckets
 from .engine import Engine, Tenure
 from .source import Source, same_topic
 from .store import Store, Wishes
@@ -118,52 +119,64 @@ class Checkpointer:
                 next_round = self._clock() + max(pause, MIN_SECONDS_BETWEEN)
 
     def _save(self, tenure: Tenure) -> None:
-        started = time.monotonic()
+        if tenure.draft is not None and tenure.savable:
+            self._write(tenure.shard.id, draft := tenure.draft)
+            self._go_on_from(tenure, draft)
+        started, shard_id = time.monotonic(), tenure.shard.id
         with self._engine.lock:
-            shard = tenure.shard.copy() if tenure.unsaved and tenure.savable else None
+            live = tenure.shard if tenure.savable else None
+            shard = live.copy() if live and tenure.unsaved else None
+            ring = live.ring.copy() if live and live.ring else None
         if shard is None or shard.rank is None:
             tenure.saved_at = started
+            if ring is not None:
+                self._mend(tenure, ring)
             return
-        self._write(shard, shard.rank)
-        tenure.rests_until = self._clock() + MIN_SECONDS_BETWEEN
-        previous, tenure.saved_rank, tenure.saved_at = tenure.saved_rank, shard.rank, started
-        holding, tenure.saved_holding = tenure.saved_holding, shard.holding
-        seconds = time.monotonic() - started
-        self._instruments.checkpoint_seconds.labels(shard.id.sketch).observe(seconds)
-        if previous is not None:  # known to be intact, so it stays as the fallback
-            try:
-                self._prune(shard.id, shard.rank, previous, holding)
-            except StateError as error:
-                self._throttle.warn("prune", "old snapshots stay until the next save: %s", error)
-
-    def _prune(self, shard: ShardId, rank: int, previous: int, holding: Holding | None) -> None:
-        """Among writers that count alike, `holding` outdates nothing that a later snapshot has.
-
-        One that is behind may differ in its settings, so it leaves the buckets to the one ahead.
-        """
-        self._store.prune(shard, below=previous)
-        if holding is not None and self._store.ranks(shard)[:1] == [rank]:
-            self._store.prune_buckets(shard, holding.outdates)
-
-    def _write(self, shard: Shard, rank: int) -> None:
         shard.taken_at_ms = time.time_ns() // 1_000_000
         # A consumer reads on into a new topic of the same name, and says nothing.
-        if not same_topic(shard.topic_id, self._source.current_id(shard.id.topic)):
-            raise StateError(f"topic {shard.id.topic} has been deleted and created again")
-        if shard.ring is not None:
-            self._write_buckets(shard.id, shard.ring)
-        snapshot = shard.to_bytes(apart=True)
-        self._store.save(shard.id, rank, snapshot)
-        self._instruments.checkpoints.labels(shard.id.sketch).inc()
-        self._instruments.checkpoint_bytes.labels(shard.id.sketch).inc(len(snapshot))
+        if not same_topic(shard.topic_id, self._source.current_id(shard_id.topic)):
+            raise StateError(f"topic {shard_id.topic} has been deleted and created again")
+        trusted = ring is not None and tenure.saved_rank is not None
+        draft = draft_of(shard, self._store.buckets(shard_id) if trusted else set())
+        # If this fails, it is finished first: new attempts would each leave buckets behind.
+        tenure.draft = draft if draft.buckets else None
+        self._write(shard_id, draft)
+        tenure.saved_at, seconds = started, time.monotonic() - started
+        self._instruments.checkpoint_seconds.labels(shard_id.sketch).observe(seconds)
+        self._go_on_from(tenure, draft)
 
-    def _write_buckets(self, shard: ShardId, ring: Ring) -> None:
-        """Those that have changed, and any that the store has lost."""
-        stored = self._store.buckets(shard)
-        for bucket in ring.buckets.values():
-            if bucket.checksum is None or Label(bucket.stamp, bucket.checksum) not in stored:
-                data = bucket_to_bytes(bucket)
-                label = Label(bucket.stamp, checksum(data))
-                self._store.save_bucket(shard, label, data)
-                bucket.checksum = label.checksum
-                self._instruments.checkpoint_bytes.labels(shard.sketch).inc(len(data))
+    def _write(self, shard: ShardId, draft: Draft) -> None:
+        self._save_buckets(shard, draft.buckets)
+        self._store.save(shard, draft.rank, draft.snapshot)
+        self._instruments.checkpoints.labels(shard.sketch).inc()
+        self._instruments.checkpoint_bytes.labels(shard.sketch).inc(len(draft.snapshot))
+
+    def _go_on_from(self, tenure: Tenure, saved: Draft) -> None:
+        tenure.rests_until, tenure.draft = self._clock() + MIN_SECONDS_BETWEEN, None
+        previous, tenure.saved_rank = tenure.saved_rank, saved.rank
+        holding, tenure.saved_holding = tenure.saved_holding, saved.holding
+        if previous is None:
+            return
+        try:  # the previous one is known to be intact, so it stays as the fallback
+            self._store.prune(tenure.shard.id, below=previous)
+            if holding is not None and self._leads(tenure):
+                self._store.prune_buckets(tenure.shard.id, holding.outdates)
+        except StateError as error:
+            self._throttle.warn("prune", "old snapshots stay until the next save: %s", error)
+
+    def _mend(self, tenure: Tenure, ring: Ring) -> None:
+        """For a shard that has not changed: save again any bucket that the store has lost."""
+        stored = self._store.buckets(tenure.shard.id)
+        if labels_of(ring).keys() - stored and self._leads(tenure):
+            self._save_buckets(tenure.shard.id, encode_buckets(ring, stored))
+
+    def _save_buckets(self, shard: ShardId, buckets: dict[Label, bytes]) -> None:
+        """Each is taken out once it is saved."""
+        for label in list(buckets):
+            self._store.save_bucket(shard, label, buckets[label])
+            self._instruments.checkpoint_bytes.labels(shard.sketch).inc(len(buckets.pop(label)))
+
+    def _leads(self, tenure: Tenure) -> bool:
+        """One that is behind may have other settings or gaps, so it leaves the buckets alone."""
+        ranks = set(self._store.ranks(tenure.shard.id)) - tenure.passed_over
+        return max(ranks | {tenure.saved_rank or 0}) == tenure.saved_rank

@@ -21,6 +21,7 @@ from ..errors import KsketchError
 from ..records.decode import Decoded, Decoder
 from ..records.runs import Partition, Run
 from ..settings.model import SketchSettings
+from .drafts import Draft
 from .rejects import DeadLetters, Rejects
 
 
@@ -31,6 +32,8 @@ class Tenure:
     shard: Shard
     saved_rank: int | None  # of its newest durable snapshot
     saved_holding: Holding | None = None  # of that same snapshot
+    passed_over: frozenset[int] = frozenset()  # the higher ranks that its restore found damaged
+    draft: Draft | None = None  # a checkpoint that has failed part-way
     saved_at: float = field(default_factory=time.monotonic)  # when the store last matched it
     rests_until: float = -math.inf  # no checkpoint on demand before then
     saving: threading.Lock = field(default_factory=threading.Lock)
@@ -48,6 +51,9 @@ class Tenure:
     @property
     def unsaved(self) -> bool:
         return self.shard.rank != self.saved_rank
+
+    def forget_saves(self) -> None:
+        self.saved_rank = self.draft = None
 
     @property
     def saved_offset(self) -> int | None:
@@ -115,6 +121,16 @@ class Engine:
         with self.lock:
             for tenure in self.release(partitions):
                 tenure.savable = False
+
+    def doubt(self, partition: Partition) -> list[Tenure]:
+        """Its shards, which will take no more records. From now on any thread may copy them."""
+        with self.lock:
+            held = list(self._owned.get(partition, ()))
+            for tenure in held:
+                tenure.in_doubt = True
+                if tenure.shard.ring is not None:
+                    tenure.shard.ring = tenure.shard.ring.copy()
+            return held
 
     def fold(self, run: Run) -> None:
         """Count the run's records, except those of other workers and those already counted.

@@ -1,6 +1,7 @@
 """Finds a shard's newest intact snapshot, and refuses one that was made under other settings."""
 
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,8 +12,8 @@ from sketch_core.windows import Ring
 
 from ..errors import StateError
 from ..instruments import Instruments
-from ..logs import Throttle, log
-from ..settings.model import Settings
+from ..logs import Throttle
+from ..settings.model import SketchSettings
 from .buckets import BucketError, Buckets
 from .store import Store
 
@@ -51,7 +52,7 @@ class Shelf:
         damaged, since = self._damaged.get(shard_id, (-1, 0.0))
         if known and ranks[:1] == [damaged] and time.monotonic() - since < _DAMAGE_SECONDS:
             return known
-        lacking = []  # the ranks at which only a bucket is at fault
+        by_bucket = False
         for rank in ranks:
             if known is not None and known.rank is not None and rank <= known.rank:
                 break
@@ -60,24 +61,32 @@ class Shelf:
                     return shard
             except SnapshotError as error:
                 if rank in self.store.ranks(shard_id):  # or its buckets were cleaned up with it
-                    lacking += [rank] * isinstance(error, BucketError)
+                    by_bucket |= isinstance(error, BucketError)
                     self._damaged[shard_id] = ranks[0], time.monotonic()
                     self._pass_over(shard_id, rank, error)
             if set(self.store.ranks(shard_id)) - set(ranks):  # another worker has saved since
                 return self._latest(shard_id, known, buckets)
         if ranks and known is None:
-            return self._last_resort(shard_id, lacking, buckets)
+            raise self._all_damaged(shard_id, by_bucket=by_bucket)
         return known
 
-    def _last_resort(self, shard_id: ShardId, lacking: list[int], buckets: Buckets) -> Shard | None:
-        place, backup = self.store.locate(shard_id), "start with --restore-from and a backup"
-        if lacking:
-            raise AllDamagedError(
-                f"{shard_id}: every snapshot in {place} lacks a time bucket; {backup} or, to give "
-                "up that bucket and those before it, with --reset-windows"
-            )
-        raise AllDamagedError(
-            f"{shard_id}: every snapshot in {place} is damaged; {backup} or, {RECOUNT}"
+    def salvage(self, shard_id: ShardId) -> Shard | None:
+        """The newest that can be read without its damaged buckets, and those before them."""
+        buckets = Buckets(self.store, shard_id)
+        for rank in self.store.ranks(shard_id):
+            with suppress(SnapshotError):
+                if shard := self._load(shard_id, rank, buckets.salvage):
+                    return shard
+        return None
+
+    def _all_damaged(self, shard_id: ShardId, *, by_bucket: bool) -> AllDamagedError:
+        problem, remedy = "is damaged", RECOUNT
+        if by_bucket:
+            problem = "lacks a time bucket"
+            remedy = "to give up that bucket and those before it, with --reset-windows"
+        return AllDamagedError(
+            f"{shard_id}: every snapshot in {self.store.locate(shard_id)} {problem}; "
+            f"start with --restore-from and a backup or, {remedy}"
         )
 
     def _load(self, shard_id: ShardId, rank: int, fetch: Fetch) -> Shard | None:
@@ -102,10 +111,11 @@ class Shelf:
 class Loader(Shelf):
     """Reads shards that a deployment's settings can continue from."""
 
-    def __init__(self, settings: Settings, store: Store, instruments: Instruments) -> None:
+    def __init__(
+        self, sketches: Mapping[str, SketchSettings], store: Store, instruments: Instruments
+    ) -> None:
         super().__init__(store)
-        self._sketches, self._instruments = settings.sketches, instruments
-        self._reset_windows = settings.reset_windows
+        self._sketches, self._instruments = sketches, instruments
 
     def counts(self, shard_id: ShardId) -> bool:
         """Whether the settings have this shard."""
@@ -130,37 +140,27 @@ class Loader(Shelf):
         wanted = self.empty(shard.id)
         if difference := replace(shard, ring=None).difference(wanted):
             raise _changed(shard.id, difference, RECOUNT)
+        if difference := self.window_difference(shard):
+            raise _changed(shard.id, difference, _RESET)
         shard.summaries.adopt(wanted.summaries)
-        self._fit_ring(shard, wanted)
+        if wanted.ring and shard.ring is None:
+            shard.ring, shard.revised = Ring(wanted.ring.window, shard.counted_until), True
+        elif wanted.ring and shard.ring and shard.ring.window != wanted.ring.window:
+            shard.ring.keep(wanted.ring.window.keep)
+            shard.revised = True
         return shard
 
-    def _fit_ring(self, shard: Shard, wanted: Shard) -> None:
-        """Windows can be added to a shard, and `keep` can change."""
-        ring, new = shard.ring, wanted.ring
-        if ring is not None:
-            lacks = None if new else ("window_ms", ring.window.length_ms, None)
-            if difference := lacks or shard.difference(wanted):
-                if not self._reset_windows:
-                    raise _changed(shard.id, difference, _RESET)
-                shard.ring, shard.revised = None, True
-        if new is not None and shard.ring is None:
-            shard.ring, shard.revised = Ring(new.window, shard.counted_until), True
-        elif new is not None and ring is not None and ring.window != new.window:
-            ring.keep(new.window.keep)
-            shard.revised = True
+    def window_difference(self, shard: Shard) -> tuple[str, object, object] | None:
+        """Windows can be added to a shard, and `keep` can change. Nothing else of them can."""
+        if shard.ring is None:
+            return None
+        window = self._sketches[shard.id.sketch].new_window()
+        then, now = shard.ring.window.describe(), window.describe() if window else {}
+        return next(((n, then[n], now.get(n)) for n in then if then[n] != now.get(n)), None)
 
     def _load(self, shard_id: ShardId, rank: int, fetch: Fetch) -> Shard | None:
         shard = super()._load(shard_id, rank, fetch)
         return shard and self.admit(shard)
-
-    def _last_resort(self, shard_id: ShardId, lacking: list[int], buckets: Buckets) -> Shard | None:
-        for rank in lacking if self._reset_windows else ():
-            with suppress(SnapshotError):
-                if shard := self._load(shard_id, rank, buckets.salvage):
-                    log.warning("%s: giving up a damaged time bucket, and all before it", shard_id)
-                    shard.revised = True
-                    return shard
-        return super()._last_resort(shard_id, lacking, buckets)
 
     def _pass_over(self, shard_id: ShardId, rank: int, error: SnapshotError) -> None:
         self._instruments.damaged_snapshots.labels(shard_id.sketch).inc()

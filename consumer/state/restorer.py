@@ -1,5 +1,6 @@
 """Restores one partition: which shards to go on from, and at what offset."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -77,6 +78,7 @@ class Restorer:
         return True
 
     def _load(self, shard_id: ShardId) -> Tenure:
+        listed = self._loader.store.ranks(shard_id)
         shard = self._loader.latest(shard_id) or self._loader.empty(shard_id)
         if self._settings.sketches[shard_id.sketch].audit_size > shard.summaries.points.audit_size:
             log.warning(
@@ -84,7 +86,10 @@ class Restorer:
                 "distinct_keys; go on with --audit-size 0 or, %s",
                 *(shard_id, RECOUNT),
             )
-        return Tenure(shard, None) if shard.revised else Tenure(shard, shard.rank, shard.holding)
+        damaged = frozenset(rank for rank in listed if rank > (shard.rank or 0))
+        if shard.revised:  # so that it is saved again
+            return Tenure(shard, None, passed_over=damaged)
+        return Tenure(shard, shard.rank, shard.holding, damaged)
 
     def _place(self, claim: Claim, shard: Shard, extent: Extent) -> None:
         # Reading was at the lowest held offset. If retention explains a refusal, nothing else
@@ -109,10 +114,12 @@ class Restorer:
         shard.topic_id = extent.topic_id or shard.topic_id
         if shard.offset is None:
             shard.began_at = extent.low
+            if shard.ring is not None and extent.low:
+                shard.ring.trimmed_at = time.time_ns() // 1_000_000
 
     def _mark_truncated(self, shard: Shard) -> None:
         """The partition may grow past the shard's offset again, and would then look whole."""
-        marked = replace(shard, truncated=True)
+        marked = replace(shard, truncated=True, taken_at_ms=time.time_ns() // 1_000_000)
         self._loader.store.save(marked.id, marked.rank or 0, marked.to_bytes())
 
     def _check_recounts(self, partition: Partition, shards: list[Shard], extent: Extent) -> None:
@@ -152,5 +159,6 @@ def _further(stored: Tenure, held: Tenure | None, extent: Extent) -> Tenure:
         shard=held.shard.copy(),
         saved_rank=stored.saved_rank,
         saved_holding=stored.saved_holding,
+        draft=None,
         in_doubt=False,
     )

@@ -55,5 +55,7 @@ def _store(
         if shard.ring is not None and shard.offset:
             start = settings.sketches[sketch].start
             shard.ring.blind_until = start if isinstance(start, int) else shard.taken_at_ms
+            if shard.offset == source.extent(partition).low:
+                shard.ring.trimmed_at = shard.taken_at_ms
         loader.store.save(shard.id, starts[partition], shard.to_bytes())
         log.info("%s: starts at offset %d, by --from", shard.id, shard.offset)

@@ -129,6 +129,25 @@ def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path):
     assert shown == [2, 2, minute(5) / 1000]
 
 
+@pytest.mark.parametrize(("first", "whole_since"), [(None, 10), (3, 4), (50, 10)])
+def test_spans_from_before_what_retention_had_left_are_incomplete(tmp_path, first, whole_since):
+    rig = Rig(tmp_path, window=MINUTE)
+    rig.first_offset = 500
+    with clock_at(minute(10)):
+        rig.assign(0).engine.advance(("moves", 0), 500)
+    assert rig.ingest(messages([("k", 1, minute(first))] if first else [], start=500)).checkpoint()
+    for asked in rig, Rig(tmp_path, window=MINUTE):
+        span = asked.ask(op="info", since=minute(whole_since - 1), until=minute(60))["span"]
+        assert (span["complete"], span["complete_since"]) == (False, minute(whole_since))
+        assert asked.ask(op="info", since=minute(whole_since), until=minute(60))["complete"]
+
+
+def test_old_buckets_answer_with_the_confidence_of_todays_settings(tmp_path):
+    assert counting(tmp_path, MOVES, confidence=0.985).checkpoint()
+    reply = Rig(tmp_path, window=MINUTE).ask(op="point", keys=["up"], until=minute(9))
+    assert reply["confidence"] == 0.99
+
+
 def test_intervals_for_spans_and_changes_hold_and_are_far_narrower_than_the_proved_bound(tmp_path):
     records = timed_records(seed=2, count=60_000, minutes=6, keys=50_000)
     rig = counting(tmp_path, records, window_epsilon=0.004)
@@ -198,6 +217,8 @@ def test_movers_of_a_quiet_time_are_none_and_a_long_key_has_only_its_change(tmp_
         ({"since": minute(0) // 1000}, "bad_request", "13 digits"),
         ({"since": minute(0) * 1000}, "bad_request", "13 digits"),
         ({"since": "20260101"}, "bad_request", "13 digits"),
+        ({"since": "2026"}, "bad_request", "13 digits"),
+        ({"since": 202601}, "bad_request", "13 digits"),
         ({"until": "yesterday"}, "bad_request", "until must be a time like"),
         ({"since": 1.5}, "bad_request", "since is epoch milliseconds"),
         ({"since": minute(2), "until": minute(2)}, "bad_request", "must be before until"),

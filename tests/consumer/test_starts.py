@@ -30,6 +30,8 @@ def test_spans_from_before_the_start_are_incomplete_where_records_were_passed_ov
         rig = started(tmp_path / str(whole), ends, window=60_000)
         assert rig.ask(op="info", last="5m")["complete"] == whole
         assert rig.ask(op="info", since="9000-01-01", until="9001-01-01")["complete"]
+    started(tmp_path / "later", [9])
+    assert not Rig(tmp_path / "later", window=60_000).ask(op="info", last="5m")["complete"]
 
 
 def test_a_snapshot_beats_the_flag(tmp_path):

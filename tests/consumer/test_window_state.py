@@ -4,12 +4,14 @@ import random
 from pathlib import Path
 
 import pytest
+from confluent_kafka import KafkaError
 
-from ksketch.errors import StateError
+from ksketch.errors import StateError, StoreError
 from ksketch.state.archive import Archive
+from ksketch.state.resets import reset_windows
 from sketch_core.shard import Shard, ShardId
 from tests.support.memory_topic import MemoryTopic
-from tests.support.rig import Rig, messages
+from tests.support.rig import Rig, event, messages
 from tests.support.streams import holding
 from tests.support.timed import MINUTE, kept_pairs, minute, points_by_bucket, timed_records
 
@@ -29,6 +31,10 @@ def worker(place, *ends, **settings):
     for end in ends:
         assert rig.ingest(BATCH[:end]).checkpoint()
     return rig
+
+
+def reset(place, **settings):
+    reset_windows(Rig(place, **WINDOWS | settings).loader)
 
 
 def assert_counted(shard, keep=5):
@@ -149,11 +155,57 @@ def test_a_damaged_new_bucket_costs_a_replay_which_mends_it(place, caplog):
     assert_counted(worker(place).shard())
 
 
-def test_an_owner_writes_again_a_bucket_that_the_store_has_lost(place):
+@pytest.mark.parametrize("end", [300, 301], ids=["idle", "busy"])
+def test_an_owner_writes_again_a_bucket_that_the_store_has_lost(place, end):
     rig = worker(place, 300)
     rig.store.prune_buckets(SHARD, lambda _: True)
-    assert rig.ingest(BATCH[:301]).checkpoint()
+    assert rig.ingest(BATCH[:end]).checkpoint()
     assert_counted(worker(place).shard())
+
+
+def test_a_state_topic_that_was_created_again_gets_every_bucket():
+    rig = worker(topic := MemoryTopic(), 300)
+    topic.records.clear()  # which the writer's index does not show
+    (tenure,) = rig.engine.tenures()
+    tenure.forget_saves()
+    assert rig.checkpoint()
+    assert_counted(worker(topic).shard())
+
+
+def test_a_stale_writer_that_keeps_fewer_buckets_deletes_none_of_the_leaders(place):
+    stale, leader = worker(place, keep=1), worker(place, 299, 300)
+    for end in 280, 290:
+        assert stale.ingest(BATCH[:end]).checkpoint()
+    assert leader.shard().holding.stamps <= {label.stamp for label in leader.store.buckets(SHARD)}
+
+
+def test_checkpoints_that_keep_failing_leave_no_more_buckets_than_one_does(place):
+    rig = worker(place, 100)
+    save = rig.store.save
+
+    def full(*_):
+        raise StoreError("the disk is full")
+
+    rig.store.save = full
+    for end in range(110, 400, 10):
+        assert not rig.ingest(BATCH[:end]).checkpoint()
+        assert len(rig.store.buckets(SHARD)) <= 10
+    rig.store.save = save
+    assert rig.checkpoint()
+    assert rig.store.ranks(SHARD) == [390, 110]
+    assert_counted(worker(place).shard())
+
+
+def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_cleaning(place):
+    worker(place, 10).store.save(SHARD, 10**6, b"junk")
+    assert len(worker(place, *range(20, 400, 10)).store.buckets(SHARD)) <= 10
+
+
+def test_a_shard_in_doubt_has_no_updates_left_for_two_threads_to_take_in(tmp_path, monkeypatch):
+    rig = worker(tmp_path).ingest(BATCH[:100])
+    rig.reader.ingest([event(KafkaError.OFFSET_OUT_OF_RANGE)])
+    monkeypatch.delattr(type(rig.shard().ring), "_take_in")
+    assert_counted(rig.shard().copy())
 
 
 def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_up(place):
@@ -163,7 +215,7 @@ def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_u
     damage(place, stamp=2)
     with pytest.raises(StateError, match=r"lacks a time bucket.*--restore-from.*--reset-windows"):
         worker(place)
-    assert worker(place, reset_windows=True).save_urgent() == [0]
+    reset(place)
     rig = worker(place)
     assert rig.ask(op="info")["results"][0]["updates"] == 4
     reply = rig.ask(op="info", since=minute(1), until=minute(4))
@@ -213,10 +265,10 @@ def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, n
         worker(place, **change)
     assert_counted(worker(place).shard())
 
-    assert worker(place, reset_windows=True, **change).save_urgent() == [0]
+    reset(place, **change)
+    assert (len(before), Rig(place).store.buckets(SHARD)) == (5, set())
     rig = worker(place, 201, **change)
     assert rig.shard().summaries.points.updates == 201
-    assert not before & rig.store.buckets(SHARD)
     assert rig.ask(op="info", until=minute(20)).get("complete") is not True
 
 
@@ -226,4 +278,25 @@ def test_another_time_field_is_refused_and_resetting_windows_excuses_no_other_ch
     with pytest.raises(StateError, match=r"time_field None, .* 'at'"):
         worker(tmp_path, format="json", time_field="at")
     with pytest.raises(StateError, match="seed 0"):
-        worker(tmp_path, format="json", seed=1, reset_windows=True)
+        reset(tmp_path, format="json", seed=1, time_field="at")
+    assert len(worker(tmp_path, format="json").shard().ring.buckets) == 1
+
+
+def test_a_reset_leaves_sound_buckets_and_frees_slots_that_wrong_dates_have_taken(place):
+    rig = worker(place, 200)
+    reset(place)
+    assert_counted(worker(place).shard())
+    assert rig.ingest(messages([("k", 1, 10**14)], start=200)).checkpoint()
+    reset(place)
+    shard = worker(place).shard()
+    assert (shard.ring.buckets, shard.summaries.points.updates) == ({}, 201)
+
+
+def test_windows_that_are_added_after_a_truncation_do_not_vouch_for_the_past(tmp_path):
+    rig = worker(tmp_path, window=None).ingest(BATCH[:100])
+    rig.high = 50
+    rig.ingest([event(KafkaError.OFFSET_OUT_OF_RANGE)]).restore()
+    with pytest.raises(StateError, match="truncated"):
+        rig.ingest([]).restore()
+    rig = worker(tmp_path, accept_gaps=True)
+    assert not rig.ask(op="info", since=minute(0), until=minute(9))["complete"]

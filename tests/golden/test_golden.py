@@ -87,7 +87,7 @@ def test_version_2_time_buckets_open_whole_from_a_file_a_folder_and_the_state_to
     for shard in shards:
         ring = shard.ring
         assert ring.window == Window(60_000, 2, None, width=55, range_width=28)
-        assert (ring.dropped, ring.blind_until) == ((first, first), 5)
+        assert (ring.dropped, ring.blind_until, ring.trimmed_at) == ((first, first), 5, 6)
         assert (shard.offset, shard.summaries.points.total, len(ring.buckets)) == (4, 263, 2)
         for later, stamp, pairs in (2, 3, [(7, -1)]), (3, 4, [(2, -41), (999, 5)]):
             bucket = ring.buckets[first + later]

@@ -15,7 +15,7 @@ from confluent_kafka import Consumer
 
 import ksketch
 from tests.support import commands
-from tests.support.deployment import wait_for_balance
+from tests.support.deployment import updates, wait_for_balance
 from tests.support.streams import holding
 from tests.support.timed import MINUTE, START, timed_records, within
 from tests.support.waiting import wait_until
@@ -63,6 +63,12 @@ def test_a_group_its_export_and_a_restored_copy_hold_each_spans_records(deployme
     copy = deployment.start(*WINDOWS, "--name", name, "--restore-from", export)
     check(deployment.client(name=name))
     assert "counting from the start" not in copy.log
+
+    assert copy.stop() == 0
+    assert "add --reset-windows" in deployment.refusal("--name", name, "--window", "1h")
+    deployment.start("--name", name, "--window", "1h", "--reset-windows")
+    client = deployment.client(name=name)
+    assert (updates(client, fresh=True), updates(client, last="1d")) == (6000, 0)
 
 
 def test_shards_that_cannot_fit_are_refused_before_any_topic_is_made(deployment):

@@ -78,7 +78,6 @@ class Rig:
         sketches=None,
         topic_id=None,
         accept_gaps=False,
-        reset_windows=False,
         schema_registry=None,
         dead_letters=None,
         **settings,
@@ -91,11 +90,7 @@ class Rig:
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(place) if isinstance(place, Path) else place.store()
         self.settings = Settings(
-            names=Names("group"),
-            sketches=sketches,
-            properties={},
-            accept_gaps=accept_gaps,
-            reset_windows=reset_windows,
+            names=Names("group"), sketches=sketches, properties={}, accept_gaps=accept_gaps
         )
 
         def clock():
@@ -103,7 +98,7 @@ class Rig:
 
         instruments = Instruments(self.registry, sketches)
         clients = Clients({"bootstrap.servers": "never-contacted"})
-        self.loader = Loader(self.settings, self.store, instruments)
+        self.loader = Loader(sketches, self.store, instruments)
         self.engine, self.ages = Engine(sketches, schema_registry or {}, dead_letters), Ages()
         self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
         self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)
