@@ -87,6 +87,8 @@ def _print_estimates(op: str, reply: wire.Document) -> None:
         click.echo(f"\nEach interval {holds}.")
         return
     click.echo(f"\nAn interval {holds} for a key named in advance; these lean outward.")
+    if op == "movers":
+        click.echo("Change, previous and current are estimated apart, and need not add up.")
     for line in _trust_in_top(reply):
         click.echo(line)
 
@@ -97,7 +99,7 @@ def _trust_in_top(reply: wire.Document) -> Iterator[str]:
     amount = "change" if "previous_span" in reply else "total"
     if bound is None:
         none = (
-            "No key was counted in that time."
+            "No key was counted in that time; info shows which times have buckets."
             if "span" in reply
             else "No key has been counted yet."
         )
@@ -154,8 +156,9 @@ def warnings_in(reply: wire.Document) -> Iterator[str]:
     for span in reply.get("previous_span"), reply.get("span"):
         if span and not span["complete"]:
             yield (
-                f"Warning: the counts from {_between(span)} are incomplete. Time buckets are "
-                f"whole only since {show_time(span['complete_since'])}; see --keep."
+                f"Warning: the counts from {_between(span)} are incomplete, as buckets had not "
+                f"begun or have been dropped. Spans from {show_time(span['complete_since'])} on "
+                "are whole."
             )
     if gaps := reply.get("gaps"):
         names = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]

@@ -92,7 +92,7 @@ class Shard:
 
     @property
     def counted_until(self) -> int:
-        """Of a stored shard: a time that the records so far precede, unless they are dated ahead."""
+        """Of a stored shard: a time that the records so far precede, unless dated ahead."""
         has_a_past = self.summaries.points.updates or self.began_at
         return min(self.taken_at_ms + 1, END_OF_TIME) if has_a_past else 0
 

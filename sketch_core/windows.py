@@ -22,6 +22,7 @@ from .parameters import CELL_BYTES, MAX_CELLS
 from .summaries import Summaries
 
 END_OF_TIME = 253_402_300_800_000  # the end of the year 9999; times run from 0 to just below it
+NO_TIME = -1  # of an update that belongs to no span
 MAX_KEEP = 10_000
 
 # Updates wait, so that a stream which touches many buckets visits each of them seldom.
@@ -165,6 +166,7 @@ class Ring:
     def _take_in(self, waiting: _Waiting) -> None:
         codes, deltas, times = map(np.concatenate, zip(*waiting.batches, strict=True))
         groups = _places_by_number(times, self.window.length_ms)
+        groups.pop(NO_TIME, None)  # which is also its number
         names, closed_at = PackedNames.joined(waiting.names), self._make_room(groups)
         for number, places in groups.items():
             if number in closed_at:

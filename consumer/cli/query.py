@@ -1,6 +1,7 @@
 """`ksketch query`."""
 
 import re
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -14,7 +15,8 @@ from sketch_core.estimators import ESTIMATORS
 from sketch_core.integers import excerpt
 
 from ..control.offline import answer_offline
-from ..control.requests import MOVERS_ORDERS
+from ..control.requests import MOVERS_ORDERS, Movers, Request
+from ..control.spans import asked_span
 from ..control.wire import Document, error_body
 from ..errors import QueryError
 from ..render import print_json, print_reply
@@ -136,6 +138,7 @@ def query(
         raise click.UsageError("--interval says how often --watch asks; add --watch")
     interval = parse_duration("--interval", flags["interval"] or _WATCH_INTERVAL)
     arguments |= given({name: flags[name] for name in (*_FOR_ALL, *_ONLY_FOR)})
+    _check_span(op, flags)
     with ExitStack() as stack:
         ask: Callable[[], Document]
         if snapshot is None:
@@ -150,6 +153,15 @@ def query(
             watch(ask, show, interval, plain=flags["as_json"])
         else:
             show(ask())
+
+
+def _check_span(op: str, flags: dict[str, Any]) -> None:
+    kind = Movers if op == "movers" else Request
+    request = kind(op=op, last=flags["last"], since=flags["since"], until=flags["until"])
+    try:
+        asked_span(request, time.time_ns() // 1_000_000)
+    except QueryError as error:
+        raise click.UsageError(error.message) from None
 
 
 def _with_error_printed(ask: Callable[[], Document]) -> Document:

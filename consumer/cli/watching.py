@@ -61,7 +61,17 @@ def _redraw(
                 else:
                     print_notes([f"No answer at {_now()}: {outcome}", ""])
                     frame.write(latest)
-            live.update(Text(frame.getvalue().rstrip()), refresh=True)
+            live.update(_fitted(frame.getvalue().rstrip(), console), refresh=True)
+
+
+def _fitted(frame: str, console: Console) -> Text:
+    """Rows give way, so that the span and the warnings below them stay in sight."""
+    lines, room = list(Text(frame).wrap(console, console.width)), console.height - 1
+    if len(lines) > room:
+        notes = len(Text(frame.rpartition("\n\n")[2]).wrap(console, console.width)) + 1
+        below = min(notes, 2 * room // 3)
+        lines[room - below - 1 : len(lines) - below] = [Text("...")]
+    return Text("\n").join(lines)
 
 
 def _show_dated(show: Callable[[Document], None], reply: Document, end: str = "") -> None:

@@ -36,9 +36,9 @@ def asked_span(request: Request, now_ms: int) -> Span | None:
     if request.since is None and request.until is None:
         return None
     since = 0 if request.since is None else _moment("since", request.since)
-    until = now_ms if request.until is None else _moment("until", request.until)
+    until = now_ms if request.until in {None, "now"} else _moment("until", request.until)
     if since >= until:
-        end = f"until ({show_time(until)})" if request.until is not None else "now; give until too"
+        end = "now; give until too" if request.until is None else f"until ({show_time(until)})"
         raise QueryError("bad_request", f"since ({show_time(since)}) must be before {end}")
     return Span(since, until)
 
@@ -50,9 +50,9 @@ def edges(request: Request, asked: Span, views: list[View]) -> Span:
         shown = " and ".join(map(show_length, sorted(lengths)))
         raise QueryError("refused", f"the sketches' windows are {shown}; a span needs them alike")
     (length,) = lengths
-    if request.until is not None:
+    if request.until not in {None, "now"}:
         return asked.widened(length)
-    if not isinstance(request, Movers):
+    if request.until == "now" or not isinstance(request, Movers):
         return Span(asked.since, asked.until + 1).widened(length)  # with this very millisecond
     # Beside a whole span, one whose last bucket is still filling would show every key falling.
     unfinished = asked.until % length
@@ -60,7 +60,8 @@ def edges(request: Request, asked: Span, views: list[View]) -> Span:
     span = Span(since, asked.until - unfinished).widened(length)
     if span.since == span.until:
         raise QueryError(
-            "refused", "no bucket has ended since then; give until, to take the unfinished one too"
+            "refused",
+            "no bucket has ended since then; give until as now, to take the unfinished one",
         )
     return span
 

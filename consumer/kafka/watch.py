@@ -11,6 +11,7 @@ from ..logs import Throttle, log
 from ..settings.model import Settings
 from ..state.ages import Ages
 from ..state.engine import Engine
+from ..state.lateness import Lateness
 from ..state.source import same_topic
 from ..state.store import Store
 from .cluster import Cluster
@@ -34,8 +35,9 @@ class Watch:
         self.instruments.kafka_up.set(1)
 
     def run(self, stopping: threading.Event) -> None:
-        throttle, failing = Throttle(), False
+        throttle, failing, lateness = Throttle(), False, Lateness(self.engine)
         while not stopping.is_set():
+            lateness.look()
             try:
                 self._look()
             except (ClusterError, StoreError) as error:

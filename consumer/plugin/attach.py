@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,8 @@ def _flags(settings: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in settings.items():
         if isinstance(value, os.PathLike):
             value = os.fspath(value)
+        elif isinstance(value, timedelta):
+            value = f"{value / timedelta(milliseconds=1):f}ms"
         elif name in {"topics", "where"} and isinstance(value, str):
             value = [value]
         elif name == "range" and isinstance(value, tuple | list):

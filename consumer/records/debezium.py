@@ -9,7 +9,7 @@ from ..errors import BadRecordError
 from ..settings.model import SketchSettings
 from .connect import Described, from_base64, unwrap
 from .documents import has_header, read_json
-from .fields import FILTERED, TOMBSTONE, Fault, Fields, Update, one_by_one
+from .fields import FILTERED, TIMELESS, TOMBSTONE, Fault, Fields, Update, one_by_one
 from .picker import Picker
 from .runs import Run
 
@@ -81,7 +81,7 @@ def _image(
                 f"{excerpt(amount)} is a decimal in base64, with no schema to give its scale; set "
                 "the connector's decimal.handling.mode=string, or schemas.enable=true",
             )
-    return key, delta, minus, time, name == "before"
+    return key, delta, minus, TIMELESS if time is None else time, name == "before"
 
 
 def _no_change(op: object) -> BadRecordError:

@@ -20,6 +20,7 @@ class Fault(NamedTuple):
 
 TOMBSTONE = Fault("tombstone", "")
 FILTERED = Fault("filtered", "")
+TIMELESS = object()  # in place of a time, for an update that counts only in the all-time totals
 
 # Key, delta, minus, time, and whether it is undone.
 Update: TypeAlias = tuple[object, object, object, object, bool]

@@ -37,6 +37,7 @@ def load_format(name: str) -> Callable[[Record], object]:
 class FunctionFormat:
     def __init__(self, settings: SketchSettings, function: Callable[[Record], object]) -> None:
         self._function, self._picker = function, Picker(settings, json=False)
+        self._time_field = settings.time_field
 
     def __call__(self, run: Run, picked_keys: list[object]) -> Fields:
         """The function gets each key as it was sent. `picked_keys` are after --key-format."""
@@ -46,9 +47,9 @@ class FunctionFormat:
             try:
                 found = self._function(record)
                 if isinstance(found, Counter):
-                    return _pairs(found.items())
+                    return self._pairs(found.items())
                 if not (found is None or isinstance(found, dict)):
-                    return _pairs(found)  # a generator runs only now
+                    return self._pairs(found)  # a generator runs only now
             except NotYetError:
                 raise
             except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
@@ -60,8 +61,15 @@ class FunctionFormat:
 
         return one_by_one(run, read)
 
+    def _pairs(self, found: object) -> list[Update] | Fault:
+        updates = _updates_in(found)
+        if updates and self._time_field is not None:
+            remedy = f"have it return a dict with {self._time_field!r}, or leave out --time-field"
+            return Fault("bad_time", f"the function gave pairs, which have no time; {remedy}")
+        return updates
 
-def _pairs(found: object) -> list[Update]:
+
+def _updates_in(found: object) -> list[Update]:
     updates: list[Update] = []
     for pair in found if isinstance(found, Iterable) else [found]:
         if not (isinstance(pair, tuple | list) and len(pair) == 2):

@@ -46,7 +46,7 @@ class Picker:
 
     def first_blank(self, row: Described, record_key: object, *, nulls: bool) -> str | None:
         """A field that the settings name and the row lacks; with `nulls`, or that is null."""
-        named = [(path, nulls) for path in self._paths.values()]
+        named = [(path, nulls and flag != "--time-field") for flag, path in self._paths.items()]
         named += [(path, nulls and _WORDS[None] not in wanted) for path, wanted in self._conditions]
         for path, null_is_blank in named:
             value = _find(row, path, record_key)

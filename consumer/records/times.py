@@ -10,10 +10,10 @@ import numpy as np
 
 from sketch_core import InputError, kernel
 from sketch_core.integers import MAX_NUMBER_LENGTH, PADDING, Int64s, excerpt
-from sketch_core.windows import END_OF_TIME
+from sketch_core.windows import END_OF_TIME, NO_TIME
 
 from ..settings.values import milliseconds_of
-from .fields import Fault
+from .fields import TIMELESS, Fault
 from .runs import Run, timestamps
 
 # From 1973 to 2286, a count's digits show its unit. From seconds to nanoseconds: the least count,
@@ -47,7 +47,7 @@ def field_times(values: Sequence[object], field: str) -> tuple[Int64s, dict[int,
     faults = {}
     for at in np.flatnonzero(times < 0).tolist():
         try:
-            times[at] = _read(values[at])
+            times[at] = NO_TIME if values[at] is TIMELESS else _read(values[at])
         except InputError as error:
             faults[at] = Fault("bad_time", f"field {field!r}: {error}; {_FORMS}")
     return times, faults

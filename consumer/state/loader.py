@@ -8,13 +8,14 @@ from dataclasses import replace
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import RANKS_PER_RESET, Shard, ShardId
 from sketch_core.stored_windows import Fetch
-from sketch_core.windows import Ring
+from sketch_core.windows import Ring, Window
 
 from ..errors import StateError
 from ..instruments import Instruments
 from ..logs import Throttle
 from ..settings.model import SketchSettings
 from .buckets import BucketError, Buckets
+from .fitting import fit_window
 from .store import Store
 
 RECOUNT = "to count again from what the topic still holds, start under a new --name"
@@ -23,11 +24,7 @@ _SET_BY = {
     "width": "width (set by epsilon)",
     "depth": "depth (set by confidence)",
     "range_width": "range width (set by range_epsilon)",
-    "window_ms": "window (in milliseconds)",
-    "window_width": "bucket width (set by window_epsilon)",
-    "window_range_width": "bucket range width (set by window_epsilon)",
 }
-_RESET = "to keep the all-time totals and discard the time buckets, add --reset-windows"
 _DAMAGE_SECONDS = 1.0  # how long a snapshot is taken to be still damaged, unread
 
 
@@ -123,8 +120,7 @@ class Loader(Shelf):
         return sketch is not None and shard_id.topic in sketch.topics
 
     def empty(self, shard_id: ShardId) -> Shard:
-        sketch = self._sketches[shard_id.sketch]
-        window = sketch.new_window()
+        sketch, window = self._sketches[shard_id.sketch], self.window(shard_id)
         return Shard(
             shard_id, sketch.new_summaries(), sketch.decoding, ring=Ring(window) if window else None
         )
@@ -139,24 +135,17 @@ class Loader(Shelf):
     def admit(self, shard: Shard) -> Shard:
         wanted = self.empty(shard.id)
         if difference := replace(shard, ring=None).difference(wanted):
-            raise _changed(shard.id, difference, RECOUNT)
-        if difference := self.window_difference(shard):
-            raise _changed(shard.id, difference, _RESET)
+            name, then, now = difference
+            raise StateError(
+                f"{shard.id} was counted with {_SET_BY.get(name, name)} {then!r}, "
+                f"and the settings now give {now!r}; put the setting back or, {RECOUNT}"
+            )
         shard.summaries.adopt(wanted.summaries)
-        if wanted.ring and shard.ring is None:
-            shard.ring, shard.revised = Ring(wanted.ring.window, shard.counted_until), True
-        elif wanted.ring and shard.ring and shard.ring.window != wanted.ring.window:
-            shard.ring.keep(wanted.ring.window.keep)
-            shard.revised = True
+        fit_window(shard, wanted.ring.window if wanted.ring else None)
         return shard
 
-    def window_difference(self, shard: Shard) -> tuple[str, object, object] | None:
-        """Windows can be added to a shard, and `keep` can change. Nothing else of them can."""
-        if shard.ring is None:
-            return None
-        window = self._sketches[shard.id.sketch].new_window()
-        then, now = shard.ring.window.describe(), window.describe() if window else {}
-        return next(((n, then[n], now.get(n)) for n in then if then[n] != now.get(n)), None)
+    def window(self, shard_id: ShardId) -> Window | None:
+        return self._sketches[shard_id.sketch].new_window()
 
     def _load(self, shard_id: ShardId, rank: int, fetch: Fetch) -> Shard | None:
         shard = super()._load(shard_id, rank, fetch)
@@ -165,11 +154,3 @@ class Loader(Shelf):
     def _pass_over(self, shard_id: ShardId, rank: int, error: SnapshotError) -> None:
         self._instruments.damaged_snapshots.labels(shard_id.sketch).inc()
         super()._pass_over(shard_id, rank, error)
-
-
-def _changed(shard_id: ShardId, difference: tuple[str, object, object], remedy: str) -> StateError:
-    name, then, now = difference
-    return StateError(
-        f"{shard_id} was counted with {_SET_BY.get(name, name)} {then!r}, "
-        f"and the settings now give {now!r}; put the setting back or, {remedy}"
-    )

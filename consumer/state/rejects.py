@@ -60,7 +60,8 @@ class Rejects:
                 "%s: %s the record at offset %d (%s): %s",
                 *(shard, verb, run.offsets[index], reason, message),
             )
-        if first and (looks := self._guess(shard.sketch, run.part(min(faults)))):
+        at = min(faults)
+        if first and (looks := self._guess(shard.sketch, run.part(at), faults[at])):
             self._hints.warn(
                 shard.sketch,
                 "sketch %s has rejected records and counted none: %s. %s",
@@ -69,15 +70,17 @@ class Rejects:
 
     def refusal(self, shard: ShardId, run: Run, fault: Fault, *, first: bool) -> KsketchError:
         """Under `fail`, for the run's first record."""
-        looks = self._guess(shard.sketch, run) if first else ""
+        looks = self._guess(shard.sketch, run, fault) if first else ""
         return KsketchError(
             f"{shard}: stopped at the bad record at offset {run.offsets[0]} ({fault.reason}): "
             f"{fault.message}. To go on past it, start with --on-bad-record skip or dead-letter"
             + (f". Nothing has been counted: {looks}. {_NEW_NAME}" if looks else "")
         )
 
-    def _guess(self, sketch: str, run: Run) -> str:
+    def _guess(self, sketch: str, run: Run, fault: Fault) -> str:
         settings = self._sketches[sketch]
+        if fault.reason == "bad_time" or fault.message.endswith("--time-field"):
+            return ""  # the rest of the record was read
         if sketch not in self._guesses:
             self._guesses[sketch] = "" if settings.updates else guess(run, settings)
         return self._guesses[sketch]

@@ -5,6 +5,7 @@ import time
 from sketch_core.shard import Shard, ShardId
 
 from ..logs import log
+from .fitting import has_same_buckets
 from .loader import AllDamagedError, Loader, Shelf
 
 _FAR_AHEAD_MS = 86_400_000
@@ -37,8 +38,12 @@ def _reset(shard_id: ShardId, shelf: Shelf, loader: Loader) -> tuple[Shard, str]
     if shard is None or (ring := shard.ring) is None:
         return None
     newest = max(ring.buckets, default=0) * ring.window.length_ms
-    if loader.window_difference(shard):
+    window = loader.window(shard_id)
+    if window is None or not has_same_buckets(ring, window):
         shard.ring, cause = None, "its time buckets, which other settings made"
     elif newest > time.time() * 1000 + _FAR_AHEAD_MS:
         shard.ring, cause = None, "its time buckets, of which one was dated far ahead"
+    elif window.keep < ring.window.keep:
+        ring.keep(window.keep)
+        cause = cause or f"all but its newest {window.keep} time buckets"
     return None if cause is None else (loader.admit(shard), cause)

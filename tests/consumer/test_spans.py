@@ -7,7 +7,10 @@ import time
 from unittest.mock import patch
 
 import pytest
+from rich.console import Console
 
+from ksketch.cli.watching import _fitted
+from ksketch.state.lateness import Lateness
 from sketch_core import Sketch
 from sketch_core.spans import Span
 from tests.support.commands import in_process as ksketch
@@ -90,6 +93,7 @@ def test_every_kind_of_question_takes_a_span(tmp_path):
         ({"since": minute(1) + 1, "until": minute(2) + 1}, minute(9), (1, 3)),
         ({"since": "2026-01-01T00:02"}, minute(5) + 1, (2, 6)),
         ({"since": str(minute(2))}, minute(5), (2, 6)),
+        ({"since": minute(2), "until": "now"}, minute(5), (2, 6)),
         ({"last": "2m"}, minute(5) + 10, (3, 6)),
         ({"last": "90s"}, minute(5) + 45_000, (4, 6)),
         ({"last": "1ms"}, minute(5), (4, 6)),
@@ -113,7 +117,7 @@ def test_last_goes_back_from_when_a_request_arrived_however_long_it_waits(tmp_pa
     assert estimates(reply) == [("k", 3)]
 
 
-def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path):
+def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path, caplog):
     rig = Rig(tmp_path, partitions=2, window=MINUTE, keep=2).assign(0, 1)
     rig.ingest(messages([("k", 1, minute(n)) for n in (3, 4, 5, 6, 3, 4)]))
     rig.ingest(messages([("k", 10, minute(4))], partition=1))
@@ -127,6 +131,8 @@ def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path):
     names = "late_updates_total", "window_buckets", "window_start_timestamp_seconds"
     shown = [rig.metric(name, topic="moves", partition="0") for name in names]
     assert shown == [2, 2, minute(5) / 1000]
+    Lateness(rig.engine).look()
+    assert "moves[0]: 2 updates count only in the all-time totals" in caplog.text
 
 
 @pytest.mark.parametrize(("first", "whole_since"), [(None, 10), (3, 4), (50, 10)])
@@ -255,7 +261,25 @@ def test_a_folder_and_its_export_answer_as_the_worker_does(tmp_path):
     shown = ksketch("query", "--snapshot", export, "movers", *span)
     assert shown.stdout.split()[:6] == ["key", "change", "low", "high", "previous", "current"]
     assert "from 2026-01-01T00:02:00Z until 2026-01-01T00:04:00Z" in shown.stdout
-    assert "whole only since 2026-01-01T00:01:00Z" in shown.stderr
+    assert "Spans from 2026-01-01T00:01:00Z on are whole" in shown.stderr
     assert "2026-01-01T00:05:00Z" in ksketch("inspect", export).stdout
     for part in *folder.rglob("*.ksketch"), next(folder.rglob("*.bucket")):
         assert "name the checkpoint folder" in ksketch("inspect", part, status=1).stderr
+
+
+def test_a_watched_answer_that_is_too_tall_loses_rows_and_keeps_its_warnings():
+    rows = [f"row {n}" for n in range(40)]
+    frame = "\n".join(["At noon", "", *rows, "", "The span.", "Warning: " + "word " * 10 + "end"])
+    lines = _fitted(frame, Console(width=40, height=12)).plain.splitlines()
+    assert lines[:9] == ["At noon", "", *rows[:4], "...", "", "The span."]
+    assert (len(lines), lines[-1][-3:]) == (11, "end")
+
+
+def test_a_row_whose_time_is_null_counts_in_no_span_and_keeps_the_totals_right(tmp_path):
+    rows = [None, *({"key": "k", "delta": d, "at": at} for d, at in [(5, None), (6, minute(1))])]
+    changes = [("c", *rows[:2]), ("u", *rows[1:]), ("c", *rows[:2]), ("d", rows[1], None)]
+    values = (json.dumps(dict(zip(("op", "before", "after"), c, strict=True))) for c in changes)
+    rig = counting(tmp_path, [(None, v) for v in values], format="debezium", time_field="at")
+    assert estimates(rig.ask(op="info"), "updates", "total") == [(5, 6)]
+    reply = rig.ask(op="info", since=-MINUTE, until=minute(9))
+    assert (estimates(reply, "updates", "total"), reply["complete"]) == ([(1, 6)], True)

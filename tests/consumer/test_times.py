@@ -134,6 +134,8 @@ def test_msgpacks_own_times_and_a_functions_are_read():
 
     decoded = decode([("utc", 1), (None, 1)], format="function", updates=updates, time_field="at")
     assert (decoded.times.tolist(), list(decoded.faults)) == ([START], [1])
+    pairs = decode([("k", 1)], format="function", updates=lambda _: [("k", 1)], time_field="at")
+    assert "return a dict with 'at'" in pairs.faults[0].message
 
 
 @pytest.mark.parametrize(

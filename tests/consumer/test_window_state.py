@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from confluent_kafka import KafkaError
 
-from ksketch.errors import StateError, StoreError
+from ksketch.errors import KsketchError, StateError, StoreError
 from ksketch.state.archive import Archive
 from ksketch.state.resets import reset_windows
 from sketch_core.shard import Shard, ShardId
@@ -245,8 +245,11 @@ def test_an_export_in_which_only_some_shards_have_windows_says_what_it_lacks(tmp
     assert [len(reach.lacking) for reach in view.reaches] == [0, 1]
 
 
-def test_keep_can_change_at_a_restart(place):
+def test_keep_can_rise_at_a_restart_and_falls_only_with_a_reset(place):
     worker(place, 200)
+    with pytest.raises(StateError, match=r"--keep 5 .* --keep 3 .*discard the older time buckets"):
+        worker(place, keep=3)
+    reset(place, keep=3)
     assert_counted(worker(place, keep=3).shard(), keep=3)
     assert_counted(worker(place, 400, keep=7).shard(), keep=7)
 
@@ -254,9 +257,9 @@ def test_keep_can_change_at_a_restart(place):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"window": 2 * MINUTE}, "window .* 60000, .* 120000"),
-        ({"window": None}, "window .* 60000, .* None"),
-        ({"window_epsilon": 0.01}, "window_epsilon. 2719, .* 272"),
+        ({"window": 2 * MINUTE}, "--window 1m .* --window 2m .*"),
+        ({"window": None}, "--window 1m .* no window"),
+        ({"window_epsilon": 0.01}, "--window-epsilon 0.001, .* --window-epsilon 0.01"),
     ],
 )
 def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, named):
@@ -275,11 +278,22 @@ def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, n
 def test_another_time_field_is_refused_and_resetting_windows_excuses_no_other_change(tmp_path):
     rig = Rig(tmp_path, format="json", **WINDOWS).assign(0)
     assert rig.ingest(messages([(None, '{"key": 1, "delta": 1}', 0)])).checkpoint()
-    with pytest.raises(StateError, match=r"time_field None, .* 'at'"):
+    with pytest.raises(StateError, match=r"now give .* --time-field at;"):
         worker(tmp_path, format="json", time_field="at")
     with pytest.raises(StateError, match="seed 0"):
         reset(tmp_path, format="json", seed=1, time_field="at")
     assert len(worker(tmp_path, format="json").shard().ring.buckets) == 1
+
+
+def test_a_misspelt_time_field_is_named_and_can_be_put_right_before_any_bucket_exists(tmp_path):
+    record = messages([(None, f'{{"key": 1, "delta": 1, "at": {minute(0)}}}')], start=1)
+    rig = worker(tmp_path, format="json", time_field="ta", on_bad_record="fail")
+    with pytest.raises(KsketchError, match=r"check --time-field\. .* skip or dead-letter$"):
+        rig.ingest(record)
+    assert rig.checkpoint()
+    rig = worker(tmp_path, format="json", time_field="at").ingest(record)
+    reply = rig.ask(op="info", until=minute(1))
+    assert (reply["complete"], reply["results"][0]["updates"]) == (True, 1)
 
 
 def test_a_reset_leaves_sound_buckets_and_frees_slots_that_wrong_dates_have_taken(place):

@@ -82,7 +82,8 @@ def test_the_plugin_answers_for_the_last_minutes(deployment):
     now = time.time_ns() // 10**6
     send(deployment, [("k", 100, now - 30 * MINUTE), ("k", -3, now), ("k", 1, now - MINUTE)])
     config = {"bootstrap.servers": deployment.kafka.address, "group.id": f"{deployment.topic}-own"}
-    consumer = ksketch.attach(Consumer(config), config, topics=[deployment.topic], window="1m")
+    length = timedelta(minutes=1)
+    consumer = ksketch.attach(Consumer(config), config, topics=[deployment.topic], window=length)
     try:
         consumer.subscribe([deployment.topic])
         wait_until(lambda: consumer.poll(0.1) or consumer.assignment(), "it has its partitions")
