@@ -118,6 +118,9 @@ class Service:
 
         def leave() -> None:
             self._engine.close()
+            # Not in the callback of `close`: librdkafka aborts if a commit reaches it too late.
+            with suppress(KafkaException):
+                self.member.follow(group, frozenset())
             with suppress(KafkaException):
                 group.close()
                 self.reader.consumer.close()

@@ -29,6 +29,7 @@ from .names import MAX_NAME_BYTES, Texts, names_at
 MAX_CANDIDATES = 4096
 POOL_FACTOR = 8  # pruning leaves at most half of this, so it is rare
 _GENEROUS_LIMIT = 2 * MAX_CANDIDATES
+_BLOCK = 2**13  # keys measured at a time, which bounds the memory that it takes
 
 _Mark = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
 _Count = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
@@ -220,9 +221,11 @@ class Candidates:
 
     def _choose(self, table: Int64s, constants: UInt64s, codes: Int64s, limit: int) -> Int64s:
         """The places of the keys to keep. The marks and ceilings move as if the rest had gone."""
-        cells = cells_of(table, constants, codes)
-        positive, negative = cells.min(axis=1).T
-        net = in_order(cells[..., 0] - cells[..., 1])[len(constants) // 2]
+        positive, negative, net = measures = np.empty((3, len(codes)), np.int64)
+        for block in (slice(start, start + _BLOCK) for start in range(0, len(codes), _BLOCK)):
+            cells = cells_of(table, constants, codes[block])
+            measures[:2, block] = cells.min(axis=1).T
+            net[block] = in_order(cells[..., 0] - cells[..., 1])[len(constants) // 2]
         kept, last = np.zeros(len(net), bool), []
         for measure, is_volume in (positive, True), (negative, True), (net, False), (-net, False):
             best = _greatest(measure, limit)

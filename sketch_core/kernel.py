@@ -12,6 +12,7 @@ if COMPILED:
 else:
     from . import numpy_kernel as _loops  # type: ignore[no-redef]
 
+cut_texts = _loops.cut_texts
 hash_texts = _loops.hash_texts
 pack_texts = _loops.pack_texts
 parse_addresses = _loops.parse_addresses
@@ -24,6 +25,7 @@ sum_by_sign = _loops.sum_by_sign
 
 __all__ = [
     "COMPILED",
+    "cut_texts",
     "hash_texts",
     "pack_texts",
     "parse_addresses",

@@ -46,9 +46,7 @@ def pack(keys: list[object]) -> tuple[bytes, Int64s]:
 
 def names_at(texts: Texts, places: Int64s) -> list[bytes]:
     if isinstance(texts, PackedNames):
-        data, ends = texts.data, texts.ends[places]
-        cuts = zip((ends - texts.lengths[places]).tolist(), ends.tolist(), strict=True)
-        return [data[start:end] for start, end in cuts]
+        return kernel.cut_texts(texts.data, texts.ends[places], texts.lengths[places])
     keys: list[Any] = list(map(texts.__getitem__, places.tolist()))
     if set(map(type, keys)) == {bytes} and max(map(len, keys)) <= MAX_NAME_BYTES:
         return keys

@@ -37,6 +37,11 @@ def pack_texts(keys: list[object], longest: int, lengths: Int64s) -> bytes | Non
     return b"".join(plain)
 
 
+def cut_texts(data: bytes, ends: Int64s, lengths: Int64s) -> list[bytes]:
+    cuts = zip((ends - lengths).tolist(), ends.tolist(), strict=True)
+    return [data[start:end] for start, end in cuts]
+
+
 def parse_numbers(values: list[object], scale: int, out: Int64s) -> list[int]:
     """Write each plain number times 10**scale. Return the indexes left for the caller."""
     left = []

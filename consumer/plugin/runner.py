@@ -92,7 +92,6 @@ class Runner:
         self._health.stop("stopping" if self.failure is None else "stopped by a failure")
         with suppress(StateError):  # the checkpointer logs it, and the next start reads on
             self._service.stop()
-            self._service.member.follow(self._committer, frozenset())
         self._service.close(self._committer)
 
     def _count(self) -> None:

@@ -11,7 +11,7 @@ from .model import SketchSettings
 
 _SAMPLED_KEY_BYTES = 24  # its hash, its code and its total
 _TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
-_INDEX_BYTES = 16  # of the kernel's set of candidates, which only a ring has many of
+_POOLED_BYTES = 80  # more for a bucket's candidate: the kernel's set, and sorting a span's keys
 _SUMS = 6  # of buckets, while spans are asked for: two remembered, and those of one request
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -46,7 +46,7 @@ def footprint(sketch: SketchSettings) -> Footprint:
     points, bucket, buckets = summaries.points.nbytes, 0, 0
     if window := sketch.new_window():
         bucket, buckets = window.bucket_bytes(summaries) + keys, window.keep
-        bucket += pooled * _INDEX_BYTES
+        bucket += pooled * _POOLED_BYTES
     return Footprint(points, summaries.nbytes - points, keys, bucket, buckets)
 
 

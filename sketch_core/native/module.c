@@ -162,6 +162,27 @@ static PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     return packed;
 }
 
+static PyObject *cut_texts(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *data;
+    Py_buffer ends, lengths;
+    if (!PyArg_ParseTuple(args, "SO&O&", &data, readable, &ends, readable, &lengths))
+        return NULL;
+    PyObject *texts = ends.len == lengths.len ? PyList_New(ends.len / 8) : misfit();
+    for (Py_ssize_t i = 0; texts && i < ends.len / 8; i++) {
+        int64_t end = ((int64_t *)ends.buf)[i], length = ((int64_t *)lengths.buf)[i];
+        const char *start = PyBytes_AS_STRING(data);
+        bool fits = 0 <= length && length <= end && end <= PyBytes_GET_SIZE(data);
+        PyObject *text = fits ? PyBytes_FromStringAndSize(start + end - length, length) : misfit();
+        if (text)
+            PyList_SET_ITEM(texts, i, text);
+        else
+            Py_CLEAR(texts);
+    }
+    PyBuffer_Release(&ends);
+    PyBuffer_Release(&lengths);
+    return texts;
+}
+
 static PyObject *sum_to_int(ks_sum sum) {
     unsigned long long high = sum.high, low = sum.low;
     if (high >> 32 == 0)
@@ -289,6 +310,7 @@ static PyObject *sample(PyObject *Py_UNUSED(module), PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"hash_texts", hash_texts, METH_VARARGS, NULL},
+    {"cut_texts", cut_texts, METH_VARARGS, NULL},
     {"pack_texts", pack_texts, METH_VARARGS, NULL},
     {"parse_addresses", parse_addresses, METH_VARARGS, NULL},
     {"scatter_and_watch", scatter_and_watch, METH_VARARGS, NULL},

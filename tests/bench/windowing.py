@@ -19,7 +19,6 @@ from .grouping import timed, total
 
 KEEP = 60
 WINDOWS = "--window", "1m", "--keep", KEEP
-COARSE = *WINDOWS, "--window-epsilon", 0.001
 STEP = 10_000  # the default checkpoint interval, in milliseconds
 STEPS = 18
 
@@ -27,16 +26,19 @@ STEPS = 18
 class Hour(Backlog):
     """Its records' timestamps fill 60 one-minute buckets."""
 
-    def __init__(self, kafka, folder, records, shuffled):
+    def __init__(self, kafka, folder, records, order):
         self.since = (int(time.time() * 1000) // MINUTE - 2 * KEEP) * MINUTE
         self.now = self.since + KEEP * MINUTE
         times = self.since + np.arange(records) * KEEP * MINUTE // records
-        times = np.random.default_rng(0).permutation(times) if shuffled else times
+        if order == "shuffled":
+            times = np.random.default_rng(0).permutation(times)
+        elif order == "burst":
+            times = np.minimum(self.since + (times - self.since) * 20, self.now - 1)
         super().__init__(kafka, folder, "text", *signed_zipf(0, records, 10**6), times)
         self.a_step = records * STEP // (KEEP * MINUTE)
 
-    def windowed(self, *flags):
-        rate, _ = self.ours(*flags)
+    def windowed(self):
+        rate, _ = self.ours(*WINDOWS)
         view = self.archive().view("default")
         assert len(view.buckets) == KEEP * PARTITIONS
         assert sum(bucket.summaries.points.updates for _, bucket in view.buckets) == self.records
@@ -61,9 +63,9 @@ class Hour(Backlog):
 
 
 def report_ingest(title, topic, rounds):
-    for name, flags in ("the default", WINDOWS), ("0.001", COARSE):
-        rates = [(topic.windowed(*flags), topic.ours()[0]) for _ in range(rounds)]
-        print_row(title, name, *compare(*zip(*rates, strict=True)))
+    topic.theirs()  # warms the broker up
+    rates = [(topic.windowed(), topic.ours()[0]) for _ in range(rounds)]
+    print_row(title, *compare(*zip(*rates, strict=True)))
 
 
 def report_checkpoints(topic, pairs):
@@ -110,13 +112,13 @@ def report_size(topic, worker):
 
 def report(rounds, records):
     with tempfile.TemporaryDirectory() as folder, ApacheKafka(Path(folder)) as kafka:
-        titles = "buckets' ε", "with buckets, M/s", "without, M/s", "ratio"
-        print_header(f"{records:,} records", *titles)
-        with Hour(kafka, folder, records, shuffled=True) as topic:
-            topic.theirs()  # warms the broker up
+        print_header(f"{records:,} records", "with buckets, M/s", "without, M/s", "ratio")
+        with Hour(kafka, folder, records, "burst") as topic:
+            report_ingest("95% in the newest minute", topic, rounds)
+        with Hour(kafka, folder, records, "shuffled") as topic:
             report_ingest("shuffled over the hour", topic, rounds)
-        with Hour(kafka, folder, records, shuffled=False) as topic:
-            report_ingest("in order of time", topic, rounds)
+        with Hour(kafka, folder, records, "even") as topic:
+            report_ingest("evenly over the hour, in order", topic, rounds)
             ours, theirs = topic.caught_up("windows", *WINDOWS), topic.caught_up("plain")
             report_checkpoints(topic, [ours, theirs])
             assert theirs[0].stop() == 0

@@ -48,7 +48,7 @@ def test_a_group_its_export_and_a_restored_copy_hold_each_spans_records(deployme
 
     send(deployment, records[:3000])
     workers = [deployment.start(*WINDOWS) for _ in range(2)]
-    assert "with 12 time buckets of 1.04 MB" in workers[0].log
+    assert "with 12 time buckets of 1.56 MB" in workers[0].log
     wait_for_balance(workers, 3)
     client = deployment.client()
     client.checkpoint(fresh=True)

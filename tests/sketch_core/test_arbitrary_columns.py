@@ -6,8 +6,10 @@ from ipaddress import IPv4Address
 import numpy as np
 import pytest
 import xxhash
+from hypothesis import given
+from hypothesis import strategies as st
 
-from sketch_core import kernel
+from sketch_core import kernel, names
 from sketch_core.columns import read_keys, read_numbers
 from tests.sketch_core.test_kernels import on_both_kernels
 from tests.support.mutations import mutated
@@ -69,3 +71,19 @@ def test_the_compiled_hash_is_xxh64_at_every_length():
     codes = np.empty(len(keys), np.uint64)
     assert kernel.hash_texts(keys, codes) == []
     assert codes.tolist() == list(map(xxhash.xxh64_intdigest, keys))
+
+
+@given(
+    st.lists(st.binary(max_size=9) | st.text(max_size=3)), st.integers(-2, 40), st.integers(-2, 9)
+)
+def test_packed_keys_come_back_and_no_cut_leaves_their_bytes(keys, end, length):
+    require_compiled_kernel()
+    data, lengths = names.pack(keys)
+    expected = [key if isinstance(key, bytes) else key.encode() for key in keys]
+    assert kernel.cut_texts(data, lengths.cumsum(), lengths) == expected
+    cut = data, np.array([0, end]), np.array([0, length])
+    if 0 <= length <= end <= len(data):
+        assert kernel.cut_texts(*cut) == [b"", data[end - length : end]]
+    else:
+        with pytest.raises(ValueError, match="do not fit"):
+            kernel.cut_texts(*cut)
