@@ -138,8 +138,10 @@ def test_a_level_host_feeds_the_sketch_and_a_paused_one_does_not_hold_it_up(
 
     deployment.send([(None, "a")] * 100, partition=0)
     take(consumer, 100)
-    wait_until(lambda: updates(consumer.sketches) == 102, "the host's records are counted")
+    # Not by asking: a question wakes the reader for any record that has not been counted yet.
+    wait_until(lambda: reader.positions[deployment.topic, 0] == 101, "they are counted")
     assert len(reader.fetching) == 2
+    assert updates(consumer.sketches) == 102
 
     consumer.pause(consumer.assignment())
     deployment.send([(None, "b")] * 5, partition=0)

@@ -9,6 +9,7 @@ import pytest
 from ksketch.kafka.topics import prepare_state_topic
 from ksketch.state.generations import CHUNK_BYTES
 from ksketch.state.loader import Shelf
+from ksketch.state.topic import _Series
 from sketch_core import Sketch
 from sketch_core.shard import Shard, ShardId
 from sketch_core.summaries import Summaries
@@ -76,9 +77,8 @@ def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
     assert worker.stop() == 0
     shard = ShardId("default", deployment.topic, 0)
     with deployment.store() as store:
-        ((newest, manifest),) = (
-            (g, m) for g, m in store._complete(shard).items() if g.rank == 2000
-        )
+        generations = store._complete(_Series(shard, is_bucket=False)).items()
+        ((newest, manifest),) = ((g, m) for g, m in generations if g.rank == 2000)
     deployment.send([(newest.chunk_keys(1)[0], "junk")], state, partition=manifest.partition)
     deployment.kafka.configure(state, {"segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"})
 
