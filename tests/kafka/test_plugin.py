@@ -134,7 +134,11 @@ def test_a_level_host_feeds_the_sketch_and_a_paused_one_does_not_hold_it_up(
     wait_until(lambda: consumer.poll(0.05) or len(reader.positions) == 3, "it has restored")
     deployment.send([(None, "a b")], partition=0)
     take(consumer, 1)
+    # An end that is out of date for longer than the calm would be taken for a truncation.
+    cluster = consumer._runner._service.cluster
+    wait_until(lambda: cluster.known_ends.get((deployment.topic, 0)) == 1, "the end is known")
     wait_until(lambda: len(reader.fetching) == 2, "the plugin's own reader rests")
+    monkeypatch.setattr(feed, "CALM_SECONDS", 3600)
 
     deployment.send([(None, "a")] * 100, partition=0)
     take(consumer, 100)
