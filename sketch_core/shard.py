@@ -88,7 +88,8 @@ class Shard:
 
     @property
     def holding(self) -> Holding:
-        return Holding.of(self.summaries, self.ring)
+        buckets = self.ring.buckets.values() if self.ring else ()
+        return Holding(self.summaries.points.updates, frozenset(each.stamp for each in buckets))
 
     @property
     def counted_until(self) -> int:

@@ -6,7 +6,7 @@ only once. A stamp is a function of the partition's records, so all writers agre
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Annotated, NamedTuple, Self, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 import msgspec
 
@@ -38,11 +38,6 @@ class Holding(NamedTuple):
 
     updates: int
     stamps: frozenset[int]
-
-    @classmethod
-    def of(cls, all_time: Summaries, ring: Ring | None) -> Self:
-        buckets = ring.buckets.values() if ring else ()
-        return cls(all_time.points.updates, frozenset(bucket.stamp for bucket in buckets))
 
     def outdates(self, stamp: int) -> bool:
         """Whether that bucket had changed or gone by then, so that no later snapshot has it."""

@@ -65,9 +65,7 @@ class Bucket:
     summaries: Summaries
     stamp: int = 0  # how many updates its shard had, just after this bucket's latest
     shared: bool = False
-    checksum: str | None = (
-        None  # of its bytes, once they have come from a store or are bound for one
-    )
+    checksum: str | None = None  # of its bytes, once they are from a store or bound for one
     serial: int = field(default_factory=lambda: next(_serials))
 
 

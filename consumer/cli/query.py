@@ -146,9 +146,10 @@ def query(
             ask = partial(stack.enter_context(client).request, op, **arguments)
         else:
             ask = partial(_ask_snapshot, snapshot, op, arguments)
-        show = partial(print_reply, op, fresh=flags["fresh"] or snapshot is not None)
+        fresh = flags["fresh"] or snapshot is not None
+        show: Callable[[Document], None] = partial(print_reply, op, fresh=fresh)
         if flags["as_json"]:
-            ask, show = partial(_with_error_printed, ask), partial(print_json)
+            ask, show = partial(_with_error_printed, ask), print_json
         if flags["watch"]:
             watch(ask, show, interval, plain=flags["as_json"])
         else:

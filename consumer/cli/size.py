@@ -119,10 +119,10 @@ def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
         )
     # Buckets with no epsilon of their own grow too, so a column's cost is measured.
     cost = (wider["bytes_in_all"] - least["bytes_in_all"]) // (wider["width"] - least["width"])
-    tables = sketch.keep if sketch.window and sketch.window_epsilon is None else 1
-    most = (MAX_CELLS // tables - (tables > 1) * least["range_bytes"] // CELL_BYTES) // least[
-        "depth"
-    ]
+    cells = MAX_CELLS
+    if sketch.window and sketch.window_epsilon is None and sketch.keep > 1:
+        cells = MAX_CELLS // sketch.keep - least["range_bytes"] // CELL_BYTES
+    most = cells // least["depth"]
     return tidy(math.e / min(spare // cost + least["width"], most), up=True)
 
 

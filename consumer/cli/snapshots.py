@@ -8,6 +8,7 @@ import click
 
 from sketch_core import RangeSketch, Sketch, SketchError
 from sketch_core.shard import Shard
+from sketch_core.windows import END_OF_TIME
 
 from ..control.answers import answer, coverage
 from ..control.requests import Info
@@ -24,7 +25,6 @@ from .options import output_option
 _PATH = click.Path(path_type=Path)
 _INFO = Info(op="info")
 _EPOCH = datetime.fromtimestamp(0, UTC)
-_LAST_MS = 253_402_300_799_999  # of the year 9999
 
 
 @click.command()
@@ -129,7 +129,7 @@ def _describe(content: Content) -> list[Document]:
 
 
 def _describe_shard(shard: Shard) -> Document:
-    taken_at = _EPOCH + timedelta(milliseconds=min(shard.taken_at_ms, _LAST_MS))
+    taken_at = _EPOCH + timedelta(milliseconds=min(shard.taken_at_ms, END_OF_TIME - 1))
     return {
         "topic": shard.id.topic,
         "partition": shard.id.partition,

@@ -29,8 +29,11 @@ def watch(
             for outcome in outcomes:
                 if not isinstance(outcome, dict):
                     print_notes([f"No answer at {_now()}: {outcome}"])
+                elif plain:
+                    show(outcome)
                 else:
-                    show(outcome) if plain else _show_dated(show, outcome, end="\n")
+                    _show_dated(show, outcome)
+                    click.echo()
         else:
             _redraw(console, outcomes, show)
 
@@ -74,10 +77,9 @@ def _fitted(frame: str, console: Console) -> Text:
     return Text("\n").join(lines)
 
 
-def _show_dated(show: Callable[[Document], None], reply: Document, end: str = "") -> None:
+def _show_dated(show: Callable[[Document], None], reply: Document) -> None:
     click.echo(f"At {_now()}\n")
     show(reply)
-    click.echo(end, nl=False)
 
 
 def _now() -> str:

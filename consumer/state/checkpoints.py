@@ -126,17 +126,17 @@ class Checkpointer:
         with self._engine.lock:
             live = tenure.shard if tenure.savable else None
             shard = live.copy() if live and tenure.unsaved else None
-            ring = live.ring.copy() if live and live.ring else None
+            idle_ring = live.ring.copy() if live and live.ring and shard is None else None
         if shard is None or shard.rank is None:
             tenure.saved_at = started
-            if ring is not None:
-                self._mend(tenure, ring)
+            if idle_ring is not None:
+                self._mend(tenure, idle_ring)
             return
         shard.taken_at_ms = time.time_ns() // 1_000_000
         # A consumer reads on into a new topic of the same name, and says nothing.
         if not same_topic(shard.topic_id, self._source.current_id(shard_id.topic)):
             raise StateError(f"topic {shard_id.topic} has been deleted and created again")
-        trusted = ring is not None and tenure.saved_rank is not None
+        trusted = shard.ring is not None and tenure.saved_rank is not None
         draft = draft_of(shard, self._store.buckets(shard_id) if trusted else set())
         # If this fails, it is finished first: new attempts would each leave buckets behind.
         tenure.draft = draft if draft.buckets else None
