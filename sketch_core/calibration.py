@@ -79,6 +79,7 @@ class Noise:
     def __init__(self, table: Int64s, seed: int) -> None:
         self._table, self._seed, self._wide = table, seed, table.max() >= WIDE
         self._errors: Integers = np.empty(0, np.int64)
+        self._latest: tuple[float, Margins] | None = None
         phantoms = self._phantoms(0, _CHOOSING_PHANTOMS)
         trials = [(rule, apply(rule, phantoms)) for rule in _by_preference(table)]
         self.rule, errors = min(trials, key=lambda trial: _spread(trial[1]))
@@ -100,7 +101,11 @@ class Noise:
         return self._errors[:count]
 
     def margins(self, confidence: float) -> Margins:
-        return margins(self.errors(phantoms_for(confidence)), confidence, self._table.shape[1])
+        latest = self._latest
+        if latest is None or latest[0] != confidence:
+            errors = self.errors(phantoms_for(confidence))
+            latest = self._latest = confidence, margins(errors, confidence, self._table.shape[1])
+        return latest[1]
 
     def _phantoms(self, group: int, count: int) -> Integers:
         depth, width, _ = self._table.shape

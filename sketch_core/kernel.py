@@ -12,6 +12,7 @@ if COMPILED:
 else:
     from . import numpy_kernel as _loops  # type: ignore[no-redef]
 
+combine = _loops.combine
 cut_texts = _loops.cut_texts
 hash_texts = _loops.hash_texts
 pack_texts = _loops.pack_texts
@@ -25,6 +26,7 @@ sum_by_sign = _loops.sum_by_sign
 
 __all__ = [
     "COMPILED",
+    "combine",
     "cut_texts",
     "hash_texts",
     "pack_texts",

@@ -13,7 +13,7 @@ from .integers import Int64s
 MAX_NAME_BYTES = 1024
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class PackedNames:
     """For updates that wait. To keep each key's own object would crowd the processor's cache."""
 
@@ -22,9 +22,12 @@ class PackedNames:
     lengths: Int64s
 
     @classmethod
-    def joined(cls, parts: Sequence[tuple[bytes, Int64s]]) -> Self:
-        lengths = np.concatenate([lengths for _, lengths in parts])
-        return cls(b"".join(data for data, _ in parts), lengths.cumsum(), lengths)
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        starts = np.cumsum([0, *(len(part.data) for part in parts[:-1])])
+        ends = np.concatenate([part.ends for part in parts])
+        ends += starts.repeat([len(part.ends) for part in parts])
+        lengths = np.concatenate([part.lengths for part in parts])
+        return cls(b"".join(part.data for part in parts), ends, lengths)
 
     def pick(self, places: Int64s | slice) -> Self:
         return type(self)(self.data, self.ends[places], self.lengths[places]) if self else self
@@ -34,14 +37,15 @@ class PackedNames:
 
 
 # Each update's key where keys are text, and otherwise empty.
-Texts: TypeAlias = Sequence[object] | PackedNames
+Texts: TypeAlias = list[object] | PackedNames
 
 
-def pack(keys: list[object]) -> tuple[bytes, Int64s]:
-    """Their names end to end, and the length of each."""
-    lengths = np.empty(len(keys), np.int64)
-    data = kernel.pack_texts(keys, MAX_NAME_BYTES, lengths)
-    return pack(list(map(_name, keys))) if data is None else (data, lengths)
+def pack(keys: Texts) -> PackedNames:
+    if isinstance(keys, PackedNames):
+        return keys
+    ends, lengths = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    data = kernel.pack_texts(keys, MAX_NAME_BYTES, ends, lengths)
+    return pack(list(map(_name, keys))) if data is None else PackedNames(data, ends, lengths)
 
 
 def names_at(texts: Texts, places: Int64s) -> list[bytes]:

@@ -28,12 +28,13 @@ def hash_texts(keys: list[object], out: Int64s) -> list[int]:
     return left
 
 
-def pack_texts(keys: list[object], longest: int, lengths: Int64s) -> bytes | None:
-    """The keys end to end, with their lengths written. None unless all are plain and short."""
+def pack_texts(keys: list[object], longest: int, ends: Int64s, lengths: Int64s) -> bytes | None:
+    """The keys joined, with their ends and lengths written. None unless all are plain and short."""
     plain = [key for key in keys if type(key) is bytes and len(key) <= longest]
     if len(plain) < len(keys):
         return None
     lengths[:] = list(map(len, plain))
+    ends[:] = lengths.cumsum()
     return b"".join(plain)
 
 
@@ -68,6 +69,33 @@ def sum_by_sign(deltas: Int64s) -> tuple[int, int]:
         positive += _exact_sum(np.maximum(deltas[block], 0))
         negative -= _exact_sum(np.minimum(deltas[block], 0))
     return positive, negative
+
+
+def combine(
+    codes: Int64s,
+    deltas: Int64s,
+    origin: int,
+    shift: int,
+    cache: Int64s,
+    out_codes: Int64s,
+    out_deltas: Int64s,
+) -> int:
+    """Write updates, no more than these, that give each node the same P and N. Return how many.
+
+    The outputs have room for one more. The compiled kernel sums only those that meet in `cache`,
+    a power of two of words, so the two kernels' outputs differ and their sums do not.
+    """
+    nodes, count = _nodes(codes, origin, shift), 0
+    for chosen in np.flatnonzero(deltas > 0), np.flatnonzero(deltas < 0):
+        order = chosen[np.argsort(nodes[chosen])]
+        ordered = nodes[order]
+        firsts = np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))
+        out = slice(count, count := count + len(firsts))
+        out_codes[out], out_deltas[out] = (
+            codes[order[firsts]],
+            np.add.reduceat(deltas[order], firsts),
+        )
+    return count
 
 
 def scatter(

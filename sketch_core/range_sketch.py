@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import descent, estimators, kernel
+from . import combining, descent, estimators, kernel
 from .addresses import LAST_ADDRESS, to_address, to_block
 from .calibration import Noise
 from .columns import KeyType, show_code
@@ -191,9 +191,14 @@ class RangeSketch(LinearSketch[RangeParameters]):
                 f"keys[{index}]: {key} is outside the domain {low}..{high}", "key_out_of_range"
             )
         tables, constants, exact, _ = self._levels()
-        for level, table in enumerate(tables):
-            kernel.scatter(table, constants[level], codes, deltas, self.low, level)
-        kernel.scatter_exact(exact, codes, deltas, self.low, len(tables))
+        for start in range(0, len(codes), combining.BLOCK):
+            block = slice(start, start + combining.BLOCK)
+            climb = combining.by_level(codes[block], deltas[block], self.low, len(tables) + 1)
+            for level, nodes, sums in climb:
+                if level < len(tables):
+                    kernel.scatter(tables[level], constants[level], nodes, sums, self.low, level)
+                else:
+                    kernel.scatter_exact(exact, nodes, sums, self.low, level)
 
 
 def negative_totals_error() -> EstimatorError:

@@ -15,6 +15,7 @@ from . import snapshot, stored_windows
 from .errors import SnapshotError
 from .integers import INT64_MAX, Int64s
 from .linear import Count
+from .names import Texts
 from .stored_windows import Fetch, Holding, StoredRing, load_ring, store_ring
 from .summaries import StoredSummaries, Summaries
 from .windows import END_OF_TIME, Ring
@@ -97,7 +98,7 @@ class Shard:
         has_a_past = self.summaries.points.updates or self.began_at
         return min(self.taken_at_ms + 1, END_OF_TIME) if has_a_past else 0
 
-    def add(self, codes: Int64s, deltas: Int64s, texts: list[object], times: Int64s | None) -> None:
+    def add(self, codes: Int64s, deltas: Int64s, texts: Texts, times: Int64s | None) -> None:
         """A shard with a ring needs each update's time."""
         self.summaries.add(codes, deltas, texts)
         if self.ring is not None:

@@ -15,9 +15,10 @@ import msgspec
 import numpy as np
 
 from . import snapshot
+from .batches import Batches
 from .errors import SketchError
 from .integers import Int64s
-from .names import PackedNames, pack
+from .names import Texts
 from .parameters import CELL_BYTES, MAX_CELLS
 from .summaries import Summaries
 
@@ -25,8 +26,6 @@ END_OF_TIME = 253_402_300_800_000  # the end of the year 9999; times run from 0 
 NO_TIME = -1  # of an update that belongs to no span
 MAX_KEEP = 10_000
 
-# Updates wait, so that a stream which touches many buckets visits each of them seldom.
-_MOST_WAITING, _MOST_BATCHES = 2**15, 64
 _Width = Annotated[int, msgspec.Meta(ge=1, le=MAX_CELLS)]
 _serials = itertools.count()
 
@@ -71,11 +70,11 @@ class Bucket:
 
 @dataclass
 class _Waiting:
+    """Updates wait, so that a stream which touches many buckets visits each of them seldom."""
+
     all_time: Summaries
     before: int  # the shard's updates, ahead of these
-    count: int = 0
-    batches: list[tuple[Int64s, Int64s, Int64s]] = field(default_factory=list)
-    names: list[tuple[bytes, Int64s]] = field(default_factory=list)
+    batches: Batches = field(default_factory=Batches)
 
 
 class Ring:
@@ -124,7 +123,7 @@ class Ring:
         all_time: Summaries,
         codes: Int64s,
         deltas: Int64s,
-        texts: list[object],
+        texts: Texts,
         times: Int64s,
     ) -> None:
         """`all_time` has just taken these updates, so no bucket can refuse them."""
@@ -132,11 +131,8 @@ class Ring:
             return
         if self._waiting is None:
             self._waiting = _Waiting(all_time, all_time.points.updates - len(codes))
-        waiting = self._waiting
-        waiting.batches.append((codes, deltas, times))
-        waiting.names.append(pack(texts))
-        waiting.count += len(codes)
-        if waiting.count >= _MOST_WAITING or len(waiting.batches) >= _MOST_BATCHES:
+        self._waiting.batches.add(codes, deltas, texts, times)
+        if self._waiting.batches.full:
             self._settled()
 
     def copy(self) -> Self:
@@ -162,10 +158,11 @@ class Ring:
         return self
 
     def _take_in(self, waiting: _Waiting) -> None:
-        codes, deltas, times = map(np.concatenate, zip(*waiting.batches, strict=True))
+        codes, deltas, names, times = waiting.batches.joined()
+        assert times is not None
         groups = _places_by_number(times, self.window.length_ms)
         groups.pop(NO_TIME, None)  # which is also its number
-        names, closed_at = PackedNames.joined(waiting.names), self._make_room(groups)
+        closed_at = self._make_room(groups)
         for number, places in groups.items():
             if number in closed_at:
                 self._late += len(places) - int(places.searchsorted(closed_at[number]))

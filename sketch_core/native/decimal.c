@@ -19,8 +19,10 @@ bool ks_rescale(int64_t value, int places, int64_t *number) {
 }
 
 bool ks_parse_decimal(const char *text, size_t length, int scale, int64_t *number) {
-    bool negative = length > 0 && text[0] == '-';
-    size_t at = negative || (length > 0 && text[0] == '+');
+    if (length == 0)
+        return false;
+    int64_t negative = text[0] == '-'; /* signs are hard to predict, so nothing branches on it */
+    size_t at = (size_t)negative | (text[0] == '+');
     int64_t value = 0;
     int digits = 0, point = -1;
     for (; at < length; at++) {
@@ -34,5 +36,5 @@ bool ks_parse_decimal(const char *text, size_t length, int scale, int64_t *numbe
         }
     }
     int decimals = point < 0 ? 0 : digits - point;
-    return digits > 0 && ks_rescale(negative ? -value : value, scale - decimals, number);
+    return digits > 0 && ks_rescale((value ^ -negative) + negative, scale - decimals, number);
 }

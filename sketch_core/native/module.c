@@ -41,13 +41,17 @@ static PyObject *misfit(void) {
 }
 
 /* The bytes of a bytes or str object, or NULL with no exception set. */
-static const char *text_of(PyObject *value, Py_ssize_t *length) {
+static inline const char *text_of(PyObject *value, Py_ssize_t *length) {
     if (PyBytes_CheckExact(value)) {
         *length = PyBytes_GET_SIZE(value);
         return PyBytes_AS_STRING(value);
     }
     if (!PyUnicode_CheckExact(value))
         return NULL;
+    if (PyUnicode_IS_COMPACT_ASCII(value)) {
+        *length = PyUnicode_GET_LENGTH(value);
+        return PyUnicode_DATA(value);
+    }
     const char *text = PyUnicode_AsUTF8AndSize(value, length);
     if (text == NULL)
         PyErr_Clear();
@@ -141,24 +145,27 @@ static PyObject *parse_numbers(PyObject *Py_UNUSED(module), PyObject *args) {
 static PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *keys;
     Py_ssize_t longest, length, size = 0;
-    Py_buffer out;
-    if (!PyArg_ParseTuple(args, "O!nO&", &PyList_Type, &keys, &longest, writable, &out))
+    Py_buffer ends, lengths;
+    if (!PyArg_ParseTuple(args, "O!nO&O&", &PyList_Type, &keys, &longest, writable, &ends, writable,
+                          &lengths))
         return NULL;
-    Py_ssize_t count = out.len / 8, plain = 0;
+    Py_ssize_t count = ends.len / 8, plain = 0;
     while (plain < PyList_GET_SIZE(keys) && text_of(PyList_GET_ITEM(keys, plain), &length) &&
            length <= longest) {
         size += length;
         plain++;
     }
-    PyObject *packed = count != PyList_GET_SIZE(keys) ? misfit()
-                       : plain < count                ? Py_NewRef(Py_None)
-                                                      : PyBytes_FromStringAndSize(NULL, size);
+    PyObject *packed = count != PyList_GET_SIZE(keys) || ends.len != lengths.len ? misfit()
+                       : plain < count ? Py_NewRef(Py_None)
+                                       : PyBytes_FromStringAndSize(NULL, size);
     for (Py_ssize_t i = 0, at = 0; packed && plain == count && i < count; i++, at += length) {
         const char *text = text_of(PyList_GET_ITEM(keys, i), &length);
         memcpy(PyBytes_AS_STRING(packed) + at, text, (size_t)length);
-        ((int64_t *)out.buf)[i] = length;
+        ((int64_t *)ends.buf)[i] = at + length;
+        ((int64_t *)lengths.buf)[i] = length;
     }
-    PyBuffer_Release(&out);
+    PyBuffer_Release(&ends);
+    PyBuffer_Release(&lengths);
     return packed;
 }
 
@@ -215,9 +222,9 @@ static PyObject *add(Py_buffer *cells, const Py_buffer *constants, Py_buffer *co
     if (fits) {
         PyThreadState *state = release_gil(updates.count);
         if (constants)
-            ks_scatter(cells->buf, depth, width, constants->buf, &updates);
+            ks_scatter((ks_table){cells->buf, depth, width, constants->buf}, updates);
         else
-            fits = ks_scatter_exact(cells->buf, width, &updates);
+            fits = ks_scatter_exact(cells->buf, width, updates);
         take_gil(state);
     }
     PyBuffer_Release(cells);
@@ -279,7 +286,8 @@ static PyObject *scatter_and_watch(PyObject *Py_UNUSED(module), PyObject *args) 
                 watch.index[0] <= watch.pool_size;
     if (fits) {
         PyThreadState *state = release_gil(updates.count);
-        ks_scatter_and_watch(v[TABLE].buf, depth, width, v[CONSTANTS].buf, &updates, &watch);
+        ks_table table = {v[TABLE].buf, depth, width, v[CONSTANTS].buf};
+        ks_scatter_and_watch(table, updates, &watch);
         take_gil(state);
     }
     release_all(v, ARRAYS);
@@ -297,18 +305,51 @@ static PyObject *sample(PyObject *Py_UNUSED(module), PyObject *args) {
     ks_updates updates = {v[CODES].buf, v[DELTAS].buf, words_in(&v[CODES]), 0, 0};
     bool fits = v[HASHES].len == v[TOTALS].len && v[CODES].len == v[DELTAS].len &&
                 v[NEWCOMERS].len >= v[CODES].len;
-    size_t count = 0;
+    ks_sampled sampled = {v[HASHES].buf, v[TOTALS].buf, words_in(&v[HASHES]), salt, last,
+                          v[NEWCOMERS].buf, 0};
     if (fits) {
         PyThreadState *state = release_gil(updates.count);
-        count = ks_sample(v[HASHES].buf, v[TOTALS].buf, words_in(&v[HASHES]), &updates, salt, last,
-                          v[NEWCOMERS].buf);
+        ks_sample(updates, &sampled);
         take_gil(state);
     }
     release_all(v, ARRAYS);
-    return fits ? PyLong_FromSize_t(count) : misfit();
+    return fits ? PyLong_FromSize_t(sampled.count) : misfit();
+}
+
+static PyObject *combine(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { CODES, DELTAS, CACHE, OUT_CODES, OUT_DELTAS, ARRAYS };
+    Py_buffer v[ARRAYS];
+    long long origin;
+    unsigned char shift;
+    if (!PyArg_ParseTuple(args, "O&O&LbO&O&O&", readable, &v[CODES], readable, &v[DELTAS], &origin,
+                          &shift, writable, &v[CACHE], writable, &v[OUT_CODES], writable,
+                          &v[OUT_DELTAS]))
+        return NULL;
+    ks_updates updates = {v[CODES].buf, v[DELTAS].buf, words_in(&v[CODES]), (uint64_t)origin, shift};
+    ks_combined out = {v[CACHE].buf, words_in(&v[CACHE]) / 2, v[OUT_CODES].buf, v[OUT_DELTAS].buf, 0};
+    bool fits = v[CODES].len == v[DELTAS].len && shift <= 64 && out.places >= 2 &&
+                v[OUT_CODES].len > v[CODES].len && v[OUT_DELTAS].len > v[CODES].len;
+    if (fits) {
+        PyThreadState *state = release_gil(updates.count);
+        ks_combine(updates, &out);
+        take_gil(state);
+    }
+    release_all(v, ARRAYS);
+    return fits ? PyLong_FromSize_t(out.count) : misfit();
+}
+
+/* For tests and benchmarks. Returns the variant that is now in use. */
+static PyObject *limit_instructions(PyObject *Py_UNUSED(module), PyObject *args) {
+    unsigned char most;
+    if (!PyArg_ParseTuple(args, "b", &most))
+        return NULL;
+    ks_instructions = most < ks_best_instructions() ? most : ks_best_instructions();
+    return PyLong_FromLong(ks_instructions);
 }
 
 static PyMethodDef methods[] = {
+    {"combine", combine, METH_VARARGS, NULL},
+    {"limit_instructions", limit_instructions, METH_VARARGS, NULL},
     {"hash_texts", hash_texts, METH_VARARGS, NULL},
     {"cut_texts", cut_texts, METH_VARARGS, NULL},
     {"pack_texts", pack_texts, METH_VARARGS, NULL},
@@ -325,4 +366,7 @@ static PyMethodDef methods[] = {
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "sketch_core._native",
                                  .m_methods = methods};
 
-PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit__native(void) {
+    ks_instructions = ks_best_instructions();
+    return PyModuleDef_Init(&definition);
+}

@@ -1,8 +1,10 @@
-/* The loops that follow single keys: the candidates for top, and the audit sample. */
-#include "hashing.h"
-#include "kernel.h"
+/* Adds updates to a table, and judges each one's key as a candidate for top.
+ *
+ * A block goes into the table row by row, and each update notes its cell as it left it. Only then
+ * are the keys judged, in their order. After a stop, the rest of the block is taken out again. */
+#include <string.h>
 
-enum { BLOCK = 64 };
+#include "blocks.h"
 
 /* An open-addressed set of mixed codes. Zero marks a free slot, so that word is held apart. */
 typedef struct {
@@ -11,127 +13,168 @@ typedef struct {
     bool has_zero;
 } Set;
 
-static inline uint64_t *slot_for(const Set *set, uint64_t word) {
+INLINE uint64_t *slot_for(const Set *set, uint64_t word) {
     size_t at = word & set->mask;
     while (set->slots[at] != word && set->slots[at] != 0)
         at = (at + 1) & set->mask;
     return set->slots + at;
 }
 
-static inline bool contains(const Set *set, uint64_t word) {
-    return word ? *slot_for(set, word) != 0 : set->has_zero;
+INLINE bool contains(const Set *set, uint64_t word) {
+    if (word == 0)
+        return set->has_zero;
+    /* Nearly every member is in its own slot or the next, so this branch is easy to predict. */
+    if ((set->slots[word & set->mask] == word) | (set->slots[(word + 1) & set->mask] == word))
+        return true;
+    return *slot_for(set, word) != 0;
 }
 
-static inline void insert(Set *set, uint64_t word) {
+INLINE void insert(Set *set, uint64_t word) {
     set->has_zero |= word == 0;
     *slot_for(set, word) = word;
 }
 
 typedef struct {
-    uint64_t positive, negative; /* the least of each plane */
-    int64_t net[KS_MAX_DEPTH];
-} Reading;
+    uint64_t positive, negative;
+} Cell;
 
-/* How many rows have P - N above `mark`, with `less` taken from each. */
-static inline size_t rows_above(const Reading *reading, size_t depth, int64_t less, int64_t mark) {
-    size_t count = 0;
-    for (size_t row = 0; row < depth; row++)
-        count += (int64_t)((uint64_t)reading->net[row] - (uint64_t)less) > mark;
+enum { NOTES = 8 * BLOCK }; /* a deeper table has shorter blocks */
+
+INLINE size_t block_length(size_t depth) {
+    return depth * BLOCK <= NOTES ? BLOCK : NOTES / depth / LANES * LANES;
+}
+
+INLINE void add_and_note(Cell *cell, const Cell *amount, Cell *note) {
+#if defined(__GNUC__)
+    uint64_t __attribute__((vector_size(sizeof(Cell)))) one, other;
+    memcpy(&one, cell, sizeof one), memcpy(&other, amount, sizeof other);
+    one += other;
+    memcpy(cell, &one, sizeof one), memcpy(note, &one, sizeof one);
+#else
+    *note = *cell = (Cell){cell->positive + amount->positive, cell->negative + amount->negative};
+#endif
+}
+
+INLINE void add_to_row(uint64_t *row, const Block *block, const Cell *amounts, Cell *notes) {
+    for (size_t i = 0, count = block->count; i < count; i += LANES) {
+        const uint64_t *at = block->counter + i;
+        uint64_t places[LANES] = {at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7]};
+        for (size_t lane = 0; lane < LANES; lane++)
+            add_and_note((Cell *)(row + places[lane]), amounts + i + lane, notes + i + lane);
+    }
+}
+
+/* What an update's cells say of its key. It PASSES if it may join. */
+enum { AT_HIGH = 1, AT_LOW = 2, WAS_AT_HIGH = 4, WAS_AT_LOW = 8, PASSES = 16 };
+
+/* The median is the entry at depth / 2 of the rows in rising order. */
+INLINE void weigh(const Cell *notes, size_t depth, const int64_t *deltas, size_t count,
+                  ks_marks marks, uint64_t *restrict verdicts) {
+    for (size_t i = 0; i < count; i++) {
+        int64_t positive = INT64_MAX, negative = INT64_MAX, least[KS_MAX_DEPTH / 2 + 1];
+        for (size_t rank = 0; rank <= depth / 2; rank++)
+            least[rank] = INT64_MAX;
+        UNROLLED
+        for (size_t row = 0; row < depth; row++) {
+            const Cell *note = notes + row * block_length(depth) + i;
+            int64_t plus = (int64_t)note->positive, minus = (int64_t)note->negative;
+            int64_t net = plus - minus;
+            positive = plus < positive ? plus : positive;
+            negative = minus < negative ? minus : negative;
+            for (size_t rank = 0; rank <= depth / 2; rank++) {
+                int64_t held = least[rank];
+                least[rank] = net < held ? net : held;
+                net = net < held ? held : net;
+            }
+        }
+        int64_t net = least[depth / 2], before = (int64_t)((uint64_t)net - (uint64_t)deltas[i]);
+        uint64_t passes = (uint64_t)(positive > marks.positive) | (negative > marks.negative) |
+                          (net > marks.high) | (net < marks.low);
+        verdicts[i] = passes * PASSES | (uint64_t)(net >= marks.high) * AT_HIGH |
+                      (uint64_t)(net <= marks.low) * AT_LOW |
+                      (uint64_t)(before >= marks.high) * WAS_AT_HIGH |
+                      (uint64_t)(before <= marks.low) * WAS_AT_LOW;
+    }
+}
+
+INLINE bool must_stop(const ks_watch *state, const ks_marks *marks) {
+    return state->count == state->room || marks->at_high < state->floor ||
+           marks->at_low < state->floor;
+}
+
+/* Returns how many of the block's updates stand. */
+INLINE size_t judge(const uint64_t *words, const uint64_t *verdicts, size_t count, ks_watch *state,
+                    ks_marks *marks, Set *members) {
+    if (must_stop(state, marks)) /* a stored standing may be below the floor from the start */
+        count = 1;
+    size_t notable[BLOCK], found = 0;
+    for (size_t i = 0; i < count; i++) {
+        notable[found] = i;
+        found += verdicts[i] >> 2 != (verdicts[i] & (AT_HIGH | AT_LOW)); /* passes, or has moved */
+    }
+    for (size_t n = 0; n < found; n++) {
+        size_t i = notable[n];
+        uint64_t verdict = verdicts[i], now = verdict & (AT_HIGH | AT_LOW);
+        if (contains(members, words[i])) {
+            if (now == (verdict >> 2 & (AT_HIGH | AT_LOW)))
+                continue;
+            marks->at_high -= (verdict & WAS_AT_HIGH) != 0;
+            marks->at_low -= (verdict & WAS_AT_LOW) != 0;
+        } else if (verdict & PASSES) {
+            insert(members, words[i]);
+            state->joined[state->count++] = (int64_t)(state->added + i);
+        } else {
+            continue;
+        }
+        marks->at_high += (now & AT_HIGH) != 0;
+        marks->at_low += (now & AT_LOW) != 0;
+        if (must_stop(state, marks))
+            return i + 1;
+    }
     return count;
 }
 
-/* The median is the entry at depth / 2 of the rows in rising order. */
-static inline bool median_above(const Reading *reading, size_t depth, int64_t less, int64_t mark) {
-    return rows_above(reading, depth, less, mark) >= depth - depth / 2;
-}
-
-static inline bool median_reaches(const Reading *reading, size_t depth, int64_t less,
-                                  int64_t mark) {
-    return mark == INT64_MIN || median_above(reading, depth, less, mark - 1);
-}
-
-/* Judges the key of one update. True if it joins the pool. */
-static inline bool judge(const Reading *reading, size_t depth, int64_t delta, bool member,
-                         ks_marks *marks) {
-    if (member) {
-        marks->at_high -= median_reaches(reading, depth, delta, marks->high);
-        marks->at_low -= !median_above(reading, depth, delta, marks->low);
-    } else if ((int64_t)reading->positive <= marks->positive &&
-               (int64_t)reading->negative <= marks->negative &&
-               !median_above(reading, depth, 0, marks->high) &&
-               median_reaches(reading, depth, 0, marks->low)) {
-        return false;
-    }
-    marks->at_high += median_reaches(reading, depth, 0, marks->high);
-    marks->at_low += !median_above(reading, depth, 0, marks->low);
-    return !member;
-}
-
-static inline size_t watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
-                           const ks_updates *updates, ks_watch *state, Set *members) {
-    uint64_t words[BLOCK], *cells[BLOCK][KS_MAX_DEPTH];
-    ks_marks marks = *state->marks;
-    size_t done = 0;
-    for (bool stop = false; !stop && done < updates->count;) {
-        size_t count = updates->count - done < BLOCK ? updates->count - done : BLOCK;
-        for (size_t i = 0; i < count; i++) {
-            words[i] = mix((uint64_t)updates->codes[done + i]);
-            for (size_t row = 0; row < depth; row++) {
-                const uint64_t *k = constants + 3 * row;
-                uint64_t column = column_of(words[i], k[0], k[1], k[2], width);
-                cells[i][row] = table + 2 * (row * width + column);
-                PREFETCH(cells[i][row]);
-            }
-        }
-        for (size_t i = 0; !stop && i < count; i++, done++) {
-            int64_t delta = updates->deltas[done];
-            uint64_t minus = size_of(delta) & -is_negative(delta), plus = size_of(delta) - minus;
-            Reading reading;
-            reading.positive = reading.negative = UINT64_MAX;
-            for (size_t row = 0; row < depth; row++) {
-                uint64_t positive = cells[i][row][0] += plus, negative = cells[i][row][1] += minus;
-                reading.positive = positive < reading.positive ? positive : reading.positive;
-                reading.negative = negative < reading.negative ? negative : reading.negative;
-                reading.net[row] = (int64_t)(positive - negative);
-            }
-            if (judge(&reading, depth, delta, contains(members, words[i]), &marks)) {
-                insert(members, words[i]);
-                state->joined[state->count++] = (int64_t)done;
-            }
-            stop = state->count == state->room || marks.at_high < state->floor ||
-                   marks.at_low < state->floor;
-        }
-    }
-    *state->marks = marks;
-    return done;
-}
-
-void ks_scatter_and_watch(uint64_t *table, size_t depth, size_t width, const uint64_t *constants,
-                          const ks_updates *updates, ks_watch *state) {
+INLINE void scatter_and_watch(bool vectors, ks_table table, ks_updates updates, ks_watch *state) {
     Set members = {state->index + 2, state->slots - 1, state->index[1]};
     for (size_t i = state->index[0]; i < state->pool_size; i++)
         insert(&members, mix((uint64_t)state->pool[i]));
-    /* Told the default depth, the compiler unrolls the loops over rows. */
-    state->added = depth == 5 ? watch(table, 5, width, constants, updates, state, &members)
-                              : watch(table, depth, width, constants, updates, state, &members);
+    Block block;
+    Cell amounts[BLOCK], notes[NOTES];
+    uint64_t verdicts[BLOCK];
+    ks_marks marks = *state->marks;
+    size_t length = block_length(table.depth);
+    for (bool stop = false; !stop && state->added < updates.count; stop = must_stop(state, &marks)) {
+        size_t left = updates.count - state->added, count = left < length ? left : length;
+        fill(vectors, &block, updates, state->added, count);
+        for (size_t i = 0; i < block.count; i++) {
+            uint64_t minus = block.size[i] & -block.plane[i];
+            amounts[i] = (Cell){block.size[i] - minus, minus};
+            block.plane[i] = 0; /* so that `locate` finds whole cells */
+        }
+        for (size_t row = 0; row < table.depth; row++)
+            add_to_row(locate(vectors, &block, table, row), &block, amounts, notes + row * length);
+        /* Told the depth, the compiler weighs many updates at once. These are the usual ones. */
+        const int64_t *deltas = updates.deltas + state->added;
+        if (table.depth == 5)
+            weigh(notes, 5, deltas, count, marks, verdicts);
+        else if (table.depth == 7)
+            weigh(notes, 7, deltas, count, marks, verdicts);
+        else
+            weigh(notes, table.depth, deltas, count, marks, verdicts);
+        size_t stand = judge(block.word, verdicts, count, state, &marks, &members);
+        for (size_t row = 0; stand < count && row < table.depth; row++) {
+            uint64_t *counters = locate(vectors, &block, table, row);
+            for (size_t i = stand; i < count; i++) {
+                counters[block.counter[i]] -= amounts[i].positive;
+                counters[block.counter[i] + 1] -= amounts[i].negative;
+            }
+        }
+        state->added += stand;
+    }
+    *state->marks = marks;
     state->index[0] = state->pool_size + state->count;
     state->index[1] = members.has_zero;
 }
 
-size_t ks_sample(const uint64_t *hashes, uint64_t *totals, size_t size, const ks_updates *updates,
-                 uint64_t salt, uint64_t last, int64_t *newcomers) {
-    size_t count = 0;
-    for (size_t i = 0; i < updates->count; i++) {
-        uint64_t hash = mix((uint64_t)updates->codes[i] ^ salt);
-        if (hash > last)
-            continue;
-        size_t at = 0;
-        for (size_t left = size; left > 1; left -= left / 2)
-            at += hashes[at + left / 2] <= hash ? left / 2 : 0;
-        if (size > 0 && hashes[at] == hash)
-            totals[at] += (uint64_t)updates->deltas[i];
-        else
-            newcomers[count++] = (int64_t)i;
-    }
-    return count;
-}
+EXPORT(scatter_and_watch, (ks_table table, ks_updates updates, ks_watch *state),
+       (table, updates, state))

@@ -1,6 +1,7 @@
 """The compiled parsers and hash against numpy's path and other references, on any bytes."""
 
 import random
+from dataclasses import astuple
 from ipaddress import IPv4Address
 
 import numpy as np
@@ -78,9 +79,9 @@ def test_the_compiled_hash_is_xxh64_at_every_length():
 )
 def test_packed_keys_come_back_and_no_cut_leaves_their_bytes(keys, end, length):
     require_compiled_kernel()
-    data, lengths = names.pack(keys)
+    data, ends, lengths = astuple(names.pack(keys))
     expected = [key if isinstance(key, bytes) else key.encode() for key in keys]
-    assert kernel.cut_texts(data, lengths.cumsum(), lengths) == expected
+    assert kernel.cut_texts(data, ends, lengths) == expected
     cut = data, np.array([0, end]), np.array([0, length])
     if 0 <= length <= end <= len(data):
         assert kernel.cut_texts(*cut) == [b"", data[end - length : end]]

@@ -1,0 +1,15 @@
+/* Which of the loops' variants this processor runs. */
+#include "kernel.h"
+
+int ks_instructions = KS_PLAIN;
+
+int ks_best_instructions(void) {
+#if KS_HAS_VARIANTS
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl"))
+        return KS_AVX512;
+    if (__builtin_cpu_supports("avx2"))
+        return KS_AVX2;
+#endif
+    return KS_PLAIN;
+}
