@@ -3,7 +3,7 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && { echo $$python; break; }; done)
 VENV := .venv
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/records/*.c)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/records/native/*)
 
 .PHONY: demo test lint soak bench accuracy clean
 

@@ -12,18 +12,22 @@ def _files(pattern: str) -> list[str]:
     return sorted(path.as_posix() for path in Path().glob(pattern))
 
 
+CORE = "sketch_core/native"
+PARSERS = [f"{CORE}/{name}.c" for name in ("address", "decimal", "xxh64")]
+
 setup(
     ext_modules=[
         Extension(
             name,
-            _files(f"{folder}/*.c"),
-            depends=_files(f"{folder}/*.h"),
+            _files(f"{folder}/*.c") + borrowed,
+            include_dirs=[CORE],
+            depends=_files(f"{folder}/*.h") + _files(f"{CORE}/*.h"),
             extra_compile_args=FLAGS,
             optional=True,
         )
-        for name, folder in [
-            ("sketch_core._native", "sketch_core/native"),
-            ("ksketch.records._native", "consumer/records"),
+        for name, folder, borrowed in [
+            ("sketch_core._native", CORE, []),
+            ("ksketch.records._native", "consumer/records/native", PARSERS),
         ]
     ]
 )

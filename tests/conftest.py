@@ -39,8 +39,7 @@ def _no_settings_from_the_environment(monkeypatch):
 def use_numpy_kernel(monkeypatch):
     for name in set(kernel.__all__) - {"COMPILED"}:
         monkeypatch.setattr(kernel, name, getattr(numpy_kernel, name))
-    monkeypatch.setattr(runs, "_split", runs.split_in_python)
-    monkeypatch.setattr(runs, "_timestamps", runs.timestamps_in_python)
+    monkeypatch.setattr(runs, "READS_IN_PLACE", False)
 
 
 @pytest.fixture(params=["compiled", "numpy"])

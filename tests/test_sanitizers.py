@@ -14,7 +14,14 @@ from tests.support.requirements import require_program, unavailable
 
 # Not Python's own flags: with its -fwrapv, a signed overflow would go unreported.
 FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g", "-std=c11"]
-EXTENSIONS = {"sketch_core": "sketch_core/native", "ksketch/records": "ksketch/records"}
+FLAGS += ["-fvisibility=hidden"]
+EXTENSIONS = {
+    "sketch_core": ["sketch_core/native/*.c"],
+    "ksketch/records": [
+        "ksketch/records/native/*.c",
+        *(f"sketch_core/native/{name}.c" for name in ("address", "decimal", "xxh64")),
+    ],
+}
 KERNEL_TESTS = [
     "tests/sketch_core/test_kernels.py",
     "tests/consumer/test_records.py::test_both_ways_of_splitting_a_batch_agree",
@@ -26,7 +33,7 @@ import sys, pytest
 from ksketch.records import _native as records, runs
 from sketch_core import kernel
 assert kernel.scatter.__self__.__file__ == sys.argv[1]
-assert runs._split is records.split and records.__file__ == sys.argv[2]
+assert runs.READS_IN_PLACE and runs._native is records and records.__file__ == sys.argv[2]
 sys.exit(pytest.main(sys.argv[3:]))
 """
 
@@ -38,10 +45,11 @@ def runtime(name):
     return printed
 
 
-def build(copy, package, folder):
+def build(copy, package, patterns):
     library = copy / package / f"_native{sysconfig.get_config_var('EXT_SUFFIX')}"
     options = ["-shared", "-fPIC", f"-I{sysconfig.get_path('include')}", "-o", library]
-    subprocess.run(["cc", *FLAGS, *options, *(copy / folder).glob("*.c")], check=True)
+    sources = [path for pattern in patterns for path in copy.glob(pattern)]
+    subprocess.run(["cc", *FLAGS, *options, f"-I{copy}/sketch_core/native", *sources], check=True)
     assert b"__asan_report_load" in library.read_bytes()
     assert b"__ubsan_handle_" in library.read_bytes()
     return library

@@ -21,6 +21,7 @@ from ..settings.model import SketchSettings
 from ..state.ages import Ages
 from ..state.checkpoints import Checkpointer
 from ..state.source import Source
+from ..state.view import View
 from ..state.views import Views
 from . import wire
 from .answers import answer, coverage
@@ -185,6 +186,8 @@ class Responder:
         """The reply's body; or None, with the request held."""
         request = waiting.request
         durable = isinstance(request, Checkpoint)
+        if not (durable or request.fresh or waiting.span) and (recent := self._recent(waiting)):
+            return self._answer(waiting, recent)
         obstacle = progress.obstacle(waiting.targets, durable=durable)
         if durable:
             if obstacle is None:
@@ -197,8 +200,7 @@ class Responder:
             # A shard can be taken away between the check and the view.
             found = (behind(v.sketch, v.positions, waiting.targets[v.sketch]) for v in views)
             if (obstacle := next(filter(None, found), None)) is None:
-                ages = (0.0 if request.fresh else self._ages.seconds(v, time.time()) for v in views)
-                return answer(request, views, max(ages), waiting.span)
+                return self._answer(waiting, views)
 
         if self._clock() - waiting.exchange.arrived >= request.timeout_seconds:
             raise QueryError(
@@ -211,6 +213,21 @@ class Responder:
         progress.wish_for(waiting.targets, durable=durable)
         self._waiting.append(waiting)
         return None
+
+    def _recent(self, waiting: _Waiting) -> list[View]:
+        """Recent views that reach all its targets, or none."""
+        views = []
+        for sketch, target in waiting.targets.items():
+            view = self._views.recent(sketch)
+            if view is None or behind(sketch, view.positions, target):
+                return []
+            views.append(view)
+        return views
+
+    def _answer(self, waiting: _Waiting, views: list[View]) -> wire.Document:
+        fresh = waiting.request.fresh
+        ages = (0.0 if fresh else self._ages.seconds(view, time.time()) for view in views)
+        return answer(waiting.request, views, max(ages), waiting.span)
 
     def _refuse(self, exchange: _Exchange, error: QueryError) -> Reply:
         return self._reply(exchange, error.code, wire.error_body(error))

@@ -16,7 +16,8 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from ..logs import log
 from ..records.runs import Partition
 from ..state.checkpoints import Checkpointer
-from ..state.engine import Engine, Tenure
+from ..state.engine import Engine
+from ..state.tenure import Tenure
 from .clients import Clients, check_event
 from .reader import Reader
 

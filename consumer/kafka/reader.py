@@ -6,6 +6,7 @@ under way when the partition was assigned, and the records in between would be s
 To go back, it gives the partition up and takes it again.
 """
 
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
@@ -21,8 +22,10 @@ from ..state.source import Positions, Source, same_topic
 from .clients import Clients, check_event, retire
 from .stalls import Stalls
 
-# Smaller batches drain a backlog more slowly, and so do larger ones.
+# Smaller batches drain a backlog more slowly. Larger ones set off Python's garbage collector.
 BATCH = 500
+_BATCH_BYTES = 1024 * 1024  # of values; so large records are fetched while others are counted
+_TURN_SECONDS = 0.05
 _POLL_SECONDS = 0.02  # `consume` waits this long for a full batch, and so may a fresh answer
 _OUT_OF_RANGE = {
     KafkaError._AUTO_OFFSET_RESET,
@@ -49,6 +52,7 @@ class Reader:
         self.positions: Positions = {}  # of each restored partition, the next offset to count
         self.fetching: set[Partition] = set()  # those of them that the consumer has
         self.waiting: set[Partition] = set()  # those whose next record got a NotYetError
+        self._value_bytes = 1  # of recent records
         self._stalls, self._throttle = Stalls(), Throttle()
         self.end_offsets: Positions = {}  # as last seen; replaced, not changed
 
@@ -77,7 +81,10 @@ class Reader:
             self.consumer.incremental_unassign([TopicPartition(*partition)])
 
     def fold(self, run: Run) -> None:
-        """The caller knows that no record lies unread between the position and the run's end."""
+        """The caller knows that no record lies unread between the position and the run's end.
+
+        The shards may lack its records until `settle`.
+        """
         partition = run.partition
         if (run := run.since(self.positions[partition])).offsets:
             try:
@@ -93,15 +100,45 @@ class Reader:
                 self.waiting.discard(partition)
 
     def poll(self) -> None:
-        self.ingest(self.consumer.consume(BATCH, _POLL_SECONDS))
+        """Read for one turn, which lasts while batches come full."""
+        deadline = time.monotonic() + _TURN_SECONDS
+        while self._take_batch() and time.monotonic() < deadline:
+            pass
+        self.ingest([])
 
-    def ingest(self, messages: list[Message]) -> None:
-        """Take what one call to `consume` returned, even if that is nothing."""
-        for part in split(messages):
+    def settle(self) -> None:
+        self._engine.settle()
+
+    def _take_batch(self) -> bool:
+        """Whether it was full. Its messages are freed here, so the next reuses their memory."""
+        wanted = max(1, min(BATCH, _BATCH_BYTES // self._value_bytes))
+        if messages := self.consumer.consume(wanted, _POLL_SECONDS):
+            self._value_bytes = max(len(messages[0]), len(messages[-1]), 1)
+        self._take(messages)
+        return len(messages) == wanted
+
+    def _take(self, messages: list[Message]) -> None:
+        if not messages or (taken := self._take_plain(messages)) == len(messages):
+            return
+        for part in split(messages[taken:] if taken else messages):
             if not isinstance(part, Run):
                 self._on_event(part)
             elif part.partition in self.fetching:
                 self.fold(part)
+
+    def _take_plain(self, messages: list[Message]) -> int:
+        partition = Partition(messages[0].topic() or "", messages[0].partition() or 0)
+        if partition not in self.fetching:
+            return 0
+        if taken := self._engine.fold_plain(partition, messages, self.positions[partition]):
+            self.positions[partition] = (messages[taken - 1].offset() or 0) + 1
+            self.waiting.discard(partition)
+        return taken
+
+    def ingest(self, messages: list[Message]) -> None:
+        """Take the last batch of a turn, even if it is empty."""
+        self._take(messages)
+        self.settle()
         for partition, tenures, start in self._restores.take():
             self._engine.install(partition, tenures)
             self.positions[partition] = start

@@ -40,6 +40,7 @@ class Feed:
                 track = self._track(run.partition, now)
                 if not self._take(run, track, deadline):
                     self._wake(run.partition, track, now)
+        self._reader.settle()
 
     def steer(self, now: float, *, hurried: bool) -> None:
         """`hurried` says that someone waits for an answer, who may be the host itself."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from confluent_kafka import Message
 
+from ..records.columns import survey
 from ..records.runs import Partition, Run, split
 
 MAX_BYTES = 32 * 1024 * 1024
@@ -35,8 +36,7 @@ class Tap:
     def put_all(self, messages: list[Message]) -> None:
         for run in split(messages):
             if isinstance(run, Run) and run.partition.topic in self.topics:
-                entries: list[Any] = run.keys + run.values
-                size = _MESSAGE_BYTES * len(run.offsets) + sum(map(len, filter(None, entries)))
+                size = _MESSAGE_BYTES * len(run.offsets) + survey(run.keys + run.values).total_bytes
                 with self._lock:
                     if self._bytes < MAX_BYTES:
                         self._held.append(run)
@@ -47,13 +47,14 @@ class Tap:
         with self._lock:
             held, self._held, self._bytes = self._held, [], 0
         runs: list[Run] = []
-        latest: dict[Partition, Run] = {}
+        latest: dict[Partition, int] = {}
         for run in _runs(held):
-            if (open_run := latest.get(run.partition)) and open_run.offsets[-1] < run.offsets[0]:
-                open_run.extend(run)
+            at = latest.get(run.partition)
+            if at is not None and runs[at].offsets[-1] < run.offsets[0]:
+                runs[at] = runs[at].extended(run)
             else:
+                latest[run.partition] = len(runs)
                 runs.append(run._replace(borrowed=True))
-                latest[run.partition] = runs[-1]
         return runs
 
 

@@ -1,8 +1,28 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
 from confluent_kafka import Message
+from numpy.typing import NDArray
 
 from sketch_core.integers import Int64s
 
+from .columns import Path
 from .runs import RunFields
 
-def split(messages: list[Message], /) -> list[RunFields | Message]: ...
-def timestamps(messages: list[Message], out: Int64s, /) -> None: ...
+def learn(specimen: Message, /, *fields: object) -> bool: ...
+def fill_tray(
+    messages: list[Message],
+    offset: int,
+    rules: tuple[int, ...],
+    columns: Int64s,
+    names: NDArray[np.uint8],
+    held: int,
+    /,
+) -> int: ...
+def pluck(
+    read: Callable[[Any], object], values: Sequence[object], paths: tuple[Path, ...], /
+) -> tuple[list[object], ...]: ...
+def survey(column: Sequence[object], /) -> tuple[set[type], int, int]: ...
+def split(messages: list[Message], /) -> list[RunFields | Message] | None: ...
+def timestamps(messages: list[Message], out: Int64s, /) -> bool: ...

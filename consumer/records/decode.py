@@ -15,6 +15,7 @@ import numpy as np
 from sketch_core import InputError, kernel
 from sketch_core.columns import Column, read_keys, read_numbers, show_code
 from sketch_core.integers import INT64_MAX, Int64s
+from sketch_core.names import Texts
 
 from ..settings.decoding import BARE_FORMATS, RECORD_KEY
 from ..settings.model import SketchSettings
@@ -30,7 +31,8 @@ MAX_DELTA = 2**56
 class Decoded(NamedTuple):
     codes: Int64s
     deltas: Int64s
-    texts: list[object]  # each update's key, where keys are text
+    texts: Texts  # each update's key, where keys are text
+    sums: tuple[int, int]  # of the positive deltas, and of the negative ones' sizes
     tombstones: int
     filtered: int
     faults: dict[int, Fault]  # by place in the run
@@ -59,8 +61,9 @@ class Decoder:
         texts = keys if settings.key_type == "text" and isinstance(keys, list) else []
         times, time_faults = self._times(run, fields)
         outside, faults = self._outside(codes), time_faults | delta_faults
-        if not (fields.outcomes or key_errors or faults or outside or _may_overflow(deltas, room)):
-            return Decoded(codes, deltas, texts, 0, 0, {}, times)
+        sums = kernel.sum_by_sign(deltas)
+        if not (fields.outcomes or key_errors or faults or outside or _may_overflow(sums, room)):
+            return Decoded(codes, deltas, texts, sums, 0, 0, {}, times)
 
         owners = np.arange(len(codes)) if fields.owners is None else np.array(fields.owners, int)
         outcomes = dict(fields.outcomes)
@@ -74,7 +77,7 @@ class Decoder:
             else:
                 outcomes[record] = faults.get(index) or self._range_fault(int(codes[index]))
         kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
-        if _may_overflow(deltas[kept], room):
+        if _may_overflow(kernel.sum_by_sign(deltas[kept]), room):
             outcomes |= _overflowing(deltas[kept], owners[kept], room)
             kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
 
@@ -83,6 +86,7 @@ class Decoder:
             codes[kept],
             deltas[kept],
             [texts[index] for index in kept.tolist()] if texts else [],
+            kernel.sum_by_sign(deltas[kept]),
             apart.count(TOMBSTONE),
             apart.count(FILTERED),
             {at: fault for at, fault in outcomes.items() if fault not in (TOMBSTONE, FILTERED)},
@@ -166,8 +170,8 @@ class Decoder:
         return f"field {settings.fields.get(flag)!r} is null; check {flag}"
 
 
-def _may_overflow(deltas: Int64s, room: tuple[int, int]) -> bool:
-    positive, negative = kernel.sum_by_sign(deltas)
+def _may_overflow(sums: tuple[int, int], room: tuple[int, int]) -> bool:
+    positive, negative = sums
     return positive > min(room[0], MAX_DELTA) or negative > min(room[1], MAX_DELTA)
 
 

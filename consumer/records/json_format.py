@@ -1,13 +1,13 @@
 """The `json` format. Where it can, it parses only the fields that the settings name."""
 
 from contextlib import suppress
-from operator import attrgetter
 from typing import Any
 
 import msgspec
 
 from ..settings.decoding import RECORD_KEY
 from ..settings.model import SketchSettings
+from .columns import Path, getter, pluck, survey
 from .documents import MAX_NESTING, is_too_deep, json_decoder, json_text, read_json
 from .fields import MAX_VALUE_BYTES, Fault, Fields, Update, one_by_one
 from .picker import Picker, fractional_key
@@ -28,11 +28,12 @@ class JsonFormat:
         self._picker = Picker(settings, json=True)
         self._filters = bool(settings.where)
         fields = {flag: path for flag, path in settings.fields.items() if path != RECORD_KEY}
-        schema, attributes = _schema([path.split(".") for path in fields.values()])
+        schema, slots = _schema([path.split(".") for path in fields.values()])
         # These fields are found in an envelope too, where its schema or a null payload matters.
         self._wary = not fields or any(path.split(".")[0] == "payload" for path in fields.values())
         self._decode = json_decoder(schema).decode
-        self._getters = {flag: attrgetter(attributes[path]) for flag, path in fields.items()}
+        self._paths = tuple(slots[path] for path in fields.values())
+        self._getters = dict(zip(fields, map(getter, self._paths), strict=True))
 
     def __call__(self, run: Run) -> Fields:
         return self._all(run) or one_by_one(
@@ -42,16 +43,16 @@ class JsonFormat:
     def _all(self, run: Run) -> Fields | None:
         """The fast way, for a run in which every value is plain."""
         values = run.values
+        kinds_of_value, longest, _ = survey(values)
         with suppress(*_UNREADABLE):
-            if self._filters or (longest := max(map(len, values))) > MAX_VALUE_BYTES:
+            if self._filters or kinds_of_value != {bytes} or longest > MAX_VALUE_BYTES:
                 return None
             if longest > MAX_NESTING and any(map(is_too_deep, values)):
                 return None
             if self._wary and any(_ENVELOPE_MARK in value for value in values):
                 return None
-            documents = list(map(self._decode, values))
-            found = {flag: list(map(get, documents)) for flag, get in self._getters.items()}
-            kinds = {flag: set(map(type, column)) for flag, column in found.items()}
+            found = dict(zip(self._getters, pluck(self._decode, values, self._paths), strict=True))
+            kinds = {flag: survey(column).kinds for flag, column in found.items()}
             if any(dict in each for each in kinds.values()):
                 return None
             if self._picker.text_keys and bytes in kinds["--key-field"]:
@@ -75,22 +76,23 @@ class JsonFormat:
         return self._picker.updates(read_json(value), record_key)
 
 
-def _schema(paths: list[list[str]]) -> tuple[type, dict[str, str]]:
-    """A struct that decodes only these paths, and each path's attribute in it.
+def _schema(paths: list[list[str]]) -> tuple[type, dict[str, Path]]:
+    """A struct that decodes only these paths, and each path's slots in it.
 
     Attributes are numbered, because a JSON name need not be a Python name.
     """
     fields: list[tuple[str, Any]] = []
     names: dict[str, str] = {}
-    attributes: dict[str, str] = {}
+    inside: dict[str, tuple[str, Path]] = {}
     for number, step in enumerate(dict.fromkeys(path[0] for path in paths)):
         attribute = f"field{number}"
         names[attribute] = step
         if rests := [path[1:] for path in paths if path[0] == step and path[1:]]:
-            inner, inner_attributes = _schema(rests)
+            inner, inner_slots = _schema(rests)
             fields.append((attribute, inner))
-            attributes |= {f"{step}.{k}": f"{attribute}.{v}" for k, v in inner_attributes.items()}
+            inside |= {f"{step}.{path}": (attribute, rest) for path, rest in inner_slots.items()}
         else:
             fields.append((attribute, Any))
-            attributes[step] = attribute
-    return msgspec.defstruct("Value", fields, rename=names, gc=False), attributes
+            inside[step] = attribute, ()
+    struct = msgspec.defstruct("Value", fields, rename=names, gc=False)
+    return struct, {path: (getattr(struct, first), *rest) for path, (first, rest) in inside.items()}

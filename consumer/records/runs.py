@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Message
+from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 
 from sketch_core import kernel
 from sketch_core.integers import Int64s
@@ -13,7 +13,9 @@ from sketch_core.integers import Int64s
 COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
 KERNEL = "compiled" if COMPILED else "numpy"
 
-RunFields: TypeAlias = tuple[str, int, list[int], list[object], list[object]]
+Messages: TypeAlias = list[Message]
+Offsets: TypeAlias = range | list[int]  # a range where it is known that none is skipped
+RunFields: TypeAlias = tuple[str, int, Offsets, list[object], list[object]]
 
 
 class Partition(NamedTuple):
@@ -26,7 +28,7 @@ class Partition(NamedTuple):
 
 class Run(NamedTuple):
     partition: Partition
-    offsets: list[int]
+    offsets: Offsets
     keys: list[object]
     values: list[Any]
     messages: list[Message]  # for the little that needs headers or timestamps
@@ -37,15 +39,22 @@ class Run(NamedTuple):
         columns = self.offsets[cut], self.keys[cut], self.values[cut], self.messages[cut]
         return Run(self.partition, *columns, self.borrowed)
 
-    def extend(self, later: "Run") -> None:
-        self.offsets.extend(later.offsets)
+    def extended(self, later: "Run") -> "Run":
+        """It takes over this run's lists."""
         self.keys.extend(later.keys)
         self.values.extend(later.values)
         self.messages.extend(later.messages)
+        offsets: Offsets = range(self.offsets[0], later.offsets[-1] + 1)
+        if len(offsets) != len(self.keys):
+            offsets = self.offsets if isinstance(self.offsets, list) else list(self.offsets)
+            offsets.extend(later.offsets)
+        return self._replace(offsets=offsets)
 
     def since(self, offset: int) -> "Run":
         """The records at this offset and above; perhaps none."""
-        return self.part(counted) if (counted := bisect_left(self.offsets, offset)) else self
+        if not self.offsets or self.offsets[0] >= offset:
+            return self
+        return self.part(bisect_left(self.offsets, offset))
 
 
 def split_in_python(messages: list[Message]) -> list[RunFields | Message]:
@@ -67,28 +76,41 @@ def split_in_python(messages: list[Message]) -> list[RunFields | Message]:
     return parts
 
 
-def timestamps_in_python(messages: list[Message], out: Int64s) -> None:
-    """Write each message's timestamp, or -1 where it has none."""
-    pairs = (message.timestamp() for message in messages)
-    out[:] = [-1 if kind == TIMESTAMP_NOT_AVAILABLE else time for kind, time in pairs]
+def _teach_layout() -> bool:
+    """Show the extension a message whose fields all differ. Whether it has found each of them."""
+    specimen = Message(
+        topic="topic",
+        partition=0x1A2B3C4D,
+        offset=0x1122334455667788,
+        key=b"key",
+        value=b"value",
+        error=KafkaError(KafkaError._FAIL),
+        timestamp=(TIMESTAMP_CREATE_TIME, 0x2233445566778899),
+    )
+    objects = specimen.error(), specimen.topic(), specimen.key(), specimen.value()
+    numbers = specimen.partition(), specimen.offset(), specimen.timestamp()[1]
+    return _native.learn(specimen, *objects, *numbers)
 
 
 if COMPILED:
-    from ._native import split as _split
-    from ._native import timestamps as _timestamps
-else:
-    _split, _timestamps = split_in_python, timestamps_in_python
+    from . import _native
+
+READS_IN_PLACE = COMPILED and _teach_layout()
 
 
 def timestamps(run: Run) -> Int64s:
-    _timestamps(run.messages, times := np.empty(len(run.messages), np.int64))
+    """Each message's, or -1 where it has none."""
+    times = np.empty(len(run.messages), np.int64)
+    if not (READS_IN_PLACE and _native.timestamps(run.messages, times)):
+        pairs = (message.timestamp() for message in run.messages)
+        times[:] = [-1 if kind == TIMESTAMP_NOT_AVAILABLE else time for kind, time in pairs]
     return times
 
 
 def split(messages: list[Message]) -> list[Run | Message]:
     parts: list[Run | Message] = []
     start = 0
-    for part in _split(messages):
+    for part in (READS_IN_PLACE and _native.split(messages)) or split_in_python(messages):
         if isinstance(part, tuple):
             stop = start + len(part[2])
             parts.append(Run(Partition(*part[:2]), *part[2:], messages[start:stop]))

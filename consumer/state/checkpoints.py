@@ -21,9 +21,10 @@ from ..logs import Throttle
 from ..patience import run_within
 from .buckets import labels_of
 from .drafts import Draft, draft_of, encode_buckets
-from .engine import Engine, Tenure
+from .engine import Engine
 from .source import Source, same_topic
 from .store import Store, Wishes
+from .tenure import Tenure
 
 MIN_SECONDS_BETWEEN = 0.2  # for each shard: a flood of requests must not become a flood of writes
 REPOST_SECONDS = 0.5  # wishes can get lost, or be replaced by another worker's

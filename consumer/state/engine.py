@@ -1,89 +1,35 @@
 """The engine owns this worker's shards and folds records into them.
 
-It has no loop, no store and no Kafka client: whoever polls a consumer calls `install`, `fold`
-and `release`. Other threads read shards only while they hold `lock`, under which a
+It has no loop, no store and no Kafka client: whoever polls a consumer calls `install`, `fold`,
+`settle` and `release`. Other threads read shards only while they hold `lock`, under which a
 shard's counters and offset always agree.
 """
 
-import math
 import threading
-import time
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import NamedTuple
 
-from sketch_core.shard import RANKS_PER_RESET, Shard
-from sketch_core.stored_windows import Holding
+from sketch_core.batches import MOST_UPDATES
 
 from ..errors import KsketchError
 from ..records.decode import Decoded, Decoder
-from ..records.runs import Partition, Run
+from ..records.runs import Messages, Partition, Run
+from ..records.tray import MOST_VOLUME, Tray, rules_for
 from ..settings.model import SketchSettings
-from .drafts import Draft
+from .pending import Pending
 from .rejects import DeadLetters, Rejects
-
-
-@dataclass(eq=False)
-class Tenure:
-    """A shard, and what this worker has done with it since it was assigned."""
-
-    shard: Shard
-    saved_rank: int | None  # of its newest durable snapshot
-    saved_holding: Holding | None = None  # of that same snapshot
-    passed_over: frozenset[int] = frozenset()  # the higher ranks that its restore found damaged
-    draft: Draft | None = None  # a checkpoint that has failed part-way
-    saved_at: float = field(default_factory=time.monotonic)  # when the store last matched it
-    rests_until: float = -math.inf  # no checkpoint on demand before then
-    saving: threading.Lock = field(default_factory=threading.Lock)
-    savable: bool = True  # False once it is lost, or a fold has failed part-way
-    in_doubt: bool = False  # its offset may no longer mean anything in its partition
-    records: int = 0
-    tombstones: int = 0
-    filtered: int = 0
-    rejected: Counter[str] = field(default_factory=Counter)
-
-    @property
-    def partition(self) -> Partition:
-        return Partition(self.shard.id.topic, self.shard.id.partition)
-
-    @property
-    def unsaved(self) -> bool:
-        return self.shard.rank != self.saved_rank
-
-    def forget_saves(self) -> None:
-        self.saved_rank = self.draft = None
-
-    @property
-    def saved_offset(self) -> int | None:
-        """None if nothing has been saved since the partition's offsets last went backwards."""
-        if self.saved_rank is None:
-            return None
-        resets, offset = divmod(self.saved_rank, RANKS_PER_RESET)
-        return offset if resets == self.shard.resets else None
+from .tenure import Tenure
 
 
 class _Step(NamedTuple):
     """What one run does to one shard."""
 
-    tenure: Tenure
+    pending: Pending
     run: Run
     decoded: Decoded
     offset: int  # the shard's, afterwards
     refusal: KsketchError | None  # under `fail`, for the bad record at that offset
-
-    def take(self) -> None:
-        tenure, shard, decoded = self.tenure, self.tenure.shard, self.decoded
-        shard.add(decoded.codes, decoded.deltas, decoded.texts, decoded.times)
-        shard.offset = self.offset
-        shard.tombstones += decoded.tombstones
-        tenure.records += len(self.run.offsets)
-        tenure.tombstones += decoded.tombstones
-        tenure.filtered += decoded.filtered
-        for reason, _ in decoded.faults.values():
-            shard.rejected[reason] += 1
-            tenure.rejected[reason] += 1
 
 
 class Engine:
@@ -96,6 +42,10 @@ class Engine:
         self.lock = threading.RLock()
         self._decoders = {name: Decoder(each, schema_registry) for name, each in sketches.items()}
         self._owned: dict[Partition, list[Tenure]] = {}
+        self._folding: Partition | None = None
+        self._pending: list[Pending] = []  # for each of that partition's shards
+        self._rules = {name: rules_for(each) for name, each in sketches.items()}
+        self._tray = Tray()  # the latest of what is pending
         self._rejects = Rejects(sketches, dead_letters)
 
     def close(self) -> None:
@@ -108,11 +58,13 @@ class Engine:
 
     def install(self, partition: Partition, tenures: list[Tenure]) -> None:
         """Count the partition into these shards, in place of any that it had."""
+        self.settle()
         with self.lock:
             self._owned[partition] = tenures
 
     def release(self, partitions: Iterable[Partition]) -> list[Tenure]:
         """Stop counting these partitions, whether owned or not. Return what was held."""
+        self.settle()
         with self.lock:
             return [t for partition in partitions for t in self._owned.pop(partition, [])]
 
@@ -124,6 +76,7 @@ class Engine:
 
     def doubt(self, partition: Partition) -> list[Tenure]:
         """Its shards, which will take no more records. From now on any thread may copy them."""
+        self.settle()
         with self.lock:
             held = list(self._owned.get(partition, ()))
             for tenure in held:
@@ -135,37 +88,87 @@ class Engine:
     def fold(self, run: Run) -> None:
         """Count the run's records, except those of other workers and those already counted.
 
-        After a NotYetError or a BorrowedError, no shard has changed.
+        They may wait for more of their partition, until `settle`.
+        After a NotYetError or a BorrowedError, none of the run has been counted.
         """
+        self._turn_to(run.partition)
+        self._empty_tray()
         steps, letters = [], []
-        for tenure in self._owned.get(run.partition, ()):
-            if (uncounted := run.since(tenure.shard.offset or 0)).offsets:
-                steps.append(step := self._prepare(tenure, uncounted))
-                sketch = tenure.shard.id.sketch
-                letters += self._rejects.letters(sketch, step.run, step.decoded.faults)
+        for pending in self._pending:
+            if (uncounted := run.since(pending.offset)).offsets:
+                steps.append(step := self._prepare(pending, uncounted))
+                if faults := step.decoded.faults:
+                    letters += self._rejects.letters(
+                        pending.tenure.shard.id.sketch, step.run, faults
+                    )
         self._rejects.keep(letters)  # only now, or a sketch that waits would have them repeated
-        with self.lock:
-            try:
-                for step in steps:
-                    step.take()
-            except BaseException:
-                self.discard([run.partition])  # counters and offset may now disagree
-                raise
+        due = False
+        for pending, taken, decoded, offset, refusal in steps:
+            pending.add(decoded, len(taken.offsets), offset)
+            due |= pending.batches.full or refusal is not None
+        if due:
+            self.settle()
         for step in steps:
             self._report(step)
             if step.refusal is not None:
                 raise step.refusal
 
+    def fold_plain(self, partition: Partition, messages: Messages, offset: int) -> int:
+        """As `fold`, for as many of the first messages as can go the short way. Return how many.
+
+        The first is of this partition, and none below `offset` is to be counted.
+        """
+        self._turn_to(partition)
+        if len(self._pending) != 1:
+            return 0
+        (pending,) = self._pending
+        rules = self._rules[pending.tenure.shard.id.sketch]
+        if rules is None or min(pending.room) < MOST_VOLUME:
+            return 0
+        if taken := self._tray.fill(messages, max(offset, pending.offset), rules):
+            pending.offset = (messages[taken - 1].offset() or 0) + 1
+            if pending.batches.updates + self._tray.held >= MOST_UPDATES:
+                self.settle()
+        return taken
+
+    def settle(self) -> None:
+        """Bring the shards up to the last record that was folded."""
+        self._empty_tray()
+        partition, waiting, self._folding, self._pending = self._folding, self._pending, None, []
+        if partition is not None:
+            with self.lock:
+                try:
+                    for pending in waiting:
+                        pending.take()
+                except BaseException:
+                    self.discard([partition])  # counters and offset may now disagree
+                    raise
+
     def advance(self, partition: Partition, offset: int) -> None:
         """Note that no record is left below `offset`: the rest were markers or were deleted."""
+        self.settle()
         with self.lock:
             for tenure in self._owned.get(partition, ()):
                 tenure.shard.offset = max(tenure.shard.offset or 0, offset)
 
-    def _prepare(self, tenure: Tenure, run: Run) -> _Step:
+    def _turn_to(self, partition: Partition) -> None:
+        if partition != self._folding:
+            self.settle()
+            self._folding = partition
+            self._pending = list(map(Pending, self._owned.get(partition, ())))
+
+    def _empty_tray(self) -> None:
+        if records := self._tray.held:
+            (pending,) = self._pending
+            rules = self._rules[pending.tenure.shard.id.sketch]
+            assert rules is not None
+            pending.add(self._tray.empty(rules), records, pending.offset)
+
+    def _prepare(self, pending: Pending, run: Run) -> _Step:
         """Decode, with the shard unchanged and the lock free."""
-        shard, decoder = tenure.shard, self._decoders[tenure.shard.id.sketch]
-        decoded, offset, refusal = decoder.decode(run, shard.summaries.room), None, None
+        shard = pending.tenure.shard
+        decoder = self._decoders[shard.id.sketch]
+        decoded, offset, refusal = decoder.decode(run, pending.room), None, None
         if decoded.faults and decoder.settings.on_bad_record == "fail":
             bad = min(decoded.faults)
             first = bad == 0 and not self._has_counted(shard.id.sketch)
@@ -173,21 +176,25 @@ class Engine:
                 shard.id, run.part(bad), decoded.faults[bad], first=first
             )
             offset, run = run.offsets[bad], run.part(0, bad)
-            decoded = decoder.decode(run, shard.summaries.room)
+            decoded = decoder.decode(run, pending.room)
             if decoded.faults:
                 raise KsketchError(f"{shard.id}: its function gives one record two results")
         offset = run.offsets[-1] + 1 if offset is None else offset
-        return _Step(tenure, run, decoded, offset, refusal)
+        return _Step(pending, run, decoded, offset, refusal)
 
     def _report(self, step: _Step) -> None:
-        shard_id, decoded = step.tenure.shard.id, step.decoded
+        tenure, decoded = step.pending.tenure, step.decoded
         if decoded.faults or decoded.filtered:
+            shard_id = tenure.shard.id
             first = not self._has_counted(shard_id.sketch)
             if decoded.faults:
                 self._rejects.report(shard_id, step.run, decoded.faults, first=first)
             elif first:
-                self._rejects.note_filtered(shard_id.sketch, step.tenure.filtered)
+                self.settle()
+                self._rejects.note_filtered(shard_id.sketch, tenure.filtered)
 
     def _has_counted(self, sketch: str) -> bool:
         shards = (tenure.shard for tenure in self.tenures())
+        if any(p.batches.updates for p in self._pending if p.tenure.shard.id.sketch == sketch):
+            return True
         return any(shard.summaries.points.updates for shard in shards if shard.id.sketch == sketch)

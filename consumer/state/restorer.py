@@ -11,10 +11,10 @@ from ..errors import ClusterError, StateError
 from ..logs import log
 from ..records.runs import Partition
 from ..settings.model import Settings
-from .engine import Tenure
 from .gaps import accept_gap, find_gap, gap_error
 from .loader import RECOUNT, Loader
 from .source import Extent, Source, same_topic
+from .tenure import Tenure
 
 
 @dataclass

@@ -2,7 +2,8 @@
 
 import itertools
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -14,9 +15,11 @@ from ..errors import StoreError
 from ..logs import Throttle
 from ..records.runs import Partition
 from ..settings.model import SketchSettings
-from .engine import Engine, Tenure
+from .engine import Engine
 from .loader import Loader
+from .recent import RecentViews
 from .source import Positions, Source, same_topic
+from .tenure import Tenure
 from .view import View
 
 
@@ -27,15 +30,21 @@ class _Part(NamedTuple):
 
 class Views:
     def __init__(
-        self, sketches: Mapping[str, SketchSettings], engine: Engine, loader: Loader, source: Source
+        self,
+        sketches: Mapping[str, SketchSettings],
+        engine: Engine,
+        loader: Loader,
+        source: Source,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._sketches, self._engine = sketches, engine
         self._loader, self._source = loader, source
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._throttle = Throttle()
         self._stored: dict[ShardId, Shard] = {}
         self._latest: dict[str, tuple[object, View]] = {}
         self._sums = {sketch: Sums() for sketch in sketches}
+        self._recent = RecentViews(self._build, clock)
 
     def partitions(self, sketch: str) -> list[Partition]:
         return self._source.partitions(self._sketches[sketch].topics)
@@ -52,6 +61,8 @@ class Views:
     def positions(self, sketch: str, *, durable: bool) -> Positions:
         """What a view built now would cover; or, if `durable`, what the store covers."""
         with self._lock:
+            if durable:
+                self._recent.replace(sketch, None)
             parts = self._parts(sketch, self.partitions(sketch))
         offsets = {
             partition: tenure.saved_offset if tenure and durable else shard.offset
@@ -59,8 +70,22 @@ class Views:
         }
         return {partition: offset for partition, offset in offsets.items() if offset is not None}
 
+    def recent(self, sketch: str) -> View | None:
+        """While this worker has a backlog, a whole view that was built a moment ago."""
+        ends = self._source.known_ends
+        if all(at >= ends.get(p, 0) for p, at in self.live_positions(sketch).items()):
+            return None
+        view = self._recent.get(sketch)
+        return view if view and view.positions.keys() == set(self.partitions(sketch)) else None
+
     def build(self, sketch: str, *, with_buckets: bool = False) -> View:
         """The result is shared between callers, and never changes."""
+        with self._lock:
+            view = self._build(sketch, with_buckets=with_buckets)
+            self._recent.replace(sketch, None if with_buckets else view)
+        return view
+
+    def _build(self, sketch: str, *, with_buckets: bool = False) -> View:
         partitions = self.partitions(sketch)
         with self._lock:
             parts = [*self._parts(sketch, partitions).values(), *self._orphans(sketch, partitions)]

@@ -191,4 +191,8 @@ def test_both_ways_of_splitting_a_batch_agree(places):
         else Message(topic=topic, partition=partition, offset=offset, value=b"%d" % index)
         for index, (topic, partition, offset) in enumerate(places)
     ]
-    assert _native.split(batch) == runs.split_in_python(batch)
+    listed = [
+        (*part[:2], list(part[2]), *part[3:]) if isinstance(part, tuple) else part
+        for part in _native.split(batch)
+    ]
+    assert listed == runs.split_in_python(batch)

@@ -104,7 +104,7 @@ class Rig:
         self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)
         self.reader = Reader("group", clients, self.connect, self.engine, self.restores, self)
         self.member = Member("group", clients, self.engine, self.reader, self.checkpointer, clock)
-        self.views = Views(sketches, self.engine, self.loader, self)
+        self.views = Views(sketches, self.engine, self.loader, self, clock)
         self.responder = Responder(
             sketches, self, self.views, self.ages, self.checkpointer, instruments, clock
         )

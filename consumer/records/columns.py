@@ -1,0 +1,40 @@
+"""Loops over a column of values, which the extension runs without a step of Python for each."""
+
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from types import MemberDescriptorType
+from typing import Any, NamedTuple, TypeAlias
+
+from . import runs
+
+if runs.COMPILED:
+    from . import _native
+
+Path: TypeAlias = tuple[MemberDescriptorType, ...]  # a slot, a slot of what that holds, and so on
+
+
+class Survey(NamedTuple):
+    kinds: set[type]
+    longest: int  # of the entries that are bytes
+    total_bytes: int
+
+
+def survey(column: Sequence[object]) -> Survey:
+    if runs.READS_IN_PLACE:
+        return Survey(*_native.survey(column))
+    lengths = [len(entry) for entry in column if type(entry) is bytes]
+    return Survey(set(map(type, column)), max(lengths, default=0), sum(lengths))
+
+
+def pluck(
+    read: Callable[[Any], object], values: Sequence[object], paths: tuple[Path, ...]
+) -> tuple[list[object], ...]:
+    """For each path, what lies there in the document that `read` makes of each value."""
+    if runs.READS_IN_PLACE:
+        return _native.pluck(read, values, paths)
+    documents = list(map(read, values))
+    return tuple(list(map(getter(path), documents)) for path in paths)
+
+
+def getter(path: Path) -> Callable[[object], Any]:
+    return attrgetter(".".join(slot.__name__ for slot in path))

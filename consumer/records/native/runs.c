@@ -1,0 +1,70 @@
+/* From a batch of messages to columns. runs.py states what this computes. */
+#include "messages.h"
+
+static PyObject *column(PyObject *const *records, Py_ssize_t count, int field) {
+    PyObject *list = PyList_New(count);
+    for (Py_ssize_t i = 0; list && i < count; i++) {
+        PyObject *entry = field == OFFSET ? PyLong_FromLongLong(integer_in(records[i], OFFSET))
+                                          : get(records[i], field);
+        if (entry)
+            PyList_SET_ITEM(list, i, entry);
+        else
+            Py_CLEAR(list);
+    }
+    return list;
+}
+
+static PyObject *run_of(PyObject *const *records, Py_ssize_t count) {
+    long long first = integer_in(records[0], OFFSET), last = integer_in(records[count - 1], OFFSET);
+    PyObject *offsets = last - first == count - 1
+                            ? PyObject_CallFunction((PyObject *)&PyRange_Type, "LL", first, last + 1)
+                            : column(records, count, OFFSET);
+    PyObject *keys = offsets ? column(records, count, KEY) : NULL;
+    PyObject *values = keys ? column(records, count, VALUE) : NULL;
+    return Py_BuildValue("NLNNN", values ? get(records[0], TOPIC) : NULL,
+                         (long long)integer_in(records[0], PARTITION), offsets, keys, values);
+}
+
+PyObject *split(PyObject *Py_UNUSED(module), PyObject *batch) {
+    PyObject *tuple = PySequence_Tuple(batch); /* which no finalizer can change */
+    if (tuple == NULL)
+        return NULL;
+    PyObject **messages = PySequence_Fast_ITEMS(tuple), *parts = PyList_New(0);
+    for (Py_ssize_t start = 0, stop, count = PyTuple_GET_SIZE(tuple); parts && start < count;
+         start = stop) {
+        PyObject *first = messages[start], *part;
+        stop = start + 1;
+        if (is_record(first)) {
+            while (stop < count && is_record(messages[stop]) &&
+                   follows(messages[stop - 1], messages[stop]))
+                stop++;
+            part = run_of(messages + start, stop - start);
+        } else if (is_event(first) == 1) {
+            part = Py_NewRef(first);
+        } else {
+            Py_SETREF(parts, Py_NewRef(Py_None));
+            break;
+        }
+        if (part == NULL || PyList_Append(parts, part) < 0)
+            Py_CLEAR(parts);
+        Py_XDECREF(part);
+    }
+    Py_DECREF(tuple);
+    return parts;
+}
+
+PyObject *timestamps(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *messages;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "O!w*", &PyList_Type, &messages, &out))
+        return NULL;
+    bool plain = out.len == PyList_GET_SIZE(messages) * 8;
+    for (Py_ssize_t i = 0; plain && i < PyList_GET_SIZE(messages); i++) {
+        PyObject *message = PyList_GET_ITEM(messages, i);
+        int64_t time = Py_IS_TYPE(message, known_type) ? integer_in(message, TIME) : 0;
+        memcpy((char *)out.buf + 8 * i, &time, 8);
+        plain = time > 0; /* otherwise only the method can tell whether there is one */
+    }
+    PyBuffer_Release(&out);
+    return PyBool_FromLong(plain);
+}
