@@ -4,39 +4,63 @@ import argparse
 import os
 import platform
 import re
+import shutil
 import sys
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 from ksketch.records.runs import KERNEL
 from tests.support.apache_kafka import what_is_missing
 
-from . import consuming, grouping, updating, windowing
+from . import consuming, grouping, scaling, updating, windowing
+from .peers import installing
+from .targets import Targets
+
+SECTIONS = ["update", "consume", "scale", "plugin", "windows", "group"]
+LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--records", type=int, default=6_000_000, help="in each consumed topic")
-    parser.add_argument("--only", choices=["update", "consume", "group", "windows"])
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=SECTIONS,
+        default=SECTIONS[:3],
+        help="by default, the first three",
+    )
     options = parser.parse_args()
-    if options.only != "update" and (remedy := what_is_missing()):
+    if options.only != ["update"] and (remedy := what_is_missing()):
         sys.exit(f"{remedy}; or use --only update")
+    if "consume" in options.only:
+        if not (shutil.which("javac") and shutil.which("mvn")):
+            sys.exit("Kafka Streams needs a JDK and Maven: install openjdk-17-jdk-headless, maven")
+        installing.quix_command()
+        installing.streams_command()
 
     cpuinfo = Path("/proc/cpuinfo")
     model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
-    libraries = ", ".join(f"{n} {version(n)}" for n in ("confluent-kafka", "datasketches", "numpy"))
+    libraries = ", ".join(f"{n} {version(n)}" for n in LIBRARIES)
     print(f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; {KERNEL} kernel")
     print(f"Python {platform.python_version()}, {libraries}")
     print(f"Medians of {options.rounds} rounds, with the least and the greatest in brackets.")
-    if options.only in {None, "update"}:
-        updating.report(options.rounds)
-    if options.only in {None, "consume"}:
-        consuming.report(options.rounds, options.records)
-    if options.only in {None, "group"}:
-        grouping.report(options.rounds)
-    if options.only in {None, "windows"}:
-        windowing.report(options.rounds, options.records)
+    rounds, records, targets = options.rounds, options.records, Targets()
+    sections = {
+        "update": partial(updating.report, rounds, targets),
+        "consume": partial(consuming.report, rounds, records, targets),
+        "scale": partial(scaling.report, rounds, records, targets),
+        "plugin": partial(consuming.report_plugin, rounds, records),
+        "windows": partial(windowing.report, rounds, records),
+        "group": partial(grouping.report, rounds),
+    }
+    try:
+        for name in options.only:
+            sections[name]()
+    finally:
+        targets.report()
 
 
 main()

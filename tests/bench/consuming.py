@@ -1,89 +1,81 @@
-"""`ksketch run` beside a consumer that does nothing, draining a backlog from Apache Kafka."""
+"""`ksketch run` and its peers, draining backlogs from Apache Kafka."""
 
-import subprocess
-import sys
-import tempfile
-import time
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 
-import numpy as np
+from . import contestants as peers
+from . import streams
+from .figures import COSTS, compare, costs, in_turn, print_header, print_row, rates, ratios
+from .topics import Backlog, broker
 
-from sketch_core import Sketch
-from tests.support.apache_kafka import ApacheKafka
-from tests.support.deployment import Deployment, scrape
-from tests.support.streams import signed_zipf
+# Twice the default's pace, so that even a short run has a round of checkpoints in it.
+SAVING = "--checkpoint-interval", "5s"
+# Sizes beside that of the `text` backlog, so that each run takes several seconds.
+QUIX_SHARE, INTEGER_REPEATS, TEXT_REPEATS = 20, 20, 6
 
-from .figures import compare, memory_bytes, print_header, print_row
-
-PARTITIONS = 4
-CHUNK = 50_000
-
-
-class Backlog(Deployment):
-    def __init__(self, kafka, folder, form, keys, deltas, times=None):
-        super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), PARTITIONS)
-        self.form, self.records, self.one_pass = form, len(keys), Sketch()
-        producer = self.producer(**{"linger.ms": 100})
-        for start in range(0, len(keys), CHUNK):
-            texts = [b"user-%d" % key for key in keys[start : start + CHUNK].tolist()]
-            numbers = deltas[start : start + CHUNK].tolist()
-            stamps = [0] * len(texts) if times is None else times[start : start + CHUNK].tolist()
-            for key, delta, at in zip(texts, numbers, stamps, strict=True):  # 0 stands for now
-                json = b'{"key":"%s","delta":%d}' % (key, delta)
-                value = json if form == "json" else b"%d" % delta
-                producer.produce(self.topic, value, key, timestamp=at)
-            assert producer.flush(120) == 0
-            self.one_pass.update(texts, numbers)
-
-    def ours(self, *flags):
-        """Records a second from assignment to a fresh answer, and resident bytes at their peak."""
-        self.name += ".next"  # a new deployment, which starts from nothing
-        worker = self.start("--format", self.form, "--name", self.name, *flags)
-        worker.wait_for("counting from the start")
-        started = time.perf_counter()
-        with self.client(timeout_seconds=600) as client:
-            client.info(fresh=True)
-        seconds = time.perf_counter() - started
-        assert sum(scrape(worker.metrics_url, "ksketch_records_total")) == self.records
-        peak = memory_bytes(worker.process.pid, "VmHWM")
-        assert worker.stop() == 0
-        assert self.stored() == self.one_pass
-        return self.records / seconds, peak
-
-    def attached(self, style):
-        self.name += ".next"
-        rate = self.theirs(style, self.name)
-        assert self.stored() == self.one_pass
-        return rate
-
-    def theirs(self, style="consume", *name):
-        peer = [sys.executable, "-m", f"{__package__}.idle_consumer"]
-        seconds = subprocess.check_output(
-            [*peer, self.kafka.address, self.topic, str(self.records), style, *name]
-        )
-        return self.records / float(seconds)
+TEXT, JSON = "`text` records", "`json` records"
+PACKED, PACKED_TEXT = "`packed` updates, integer keys", "`packed` updates, text keys"
+IDLE, IDLE_JSON = "an idle consumer", "an idle consumer of `json`"
+DATASKETCHES, QUIX = "a loop that feeds DataSketches", "Quix Streams"
+ROCKS, MEMORY = "Kafka Streams, RocksDB", "Kafka Streams, in memory"
+AIMS = [
+    (TEXT, IDLE, 0.8),
+    (TEXT, DATASKETCHES, 3),
+    (TEXT, QUIX, 20),
+    (TEXT, ROCKS, 1),
+    (TEXT, MEMORY, 1),
+    (JSON, IDLE_JSON, 0.5),
+    (PACKED, IDLE, 15),
+    (PACKED_TEXT, IDLE, 15),
+]
 
 
-def report(rounds, records):
+def contestants(backlog, stream):
+    """In an order that sets those whose ratio is close to its aim side by side."""
+    text, json = backlog("text").fill(stream), backlog("json").fill(stream)
+    short = backlog("text").fill(stream.part(0, len(stream) // QUIX_SHARE))
+    packed = backlog("packed", "int").emit([(stream.numbers, stream.deltas)] * INTEGER_REPEATS)
+    packed_text = backlog("packed").emit([(stream.texts(), stream.deltas)] * TEXT_REPEATS)
+    peers.idle(text)  # warms the broker up
+    return {
+        PACKED_TEXT: partial(packed_text.ours, *SAVING),
+        PACKED: partial(packed.ours, *SAVING),
+        IDLE: partial(peers.idle, text),
+        TEXT: partial(text.ours, *SAVING),
+        MEMORY: partial(peers.kafka_streams, text, "memory"),
+        ROCKS: partial(peers.kafka_streams, text, "rocksdb"),
+        DATASKETCHES: partial(peers.datasketches, text),
+        QUIX: partial(peers.quix, short),
+        JSON: partial(json.ours, *SAVING),
+        IDLE_JSON: partial(peers.idle, json),
+    }
+
+
+def race(kafka, folder, stream, rounds):
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        kafka = stack.enter_context(ApacheKafka(folder))
 
-        def backlog(form, keys, deltas):
-            return stack.enter_context(Backlog(kafka, folder, form, keys, deltas))
+        def backlog(*kinds):
+            return stack.enter_context(Backlog(kafka, folder, *kinds))
 
-        print_header(f"{records:,} records", "ksketch, M/s", "idle consumer, M/s", "ratio")
-        for form in ("text", "json"):
-            topic = backlog(form, *signed_zipf(0, records, 10**6))
-            topic.theirs()  # warms the broker up
-            rates = [(topic.ours()[0], topic.theirs()) for _ in range(rounds)]
-            print_row(f"`{form}`", *compare(*zip(*rates, strict=True)))
-            for style in ("consume", "poll") if form == "text" else ():
-                rates = [(topic.attached(style), topic.theirs(style)) for _ in range(rounds)]
-                print_row(f"`text`, plugin, `{style}`", *compare(*zip(*rates, strict=True)))
+        return in_turn(rounds, contestants(backlog, stream))
 
-        print_header("records", "distinct keys", "the worker's peak memory, MB")
-        for count, distinct in [(records // 4, 1000), (records, 1000), (records, records)]:
-            topic = backlog("text", np.arange(count) % distinct, np.ones(count, np.int64))
-            print_row(f"{count:,}", f"{distinct:,}", round(topic.ours()[1] / 1e6) or "not measured")
+
+def report(rounds, records, targets):
+    with broker() as (kafka, folder):
+        for title, stream in streams.both(records):
+            found = race(kafka, folder, stream, rounds)
+            print_header(title, *COSTS)
+            for name in dict.fromkeys(aim[side] for side in (0, 1) for aim in AIMS):
+                print_row(name, *costs(found[name]))
+            for ours, theirs, least in AIMS:
+                each_round = ratios(rates(found[ours]), rates(found[theirs]))
+                targets.note(ours, theirs, title, each_round, least=least)
+
+
+def report_plugin(rounds, records):
+    with broker() as (kafka, folder), Backlog(kafka, folder, "text") as topic:
+        peers.idle(topic.fill(streams.zipf(records // 2)))
+        print_header("the host's loop", "with the plugin, M/s", "without, M/s", "ratio")
+        for style in "consume", "poll":
+            pair = {run: partial(run, topic, style) for run in (peers.with_plugin, peers.idle)}
+            print_row(f"`{style}`", *compare(*map(rates, in_turn(rounds, pair).values())))

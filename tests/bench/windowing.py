@@ -1,21 +1,19 @@
 """Workers with 60 time buckets beside workers with none, on the same topics of Apache Kafka."""
 
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
 from ksketch.settings.memory import footprint
 from ksketch.settings.sources import sketch_from
-from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import scrape
 from tests.support.streams import signed_zipf
 from tests.support.timed import MINUTE
 
-from .consuming import PARTITIONS, Backlog
+from . import contestants, streams
 from .figures import compare, memory_bytes, print_header, print_row, spread
 from .grouping import timed, total
+from .topics import PARTITIONS, Backlog, broker
 
 KEEP = 60
 WINDOWS = "--window", "1m", "--keep", KEEP
@@ -34,14 +32,15 @@ class Hour(Backlog):
             times = np.random.default_rng(0).permutation(times)
         elif order == "burst":
             times = np.minimum(self.since + (times - self.since) * 20, self.now - 1)
-        super().__init__(kafka, folder, "text", *signed_zipf(0, records, 10**6), times)
+        super().__init__(kafka, folder, "text")
+        self.fill(streams.zipf(records), times)
         self.a_step = records * STEP // (KEEP * MINUTE)
 
     def windowed(self):
-        rate, _ = self.ours(*WINDOWS)
+        rate = self.ours(*WINDOWS).rate
         view = self.archive().view("default")
         assert len(view.buckets) == KEEP * PARTITIONS
-        assert sum(bucket.summaries.points.updates for _, bucket in view.buckets) == self.records
+        assert sum(bucket.summaries.points.updates for _, bucket in view.buckets) == self.updates
         return rate
 
     def go_on(self, most_late=0):
@@ -63,8 +62,8 @@ class Hour(Backlog):
 
 
 def report_ingest(title, topic, rounds):
-    topic.theirs()  # warms the broker up
-    rates = [(topic.windowed(), topic.ours()[0]) for _ in range(rounds)]
+    contestants.idle(topic)  # warms the broker up
+    rates = [(topic.windowed(), topic.ours().rate) for _ in range(rounds)]
     print_row(title, *compare(*zip(*rates, strict=True)))
 
 
@@ -111,7 +110,7 @@ def report_size(topic, worker):
 
 
 def report(rounds, records):
-    with tempfile.TemporaryDirectory() as folder, ApacheKafka(Path(folder)) as kafka:
+    with broker() as (kafka, folder):
         print_header(f"{records:,} records", "with buckets, M/s", "without, M/s", "ratio")
         with Hour(kafka, folder, records, "burst") as topic:
             report_ingest("95% in the newest minute", topic, rounds)

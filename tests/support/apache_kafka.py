@@ -32,7 +32,6 @@ from .security import Security
 from .waiting import wait_until
 
 POM = Path(__file__).with_name("pom.xml")
-JARS = ROOT / ".cache" / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
 
 _QUIET_AND_QUICK = {"log_level": 0, "reconnect.backoff.max.ms": 500}
 _PROPERTIES = """\
@@ -61,7 +60,7 @@ def what_is_missing():
     """What to install before a broker can start, or None."""
     remedy = "Apache Kafka needs Java 17 or later and Maven: install openjdk-17-jre-headless, maven"
     if not (shutil.which("java") and shutil.which("keytool")) or not (
-        JARS.is_dir() or shutil.which("mvn")
+        _jars_of(POM).is_dir() or shutil.which("mvn")
     ):
         return remedy
     said = subprocess.run(["java", "-version"], capture_output=True, text=True, check=False).stderr
@@ -127,7 +126,7 @@ class ApacheKafka:
     """Every partition has a replica on every node. If `secured`, the first also has TLS."""
 
     def __init__(self, folder, nodes=1, secured=False):
-        _fetch_jars()
+        fetch_jars(POM)
         self._folder = folder
         controller_port, sasl_port, mutual_port, *ports = free_ports(nodes + 3)
         self.security = Security(folder, sasl_port, mutual_port) if secured else None
@@ -249,18 +248,23 @@ class ApacheKafka:
 
 def _java(*arguments):
     quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
-    return ["java", "-Xmx768m", "-XX:+UseSerialGC", quiet, "-cp", f"{JARS}/*", *map(str, arguments)]
+    jars = f"{_jars_of(POM)}/*"
+    return ["java", "-Xmx768m", "-XX:+UseSerialGC", quiet, "-cp", jars, *map(str, arguments)]
 
 
-def _fetch_jars():
-    if JARS.is_dir():
-        return
-    JARS.parent.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=JARS.parent) as scratch:
+def _jars_of(pom):
+    return ROOT / ".cache" / f"kafka-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
+
+
+def fetch_jars(pom):
+    if (jars := _jars_of(pom)).is_dir():
+        return jars
+    jars.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=jars.parent) as scratch:
         target = Path(scratch, "jars")
         goal = ["dependency:copy-dependencies", f"-DoutputDirectory={target}"]
-        _run(["mvn", "--batch-mode", "--quiet", "--file", str(POM), *goal])
-        target.rename(JARS)
+        _run(["mvn", "--batch-mode", "--quiet", "--file", str(pom), *goal])
+        return target.rename(jars)
 
 
 def _run(command):

@@ -1,0 +1,31 @@
+"""A bare request and reply: each record of one topic is sent back on another, until input ends."""
+
+import sys
+import threading
+
+from confluent_kafka import TopicPartition
+
+from ksketch.kafka.clients import Clients
+
+
+def connect(address, topic):
+    """With the tuning of ksketch's own control topic. The topic must be new."""
+    clients = Clients({"bootstrap.servers": address})
+    consumer = clients.message_consumer("echo")
+    consumer.assign([TopicPartition(topic, 0, 0)])
+    return clients.producer(), consumer
+
+
+def main(address, requests, replies):
+    producer, consumer = connect(address, requests)
+    waiting = threading.Thread(target=sys.stdin.read)
+    waiting.start()
+    while waiting.is_alive():
+        if (message := consumer.poll(0.1)) is not None:
+            producer.produce(replies, message.value(), message.key())
+        producer.poll(0)
+    consumer.close()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

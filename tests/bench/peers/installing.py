@@ -1,0 +1,45 @@
+"""Sets up the peers that pip cannot put beside ksketch, in .cache."""
+
+import ctypes
+import hashlib
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from tests.support import ROOT
+from tests.support.apache_kafka import fetch_jars
+
+HERE = Path(__file__).parent
+
+
+@cache
+def bare_loops():
+    """Compiled for this very processor, which ksketch's kernel may not be."""
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, "bare.so")
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, HERE / "bare_loop.c", "-o", library], check=True)
+        return ctypes.CDLL(str(library))
+
+
+@cache
+def quix_command():
+    """Quix Streams pins its own Kafka client."""
+    requirements = HERE / "quix-requirements.txt"
+    home = ROOT / ".cache" / f"quix-{hashlib.sha256(requirements.read_bytes()).hexdigest()[:12]}"
+    if not (home / "installed").exists():
+        subprocess.run([sys.executable, "-m", "venv", "--clear", home], check=True)
+        quiet = "--quiet", "--disable-pip-version-check"
+        subprocess.run([home / "bin/pip", "install", *quiet, "-r", requirements], check=True)
+        (home / "installed").touch()
+    return [home / "bin/python", "-I", "-Wignore", HERE / "quix_sum.py"]
+
+
+@cache
+def streams_command():
+    jars = fetch_jars(HERE / "pom.xml")
+    subprocess.run(["javac", "-cp", f"{jars}/*", "-d", jars, HERE / "StreamsSum.java"], check=True)
+    quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=error"
+    return ["java", "-XX:+UseParallelGC", "-Xmx2g", quiet, "-cp", f"{jars}:{jars}/*", "StreamsSum"]

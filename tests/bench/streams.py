@@ -1,0 +1,52 @@
+"""The updates that the benchmarks count."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ksketch.demo.flights import load_flights
+from tests.support.streams import signed_zipf
+
+REAL, ZIPF = "real keys", "Zipf keys"
+
+
+class Stream:
+    """Update i adds `deltas[i]` to the key numbered `numbers[i]`, whose text is in `names`."""
+
+    def __init__(self, numbers, deltas, names=None):
+        self.numbers, self.deltas, self._names = numbers, deltas, names
+
+    def __len__(self):
+        return len(self.numbers)
+
+    def part(self, start, stop):
+        return Stream(self.numbers[start:stop], self.deltas[start:stop], self._names)
+
+    def texts(self, numbers=None):
+        numbers = (self.numbers if numbers is None else numbers).tolist()
+        return [self._names[n] for n in numbers] if self._names else [f"user-{n}" for n in numbers]
+
+    @cached_property
+    def totals(self):
+        """The distinct keys' numbers, and the exact total of each."""
+        numbers, places = np.unique(self.numbers, return_inverse=True)
+        totals = np.zeros(len(numbers), np.int64)
+        np.add.at(totals, places, self.deltas)
+        return numbers, totals
+
+
+def flights(count):
+    """Each aircraft's delays, repeated to this length."""
+    year = load_flights()
+    names, numbers = np.unique([flight.tail for flight in year], return_inverse=True)
+    delays = np.resize([flight.delay for flight in year], count)
+    return Stream(np.resize(numbers, count), delays, names.tolist())
+
+
+def zipf(count):
+    return Stream(*signed_zipf(0, count, 10**6))
+
+
+def both(count):
+    yield REAL, flights(count)
+    yield ZIPF, zipf(count)
