@@ -26,6 +26,7 @@ from .stalls import Stalls
 BATCH = 500
 _BATCH_BYTES = 1024 * 1024  # of values; so large records are fetched while others are counted
 _TURN_SECONDS = 0.05
+_LOOKUP_SECONDS = 0.2
 _POLL_SECONDS = 0.02  # `consume` waits this long for a full batch, and so may a fresh answer
 _OUT_OF_RANGE = {
     KafkaError._AUTO_OFFSET_RESET,
@@ -52,6 +53,7 @@ class Reader:
         self.positions: Positions = {}  # of each restored partition, the next offset to count
         self.fetching: set[Partition] = set()  # those of them that the consumer has
         self.waiting: set[Partition] = set()  # those whose next record got a NotYetError
+        self._looked_up: set[str] = set()  # topics, by this consumer
         self._value_bytes = 1  # of recent records
         self._stalls, self._throttle = Stalls(), Throttle()
         self.end_offsets: Positions = {}  # as last seen; replaced, not changed
@@ -74,6 +76,11 @@ class Reader:
             self.fetching.add(partition)
             start = TopicPartition(*partition, self.positions[partition])
             self.consumer.incremental_assign([start])
+            if partition.topic not in self._looked_up:
+                # librdkafka would look for a new topic's leaders only at its next whole second.
+                self._looked_up.add(partition.topic)
+                with suppress(KafkaException):
+                    self.consumer.list_topics(partition.topic, _LOOKUP_SECONDS)
 
     def rest(self, partition: Partition) -> None:
         if partition in self.fetching:
@@ -175,7 +182,7 @@ class Reader:
     def _replace_consumer(self) -> None:
         retire(self.consumer)
         self.consumer = self._new_consumer()
-        fetching, self.fetching = self.fetching, set()
+        fetching, self.fetching, self._looked_up = self.fetching, set(), set()
         for partition in fetching:
             self.fetch(partition)
 

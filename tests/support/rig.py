@@ -166,6 +166,9 @@ class Rig:
     def incremental_assign(self, starts):
         self.starts |= {each.partition: each.offset for each in starts}
 
+    def list_topics(self, topic, timeout):
+        pass
+
     def commit(self, offsets, asynchronous):
         self.group |= {each.partition: each for each in offsets}
 
