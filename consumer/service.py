@@ -103,8 +103,9 @@ class Service:
             raise self._failure
 
     def stop(self) -> None:
-        """Take the last checkpoint. Call it before the group is left."""
+        """Take the last checkpoint. Call it before the group is left, on the thread that polls."""
         self._stopping.set()
+        self._engine.settle()
         started = time.monotonic()
         # One failure is enough: with the store down, each would take its whole timeout.
         if not all(self._checkpointer.save([tenure]) for tenure in self._engine.tenures()):

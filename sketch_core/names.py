@@ -48,6 +48,12 @@ def pack(keys: Texts) -> PackedNames:
     return pack(list(map(_name, keys))) if data is None else PackedNames(data, ends, lengths)
 
 
+def pick(texts: Texts, places: Int64s) -> Texts:
+    if isinstance(texts, PackedNames):
+        return texts.pick(places)
+    return list(map(texts.__getitem__, places.tolist())) if texts else []
+
+
 def names_at(texts: Texts, places: Int64s) -> list[bytes]:
     if isinstance(texts, PackedNames):
         return kernel.cut_texts(texts.data, texts.ends[places], texts.lengths[places])

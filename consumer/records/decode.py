@@ -15,7 +15,7 @@ import numpy as np
 from sketch_core import InputError, kernel
 from sketch_core.columns import Column, read_keys, read_numbers, show_code
 from sketch_core.integers import INT64_MAX, Int64s
-from sketch_core.names import Texts
+from sketch_core.names import Texts, pick
 
 from ..settings.decoding import BARE_FORMATS, RECORD_KEY
 from ..settings.model import SketchSettings
@@ -58,7 +58,9 @@ class Decoder:
             read_keys(keys, settings.key_type) if isinstance(keys, list) else Column(keys, {})
         )
         deltas, delta_faults = self._deltas(fields)
-        texts = keys if settings.key_type == "text" and isinstance(keys, list) else []
+        texts: Texts = fields.names or []
+        if settings.key_type == "text" and isinstance(keys, list):
+            texts = keys
         times, time_faults = self._times(run, fields)
         outside, faults = self._outside(codes), time_faults | delta_faults
         sums = kernel.sum_by_sign(deltas)
@@ -85,7 +87,7 @@ class Decoder:
         return Decoded(
             codes[kept],
             deltas[kept],
-            [texts[index] for index in kept.tolist()] if texts else [],
+            pick(texts, kept),
             kernel.sum_by_sign(deltas[kept]),
             apart.count(TOMBSTONE),
             apart.count(FILTERED),

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from sketch_core.integers import Int64s
+from sketch_core.names import PackedNames
 
 from ..errors import BadRecordError
 from .runs import Run
@@ -36,6 +37,7 @@ class Fields(NamedTuple):
     minus: list[object] | None = None  # read only under --minus-field
     undone: Sequence[int] = ()  # the updates whose sign is to be turned
     times: Sequence[object] = ()  # read only under --time-field
+    names: PackedNames | None = None  # where `keys` has the codes of text keys
 
 
 Format: TypeAlias = Callable[[Run], Fields]

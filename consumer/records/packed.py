@@ -10,6 +10,7 @@ from ..errors import BadRecordError
 from ..settings.model import SketchSettings
 from .documents import read_msgpack
 from .fields import FILTERED, Fault, Fields, fault_of
+from .packed_texts import read_texts
 from .runs import Run
 
 _Column = list[object] | Int64s
@@ -20,8 +21,12 @@ class PackedFormat:
     def __init__(self, settings: SketchSettings) -> None:
         self._scale = settings.scale
         self._keys_are_codes = settings.key_type == "int"
+        self._keys_are_text = settings.key_type == "text"
 
     def __call__(self, run: Run) -> Fields:
+        if self._keys_are_text and (plain := read_texts(run.values, self._scale)):
+            owners = np.arange(len(plain.counts)).repeat(plain.counts)
+            return Fields(plain.codes, plain.deltas, {}, owners, names=plain.names)
         outcomes: dict[int, Fault] = {}
         found: dict[int, tuple[_Column, Int64s]] = {}
         for index, value in enumerate(run.values):

@@ -6,7 +6,8 @@ shard's counters and offset always agree.
 """
 
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -133,16 +134,12 @@ class Engine:
 
     def settle(self) -> None:
         """Bring the shards up to the last record that was folded."""
-        self._empty_tray()
-        partition, waiting, self._folding, self._pending = self._folding, self._pending, None, []
-        if partition is not None:
-            with self.lock:
-                try:
-                    for pending in waiting:
-                        pending.take()
-                except BaseException:
-                    self.discard([partition])  # counters and offset may now disagree
-                    raise
+        if self._folding is not None:
+            self._empty_tray()
+            with self.lock, self._all_or_discard():
+                for pending in self._pending:
+                    pending.take()
+            self._folding, self._pending = None, []
 
     def advance(self, partition: Partition, offset: int) -> None:
         """Note that no record is left below `offset`: the rest were markers or were deleted."""
@@ -162,7 +159,19 @@ class Engine:
             (pending,) = self._pending
             rules = self._rules[pending.tenure.shard.id.sketch]
             assert rules is not None
-            pending.add(self._tray.empty(rules), records, pending.offset)
+            with self._all_or_discard():
+                pending.add(self._tray.empty(rules), records, pending.offset)
+
+    @contextmanager
+    def _all_or_discard(self) -> Iterator[None]:
+        """After a failure part-way, counters and offset may disagree."""
+        try:
+            yield
+        except BaseException:
+            assert self._folding is not None
+            partition, self._folding, self._pending, self._tray.held = self._folding, None, [], 0
+            self.discard([partition])
+            raise
 
     def _prepare(self, pending: Pending, run: Run) -> _Step:
         """Decode, with the shard unchanged and the lock free."""

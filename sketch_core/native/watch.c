@@ -143,7 +143,7 @@ INLINE void scatter_and_watch(bool vectors, ks_table table, ks_updates updates, 
     uint64_t verdicts[BLOCK];
     ks_marks marks = *state->marks;
     size_t length = block_length(table.depth);
-    for (bool stop = false; !stop && state->added < updates.count; stop = must_stop(state, &marks)) {
+    while (state->added < updates.count) {
         size_t left = updates.count - state->added, count = left < length ? left : length;
         fill(vectors, &block, updates, state->added, count);
         for (size_t i = 0; i < block.count; i++) {
@@ -170,6 +170,8 @@ INLINE void scatter_and_watch(bool vectors, ks_table table, ks_updates updates, 
             }
         }
         state->added += stand;
+        if (must_stop(state, &marks))
+            break;
     }
     *state->marks = marks;
     state->index[0] = state->pool_size + state->count;

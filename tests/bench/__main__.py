@@ -14,6 +14,7 @@ from ksketch.records.runs import KERNEL
 from tests.support.apache_kafka import what_is_missing
 
 from . import consuming, grouping, scaling, updating, windowing
+from .figures import machine_ticks
 from .peers import installing
 from .targets import Targets
 
@@ -56,11 +57,14 @@ def main():
         "windows": partial(windowing.report, rounds, records),
         "group": partial(grouping.report, rounds),
     }
+    before = machine_ticks()
     try:
         for name in options.only:
             sections[name]()
     finally:
         targets.report()
+    stolen, every = (now - then for now, then in zip(machine_ticks(), before, strict=True))
+    print(f"\nThe machine's host took away {stolen / every:.0%} of the cores' time.")
 
 
 main()

@@ -1,5 +1,7 @@
 """The compiled kernel and numpy give the same bytes, and both read numbers exactly."""
 
+from collections import Counter
+from contextlib import contextmanager
 from fractions import Fraction
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sketch_core import RangeSketch, Sketch, kernel
+from sketch_core import RangeSketch, Sketch, combining, kernel
 from sketch_core.columns import read_keys, read_numbers
 from tests.conftest import use_numpy_kernel
 from tests.support.requirements import require_compiled_kernel
@@ -37,7 +39,27 @@ def on_both_kernels(work):
         return compiled, work()
 
 
-@pytest.mark.parametrize("count", [0, 1, 3, 511, 512, 513, 70_001])
+@contextmanager
+def instructions(most):
+    """0 is plain C, and 1 is AVX2. Otherwise the kernel runs the best that the processor has."""
+    from sketch_core import _native
+
+    assert _native.limit_instructions(most) <= most
+    try:
+        yield
+    finally:
+        _native.limit_instructions(2)
+
+
+def assert_every_kernel_agrees(work):
+    compiled, numpy = on_both_kernels(work)
+    assert compiled == numpy
+    for variant in 0, 1:
+        with instructions(variant):
+            assert work() == numpy
+
+
+@pytest.mark.parametrize("count", [0, 1, 3, 255, 256, 257, 70_001])
 def test_both_kernels_write_identical_snapshots(count):
     rng = np.random.default_rng(count)
     keys = rng.integers(-(2**63), 2**63 - 1, count, endpoint=True)
@@ -56,11 +78,10 @@ def test_both_kernels_write_identical_snapshots(count):
             sketch.update(keys, deltas)
         return [sketch.to_bytes() for sketch in sketches]
 
-    compiled, numpy = on_both_kernels(snapshots)
-    assert compiled == numpy
+    assert_every_kernel_agrees(snapshots)
 
 
-@pytest.mark.parametrize("depth", [1, 2, 5, 6])
+@pytest.mark.parametrize("depth", [1, 2, 5, 6, 7, 9, 32])
 @pytest.mark.parametrize("stream", [signed_zipf, churning, short_lived])
 def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
     keys, deltas = stream(depth, 12_000, 900)  # the key 0 is the one whose mixed word is 0
@@ -71,8 +92,40 @@ def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
             sketch.update(keys[part] * (part % 50 > 0), deltas[part])
         return sketch.to_bytes()
 
-    compiled, numpy = on_both_kernels(snapshot)
-    assert compiled == numpy
+    assert_every_kernel_agrees(snapshot)
+
+
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("places", [2, 64, 2**14])
+@pytest.mark.parametrize("shift", [0, 1, 7, 63, 64])
+def test_combined_updates_give_each_node_the_same_sums(shift, places):
+    origin, rng = -(2**63) + 5, np.random.default_rng(shift)
+    codes = rng.choice([origin, -1, 0, 2**63 - 1, *rng.integers(-400, 400, 300)], 3001)
+    deltas = rng.integers(-2, 3, len(codes)) * 2**48
+
+    def sums(codes, deltas):
+        found = Counter()
+        for code, delta in zip(codes.tolist(), deltas.tolist(), strict=True):
+            assert code >= origin
+            found[(code - origin) >> shift, delta < 0] += abs(delta)
+        return +found
+
+    cache, out = np.empty(2 * places, np.int64), np.empty((2, len(codes) + 1), np.int64)
+    count = kernel.combine(codes, deltas, origin, shift, cache, *out)
+    assert sums(*out[:, :count]) == sums(codes, deltas)
+    assert count <= len(codes) // (3 if places == 2**14 else 1)
+
+
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("low", [0, -(2**40) + 3])
+def test_ranges_hold_the_same_whether_or_not_equal_nodes_are_summed(low):
+    keys, deltas = signed_zipf(0, combining.BLOCK + 2000, 10**5)
+    keys = keys * 4093 + low
+    together, apart = (RangeSketch(low, low + 2**32 - 1, 0.01) for _ in range(2))
+    together.update(keys, deltas)
+    for start in range(0, len(keys), 1000):  # too few to be worth summing
+        apart.update(keys[start : start + 1000], deltas[start : start + 1000])
+    assert together.to_bytes() == apart.to_bytes()
 
 
 @settings(max_examples=500)
@@ -123,6 +176,8 @@ def test_the_compiled_kernel_never_writes_outside_its_arrays():
         lambda: kernel.scatter_exact(cells, one, one, 0, 0),
         lambda: kernel.scatter_exact(cells, two, one, 0, 0),
         lambda: kernel.scatter(cells, np.ones((5, 3), np.uint64), one, one, 0, 0),
+        lambda: kernel.combine(two, two, 0, 0, cells[0], *np.zeros((2, 3), np.int64)),
+        lambda: kernel.combine(two, two, 0, 0, cells[:2], two.copy(), two.copy()),
         lambda: kernel.hash_texts(["a", "b"], one),
         lambda: kernel.parse_numbers([1], 0, np.zeros(1, np.int8)),
     ):

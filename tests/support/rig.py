@@ -136,6 +136,18 @@ class Rig:
         self.member.poll(self)
         return self
 
+    def drain(self, batch, between=lambda: None):
+        """As a backlog, through the reader's own polls. `between` runs before each batch."""
+        self.backlog, self.between = list(batch), between
+        while self.backlog:
+            self.reader.poll()
+        return self
+
+    def consume(self, count, timeout):
+        self.between()
+        batch, self.backlog = self.backlog[:count], self.backlog[count:]
+        return batch
+
     def checkpoint(self):
         return self.checkpointer.save(self.engine.tenures())
 

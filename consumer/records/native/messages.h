@@ -20,6 +20,7 @@ PyObject *split(PyObject *module, PyObject *batch);
 PyObject *timestamps(PyObject *module, PyObject *args);
 PyObject *survey(PyObject *module, PyObject *column);
 PyObject *pluck(PyObject *module, PyObject *args);
+PyObject *hash_arrays(PyObject *module, PyObject *args);
 PyObject *fill_tray(PyObject *module, PyObject *args);
 
 /* Borrowed, and perhaps NULL. */

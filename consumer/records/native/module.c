@@ -3,6 +3,7 @@
 
 static PyMethodDef methods[] = {
     {"fill_tray", fill_tray, METH_VARARGS, NULL},
+    {"hash_arrays", hash_arrays, METH_VARARGS, NULL},
     {"learn", learn, METH_VARARGS, NULL},
     {"pluck", pluck, METH_VARARGS, NULL},
     {"split", split, METH_O, NULL},

@@ -16,9 +16,9 @@ static PyObject *column(PyObject *const *records, Py_ssize_t count, int field) {
 
 static PyObject *run_of(PyObject *const *records, Py_ssize_t count) {
     long long first = integer_in(records[0], OFFSET), last = integer_in(records[count - 1], OFFSET);
-    PyObject *offsets = last - first == count - 1
-                            ? PyObject_CallFunction((PyObject *)&PyRange_Type, "LL", first, last + 1)
-                            : column(records, count, OFFSET);
+    PyObject *range = (PyObject *)&PyRange_Type;
+    PyObject *offsets = last - first < count ? PyObject_CallFunction(range, "LL", first, last + 1)
+                                             : column(records, count, OFFSET);
     PyObject *keys = offsets ? column(records, count, KEY) : NULL;
     PyObject *values = keys ? column(records, count, VALUE) : NULL;
     return Py_BuildValue("NLNNN", values ? get(records[0], TOPIC) : NULL,

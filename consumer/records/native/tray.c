@@ -71,8 +71,9 @@ PyObject *fill_tray(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer columns, names;
     Py_ssize_t held, taken = 0;
     if (!PyArg_ParseTuple(args, "O!L(iiiLLLLn)w*w*n", &PyList_Type, &batch, &offset, &rules.keys,
-                          &rules.values, &rules.scale, &rules.low, &rules.high, &rules.largest_delta,
-                          &rules.end_of_time, &rules.longest_name, &columns, &names, &held))
+                          &rules.values, &rules.scale, &rules.low, &rules.high,
+                          &rules.largest_delta, &rules.end_of_time, &rules.longest_name, &columns,
+                          &names, &held))
         return NULL;
     /* Nothing here runs Python code, so the list stays as it is. */
     for (; held >= 0 && taken < PyList_GET_SIZE(batch); taken++) {

@@ -1,0 +1,148 @@
+"""While batches come full, records wait for each other, and questions share a recent view."""
+
+import math
+
+import pytest
+
+from ksketch.kafka import reader
+from ksketch.records.runs import Partition
+from ksketch.state.pending import Pending
+from ksketch.state.recent import MOST_SECONDS, RENEW_SECONDS
+from sketch_core.batches import MOST_UPDATES
+from sketch_core.integers import INT64_MAX
+from sketch_core.summaries import Summaries
+from tests.support.rig import TOPIC, Rig, messages, sketch_settings
+from tests.support.streams import as_a_worker_would, text_records
+from tests.support.timed import MINUTE, START
+from tests.support.waiting import wait_until
+
+
+@pytest.fixture(autouse=True)
+def _endless_turns(monkeypatch):
+    monkeypatch.setattr(reader, "_TURN_SECONDS", math.inf)
+
+
+def ones(count, start=0):
+    return messages([("a", 1, START)] * count, start=start)
+
+
+@pytest.mark.usefixtures("each_kernel")
+def test_a_shard_agrees_with_its_offset_between_any_two_batches(tmp_path):
+    rig, records = Rig(tmp_path).assign(0), text_records(0, 2 * MOST_UPDATES + 1234)
+    offsets = set()
+
+    def look():
+        shard = rig.shard()
+        offsets.add(offset := shard.offset or 0)
+        assert shard.summaries.points.updates == offset
+
+    rig.drain(messages(records), look)
+    assert offsets == {0, 33_000, 66_000}
+    expected = as_a_worker_would(records, epsilon=0.001)
+    assert rig.shard().summaries.points.to_bytes() == expected.to_bytes()
+
+
+def test_no_record_waits_beyond_a_turn(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "_TURN_SECONDS", 0)
+    rig, offsets = Rig(tmp_path).assign(0), []
+    rig.drain(ones(1500), lambda: offsets.append(rig.shard().offset))
+    assert (offsets[1:], rig.shard().offset) == ([500, 1000], 1500)
+
+
+@pytest.mark.usefixtures("each_kernel")
+def test_records_that_wait_are_handed_over_with_their_partition(tmp_path):
+    rig = Rig(tmp_path).assign(0)
+    rig.drain(ones(1200), lambda: len(rig.backlog) == 200 and rig.revoke(0))
+    shard = Rig(tmp_path).assign(0).shard()
+    assert (shard.offset, shard.summaries.points.total) == (1000, 1000)
+
+
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("delta", [2**40, 2**56])
+def test_records_that_wait_take_up_the_counters_room(tmp_path, monkeypatch, delta):
+    monkeypatch.setattr(reader, "BATCH", 2)
+    rig = Rig(tmp_path).assign(0)
+    rig.shard().summaries.points.update(["a"], [INT64_MAX - 5 * delta])
+    shard = rig.drain(messages([("a", delta)] * 9)).shard()
+    assert (shard.summaries.points.total, shard.rejected) == (INT64_MAX, {"overflow": 4})
+
+
+def test_each_sketch_of_a_topic_goes_on_from_its_own_offset(tmp_path):
+    assert Rig(tmp_path).assign(0).drain(ones(700)).checkpoint()
+    sketches = {"default": sketch_settings(), "new": sketch_settings()}
+    rig = Rig(tmp_path, sketches=sketches).assign(0).drain(ones(1800))
+    assert [rig.shard(0, name).summaries.points.total for name in sketches] == [1800, 1800]
+
+
+@pytest.mark.parametrize("step", [Pending, Summaries])
+def test_after_a_failure_with_records_waiting_the_shard_is_never_saved(tmp_path, monkeypatch, step):
+    def fail(*_):
+        raise MemoryError
+
+    rig = Rig(tmp_path).assign(0).drain(ones(10))
+    assert rig.checkpoint()
+    with monkeypatch.context() as patch:
+        patch.setattr(step, "add", fail)
+        with pytest.raises(MemoryError):
+            rig.drain(ones(1200, start=10))
+    rig.revoke(0)
+    shard = Rig(tmp_path).assign(0).shard()
+    assert (shard.offset, shard.summaries.points.total) == (10, 10)
+
+
+def test_large_records_are_taken_a_few_at_a_time(tmp_path):
+    rig, left = Rig(tmp_path, count=True).assign(0).drain(messages([("a", b"x" * 2**18)])), []
+    rig.drain(messages([("a", b"x" * 2**18)] * 10, start=1), lambda: left.append(len(rig.backlog)))
+    assert (left, rig.shard().offset) == ([10, 6, 2], 11)
+
+
+class TestRecentViews:
+    @pytest.fixture
+    def rig(self, tmp_path):
+        """It has answered at offset 10, and is now at 20 of 1,000."""
+        rig = Rig(tmp_path, window=MINUTE).assign(0).drain(ones(10))
+        rig.known_ends = {Partition(TOPIC, 0): 1000}
+        assert self.covered(rig) == 10
+        return rig.drain(ones(10, start=10))
+
+    def covered(self, rig, **options):
+        reply = rig.ask(op="point", keys=["a"], **options)
+        assert reply["results"][0]["estimate"] == reply["positions"][TOPIC]["0"]
+        return reply["results"][0]["estimate"]
+
+    def test_one_answers_again_and_states_its_own_positions(self, rig):
+        assert self.covered(rig) == self.covered(rig, at_least={TOPIC: {"0": 10}}) == 10
+
+    def test_none_is_used_once_the_worker_has_caught_up(self, rig):
+        rig.known_ends = {Partition(TOPIC, 0): 20}
+        assert self.covered(rig) == 20
+
+    def test_none_is_used_after_its_time(self, rig):
+        rig.now += MOST_SECONDS
+        assert self.covered(rig) == 20
+
+    def test_the_next_is_built_on_the_side(self, rig):
+        rig.now += (RENEW_SECONDS + MOST_SECONDS) / 2
+        assert self.covered(rig) == 10
+        wait_until(lambda: self.covered(rig) == 20, "the view is renewed")
+
+    @pytest.mark.parametrize(
+        "options",
+        [
+            {"fresh": True},
+            {"at_least": {TOPIC: {"0": 11}}},
+            {"since": START, "until": START + MINUTE},
+        ],
+    )
+    def test_no_answer_covers_less_than_the_one_before(self, rig, options):
+        rig.ends[0] = 20
+        assert self.covered(rig, **options) == self.covered(rig) == 20
+
+    def test_no_answer_covers_less_than_a_checkpoint_has_reported(self, rig):
+        assert rig.checkpoint()
+        assert rig.ask(op="checkpoint")["positions"] == {TOPIC: {"0": 20}}
+        assert self.covered(rig) == 20
+
+    def test_a_new_partition_is_named_as_missing_at_once(self, rig):
+        rig.ends[1] = 0
+        assert rig.ask(op="point", keys=["a"])["missing"] == {TOPIC: [1]}
