@@ -1,7 +1,7 @@
 """From a key's 64-bit code to its column in each row.
 
 All of this is part of the stored format (docs/snapshot-format.md), and
-native/hashing.h must agree with it bit for bit.
+native/blocks.h must agree with it bit for bit.
 """
 
 from functools import lru_cache

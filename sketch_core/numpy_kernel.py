@@ -29,8 +29,12 @@ def hash_texts(keys: list[object], out: Int64s) -> list[int]:
 
 
 def pack_texts(keys: list[object], longest: int, ends: Int64s, lengths: Int64s) -> bytes | None:
-    """The keys joined, with their ends and lengths written. None unless all are plain and short."""
-    plain = [key for key in keys if type(key) is bytes and len(key) <= longest]
+    """The keys joined, with their ends and lengths written. None leaves them to the caller.
+
+    The compiled kernel also takes integers, and cuts long keys as names.py does.
+    """
+    texts = (key.encode() if type(key) is str and key.isascii() else key for key in keys)
+    plain = [text for text in texts if type(text) is bytes and len(text) <= longest]
     if len(plain) < len(keys):
         return None
     lengths[:] = list(map(len, plain))

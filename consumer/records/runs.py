@@ -1,6 +1,7 @@
 """Splits a batch of messages into runs: one partition's records, at rising offsets."""
 
 from bisect import bisect_left
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +12,6 @@ from sketch_core import kernel
 from sketch_core.integers import Int64s
 
 COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
-KERNEL = "compiled" if COMPILED else "numpy"
 
 Messages: TypeAlias = list[Message]
 Offsets: TypeAlias = range | list[int]  # a range where it is known that none is skipped
@@ -95,7 +95,10 @@ def _teach_layout() -> bool:
 if COMPILED:
     from . import _native
 
-READS_IN_PLACE = COMPILED and _teach_layout()
+READS_IN_PLACE = False
+with suppress(TypeError, ValueError):  # from a client that builds its messages in another way
+    READS_IN_PLACE = COMPILED and _teach_layout()
+KERNEL = "compiled" if READS_IN_PLACE else "partly compiled" if kernel.COMPILED else "numpy"
 
 
 def timestamps(run: Run) -> Int64s:

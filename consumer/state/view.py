@@ -22,6 +22,7 @@ class View:
     sums: Sums = field(default_factory=Sums)
     reaches: list[Reach] = field(default_factory=list)
     positions: Positions = field(default_factory=dict)
+    topic_ids: dict[str, str] = field(default_factory=dict)
     missing: list[Partition] = field(default_factory=list)
     gaps: dict[Partition, Mapping[Cause, Gap]] = field(default_factory=dict)
     rejected: int = 0

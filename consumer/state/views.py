@@ -72,11 +72,16 @@ class Views:
 
     def recent(self, sketch: str) -> View | None:
         """While this worker has a backlog, a whole view that was built a moment ago."""
-        ends = self._source.known_ends
-        if all(at >= ends.get(p, 0) for p, at in self.live_positions(sketch).items()):
+        ends, live = self._source.known_ends, self.live_positions(sketch)
+        if all(at >= ends.get(p, 0) for p, at in live.items()):
             return None
         view = self._recent.get(sketch)
-        return view if view and view.positions.keys() == set(self.partitions(sketch)) else None
+        if view is None or view.positions.keys() != set(self.partitions(sketch)):
+            return None
+        # Its offsets must still mean what they meant.
+        went_back = any(at < view.positions.get(p, 0) for p, at in live.items())
+        doubted = any(tenure.in_doubt for tenure in self._engine.tenures())
+        return None if went_back or doubted or view.topic_ids != self._source.topic_ids else view
 
     def build(self, sketch: str, *, with_buckets: bool = False) -> View:
         """The result is shared between callers, and never changes."""
@@ -105,6 +110,7 @@ class Views:
     ) -> View:
         settings, sums = self._sketches[sketch], self._sums[sketch]
         view = View(sketch, settings.new_summaries(), settings.new_window(), buckets, sums)
+        view.topic_ids = dict(self._source.topic_ids)
         for shard, tenure in parts:
             # One shard at a time, so that ingest waits for one addition at most.
             with self._engine.lock if tenure else nullcontext():

@@ -27,19 +27,32 @@ static bool integer_of(PyObject *value, int64_t *integer) {
     return !overflow;
 }
 
-static bool hash_one(PyObject *key, int Py_UNUSED(scale), int64_t *code) {
-    char digits[24];
+enum { MOST_DIGITS = 20 }; /* with a sign */
+
+/* The bytes by which a plain key is compared, or NULL. Those of an integer go into `digits`. */
+static inline const char *key_of(PyObject *key, char digits[MOST_DIGITS], Py_ssize_t *length) {
     int64_t integer;
+    const char *text = text_of(key, length);
+    if (text != NULL || !integer_of(key, &integer))
+        return text;
+    char *end = digits + MOST_DIGITS, *start = end;
+    uint64_t size = integer < 0 ? -(uint64_t)integer : (uint64_t)integer;
+    do
+        *--start = (char)('0' + size % 10);
+    while (size /= 10);
+    if (integer < 0)
+        *--start = '-';
+    *length = end - start;
+    return start;
+}
+
+static bool hash_one(PyObject *key, int Py_UNUSED(scale), int64_t *code) {
+    char digits[MOST_DIGITS];
     Py_ssize_t length;
-    const char *text = text_of(key, &length);
-    if (text == NULL) {
-        if (!integer_of(key, &integer))
-            return false;
-        length = snprintf(digits, sizeof digits, "%lld", (long long)integer);
-        text = digits;
-    }
-    *code = (int64_t)ks_xxh64(text, (size_t)length);
-    return true;
+    const char *text = key_of(key, digits, &length);
+    if (text != NULL)
+        *code = (int64_t)ks_xxh64(text, (size_t)length);
+    return text != NULL;
 }
 
 static bool parse_one(PyObject *value, int scale, int64_t *number) {
@@ -102,6 +115,16 @@ PyObject *parse_numbers(PyObject *Py_UNUSED(module), PyObject *args) {
     return convert_all(values, scale, &out, parse_one);
 }
 
+/* As `key_of`, but cut as names.py does. */
+static inline const char *name_of(PyObject *key, Py_ssize_t longest, char digits[MOST_DIGITS],
+                                  Py_ssize_t *length) {
+    const char *text = key_of(key, digits, length);
+    if (text != NULL && *length > longest)
+        for (*length = longest; *length > longest - 3 && (text[*length] & 0xC0) == 0x80;)
+            --*length;
+    return text;
+}
+
 /* No Python code runs between the two passes, so the second meets the texts of the first. */
 PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *keys;
@@ -110,17 +133,16 @@ PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!PyArg_ParseTuple(args, "O!nO&O&", &PyList_Type, &keys, &longest, writable, &ends, writable,
                           &lengths))
         return NULL;
+    char digits[MOST_DIGITS];
     Py_ssize_t count = ends.len / 8, plain = 0;
-    while (plain < PyList_GET_SIZE(keys) && text_of(PyList_GET_ITEM(keys, plain), &length) &&
-           length <= longest) {
-        size += length;
-        plain++;
-    }
-    PyObject *packed = count != PyList_GET_SIZE(keys) || ends.len != lengths.len ? misfit()
+    bool fits = count == PyList_GET_SIZE(keys) && ends.len == lengths.len && longest >= 3;
+    while (fits && plain < count && name_of(PyList_GET_ITEM(keys, plain), longest, digits, &length))
+        size += length, plain++;
+    PyObject *packed = !fits           ? misfit()
                        : plain < count ? Py_NewRef(Py_None)
                                        : PyBytes_FromStringAndSize(NULL, size);
     for (Py_ssize_t i = 0, at = 0; packed && plain == count && i < count; i++, at += length) {
-        const char *text = text_of(PyList_GET_ITEM(keys, i), &length);
+        const char *text = name_of(PyList_GET_ITEM(keys, i), longest, digits, &length);
         memcpy(PyBytes_AS_STRING(packed) + at, text, (size_t)length);
         ((int64_t *)ends.buf)[i] = at + length;
         ((int64_t *)lengths.buf)[i] = length;

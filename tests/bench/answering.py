@@ -4,16 +4,21 @@ import json
 import subprocess
 import sys
 import time
+import zlib
+from collections import Counter
 from contextlib import closing, contextmanager
 
 import numpy as np
 
+from ksketch.state.recent import MOST_SECONDS
+
 from .figures import print_header, print_row, ratios, spread
 from .peers import echo
 from .streams import ZIPF
+from .topics import PARTITIONS
 
 PAUSE_SECONDS = 0.005
-LONG_PAUSE_SECONDS = 1.1  # after which a worker has no recent view
+LONG_PAUSE_SECONDS = 1.1 * MOST_SECONDS  # after which only a scrape leaves a recent view
 
 
 @contextmanager
@@ -40,31 +45,53 @@ def milliseconds(action, *arguments, pause=PAUSE_SECONDS):
     return 1000 * (time.perf_counter() - started), result
 
 
-def one_pass(topic, exchange, key, total):
+class Witness:
+    """The exact total of the heaviest key, at each offset of its partition."""
+
+    def __init__(self, topic):
+        stream, (numbers, totals) = topic.stream, topic.stream.totals
+        names = stream.texts(numbers)
+        # As librdkafka's default partitioner has them.
+        partitions = np.array([zlib.crc32(name.encode()) % PARTITIONS for name in names])
+        heaviest = totals.argmax()
+        self.key, self._partition = names[heaviest], partitions[heaviest]
+        beside = np.isin(stream.numbers, numbers[partitions == self._partition])
+        own = stream.deltas[beside] * (stream.numbers[beside] == numbers[heaviest])
+        self._totals, self._topic = np.append(0, own.cumsum()), topic
+
+    def check(self, replies):
+        """Each is right for the positions that it states, and those rise as time passes."""
+        bound, covered = self._topic.one_pass.error_bound(), []
+        for reply in replies:
+            positions, (result,) = reply["positions"][self._topic.topic], reply["results"]
+            exact = self._totals[positions.get(str(self._partition), 0)]
+            assert abs(result["estimate"] - exact) <= bound
+            covered.append(sum(positions.values()))
+        assert covered == sorted(covered)
+        assert max(Counter(covered).values()) <= MOST_SECONDS / (2 * PAUSE_SECONDS)
+
+
+def one_pass(topic, exchange, witness):
     """The two take turns for as long as the backlog lasts."""
-    ours, theirs, first = [], [], []
+    ours, theirs, first, replies, key = [], [], [], [], witness.key
     with topic.draining() as (_, client):
         client.point([key], at_least={topic.topic: {"0": 1}})  # its listener has joined
-        while True:
+        while not replies or sum(replies[-1]["positions"][topic.topic].values()) < topic.updates:
             is_first = len(first) < 3 and len(ours) > 100 * len(first)
             pause = LONG_PAUSE_SECONDS if is_first else PAUSE_SECONDS
             taken, reply = milliseconds(client.point, [key], pause=pause)
             (first if is_first else ours).append(taken)
+            replies.append(reply)
             theirs.append(milliseconds(exchange, key)[0])
-            if sum(reply["positions"][topic.topic].values()) == topic.updates:
-                break
-    expected, (result,) = topic.one_pass.query([key]), reply["results"]
-    assert result["estimate"] == expected.estimate[0]
-    assert abs(result["estimate"] - total) <= topic.one_pass.error_bound()
+    witness.check(replies)
     return ours, theirs, first
 
 
 def report(topic, rounds, targets):
-    numbers, totals = topic.stream.totals
-    (key,), total = topic.stream.texts(numbers[[totals.argmax()]]), totals.max()
+    key = (witness := Witness(topic)).key
     with bare_exchange(topic.kafka) as exchange:
         resting = [[milliseconds(exchange, key)[0] for _ in range(300)] for _ in range(rounds + 1)]
-        passes = [one_pass(topic, exchange, key, total) for _ in range(rounds)]
+        passes = [one_pass(topic, exchange, witness) for _ in range(rounds)]
     ours, theirs, first = zip(*passes, strict=True)
 
     def percentiles(each_round, share):

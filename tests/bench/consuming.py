@@ -8,8 +8,7 @@ from . import streams
 from .figures import COSTS, compare, costs, in_turn, print_header, print_row, rates, ratios
 from .topics import Backlog, broker
 
-# Twice the default's pace, so that even a short run has a round of checkpoints in it.
-SAVING = "--checkpoint-interval", "5s"
+SAVING = "--checkpoint-interval", "4s"  # the default would leave most runs with no round of them
 # Sizes beside that of the `text` backlog, so that each run takes several seconds.
 QUIX_SHARE, INTEGER_REPEATS, TEXT_REPEATS = 20, 20, 6
 

@@ -1,6 +1,6 @@
 """The peers that drain a backlog, each in a process of its own, and the checks on their answers.
 
-A peer reads a line of keys. It prints `started` when it begins to read, `done` once it has counted
+A peer reads a line of keys. It prints `started` at its first record, `done` once it has counted
 the last record, and then its answers as JSON. It stays until its input ends.
 """
 
@@ -13,16 +13,18 @@ import threading
 import numpy as np
 
 from ksketch.kafka.clients import FETCH_TUNING
+from ksketch.kafka.reader import BATCH
 
 from .figures import Stopwatch
 from .peers import installing, loops
 
+LOOP, TUNING = [sys.executable, "-m", loops.__name__], json.dumps(FETCH_TUNING)
 ASKED = 500
 PATIENCE_SECONDS = 900
 
 
 def idle(topic, style="consume", *name):
-    measure, read = _run(topic, [sys.executable, "-m", loops.__name__], style, *name)
+    measure, read = _run(topic, LOOP, TUNING, BATCH, style, *name)
     assert read == topic.updates
     return measure
 
@@ -36,7 +38,7 @@ def with_plugin(topic, style):
 
 def datasketches(topic):
     """Its sketch is linear, so it must answer as one that was given the exact totals."""
-    measure, answers = _run(topic, [sys.executable, "-m", loops.__name__], "datasketches")
+    measure, answers = _run(topic, LOOP, TUNING, BATCH, "datasketches")
     expected, (numbers, totals) = loops.new_count_min(), topic.stream.totals
     for key, total in zip(topic.stream.texts(numbers), totals.tolist(), strict=True):
         expected.update(key, total)
@@ -45,7 +47,7 @@ def datasketches(topic):
 
 
 def quix(topic):
-    return _exact(topic, installing.quix_command(), json.dumps(FETCH_TUNING))
+    return _exact(topic, installing.quix_command(), TUNING)
 
 
 def kafka_streams(topic, store):

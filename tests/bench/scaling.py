@@ -1,6 +1,7 @@
 """Time and memory as the records and the keys grow, and what checkpoints cost in a long run."""
 
 from functools import partial
+from statistics import median
 
 import numpy as np
 
@@ -17,15 +18,21 @@ def report_records(short, long, rounds, targets):
         {
             f"{short.updates:,}": short.ours,
             f"{long.updates:,}": long.ours,
-            f"{long.updates:,}, no checkpoints": partial(long.ours, "--checkpoint-interval", "1h"),
+            f"{long.updates:,}, with only each shard's first snapshot": partial(
+                long.ours, "--checkpoint-interval", "1h"
+            ),
         },
     )
     few, many, unsaved = map(rates, found.values())
-    print_header("`text` records in the backlog", *COSTS, "time, as a multiple of the first")
-    for title, measures in found.items():
-        size = 1 if measures is next(iter(found.values())) else long.updates / short.updates
-        longer = [size * each for each in ratios(few, rates(measures))]
-        print_row(title, *costs(measures), spread(longer, 1) if size > 1 else 1)
+    sizes = 1, *[long.updates / short.updates] * 2
+    saved = short.snapshots[-rounds:], long.snapshots[0::2], long.snapshots[1::2]
+    print_header("`text` records in the backlog", *COSTS, "snapshots", "time, as a multiple")
+    for (title, measures), size, snapshots in zip(found.items(), sizes, saved, strict=True):
+        longer = spread([size * each for each in ratios(few, rates(measures))], 1)
+        print_row(title, *costs(measures), f"{median(snapshots):g}", longer if size > 1 else 1)
+    if median(saved[1]) <= median(saved[2]):
+        print("\nThese runs were too short for a round of checkpoints; raise --records.")
+        return
     targets.note("default checkpoints", "none", streams.ZIPF, ratios(many, unsaved), least=0.95)
 
 

@@ -30,6 +30,7 @@ class Backlog(Deployment):
         super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), PARTITIONS)
         self.flags = "--format", form, "--key-type", key_type
         self.form, self.one_pass = form, Sketch(key_type=key_type)
+        self.snapshots = []  # how many each worker had saved by its last answer
         self.callback(lambda: kafka.admin.delete_topics([self.topic])[self.topic].result(60))
 
     @property
@@ -70,21 +71,22 @@ class Backlog(Deployment):
                 scrape(worker.metrics_url, "ksketch_records_total")
 
         scraper = threading.Thread(target=keep_scraping)
+        worker.wait_for("counting from the start")
+        stopwatch = Stopwatch(worker.process.pid)
         with self.client(timeout_seconds=600) as client:
-            worker.wait_for("counting from the start")
             scraper.start()
             try:
-                yield worker, client
+                yield stopwatch, client
             finally:
                 done.set()
                 scraper.join()
+        self.snapshots.append(sum(scrape(worker.metrics_url, "ksketch_checkpoints_total")))
         assert worker.stop() == 0
         assert self.stored() == self.one_pass
 
     def ours(self, *flags):
         """From assignment to a fresh answer."""
-        with self.draining(*flags) as (worker, client):
-            stopwatch = Stopwatch(worker.process.pid)
+        with self.draining(*flags) as (stopwatch, client):
             (info,) = client.info(fresh=True)["results"]
             measure = stopwatch.stop(self.updates)
         assert info["updates"] == self.updates

@@ -11,6 +11,7 @@ from ksketch.state.recent import MOST_SECONDS, RENEW_SECONDS
 from sketch_core.batches import MOST_UPDATES
 from sketch_core.integers import INT64_MAX
 from sketch_core.summaries import Summaries
+from tests.support.requirements import require_compiled_kernel
 from tests.support.rig import TOPIC, Rig, messages, sketch_settings
 from tests.support.streams import as_a_worker_would, text_records
 from tests.support.timed import MINUTE, START
@@ -76,15 +77,19 @@ def test_each_sketch_of_a_topic_goes_on_from_its_own_offset(tmp_path):
 
 @pytest.mark.parametrize("step", [Pending, Summaries])
 def test_after_a_failure_with_records_waiting_the_shard_is_never_saved(tmp_path, monkeypatch, step):
-    def fail(*_):
+    def fail(self, first, *rest):
+        if len(getattr(first, "codes", first)) <= 500:
+            return add(self, first, *rest)
         raise MemoryError
 
+    require_compiled_kernel()
+    add = step.add
     rig = Rig(tmp_path).assign(0).drain(ones(10))
     assert rig.checkpoint()
     with monkeypatch.context() as patch:
         patch.setattr(step, "add", fail)
-        with pytest.raises(MemoryError):
-            rig.drain(ones(1200, start=10))
+        with pytest.raises(MemoryError):  # the first batch goes the long way, and waits
+            rig.drain(messages([("a", "1e0")], start=10) + ones(1200, start=11))
     rig.revoke(0)
     shard = Rig(tmp_path).assign(0).shard()
     assert (shard.offset, shard.summaries.points.total) == (10, 10)
@@ -142,6 +147,19 @@ class TestRecentViews:
         assert rig.checkpoint()
         assert rig.ask(op="checkpoint")["positions"] == {TOPIC: {"0": 20}}
         assert self.covered(rig) == 20
+
+    def test_none_outlasts_its_topic(self, rig):
+        assert rig.views.recent("default")
+        rig.topic_ids = {TOPIC: "another"}
+        assert rig.views.recent("default") is None
+
+    def test_a_shard_in_doubt_is_named_as_missing_at_once(self, tmp_path):
+        rig = Rig(tmp_path / "two", 2).assign(0, 1).drain(ones(10))
+        rig.engine.advance(Partition(TOPIC, 1), 0)
+        rig.known_ends = {Partition(TOPIC, 0): 1000}
+        assert rig.ask(op="point", keys=["a"])["complete"]
+        rig.engine.doubt(Partition(TOPIC, 1))
+        assert rig.ask(op="point", keys=["a"])["missing"] == {TOPIC: [1]}
 
     def test_a_new_partition_is_named_as_missing_at_once(self, rig):
         rig.ends[1] = 0

@@ -66,6 +66,20 @@ def test_the_compiled_parser_takes_exactly_the_addresses_that_python_takes():
             assert numbers[index] == int(IPv4Address(text))
 
 
+def test_both_kernels_give_any_key_the_same_name():
+    edges = [0, -1, 10, -(2**63), 2**63 - 1, b"\x80" * 2000, b"k" * 1024]
+    edges += [("k" * pad + letter * 600) for letter in "é€😀" for pad in range(4)]
+
+    def named():
+        packed = names.pack(edges)
+        return names.names_at(packed, np.arange(len(edges)))
+
+    compiled, numpy = on_both_kernels(named)
+    assert compiled == numpy
+    assert compiled[:4] == [b"0", b"-1", b"10", b"-9223372036854775808"]
+    assert {len(name.decode().encode()) for name in compiled[7:]} == {1021, 1022, 1023, 1024}
+
+
 def test_the_compiled_hash_is_xxh64_at_every_length():
     require_compiled_kernel()
     keys = list(map(random.Random(3).randbytes, [*range(300), 2**16 + 31]))

@@ -11,17 +11,13 @@ from collections import deque
 
 from confluent_kafka import Consumer, Message
 
-import ksketch
-from ksketch.kafka.clients import FETCH_TUNING
-from ksketch.kafka.reader import BATCH
-from sketch_core import Sketch
+SHAPE = 5, 27_183  # the default sketch's
 
 
 def new_count_min():
     from datasketches import count_min_sketch
 
-    shape = Sketch()
-    return count_min_sketch(shape.depth, shape.width)
+    return count_min_sketch(*SHAPE)
 
 
 def feed(sketch, batch):
@@ -31,28 +27,33 @@ def feed(sketch, batch):
     return len(batch)
 
 
-def main(address, topic, records, style, attached=""):
+def main(address, topic, records, tuning, batch, style, attached=""):
     config = {
         "bootstrap.servers": address,
         "group.id": uuid.uuid4().hex,
         "auto.offset.reset": "earliest",
         "enable.auto.commit": False,
         "enable.auto.offset.store": False,
-        **FETCH_TUNING,
+        **json.loads(tuning),
     }
     asked, consumer = input().split(), Consumer(config)
     sketch = new_count_min() if style == "datasketches" else None
     if attached:
+        import ksketch  # only here, or its libraries would count in the peers' memory
+
         consumer = ksketch.attach(consumer, config, topics=[topic], name=attached)
-    consumer.subscribe([topic], on_assign=lambda *_: print("started", flush=True))
-    left = int(records)
+    consumer.subscribe([topic])
+    left, batch = int(records), int(batch)
+    first = consumer.consume(1, 60)
+    print("started", flush=True)
+    left -= len(first) if sketch is None else feed(sketch, first)
     while left > 0:
         if style == "consume":
-            left -= len(consumer.consume(BATCH, 0.02))
+            left -= len(consumer.consume(batch, 0.02))
         elif style == "poll":
-            left -= sum(consumer.poll(0.02) is not None for _ in range(min(left, BATCH)))
+            left -= sum(consumer.poll(0.02) is not None for _ in range(min(left, batch)))
         else:
-            left -= feed(sketch, consumer.consume(BATCH, 0.02))
+            left -= feed(sketch, consumer.consume(batch, 0.02))
     if attached:
         consumer.sketches.info(fresh=True, timeout_seconds=600)
     print("done", flush=True)
