@@ -13,12 +13,12 @@ from pathlib import Path
 from ksketch.records.runs import KERNEL
 from tests.support.apache_kafka import what_is_missing
 
-from . import consuming, grouping, scaling, updating, windowing
+from . import consuming, grouping, profiling, scaling, updating, windowing
 from .figures import machine_ticks
 from .peers import installing
 from .targets import Targets
 
-SECTIONS = ["update", "consume", "scale", "plugin", "windows", "group"]
+SECTIONS = ["update", "consume", "scale", "profile", "plugin", "windows", "group"]
 LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 
 
@@ -36,6 +36,8 @@ def main():
     options = parser.parse_args()
     if options.only != ["update"] and (remedy := what_is_missing()):
         sys.exit(f"{remedy}; or use --only update")
+    if "profile" in options.only and not shutil.which("perf"):
+        sys.exit("the profile needs perf: install linux-perf")
     if "consume" in options.only:
         if not (shutil.which("javac") and shutil.which("mvn")):
             sys.exit("Kafka Streams needs a JDK and Maven: install openjdk-17-jdk-headless, maven")
@@ -53,6 +55,7 @@ def main():
         "update": partial(updating.report, rounds, targets),
         "consume": partial(consuming.report, rounds, records, targets),
         "scale": partial(scaling.report, rounds, records, targets),
+        "profile": partial(profiling.report, records),
         "plugin": partial(consuming.report_plugin, rounds, records),
         "windows": partial(windowing.report, rounds, records),
         "group": partial(grouping.report, rounds),

@@ -17,11 +17,11 @@ class Stopwatch:
     """Starts when it is made."""
 
     def __init__(self, pid):
-        self._pid, self._cpu, self._started = pid, cpu_seconds(pid), time.perf_counter()
+        self.pid, self._cpu, self._started = pid, cpu_seconds(pid), time.perf_counter()
 
     def stop(self, count):
-        seconds, cpu = time.perf_counter() - self._started, cpu_seconds(self._pid) - self._cpu
-        return Measure(count / seconds, 1e9 * cpu / count, memory_bytes(self._pid, "VmHWM"))
+        seconds, cpu = time.perf_counter() - self._started, cpu_seconds(self.pid) - self._cpu
+        return Measure(count / seconds, 1e9 * cpu / count, memory_bytes(self.pid, "VmHWM"))
 
 
 def cpu_seconds(pid):

@@ -34,7 +34,7 @@ def quix_command():
         quiet = "--quiet", "--disable-pip-version-check"
         subprocess.run([home / "bin/pip", "install", *quiet, "-r", requirements], check=True)
         (home / "installed").touch()
-    return [home / "bin/python", "-I", "-Wignore", HERE / "quix_sum.py"]
+    return [home / "bin/python", "-I", HERE / "quix_sum.py"]
 
 
 @cache
