@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -55,12 +55,8 @@ def pick(texts: Texts, places: Int64s) -> Texts:
 
 
 def names_at(texts: Texts, places: Int64s) -> list[bytes]:
-    if isinstance(texts, PackedNames):
-        return kernel.cut_texts(texts.data, texts.ends[places], texts.lengths[places])
-    keys: list[Any] = list(map(texts.__getitem__, places.tolist()))
-    if set(map(type, keys)) == {bytes} and max(map(len, keys)) <= MAX_NAME_BYTES:
-        return keys
-    return list(map(_name, keys))
+    packed = pack(pick(texts, places))
+    return kernel.cut_texts(packed.data, packed.ends, packed.lengths)
 
 
 def _name(key: object) -> bytes:

@@ -79,16 +79,17 @@ class Decoder:
             else:
                 outcomes[record] = faults.get(index) or self._range_fault(int(codes[index]))
         kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
-        if _may_overflow(kernel.sum_by_sign(deltas[kept]), room):
+        if _may_overflow(sums := kernel.sum_by_sign(deltas[kept]), room):
             outcomes |= _overflowing(deltas[kept], owners[kept], room)
             kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
+            sums = kernel.sum_by_sign(deltas[kept])
 
         apart = list(outcomes.values())
         return Decoded(
             codes[kept],
             deltas[kept],
             pick(texts, kept),
-            kernel.sum_by_sign(deltas[kept]),
+            sums,
             apart.count(TOMBSTONE),
             apart.count(FILTERED),
             {at: fault for at, fault in outcomes.items() if fault not in (TOMBSTONE, FILTERED)},

@@ -42,10 +42,12 @@ class JsonFormat:
 
     def _all(self, run: Run) -> Fields | None:
         """The fast way, for a run in which every value is plain."""
+        if self._filters:
+            return None
         values = run.values
         kinds_of_value, longest, _ = survey(values)
         with suppress(*_UNREADABLE):
-            if self._filters or kinds_of_value != {bytes} or longest > MAX_VALUE_BYTES:
+            if kinds_of_value != {bytes} or longest > MAX_VALUE_BYTES:
                 return None
             if longest > MAX_NESTING and any(map(is_too_deep, values)):
                 return None

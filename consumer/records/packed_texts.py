@@ -30,14 +30,14 @@ class _Value(msgspec.Struct):
 _decode = msgspec.msgpack.Decoder(_Value).decode
 
 
-class Texts(NamedTuple):
+class HashedPackets(NamedTuple):
     codes: Int64s
     names: PackedNames
     deltas: Int64s
     counts: Int64s  # of each record's updates
 
 
-def read_texts(values: list[bytes], scale: int) -> Texts | None:
+def read_texts(values: list[bytes], scale: int) -> HashedPackets | None:
     """None unless all are plain, and have this scale."""
     if not runs.READS_IN_PLACE or not values or any(map(fault_of, values)):
         return None
@@ -56,6 +56,6 @@ def read_texts(values: list[bytes], scale: int) -> Texts | None:
     if not _native.hash_arrays(data, counts, columns):
         return None
     parts = [np.frombuffer(each.deltas, "<i8") for each in found]
-    return Texts(
+    return HashedPackets(
         codes, PackedNames(data, ends, lengths), np.concatenate(parts, dtype=np.int64), counts
     )

@@ -98,10 +98,8 @@ class Engine:
         for pending in self._pending:
             if (uncounted := run.since(pending.offset)).offsets:
                 steps.append(step := self._prepare(pending, uncounted))
-                if faults := step.decoded.faults:
-                    letters += self._rejects.letters(
-                        pending.tenure.shard.id.sketch, step.run, faults
-                    )
+                sketch = pending.tenure.shard.id.sketch
+                letters += self._rejects.letters(sketch, step.run, step.decoded.faults)
         self._rejects.keep(letters)  # only now, or a sketch that waits would have them repeated
         due = False
         for pending, taken, decoded, offset, refusal in steps:
@@ -203,7 +201,7 @@ class Engine:
                 self._rejects.note_filtered(shard_id.sketch, tenure.filtered)
 
     def _has_counted(self, sketch: str) -> bool:
-        shards = (tenure.shard for tenure in self.tenures())
         if any(p.batches.updates for p in self._pending if p.tenure.shard.id.sketch == sketch):
             return True
+        shards = (tenure.shard for tenure in self.tenures())
         return any(shard.summaries.points.updates for shard in shards if shard.id.sketch == sketch)
