@@ -19,13 +19,13 @@ setup(
     ext_modules=[
         Extension(
             name,
-            _files(f"{folder}/*.c") + borrowed,
+            _files(f"{folder}/*.c") + host_owned,
             include_dirs=[CORE],
             depends=_files(f"{folder}/*.h") + _files(f"{CORE}/*.h"),
             extra_compile_args=FLAGS,
             optional=True,
         )
-        for name, folder, borrowed in [
+        for name, folder, host_owned in [
             ("sketch_core._native", CORE, []),
             ("ksketch.records._native", "consumer/records/native", PARSERS),
         ]

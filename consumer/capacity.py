@@ -2,18 +2,20 @@
 
 from .errors import SettingsError
 from .logs import log
-from .settings.memory import footprint, machine_memory
+from .settings.memory import estimate_memory, machine_memory
 from .settings.model import Settings
-from .state.source import Source
+from .state.source import ClusterMetadata
 
 
-def check_memory(settings: Settings, source: Source) -> int:
+def check_memory(settings: Settings, cluster: ClusterMetadata) -> int:
     """Returns the bytes that the shards can need."""
     needed = 0
     for name, sketch in settings.sketches.items():
-        shards, size = len(source.partitions(sketch.topics)), footprint(sketch)
-        ring = f", with {size.buckets} time buckets of {_shown(size.bucket)}" * bool(size.buckets)
-        log.info("sketch %s: %d shards of %s each%s", name, shards, _shown(size.shard), ring)
+        shards, size = len(cluster.partitions(sketch.topics)), estimate_memory(sketch)
+        buckets = f", with {size.buckets} time buckets of {_shown(size.bucket)}" * bool(
+            size.buckets
+        )
+        log.info("sketch %s: %d shards of %s each%s", name, shards, _shown(size.shard), buckets)
         needed += size.in_all(shards)
     log.info("the shards need up to %s of memory", _shown(needed))
 

@@ -10,17 +10,17 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from .control import wire
 from .control.requests import DEFAULT_TIMEOUT_SECONDS
 from .errors import ClusterError, QueryError, SettingsError
-from .kafka.clients import Clients, check_event
-from .kafka.cluster import Cluster
+from .kafka.clients import ClientFactory, raise_if_fatal
+from .kafka.cluster import ClusterAdmin
 from .logs import log
-from .questions import Questions
-from .settings.model import Names
+from .questions import QueryMethods
+from .settings.model import DeploymentNames
 
 _GRACE_SECONDS = 2  # lets the worker's own reply to a timeout, which gives the cause, arrive
-_PATIENCE_SECONDS = 3
+_LOG_WAITING_AFTER_SECONDS = 3
 
 
-class Client(Questions):
+class Client(QueryMethods):
     """A connection to the deployment called `name`, or to the one whose first topic is `topic`.
 
     `properties` go to librdkafka. Threads that share a client take turns.
@@ -37,16 +37,16 @@ class Client(Questions):
     ) -> None:
         if not isinstance(bootstrap_server, str):
             raise SettingsError('bootstrap_server must be text, like "one:9092,other:9092"')
-        self._names = names = Names.choose(name, [] if topic is None else [topic])
+        self._names = names = DeploymentNames.choose(name, [] if topic is None else [topic])
         super().__init__(timeout_seconds)
         self._lock = threading.Lock()
         self._closed = False
-        self._clients = clients = Clients(
+        self._clients = clients = ClientFactory(
             {**(properties or {}), "bootstrap.servers": bootstrap_server}
         )
-        cluster = Cluster(clients)
+        cluster = ClusterAdmin(clients)
         cluster.connect(names.control)
-        if not (cluster.appears(names.control) and cluster.appears(names.replies)):
+        if not (cluster.wait_for_topic(names.control) and cluster.wait_for_topic(names.replies)):
             raise ClusterError(
                 f"no deployment called {names.name} has run at {bootstrap_server}; "
                 "start `ksketch run` first, or check the name or topic"
@@ -98,10 +98,10 @@ class Client(Questions):
             if message is not None and (problem := message.error()) is not None:
                 # This consumer joins no group, so it needs no right to one.
                 if problem.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
-                    check_event(problem, self._clients, names.name, names.replies)
+                    raise_if_fatal(problem, self._clients, names.name, names.replies)
             elif message is not None and message.key() == key:
                 return wire.decode_reply(message.value() or b"")
-            if waited > _PATIENCE_SECONDS and not warned:
+            if waited > _LOG_WAITING_AFTER_SECONDS and not warned:
                 log.info("waiting up to %g s for an answer from %s", timeout, names.name)
                 warned = True
         cause = "is `ksketch run` running?" if reports else "Kafka did not take the request"

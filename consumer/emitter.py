@@ -12,8 +12,8 @@ from confluent_kafka import KafkaError, KafkaException
 from sketch_core.parameters import MAX_SCALE
 
 from .errors import ClusterError, SettingsError
-from .kafka.clients import Clients
-from .kafka.cluster import Cluster
+from .kafka.clients import ClientFactory
+from .kafka.cluster import ClusterAdmin
 from .logs import log
 from .records.packing import Packer, Packet
 from .settings.values import check_name
@@ -42,8 +42,10 @@ class Emitter:
             raise SettingsError(f"scale must be a whole number from 0 to {MAX_SCALE}")
         if not (isinstance(linger_seconds, int | float) and 0 < linger_seconds <= 3600):
             raise SettingsError("linger_seconds must be a number above 0 and at most 3600")
-        clients = Clients({**_QUEUE, **(properties or {}), "bootstrap.servers": bootstrap_server})
-        cluster = Cluster(clients)
+        clients = ClientFactory(
+            {**_QUEUE, **(properties or {}), "bootstrap.servers": bootstrap_server}
+        )
+        cluster = ClusterAdmin(clients)
         cluster.connect(topic)
         cluster.require([topic])
         self._topic, self._producer, self._packer = topic, clients.update_producer(), Packer(scale)

@@ -23,7 +23,7 @@ class _Handler(WSGIRequestHandler):
         pass
 
 
-class Endpoint(ThreadingMixIn, WSGIServer):
+class HttpServer(ThreadingMixIn, WSGIServer):
     """Bound when built; `serve_forever` answers."""
 
     daemon_threads = True
@@ -72,11 +72,11 @@ class Endpoint(ThreadingMixIn, WSGIServer):
         return [f"{text}\n".encode()]
 
 
-def serve(
+def start_http_server(
     address: tuple[str, int], registry: CollectorRegistry, probes: Probes, stack: ExitStack
-) -> Endpoint:
+) -> HttpServer:
     """Answer on a thread of its own, until `stack` is closed."""
-    endpoint = stack.enter_context(Endpoint(address, registry, probes))
+    endpoint = stack.enter_context(HttpServer(address, registry, probes))
     threading.Thread(target=endpoint.serve_forever, args=[0.1], daemon=True).start()
     stack.callback(endpoint.shutdown)
     return endpoint

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 
-from .records.runs import Partition
+from .records.runs import TopicPartition
 
 STALL_SECONDS = 30.0  # well above the longest that the loop waits, which is for a hand-over
 
@@ -15,7 +15,7 @@ class Health:
         self._obstacle: str | None = "starting"
         self.probes = {"/livez": self.liveness, "/readyz": self.readiness}
 
-    def beat(self, *, joined: bool, restoring: Sequence[Partition]) -> None:
+    def beat(self, *, joined: bool, restoring: Sequence[TopicPartition]) -> None:
         """The poll loop calls this on every turn."""
         self._beat = self._clock()
         if not joined:

@@ -7,7 +7,7 @@ from .settings.model import Settings
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
 
-class Instruments:
+class Metrics:
     def __init__(self, registry: CollectorRegistry, settings: Settings) -> None:
         def counter(name: str, description: str, *labels: str) -> Counter:
             return Counter(f"ksketch_{name}", description, labels, registry=registry)

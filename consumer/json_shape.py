@@ -4,17 +4,17 @@ import re
 
 import numpy as np
 
-STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _STEPS = np.zeros(256, np.int8)
 _STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
 _NOT_BRACKETS = bytes(np.flatnonzero(_STEPS == 0).tolist())
 
 
-def openings(text: bytes) -> int:
+def count_open_brackets(text: bytes) -> int:
     return text.count(b"[") + text.count(b"{")
 
 
-def depth_of(bare: bytes, most_brackets: int | None = None) -> int:
+def nesting_depth(bare: bytes, most_brackets: int | None = None) -> int:
     """`bare` has had each STRING taken out."""
     brackets = bare.translate(None, _NOT_BRACKETS)[:most_brackets]
     return int(_STEPS[np.frombuffer(brackets, np.uint8)].cumsum().max(initial=0))

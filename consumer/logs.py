@@ -9,7 +9,7 @@ from contextlib import contextmanager
 log = logging.getLogger("ksketch")
 
 
-class Throttle:
+class LogThrottle:
     """Logs `burst` warnings of each kind in a period, and then says how many it held back."""
 
     def __init__(
@@ -34,7 +34,7 @@ class Throttle:
 
 
 @contextmanager
-def withheld() -> Iterator[list[str]]:
+def capture_warnings() -> Iterator[list[str]]:
     """For a trial, whose steps would log what has not happened. It gathers their warnings."""
     warnings: list[str] = []
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 
-def run_within(seconds: float, call: Callable[[], object]) -> None:
+def run_with_timeout(seconds: float, call: Callable[[], object]) -> None:
     """What the call raises is reported as for any thread."""
     thread = threading.Thread(target=call, daemon=True)
     try:
@@ -22,7 +22,7 @@ def run_within(seconds: float, call: Callable[[], object]) -> None:
         thread.join(seconds)
 
 
-def result_within(seconds: float, call: Callable[[], Result]) -> "Future[Result]":
+def future_with_timeout(seconds: float, call: Callable[[], Result]) -> "Future[Result]":
     future: Future[Result] = Future()
 
     def run() -> None:
@@ -31,5 +31,5 @@ def result_within(seconds: float, call: Callable[[], Result]) -> "Future[Result]
         except Exception as error:  # noqa: BLE001 - it is the future's to raise
             future.set_exception(error)
 
-    run_within(seconds, run)
+    run_with_timeout(seconds, run)
     return future

@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 
-from .kafka.clients import Clients
-from .logs import withheld
+from .kafka.clients import ClientFactory
+from .logs import capture_warnings
 from .records.decode import Decoder
 from .settings.model import Settings
 
 _OAUTH = "sasl.oauthbearer."
 
 
-@withheld()  # the clients complain that they are unplugged
+@capture_warnings()  # the clients complain that they are unplugged
 def check_offline(settings: Settings) -> None:
-    clients, names = Clients(_unplugged(settings.properties)), settings.names
+    clients, names = ClientFactory(_unplugged(settings.properties)), settings.names
     for sketch in settings.sketches.values():
         Decoder(sketch, settings.schema_registry).close()
     # Each kind has its own tuning, which a user's property may clash with.
@@ -23,9 +23,9 @@ def check_offline(settings: Settings) -> None:
     clients.message_consumer(names.control).close()
     if settings.checkpoint_dir is None:
         clients.state_producer()
-        clients.index_consumer(names.name).close()
+        clients.manifest_consumer(names.name).close()
         clients.chunk_consumer(names.name).close()
-    if settings.dead_letters is not None:
+    if settings.dead_letter_topic_in_use is not None:
         clients.dead_letter_producer()
 
 

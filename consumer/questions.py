@@ -13,7 +13,7 @@ from .errors import QueryError, SettingsError
 _Binary = bytes | bytearray | memoryview
 
 
-class Questions(ABC):
+class QueryMethods(ABC):
     """Each method returns the reply as docs/protocol.md describes it, or raises QueryError.
 
     Their `options` are the request's optional fields: `sketch`, `estimator`, `confidence`,
@@ -90,7 +90,7 @@ def _shown(keys: object) -> list[object]:
     """Left as bytes, a key would be written in base64, and be taken for another key."""
     if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable):
         raise QueryError("bad_request", "keys must be a list of keys, not one key")
-    return [wire.show_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]
+    return [wire.encode_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]
 
 
 def _time_shown(name: str, value: object) -> object:

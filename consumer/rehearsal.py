@@ -1,6 +1,6 @@
 """A worker's start against the real cluster and snapshots, with nothing created or written.
 
-It runs the start's own steps on a `DryStore`, so it refuses what they refuse, in their words.
+It runs the start's own steps on a `DryRunStore`, so it refuses what they refuse, in their words.
 """
 
 import os
@@ -11,22 +11,22 @@ from typing import NamedTuple
 from prometheus_client import CollectorRegistry
 
 from .errors import StoreError
-from .instruments import Instruments
-from .kafka.clients import Clients
-from .kafka.cluster import Cluster
+from .instruments import Metrics
+from .kafka.clients import ClientFactory
+from .kafka.cluster import ClusterAdmin
 from .kafka.stores import open_store
 from .kafka.topics import prepare_dead_letter_topic, prepare_state_topic
-from .logs import withheld
+from .logs import capture_warnings
 from .service import check_inputs
 from .settings.model import Settings
-from .state.dry_store import DryStore
-from .state.loader import Loader
-from .state.restorer import Claim, Restorer
+from .state.dry_store import DryRunStore
+from .state.loader import ValidatingReader
+from .state.restorer import PartitionRestorer, RestoreRequest
 from .state.startup import prepare_snapshots
-from .state.store import Store
+from .state.store import SnapshotStore
 
 
-class Findings(NamedTuple):
+class DryRunReport(NamedTuple):
     partitions: dict[str, int]  # by topic
     topics_to_create: list[str]
     stored_shards: int  # of these settings
@@ -34,12 +34,12 @@ class Findings(NamedTuple):
     warnings: list[str]  # that a start would log
 
 
-def rehearse(settings: Settings) -> Findings:
+def dry_run(settings: Settings) -> DryRunReport:
     names, folder = settings.names, settings.checkpoint_dir
-    clients = Clients(settings.properties)
-    cluster = Cluster(clients)
+    clients = ClientFactory(settings.properties)
+    cluster = ClusterAdmin(clients)
     cluster.connect(settings.topics[0])
-    with withheld() as warnings, ExitStack() as stack:
+    with capture_warnings() as warnings, ExitStack() as stack:
         needed = check_inputs(settings, cluster)
         absent = _check_own_topics(settings, cluster)
         store = None
@@ -49,12 +49,12 @@ def rehearse(settings: Settings) -> Findings:
             store = open_store(names, folder, clients, cluster, stack)
         stored = _restore(settings, store, cluster)
     partitions = {topic: len(cluster.partitions([topic])) for topic in settings.topics}
-    return Findings(partitions, absent, stored, needed, warnings)
+    return DryRunReport(partitions, absent, stored, needed, warnings)
 
 
-def _check_own_topics(settings: Settings, cluster: Cluster) -> list[str]:
+def _check_own_topics(settings: Settings, cluster: ClusterAdmin) -> list[str]:
     """Returns those that are missing. To prepare one that exists is only to check it."""
-    names, letters = settings.names, settings.dead_letters
+    names, letters = settings.names, settings.dead_letter_topic_in_use
     state = names.state if settings.checkpoint_dir is None else None
     own = filter(None, [names.control, names.replies, state, letters])
     absent = [topic for topic in own if not cluster.exists(topic)]
@@ -75,14 +75,16 @@ def _check_writable(folder: Path) -> None:
             )
 
 
-def _restore(settings: Settings, store: Store | None, cluster: Cluster) -> int:
+def _restore(settings: Settings, store: SnapshotStore | None, cluster: ClusterAdmin) -> int:
     """Every partition, one at a time. Returns how many of the shards were stored."""
-    dry = DryStore(store, f"topic {settings.names.state}")
-    loader = Loader(settings.sketches, dry, Instruments(CollectorRegistry(), settings))
+    dry = DryRunStore(store, f"topic {settings.names.state}")
+    loader = ValidatingReader(settings.sketches, dry, Metrics(CollectorRegistry(), settings))
     dry.refresh()
-    stored = sum(map(loader.counts, dry.shards()))
+    stored = sum(map(loader.is_configured, dry.shards()))
     prepare_snapshots(settings, loader, cluster)
-    restorer = Restorer(settings, loader, cluster)
+    restorer = PartitionRestorer(settings, loader, cluster)
     for partition in cluster.partitions(settings.topics):
-        restorer.restore(Claim(partition, seemed_truncated=True))  # there is no second look
+        restorer.restore(
+            RestoreRequest(partition, seemed_truncated=True)
+        )  # there is no second look
     return stored

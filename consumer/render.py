@@ -11,8 +11,8 @@ import click
 from rich.cells import cell_len
 
 from .control import wire
-from .settings.times import show_time
-from .text import printable, some_of
+from .settings.times import format_time
+from .text import join_truncated, printable
 
 _MAX_PADDED = 72  # one longer cell sticks out, and does not widen every row
 _ENDS: dict[str, tuple[str, Callable[[Any], Any]]] = {
@@ -50,7 +50,7 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
         _print_estimates(op, reply)
     if span := reply.get("span"):
         before = reply.get("previous_span")
-        less = f", less those from {show_time(before['since'])} to its start" if before else ""
+        less = f", less those from {format_time(before['since'])} to its start" if before else ""
         counts = f"{'Changes are the' if before else 'These are the'} counts from {_between(span)}"
         click.echo("\n" * (op == "info") + f"{counts}{less}.")
     if not fresh and op != "checkpoint":
@@ -61,12 +61,12 @@ def print_reply(op: str, reply: wire.Document, *, fresh: bool) -> None:
 
 
 def print_facts(sketch: str, facts: wire.Document) -> None:
-    times = {name: show_time(facts[name]) for name in _TIMES if facts.get(name) is not None}
+    times = {name: format_time(facts[name]) for name in _TIMES if facts.get(name) is not None}
     print_table(["sketch", sketch], (facts | times).items())
 
 
 def _between(span: wire.Document) -> str:
-    return f"{show_time(span['since'])} until {show_time(span['until'])}"
+    return f"{format_time(span['since'])} until {format_time(span['until'])}"
 
 
 def _print_estimates(op: str, reply: wire.Document) -> None:
@@ -151,17 +151,17 @@ def warnings_in(reply: wire.Document) -> Iterator[str]:
     """What an answer leaves out."""
     if missing := reply.get("missing"):
         names = [f"{topic}[{number}]" for topic, numbers in missing.items() for number in numbers]
-        yield f"Warning: this leaves out {some_of(names)}, for lack of a shard."
+        yield f"Warning: this leaves out {join_truncated(names)}, for lack of a shard."
     for span in reply.get("previous_span"), reply.get("span"):
         if span and not span["complete"]:
             yield (
                 f"Warning: the counts from {_between(span)} are incomplete, as buckets had not "
-                f"begun or have been dropped. Spans from {show_time(span['complete_since'])} on "
+                f"begun or have been dropped. Spans from {format_time(span['complete_since'])} on "
                 "are whole."
             )
     if gaps := reply.get("gaps"):
         names = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]
-        yield f"Warning: the counts have gaps in {some_of(names)}; -J gives the offsets."
+        yield f"Warning: the counts have gaps in {join_truncated(names)}; -J gives the offsets."
     if rejected := reply.get("rejected"):
         yield f"Warning: bad records skipped: {rejected:,}. The worker's log gives the reasons."
     if (other := reply.get("with")) and other["sketch"] != reply["sketch"]:

@@ -15,13 +15,13 @@ from .collectors.views import ViewCollector
 from .control.requests import OPS
 from .control.responder import Responder
 from .errors import StateError
-from .instruments import Instruments
-from .kafka.clients import Clients
-from .kafka.cluster import Cluster
+from .instruments import Metrics
+from .kafka.clients import ClientFactory
+from .kafka.cluster import ClusterAdmin
 from .kafka.dead_letters import DeadLetterTopic
-from .kafka.listener import Listener
-from .kafka.member import Member
-from .kafka.reader import Reader
+from .kafka.listener import ControlConsumer
+from .kafka.member import GroupMember
+from .kafka.reader import Fetcher
 from .kafka.stores import open_store
 from .kafka.topics import (
     prepare_dead_letter_topic,
@@ -29,33 +29,35 @@ from .kafka.topics import (
     prepare_state_topic,
     warn_of_compaction,
 )
-from .kafka.watch import Watch
+from .kafka.watch import MetadataMonitor
 from .logs import log
-from .patience import run_within
+from .patience import run_with_timeout
 from .settings.model import Settings
-from .state.ages import Ages
+from .state.ages import StalenessTracker
 from .state.checkpoints import Checkpointer
 from .state.engine import Engine
-from .state.loader import Loader
-from .state.restorer import Restorer
-from .state.restores import Restores
+from .state.loader import ValidatingReader
+from .state.restorer import PartitionRestorer
+from .state.restores import RestoreQueue
 from .state.startup import prepare_snapshots
-from .state.views import Views
+from .state.views import ViewBuilder
 
 _RESTORING_THREADS = 2  # so that one large or unreachable partition does not hold up the rest
 _CLOSE_SECONDS = 5
 
 
 class Service:
-    """Its owner has `reader` poll, and in between has `member` poll the group's consumer."""
+    """Its owner has `fetcher` poll, and in between has `member` poll the group's consumer."""
 
-    def __init__(self, settings: Settings, clients: Clients, registry: CollectorRegistry) -> None:
+    def __init__(
+        self, settings: Settings, clients: ClientFactory, registry: CollectorRegistry
+    ) -> None:
         self._settings = settings
         sketches, names = settings.sketches, settings.names
-        instruments = Instruments(registry, settings)
+        metrics = Metrics(registry, settings)
         for op in OPS:  # a series that starts at zero lets rate() see its first event
-            instruments.queries.labels(op, "ok")
-        topic = settings.dead_letters
+            metrics.queries.labels(op, "ok")
+        topic = settings.dead_letter_topic_in_use
         dead_letters = None if topic is None else DeadLetterTopic(topic, clients)
         self._engine = engine = Engine(sketches, settings.schema_registry, dead_letters)
         self.cluster = cluster = _connect(settings, clients)
@@ -63,24 +65,30 @@ class Service:
             store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
             store.prepare()
             log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-            loader = Loader(sketches, store, instruments)
+            loader = ValidatingReader(sketches, store, metrics)
             prepare_snapshots(settings, loader, cluster)
             self._store_closer = stack.pop_all()
 
-        ages = Ages()
-        self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, instruments)
-        self.restores = restores = Restores(Restorer(settings, loader, cluster), instruments)
-        new_consumer = partial(clients.record_consumer, names.name)
-        self.reader = reader = Reader(names.name, clients, new_consumer, engine, restores, cluster)
-        self.member = Member(names.name, clients, engine, reader, checkpointer, instruments)
-        self._watch = Watch(settings, cluster, store, engine, ages, instruments)
-        views = Views(sketches, engine, loader, cluster)
-        self.new_responder = partial(
-            Responder, sketches, cluster, views, ages, checkpointer, instruments
+        staleness = StalenessTracker()
+        self._checkpointer = checkpointer = Checkpointer(engine, store, cluster, metrics)
+        self.restores = restores = RestoreQueue(
+            PartitionRestorer(settings, loader, cluster), metrics
         )
-        self._listener = Listener(names, clients, cluster, self.new_responder())
-        registry.register(ShardCollector(engine, restores, reader, cluster))
-        registry.register(ViewCollector(sketches, views, ages))
+        new_consumer = partial(clients.record_consumer, names.name)
+        self.fetcher = fetcher = Fetcher(
+            names.name, clients, new_consumer, engine, restores, cluster
+        )
+        self.member = GroupMember(names.name, clients, engine, fetcher, checkpointer, metrics)
+        self._metadata_monitor = MetadataMonitor(
+            settings, cluster, store, engine, staleness, metrics
+        )
+        views = ViewBuilder(sketches, engine, loader, cluster)
+        self.new_responder = partial(
+            Responder, sketches, cluster, views, staleness, checkpointer, metrics
+        )
+        self._control_consumer = ControlConsumer(names, clients, cluster, self.new_responder())
+        registry.register(ShardCollector(engine, restores, fetcher, cluster))
+        registry.register(ViewCollector(sketches, views, staleness))
 
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
@@ -89,8 +97,8 @@ class Service:
     def start(self) -> None:
         interval = self._settings.checkpoint_interval
         self._spawn("checkpoints", lambda stopping: self._checkpointer.run(interval, stopping))
-        self._spawn("control", self._listener.run)
-        self._spawn("watch", self._watch.run)
+        self._spawn("control", self._control_consumer.run)
+        self._spawn("watch", self._metadata_monitor.run)
         for _ in range(_RESTORING_THREADS):
             self._spawn("restores", self.restores.run)
 
@@ -102,10 +110,12 @@ class Service:
     def stop(self) -> None:
         """Take the last checkpoint. Call it before the group is left, on the thread that polls."""
         self._stopping.set()
-        self._engine.settle()
+        self._engine.flush()
         started = time.monotonic()
         # One failure is enough: with the store down, each would take its whole timeout.
-        if not all(self._checkpointer.save([tenure]) for tenure in self._engine.tenures()):
+        if not all(
+            self._checkpointer.save([owned_shard]) for owned_shard in self._engine.owned_shards()
+        ):
             raise StateError(
                 f"the last checkpoint failed: {self._checkpointer.failure_since(started)}. "
                 "The next start reads the records since the one before it again"
@@ -118,15 +128,15 @@ class Service:
             self._engine.close()
             # Not in the callback of `close`: librdkafka aborts if a commit reaches it too late.
             with suppress(KafkaException):
-                self.member.follow(group, frozenset())
+                self.member.set_assignment(group, frozenset())
             with suppress(KafkaException):
                 group.close()
-                self.reader.consumer.close()
+                self.fetcher.consumer.close()
             for thread in self._threads:
                 thread.join()
             self._store_closer.close()
 
-        run_within(_CLOSE_SECONDS, leave)
+        run_with_timeout(_CLOSE_SECONDS, leave)
 
     def _spawn(self, name: str, work: Callable[[threading.Event], None]) -> None:
         def run() -> None:
@@ -139,23 +149,23 @@ class Service:
         self._threads[-1].start()
 
 
-def check_inputs(settings: Settings, cluster: Cluster) -> int:
+def check_inputs(settings: Settings, cluster: ClusterAdmin) -> int:
     """Look the topics of records up. Returns the bytes that their shards can need."""
     cluster.require(settings.topics)
     needed = check_memory(settings, cluster)
     warn_of_compaction(cluster, settings.topics)
-    cluster.read_ids(settings.topics)
+    cluster.fetch_topic_ids(settings.topics)
     return needed
 
 
-def _connect(settings: Settings, clients: Clients) -> Cluster:
-    cluster = Cluster(clients)
+def _connect(settings: Settings, clients: ClientFactory) -> ClusterAdmin:
+    cluster = ClusterAdmin(clients)
     cluster.connect(settings.topics[0])
     check_inputs(settings, cluster)
     if settings.checkpoint_dir is None:
         prepare_state_topic(cluster, settings.names.state)
-        cluster.read_ids([settings.names.state])
+        cluster.fetch_topic_ids([settings.names.state])
     prepare_message_topics(cluster, settings.names)
-    if settings.dead_letters is not None:
-        prepare_dead_letter_topic(cluster, settings.dead_letters)
+    if settings.dead_letter_topic_in_use is not None:
+        prepare_dead_letter_topic(cluster, settings.dead_letter_topic_in_use)
     return cluster

@@ -13,7 +13,7 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def some_of(names: Sequence[str], most: int = _MAX_LISTED) -> str:
+def join_truncated(names: Sequence[str], most: int = _MAX_LISTED) -> str:
     """The first of them, and how many more there are."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
@@ -25,7 +25,7 @@ def did_you_mean(given: object, choices: Iterable[str]) -> str:
     return f"; did you mean {near[0]!r}?" if near else ""
 
 
-def unknown(what: str, given: object, choices: Iterable[str]) -> str:
+def unknown_choice(what: str, given: object, choices: Iterable[str]) -> str:
     names = sorted(choices)
     listing = f"; use one of {', '.join(names)}" if len(names) <= _MAX_LISTED else ""
     shown = excerpt(given) if isinstance(given, str) else f"({excerpt(given)})"

@@ -7,26 +7,26 @@ from functools import partial
 from confluent_kafka import KafkaException
 from prometheus_client import CollectorRegistry, ProcessCollector
 
-from .endpoint import serve
+from .endpoint import start_http_server
 from .errors import StateError
 from .health import Health
-from .kafka.clients import REJOIN_SECONDS, Clients, GroupGoneError
+from .kafka.clients import REJOIN_SECONDS, ClientFactory, GroupGoneError
 from .logs import log
 from .service import Service
 from .settings.model import Settings
 
 
-class Worker:
+class StandaloneWorker:
     """Connects when built, so that a wrong setting fails before anything runs."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        clients, group = Clients(settings.properties), settings.names.name
+        clients, group = ClientFactory(settings.properties), settings.names.name
         registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self._health = health = Health()
         with ExitStack() as stack:
-            self._endpoint = serve(settings.listen, registry, health.probes, stack)
+            self._endpoint = start_http_server(settings.listen, registry, health.probes, stack)
             self._service = Service(settings, clients, registry)
             member = self._service.member
             self._new_member = partial(
@@ -53,7 +53,7 @@ class Worker:
         log.info("stopped, with every shard that it still owned in a checkpoint")
 
     def _count(self, stop: threading.Event) -> None:
-        service, member, reader = self._service, self._service.member, self._service.reader
+        service, member, fetcher = self._service, self._service.member, self._service.fetcher
         service.start()
         self._subscribe()
         try:
@@ -68,7 +68,7 @@ class Worker:
                     stop.wait(REJOIN_SECONDS)
                     self._group = self._new_member()
                     self._subscribe()
-                reader.poll()
+                fetcher.poll()
                 service.check()
                 self._health.beat(joined=member.joined, restoring=service.restores.pending())
         finally:

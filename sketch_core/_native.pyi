@@ -11,7 +11,7 @@ def cut_texts(data: bytes, ends: Int64s, lengths: Int64s, /) -> list[bytes]: ...
 def parse_numbers(values: list[object], scale: int, out: Int64s, /) -> list[int]: ...
 def sum_by_sign(deltas: Int64s, /) -> tuple[int, int]: ...
 def combine(
-    codes: Int64s,
+    key_hashes: Int64s,
     deltas: Int64s,
     origin: int,
     shift: int,
@@ -21,16 +21,22 @@ def combine(
     /,
 ) -> int: ...
 def scatter(
-    table: Int64s, constants: UInt64s, codes: Int64s, deltas: Int64s, origin: int, shift: int, /
+    table: Int64s,
+    constants: UInt64s,
+    key_hashes: Int64s,
+    deltas: Int64s,
+    origin: int,
+    shift: int,
+    /,
 ) -> None: ...
 def scatter_exact(
-    cells: Int64s, codes: Int64s, deltas: Int64s, origin: int, shift: int, /
+    cells: Int64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int, /
 ) -> None: ...
 def parse_addresses(keys: list[object], out: Int64s, /) -> list[int]: ...
 def scatter_and_watch(
     table: Int64s,
     constants: UInt64s,
-    codes: Int64s,
+    key_hashes: Int64s,
     deltas: Int64s,
     pool: Int64s,
     index: Int64s,
@@ -42,7 +48,7 @@ def scatter_and_watch(
 def sample(
     hashes: UInt64s,
     totals: Int64s,
-    codes: Int64s,
+    key_hashes: Int64s,
     deltas: Int64s,
     salt: int,
     last: int,

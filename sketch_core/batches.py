@@ -9,23 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .integers import Int64s
-from .names import PackedNames, Texts, pack
+from .names import PackedKeys, RawKeys, pack_keys
 
-MOST_UPDATES, _MOST_BATCHES = 2**15, 128
+MAX_BUFFERED_UPDATES, _MAX_BUFFERED_BATCHES = 2**15, 128
 
 
-class Batch(NamedTuple):
-    codes: Int64s
+class UpdateBatch(NamedTuple):
+    key_hashes: Int64s
     deltas: Int64s
-    names: PackedNames
+    raw_keys: PackedKeys
     times: Int64s | None
 
 
-class Batches:
+class UpdateBuffer:
     """Either all of them have times, or none has."""
 
     def __init__(self) -> None:
-        self._held: list[Batch] = []
+        self._held: list[UpdateBatch] = []
         self.updates = 0
 
     def __len__(self) -> int:
@@ -33,18 +33,20 @@ class Batches:
 
     @property
     def full(self) -> bool:
-        return self.updates >= MOST_UPDATES or len(self._held) >= _MOST_BATCHES
+        return self.updates >= MAX_BUFFERED_UPDATES or len(self._held) >= _MAX_BUFFERED_BATCHES
 
-    def add(self, codes: Int64s, deltas: Int64s, texts: Texts, times: Int64s | None) -> None:
-        self._held.append(Batch(codes, deltas, pack(texts), times))
-        self.updates += len(codes)
+    def add(
+        self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys, times: Int64s | None
+    ) -> None:
+        self._held.append(UpdateBatch(key_hashes, deltas, pack_keys(raw_keys), times))
+        self.updates += len(key_hashes)
 
-    def joined(self) -> Batch:
+    def concatenate(self) -> UpdateBatch:
         """There must be at least one."""
         if len(self._held) == 1:
             return self._held[0]
-        codes, deltas, names, times = zip(*self._held, strict=True)
+        key_hashes, deltas, names, times = zip(*self._held, strict=True)
         all_times = None if times[0] is None else np.concatenate(times)
-        return Batch(
-            np.concatenate(codes), np.concatenate(deltas), PackedNames.joined(names), all_times
+        return UpdateBatch(
+            np.concatenate(key_hashes), np.concatenate(deltas), PackedKeys.joined(names), all_times
         )

@@ -13,15 +13,17 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .estimators import Integers, in_order, middle_rows
+from .estimators import Integers, middle_rows, sorted_rows
 from .hashing import columns, gather, row_constants
 from .integers import Int64s
 
-FEWEST_PHANTOMS, _MOST_PHANTOMS = 2**13, 2**16
-_CHOOSING_PHANTOMS = 2**12  # apart from the rest, so that a lucky rule gets no lucky interval
-_PHANTOM_SALT = int.from_bytes(b"phantoms")
-_HIGHEST_CONFIDENCE = 0.9999
-_LEAST_WIDTH = 32
+MIN_NULL_KEYS, _MAX_NULL_KEYS = 2**13, 2**16
+_RULE_SELECTION_NULL_KEYS = (
+    2**12
+)  # apart from the rest, so that a lucky rule gets no lucky interval
+_NULL_KEY_SALT = int.from_bytes(b"phantoms")
+_MAX_CONFIDENCE = 0.9999
+_MIN_WIDTH = 32
 # From counters of this size on, a sum over a range's nodes or a key's rows could pass 64 bits.
 WIDE = 2**53
 
@@ -30,7 +32,7 @@ Rule: TypeAlias = Callable[[Integers, Integers], Integers]  # from P and N, each
 
 def _soft_least(rows: Integers) -> Integers:
     """Half of the least, a quarter of the next, and so on."""
-    *others, blend = in_order(rows)
+    *others, blend = sorted_rows(rows)
     for lesser in reversed(others):
         blend = (blend + lesser) >> 1
     return blend
@@ -73,14 +75,14 @@ class Margins(NamedTuple):
     above: int
 
 
-class Noise:
+class ErrorDistribution:
     """Of a table shaped (depth, width, 2). It is stale once the table changes."""
 
     def __init__(self, table: Int64s, seed: int) -> None:
         self._table, self._seed, self._wide = table, seed, table.max() >= WIDE
         self._errors: Integers = np.empty(0, np.int64)
         self._latest: tuple[float, Margins] | None = None
-        phantoms = self._phantoms(0, _CHOOSING_PHANTOMS)
+        phantoms = self._phantoms(0, _RULE_SELECTION_NULL_KEYS)
         trials = [(rule, apply(rule, phantoms)) for rule in _by_preference(table)]
         self.rule, errors = min(trials, key=lambda trial: _spread(trial[1]))
         self.bias = middle(errors)
@@ -103,7 +105,7 @@ class Noise:
     def margins(self, confidence: float) -> Margins:
         latest = self._latest
         if latest is None or latest[0] != confidence:
-            errors = self.errors(phantoms_for(confidence))
+            errors = self.errors(null_keys_for(confidence))
             latest = self._latest = confidence, margins(errors, confidence, self._table.shape[1])
         return latest[1]
 
@@ -119,12 +121,12 @@ def apply(rule: Rule, cells: Integers) -> Integers:
 
 def can_calibrate(width: int, confidence: float) -> bool:
     """A row shows `width` values of its noise, which say little of much rarer ones."""
-    return confidence <= _HIGHEST_CONFIDENCE and width >= max(_LEAST_WIDTH, 0.3 / (1 - confidence))
+    return confidence <= _MAX_CONFIDENCE and width >= max(_MIN_WIDTH, 0.3 / (1 - confidence))
 
 
-def phantoms_for(confidence: float) -> int:
+def null_keys_for(confidence: float) -> int:
     wanted = 1 << math.ceil(32 / (1 - confidence)).bit_length()
-    return min(max(wanted, FEWEST_PHANTOMS), _MOST_PHANTOMS)
+    return min(max(wanted, MIN_NULL_KEYS), _MAX_NULL_KEYS)
 
 
 def middle(errors: Integers) -> int:
@@ -162,6 +164,6 @@ def _spread(errors: Integers) -> float:
 @lru_cache(maxsize=16)
 def _places(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
     """Each phantom's cell in each row, shaped (depth, count)."""
-    constants = row_constants(seed ^ _PHANTOM_SALT, 2, depth)[group]
+    constants = row_constants(seed ^ _NULL_KEY_SALT, 2, depth)[group]
     found = columns(np.arange(count, dtype=np.uint64), constants, width).view(np.int64)
     return np.ascontiguousarray((found + np.arange(depth) * width).T)

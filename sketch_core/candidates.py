@@ -21,10 +21,10 @@ from . import kernel, snapshot
 from .addresses import LAST_ADDRESS
 from .columns import KeyType
 from .errors import SnapshotError
-from .estimators import in_order
+from .estimators import sorted_rows
 from .hashing import cells_of
 from .integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
-from .names import MAX_NAME_BYTES, Texts, names_at
+from .names import MAX_RAW_KEY_BYTES, RawKeys, raw_keys_at
 from .snapshot import Count
 
 MAX_CANDIDATES = 4096
@@ -36,7 +36,7 @@ _Mark = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
 _Standing = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
-class Marks(NamedTuple):
+class AdmissionThresholds(NamedTuple):
     """In the order that the kernel reads them. The defaults let every key in."""
 
     positive: _Mark = -1  # passed by a greater min P
@@ -49,48 +49,48 @@ class Marks(NamedTuple):
 
 class StoredCandidates(snapshot.Stored, frozen=True):
     limit: Annotated[int, msgspec.Meta(ge=1, le=MAX_CANDIDATES)]
-    codes: bytes
-    names: list[Annotated[bytes, msgspec.Meta(max_length=MAX_NAME_BYTES)]]
-    marks: Marks
+    key_hashes: bytes = msgspec.field(name="codes")
+    names: list[Annotated[bytes, msgspec.Meta(max_length=MAX_RAW_KEY_BYTES)]]
+    marks: AdmissionThresholds
     ceilings: tuple[Count, Count] | None
 
 
-class Pool(NamedTuple):
-    codes: Int64s
+class CandidateKeys(NamedTuple):
+    key_hashes: Int64s
     names: list[bytes]  # one for each code, where keys are text
 
-    def pick(self, places: Int64s) -> "Pool":
+    def pick(self, places: Int64s) -> "CandidateKeys":
         names = list(map(self.names.__getitem__, places.tolist())) if self.names else []
-        return Pool(self.codes[places], names)
+        return CandidateKeys(self.key_hashes[places], names)
 
     def distinct(self) -> Int64s:
         """Each key's first place, in the order of the codes."""
-        order = np.argsort(self.codes)
-        ordered = self.codes[order]
+        order = np.argsort(self.key_hashes)
+        ordered = self.key_hashes[order]
         firsts = np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))
         return np.minimum.reduceat(order, firsts)
 
     @staticmethod
-    def chained(pools: Sequence["Pool"]) -> "Pool":
+    def chained(pools: Sequence["CandidateKeys"]) -> "CandidateKeys":
         names = list(chain.from_iterable(pool.names for pool in pools))
-        return Pool(np.concatenate([pool.codes for pool in pools]), names)
+        return CandidateKeys(np.concatenate([pool.key_hashes for pool in pools]), names)
 
     @staticmethod
-    def union(pools: Sequence["Pool"]) -> "Pool":
-        every = Pool.chained(pools)
+    def union(pools: Sequence["CandidateKeys"]) -> "CandidateKeys":
+        every = CandidateKeys.chained(pools)
         return every.pick(every.distinct())
 
 
-_NO_KEYS = Pool(np.empty(0, np.int64), [])
+_NO_KEYS = CandidateKeys(np.empty(0, np.int64), [])
 
 
-class Candidates:
+class CandidatePool:
     """A method's `table` and `constants` are those of the sketch that it belongs to."""
 
     def __init__(self, limit: int, ceilings: tuple[int, int] | None = None) -> None:
         self.limit = limit
         self.ceilings = ceilings  # None while every key ever seen is in the pool
-        self._marks = Marks()
+        self._marks = AdmissionThresholds()
         self._pools = [_NO_KEYS]  # several, between a join and `settle`
         # The kernel's own notes on the pool. While there are any, its names grow in place.
         self._index: Int64s | None = None
@@ -102,45 +102,47 @@ class Candidates:
         return cls(limit, (positive, negative))
 
     @property
-    def pool(self) -> Pool:
-        return Pool.union(self._pools)
+    def pool(self) -> CandidateKeys:
+        return CandidateKeys.union(self._pools)
 
     def scatter(
         self,
         table: Int64s,
         constants: UInt64s,
-        codes: Int64s,
+        key_hashes: Int64s,
         deltas: Int64s,
-        texts: Texts,
+        raw_keys: RawKeys,
     ) -> None:
         """Add the updates to the table."""
         self.settle(table, constants)
         done, capacity, standing = 0, POOL_FACTOR * self.limit, (self.limit + 1) // 2
-        while done < len(codes):
+        while done < len(key_hashes):
             if self._index is None:
                 self._index = np.zeros(2 + (2 << (capacity - 1).bit_length()), np.int64)
                 self._pools = self._lend()
             (pool,) = self._pools
             marks = np.array(self._marks, np.int64)
-            joined = np.empty(capacity - len(pool.codes), np.int64)
+            joined = np.empty(capacity - len(pool.key_hashes), np.int64)
             floor = 0 if self._marks.positive < 0 else standing
             added, count = kernel.scatter_and_watch(
                 table,
                 constants,
-                codes[done:],
+                key_hashes[done:],
                 deltas[done:],
-                pool.codes,
+                pool.key_hashes,
                 self._index,
                 marks,
                 floor,
                 joined,
             )
-            self._marks = Marks(*marks.tolist())
+            self._marks = AdmissionThresholds(*marks.tolist())
             if count:
                 places = joined[:count] + done
-                if texts:
-                    pool.names.extend(names_at(texts, places))
-                self._pools = [Pool(np.concatenate((pool.codes, codes[places])), pool.names)]
+                if raw_keys:
+                    pool.names.extend(raw_keys_at(raw_keys, places))
+                self._pools = [
+                    CandidateKeys(np.concatenate((pool.key_hashes, key_hashes[places])), pool.names)
+                ]
             if count == len(joined) or min(self._marks.at_high, self._marks.at_low) < floor:
                 self._prune(table, constants)
             done += added
@@ -166,22 +168,24 @@ class Candidates:
 
     def thin_out(self, table: Int64s, constants: UInt64s) -> None:
         """After many joins, and before more: hold each key once, and only so many."""
-        every = Pool.chained(self._pools)
+        every = CandidateKeys.chained(self._pools)
         if len(places := every.distinct()) > POOL_FACTOR * _GENEROUS_LIMIT:
-            places = places[self._choose(table, constants, every.codes[places], _GENEROUS_LIMIT)]
+            places = places[
+                self._choose(table, constants, every.key_hashes[places], _GENEROUS_LIMIT)
+            ]
         self._pools, self._index = [every.pick(places), _NO_KEYS], None
 
     def settle(self, table: Int64s, constants: UInt64s) -> None:
         """Come back inside the bound on memory."""
         if len(self._pools) > 1:
             self._pools = [self.pool]
-            if len(self._pools[0].codes) >= POOL_FACTOR * self.limit:
+            if len(self._pools[0].key_hashes) >= POOL_FACTOR * self.limit:
                 self._prune(table, constants)
 
     def store(self) -> StoredCandidates:
         """Once it is settled."""
-        codes, names = self.pool
-        packed = snapshot.pack_codes(codes)
+        key_hashes, names = self.pool
+        packed = snapshot.pack_codes(key_hashes)
         return StoredCandidates(self.limit, packed, names, self._marks, self.ceilings)
 
     @classmethod
@@ -189,43 +193,47 @@ class Candidates:
         cls, stored: StoredCandidates, key_type: KeyType, updates: int, sums: tuple[int, int]
     ) -> Self:
         """`sums` are the sketch's positive and negative volume."""
-        codes = snapshot.unpack_codes(stored.codes, POOL_FACTOR * stored.limit - 1)
+        key_hashes = snapshot.unpack_codes(stored.key_hashes, POOL_FACTOR * stored.limit - 1)
         positive, negative = stored.ceilings or (0, 0)
         marks = stored.marks
         if not (
-            (codes[:-1] < codes[1:]).all()
-            and len(stored.names) == (len(codes) if key_type == "text" else 0)
-            and (key_type != "ipv4" or ((codes >= 0) & (codes <= LAST_ADDRESS)).all())
+            (key_hashes[:-1] < key_hashes[1:]).all()
+            and len(stored.names) == (len(key_hashes) if key_type == "text" else 0)
+            and (key_type != "ipv4" or ((key_hashes >= 0) & (key_hashes <= LAST_ADDRESS)).all())
             # Only pruning moves the marks. It moves all four, and leaves at least `limit` keys.
-            and (marks[:4] == Marks()[:4] if marks.positive < 0 else len(codes) >= stored.limit)
+            and (
+                marks[:4] == AdmissionThresholds()[:4]
+                if marks.positive < 0
+                else len(key_hashes) >= stored.limit
+            )
             and max(marks.at_high, marks.at_low) <= updates
             and positive <= sums[0]
             and negative <= sums[1]
         ):
             raise SnapshotError("the snapshot is invalid: its candidates do not fit its sketch")
         loaded = cls(stored.limit, stored.ceilings)
-        loaded._marks, loaded._pools = marks, [Pool(codes, stored.names)]
+        loaded._marks, loaded._pools = marks, [CandidateKeys(key_hashes, stored.names)]
         return loaded
 
-    def _lend(self) -> list[Pool]:
+    def _lend(self) -> list[CandidateKeys]:
         """The pools, in a form that nothing else will change."""
         if self._index is None:
             return self._pools
-        return [Pool(codes, names.copy()) for codes, names in self._pools]
+        return [CandidateKeys(key_hashes, names.copy()) for key_hashes, names in self._pools]
 
     def _prune(self, table: Int64s, constants: UInt64s) -> None:
         (pool,) = self._pools
-        order = np.argsort(pool.codes)  # ties go by code, whatever the order of joining
-        kept = self._choose(table, constants, pool.codes[order], self.limit)
+        order = np.argsort(pool.key_hashes)  # ties go by code, whatever the order of joining
+        kept = self._choose(table, constants, pool.key_hashes[order], self.limit)
         self._pools, self._index = [pool.pick(order[kept])], None
 
-    def _choose(self, table: Int64s, constants: UInt64s, codes: Int64s, limit: int) -> Int64s:
+    def _choose(self, table: Int64s, constants: UInt64s, key_hashes: Int64s, limit: int) -> Int64s:
         """The places of the keys to keep. The marks and ceilings move as if the rest had gone."""
-        positive, negative, net = measures = np.empty((3, len(codes)), np.int64)
-        for block in (slice(start, start + _BLOCK) for start in range(0, len(codes), _BLOCK)):
-            cells = cells_of(table, constants, codes[block])
+        positive, negative, net = measures = np.empty((3, len(key_hashes)), np.int64)
+        for block in (slice(start, start + _BLOCK) for start in range(0, len(key_hashes), _BLOCK)):
+            cells = cells_of(table, constants, key_hashes[block])
             measures[:2, block] = cells.min(axis=1).T
-            net[block] = in_order(cells[..., 0] - cells[..., 1])[len(constants) // 2]
+            net[block] = sorted_rows(cells[..., 0] - cells[..., 1])[len(constants) // 2]
         kept, last = np.zeros(len(net), bool), []
         for measure, is_volume in (positive, True), (negative, True), (net, False), (-net, False):
             best = _greatest(measure, limit)
@@ -233,7 +241,7 @@ class Candidates:
             last.append(int(measure[best].min()))
         high, low = last[2], -last[3]
         standing = int((net[kept] >= high).sum()), int((net[kept] <= low).sum())
-        self._marks = Marks(last[0], last[1], high, low, *standing)
+        self._marks = AdmissionThresholds(last[0], last[1], high, low, *standing)
         earlier = self.ceilings or (0, 0)
         self.ceilings = max(earlier[0], last[0]), max(earlier[1], last[1])
         return np.flatnonzero(kept)

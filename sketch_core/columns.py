@@ -11,23 +11,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import kernel
-from .addresses import LAST_ADDRESS, show_address, to_address
+from .addresses import LAST_ADDRESS, format_address, parse_ipv4
 from .errors import InputError
 from .excerpts import excerpt
-from .hashing import text_code
+from .hashing import hash_text
 from .integers import INT64_MAX, Int64s, to_int64
 
 KeyType: TypeAlias = Literal["text", "int", "ipv4"]
 
 
-class Column(NamedTuple):
+class ParsedValues(NamedTuple):
     """`values[i]` is meaningful only where `i` is not in `faults`."""
 
     values: Int64s
     faults: dict[int, InputError]
 
 
-def text_bytes(key: object) -> bytes:
+def key_bytes(key: object) -> bytes:
     """The bytes by which a text key is compared."""
     if isinstance(key, bytes | bytearray):
         return bytes(key)
@@ -43,47 +43,47 @@ def text_bytes(key: object) -> bytes:
     raise InputError(f"{excerpt(key)} is not text, bytes or an integer")
 
 
-def show_code(code: int, key_type: KeyType) -> int | str:
+def key_from_hash(code: int, key_type: KeyType) -> int | str:
     """The key that has this code, where keys are not text."""
-    return show_address(code) if key_type == "ipv4" else code
+    return format_address(code) if key_type == "ipv4" else code
 
 
-def read_keys(keys: list[object], key_type: KeyType) -> Column:
+def hash_keys(keys: list[object], key_type: KeyType) -> ParsedValues:
     """The code of each key."""
     if key_type == "int":
-        return read_numbers(keys)
-    codes = np.empty(len(keys), np.int64)
+        return parse_scaled(keys)
+    key_hashes = np.empty(len(keys), np.int64)
     if key_type == "ipv4":
-        left = kernel.parse_addresses(keys, codes)
-        return _finish(codes, left, lambda index: to_address(keys[index]))
-    left = kernel.hash_texts(keys, codes)
-    return _finish(codes, left, lambda index: text_code(text_bytes(keys[index])))
+        left = kernel.parse_addresses(keys, key_hashes)
+        return _finish(key_hashes, left, lambda index: parse_ipv4(keys[index]))
+    left = kernel.hash_texts(keys, key_hashes)
+    return _finish(key_hashes, left, lambda index: hash_text(key_bytes(keys[index])))
 
 
-def read_numbers(values: list[object], scale: int = 0) -> Column:
+def parse_scaled(values: list[object], scale: int = 0) -> ParsedValues:
     """Each value times 10**scale."""
     numbers = np.empty(len(values), np.int64)
     left = kernel.parse_numbers(values, scale, numbers)
     return _finish(numbers, left, lambda index: to_int64(values[index], scale))
 
 
-def as_array(column: Iterable[object], kind: KeyType, name: str) -> Int64s:
+def to_int64_array(column: Iterable[object], kind: KeyType, name: str) -> Int64s:
     """A caller's list or array as codes or numbers, or an error naming the first bad entry."""
     return with_texts(column, kind, name)[0]
 
 
 def with_texts(column: Iterable[object], kind: KeyType, name: str) -> tuple[Int64s, list[object]]:
-    """As `as_array`; and the entries themselves, where they are text."""
-    entries = entries_of(column, kind, name)
+    """As `to_int64_array`; and the entries themselves, where they are text."""
+    entries = to_array_or_list(column, kind, name)
     if not isinstance(entries, list):
         return entries, []
-    values, faults = read_keys(entries, kind)
+    values, faults = hash_keys(entries, kind)
     for index, fault in faults.items():
         raise InputError(f"{name}[{index}]: {fault}", fault.reason)
     return values, entries if kind == "text" else []
 
 
-def entries_of(column: Iterable[object], kind: KeyType, name: str) -> Int64s | list[object]:
+def to_array_or_list(column: Iterable[object], kind: KeyType, name: str) -> Int64s | list[object]:
     """An array where a caller's column holds codes already, and otherwise a list."""
     if hasattr(column, "__array__") and not np.ma.is_masked(column):
         array = np.asarray(column)
@@ -105,11 +105,11 @@ def _holds_codes(array: NDArray[Any], kind: KeyType) -> bool:
     return array.dtype.kind == "i" or bool(array.max(initial=0) <= INT64_MAX)
 
 
-def _finish(values: Int64s, left: list[int], convert: Callable[[int], int]) -> Column:
+def _finish(values: Int64s, left: list[int], convert: Callable[[int], int]) -> ParsedValues:
     faults = {}
     for index in left:
         try:
             values[index] = convert(index)
         except InputError as fault:
             faults[index] = fault.with_traceback(None)
-    return Column(values, faults)
+    return ParsedValues(values, faults)

@@ -36,7 +36,7 @@ class Estimate(Generic[T]):
     confidence: float
 
 
-class Reading(NamedTuple):
+class CellBounds(NamedTuple):
     """What the tables say about some totals, with one entry for each total."""
 
     positive: Integers  # never below the sum of the total's positive deltas
@@ -45,11 +45,11 @@ class Reading(NamedTuple):
     least: Integers  # never below the total, if no key's total is negative
 
 
-def read(cells: Integers) -> Reading:
+def cell_bounds(cells: Integers) -> CellBounds:
     """The reading of cells shaped (totals, depth, 2)."""
     positive, negative = cells[..., 0], cells[..., 1]
     rows = positive - negative
-    return Reading(positive.min(axis=-1), negative.min(axis=-1), rows, rows.min(axis=-1))
+    return CellBounds(positive.min(axis=-1), negative.min(axis=-1), rows, rows.min(axis=-1))
 
 
 def check_name(estimator: object) -> None:
@@ -82,7 +82,7 @@ def proved_confidence(estimator: Estimator, depth: int) -> float:
     return float(1 - Fraction(math.ceil(failure * 10**places), 10**places))
 
 
-def interval(reading: Reading, estimator: Estimator, bound: int) -> Interval:
+def interval(reading: CellBounds, estimator: Estimator, bound: int) -> Interval:
     """By a proved bound. Here `auto` stands for `dual`."""
     if estimator == "min":
         centre = np.minimum(reading.least, reading.positive)
@@ -91,7 +91,7 @@ def interval(reading: Reading, estimator: Estimator, bound: int) -> Interval:
     return clamped(reading, centre, bound, bound)
 
 
-def clamped(reading: Reading, centre: Integers, below: int, above: int) -> Interval:
+def clamped(reading: CellBounds, centre: Integers, below: int, above: int) -> Interval:
     """None of the three leaves the certain bounds, -negative and positive."""
     estimate, low, high = (
         np.minimum(np.maximum(values, -reading.negative), reading.positive)
@@ -100,7 +100,7 @@ def clamped(reading: Reading, centre: Integers, below: int, above: int) -> Inter
     return estimate, low, high
 
 
-def single(found: Interval) -> tuple[int, int, int]:
+def as_ints(found: Interval) -> tuple[int, int, int]:
     """The interval of one total, in Python's integers."""
     estimate, low, high = (int(values[0]) for values in found)
     return estimate, low, high
@@ -115,11 +115,11 @@ def median(rows: Integers) -> Integers:
 
 def middle_rows(rows: Integers) -> tuple[Integers, Integers]:
     """Each key's two middle values, which are the same one at an odd depth."""
-    ordered, depth = in_order(rows), rows.shape[-1]
+    ordered, depth = sorted_rows(rows), rows.shape[-1]
     return ordered[(depth - 1) // 2], ordered[depth // 2]
 
 
-def in_order(rows: Integers) -> list[Integers]:
+def sorted_rows(rows: Integers) -> list[Integers]:
     """Each key's least value, then each key's next, and so on, from (keys, depth)."""
     keys, depth = rows.shape
     if keys < 16 * depth**2:

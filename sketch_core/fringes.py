@@ -7,14 +7,14 @@ from fractions import Fraction
 import numpy as np
 
 from . import calibration, estimators
-from .calibration import FEWEST_PHANTOMS, Noise
+from .calibration import MIN_NULL_KEYS, ErrorDistribution
 from .dyadic import Levels, Node, cover
-from .estimators import Integers, Reading
+from .estimators import CellBounds, Integers
 
 _Pair = tuple[int, int]  # of P and N
 
 
-class Fringes:
+class RangeBoundaries:
     """For the positions from `first` to `last`. All but `known` is about the hashed nodes alone."""
 
     def __init__(self, levels: Levels, first: int, last: int) -> None:
@@ -31,24 +31,24 @@ class Fringes:
                 self.known += int(sums[0]) - int(sums[1])
         self.nodes = [node for nodes in self._held.values() for node in nodes]
 
-    def reading(self) -> Reading:
+    def reading(self) -> CellBounds:
         """Summed over the nodes. No fringe has more of a plane than its holder."""
         readings = []
         for holder, nodes in self._held.items():
-            each = estimators.read(self._levels.cells(nodes).astype(object))
+            each = estimators.cell_bounds(self._levels.cells(nodes).astype(object))
             positive, negative, rows, least = (part.sum(axis=0, keepdims=True) for part in each)
             most_positive, most_negative = self._levels.exact[holder].tolist()
             capped = np.minimum(positive, most_positive), np.minimum(negative, most_negative)
-            readings.append(Reading(*capped, rows, least))
-        return Reading._make(map(sum, zip(*readings, strict=True)))
+            readings.append(CellBounds(*capped, rows, least))
+        return CellBounds._make(map(sum, zip(*readings, strict=True)))
 
     def calibrated(
-        self, noise_of: Callable[[int], Noise], confidence: float, typical: int
+        self, noise_of: Callable[[int], ErrorDistribution], confidence: float, typical: int
     ) -> tuple[int, int, int]:
         """Estimate, low and high. `typical` is the mean size of an exact node's total."""
         noises = [noise_of(node.level) for node in self.nodes]
-        errors = self._phantom_errors(noises, calibration.phantoms_for(confidence))
-        bias, width = calibration.middle(errors[:FEWEST_PHANTOMS]), self._levels.tables.shape[2]
+        errors = self._phantom_errors(noises, calibration.null_keys_for(confidence))
+        bias, width = calibration.middle(errors[:MIN_NULL_KEYS]), self._levels.tables.shape[2]
         below, above = calibration.margins(errors - bias, confidence, width)
 
         cells = self._levels.cells(self.nodes).astype(object)
@@ -59,16 +59,16 @@ class Fringes:
             min(max(value, floor), ceiling) for value in (centre, centre - below, centre + above)
         )
         # The blend is free to be wrong: the interval does not depend on it.
-        spread = sum(calibration.margins(errors[:FEWEST_PHANTOMS] - bias, 0.99, width))
+        spread = sum(calibration.margins(errors[:MIN_NULL_KEYS] - bias, 0.99, width))
         return min(max(self._blend(measured, spread // 4, typical), low), high), low, high
 
-    def _phantom_errors(self, noises: list[Noise], count: int) -> Integers:
+    def _phantom_errors(self, noises: list[ErrorDistribution], count: int) -> Integers:
         """A phantom range has a phantom in place of each node."""
         each, met = [noise.errors(count) for noise in noises], set()
         errors: Integers = np.zeros(count, np.result_type(*{more.dtype for more in each}))
         for noise, more in zip(noises, each, strict=True):
             if noise in met:  # a level's second node takes the next phantom in the block
-                errors += np.roll(more.reshape(-1, FEWEST_PHANTOMS), 1, axis=1).ravel()
+                errors += np.roll(more.reshape(-1, MIN_NULL_KEYS), 1, axis=1).ravel()
             else:
                 errors += more
             met.add(noise)

@@ -14,7 +14,7 @@ from .integers import Int64s, UInt64s
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
-def text_code(text: bytes) -> int:
+def hash_text(text: bytes) -> int:
     """XXH64 with seed 0, as a signed integer. An integer key is its own code."""
     return int.from_bytes(xxhash.xxh64_digest(text), "big", signed=True)
 
@@ -49,10 +49,10 @@ def columns(words: UInt64s, constants: UInt64s, width: int) -> UInt64s:
     return scaled
 
 
-def cells_of(table: Int64s, constants: UInt64s, codes: Int64s) -> Int64s:
+def cells_of(table: Int64s, constants: UInt64s, key_hashes: Int64s) -> Int64s:
     """A copy of each code's cell in each row, shaped (codes, depth, 2)."""
     depth, width, _ = table.shape
-    places = columns(codes.view(np.uint64), constants, width).view(np.int64)
+    places = columns(key_hashes.view(np.uint64), constants, width).view(np.int64)
     return gather(table, (places + np.arange(depth) * width).T)
 
 

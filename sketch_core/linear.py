@@ -13,12 +13,12 @@ import msgspec
 import numpy as np
 
 from . import calibration, estimators, kernel, snapshot
-from .columns import KeyType, as_array, with_texts
+from .columns import KeyType, to_int64_array, with_texts
 from .errors import CounterOverflowError, EstimatorError, InputError, MismatchError, SnapshotError
 from .estimators import Estimator
 from .integers import INT64_MAX, Int64s
-from .names import Texts
-from .parameters import PointParameters, RangeParameters, fraction
+from .names import RawKeys
+from .parameters import PointParameters, RangeParameters, check_probability
 from .snapshot import Count
 
 P = TypeVar("P", bound=PointParameters | RangeParameters)
@@ -33,7 +33,7 @@ class StoredSketch(snapshot.Stored, Generic[P], frozen=True):
     counters: snapshot.StoredCounters
 
 
-class LinearSketch(ABC, Generic[P]):
+class BaseSketch(ABC, Generic[P]):
     """Not safe to change from one thread while another uses it."""
 
     _KIND: ClassVar[str]
@@ -46,7 +46,7 @@ class LinearSketch(ABC, Generic[P]):
         self._updates = self._positive = self._negative = 0
 
     @abstractmethod
-    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
+    def _scatter(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         """Add to one cell of every row, or raise before changing any."""
 
     @abstractmethod
@@ -95,11 +95,11 @@ class LinearSketch(ABC, Generic[P]):
 
     def update(self, keys: Iterable[object], deltas: Iterable[object]) -> None:
         """Add each delta to its key's total: all of them or, after an error, none."""
-        codes, texts = with_texts(keys, self.key_type, "keys")
-        numbers = as_array(deltas, "int", "deltas")
-        if len(codes) != len(numbers):
-            raise InputError(f"there are {len(codes)} keys and {len(numbers)} deltas")
-        self._add(codes, numbers, texts)
+        key_hashes, raw_keys = with_texts(keys, self.key_type, "keys")
+        numbers = to_int64_array(deltas, "int", "deltas")
+        if len(key_hashes) != len(numbers):
+            raise InputError(f"there are {len(key_hashes)} keys and {len(numbers)} deltas")
+        self._add(key_hashes, numbers, raw_keys)
 
     def confidence(self, estimator: Estimator = "auto") -> float:
         """How often the estimator's intervals hold, unless a question asks for another figure."""
@@ -114,11 +114,11 @@ class LinearSketch(ABC, Generic[P]):
         )
 
     def to_bytes(self) -> bytes:
-        return snapshot.seal(self._KIND, self._store())
+        return snapshot.encode_snapshot(self._KIND, self._store())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        return cls._load(snapshot.unseal(data, cls._KIND, cls._SCHEMA))
+        return cls._load(snapshot.decode_snapshot(data, cls._KIND, cls._SCHEMA))
 
     def __iadd__(self, other: Self) -> Self:
         return self._merge(other, negate=False)
@@ -163,9 +163,9 @@ class LinearSketch(ABC, Generic[P]):
     def _parameters_at(self, width: int | None) -> P:
         return msgspec.structs.replace(self._parameters, width=width or self.width)
 
-    def _add(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
+    def _add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         sums = self._sums_after(len(deltas), *kernel.sum_by_sign(deltas))
-        self._scatter(codes, deltas, texts)
+        self._scatter(key_hashes, deltas, raw_keys)
         self._updates, self._positive, self._negative = sums
 
     def _merge(self, other: Self, *, negate: bool) -> Self:
@@ -211,7 +211,7 @@ class LinearSketch(ABC, Generic[P]):
         """The confidence of the answer, and whether its interval is calibrated."""
         level = self.confidence(estimator)
         if confidence is not None:
-            level = fraction("confidence", confidence)
+            level = check_probability("confidence", confidence)
         if estimator == "min" and self._shows_negative_total():
             raise EstimatorError(
                 "estimator 'min' holds only where no total is negative, and here one is; "

@@ -7,14 +7,14 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from . import kernel
-from .columns import text_bytes
+from .columns import key_bytes
 from .integers import Int64s
 
-MAX_NAME_BYTES = 1024
+MAX_RAW_KEY_BYTES = 1024
 
 
 @dataclass(slots=True)
-class PackedNames:
+class PackedKeys:
     """For updates that wait. To keep each key's own object would crowd the processor's cache."""
 
     data: bytes
@@ -37,31 +37,31 @@ class PackedNames:
 
 
 # Each update's key where keys are text, and otherwise empty.
-Texts: TypeAlias = list[object] | PackedNames
+RawKeys: TypeAlias = list[object] | PackedKeys
 
 
-def pack(keys: Texts) -> PackedNames:
-    if isinstance(keys, PackedNames):
+def pack_keys(keys: RawKeys) -> PackedKeys:
+    if isinstance(keys, PackedKeys):
         return keys
     ends, lengths = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
-    data = kernel.pack_texts(keys, MAX_NAME_BYTES, ends, lengths)
-    return pack(list(map(_name, keys))) if data is None else PackedNames(data, ends, lengths)
+    data = kernel.pack_texts(keys, MAX_RAW_KEY_BYTES, ends, lengths)
+    return pack_keys(list(map(_name, keys))) if data is None else PackedKeys(data, ends, lengths)
 
 
-def pick(texts: Texts, places: Int64s) -> Texts:
-    if isinstance(texts, PackedNames):
-        return texts.pick(places)
-    return list(map(texts.__getitem__, places.tolist())) if texts else []
+def select_keys(raw_keys: RawKeys, places: Int64s) -> RawKeys:
+    if isinstance(raw_keys, PackedKeys):
+        return raw_keys.pick(places)
+    return list(map(raw_keys.__getitem__, places.tolist())) if raw_keys else []
 
 
-def names_at(texts: Texts, places: Int64s) -> list[bytes]:
-    packed = pack(pick(texts, places))
+def raw_keys_at(raw_keys: RawKeys, places: Int64s) -> list[bytes]:
+    packed = pack_keys(select_keys(raw_keys, places))
     return kernel.cut_texts(packed.data, packed.ends, packed.lengths)
 
 
 def _name(key: object) -> bytes:
     """It is not cut inside a UTF-8 character."""
-    name, end = text_bytes(key), MAX_NAME_BYTES
-    while len(name) > end > MAX_NAME_BYTES - 3 and name[end] & 0xC0 == 0x80:
+    name, end = key_bytes(key), MAX_RAW_KEY_BYTES
+    while len(name) > end > MAX_RAW_KEY_BYTES - 3 and name[end] & 0xC0 == 0x80:
         end -= 1
     return name[:end]

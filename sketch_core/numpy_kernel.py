@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .hashing import columns, mix, text_code
+from .hashing import columns, hash_text, mix
 from .integers import INT64_MAX, Int64s, UInt64s
 
 _BLOCK = 1 << 15  # keeps temporaries small, whatever the size of the batch
@@ -20,9 +20,9 @@ def hash_texts(keys: list[object], out: Int64s) -> list[int]:
     left = []
     for index, key in enumerate(keys):
         if type(key) is bytes:
-            out[index] = text_code(key)
+            out[index] = hash_text(key)
         elif type(key) is str and key.isascii():
-            out[index] = text_code(key.encode())
+            out[index] = hash_text(key.encode())
         else:
             left.append(index)
     return left
@@ -33,8 +33,8 @@ def pack_texts(keys: list[object], longest: int, ends: Int64s, lengths: Int64s) 
 
     The compiled kernel also takes integers, and cuts long keys as names.py does.
     """
-    texts = (key.encode() if type(key) is str and key.isascii() else key for key in keys)
-    plain = [text for text in texts if type(text) is bytes and len(text) <= longest]
+    raw_keys = (key.encode() if type(key) is str and key.isascii() else key for key in keys)
+    plain = [text for text in raw_keys if type(text) is bytes and len(text) <= longest]
     if len(plain) < len(keys):
         return None
     lengths[:] = list(map(len, plain))
@@ -76,7 +76,7 @@ def sum_by_sign(deltas: Int64s) -> tuple[int, int]:
 
 
 def combine(
-    codes: Int64s,
+    key_hashes: Int64s,
     deltas: Int64s,
     origin: int,
     shift: int,
@@ -89,40 +89,42 @@ def combine(
     The outputs have room for one more. The compiled kernel sums only those that meet in `cache`,
     a power of two of words, so the two kernels' outputs differ and their sums do not.
     """
-    nodes, count = _nodes(codes, origin, shift), 0
+    nodes, count = _nodes(key_hashes, origin, shift), 0
     for chosen in np.flatnonzero(deltas > 0), np.flatnonzero(deltas < 0):
         order = chosen[np.argsort(nodes[chosen])]
         ordered = nodes[order]
         firsts = np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))
         out = slice(count, count := count + len(firsts))
         out_codes[out], out_deltas[out] = (
-            codes[order[firsts]],
+            key_hashes[order[firsts]],
             np.add.reduceat(deltas[order], firsts),
         )
     return count
 
 
 def scatter(
-    table: Int64s, constants: UInt64s, codes: Int64s, deltas: Int64s, origin: int, shift: int
+    table: Int64s, constants: UInt64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int
 ) -> None:
     """Add each delta to its node's cell in every row of `table`, shaped (depth, width, 2)."""
     depth, width, _ = table.shape
     row_starts = np.arange(depth) * width
-    for block in _blocks(len(codes)):
-        found = columns(_nodes(codes[block], origin, shift), constants, width)
+    for block in _blocks(len(key_hashes)):
+        found = columns(_nodes(key_hashes[block], origin, shift), constants, width)
         _add(table, found.view(np.int64) + row_starts, deltas[block, np.newaxis])
 
 
-def scatter_exact(cells: Int64s, codes: Int64s, deltas: Int64s, origin: int, shift: int) -> None:
+def scatter_exact(
+    cells: Int64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int
+) -> None:
     """Add each delta to its node's own cell in `cells`, shaped (nodes, 2)."""
-    for block in _blocks(len(codes)):
-        _add(cells, _nodes(codes[block], origin, shift).view(np.int64), deltas[block])
+    for block in _blocks(len(key_hashes)):
+        _add(cells, _nodes(key_hashes[block], origin, shift).view(np.int64), deltas[block])
 
 
 def scatter_and_watch(
     table: Int64s,
     constants: UInt64s,
-    codes: Int64s,
+    key_hashes: Int64s,
     deltas: Int64s,
     pool: Int64s,
     index: Int64s,
@@ -139,15 +141,15 @@ def scatter_and_watch(
     The compiled kernel keeps a hash set of the pool in `index`: two words, and a power of two of
     slots, at least twice the pool's capacity. It must be zeroed whenever a key leaves the pool.
     """
-    codes, deltas = codes[:_WATCH_BLOCK], deltas[:_WATCH_BLOCK]
-    cells = _cells_after_each(table, constants, codes, deltas)
+    key_hashes, deltas = key_hashes[:_WATCH_BLOCK], deltas[:_WATCH_BLOCK]
+    cells = _cells_after_each(table, constants, key_hashes, deltas)
     net = np.sort(cells[..., 0] - cells[..., 1], axis=0)[len(table) // 2]
     high, low = marks[2:4]
     passes = (cells.min(axis=0) > marks[:2]).any(axis=1) | (net > high) | (net < low)
 
-    turns = np.arange(len(codes))
-    keys, key_of = np.unique(codes, return_inverse=True)
-    joins_at = np.full(len(keys), len(codes))
+    turns = np.arange(len(key_hashes))
+    keys, key_of = np.unique(key_hashes, return_inverse=True)
+    joins_at = np.full(len(keys), len(key_hashes))
     np.minimum.at(joins_at, key_of[passes], turns[passes])
     joins_at[np.isin(keys, pool)] = -1
     joins, was_in = joins_at[key_of] == turns, joins_at[key_of] < turns
@@ -156,9 +158,9 @@ def scatter_and_watch(
     changes = (after & (joins | was_in)).astype(np.int64) - (before & was_in)
     standings = marks[4:, np.newaxis] + changes.cumsum(axis=1)
     stops = (joins.cumsum() == len(joined)) | (standings < floor).any(axis=0)
-    added = int(stops.argmax()) + 1 if stops.any() else len(codes)
+    added = int(stops.argmax()) + 1 if stops.any() else len(key_hashes)
 
-    scatter(table, constants, codes[:added], deltas[:added], 0, 0)
+    scatter(table, constants, key_hashes[:added], deltas[:added], 0, 0)
     marks[4:] += changes[:, :added].sum(axis=1)
     newcomers = np.flatnonzero(joins[:added])
     joined[: len(newcomers)] = newcomers
@@ -168,7 +170,7 @@ def scatter_and_watch(
 def sample(
     hashes: UInt64s,
     totals: Int64s,
-    codes: Int64s,
+    key_hashes: Int64s,
     deltas: Int64s,
     salt: int,
     last: int,
@@ -178,7 +180,7 @@ def sample(
 
     The indexes of the other updates with a hash up to `last` go into `newcomers`. Return how many.
     """
-    found = mix(codes.view(np.uint64) ^ np.uint64(salt))
+    found = mix(key_hashes.view(np.uint64) ^ np.uint64(salt))
     (wanted,) = np.nonzero(found <= last)
     places = np.searchsorted(hashes, found[wanted])
     known = np.searchsorted(hashes, found[wanted], side="right") > places
@@ -188,11 +190,13 @@ def sample(
     return len(others)
 
 
-def _cells_after_each(table: Int64s, constants: UInt64s, codes: Int64s, deltas: Int64s) -> Int64s:
+def _cells_after_each(
+    table: Int64s, constants: UInt64s, key_hashes: Int64s, deltas: Int64s
+) -> Int64s:
     """Each update's cells as they will stand just after it, shaped (depth, updates, 2)."""
     sizes = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)
-    cells = np.empty((len(table), len(codes), 2), np.int64)
-    found = columns(codes.view(np.uint64), constants, table.shape[1]).view(np.int64)
+    cells = np.empty((len(table), len(key_hashes), 2), np.int64)
+    found = columns(key_hashes.view(np.uint64), constants, table.shape[1]).view(np.int64)
     for row, places in enumerate(found.T):
         order = np.argsort(places, kind="stable")
         ordered, running = places[order], sizes[order].cumsum(axis=0)
@@ -201,8 +205,8 @@ def _cells_after_each(table: Int64s, constants: UInt64s, codes: Int64s, deltas: 
     return cells
 
 
-def _nodes(codes: Int64s, origin: int, shift: int) -> UInt64s:
-    return (codes - np.int64(origin)).view(np.uint64) >> np.uint64(shift)
+def _nodes(key_hashes: Int64s, origin: int, shift: int) -> UInt64s:
+    return (key_hashes - np.int64(origin)).view(np.uint64) >> np.uint64(shift)
 
 
 def _add(cells: Int64s, places: Int64s, deltas: Int64s) -> None:

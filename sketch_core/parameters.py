@@ -27,10 +27,10 @@ class Parameters(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
     confidence: float
 
     def __post_init__(self) -> None:
-        whole("width", self.width, 1, MAX_CELLS)
-        whole("depth", self.depth, 1, MAX_DEPTH)
-        whole("seed", self.seed, 0, 2**64 - 1)
-        whole("scale", self.scale, 0, MAX_SCALE)
+        check_int("width", self.width, 1, MAX_CELLS)
+        check_int("depth", self.depth, 1, MAX_DEPTH)
+        check_int("seed", self.seed, 0, 2**64 - 1)
+        check_int("scale", self.scale, 0, MAX_SCALE)
         if _depth_for(self.confidence) > self.depth:
             raise ParameterError(f"depth {self.depth} cannot give confidence {self.confidence}")
         if self.cells > MAX_CELLS:
@@ -80,8 +80,8 @@ class RangeParameters(Parameters, frozen=True, kw_only=True, omit_defaults=True)
         if self.key_type not in ("int", "ipv4"):
             raise ParameterError(f"key_type must be 'int' or 'ipv4', not {excerpt(self.key_type)}")
         least, most = (0, LAST_ADDRESS) if self.key_type == "ipv4" else (INT64_MIN, INT64_MAX)
-        whole("low", self.low, least, most)
-        whole("high", self.high, self.low, most)
+        check_int("low", self.low, least, most)
+        check_int("high", self.high, self.low, most)
         super().__post_init__()
 
     @property
@@ -96,7 +96,7 @@ class RangeParameters(Parameters, frozen=True, kw_only=True, omit_defaults=True)
         return [self.width] * (self.depth * level) + [((self.high - self.low) >> level) + 1]
 
 
-def whole(name: str, value: object, least: int, most: int) -> int:
+def check_int(name: str, value: object, least: int, most: int) -> int:
     """`value` as a plain int, if it is an integer from `least` to `most`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)
@@ -112,8 +112,8 @@ def choose_width(epsilon: float | None, width: int | None, default_epsilon: floa
     if width is not None:
         if epsilon is not None:
             raise ParameterError("give epsilon or width, not both")
-        return whole("width", width, 1, MAX_CELLS)
-    epsilon = fraction("epsilon", default_epsilon if epsilon is None else epsilon)
+        return check_int("width", width, 1, MAX_CELLS)
+    epsilon = check_probability("epsilon", default_epsilon if epsilon is None else epsilon)
     if math.e / epsilon > MAX_CELLS:
         raise ParameterError(f"epsilon {epsilon} needs more than {MAX_CELLS} columns; raise it")
     return width_for(epsilon)
@@ -126,18 +126,18 @@ def choose_depth(confidence: float | None, depth: int | None) -> tuple[int, floa
         return _depth_for(confidence), float(confidence)
     if confidence is not None:
         raise ParameterError("give confidence or depth, not both")
-    depth = whole("depth", depth, 1, MAX_DEPTH)
+    depth = check_int("depth", depth, 1, MAX_DEPTH)
     return depth, min(DEFAULT_CONFIDENCE, math.floor(-100 * math.expm1(-depth)) / 100)
 
 
 def _depth_for(confidence: float) -> int:
-    depth = math.ceil(-math.log1p(-fraction("confidence", confidence)))
+    depth = math.ceil(-math.log1p(-check_probability("confidence", confidence)))
     if depth > MAX_DEPTH:
         raise ParameterError(f"confidence {confidence} needs more than {MAX_DEPTH} rows; lower it")
     return depth
 
 
-def fraction(name: str, value: object) -> float:
+def check_probability(name: str, value: object) -> float:
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
     raise ParameterError(f"{name} must be above 0 and below 1, not {excerpt(value)}")

@@ -7,7 +7,7 @@ sum, and noise that is never negative. So they are read as one key's (P, N) cell
 import numpy as np
 
 from . import calibration, estimators
-from .calibration import Margins, Noise
+from .calibration import ErrorDistribution, Margins
 from .estimators import Integers, Interval
 from .integers import INT64_MAX, Int64s
 
@@ -36,12 +36,12 @@ def calibrated(
     circular convolution, which has that sum for every s, is a table of phantom noise.
     """
     table, shift = _convolution(ours, theirs)
-    noise = Noise(table, seed)
+    noise = ErrorDistribution(table, seed)
     below, above = noise.margins(confidence)
     rounding = 4 * bool(shift)
     margins = Margins((below + rounding) << shift, (above + rounding) << shift)
     centre = calibration.apply(noise.rule, cells) - (noise.bias << shift)
-    return estimators.clamped(estimators.read(cells), centre, *margins)
+    return estimators.clamped(estimators.cell_bounds(cells), centre, *margins)
 
 
 def _convolution(ours: Int64s, theirs: Int64s) -> tuple[Int64s, int]:

@@ -15,25 +15,25 @@ from typing import Any, Self
 import numpy as np
 
 from . import combining, descent, estimators, kernel
-from .addresses import LAST_ADDRESS, to_address, to_block
-from .calibration import Noise
-from .columns import KeyType, show_code
+from .addresses import LAST_ADDRESS, parse_cidr, parse_ipv4
+from .calibration import ErrorDistribution
+from .columns import KeyType, key_from_hash
 from .dyadic import Levels
 from .errors import EstimatorError, InputError, ParameterError
 from .estimators import Estimate, Estimator
 from .excerpts import excerpt
-from .fringes import Fringes
+from .fringes import RangeBoundaries
 from .hashing import row_constants
 from .integers import INT64_MAX, INT64_MIN, Int64s
-from .linear import LinearSketch, StoredSketch
-from .names import Texts
-from .parameters import MAX_SCALE, RangeParameters, choose_depth, choose_width, whole
+from .linear import BaseSketch, StoredSketch
+from .names import RawKeys
+from .parameters import MAX_SCALE, RangeParameters, check_int, choose_depth, choose_width
 
 DEFAULT_RANGE_EPSILON = 1e-3
 _BEAM = 1024
 
 
-class RangeSketch(LinearSketch[RangeParameters]):
+class RangeSketch(BaseSketch[RangeParameters]):
     """Estimates the total of any range of the keys from `low` to `high`, ends included.
 
     Size each level with `epsilon` (default 0.001) and `confidence` (default 0.99), or
@@ -63,11 +63,11 @@ class RangeSketch(LinearSketch[RangeParameters]):
             RangeParameters(
                 width=choose_width(epsilon, width, DEFAULT_RANGE_EPSILON),
                 depth=depth,
-                seed=whole("seed", seed, 0, 2**64 - 1),
-                scale=whole("scale", scale, 0, MAX_SCALE),
+                seed=check_int("seed", seed, 0, 2**64 - 1),
+                scale=check_int("scale", scale, 0, MAX_SCALE),
                 confidence=confidence,
-                low=whole("low", low, INT64_MIN, INT64_MAX),
-                high=whole("high", high, INT64_MIN, INT64_MAX),
+                low=check_int("low", low, INT64_MIN, INT64_MAX),
+                high=check_int("high", high, INT64_MIN, INT64_MAX),
                 key_type=key_type,
             )
         )
@@ -92,14 +92,14 @@ class RangeSketch(LinearSketch[RangeParameters]):
         Where keys are addresses, `low` alone may be a CIDR block.
         """
         level, is_calibrated = self._plan(estimator, confidence)
-        fringes = Fringes(self._levels(), *self._positions(*self._ends(low, high)))
+        fringes = RangeBoundaries(self._levels(), *self._positions(*self._ends(low, high)))
         if not fringes.nodes:
             found = 0, 0, 0
         elif is_calibrated:
             found = fringes.calibrated(self._noise, level, self._typical_total())
         else:
             bound = self._bound(estimator, confidence, len(fringes.nodes) * self._mass(estimator))
-            found = estimators.single(estimators.interval(fringes.reading(), estimator, bound))
+            found = estimators.as_ints(estimators.interval(fringes.reading(), estimator, bound))
         estimate, least, most = (fringes.known + value for value in found)
         return Estimate(estimate, least, most, level)
 
@@ -142,15 +142,15 @@ class RangeSketch(LinearSketch[RangeParameters]):
 
         return self._memo("typical", work_out)
 
-    def _noise(self, level: int) -> Noise:
-        return self._memo(level, lambda: Noise(self._levels().tables[level], self.seed))
+    def _noise(self, level: int) -> ErrorDistribution:
+        return self._memo(level, lambda: ErrorDistribution(self._levels().tables[level], self.seed))
 
     def _key(self, code: int) -> int | str:
-        return show_code(code, self.key_type)
+        return key_from_hash(code, self.key_type)
 
     def _ends(self, low: object, high: object) -> tuple[int, int]:
         if self.key_type == "ipv4":
-            ends = to_block(low) if high is None else (to_address(low), to_address(high))
+            ends = parse_cidr(low) if high is None else (parse_ipv4(low), parse_ipv4(high))
         else:
             ends = _end(low), _end(high)
         if ends[0] > ends[1]:
@@ -180,17 +180,17 @@ class RangeSketch(LinearSketch[RangeParameters]):
     def _join(self, other: Self, *, negate: bool) -> None:
         """Nothing is kept beside the counters."""
 
-    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
-        if len(codes) and (codes.min() < self.low or codes.max() > self.high):
-            index = int(np.argmax((codes < self.low) | (codes > self.high)))
-            key, (low, high) = self._key(int(codes[index])), shown_domain(self)
+    def _scatter(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        if len(key_hashes) and (key_hashes.min() < self.low or key_hashes.max() > self.high):
+            index = int(np.argmax((key_hashes < self.low) | (key_hashes > self.high)))
+            key, (low, high) = self._key(int(key_hashes[index])), domain_keys(self)
             raise InputError(
                 f"keys[{index}]: {key} is outside the domain {low}..{high}", "key_out_of_range"
             )
         tables, constants, exact, _ = self._levels()
-        for start in range(0, len(codes), combining.BLOCK):
-            block = slice(start, start + combining.BLOCK)
-            climb = combining.by_level(codes[block], deltas[block], self.low, len(tables) + 1)
+        for start in range(0, len(key_hashes), combining.COMBINE_BLOCK):
+            block = slice(start, start + combining.COMBINE_BLOCK)
+            climb = combining.by_level(key_hashes[block], deltas[block], self.low, len(tables) + 1)
             for level, nodes, sums in climb:
                 if level < len(tables):
                     kernel.scatter(tables[level], constants[level], nodes, sums, self.low, level)
@@ -219,7 +219,7 @@ def _share(q: object) -> Fraction:
     raise InputError(f"q must be a number from 0 to 1, not {excerpt(q)}")
 
 
-def shown_domain(ranges: RangeSketch) -> tuple[int | str, int | str]:
+def domain_keys(ranges: RangeSketch) -> tuple[int | str, int | str]:
     """Its first and last key, as users write them."""
     return ranges._key(ranges.low), ranges._key(ranges.high)
 
@@ -227,7 +227,7 @@ def shown_domain(ranges: RangeSketch) -> tuple[int | str, int | str]:
 def _address_domain(low: object, high: object) -> tuple[int, int]:
     try:
         if high is None:
-            return (0, LAST_ADDRESS) if low is None else to_block(low)
-        return to_address(low), to_address(high)
+            return (0, LAST_ADDRESS) if low is None else parse_cidr(low)
+        return parse_ipv4(low), parse_ipv4(high)
     except InputError as error:
         raise ParameterError(str(error)) from None

@@ -41,7 +41,9 @@ def plane_of(k: object, order: object) -> int:
     return int(order == "smallest")
 
 
-def best(estimates: Int64s, k: int, plane: int, name: Callable[[int], int | bytes]) -> list[int]:
+def top_k_indices(
+    estimates: Int64s, k: int, plane: int, name: Callable[[int], int | bytes]
+) -> list[int]:
     """The places of the first k. Of equal estimates, the one with the lesser name is first."""
     scores = estimates if plane else -estimates
     places = np.arange(len(scores))

@@ -14,15 +14,21 @@ import msgspec
 from . import snapshot, stored_windows
 from .errors import SnapshotError
 from .integers import INT64_MAX, Int64s
-from .names import Texts
+from .names import RawKeys
 from .snapshot import Count
-from .stored_windows import Fetch, Holding, StoredRing, load_ring, store_ring
-from .summaries import StoredSummaries, Summaries
-from .windows import END_OF_TIME, Ring
+from .stored_windows import (
+    BucketLoader,
+    ReferencedBuckets,
+    StoredWindows,
+    load_windows,
+    store_windows,
+)
+from .summaries import SketchPair, StoredSketchPair
+from .windows import END_OF_TIME, TumblingWindows
 
-RANKS_PER_RESET = 2**63
+REVISIONS_PER_RESET = 2**63
 
-Cause: TypeAlias = Literal["retention", "truncated", "recreated"]
+GapCause: TypeAlias = Literal["retention", "truncated", "recreated"]
 
 
 class Gap(snapshot.Stored, frozen=True):
@@ -52,81 +58,91 @@ class _StoredShard(snapshot.Stored, frozen=True, omit_defaults=True):
     decoding: dict[str, str]
     tombstones: Count
     rejected: dict[str, Count]
-    summaries: StoredSummaries
-    gaps: dict[Cause, Gap] = msgspec.field(default_factory=dict)
+    sketch_pair: StoredSketchPair = msgspec.field(name="summaries")
+    gaps: dict[GapCause, Gap] = msgspec.field(default_factory=dict)
     truncated: bool = False
     began_at: Count = 0
-    windows: StoredRing | None = None
+    windows: StoredWindows | None = None
 
 
 @dataclass
 class Shard:
     id: ShardId
-    summaries: Summaries
+    sketch_pair: SketchPair
     decoding: dict[str, str]  # the settings by which records became updates
     topic_id: str | None = None
     offset: int | None = None  # the next to read; None until the partition's start is known
     taken_at_ms: int = 0  # when the snapshot that this came from, or goes to, was taken
     tombstones: int = 0
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
-    gaps: Mapping[Cause, Gap] = field(default_factory=dict)  # replaced, never changed
+    gaps: Mapping[GapCause, Gap] = field(default_factory=dict)  # replaced, never changed
     truncated: bool = False  # its partition lost records that it had counted; it must not go on
     began_at: int = 0  # its partition's first offset, when it was first read
-    ring: Ring | None = None
-    revised: bool = False  # since it was loaded, in a way that its rank does not show
+    windows: TumblingWindows | None = None
+    needs_resave: bool = False  # since it was loaded, in a way that its rank does not show
 
     @property
-    def resets(self) -> int:
+    def offset_resets(self) -> int:
         """How often its partition's offsets have gone backwards."""
         return sum(gap.times for cause, gap in self.gaps.items() if cause != "retention")
 
     @property
-    def rank(self) -> int | None:
+    def revision(self) -> int | None:
         """Orders the snapshots of one shard. It is the offset, until there is a reset."""
         if self.offset is None:
             return None
-        return self.resets * RANKS_PER_RESET + (INT64_MAX if self.truncated else self.offset)
+        return self.offset_resets * REVISIONS_PER_RESET + (
+            INT64_MAX if self.truncated else self.offset
+        )
 
     @property
-    def holding(self) -> Holding:
-        buckets = self.ring.buckets.values() if self.ring else ()
-        return Holding(self.summaries.points.updates, frozenset(each.stamp for each in buckets))
+    def referenced_buckets(self) -> ReferencedBuckets:
+        buckets = self.windows.buckets.values() if self.windows else ()
+        return ReferencedBuckets(
+            self.sketch_pair.points.updates, frozenset(each.revision for each in buckets)
+        )
 
     @property
     def counted_until(self) -> int:
         """Of a stored shard: a time that the records so far precede, unless dated ahead."""
-        has_a_past = self.summaries.points.updates or self.began_at
+        has_a_past = self.sketch_pair.points.updates or self.began_at
         return min(self.taken_at_ms + 1, END_OF_TIME) if has_a_past else 0
 
-    def add(self, codes: Int64s, deltas: Int64s, texts: Texts, times: Int64s | None) -> None:
+    def add(
+        self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys, times: Int64s | None
+    ) -> None:
         """A shard with a ring needs each update's time."""
-        self.summaries.add(codes, deltas, texts)
-        if self.ring is not None:
+        self.sketch_pair.add(key_hashes, deltas, raw_keys)
+        if self.windows is not None:
             assert times is not None
-            self.ring.add(self.summaries, codes, deltas, texts, times)
+            self.windows.add(self.sketch_pair, key_hashes, deltas, raw_keys, times)
 
     def copy(self) -> Self:
-        summaries, ring = self.summaries.copy(), self.ring and self.ring.copy()
-        return replace(self, summaries=summaries, ring=ring, rejected=self.rejected.copy())
+        sketch_pair, windows = self.sketch_pair.copy(), self.windows and self.windows.copy()
+        return replace(
+            self, sketch_pair=sketch_pair, windows=windows, rejected=self.rejected.copy()
+        )
 
-    def skip(self, cause: Cause, offset: int) -> None:
+    def record_gap(self, cause: GapCause, offset: int) -> None:
         """Go on from `offset`, and remember the break."""
         earlier = self.gaps.get(cause, Gap(0, self.offset or 0, 0))
         self.gaps = {**self.gaps, cause: Gap(earlier.times + 1, earlier.left_at, offset)}
         self.offset, self.truncated = offset, False
 
-    def skipped(self, cause: Cause, offset: int | None = None) -> Self:
+    def with_gap(self, cause: GapCause, offset: int | None = None) -> Self:
         """The same counters, as they would be reported after such a break."""
         shard = replace(self)
-        shard.skip(cause, (self.offset or 0) if offset is None else offset)
+        shard.record_gap(cause, (self.offset or 0) if offset is None else offset)
         return shard
 
-    def lacks_part_of(self, earlier: Self) -> bool:
+    def misses_records_of(self, earlier: Self) -> bool:
         """Whether it has passed over records that a snapshot of lower rank has counted."""
-        if self.resets != earlier.resets or earlier.offset == earlier.began_at:
+        if self.offset_resets != earlier.offset_resets or earlier.offset == earlier.began_at:
             return False
         gap, known = self.gaps.get("retention"), earlier.gaps.get("retention")
-        skipped = not self.resets and gap and not known and gap.left_at < (earlier.offset or 0)
+        skipped = (
+            not self.offset_resets and gap and not known and gap.left_at < (earlier.offset or 0)
+        )
         return self.began_at > earlier.began_at or bool(skipped)
 
     def difference(self, other: Self) -> tuple[str, object, object] | None:
@@ -134,9 +150,12 @@ class Shard:
 
         That only one has a ring is no difference: the other's updates are of no known time.
         """
-        ours, theirs = (each.decoding | each.summaries.describe() for each in (self, other))
-        if self.ring and other.ring:
-            ours, theirs = ours | self.ring.window.describe(), theirs | other.ring.window.describe()
+        ours, theirs = (each.decoding | each.sketch_pair.describe() for each in (self, other))
+        if self.windows and other.windows:
+            ours, theirs = (
+                ours | self.windows.spec.describe(),
+                theirs | other.windows.spec.describe(),
+            )
         differing = (name for name in theirs | ours if ours.get(name) != theirs.get(name))
         return next(((name, ours.get(name), theirs.get(name)) for name in differing), None)
 
@@ -152,21 +171,23 @@ class Shard:
             decoding=dict(sorted(self.decoding.items())),
             tombstones=self.tombstones,
             rejected=dict(sorted(self.rejected.items())),
-            summaries=self.summaries.store(),
+            sketch_pair=self.sketch_pair.store(),
             gaps=dict(sorted(self.gaps.items())),
             truncated=self.truncated,
             began_at=self.began_at,
-            windows=store_ring(self.ring, apart=apart) if self.ring else None,
+            windows=store_windows(self.windows, apart=apart) if self.windows else None,
         )
-        return snapshot.seal("shard", stored, stored_windows.VERSION if self.ring else 1)
+        return snapshot.encode_snapshot(
+            "shard", stored, stored_windows.VERSION if self.windows else 1
+        )
 
     @classmethod
-    def from_bytes(cls, data: bytes, fetch: Fetch | None = None) -> Self:
-        stored = snapshot.unseal(data, "shard", _StoredShard)
-        summaries = Summaries.load(stored.summaries)
+    def from_bytes(cls, data: bytes, fetch: BucketLoader | None = None) -> Self:
+        stored = snapshot.decode_snapshot(data, "shard", _StoredShard)
+        sketch_pair = SketchPair.load(stored.sketch_pair)
         return cls(
             ShardId(stored.sketch, stored.topic, stored.partition),
-            summaries,
+            sketch_pair,
             decoding=stored.decoding,
             topic_id=stored.topic_id,
             offset=stored.offset,
@@ -176,5 +197,5 @@ class Shard:
             gaps=stored.gaps,
             truncated=stored.truncated,
             began_at=stored.began_at,
-            ring=load_ring(stored.windows, summaries, fetch) if stored.windows else None,
+            windows=load_windows(stored.windows, sketch_pair, fetch) if stored.windows else None,
         )

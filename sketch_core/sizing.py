@@ -3,7 +3,7 @@
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
-from .calibration import Noise, can_calibrate
+from .calibration import ErrorDistribution, can_calibrate
 from .errors import EstimatorError
 from .integers import Int64s
 from .parameters import MAX_CELLS, width_for
@@ -12,7 +12,7 @@ COARSEST_EPSILON = 0.05
 _HEADROOM = 1.25  # another width has other collisions
 
 
-def tidy(epsilon: float, *, up: bool = False) -> float:
+def round_epsilon(epsilon: float, *, up: bool = False) -> float:
     """To two digits. Rounded down it keeps an error, and rounded up a budget."""
     digits = Context(prec=2, rounding=ROUND_CEILING if up else ROUND_FLOOR)
     return float(digits.create_decimal(f"{epsilon:.12g}"))
@@ -36,7 +36,7 @@ def epsilon_for(
     wanted = min(widths)
     while wanted < widths[0] and not can_calibrate(math.floor(wanted), confidence):
         wanted = min(max(2 * wanted, 1), widths[0])
-    epsilon = tidy(min(math.e / wanted, COARSEST_EPSILON))
+    epsilon = round_epsilon(min(math.e / wanted, COARSEST_EPSILON))
     if width_for(epsilon) * depth > MAX_CELLS:
         raise EstimatorError(
             f"that error would need an epsilon of about {epsilon:g}, which is past the limit on "
@@ -49,7 +49,7 @@ def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> 
     """Adding a table's columns in pairs gives a table of half the width, which can be measured."""
 
     def reach(of: Int64s) -> int:
-        return max(Noise(of, seed).margins(confidence))
+        return max(ErrorDistribution(of, seed).margins(confidence))
 
     width, now = int(table.shape[1]), reach(table)
     if now <= error:

@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 
 from . import estimators, products, ranking, sizing
-from .calibration import WIDE, Margins, Noise
-from .candidates import MAX_CANDIDATES, Pool
-from .columns import KeyType, as_array, show_code
+from .calibration import WIDE, ErrorDistribution, Margins
+from .candidates import MAX_CANDIDATES, CandidateKeys
+from .columns import KeyType, key_from_hash, to_int64_array
 from .errors import EstimatorError
 from .estimators import Estimate, Estimator, Integers
-from .hashing import cells_of, text_code
+from .hashing import cells_of, hash_text
 from .integers import INT64_MAX, Int64s
-from .parameters import MAX_SCALE, PointParameters, choose_depth, choose_width, whole
+from .parameters import MAX_SCALE, PointParameters, check_int, choose_depth, choose_width
 from .ranking import DEFAULT_K, Key, Order, Ranking
 from .sample import MAX_AUDIT_SIZE
 from .tracking import TrackedTable
@@ -58,15 +58,15 @@ class Sketch(TrackedTable):
             PointParameters(
                 width=choose_width(epsilon, width, DEFAULT_EPSILON),
                 depth=depth,
-                seed=whole("seed", seed, 0, 2**64 - 1),
-                scale=whole("scale", scale, 0, MAX_SCALE),
+                seed=check_int("seed", seed, 0, 2**64 - 1),
+                scale=check_int("scale", scale, 0, MAX_SCALE),
                 confidence=confidence,
                 key_type=key_type,
             )
         )
         self._keep(
-            whole("candidates", candidates, 0, MAX_CANDIDATES),
-            whole("audit_size", audit_size, 0, MAX_AUDIT_SIZE),
+            check_int("candidates", candidates, 0, MAX_CANDIDATES),
+            check_int("audit_size", audit_size, 0, MAX_AUDIT_SIZE),
         )
 
     @property
@@ -81,7 +81,7 @@ class Sketch(TrackedTable):
         confidence: float | None = None,
     ) -> Estimate[Int64s]:
         """Each key's estimated total and its interval, as arrays."""
-        return self._query(as_array(keys, self.key_type, "keys"), estimator, confidence)
+        return self._query(to_int64_array(keys, self.key_type, "keys"), estimator, confidence)
 
     def top(
         self,
@@ -107,15 +107,15 @@ class Sketch(TrackedTable):
         else:
             mass = self._mass(estimator) * other._mass(estimator)
             bound = self._bound(estimator, confidence, mass)
-            found = estimators.interval(estimators.read(cells), estimator, bound)
-        return Estimate(*estimators.single(found), level)
+            found = estimators.interval(estimators.cell_bounds(cells), estimator, bound)
+        return Estimate(*estimators.as_ints(found), level)
 
     def audit(self, estimator: Estimator = "auto", confidence: float | None = None) -> Audit | None:
         """None while the sample has no key."""
         sample = None if self._sample is None else self._sample.settled()
         if sample is None or not len(totals := sample.totals):
             return None
-        found = self._query(sample.codes, estimator, confidence)
+        found = self._query(sample.key_hashes, estimator, confidence)
         error = np.abs(found.estimate.astype(object) - totals).sum() / len(totals)
         covered = (found.low <= totals) & (totals <= found.high)
         return Audit(len(totals), error, float(covered.mean()))
@@ -135,7 +135,7 @@ class Sketch(TrackedTable):
     def epsilon_for(self, error: int, confidence: float | None = None) -> float:
         """An epsilon at which this stream's intervals should end within `error` of the estimate."""
         level, _ = self._plan("auto", confidence)
-        wanted = whole("error", error, 0, INT64_MAX)
+        wanted = check_int("error", error, 0, INT64_MAX)
         if not self.volume:
             raise EstimatorError("nothing has been counted yet, so there is no error to go by")
         proved = estimators.error_bound("auto", (self.depth, 1), self.volume, confidence and level)
@@ -143,8 +143,8 @@ class Sketch(TrackedTable):
             self._table, self.seed, proved + 1, level, wanted, self.distinct_keys
         )
 
-    def _noise(self) -> Noise:
-        return self._memo("noise", lambda: Noise(self._table, self.seed))
+    def _noise(self) -> ErrorDistribution:
+        return self._memo("noise", lambda: ErrorDistribution(self._table, self.seed))
 
     def _margins(self, estimator: Estimator, confidence: float | None) -> Margins:
         level, is_calibrated = self._plan(estimator, confidence)
@@ -154,17 +154,17 @@ class Sketch(TrackedTable):
         return Margins(bound, bound)
 
     def _query(
-        self, codes: Int64s, estimator: Estimator, confidence: float | None
+        self, key_hashes: Int64s, estimator: Estimator, confidence: float | None
     ) -> Estimate[Int64s]:
         level, is_calibrated = self._plan(estimator, confidence)
         margins = self._margins(estimator, confidence)
-        estimate, low, high = answers = np.empty((3, len(codes)), np.int64)
-        for start in range(0, len(codes), _BLOCK):
+        estimate, low, high = answers = np.empty((3, len(key_hashes)), np.int64)
+        for start in range(0, len(key_hashes), _BLOCK):
             block = slice(start, start + _BLOCK)
-            cells: Integers = cells_of(self._table, self._constants, codes[block])
+            cells: Integers = cells_of(self._table, self._constants, key_hashes[block])
             if self.volume + max(margins) >= WIDE:
                 cells = cells.astype(object)
-            reading = estimators.read(cells)
+            reading = estimators.cell_bounds(cells)
             if is_calibrated:
                 found = estimators.clamped(reading, self._noise().estimate(cells), *margins)
             else:
@@ -172,7 +172,7 @@ class Sketch(TrackedTable):
             answers[:, block] = found
         return Estimate(estimate, low, high, level)
 
-    def _pool(self, k: int, plane: int) -> tuple[Pool, int | None]:
+    def _pool(self, k: int, plane: int) -> tuple[CandidateKeys, int | None]:
         """The candidates, and the most that another key can have in this plane."""
         if self._candidates is None or k > self._candidates.limit:
             raise EstimatorError(
@@ -183,30 +183,30 @@ class Sketch(TrackedTable):
         ceilings = self._candidates.ceilings
         return self._candidates.pool, ceilings and ceilings[plane]
 
-    def _that_may_exist(self, codes: Int64s) -> Int64s:
+    def _that_may_exist(self, key_hashes: Int64s) -> Int64s:
         """A key with an empty cell has never had a delta."""
-        emptiest = cells_of(self._table, self._constants, codes).max(axis=2).min(axis=1)
-        return codes.compress(emptiest > 0)
+        emptiest = cells_of(self._table, self._constants, key_hashes).max(axis=2).min(axis=1)
+        return key_hashes.compress(emptiest > 0)
 
     def _rank(
         self,
-        pool: Pool,
+        pool: CandidateKeys,
         ceiling: int | None,
         k: int,
         plane: int,
         estimator: Estimator,
         confidence: float | None,
     ) -> Ranking:
-        found = self._query(pool.codes, estimator, confidence)
-        names = pool.names or pool.codes.tolist()
-        places = ranking.best(found.estimate, k, plane, names.__getitem__)
-        keys = [self._key(int(pool.codes[place]), names[place]) for place in places]
+        found = self._query(pool.key_hashes, estimator, confidence)
+        names = pool.names or pool.key_hashes.tolist()
+        places = ranking.top_k_indices(found.estimate, k, plane, names.__getitem__)
+        keys = [self._key(int(pool.key_hashes[place]), names[place]) for place in places]
         return ranking.ranking(found, places, keys, plane, ceiling)
 
     def _key(self, code: int, name: int | bytes) -> tuple[Key, bool]:
         if isinstance(name, int):
-            return show_code(code, self.key_type), False
+            return key_from_hash(code, self.key_type), False
         try:
-            return name.decode(), text_code(name) != code
+            return name.decode(), hash_text(name) != code
         except UnicodeDecodeError:
-            return name, text_code(name) != code
+            return name, hash_text(name) != code

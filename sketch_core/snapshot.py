@@ -18,7 +18,7 @@ import xxhash
 from .errors import SnapshotError, SnapshotVersionError
 from .excerpts import excerpt
 from .integers import INT64_MAX, Int64s
-from .unpacking import unpack
+from .unpacking import unpack_msgpack
 
 FORMAT_VERSION = 2
 
@@ -39,28 +39,28 @@ class StoredCounters(Stored, frozen=True):
     data: bytes
 
 
-def seal(kind: str, document: Stored, version: int = 1) -> bytes:
+def encode_snapshot(kind: str, document: Stored, version: int = 1) -> bytes:
     """`version` is the lowest that has all the document's fields, so older releases read on."""
     body = msgpack.packb({"kind": kind, **msgspec.to_builtins(document, builtin_types=[bytes])})
     digest = xxhash.xxh64_intdigest(body, seed=version)
     return bytes(msgpack.packb([_MAGIC, version, digest, body]))
 
 
-def checksum(sealed: bytes) -> str:
+def snapshot_checksum(sealed: bytes) -> str:
     """Of a whole snapshot, by which a store knows it."""
     return xxhash.xxh64_hexdigest(sealed)
 
 
-def has_marker(start: bytes) -> bool:
+def has_snapshot_marker(start: bytes) -> bool:
     """Whether these could be the first bytes of a snapshot."""
     return bytes(start[: len(_PREFIX)]) == _PREFIX
 
 
-def kind_of(data: bytes) -> object:
+def snapshot_kind(data: bytes) -> object:
     return _open(data).get("kind")
 
 
-def unseal(data: bytes, kind: str, schema: type[T]) -> T:
+def decode_snapshot(data: bytes, kind: str, schema: type[T]) -> T:
     document = _open(data)
     if (found := document.pop("kind", None)) != kind:
         raise SnapshotError(f"the snapshot's kind is {excerpt(found)}, not {kind!r}")
@@ -71,7 +71,7 @@ def unseal(data: bytes, kind: str, schema: type[T]) -> T:
 
 
 def _open(data: bytes) -> dict[str, Any]:
-    if not has_marker(data):
+    if not has_snapshot_marker(data):
         raise SnapshotError("not a ksketch snapshot: it does not begin with the 'ksketch' marker")
     _, version, digest, body = _unpack(data)
     if not (type(version) is int and version >= 1 and isinstance(body, bytes)):
@@ -113,8 +113,8 @@ def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
     return counters.astype(np.int64)
 
 
-def pack_codes(codes: Int64s) -> bytes:
-    return codes.astype("<i8").tobytes()
+def pack_codes(key_hashes: Int64s) -> bytes:
+    return key_hashes.astype("<i8").tobytes()
 
 
 def unpack_codes(data: bytes, most: int) -> Int64s:
@@ -125,6 +125,6 @@ def unpack_codes(data: bytes, most: int) -> Int64s:
 
 def _unpack(data: bytes) -> Any:
     try:
-        return unpack(data)
+        return unpack_msgpack(data)
     except (ValueError, RecursionError):
         raise SnapshotError("the snapshot is cut short or damaged: it is not msgpack") from None

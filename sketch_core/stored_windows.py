@@ -13,8 +13,8 @@ import msgspec
 from . import snapshot
 from .errors import SnapshotError
 from .snapshot import Count
-from .summaries import StoredSummaries, Summaries
-from .windows import END_OF_TIME, Bucket, Ring, Window
+from .summaries import SketchPair, StoredSketchPair
+from .windows import END_OF_TIME, Bucket, TumblingWindows, WindowSpec
 
 VERSION = 2  # the first format version with windows
 
@@ -22,58 +22,64 @@ _Time = Annotated[int, msgspec.Meta(ge=0, le=END_OF_TIME)]
 _Checksum = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{16}\Z")]
 
 
-class Label(NamedTuple):
+class BucketId(NamedTuple):
     """Names one state of one of a shard's buckets."""
 
-    stamp: int
+    revision: int
     checksum: str
 
 
 # Gives a bucket that is stored apart, or None to go without it and all that are older.
-Fetch: TypeAlias = Callable[[Label], Bucket | None]
+BucketLoader: TypeAlias = Callable[[BucketId], Bucket | None]
 
 
-class Holding(NamedTuple):
+class ReferencedBuckets(NamedTuple):
     """Which buckets one snapshot of a shard has."""
 
     updates: int
-    stamps: frozenset[int]
+    revisions: frozenset[int]
 
-    def outdates(self, stamp: int) -> bool:
+    def outdates(self, revision: int) -> bool:
         """Whether that bucket had changed or gone by then, so that no later snapshot has it."""
-        return stamp <= self.updates and stamp not in self.stamps
+        return revision <= self.updates and revision not in self.revisions
 
 
-class _Entry(snapshot.Stored, frozen=True):
+class _StoredBucket(snapshot.Stored, frozen=True):
     number: _Time
-    stamp: Count
-    content: _Checksum | StoredSummaries
+    revision: Count = msgspec.field(name="stamp")
+    content: _Checksum | StoredSketchPair
 
 
-class StoredRing(snapshot.Stored, frozen=True):
-    window: Window
+class StoredWindows(snapshot.Stored, frozen=True):
+    window: WindowSpec
     blind_until: _Time
     trimmed_at: _Time
     dropped: tuple[_Time, _Time] | None
-    buckets: list[_Entry]
+    buckets: list[_StoredBucket]
 
 
-def store_ring(ring: Ring, *, apart: bool) -> StoredRing:
+def store_windows(windows: TumblingWindows, *, apart: bool) -> StoredWindows:
     """If `apart`, each bucket that has a checksum is only named."""
     entries = [
-        _Entry(number, bucket.stamp, (apart and bucket.checksum) or bucket.summaries.store())
-        for number, bucket in sorted(ring.buckets.items())
+        _StoredBucket(
+            number, bucket.revision, (apart and bucket.checksum) or bucket.sketch_pair.store()
+        )
+        for number, bucket in sorted(windows.buckets.items())
     ]
-    return StoredRing(ring.window, ring.blind_until, ring.trimmed_at, ring.dropped, entries)
+    return StoredWindows(
+        windows.spec, windows.incomplete_before, windows.trimmed_at, windows.dropped, entries
+    )
 
 
-def load_ring(stored: StoredRing, all_time: Summaries, fetch: Fetch | None) -> Ring:
+def load_windows(
+    stored: StoredWindows, all_time: SketchPair, fetch: BucketLoader | None
+) -> TumblingWindows:
     window, entries, dropped = stored.window, stored.buckets, stored.dropped
     numbers = [*(dropped[1:] if dropped else ()), *(entry.number for entry in entries)]
-    stamps = {entry.stamp for entry in entries}
+    revisions = {entry.revision for entry in entries}
     _require(
-        len(stamps) == len(entries) <= window.keep
-        and max(stamps, default=0) <= all_time.points.updates
+        len(revisions) == len(entries) <= window.keep
+        and max(revisions, default=0) <= all_time.points.updates
         and all(one < other for one, other in pairwise(numbers))
         and max(numbers, default=0) * window.length_ms < END_OF_TIME
         and (dropped is None or dropped[0] <= dropped[1])
@@ -86,34 +92,34 @@ def load_ring(stored: StoredRing, all_time: Summaries, fetch: Fetch | None) -> R
         if bucket is None:
             dropped = (dropped or (entries[0].number,))[0], entry.number
             break
-        _require(bucket.summaries.describe() == wanted and bucket.summaries.points.updates > 0)
+        _require(bucket.sketch_pair.describe() == wanted and bucket.sketch_pair.points.updates > 0)
         buckets[entry.number] = bucket
-    sums = zip(*(bucket.summaries.sums for bucket in buckets.values()), strict=True)
+    sums = zip(*(bucket.sketch_pair.sums for bucket in buckets.values()), strict=True)
     _require(all(sum(parts) <= whole for parts, whole in zip(sums, all_time.sums, strict=False)))
-    ring = Ring.holding(window, buckets, dropped)
-    ring.blind_until, ring.trimmed_at = stored.blind_until, stored.trimmed_at
-    return ring
+    windows = TumblingWindows.from_buckets(window, buckets, dropped)
+    windows.incomplete_before, windows.trimmed_at = stored.blind_until, stored.trimmed_at
+    return windows
 
 
 def bucket_to_bytes(bucket: Bucket) -> bytes:
-    return snapshot.seal("bucket", bucket.summaries.store(), VERSION)
+    return snapshot.encode_snapshot("bucket", bucket.sketch_pair.store(), VERSION)
 
 
-def bucket_from_bytes(label: Label, data: bytes) -> Bucket:
-    if snapshot.checksum(data) != label.checksum:
+def bucket_from_bytes(bucket_id: BucketId, data: bytes) -> Bucket:
+    if snapshot.snapshot_checksum(data) != bucket_id.checksum:
         raise SnapshotError("it does not match its checksum")
-    summaries = Summaries.load(snapshot.unseal(data, "bucket", StoredSummaries))
-    return Bucket(summaries, label.stamp, shared=True, checksum=label.checksum)
+    sketch_pair = SketchPair.load(snapshot.decode_snapshot(data, "bucket", StoredSketchPair))
+    return Bucket(sketch_pair, bucket_id.revision, shared=True, checksum=bucket_id.checksum)
 
 
-def _bucket_of(entry: _Entry, fetch: Fetch | None) -> Bucket | None:
+def _bucket_of(entry: _StoredBucket, fetch: BucketLoader | None) -> Bucket | None:
     if not isinstance(entry.content, str):
-        return Bucket(Summaries.load(entry.content), entry.stamp)
+        return Bucket(SketchPair.load(entry.content), entry.revision)
     if fetch is None:
         raise SnapshotError(
             "its time buckets are stored apart from it; name the checkpoint folder, or an export"
         )
-    return fetch(Label(entry.stamp, entry.content))
+    return fetch(BucketId(entry.revision, entry.content))
 
 
 def _require(condition: bool) -> None:

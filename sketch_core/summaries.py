@@ -6,36 +6,36 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from . import ranking, snapshot
-from .candidates import Pool
+from .candidates import CandidateKeys
 from .errors import EstimatorError, SnapshotError
 from .estimators import Estimate, Estimator
 from .integers import INT64_MAX, Int64s
 from .linear import StoredSketch
-from .names import Texts
+from .names import RawKeys
 from .parameters import RangeParameters
-from .range_sketch import RangeSketch, negative_totals_error, shown_domain
+from .range_sketch import RangeSketch, domain_keys, negative_totals_error
 from .ranking import ORDERS, Order, Ranking
 from .sketch import Sketch
 from .tracking import StoredPoints
 
 
-class StoredSummaries(snapshot.Stored, frozen=True):
+class StoredSketchPair(snapshot.Stored, frozen=True):
     points: StoredPoints
     ranges: StoredSketch[RangeParameters] | None
 
 
 @dataclass
-class Summaries:
+class SketchPair:
     """The structures that one stream of updates feeds. Each has seen every update."""
 
     points: Sketch
     ranges: RangeSketch | None = None
 
-    def add(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
+    def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         # Ranges go first: whatever they accept, the points accept.
         if self.ranges is not None:
-            self.ranges._add(codes, deltas, texts)
-        self.points._add(codes, deltas, texts)
+            self.ranges._add(key_hashes, deltas, raw_keys)
+        self.points._add(key_hashes, deltas, raw_keys)
 
     def mean_sampled_size(self) -> float:
         """Of the exact totals in the audit sample, which must have a key."""
@@ -49,7 +49,7 @@ class Summaries:
             self.ranges._gather(other.ranges, negate=negate)
         self.points._gather(other.points, negate=negate, tracked=tracked)
 
-    def absorb(self, others: Iterable[Self], *, tracked: bool) -> Self:
+    def merge_all(self, others: Iterable[Self], *, tracked: bool) -> Self:
         """Merge them all, and keep the confidence that these answer with."""
         own: list[tuple[Any, object]] = [
             (part, part._parameters) for part in (self.points, self.ranges) if part
@@ -64,23 +64,23 @@ class Summaries:
         ranges = None if self.ranges is None else self.ranges.copy()
         return replace(self, points=self.points.copy(), ranges=ranges)
 
-    def blank(self, width: int | None = None, range_width: int | None = None) -> Self:
+    def empty_copy(self, width: int | None = None, range_width: int | None = None) -> Self:
         """With no updates, and the same parameters but for these."""
         ranges = None if self.ranges is None else self.ranges._blank(range_width)
         return replace(self, points=self.points._blank(width), ranges=ranges)
 
-    def store(self) -> StoredSummaries:
+    def store(self) -> StoredSketchPair:
         ranges = None if self.ranges is None else self.ranges._store()
-        return StoredSummaries(self.points._store(), ranges)
+        return StoredSketchPair(self.points._store(), ranges)
 
     @classmethod
-    def load(cls, stored: StoredSummaries) -> Self:
+    def load(cls, stored: StoredSketchPair) -> Self:
         points, ranges = stored.points, stored.ranges
         if ranges is not None and _in_common(ranges) != _in_common(points):
             raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
         return cls(Sketch._load(points), None if ranges is None else RangeSketch._load(ranges))
 
-    def adopt(self, other: Self) -> None:
+    def apply_settings(self, other: Self) -> None:
         """From summaries with the same `describe()`, take the settings that shape no counter."""
         self.points._keep(other.points.candidates, other.points.audit_size)
         self.points._parameters = other.points._parameters
@@ -97,7 +97,7 @@ class Summaries:
         return self.points.updates, self.points._positive, self.points._negative
 
     @property
-    def room(self) -> tuple[int, int]:
+    def headroom(self) -> tuple[int, int]:
         """How much more positive and negative volume the counters can take."""
         return INT64_MAX - self.points._positive, INT64_MAX - self.points._negative
 
@@ -110,7 +110,7 @@ class Summaries:
             "seed": points.seed,
             "scale": points.scale,
             "key_type": points.key_type,
-            "range": None if ranges is None else ":".join(map(str, shown_domain(ranges))),
+            "range": None if ranges is None else ":".join(map(str, domain_keys(ranges))),
             "range_width": None if ranges is None else ranges.width,
         }
 
@@ -126,15 +126,15 @@ class Summaries:
         signed = self._shows_negative_total()
         # With no negative total, the most negative volume says nothing of the smallest totals.
         if ceilings != [None] and (signed or not plane):
-            codes, ceiling = self.ranges._heaviest(k, plane, by_net=not signed)
-            pools.append(Pool(points._that_may_exist(codes), []))
+            key_hashes, ceiling = self.ranges._heaviest(k, plane, by_net=not signed)
+            pools.append(CandidateKeys(points._that_may_exist(key_hashes), []))
             ceilings.append(ceiling or 0)
         if not pools:
             return points.top(k, order, estimator, confidence)
         least = None if None in ceilings else min(each or 0 for each in ceilings)
-        return points._rank(Pool.union(pools), least, k, plane, estimator, confidence)
+        return points._rank(CandidateKeys.union(pools), least, k, plane, estimator, confidence)
 
-    def extremes(self, k: int, estimator: Estimator, confidence: float | None) -> Ranking:
+    def top_by_magnitude(self, k: int, estimator: Estimator, confidence: float | None) -> Ranking:
         """The keys that are furthest from zero. The unranked bound is on a total's size."""
         return ranking.by_size([self.top(k, end, estimator, confidence) for end in ORDERS], k)
 

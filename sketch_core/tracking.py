@@ -9,25 +9,25 @@ from typing import Self
 import msgspec
 
 from . import kernel
-from .candidates import Candidates, StoredCandidates
+from .candidates import CandidatePool, StoredCandidates
 from .hashing import row_constants
 from .integers import Int64s, UInt64s
-from .linear import LinearSketch, StoredSketch
-from .names import Texts
+from .linear import BaseSketch, StoredSketch
+from .names import RawKeys
 from .parameters import PointParameters
-from .sample import Sample, StoredSample
+from .sample import AuditSample, StoredAuditSample
 
 
 class StoredPoints(StoredSketch[PointParameters], frozen=True, omit_defaults=True):
     candidates: StoredCandidates | None = None
-    audit: StoredSample | None = None
+    audit: StoredAuditSample | None = None
 
 
-class TrackedTable(LinearSketch[PointParameters]):
+class TrackedTable(BaseSketch[PointParameters]):
     _KIND = "sketch"
     _SCHEMA = StoredPoints
-    _candidates: Candidates | None = None
-    _sample: Sample | None = None
+    _candidates: CandidatePool | None = None
+    _sample: AuditSample | None = None
 
     @property
     def candidates(self) -> int:
@@ -53,13 +53,13 @@ class TrackedTable(LinearSketch[PointParameters]):
         constants: UInt64s = row_constants(self.seed, 1, self.depth)[0]
         return constants
 
-    def _scatter(self, codes: Int64s, deltas: Int64s, texts: Texts) -> None:
+    def _scatter(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         if self._candidates is None:
-            kernel.scatter(self._table, self._constants, codes, deltas, 0, 0)
+            kernel.scatter(self._table, self._constants, key_hashes, deltas, 0, 0)
         else:
-            self._candidates.scatter(self._table, self._constants, codes, deltas, texts)
+            self._candidates.scatter(self._table, self._constants, key_hashes, deltas, raw_keys)
         if self._sample is not None:
-            self._sample.add(codes, deltas)
+            self._sample.add(key_hashes, deltas)
 
     def _keep(self, candidates: int, audit_size: int) -> None:
         """Keep so many of each from now on."""
@@ -71,14 +71,16 @@ class TrackedTable(LinearSketch[PointParameters]):
             sample = self._sample_or_new(audit_size) if audit_size else None
             self._sample = sample and sample.resized(audit_size)
 
-    def _candidates_or_new(self, limit: int) -> Candidates:
+    def _candidates_or_new(self, limit: int) -> CandidatePool:
         if self._candidates is not None:
             return self._candidates
-        return Candidates.joining_late(limit, self._table) if self.updates else Candidates(limit)
+        return (
+            CandidatePool.joining_late(limit, self._table) if self.updates else CandidatePool(limit)
+        )
 
-    def _sample_or_new(self, size: int) -> Sample | None:
+    def _sample_or_new(self, size: int) -> AuditSample | None:
         """Totals are exact only in a sample that has seen every update."""
-        return self._sample or (None if self.updates else Sample(size, self.seed))
+        return self._sample or (None if self.updates else AuditSample(size, self.seed))
 
     def _join(self, other: Self, *, negate: bool) -> None:
         if limit := max(self.candidates, other.candidates):
@@ -118,9 +120,9 @@ class TrackedTable(LinearSketch[PointParameters]):
         loaded, sums = super()._load(stored), (stored.positive, stored.negative)
         assert isinstance(stored, StoredPoints)
         if stored.candidates is not None:
-            loaded._candidates = Candidates.load(
+            loaded._candidates = CandidatePool.load(
                 stored.candidates, loaded.key_type, stored.updates, sums
             )
         if stored.audit is not None:
-            loaded._sample = Sample.load(stored.audit, loaded.seed, sums)
+            loaded._sample = AuditSample.load(stored.audit, loaded.seed, sums)
         return loaded

@@ -5,7 +5,7 @@ from typing import Any
 import msgpack
 
 
-def unpack(data: bytes, *, any_keys: bool = False) -> Any:
+def unpack_msgpack(data: bytes, *, any_keys: bool = False) -> Any:
     """Raise ValueError, or RecursionError for deep nesting, unless `data` is one whole object."""
     try:
         # `unpackb` allocates each array at its declared length. A pass that builds nothing

@@ -15,12 +15,12 @@ import msgspec
 import numpy as np
 
 from . import snapshot
-from .batches import Batches
+from .batches import UpdateBuffer
 from .errors import SketchError
 from .integers import Int64s
-from .names import Texts
+from .names import RawKeys
 from .parameters import CELL_BYTES, MAX_CELLS
-from .summaries import Summaries
+from .summaries import SketchPair
 
 END_OF_TIME = 253_402_300_800_000  # the end of the year 9999; times run from 0 to just below it
 NO_TIME = -1  # of an update that belongs to no span
@@ -30,7 +30,7 @@ _Width = Annotated[int, msgspec.Meta(ge=1, le=MAX_CELLS)]
 _serials = itertools.count()
 
 
-class Window(snapshot.Stored, frozen=True):
+class WindowSpec(snapshot.Stored, frozen=True):
     """A bucket's other parameters are those of the all-time summaries."""
 
     length_ms: Annotated[int, msgspec.Meta(ge=1, le=END_OF_TIME)]
@@ -48,10 +48,10 @@ class Window(snapshot.Stored, frozen=True):
             "window_range_width": self.range_width,
         }
 
-    def empty_bucket(self, all_time: Summaries) -> Summaries:
-        return all_time.blank(self.width, self.range_width)
+    def empty_bucket(self, all_time: SketchPair) -> SketchPair:
+        return all_time.empty_copy(self.width, self.range_width)
 
-    def bucket_bytes(self, all_time: Summaries) -> int:
+    def bucket_bytes(self, all_time: SketchPair) -> int:
         """Of its counters."""
         parts = (all_time.points, self.width), (all_time.ranges, self.range_width)
         return CELL_BYTES * sum(part._parameters_at(width).cells for part, width in parts if part)
@@ -61,47 +61,49 @@ class Window(snapshot.Stored, frozen=True):
 class Bucket:
     """Once it is `shared`, its summaries never change: the ring writes to a copy."""
 
-    summaries: Summaries
-    stamp: int = 0  # how many updates its shard had, just after this bucket's latest
+    sketch_pair: SketchPair
+    revision: int = 0  # how many updates its shard had, just after this bucket's latest
     shared: bool = False
     checksum: str | None = None  # of its bytes, once they are from a store or bound for one
     serial: int = field(default_factory=lambda: next(_serials))
 
 
 @dataclass
-class _Waiting:
+class _BufferedUpdates:
     """Updates wait, so that a stream which touches many buckets visits each of them seldom."""
 
-    all_time: Summaries
+    all_time: SketchPair
     before: int  # the shard's updates, ahead of these
-    batches: Batches = field(default_factory=Batches)
+    buffer: UpdateBuffer = field(default_factory=UpdateBuffer)
 
 
-class Ring:
+class TumblingWindows:
     """Not safe to use from two threads, even to read. Its copies are."""
 
-    def __init__(self, window: Window, blind_until: int = 0) -> None:
-        self.window = window
-        self.blind_until = blind_until  # updates from before this time may never have come here
+    def __init__(self, window: WindowSpec, blind_until: int = 0) -> None:
+        self.spec = window
+        self.incomplete_before = (
+            blind_until  # updates from before this time may never have come here
+        )
         self.trimmed_at = 0  # when its partition was first read, if its start was gone by then
         self._buckets: dict[int, Bucket] = {}
         self._dropped: tuple[int, int] | None = None
         self._late = 0
-        self._waiting: _Waiting | None = None
+        self._waiting: _BufferedUpdates | None = None
         self._torn = False
 
     @classmethod
-    def holding(
+    def from_buckets(
         cls,
-        window: Window,
+        window: WindowSpec,
         buckets: dict[int, Bucket],
         dropped: tuple[int, int] | None,
     ) -> Self:
-        ring = cls(window)
-        ring._buckets, ring._dropped = buckets, dropped
+        windows = cls(window)
+        windows._buckets, windows._dropped = buckets, dropped
         for bucket in buckets.values():
             bucket.shared = True
-        return ring
+        return windows
 
     @property
     def buckets(self) -> dict[int, Bucket]:
@@ -120,31 +122,31 @@ class Ring:
 
     def add(
         self,
-        all_time: Summaries,
-        codes: Int64s,
+        all_time: SketchPair,
+        key_hashes: Int64s,
         deltas: Int64s,
-        texts: Texts,
+        raw_keys: RawKeys,
         times: Int64s,
     ) -> None:
         """`all_time` has just taken these updates, so no bucket can refuse them."""
-        if not len(codes):
+        if not len(key_hashes):
             return
         if self._waiting is None:
-            self._waiting = _Waiting(all_time, all_time.points.updates - len(codes))
-        self._waiting.batches.add(codes, deltas, texts, times)
-        if self._waiting.batches.full:
+            self._waiting = _BufferedUpdates(all_time, all_time.points.updates - len(key_hashes))
+        self._waiting.buffer.add(key_hashes, deltas, raw_keys, times)
+        if self._waiting.buffer.full:
             self._settled()
 
     def copy(self) -> Self:
         """It costs no counters until one of the two changes a bucket."""
-        twin = self.holding(self.window, dict(self.buckets), self._dropped)
-        twin.blind_until, twin.trimmed_at = self.blind_until, self.trimmed_at
+        twin = self.from_buckets(self.spec, dict(self.buckets), self._dropped)
+        twin.incomplete_before, twin.trimmed_at = self.incomplete_before, self.trimmed_at
         twin._late = self._late
         return twin
 
-    def keep(self, count: int) -> None:
+    def set_keep(self, count: int) -> None:
         """Keep so many buckets from now on. Those that were dropped do not come back."""
-        self.window = msgspec.structs.replace(self.window, keep=count)
+        self.spec = msgspec.structs.replace(self.spec, keep=count)
         for number in sorted(self.buckets)[:-count]:
             self._drop(number)
 
@@ -157,10 +159,10 @@ class Ring:
             self._torn = False
         return self
 
-    def _take_in(self, waiting: _Waiting) -> None:
-        codes, deltas, names, times = waiting.batches.joined()
+    def _take_in(self, waiting: _BufferedUpdates) -> None:
+        key_hashes, deltas, names, times = waiting.buffer.concatenate()
         assert times is not None
-        groups = _places_by_number(times, self.window.length_ms)
+        groups = _places_by_number(times, self.spec.length_ms)
         groups.pop(NO_TIME, None)  # which is also its number
         closed_at = self._make_room(groups)
         for number, places in groups.items():
@@ -170,8 +172,8 @@ class Ring:
             first, end = int(places[0]), int(places[-1]) + 1
             its = slice(first, end) if end - first == len(places) else places
             bucket = self._writable(number, waiting.all_time)
-            bucket.summaries.add(codes[its], deltas[its], names.pick(its))
-            bucket.stamp = waiting.before + end
+            bucket.sketch_pair.add(key_hashes[its], deltas[its], names.pick(its))
+            bucket.revision = waiting.before + end
 
     def _make_room(self, groups: dict[int, Int64s]) -> dict[int, int]:
         """Drop what one update at a time would drop. Return each such number, and at what place."""
@@ -180,7 +182,7 @@ class Ring:
         for place, number in sorted(newcomers):
             if self._dropped is None or number > self._dropped[1]:
                 heapq.heappush(kept, number)
-                if len(kept) <= self.window.keep:
+                if len(kept) <= self.spec.keep:
                     continue
                 number = heapq.heappop(kept)
             self._drop(number)
@@ -192,12 +194,12 @@ class Ring:
         lowest, highest = self._dropped or (number, number)
         self._dropped = min(lowest, number), max(highest, number)
 
-    def _writable(self, number: int, all_time: Summaries) -> Bucket:
+    def _writable(self, number: int, all_time: SketchPair) -> Bucket:
         bucket = self._buckets.get(number)
         if bucket is None:
-            bucket = self._buckets[number] = Bucket(self.window.empty_bucket(all_time))
+            bucket = self._buckets[number] = Bucket(self.spec.empty_bucket(all_time))
         elif bucket.shared:
-            bucket = self._buckets[number] = Bucket(bucket.summaries.copy())
+            bucket = self._buckets[number] = Bucket(bucket.sketch_pair.copy())
         return bucket
 
 

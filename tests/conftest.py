@@ -5,7 +5,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from ksketch.settings.properties import gather_properties
+from ksketch.settings.properties import merge_properties
 
 from .support import apache_kafka
 from .support.kernels import use_numpy_kernel
@@ -61,6 +61,6 @@ def gather(tmp_path):
         path = tmp_path / "client.properties"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         flags |= {"command_config": str(path), "kafka": pairs or {}}
-        return gather_properties({"bootstrap_server": "127.0.0.1:1"}, flags)
+        return merge_properties({"bootstrap_server": "127.0.0.1:1"}, flags)
 
     return gather

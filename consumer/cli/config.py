@@ -7,10 +7,10 @@ import click
 
 from ..control.wire import Document
 from ..preflight import check_offline
-from ..rehearsal import rehearse
+from ..rehearsal import dry_run
 from ..render import print_json, print_notes, print_table
 from ..settings.log_choices import choose_log_format, choose_log_level
-from ..settings.sources import read_toml, settings_from
+from ..settings.sources import build_settings, read_toml
 from ..text import printable
 from .description import describe_deployment
 from .options import given, json_option
@@ -55,12 +55,12 @@ def check(
         "log_format": choose_log_format(document, flags),
         "log_level": choose_log_level(document, flags),
     }
-    settings = settings_from(file, document, flags)
+    settings = build_settings(file, document, flags)
     check_offline(settings)
     report = describe_deployment(settings) | logs
     verdict = "The settings are valid. --connect also tries the cluster and the stored snapshots."
     if connect:
-        findings = rehearse(settings)
+        findings = dry_run(settings)
         warnings = list(map(printable, findings.warnings))
         print_notes(f"A start would warn: {warning}" for warning in warnings)
         report["cluster"] = findings._replace(warnings=warnings)._asdict()

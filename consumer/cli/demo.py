@@ -11,7 +11,7 @@ from sketch_core.parameters import MAX_SCALE
 from ..demo.own_file import tour_of_file
 from ..demo.tour import tour
 from ..errors import SettingsError
-from ..files.choices import Choices
+from ..files.choices import ReadOptions
 from ..settings.model import KEY_TYPES
 from .completers import files
 from .file_options import file_options
@@ -49,7 +49,7 @@ def demo(file: str | None, stay: bool, **flags: Any) -> None:
     if file is not None:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a key need not be in the terminal's alphabet
             sys.stdout.reconfigure(errors="backslashreplace")
-        tour_of_file(file, Choices(**flags), stay=stay)
+        tour_of_file(file, ReadOptions(**flags), stay=stay)
     elif flags:
         raise SettingsError(f"--{next(iter(flags)).replace('_', '-')} is about a FILE; give one")
     else:

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from sketch_core.range_sketch import shown_domain
+from sketch_core.range_sketch import domain_keys
 
 from ..control.wire import Document
-from ..settings.memory import footprint
+from ..settings.memory import estimate_memory
 from ..settings.model import Settings, SketchSettings
-from ..settings.secrecy import masked
-from ..settings.times import show_length, show_time
+from ..settings.secrecy import redact_properties
+from ..settings.times import format_duration_ms, format_time
 from ..text import printable
 
 
@@ -22,7 +22,7 @@ def describe_deployment(settings: Settings) -> Document:
         "control_topic": names.control,
         "replies_topic": names.replies,
         "state_topic": names.state if folder is None else None,
-        "dead_letter_topic": settings.dead_letters,
+        "dead_letter_topic": settings.dead_letter_topic_in_use,
         "checkpoint_dir": folder and _path(folder / names.name),
         "checkpoint_interval_seconds": settings.checkpoint_interval,
         "restore_from": backup and _path(backup),
@@ -31,13 +31,13 @@ def describe_deployment(settings: Settings) -> Document:
         "max_memory": settings.max_memory,
         "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
         "sketches": {name: _describe_sketch(each) for name, each in settings.sketches.items()},
-        "kafka": masked(settings.properties),
-        "schema_registry": masked(settings.schema_registry),
+        "kafka": redact_properties(settings.properties),
+        "schema_registry": redact_properties(settings.schema_registry),
     }
 
 
 def describe_shape(sketch: SketchSettings) -> Document:
-    points, size = sketch.new_summaries().points, footprint(sketch)
+    points, size = sketch.new_sketch_pair().points, estimate_memory(sketch)
     return {
         "epsilon": sketch.epsilon,
         "confidence": sketch.confidence,
@@ -52,11 +52,11 @@ def describe_shape(sketch: SketchSettings) -> Document:
 
 
 def _describe_sketch(sketch: SketchSettings) -> Document:
-    ranges, watched = sketch.new_summaries().ranges, sketch.watched
+    ranges, watched = sketch.new_sketch_pair().ranges, sketch.watched
     has_fields = sketch.has_fields
     return {
         "topics": list(sketch.topics),
-        "from": show_time(sketch.start) if isinstance(sketch.start, int) else sketch.start,
+        "from": format_time(sketch.start) if isinstance(sketch.start, int) else sketch.start,
         "format": sketch.format,
         "key_format": sketch.key_format,
         "key_field": sketch.key_field if has_fields else None,
@@ -68,11 +68,11 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         "key_type": sketch.key_type,
         "scale": sketch.scale,
         "seed": sketch.seed,
-        "range": ":".join(map(str, shown_domain(ranges))) if ranges else None,
+        "range": ":".join(map(str, domain_keys(ranges))) if ranges else None,
         "range_epsilon": sketch.range_epsilon if ranges else None,
         "candidates": sketch.candidates,
         "audit_size": sketch.audit_size,
-        "window": sketch.window and show_length(sketch.window),
+        "window": sketch.window and format_duration_ms(sketch.window),
         "window_epsilon": sketch.window and (sketch.window_epsilon or sketch.epsilon),
         "time_field": sketch.time_field,
         **describe_shape(sketch),

@@ -7,13 +7,13 @@ from typing import Any
 import click
 
 from ..errors import StateError
-from ..kafka.clients import Clients
-from ..kafka.cluster import Cluster
+from ..kafka.clients import ClientFactory
+from ..kafka.cluster import ClusterAdmin
 from ..kafka.stores import open_store
-from ..settings.sources import Connection, load_connection
+from ..settings.sources import ConnectionSettings, load_connection
 from ..state import files
-from ..state.archive import Archive
-from ..state.loader import Shelf
+from ..state.archive import Export
+from ..state.loader import SnapshotReader
 from .options import (
     checkpoint_dir_option,
     connect,
@@ -48,14 +48,14 @@ def export(config: Path | None, output: Path, **flags: Any) -> None:
         with connect(connection, flags["timeout"]) as client:
             client.checkpoint(fresh=True)
     archive = _collect(connection)
-    files.write(output, archive.to_bytes())
+    files.write_snapshot_file(output, archive.to_bytes())
     report_written(output, archive)
 
 
-def _collect(connection: Connection) -> Archive:
+def _collect(connection: ConnectionSettings) -> Export:
     names, properties, folder = connection
-    clients = Clients(properties)
-    cluster = Cluster(clients)
+    clients = ClientFactory(properties)
+    cluster = ClusterAdmin(clients)
     cluster.connect(names.state)
     if folder is None and not cluster.exists(names.state):
         raise StateError(
@@ -65,11 +65,11 @@ def _collect(connection: Connection) -> Archive:
     with ExitStack() as stack:
         store = open_store(names, folder, clients, cluster, stack)
         store.refresh()
-        archive = Archive(filter(None, map(Shelf(store).latest, store.shards())))
-    if not archive.entries:
+        archive = Export(filter(None, map(SnapshotReader(store).latest, store.shards())))
+    if not archive.shards:
         raise StateError(f"{names.name} has no checkpoints in {folder or names.state} yet")
-    topics = {shard.topic for shard in archive.entries}
+    topics = {shard.topic for shard in archive.shards}
     counts = {topic: len(cluster.partitions([topic])) for topic in topics if cluster.exists(topic)}
-    for shard in archive.entries:
+    for shard in archive.shards:
         archive.expect(shard.sketch, shard.topic, counts.get(shard.topic, 0))
     return archive

@@ -11,14 +11,14 @@ import click
 from sketch_core.shard import ShardId
 
 from ..logs import log
-from ..records.runs import Partition
-from ..settings.secrecy import Censor
+from ..records.runs import TopicPartition
+from ..settings.secrecy import Redactor
 from ..text import printable
 
 _COLOURS = {"info": "green", "warning": "yellow", "error": "red"}
 
 
-class TextLines(logging.Formatter):
+class TextFormatter(logging.Formatter):
     def __init__(self, *, coloured: bool) -> None:
         super().__init__("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S%z")
         self._coloured = coloured
@@ -31,22 +31,22 @@ class TextLines(logging.Formatter):
         return super().formatMessage(shown)
 
 
-class JsonLines(logging.Formatter):
+class JsonFormatter(logging.Formatter):
     """docs/configuration.md has the fields. Lines are ASCII, to survive any stream's encoding."""
 
     def __init__(self) -> None:
         super().__init__()
         self.deployment: str | None = None
-        self.censor: Callable[[str], str] = Censor({})
+        self.redact: Callable[[str], str] = Redactor({})
 
     def format(self, record: logging.LogRecord) -> str:
         moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         message, trace = _message(record), None
         if record.exc_info and record.exc_info[0] is not None:
-            lines = self.censor(self.formatException(record.exc_info)).split("\n")
+            lines = self.redact(self.formatException(record.exc_info)).split("\n")
             trace = "\n".join(map(printable, lines))
         if trace or record.name != log.name:  # ksketch's own words are censored where they are made
-            message = self.censor(message)
+            message = self.redact(message)
         fields = {
             "time": moment.replace("+00:00", "Z"),
             "level": _level(record),
@@ -79,6 +79,6 @@ def _subject(record: logging.LogRecord) -> dict[str, object]:
     for argument in record.args or ():
         if isinstance(argument, ShardId):
             return argument._asdict()
-        if isinstance(argument, Partition):
+        if isinstance(argument, TopicPartition):
             return {"topic": argument.topic, "partition": argument.number}
     return {}

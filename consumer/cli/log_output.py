@@ -11,14 +11,14 @@ from typing import TextIO
 from ..logs import log
 from ..settings.model import Settings
 from ..settings.registry import PREFIX
-from ..settings.secrecy import Censor
-from .log_lines import JsonLines, TextLines
+from ..settings.secrecy import Redactor
+from .log_lines import JsonFormatter, TextFormatter
 
 
 class _JsonHandler(logging.StreamHandler[TextIO]):
     def __init__(self) -> None:
         super().__init__()
-        self.formatter = self.lines = JsonLines()
+        self.formatter = self.lines = JsonFormatter()
 
     def filter(self, record: logging.LogRecord) -> bool:
         return record.levelno >= log.level  # --log-level holds for every logger
@@ -51,7 +51,7 @@ class _LoggedStream(io.TextIOBase):
 def log_to_standard_error() -> None:
     terminal = sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
     handler = logging.StreamHandler()
-    handler.setFormatter(TextLines(coloured=terminal and not os.environ.get("NO_COLOR")))
+    handler.setFormatter(TextFormatter(coloured=terminal and not os.environ.get("NO_COLOR")))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
 
@@ -78,7 +78,7 @@ def log_for(settings: Settings) -> None:
             handler.lines.deployment = settings.names.name
             registry = settings.schema_registry
             # Under a prefix, since both clients have an ssl.key.password.
-            handler.lines.censor = Censor(
+            handler.lines.redact = Redactor(
                 {**settings.properties, **{PREFIX + name: registry[name] for name in registry}}
             )
 

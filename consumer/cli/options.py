@@ -10,9 +10,9 @@ from click.core import ParameterSource
 from ..client import Client
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, DEFAULT_KEEP, KEY_TYPES
-from ..settings.reserved import canonical
-from ..settings.sources import Connection
-from ..settings.times import parse_duration
+from ..settings.reserved import canonical_name
+from ..settings.sources import ConnectionSettings
+from ..settings.times import parse_duration_seconds
 from .completers import files, folders, one_of
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -33,7 +33,7 @@ def _properties(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
 def _below_properties(context: click.Context, option: click.Parameter, value: Any) -> Any:
     """A variable yields to -X, as to any flag. Click has read the command line's options first."""
     name = option.name or ""
-    properties = set(map(canonical, context.params.get("kafka", ())))
+    properties = set(map(canonical_name, context.params.get("kafka", ())))
     from_variable = context.get_parameter_source(name) == ParameterSource.ENVIRONMENT
     return None if from_variable and _ALSO_A_PROPERTY.get(name) in properties else value
 
@@ -161,11 +161,11 @@ output_option = click.option(
 )
 
 
-def connect(connection: Connection, timeout: str) -> Client:
+def connect(connection: ConnectionSettings, timeout: str) -> Client:
     return Client(
         connection.properties["bootstrap.servers"],
         name=connection.names.name,
-        timeout_seconds=parse_duration("--timeout", timeout),
+        timeout_seconds=parse_duration_seconds("--timeout", timeout),
         properties=connection.properties,
     )
 

@@ -10,13 +10,13 @@ from typing import Any
 import click
 
 from ..errors import KsketchError, SettingsError
-from ..files.choices import Choices
+from ..files.choices import ReadOptions
 from ..files.progress import progress
 from ..files.rows import Rows
 from ..files.sending import VALUES, Sender, count_of
-from ..files.source import open_source
-from ..kafka.clients import Clients
-from ..kafka.cluster import Cluster
+from ..files.source import open_lines
+from ..kafka.clients import ClientFactory
+from ..kafka.cluster import ClusterAdmin
 from ..render import print_notes
 from ..settings.model import SketchSettings
 from ..settings.sources import load_connection, load_settings
@@ -52,18 +52,20 @@ def produce(file: str, config: Path | None, form: str | None, **flags: Any) -> N
     A file is checked to its end before any row is sent. A pipe is sent as it is read.
     """
     flags = given(flags)
-    choices = Choices(**{f.name: flags.pop(f.name) for f in fields(Choices) if f.name in flags})
+    choices = ReadOptions(
+        **{f.name: flags.pop(f.name) for f in fields(ReadOptions) if f.name in flags}
+    )
     topic, properties, reader = _destination(config, flags)
     if reader is not None:
         form = _format_for(reader, form)
         choices = replace(choices, key_type=reader.key_type, scale=reader.scale)
-    clients = Clients(_QUEUE | properties)
+    clients = ClientFactory(_QUEUE | properties)
     sender = Sender(clients.update_producer(), topic, form or "text")
 
-    with _accounting(sender), open_source(file) as source:
+    with _accounting(sender), open_lines(file) as source:
         rows = Rows(source, choices)
         print_notes([f"Reading {source.name} as {rows.description}."])
-        cluster = Cluster(clients)
+        cluster = ClusterAdmin(clients)
         cluster.connect(topic)
         cluster.require([topic])
         if source.size is not None:

@@ -14,14 +14,14 @@ from sketch_core.estimators import ESTIMATORS
 from sketch_core.excerpts import excerpt
 
 from ..clock import now_ms
-from ..control.offline import answer_offline
+from ..control.offline import reply_from_snapshot
 from ..control.requests import MOVERS_ORDERS, Movers, Request
-from ..control.spans import asked_span
+from ..control.spans import requested_time_range
 from ..control.wire import Document, error_body
 from ..errors import QueryError
 from ..render import print_json, print_reply
 from ..settings.sources import load_connection
-from ..settings.times import parse_duration
+from ..settings.times import parse_duration_seconds
 from ..state import files
 from .options import connect, deployment_options, given, json_option, timeout_option
 from .questions import complete_question, read_question
@@ -142,7 +142,7 @@ def query(
             raise click.UsageError(f"--{name} is for {' and '.join(owners)}, not {op}")
     if flags["interval"] is not None and not flags["watch"]:
         raise click.UsageError("--interval says how often --watch asks; add --watch")
-    interval = parse_duration("--interval", flags["interval"] or _WATCH_INTERVAL)
+    interval = parse_duration_seconds("--interval", flags["interval"] or _WATCH_INTERVAL)
     arguments |= given({name: flags[name] for name in (*_FOR_ALL, *_ONLY_FOR)})
     _check_span(op, flags)
     with ExitStack() as stack:
@@ -166,7 +166,7 @@ def _check_span(op: str, flags: dict[str, Any]) -> None:
     kind = Movers if op == "movers" else Request
     request = kind(op=op, last=flags["last"], since=flags["since"], until=flags["until"])
     try:
-        asked_span(request, now_ms())
+        requested_time_range(request, now_ms())
     except QueryError as error:
         raise click.UsageError(error.message) from None
 
@@ -188,4 +188,4 @@ def _ask_snapshot(path: Path, op: str, arguments: Document) -> Document:
             )
     if op == "checkpoint" or arguments.get("fresh"):
         raise click.UsageError("checkpoint and --fresh need a running deployment, not --snapshot")
-    return answer_offline({"op": op, **arguments}, files.read(path))
+    return reply_from_snapshot({"op": op, **arguments}, files.read_snapshots(path))

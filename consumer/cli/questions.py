@@ -9,12 +9,12 @@ import click
 from click.shell_completion import CompletionItem
 
 from sketch_core import InputError
-from sketch_core.addresses import to_address, to_block
+from sketch_core.addresses import parse_cidr, parse_ipv4
 from sketch_core.excerpts import excerpt
 
 from ..control.requests import OPS
 from ..control.wire import Document
-from ..text import unknown
+from ..text import unknown_choice
 from .completers import starting_with
 
 
@@ -23,7 +23,7 @@ def read_question(words: list[str], *, hex_keys: bool) -> tuple[str, Document]:
         raise click.UsageError(f"ask a question: {', '.join(OPS)}")
     op, rest = words[0].replace("-", "_"), words[1:]
     if op not in OPS:
-        raise click.UsageError(unknown("question", words[0], OPS))
+        raise click.UsageError(unknown_choice("question", words[0], OPS))
     if op == "point":
         if not rest:
             raise click.UsageError("point needs at least one KEY")
@@ -54,12 +54,12 @@ def _range(words: list[str]) -> Document:
     try:
         if words and all("/" in word for word in words):
             for word in words:
-                to_block(word)
+                parse_cidr(word)
             return {"ranges": words}
         if len(words) == 2 and all(re.fullmatch(r"[+-]?[0-9]{1,40}", word) for word in words):
             low, high = ends = [int(word) for word in words]
         elif len(words) == 2 and all(word.count(".") == 3 for word in words):
-            low, high = map(to_address, words)
+            low, high = map(parse_ipv4, words)
         else:
             raise click.UsageError(
                 "range needs two integers, LOW and HIGH; or two addresses, or CIDR blocks"

@@ -13,9 +13,9 @@ from ..errors import SettingsError
 from ..logs import log
 from ..records.runs import KERNEL
 from ..settings.log_choices import choose_log_format, choose_log_level
-from ..settings.sources import read_toml, settings_from
+from ..settings.sources import build_settings, read_toml
 from ..version import __version__
-from ..worker import Worker
+from ..worker import StandaloneWorker
 from .log_output import log_as_json, log_for
 from .options import given
 from .run_options import run_options
@@ -59,11 +59,11 @@ def run(config: Path | None, **flags: Any) -> None:
     checkpoint and stops. `ksketch config check` tries the same settings, and starts nothing.
     """
     flags = given(flags)
-    settings = settings_from(config, _read_and_start_logs(config, flags), flags)
+    settings = build_settings(config, _read_and_start_logs(config, flags), flags)
     log_for(settings)
     log.info("ksketch %s, on the %s kernel", __version__, KERNEL)
     on_stop_signal(sys.exit)  # there is nothing to save yet
-    worker = Worker(settings)
+    worker = StandaloneWorker(settings)
     stop = threading.Event()
     # From here on the handler must not raise: inside `consume`, that would drop a batch.
     on_stop_signal(stop.set)

@@ -9,14 +9,14 @@ import click
 
 from sketch_core.excerpts import excerpt
 from sketch_core.parameters import CELL_BYTES, MAX_CELLS
-from sketch_core.sizing import tidy
+from sketch_core.sizing import round_epsilon
 
 from ..control.wire import Document
 from ..errors import SettingsError
 from ..render import print_json, print_table
-from ..settings.memory import footprint
+from ..settings.memory import estimate_memory
 from ..settings.model import SketchSettings
-from ..settings.sources import sketch_from
+from ..settings.sources import build_sketch_settings
 from ..settings.values import parse_bytes
 from .description import describe_shape
 from .options import given, json_option, size_options
@@ -66,7 +66,7 @@ def size(
     if sum(goal is not None for goal in (error, memory, flags["epsilon"])) > 1:
         raise click.UsageError("give only one of --error, --memory and --epsilon")
     gross = None if volume is None else _positive("--volume", volume, "2e9")
-    sketch = sketch_from({"topics": ("any",), **given(flags)})
+    sketch = build_sketch_settings({"topics": ("any",), **given(flags)})
     if error is not None:
         epsilon = _for_error(error, gross)
         try:
@@ -108,7 +108,7 @@ def _for_error(error: str, volume: float | None) -> float:
     share = _positive("--error", error.removesuffix("%"), "500 or 0.01%") / whole
     if share >= 1:
         raise SettingsError(f"--error {excerpt(error)} is the whole volume or more; ask for less")
-    return tidy(min(share, _COARSEST))
+    return round_epsilon(min(share, _COARSEST))
 
 
 def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
@@ -131,9 +131,9 @@ def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
     if sketch.window and sketch.window_epsilon is None and sketch.keep > 1:
         cells = MAX_CELLS // sketch.keep - least["range_bytes"] // CELL_BYTES
     most = cells // least["depth"]
-    return tidy(math.e / min(spare // cost + least["width"], most), up=True)
+    return round_epsilon(math.e / min(spare // cost + least["width"], most), up=True)
 
 
 def _describe(sketch: SketchSettings, partitions: int) -> Document:
-    in_all = footprint(sketch).in_all(partitions)
+    in_all = estimate_memory(sketch).in_all(partitions)
     return describe_shape(sketch) | {"partitions": partitions, "bytes_in_all": in_all}

@@ -10,16 +10,16 @@ from sketch_core import RangeSketch, Sketch, SketchError
 from sketch_core.shard import Shard
 from sketch_core.windows import END_OF_TIME
 
-from ..control.answers import answer
+from ..control.answers import build_reply
 from ..control.requests import Info
-from ..control.results import results
-from ..control.targets import sketches_of
+from ..control.results import run_operation
+from ..control.targets import requested_sketches
 from ..control.wire import Document
 from ..errors import StateError
 from ..render import print_facts, print_json, print_notes, print_table, warnings_in
 from ..state import files
-from ..state.archive import Archive
-from ..state.files import Content
+from ..state.archive import Export
+from ..state.files import SnapshotContent
 from .options import json_option, output_option
 from .written import report_written
 
@@ -44,7 +44,7 @@ Examples:
 @click.argument("path", type=_PATH, metavar="FILE")
 def inspect(path: Path, as_json: bool) -> None:
     """Check a snapshot file or a checkpoint folder, and say what it holds."""
-    sketches = _describe(files.read(path))
+    sketches = _describe(files.read_snapshots(path))
     if as_json:
         print_json({"sketches": sketches})
         return
@@ -76,48 +76,48 @@ def merge(paths: Sequence[Path], output: Path, flatten: str | None, sketch: str 
     """
     if sketch is not None and flatten is None:
         raise click.UsageError("--sketch says which sketch to flatten; add --flatten")
-    merged = files.read(paths[0])
+    merged = files.read_snapshots(paths[0])
     for number, path in enumerate(paths[1:], 1):
-        more = files.read(path)
-        if not isinstance(more, Archive) and any(map(path.samefile, paths[:number])):
+        more = files.read_snapshots(path)
+        if not isinstance(more, Export) and any(map(path.samefile, paths[:number])):
             raise click.UsageError(f"{path} is named twice, and would count twice")
         try:
             _join(merged, more)
         except (StateError, SketchError) as error:
             raise StateError(f"{path}: {error}") from None
-    if flatten and isinstance(merged, Archive):
+    if flatten and isinstance(merged, Export):
         merged = _flattened(merged, flatten, sketch)
-    files.write(output, merged.to_bytes())
+    files.write_snapshot_file(output, merged.to_bytes())
     report_written(output, merged)
 
 
-def _join(merged: Content, more: Content) -> None:
-    if isinstance(merged, Archive) and isinstance(more, Archive):
-        merged.join(more)
-    elif isinstance(merged, Archive) or isinstance(more, Archive):
+def _join(merged: SnapshotContent, more: SnapshotContent) -> None:
+    if isinstance(merged, Export) and isinstance(more, Export):
+        merged.merge(more)
+    elif isinstance(merged, Export) or isinstance(more, Export):
         raise StateError("cannot combine shards with a plain sketch; --flatten the shards first")
     else:
         merged += more  # type: ignore[operator]  # it refuses another kind
 
 
-def _flattened(archive: Archive, part: str, name: str | None) -> Sketch | RangeSketch:
-    (name,) = sketches_of(Info(op="info", sketch=name), archive.sketches)
+def _flattened(archive: Export, part: str, name: str | None) -> Sketch | RangeSketch:
+    (name,) = requested_sketches(Info(op="info", sketch=name), archive.sketches)
     view = archive.view(name)
-    print_notes(warnings_in(answer(_INFO, [view], 0.0)))
-    flat = view.summaries.points if part == "points" else view.summaries.ranges
+    print_notes(warnings_in(build_reply(_INFO, [view], 0.0)))
+    flat = view.sketch_pair.points if part == "points" else view.sketch_pair.ranges
     if flat is None:
         raise StateError(f"sketch {name!r} keeps no ranges; use --flatten points")
     return flat
 
 
-def _describe(content: Content) -> list[Document]:
-    if not isinstance(content, Archive):
+def _describe(content: SnapshotContent) -> list[Document]:
+    if not isinstance(content, Export):
         kind = "sketch" if isinstance(content, Sketch) else "range_sketch"
-        return [{"kind": kind, "info": results(_INFO, content)["results"][0]}]
+        return [{"kind": kind, "info": run_operation(_INFO, content)["results"][0]}]
     described = []
     for name in content.sketches:
-        reply = answer(_INFO, [content.view(name)], 0.0)
-        shards = [shard for key, shard in sorted(content.entries.items()) if key.sketch == name]
+        reply = build_reply(_INFO, [content.view(name)], 0.0)
+        shards = [shard for key, shard in sorted(content.shards.items()) if key.sketch == name]
         described.append(
             {"kind": "shards", "sketch": name, "decoding": shards[0].decoding}
             | {"info": reply["results"][0], "shards": list(map(_describe_shard, shards))}
@@ -138,7 +138,7 @@ def _describe_shard(shard: Shard) -> Document:
         "topic_id": shard.topic_id,
         "began_at": shard.began_at,
         "offset": shard.offset,
-        "updates": shard.summaries.points.updates,
+        "updates": shard.sketch_pair.points.updates,
         "rejected": dict(shard.rejected),
         "taken_at": taken_at.isoformat(timespec="seconds"),
     }

@@ -14,7 +14,7 @@ from rich.text import Text
 from ..control.wire import Document
 from ..errors import ClusterError, QueryError
 from ..render import print_notes
-from ..settings.times import show_time
+from ..settings.times import format_time
 
 _Outcome = Document | ClusterError | QueryError
 
@@ -83,4 +83,4 @@ def _show_dated(show: Callable[[Document], None], reply: Document) -> None:
 
 
 def _now() -> str:
-    return show_time(int(time.time()) * 1000)
+    return format_time(int(time.time()) * 1000)

@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
-from ..control.answers import coverage
+from ..control.answers import describe_positions
 from ..render import print_notes, warnings_in
-from ..state.archive import Archive
-from ..state.files import Content
+from ..state.archive import Export
+from ..state.files import SnapshotContent
 
 
-def report_written(path: Path, content: Content) -> None:
-    if not isinstance(content, Archive):
+def report_written(path: Path, content: SnapshotContent) -> None:
+    if not isinstance(content, Export):
         print_notes([f"Wrote a {type(content).__name__} of {content.updates:,} updates to {path}."])
         return
-    count = len(content.entries)
+    count = len(content.shards)
     print_notes([f"Wrote {count:,} shard{'s' * (count != 1)} to {path}."])
     for sketch in content.sketches:
-        print_notes(warnings_in(coverage({}, content.missing(sketch))))
+        print_notes(warnings_in(describe_positions({}, content.missing(sketch))))

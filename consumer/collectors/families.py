@@ -3,9 +3,9 @@
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 
-def counter(name: str, description: str, *labels: str) -> CounterMetricFamily:
+def counter_family(name: str, description: str, *labels: str) -> CounterMetricFamily:
     return CounterMetricFamily(f"ksketch_{name}", description, labels=labels)
 
 
-def gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
+def gauge_family(name: str, description: str, *labels: str) -> GaugeMetricFamily:
     return GaugeMetricFamily(f"ksketch_{name}", description, labels=labels)

@@ -2,13 +2,13 @@
 
 from prometheus_client.core import Metric
 
-from sketch_core.summaries import Summaries
+from sketch_core.summaries import SketchPair
 
 from ..control.requests import Point, Range
-from ..control.results import results
+from ..control.results import run_operation
 from ..control.wire import Document
 from ..settings.watched import Watched
-from .families import gauge
+from .families import gauge_family
 
 _PARTS = {
     "estimate": "Estimated total",
@@ -17,12 +17,12 @@ _PARTS = {
 }
 
 
-class WatchedTotals:
+class _WatchedMetrics:
     """They come from the code that answers requests, so a chart and a reply agree."""
 
     def __init__(self) -> None:
         self._gauges = {
-            (kind, part): gauge(
+            (kind, part): gauge_family(
                 f"watched_{kind}_{part}", f"{what} of a watched {kind}.", "sketch", kind
             )
             for kind in ("key", "range")
@@ -30,12 +30,12 @@ class WatchedTotals:
         }
         self.families: list[Metric] = list(self._gauges.values())
 
-    def measure(self, name: str, watched: Watched, summaries: Summaries) -> None:
+    def measure(self, name: str, watched: Watched, sketch_pair: SketchPair) -> None:
         if keys := watched.keys:
-            found = results(Point(op="point", keys=list(keys.values())), summaries)
+            found = run_operation(Point(op="point", keys=list(keys.values())), sketch_pair)
             self._add(name, "key", list(keys), found)
         if ranges := watched.ranges:
-            found = results(Range(op="range", ranges=list(ranges.values())), summaries)
+            found = run_operation(Range(op="range", ranges=list(ranges.values())), sketch_pair)
             self._add(name, "range", list(ranges), found)
 
     def _add(self, name: str, kind: str, labels: list[str], found: Document) -> None:

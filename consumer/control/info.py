@@ -6,16 +6,16 @@ from sketch_core import InputError, RangeSketch, Sketch
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import to_int64
 from sketch_core.parameters import CELL_BYTES, width_for
-from sketch_core.range_sketch import shown_domain
-from sketch_core.summaries import Summaries
+from sketch_core.range_sketch import domain_keys
+from sketch_core.summaries import SketchPair
 
 from ..errors import QueryError
 from .requests import Info
 from .wire import Document, in_user_units
 
 
-def info(request: Info, held: Summaries | RangeSketch, tombstones: int | None) -> Document:
-    main, ranges = (held.points, held.ranges) if isinstance(held, Summaries) else (held, held)
+def info(request: Info, held: SketchPair | RangeSketch, tombstones: int | None) -> Document:
+    main, ranges = (held.points, held.ranges) if isinstance(held, SketchPair) else (held, held)
     bound = main.error_bound(request.estimator, request.confidence)
     facts = {
         "updates": main.updates,
@@ -32,7 +32,7 @@ def info(request: Info, held: Summaries | RangeSketch, tombstones: int | None) -
         "key_type": main.key_type,
         "scale": main.scale,
         "seed": main.seed,
-        "range": None if ranges is None else list(shown_domain(ranges)),
+        "range": None if ranges is None else list(domain_keys(ranges)),
     }
     if request.error is None:
         return facts

@@ -6,15 +6,15 @@ from typing import TypeAlias
 from sketch_core.shard import ShardId
 
 from ..errors import KsketchError
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 from ..settings.model import SketchSettings
-from ..state.source import Positions, Source
-from ..state.views import Views
+from ..state.source import ClusterMetadata, Positions
+from ..state.views import ViewBuilder
 
-Targets: TypeAlias = Mapping[str, Positions]  # for each sketch, the offsets to reach
+RequiredOffsets: TypeAlias = Mapping[str, Positions]  # for each sketch, the offsets to reach
 
 
-class Progress:
+class OffsetLookupCache:
     """Looks each thing up once, however many requests want it.
 
     Every request of a pass arrived before the pass began, so one look-up is late enough for all.
@@ -22,20 +22,20 @@ class Progress:
     """
 
     def __init__(
-        self, sketches: Mapping[str, SketchSettings], source: Source, views: Views
+        self, sketches: Mapping[str, SketchSettings], cluster: ClusterMetadata, views: ViewBuilder
     ) -> None:
-        self._sketches, self._source, self._views = sketches, source, views
+        self._sketches, self._cluster, self._views = sketches, cluster, views
         self._ends: dict[str, Positions | KsketchError] = {}
         self._reached: dict[tuple[str, bool], Positions | KsketchError] = {}
-        self.wishes: dict[ShardId, int] = {}
+        self.checkpoint_requests: dict[ShardId, int] = {}
 
-    def ends(self, sketch: str) -> Positions:
+    def end_offsets(self, sketch: str) -> Positions:
         if sketch not in self._ends:
             topics = self._sketches[sketch].topics
             try:
-                self._ends[sketch] = self._source.end_offsets(topics)
+                self._ends[sketch] = self._cluster.end_offsets(topics)
                 for topic in topics:  # the offsets of a topic that has been replaced prove nothing
-                    self._source.current_id(topic)
+                    self._cluster.current_topic_id(topic)
             except KsketchError as error:
                 self._ends[sketch] = error
         return _known(self._ends[sketch])
@@ -45,11 +45,11 @@ class Progress:
         live = self._views.live_positions(sketch)
         if live.keys() >= set(self._views.partitions(sketch)):
             return live
-        return self.ends(sketch) | live
+        return self.end_offsets(sketch) | live
 
-    def has(self, sketch: str, partition: Partition) -> bool:
+    def has(self, sketch: str, partition: TopicPartition) -> bool:
         """Asks the brokers before it says no, because the partition may be new."""
-        return partition in self._views.partitions(sketch) or partition in self.ends(sketch)
+        return partition in self._views.partitions(sketch) or partition in self.end_offsets(sketch)
 
     def reached(self, sketch: str, *, durable: bool) -> Positions:
         if (sketch, durable) not in self._reached:
@@ -59,13 +59,13 @@ class Progress:
                 self._reached[sketch, durable] = error
         return _known(self._reached[sketch, durable])
 
-    def obstacle(self, targets: Targets, *, durable: bool) -> str | None:
+    def blocked_by(self, targets: RequiredOffsets, *, durable: bool) -> str | None:
         """What keeps some sketch from its target."""
-        found = (behind(s, self.reached(s, durable=durable), to) for s, to in targets.items())
+        found = (describe_lag(s, self.reached(s, durable=durable), to) for s, to in targets.items())
         return next(filter(None, found), None)
 
-    def wish_for(self, targets: Targets, *, durable: bool) -> None:
-        """Add to `wishes` the checkpoints that these targets wait for.
+    def add_checkpoint_requests(self, targets: RequiredOffsets, *, durable: bool) -> None:
+        """Add to `requests` the checkpoints that these targets wait for.
 
         Each shard gets its lowest target, so that a stream of later requests starves no early one.
         """
@@ -75,9 +75,11 @@ class Progress:
             for partition, offset in target.items():
                 if partition not in seen_live and reached.get(partition, -1) < offset:
                     shard = ShardId(sketch, *partition)
-                    self.wishes[shard] = min(offset, self.wishes.get(shard, offset))
+                    self.checkpoint_requests[shard] = min(
+                        offset, self.checkpoint_requests.get(shard, offset)
+                    )
 
-    def saved_by_all(self, sketches: Iterable[str]) -> tuple[Positions, set[Partition]]:
+    def saved_by_all(self, sketches: Iterable[str]) -> tuple[Positions, set[TopicPartition]]:
         """The offset up to which every sketch has saved each partition, and those with none."""
         positions: Positions = {}
         missing = set()
@@ -88,7 +90,7 @@ class Progress:
         return {p: offset for p, offset in positions.items() if p not in missing}, missing
 
 
-def behind(sketch: str, reached: Positions, target: Positions) -> str | None:
+def describe_lag(sketch: str, reached: Positions, target: Positions) -> str | None:
     """What keeps `reached` from being an answer. With no shard at all, zeros would mislead."""
     for partition, offset in target.items():
         if partition not in reached:

@@ -11,9 +11,9 @@ from sketch_core.integers import INT64_MAX
 from sketch_core.ranking import DEFAULT_K, ORDERS, Order
 
 from ..errors import QueryError
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 from ..state.source import Positions
-from ..text import unknown
+from ..text import unknown_choice
 from .wire import Document
 
 MAX_ID_LENGTH = 256
@@ -47,7 +47,7 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def least_positions(self) -> Positions:
         return {
-            Partition(topic, int(number)): offset
+            TopicPartition(topic, int(number)): offset
             for topic, offsets in (self.at_least or {}).items()
             for number, offset in offsets.items()
         }
@@ -112,7 +112,7 @@ _SHAPES = {
 }
 
 
-def read_id(document: Document) -> RequestId:
+def parse_request_id(document: Document) -> RequestId:
     found = document.get("id")
     short_text = isinstance(found, str) and len(found) <= MAX_ID_LENGTH
     if found is None or short_text or (type(found) is int and found.bit_length() <= 64):
@@ -123,20 +123,20 @@ def read_id(document: Document) -> RequestId:
     )
 
 
-def read_request(document: Document) -> Request:
+def parse_request(document: Document) -> Request:
     op = document.get("op")
     if op is None:
         raise QueryError("bad_request", f"the request has no op; use one of {', '.join(OPS)}")
     if not isinstance(op, str) or op not in OPS:
-        raise QueryError("bad_request", unknown("op", op, OPS))
+        raise QueryError("bad_request", unknown_choice("op", op, OPS))
     fields = ["id", *OPS[op].__struct_encode_fields__]
     for name in document:
         if name not in fields:
-            raise QueryError("bad_request", f"op {op!r}: {unknown('field', name, fields)}")
+            raise QueryError("bad_request", f"op {op!r}: {unknown_choice('field', name, fields)}")
     orders = MOVERS_ORDERS if op == "movers" else ORDERS
     for name, choices in ("estimator", ESTIMATORS), ("order", orders):
         if name in document and document[name] not in choices:
-            raise QueryError("bad_request", unknown(name, document[name], choices))
+            raise QueryError("bad_request", unknown_choice(name, document[name], choices))
 
     for name, limit in _LIMITS.items():
         items = document.get(name)

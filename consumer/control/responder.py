@@ -12,53 +12,53 @@ from functools import partial
 from typing import NamedTuple
 
 from sketch_core import CounterOverflowError
-from sketch_core.spans import Span
+from sketch_core.spans import TimeRange
 
 from ..clock import now_ms
 from ..errors import KsketchError, QueryError
-from ..instruments import Instruments
-from ..logs import Throttle
+from ..instruments import Metrics
+from ..logs import LogThrottle
 from ..settings.model import SketchSettings
-from ..state.ages import Ages
+from ..state.ages import StalenessTracker
 from ..state.checkpoints import Checkpointer
-from ..state.source import Source
-from ..state.view import View
-from ..state.views import Views
+from ..state.source import ClusterMetadata
+from ..state.view import MergedView
+from ..state.views import ViewBuilder
 from . import wire
-from .answers import answer, coverage
-from .progress import Progress, Targets, behind
-from .requests import MAX_ID_LENGTH, Checkpoint, Request, RequestId, read_id, read_request
-from .spans import asked_span
-from .targets import targets_of
+from .answers import build_reply, describe_positions
+from .progress import OffsetLookupCache, RequiredOffsets, describe_lag
+from .requests import MAX_ID_LENGTH, Checkpoint, Request, RequestId, parse_request, parse_request_id
+from .spans import requested_time_range
+from .targets import required_offsets
 
-MAX_WAITING = 256
+MAX_PENDING_REQUESTS = 256
 CLOCK_SKEW_SECONDS = 30.0
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
 _WARM_SECONDS = 300.0
 _LOAD_AHEAD_SECONDS = 0.25
 
 
-class Place(NamedTuple):
+class RequestOffset(NamedTuple):
     """Where a request is in the control topic."""
 
     partition: int
     offset: int
 
 
-class Incoming(NamedTuple):
+class RequestMessage(NamedTuple):
     key: bytes | None
     payload: bytes
     age_seconds: float = 0.0
-    place: Place = Place(0, 0)
+    place: RequestOffset = RequestOffset(0, 0)
 
 
-class Reply(NamedTuple):
+class ReplyMessage(NamedTuple):
     key: bytes | None
     payload: bytes
 
 
 @dataclass
-class _Exchange:
+class _ReplyContext:
     """Enough to reply, however little of the request could be read."""
 
     key: bytes | None
@@ -69,30 +69,35 @@ class _Exchange:
 
 
 @dataclass
-class _Waiting:
-    exchange: _Exchange
+class _PendingRequest:
+    exchange: _ReplyContext
     request: Request
-    targets: Targets
-    place: Place
-    span: Span | None
+    targets: RequiredOffsets
+    place: RequestOffset
+    span: TimeRange | None
 
 
 class Responder:
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
-        source: Source,
-        views: Views,
-        ages: Ages,
+        cluster: ClusterMetadata,
+        views: ViewBuilder,
+        staleness: StalenessTracker,
         checkpointer: Checkpointer,
-        instruments: Instruments,
+        metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._sketches, self._source, self._views, self._ages = sketches, source, views, ages
-        self._checkpointer, self._instruments, self._clock = checkpointer, instruments, clock
-        self._waiting: list[_Waiting] = []
+        self._sketches, self._cluster, self._views, self._staleness = (
+            sketches,
+            cluster,
+            views,
+            staleness,
+        )
+        self._checkpointer, self._metrics, self._clock = checkpointer, metrics, clock
+        self._waiting: list[_PendingRequest] = []
         self._asked_at = self._loaded_at = -math.inf
-        self._throttle = Throttle()
+        self._throttle = LogThrottle()
 
     @property
     def pause_seconds(self) -> float:
@@ -105,38 +110,40 @@ class Responder:
         waited = self._clock() - self._waiting[-1].exchange.arrived
         return min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, waited / 10))
 
-    def replies(self, arrivals: Sequence[Incoming] = ()) -> Iterator[Reply]:
+    def replies(self, arrivals: Sequence[RequestMessage] = ()) -> Iterator[ReplyMessage]:
         """Take these requests, and yield each reply as soon as it is settled. Read to the end."""
-        progress = Progress(self._sketches, self._source, self._views)
+        progress = OffsetLookupCache(self._sketches, self._cluster, self._views)
         held, self._waiting = self._waiting, []
         for waiting in held:
-            yield from self._attempt(waiting.exchange, partial(self._settle, waiting, progress))
+            yield from self._attempt(
+                waiting.exchange, partial(self._try_to_answer, waiting, progress)
+            )
         for incoming in arrivals:
             key = incoming.key if len(incoming.key or b"") <= MAX_ID_LENGTH else None
-            exchange = _Exchange(key, wire.encoding_of(incoming.payload), self._clock())
+            exchange = _ReplyContext(key, wire.encoding_of(incoming.payload), self._clock())
             yield from self._attempt(exchange, partial(self._admit, exchange, incoming, progress))
-        self._checkpointer.wish(self, progress.wishes)
+        self._checkpointer.request_checkpoints(self, progress.checkpoint_requests)
         if not (held or arrivals):
             self._load_ahead()
 
-    def held(self) -> list[Place]:
+    def pending_offsets(self) -> list[RequestOffset]:
         return [waiting.place for waiting in self._waiting]
 
     def forget(self, partition: int) -> None:
         """Drop the held requests of a control partition that another worker now reads."""
         self._waiting = [each for each in self._waiting if each.place.partition != partition]
 
-    def ask(self, payload: bytes, check: Callable[[], None]) -> bytes:
+    def answer_blocking(self, payload: bytes, check: Callable[[], None]) -> bytes:
         """The reply to one request, for a caller that can wait. `check` may end the wait."""
         try:
-            replies = list(self.replies([Incoming(None, payload)]))
+            replies = list(self.replies([RequestMessage(None, payload)]))
             while not replies:
                 time.sleep(self.pause_seconds)
                 check()
                 replies = list(self.replies())
             return replies[0].payload
         finally:
-            self._checkpointer.wish(self, {})
+            self._checkpointer.request_checkpoints(self, {})
 
     def _load_ahead(self) -> None:
         """While questions keep coming, load new snapshots between them instead of during them."""
@@ -148,8 +155,8 @@ class Responder:
             self._loaded_at = self._clock()
 
     def _attempt(
-        self, exchange: _Exchange, step: Callable[[], wire.Document | None]
-    ) -> list[Reply]:
+        self, exchange: _ReplyContext, step: Callable[[], wire.Document | None]
+    ) -> list[ReplyMessage]:
         """The request's reply, or none if `step` holds the request."""
         try:
             body = step()
@@ -166,11 +173,11 @@ class Responder:
         return [self._refuse(exchange, refusal)]
 
     def _admit(
-        self, exchange: _Exchange, incoming: Incoming, progress: Progress
+        self, exchange: _ReplyContext, incoming: RequestMessage, progress: OffsetLookupCache
     ) -> wire.Document | None:
         document = wire.decode_request(incoming.payload)
-        exchange.id = read_id(document)
-        request = read_request(document)
+        exchange.id = parse_request_id(document)
+        request = parse_request(document)
         exchange.op = request.op
         if incoming.age_seconds > request.timeout_seconds + CLOCK_SKEW_SECONDS:
             raise QueryError(
@@ -179,27 +186,34 @@ class Responder:
                 "ask again, and check the clocks if it was new",
             )
         self._asked_at = exchange.arrived
-        span = asked_span(request, now_ms())
-        targets = targets_of(request, self._sketches, progress)
-        return self._settle(_Waiting(exchange, request, targets, incoming.place, span), progress)
+        span = requested_time_range(request, now_ms())
+        targets = required_offsets(request, self._sketches, progress)
+        return self._try_to_answer(
+            _PendingRequest(exchange, request, targets, incoming.place, span), progress
+        )
 
-    def _settle(self, waiting: _Waiting, progress: Progress) -> wire.Document | None:
+    def _try_to_answer(
+        self, waiting: _PendingRequest, progress: OffsetLookupCache
+    ) -> wire.Document | None:
         """The reply's body; or None, with the request held."""
         request = waiting.request
         durable = isinstance(request, Checkpoint)
         if not (durable or request.fresh or waiting.span) and (recent := self._recent(waiting)):
             return self._answer(waiting, recent)
-        obstacle = progress.obstacle(waiting.targets, durable=durable)
+        obstacle = progress.blocked_by(waiting.targets, durable=durable)
         if durable:
             if obstacle is None:
-                return {"results": [], **coverage(*progress.saved_by_all(waiting.targets))}
+                return {
+                    "results": [],
+                    **describe_positions(*progress.saved_by_all(waiting.targets)),
+                }
             if failure := self._checkpointer.failure_since(waiting.exchange.arrived):
                 raise failure
         elif obstacle is None:
             build = partial(self._views.build, with_buckets=waiting.span is not None)
             views = [build(sketch) for sketch in waiting.targets]
             # A shard can be taken away between the check and the view.
-            found = (behind(v.sketch, v.positions, waiting.targets[v.sketch]) for v in views)
+            found = (describe_lag(v.sketch, v.positions, waiting.targets[v.sketch]) for v in views)
             if (obstacle := next(filter(None, found), None)) is None:
                 return self._answer(waiting, views)
 
@@ -209,37 +223,43 @@ class Responder:
                 f"after {request.timeout_seconds:g} s, {obstacle}; allow more time, "
                 "or check that the workers are ready (/readyz) and save to one store",
             )
-        if len(self._waiting) >= MAX_WAITING:
-            raise QueryError("busy", f"{MAX_WAITING} requests are waiting already; ask again later")
-        progress.wish_for(waiting.targets, durable=durable)
+        if len(self._waiting) >= MAX_PENDING_REQUESTS:
+            raise QueryError(
+                "busy", f"{MAX_PENDING_REQUESTS} requests are waiting already; ask again later"
+            )
+        progress.add_checkpoint_requests(waiting.targets, durable=durable)
         self._waiting.append(waiting)
         return None
 
-    def _recent(self, waiting: _Waiting) -> list[View]:
+    def _recent(self, waiting: _PendingRequest) -> list[MergedView]:
         """Recent views that reach all its targets, or none."""
         views = []
         for sketch, target in waiting.targets.items():
             view = self._views.recent(sketch)
-            if view is None or behind(sketch, view.positions, target):
+            if view is None or describe_lag(sketch, view.positions, target):
                 return []
             views.append(view)
         return views
 
-    def _answer(self, waiting: _Waiting, views: list[View]) -> wire.Document:
+    def _answer(self, waiting: _PendingRequest, views: list[MergedView]) -> wire.Document:
         fresh = waiting.request.fresh
-        ages = (0.0 if fresh else self._ages.seconds(view, time.time()) for view in views)
-        return answer(waiting.request, views, max(ages), waiting.span)
+        staleness = (
+            0.0 if fresh else self._staleness.age_seconds(view, time.time()) for view in views
+        )
+        return build_reply(waiting.request, views, max(staleness), waiting.span)
 
-    def _refuse(self, exchange: _Exchange, error: QueryError) -> Reply:
+    def _refuse(self, exchange: _ReplyContext, error: QueryError) -> ReplyMessage:
         return self._reply(exchange, error.code, wire.error_body(error))
 
-    def _reply(self, exchange: _Exchange, outcome: str, body: wire.Document) -> Reply:
+    def _reply(self, exchange: _ReplyContext, outcome: str, body: wire.Document) -> ReplyMessage:
         payload = wire.encode({"id": exchange.id, **body}, exchange.encoding)
         if len(payload) > wire.MAX_REPLY_BYTES:
             raise QueryError(
                 "too_large", f"the reply would be over {wire.MAX_REPLY_BYTES} bytes; ask for less"
             )
-        self._instruments.queries.labels(exchange.op, outcome).inc()
+        self._metrics.queries.labels(exchange.op, outcome).inc()
         seconds = self._clock() - exchange.arrived
-        self._instruments.query_seconds.labels(exchange.op).observe(seconds)
-        return Reply(exchange.key if exchange.id is None else str(exchange.id).encode(), payload)
+        self._metrics.query_seconds.labels(exchange.op).observe(seconds)
+        return ReplyMessage(
+            exchange.key if exchange.id is None else str(exchange.id).encode(), payload
+        )

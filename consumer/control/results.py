@@ -13,21 +13,21 @@ from sketch_core import (
     Ranking,
     Sketch,
 )
-from sketch_core.columns import as_array, show_code, text_bytes
+from sketch_core.columns import key_bytes, key_from_hash, to_int64_array
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import Int64s
-from sketch_core.summaries import Summaries
+from sketch_core.summaries import SketchPair
 
 from ..errors import QueryError
 from .info import info
 from .requests import Info, InnerProduct, Movers, Point, Quantile, Range, Request, Top
-from .wire import Document, in_user_units, read_key, show_key
+from .wire import Document, decode_key, encode_key, in_user_units
 
 
-def results(
-    request: Request, held: Summaries | Sketch | RangeSketch, tombstones: int | None = 0
+def run_operation(
+    request: Request, held: SketchPair | Sketch | RangeSketch, tombstones: int | None = 0
 ) -> Document:
-    held = Summaries(held) if isinstance(held, Sketch) else held
+    held = SketchPair(held) if isinstance(held, Sketch) else held
     with _refusals():
         if isinstance(request, Info):
             return {"results": [info(request, held, tombstones)]}
@@ -49,13 +49,13 @@ def inner_product(request: InnerProduct, one: Sketch, other: Sketch) -> Document
     return _estimates(request, found.confidence, [amounts])
 
 
-def movers(request: Movers, during: Summaries, before: Summaries) -> Document:
+def movers(request: Movers, during: SketchPair, before: SketchPair) -> Document:
     change = during.copy()
     change.merge(before, negate=True)
     asked = request.estimator, request.confidence
     with _refusals():
         if request.order == "absolute":
-            found = change.extremes(request.k, *asked)
+            found = change.top_by_magnitude(request.k, *asked)
         else:
             found = change.top(request.k, request.order, *asked)
         sides = [side.points.query(found.keys, *asked).estimate for side in (before, during)]
@@ -77,14 +77,14 @@ def _refusals() -> Iterator[None]:
         raise QueryError("refused", str(error)) from None
 
 
-def _with_points(held: Summaries | RangeSketch) -> Summaries:
+def _with_points(held: SketchPair | RangeSketch) -> SketchPair:
     if isinstance(held, RangeSketch):
         raise QueryError("refused", "this sketch keeps only ranges; ask for range KEY KEY")
     return held
 
 
-def _ranges_of(held: Summaries | RangeSketch) -> RangeSketch:
-    ranges = held.ranges if isinstance(held, Summaries) else held
+def _ranges_of(held: SketchPair | RangeSketch) -> RangeSketch:
+    ranges = held.ranges if isinstance(held, SketchPair) else held
     if ranges is None:
         raise QueryError(
             "refused",
@@ -94,30 +94,30 @@ def _ranges_of(held: Summaries | RangeSketch) -> RangeSketch:
     return ranges
 
 
-def _point(request: Point, held: Summaries) -> Document:
+def _point(request: Point, held: SketchPair) -> Document:
     points, ranges = held.points, held.ranges
-    keys = [read_key(key) for key in request.keys]
+    keys = [decode_key(key) for key in request.keys]
     found = points.query(keys, request.estimator, request.confidence)
     shown: list[Any]
     if points.key_type == "text":
-        shown = [show_key(text_bytes(key)) for key in keys]
+        shown = [encode_key(key_bytes(key)) for key in keys]
     else:
-        codes = as_array(keys, points.key_type, "keys")
-        shown = [show_code(code, points.key_type) for code in codes.tolist()]
+        key_hashes = to_int64_array(keys, points.key_type, "keys")
+        shown = [key_from_hash(code, points.key_type) for code in key_hashes.tolist()]
         if ranges is not None:
             # A record with a key outside the range is never counted, so that key's total is known.
             for amounts in (found.estimate, found.low, found.high):
-                amounts[(codes < ranges.low) | (codes > ranges.high)] = 0
+                amounts[(key_hashes < ranges.low) | (key_hashes > ranges.high)] = 0
     return _estimates(request, found.confidence, _by_key(shown, found, points.scale))
 
 
-def _top(request: Top, held: Summaries) -> Document:
+def _top(request: Top, held: SketchPair) -> Document:
     found = held.top(request.k, request.order, request.estimator, request.confidence)
     return _ranked(request, found, held.points.scale)
 
 
 def _ranked(request: Top | Movers, found: Ranking, scale: int) -> Document:
-    shown = [show_key(key) if isinstance(key, bytes) else key for key in found.keys]
+    shown = [encode_key(key) if isinstance(key, bytes) else key for key in found.keys]
     each_result = _by_key(shown, found, scale)
     for result, truncated in zip(each_result, found.truncated, strict=True):
         result |= {"truncated": True} if truncated else {}
@@ -150,7 +150,7 @@ def _range(request: Range, ranges: RangeSketch) -> Document:
     return _estimates(request, confidence, each_result)
 
 
-def _quantile(request: Quantile, held: Summaries | RangeSketch) -> Document:
+def _quantile(request: Quantile, held: SketchPair | RangeSketch) -> Document:
     shares = request.q if isinstance(request.q, list) else [request.q]
     found = held.quantiles(shares)
     rows = zip(shares, found.estimate, found.low, found.high, strict=True)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from sketch_core.excerpts import excerpt
-from sketch_core.unpacking import unpack
+from sketch_core.unpacking import unpack_msgpack
 
 from ..errors import QueryError
 from ..text import printable
@@ -62,7 +62,7 @@ def decode_request(payload: bytes) -> Document:
     example = 'send one object, like {"id": "q1", "op": "info"}'
     try:
         if encoding_of(payload) == "msgpack":
-            document = unpack(payload)
+            document = unpack_msgpack(payload)
         else:
             document = msgspec.json.decode(payload.removeprefix(codecs.BOM_UTF8))
     except RecursionError:
@@ -100,7 +100,7 @@ def in_user_units(amount: int, scale: int) -> int | Decimal:
     return Decimal(f"{amount}e-{scale}") if scale else amount
 
 
-def show_key(key: bytes) -> str | dict[str, str]:
+def encode_key(key: bytes) -> str | dict[str, str]:
     """A text key as messages carry it: as text if it is UTF-8, else as {"hex": ...}."""
     try:
         return key.decode()
@@ -108,8 +108,8 @@ def show_key(key: bytes) -> str | dict[str, str]:
         return {"hex": key.hex()}
 
 
-def read_key(key: object) -> object:
-    """The inverse of `show_key`. Any other value is left for the sketch to judge."""
+def decode_key(key: object) -> object:
+    """The inverse of `encode_key`. Any other value is left for the sketch to judge."""
     if not (isinstance(key, dict) and key.keys() == {"hex"}):
         return key
     try:

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 
-from sketch_core.addresses import to_address
+from sketch_core.addresses import parse_ipv4
 from sketch_core.columns import KeyType
 
 from ..files.numbers import Number, size_of
@@ -24,7 +24,7 @@ class ExactCount:
         self, rows: Iterable[Row], key_type: KeyType, again: Callable[[], Iterable[Row]]
     ) -> None:
         self._again = again
-        self._code: Callable[[bytes], int] = int if key_type == "int" else to_address
+        self._code: Callable[[bytes], int] = int if key_type == "int" else parse_ipv4
         self.volume: Number = 0
         self.domain: Span | None = None  # the least and the greatest key, unless they are text
         totals: dict[bytes, Number] = {}

@@ -7,19 +7,19 @@ from decimal import Decimal
 
 import click
 
-from sketch_core.columns import show_code
+from sketch_core.columns import key_from_hash
 from sketch_core.integers import INT64_MAX
 
 from ..client import Client
 from ..control.wire import Document
 from ..errors import KsketchError
-from ..files.choices import Choices
+from ..files.choices import ReadOptions
 from ..files.errors import FileError
 from ..files.numbers import Number
 from ..files.progress import progress
 from ..files.rows import Row, Rows
 from ..files.sending import Sender, count_of
-from ..files.source import Source, open_source
+from ..files.source import LineReader, open_lines
 from ..render import label, print_notes, print_table
 from ..text import printable
 from .exact import ExactCount
@@ -35,11 +35,11 @@ _RECORD_BYTES = 100  # a batch's header, a record's framing and the longest delt
 _PATIENCE_SECONDS = 60
 
 
-def tour_of_file(path: str, choices: Choices, *, stay: bool) -> None:
+def tour_of_file(path: str, choices: ReadOptions, *, stay: bool) -> None:
     started = time.monotonic()
     with ExitStack() as stack:
         # The scale must be known before the worker starts, so the file is read twice.
-        source = stack.enter_context(open_source(path, rereadable=True))
+        source = stack.enter_context(open_lines(path, rereadable=True))
         checked, exact = _check(source, choices)
         stage = Stage(stack, _config(choices, checked.scale, exact), [TOPIC])
         address = stage.broker.address
@@ -81,7 +81,7 @@ def tour_of_file(path: str, choices: Choices, *, stay: bool) -> None:
             stay_up(worker, [f"{query} top 20", f"{query} info", metrics])
 
 
-def _check(source: Source, choices: Choices) -> tuple[Rows, ExactCount]:
+def _check(source: LineReader, choices: ReadOptions) -> tuple[Rows, ExactCount]:
     def again() -> Iterator[Row]:
         with progress("   Counting", rows := Rows(source, choices)):
             yield from rows
@@ -102,7 +102,7 @@ def _check(source: Source, choices: Choices) -> tuple[Rows, ExactCount]:
     return rows, exact
 
 
-def _config(choices: Choices, scale: int, exact: ExactCount) -> str:
+def _config(choices: ReadOptions, scale: int, exact: ExactCount) -> str:
     lines = [f'topics = ["{TOPIC}"]', f'key_type = "{choices.key_type}"', f"scale = {scale}"]
     if exact.domain is not None and choices.key_type == "int":
         lines.append('range = "{}:{}"'.format(*exact.domain))
@@ -128,7 +128,7 @@ def send_in_portions(rows: Iterable[Row], sender: Sender, client: Client) -> Doc
             return info
 
 
-def _ask(client: Client, exact: ExactCount, choices: Choices, scale: int) -> tuple[int, int]:
+def _ask(client: Client, exact: ExactCount, choices: ReadOptions, scale: int) -> tuple[int, int]:
     """Print the answers. Returns how many intervals hold the exact value, and of how many."""
     tables = {"largest totals": client.top(_TOP, "largest")["results"]}
     largest = {each["key"] for each in tables["largest totals"] if "truncated" not in each}
@@ -157,7 +157,7 @@ def _ask(client: Client, exact: ExactCount, choices: Choices, scale: int) -> tup
         if rows:
             print_beside_exact(title, rows)
     if spans:
-        ends = [[show_code(code, choices.key_type) for code in span] for span in spans]
+        ends = [[key_from_hash(code, choices.key_type) for code in span] for span in spans]
         results = client.request("range", ranges=ends)["results"]
         print_beside_exact("range", map(row, map(label, ends), by_span, results))
     return sum(verdicts), len(verdicts)

@@ -10,7 +10,7 @@ from ..errors import SettingsError
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choices:
+class ReadOptions:
     key_field: str | None = None
     delta_field: str | None = None
     count: bool = False

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
-from .choices import Choices
+from .choices import ReadOptions
 from .errors import FileError
 from .layout import DELIMITERS, by_names, by_shape
 from .source import MAX_ROW_CHARACTERS
@@ -21,7 +21,7 @@ _QUOTING = 'put a cell that has a quote in quotes, and double its own, like "5""
 
 
 class Delimited:
-    def __init__(self, file: str, lines: Iterator[str], before: int, choices: Choices) -> None:
+    def __init__(self, file: str, lines: Iterator[str], before: int, choices: ReadOptions) -> None:
         """`lines` begin with one that is not blank, and `before` lines came before it."""
         csv.field_size_limit(MAX_ROW_CHARACTERS)
         self._file = file

@@ -15,5 +15,5 @@ class BadRowError(Exception):
     """One row cannot be counted, and the rows after it are not in doubt. It may be skipped."""
 
 
-class DoubtError(Exception):
+class AmbiguousFileError(Exception):
     """A row shows that the file may be misread as a whole, so skipping it would mend nothing."""

@@ -11,7 +11,7 @@ from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
 from ..records.documents import json_decoder
-from .choices import Choices
+from .choices import ReadOptions
 from .errors import BadRowError, FileError
 from .names import listing, matches, not_found
 from .numbers import Number, from_json
@@ -25,7 +25,7 @@ _decode = json_decoder().decode
 class JsonLines:
     point_is_usual = True
 
-    def __init__(self, file: str, lines: Iterator[str], before: int, choices: Choices) -> None:
+    def __init__(self, file: str, lines: Iterator[str], before: int, choices: ReadOptions) -> None:
         """`lines` begin with one that is not blank, and `before` lines came before it."""
         if choices.no_header or choices.delimiter:
             raise SettingsError(f"{file} is JSON Lines; leave out --no-header and --delimiter")

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
-from .choices import Choices
+from .choices import ReadOptions
 from .errors import FileError
 from .names import listing, matches, not_found
 from .numbers import is_number
@@ -39,7 +39,7 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def by_names(file: str, lines: Sequence[str], choices: Choices) -> Layout | None:
+def by_names(file: str, lines: Sequence[str], choices: ReadOptions) -> Layout | None:
     """The first row that has the wanted names is the header."""
     fields = [choices.key_field or "key"]
     fields += [] if choices.count else [choices.delta_field or "delta"]
@@ -59,7 +59,7 @@ def by_names(file: str, lines: Sequence[str], choices: Choices) -> Layout | None
     return Layout(delimiter, row.start, True, len(row.cells), key, delta[0] if delta else None)
 
 
-def by_shape(file: str, lines: Sequence[str], choices: Choices) -> Layout:
+def by_shape(file: str, lines: Sequence[str], choices: ReadOptions) -> Layout:
     delimiter = choices.delimiter or _likeliest_delimiter(file, lines)
     if not (rows := _rows(lines, delimiter)):
         raise FileError(f"{file} has only empty cells in its first {len(lines)} lines; check it")
@@ -73,7 +73,9 @@ def by_shape(file: str, lines: Sequence[str], choices: Choices) -> Layout:
     return Layout(delimiter, 0, False, len(first.cells), key, delta)
 
 
-def _columns(file: str, first: _Row, rows: list[_Row], choices: Choices) -> tuple[int, int | None]:
+def _columns(
+    file: str, first: _Row, rows: list[_Row], choices: ReadOptions
+) -> tuple[int, int | None]:
     cells = first.cells
     chosen: list[int | None] = []
     for field, default in (choices.key_field, "key"), (choices.delta_field, "delta"):
@@ -110,7 +112,7 @@ def _is_delta_first(rows: list[_Row], left: int, right: int) -> bool:
     )
 
 
-def _is_header(file: str, row: _Row, key: int, delta: int | None, choices: Choices) -> bool:
+def _is_header(file: str, row: _Row, key: int, delta: int | None, choices: ReadOptions) -> bool:
     if choices.no_header:
         return False
     fields = choices.key_field, choices.delta_field

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
-from ..text import some_of
-from .choices import Choices
+from ..text import join_truncated
+from .choices import ReadOptions
 from .source import NOT_UTF8, UNDECODED
 
 _MAX_LISTED = 24
@@ -26,11 +26,11 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
 
 
 def listing(names: Iterable[str]) -> str:
-    return some_of([excerpt(name) for name in names], _MAX_LISTED) or "none"
+    return join_truncated([excerpt(name) for name in names], _MAX_LISTED) or "none"
 
 
 def not_found(
-    file: str, noun: str, names: Sequence[str], choices: Choices, absent: str | None
+    file: str, noun: str, names: Sequence[str], choices: ReadOptions, absent: str | None
 ) -> SettingsError:
     """`absent` is a name that the user gave and the file lacks."""
     wanted = "the key" if choices.count else "the key and the delta"

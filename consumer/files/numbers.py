@@ -8,7 +8,7 @@ from typing import TypeAlias
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import MAX_NUMBER_LENGTH
 
-from .errors import BadRowError, DoubtError
+from .errors import AmbiguousFileError, BadRowError
 
 Number: TypeAlias = int | Decimal  # a Decimal has a fraction, which does not end in 0
 
@@ -35,7 +35,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-class UndecidedError(DoubtError):
+class UndecidedError(AmbiguousFileError):
     """The number has two readings, and nothing so far says which is meant."""
 
 
@@ -81,7 +81,7 @@ class Numbers:
         if self._proof_mark is None:
             self._proof, self._proof_mark = text, mark
         elif self._proof_mark != mark:
-            raise DoubtError(
+            raise AmbiguousFileError(
                 f"{needs}, but {excerpt(self._proof)} was read with a decimal "
                 f"{_MARK_NAMES[self._proof_mark]}; write them alike, or give --decimal-mark"
             )

@@ -8,18 +8,18 @@ from itertools import chain
 from typing import TypeAlias
 
 from sketch_core import InputError
-from sketch_core.addresses import show_address, to_address
+from sketch_core.addresses import format_address, parse_ipv4
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import to_int64
 from sketch_core.parameters import MAX_SCALE
 
 from ..records.decode import MAX_DELTA
-from .choices import Choices
+from .choices import ReadOptions
 from .delimited import SAMPLE_LINES, Delimited
-from .errors import BadRowError, DoubtError, FileError
+from .errors import AmbiguousFileError, BadRowError, FileError
 from .json_lines import JsonLines
 from .numbers import Number, Numbers, UndecidedError, places, size_of
-from .source import IS_JSON_ARRAY, JSON_ARRAY, NOT_UTF8, UNDECODED, Source
+from .source import IS_JSON_ARRAY, JSON_ARRAY, NOT_UTF8, UNDECODED, LineReader
 
 Row: TypeAlias = tuple[int, bytes, Number]  # the line on which it begins, its key, its delta
 _Cells: TypeAlias = tuple[int, str, str | Number]
@@ -35,7 +35,7 @@ _SUM = re.compile(r"(?:grand )?totals?:?|sum(?:me)?:?|gesamt:?", re.IGNORECASE)
 class Rows:
     """To make one reads the header. Its figures are those of the rows that it has given so far."""
 
-    def __init__(self, source: Source, choices: Choices) -> None:
+    def __init__(self, source: LineReader, choices: ReadOptions) -> None:
         self.source, self._choices = source, choices
         self._table = _open_table(source, choices)
         self._numbers = Numbers(choices.decimal_mark, usual=self._table.point_is_usual)
@@ -57,7 +57,7 @@ class Rows:
                     self._fit(delta)
             except BadRowError as error:
                 self._reject(line, error)
-            except DoubtError as error:
+            except AmbiguousFileError as error:
                 raise FileError.at(self.source.name, line, error) from None
             else:
                 self.count += 1
@@ -88,7 +88,7 @@ class Rows:
                 number = self._numbers.read(delta) if isinstance(delta, str) else delta
             except BadRowError as error:
                 self._reject(line, error)
-            except DoubtError as error:
+            except AmbiguousFileError as error:
                 if not (isinstance(error, UndecidedError) and self._look_ahead(cells, held)):
                     raise FileError.at(self.source.name, line, error) from None
                 held.appendleft(each)
@@ -104,7 +104,7 @@ class Rows:
                     self._numbers.read(delta)
             except (BadRowError, UndecidedError):
                 pass  # the row is read again in its turn
-            except DoubtError as error:
+            except AmbiguousFileError as error:
                 raise FileError.at(self.source.name, line, error) from None
             if self._numbers.mark is not None or len(held) >= LOOKAHEAD_ROWS:
                 break
@@ -116,14 +116,14 @@ class Rows:
             if self._choices.key_type == "int":
                 return b"%d" % to_int64(text)
             if self._choices.key_type == "ipv4":
-                return show_address(to_address(text)).encode()
+                return format_address(parse_ipv4(text)).encode()
             key = text.encode()
         except InputError as error:
             raise BadRowError(f"the key: {error}; check --key-field and the key type") from None
         except UnicodeEncodeError:
             shown = excerpt(UNDECODED.sub("?", text))
             encoding = self._choices.encoding or "UTF-8"
-            raise DoubtError(f"the key {shown} is not {encoding}; {NOT_UTF8}") from None
+            raise AmbiguousFileError(f"the key {shown} is not {encoding}; {NOT_UTF8}") from None
         if len(key) > MAX_KEY_BYTES:
             raise BadRowError(f"the key has over {MAX_KEY_BYTES:,} bytes; check --key-field")
         # It is not changed, because the topic's other producers may spell it as the file does.
@@ -146,7 +146,7 @@ class Rows:
             raise BadRowError(f"{shown} is over 2**56 of its smallest unit; {remedy}")
         scale, largest = max(self.scale, needed), max(self._largest, size)
         if largest * 10**scale > MAX_DELTA:
-            raise DoubtError(
+            raise AmbiguousFileError(
                 f"no sketch can hold both {scale} decimal places and a delta of {largest}; "
                 "round the column to the places that matter"
             )
@@ -161,7 +161,7 @@ class Rows:
             self._reports.append(str(error))
 
 
-def _open_table(source: Source, choices: Choices) -> Delimited | JsonLines:
+def _open_table(source: LineReader, choices: ReadOptions) -> Delimited | JsonLines:
     lines = source.lines(choices.encoding)
     before = 0
     opening: list[str] = []  # up to the first line that tells what the file is

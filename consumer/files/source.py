@@ -50,7 +50,7 @@ _OTHER_FORMATS = {
 }
 
 
-class Source:
+class LineReader:
     """An open file. If it has a `size` it can be read any number of times, and otherwise once."""
 
     def __init__(self, name: str, file: IO[bytes], size: int | None) -> None:
@@ -139,7 +139,7 @@ def _why_not_a_line(line: str) -> str:
 
 
 @contextmanager
-def open_source(path: str, *, rereadable: bool = False) -> Iterator[Source]:
+def open_lines(path: str, *, rereadable: bool = False) -> Iterator[LineReader]:
     """`-` is standard input. To be `rereadable`, a pipe is first copied to a temporary file."""
     name = "standard input" if path == "-" else path
     with ExitStack() as stack:
@@ -160,7 +160,7 @@ def open_source(path: str, *, rereadable: bool = False) -> Iterator[Source]:
                     f"cannot keep a copy of {name}: {error.strerror}; give a file, or set TMPDIR"
                 ) from None
             file = copy
-        yield Source(name, file, _size(file))
+        yield LineReader(name, file, _size(file))
 
 
 def _size(file: IO[bytes]) -> int | None:

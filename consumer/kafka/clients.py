@@ -10,13 +10,13 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from ..errors import ClusterError, SettingsError
-from ..logs import Throttle, log
-from ..patience import run_within
-from ..settings.reserved import FIXED, canonical, check_reserved
-from ..settings.secrecy import Censor, check_addresses
-from .diagnosis import Cause, Failure, build_remedy, diagnose, login_refusal
+from ..logs import LogThrottle, log
+from ..patience import run_with_timeout
+from ..settings.reserved import FIXED_PROPERTIES, canonical_name, check_reserved
+from ..settings.secrecy import Redactor, check_addresses
+from .diagnosis import ConnectionFailure, Diagnosis, build_remedy, describe_login_failure, diagnose
 
-Client = TypeVar("Client")
+_KafkaClient = TypeVar("_KafkaClient")
 
 # With librdkafka's defaults, a full queue pauses fetching for a second.
 FETCH_TUNING = {
@@ -33,9 +33,9 @@ _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
 # Some values of these would reorder a producer's records, or clash with what is fixed for it.
 _ORDERING = {"queuing.strategy", "enable.gapless.guarantee"}
 # The blacklist is for subscriptions by pattern. Here it could only hide a topic that is needed.
-_NOT_PASSED_ON = {*FIXED, "topic.blacklist"}
+_NOT_PASSED_ON = {*FIXED_PROPERTIES, "topic.blacklist"}
 _FAILURES_KEPT = 64
-_HOPELESS = {
+_FATAL = {
     KafkaError._FATAL,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
     KafkaError.INVALID_SESSION_TIMEOUT,
@@ -46,18 +46,18 @@ class GroupGoneError(ClusterError):
     """The coordinator has forgotten the group. That ends a consumer, but a new one can join."""
 
 
-class Clients:
+class ClientFactory:
     """The clients of one process, which share a cluster and a log."""
 
     def __init__(self, properties: Mapping[str, object]) -> None:
         check_reserved(properties)
         check_addresses(properties["bootstrap.servers"], "bootstrap.servers")
-        named = {canonical(name): value for name, value in properties.items()}
+        named = {canonical_name(name): value for name, value in properties.items()}
         self._properties = {name: v for name, v in named.items() if name not in _NOT_PASSED_ON}
         self._classic = str(named.get("group.protocol")).lower() != "consumer"
-        self._throttle = Throttle()
-        self._failures: deque[Failure] = deque(maxlen=_FAILURES_KEPT)
-        self.censor = Censor(named)  # for any text that comes from librdkafka
+        self._throttle = LogThrottle()
+        self._failures: deque[ConnectionFailure] = deque(maxlen=_FAILURES_KEPT)
+        self.redact = Redactor(named)  # for any text that comes from librdkafka
         self.bootstrap = properties["bootstrap.servers"]
         self.log_errors = False  # until the first connection, errors are reported by raising
 
@@ -114,7 +114,7 @@ class Clients:
     def record_consumer(self, group: str) -> Consumer:
         return self._consumer(group, FETCH_TUNING, {})
 
-    def index_consumer(self, group: str) -> Consumer:
+    def manifest_consumer(self, group: str) -> Consumer:
         fixed = {"auto.offset.reset": "earliest", "fetch.min.bytes": 1, "fetch.wait.max.ms": 500}
         return self._consumer(group, FETCH_TUNING, fixed)
 
@@ -129,28 +129,30 @@ class Clients:
         fixed = {"auto.offset.reset": "earliest", "enable.partition.eof": False}
         return self._consumer(group, FETCH_TUNING | tuning, fixed)
 
-    def note(self, error: KafkaError) -> None:
+    def record_error(self, error: KafkaError) -> None:
         """Record an error that librdkafka will retry by itself."""
         code, text = error.code(), error.str()
         if not self.log_errors:
-            self._failures.append(Failure(code, text))
+            self._failures.append(ConnectionFailure(code, text))
             return
         if code == KafkaError._AUTHENTICATION:  # as when a password has been changed
-            text = login_refusal(text, self._properties)
-        self._throttle.warn(code, "Kafka: %s", self.censor(text))
+            text = describe_login_failure(text, self._properties)
+        self._throttle.warn(code, "Kafka: %s", self.redact(text))
 
     def log(self, level: int, _format: str, facility: str, client: str, text: str) -> None:
         """librdkafka's logger. FAIL repeats `note`; CONFWARN is about other clients' properties."""
         if facility == "FAIL" and level > logging.DEBUG and not self.log_errors:
-            self._failures.append(Failure(KafkaError._TRANSPORT, text))  # `note` gets no hang-ups
+            self._failures.append(
+                ConnectionFailure(KafkaError._TRANSPORT, text)
+            )  # `note` gets no hang-ups
         if level <= logging.DEBUG and "debug" in self._properties:
-            log.info("Kafka %s %s: %s", client, facility, self.censor(text))
+            log.info("Kafka %s %s: %s", client, facility, self.redact(text))
         elif level >= logging.WARNING and facility not in {"FAIL", "CONFWARN", "ERROR"}:
-            self._throttle.warn(facility, "Kafka %s: %s", facility, self.censor(text))
+            self._throttle.warn(facility, "Kafka %s: %s", facility, self.redact(text))
 
-    def why_unconnected(self) -> Cause:
+    def diagnose_connection(self) -> Diagnosis:
         text, lasting = diagnose(list(self._failures), self._properties)
-        return Cause(self.censor(text), lasting)
+        return Diagnosis(self.redact(text), lasting)
 
     def _consumer(
         self, group: str, tuning: Mapping[str, object], fixed: Mapping[str, object]
@@ -163,34 +165,36 @@ class Clients:
                 "session.timeout.ms": 10_000,
                 "heartbeat.interval.ms": 500,
             }
-        always = {name: value for name, (value, _) in FIXED.items()}
+        always = {name: value for name, (value, _) in FIXED_PROPERTIES.items()}
         return self._build(Consumer, tuning, {**always, "group.id": group, **fixed})
 
     def _build(
         self,
-        kind: Callable[[dict[str, Any]], Client],
+        kind: Callable[[dict[str, Any]], _KafkaClient],
         tuning: Mapping[str, object],
         fixed: Mapping[str, object],
         without: Container[str] = (),
-    ) -> Client:
+    ) -> _KafkaClient:
         given = {name: value for name, value in self._properties.items() if name not in without}
         config = {**_DEFAULTS, **tuning, **given, **fixed}
         if "reconnect.backoff.ms" in given and "reconnect.backoff.max.ms" not in given:
             del config["reconnect.backoff.max.ms"]  # ours might be below the user's first pause
         try:
-            return kind(config | {"error_cb": self.note, "logger": self})
+            return kind(config | {"error_cb": self.record_error, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:
-            said = describe(error)
+            said = error_text(error)
         # Raised out here, so that it does not carry the uncensored error as its context.
-        raise SettingsError(f"a Kafka property is wrong: {self.censor(said)}{build_remedy(said)}")
+        raise SettingsError(f"a Kafka property is wrong: {self.redact(said)}{build_remedy(said)}")
 
 
-def describe(error: Exception) -> str:
+def error_text(error: Exception) -> str:
     cause = error.args[0] if error.args else error
     return cause.str() if isinstance(cause, KafkaError) else str(error)
 
 
-def check_event(error: KafkaError, clients: Clients, group: str, topic: str | None) -> None:
+def raise_if_fatal(
+    error: KafkaError, clients: ClientFactory, group: str, topic: str | None
+) -> None:
     """Raise for a consumer's error that no retry mends. Log any other."""
     code = error.code()
     if code == KafkaError.GROUP_AUTHORIZATION_FAILED:
@@ -199,17 +203,17 @@ def check_event(error: KafkaError, clients: Clients, group: str, topic: str | No
         raise ClusterError(f"not allowed to read topic {topic}; grant Read on it")
     if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() in error.str():
         raise GroupGoneError(f"Kafka no longer knows group {group}")
-    if error.fatal() or code in _HOPELESS:
-        said = clients.censor(error.str())
+    if error.fatal() or code in _FATAL:
+        said = clients.redact(error.str())
         raise ClusterError(f"Kafka, in group {group}: {said}; mend that and start again")
-    clients.note(error)
+    clients.record_error(error)
 
 
-def retire(consumer: Consumer, seconds: float = 0) -> None:
+def close_with_timeout(consumer: Consumer, seconds: float = 0) -> None:
     """Close a consumer that may be stuck, and wait for that no longer than `seconds`."""
 
     def close() -> None:
         with suppress(KafkaException):
             consumer.close()
 
-    run_within(seconds, close)
+    run_with_timeout(seconds, close)

@@ -5,23 +5,17 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
-from confluent_kafka import (
-    Consumer,
-    IsolationLevel,
-    KafkaError,
-    KafkaException,
-    TopicCollection,
-    TopicPartition,
-)
+import confluent_kafka
+from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import ClusterMetadata, ConfigResource, OffsetSpec, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import ClusterError
 from ..logs import log
-from ..records.runs import Partition
-from ..state.source import Commit, Extent, Positions
+from ..records.runs import TopicPartition
+from ..state.source import GroupCommit, OffsetRange, Positions
 from ..text import did_you_mean
-from .clients import Clients, describe
+from .clients import ClientFactory, error_text
 
 TIMEOUT_SECONDS = 10
 _GLANCE_SECONDS = 2
@@ -48,15 +42,15 @@ def _attempts() -> Iterator[None]:
         yield
 
 
-class Cluster:
-    def __init__(self, clients: Clients) -> None:
+class ClusterAdmin:
+    def __init__(self, clients: ClientFactory) -> None:
         self._clients = clients
         self._admin = clients.admin()
         self._partition_counts: dict[str, int] = {}
         self._topic_ids: dict[str, str] = {}
-        self._outsiders: dict[str, Consumer] = {}  # by group; they never join it
+        self._offset_readers: dict[str, Consumer] = {}  # by group; they never join it
         self._asking_group = threading.Lock()
-        self.known_ends: Positions = {}  # replaced, not changed
+        self.known_end_offsets: Positions = {}  # replaced, not changed
         self._silent_until = 0.0
         self._has_controller = True
 
@@ -70,7 +64,7 @@ class Cluster:
                 self._clients.log_errors = True
                 return
             self._admin.poll(0)
-            if (cause := self._clients.why_unconnected()).lasting:
+            if (cause := self._clients.diagnose_connection()).permanent:
                 raise ClusterError(
                     f"cannot connect to Kafka at {self._clients.bootstrap}: {cause.text}"
                 )
@@ -91,7 +85,7 @@ class Cluster:
             raise ClusterError(f"cannot look up topic {topic}: {found.error.str()}; try again")
         return found.error is None
 
-    def appears(self, topic: str) -> bool:
+    def wait_for_topic(self, topic: str) -> bool:
         """As `exists`, but gives a topic that is being created a few seconds."""
         return any(self.exists(topic) for _ in _attempts())
 
@@ -133,7 +127,9 @@ class Cluster:
     def topic_ids(self) -> Mapping[str, str]:
         return self._topic_ids
 
-    def read_ids(self, topics: Iterable[str], seconds: float = TIMEOUT_SECONDS) -> dict[str, str]:
+    def fetch_topic_ids(
+        self, topics: Iterable[str], seconds: float = TIMEOUT_SECONDS
+    ) -> dict[str, str]:
         """The ids that the brokers give. Before Kafka 2.8 they are all zero."""
         if not self._has_controller:
             return {}
@@ -152,19 +148,21 @@ class Cluster:
         self._topic_ids.update(ids)
         return ids
 
-    def current_id(self, topic: str) -> str | None:
+    def current_topic_id(self, topic: str) -> str | None:
         if (asked := time.monotonic()) >= self._silent_until:
             try:
-                self.read_ids([topic], _GLANCE_SECONDS)
+                self.fetch_topic_ids([topic], _GLANCE_SECONDS)
             except ClusterError:  # a checkpoint to a folder needs no broker
                 now = time.monotonic()
                 self._silent_until = now + (now - asked)  # no rest if the topic is merely absent
         return self._topic_ids.get(topic)
 
-    def partitions(self, topics: Iterable[str]) -> list[Partition]:
+    def partitions(self, topics: Iterable[str]) -> list[TopicPartition]:
         """As `exists` last saw them."""
         counts = self._partition_counts
-        return [Partition(topic, number) for topic in topics for number in range(counts[topic])]
+        return [
+            TopicPartition(topic, number) for topic in topics for number in range(counts[topic])
+        ]
 
     def end_offsets(self, topics: Iterable[str]) -> Positions:
         """Where committed records end now. An open transaction holds its partition's end back."""
@@ -173,12 +171,12 @@ class Cluster:
             self.require(topics)
             ends = self._offsets(self.partitions(topics), OffsetSpec.latest(), _COMMITTED)
         except ClusterError:
-            self.known_ends = {}
+            self.known_end_offsets = {}
             raise
-        self.known_ends = self.known_ends | ends
+        self.known_end_offsets = self.known_end_offsets | ends
         return ends
 
-    def end_offset(self, partition: Partition) -> int:
+    def end_offset(self, partition: TopicPartition) -> int:
         self.require([partition.topic])
         return self._offsets([partition], OffsetSpec.latest(), _COMMITTED)[partition]
 
@@ -189,32 +187,34 @@ class Cluster:
         found = self._offsets(list(ends), spec, _COMMITTED, least=_NO_SUCH_RECORD)
         return {p: ends[p] if at == _NO_SUCH_RECORD else at for p, at in found.items()}
 
-    def extent(self, partition: Partition) -> Extent:
+    def offset_range(self, partition: TopicPartition) -> OffsetRange:
         low, high = (
             self._offsets([partition], spec, IsolationLevel.READ_UNCOMMITTED)[partition]
             for spec in (OffsetSpec.earliest(), OffsetSpec.latest())
         )
-        return Extent(self.read_ids([partition.topic]).get(partition.topic), low, high)
+        return OffsetRange(self.fetch_topic_ids([partition.topic]).get(partition.topic), low, high)
 
-    def last_commit(self, group: str, partition: Partition) -> Commit | None:
+    def last_commit(self, group: str, partition: TopicPartition) -> GroupCommit | None:
         """Not through the admin client: its calls to a coordinator can abort the process when a
         broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
         """
         with self._asking_group:
-            if group not in self._outsiders:
-                self._outsiders[group] = self._clients.record_consumer(group)
+            if group not in self._offset_readers:
+                self._offset_readers[group] = self._clients.record_consumer(group)
             try:
-                asked = [TopicPartition(*partition)]
-                (found,) = self._outsiders[group].committed(asked, TIMEOUT_SECONDS)
+                asked = [confluent_kafka.TopicPartition(*partition)]
+                (found,) = self._offset_readers[group].committed(asked, TIMEOUT_SECONDS)
                 if found.error is not None:
                     raise KafkaException(found.error)
             except KafkaException as error:
                 raise self._failure(f"read the offsets of group {group}", error) from None
-        return Commit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
+        return (
+            GroupCommit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
+        )
 
     def _offsets(
         self,
-        partitions: Sequence[Partition],
+        partitions: Sequence[TopicPartition],
         spec: OffsetSpec,
         isolation: IsolationLevel,
         least: int = 0,
@@ -222,13 +222,14 @@ class Cluster:
         deadline = time.monotonic() + TIMEOUT_SECONDS
         for _ in _attempts():
             futures = self._admin.list_offsets(
-                {TopicPartition(*each): spec for each in partitions},
+                {confluent_kafka.TopicPartition(*each): spec for each in partitions},
                 isolation_level=isolation,
                 request_timeout=TIMEOUT_SECONDS,
             )
             try:
                 found = {
-                    Partition(p.topic, p.partition): f.result().offset for p, f in futures.items()
+                    TopicPartition(p.topic, p.partition): f.result().offset
+                    for p, f in futures.items()
                 }
                 # Where a leader fails to answer, librdkafka gives -1001 and no error.
                 if silent := [each for each in partitions if found.get(each, -1001) < least]:
@@ -245,7 +246,7 @@ class Cluster:
         self._admin.poll(0)  # drains the client's queue of errors and log lines
         if self._asking_group.acquire(blocking=False):
             try:
-                for outsider in self._outsiders.values():
+                for outsider in self._offset_readers.values():
                     outsider.poll(0)
             finally:
                 self._asking_group.release()
@@ -258,5 +259,5 @@ class Cluster:
     def _failure(self, action: str, error: KafkaException) -> ClusterError:
         remedy = _RIGHTS.get(error.args[0].code(), "check the brokers")
         return ClusterError(
-            f"cannot {action} at {self._clients.bootstrap}: {describe(error)}; {remedy}"
+            f"cannot {action} at {self._clients.bootstrap}: {error_text(error)}; {remedy}"
         )

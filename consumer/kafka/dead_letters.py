@@ -6,27 +6,27 @@ from collections.abc import Sequence
 from confluent_kafka import KafkaError, KafkaException
 
 from ..errors import ClusterError, NotYetError
-from ..state.rejects import Letter
+from ..state.rejects import DeadLetter
 from ..text import printable
-from .clients import Clients
+from .clients import ClientFactory
 
 _WAIT_SECONDS = 12.0  # beyond the producer's own timeout
 _REST_SECONDS = 1.0  # after a failure, so that one batch does not wait once for each partition
-_HOPELESS = {KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE}
+_TOO_LARGE = {KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE}
 
 
 class DeadLetterTopic:
-    def __init__(self, topic: str, clients: Clients) -> None:
+    def __init__(self, topic: str, clients: ClientFactory) -> None:
         self._topic, self._producer = topic, clients.dead_letter_producer()
         self._failure: tuple[float, str] = 0.0, ""
 
-    def write(self, letters: Sequence[Letter]) -> None:
+    def write(self, letters: Sequence[DeadLetter]) -> None:
         if time.monotonic() < self._failure[0]:
             raise NotYetError(self._failure[1])
         reports = self._send(letters)
         errors = [(letter, error) for letter, error in reports if error is not None]
         for letter, error in errors:
-            if error.code() in _HOPELESS:
+            if error.code() in _TOO_LARGE:
                 record = letter.record
                 raise ClusterError(
                     f"topic {self._topic} has no room for the bad record at offset {record.offset} "
@@ -44,10 +44,10 @@ class DeadLetterTopic:
             self._failure = time.monotonic() + _REST_SECONDS, problem
             raise NotYetError(problem)
 
-    def _send(self, letters: Sequence[Letter]) -> list[tuple[Letter, KafkaError | None]]:
-        reports: list[tuple[Letter, KafkaError | None]] = []
+    def _send(self, letters: Sequence[DeadLetter]) -> list[tuple[DeadLetter, KafkaError | None]]:
+        reports: list[tuple[DeadLetter, KafkaError | None]] = []
 
-        def send(letter: Letter) -> None:
+        def send(letter: DeadLetter) -> None:
             # Its timestamp is now: with the original, retention might take it at once.
             self._producer.produce(
                 self._topic,
@@ -72,7 +72,7 @@ class DeadLetterTopic:
         return reports
 
 
-def _headers(letter: Letter) -> list[tuple[str, str | bytes | None]]:
+def _headers(letter: DeadLetter) -> list[tuple[str, str | bytes | None]]:
     record = letter.record
     ours = {
         "sketch": letter.sketch,

@@ -34,14 +34,14 @@ _BUILD_REMEDIES = {
 }
 
 
-class Failure(NamedTuple):
+class ConnectionFailure(NamedTuple):
     code: int
     text: str
 
 
-class Cause(NamedTuple):
+class Diagnosis(NamedTuple):
     text: str  # with its remedy
-    lasting: bool  # waiting will not mend it
+    permanent: bool  # waiting will not mend it
 
 
 def build_remedy(text: str) -> str:
@@ -49,51 +49,53 @@ def build_remedy(text: str) -> str:
     return next((f"; {remedy}" for sign, remedy in _BUILD_REMEDIES.items() if sign in text), "")
 
 
-def diagnose(failures: Sequence[Failure], properties: Mapping[str, object]) -> Cause:
+def diagnose(failures: Sequence[ConnectionFailure], properties: Mapping[str, object]) -> Diagnosis:
     """`failures` are the latest that the clients reported, oldest first."""
     if logins := [text for code, text in failures if code == KafkaError._AUTHENTICATION]:
-        return Cause(login_refusal(logins[-1], properties), lasting=True)
-    text, lasting = _transport(failures, properties)
+        return Diagnosis(describe_login_failure(logins[-1], properties), permanent=True)
+    text, permanent = _transport(failures, properties)
     # One broker may be at fault alone, and the client may not have tried the others yet.
     listed = set(str(properties["bootstrap.servers"]).replace(",", " ").split())
     failed = {broker.groups() for _, said in failures if (broker := _BROKER.search(said))}
-    return Cause(text, lasting and len(failed) >= len(listed))
+    return Diagnosis(text, permanent and len(failed) >= len(listed))
 
 
-def _transport(failures: Sequence[Failure], properties: Mapping[str, object]) -> Cause:
+def _transport(
+    failures: Sequence[ConnectionFailure], properties: Mapping[str, object]
+) -> Diagnosis:
     protocol = str(properties.get("security.protocol", "plaintext")).upper()
 
     def matching(pattern: str) -> list[str]:
         return [text for _, text in failures if re.search(pattern, text)]
 
     if found := matching("certificate verify failed"):
-        return Cause(_distrust(found[-1], properties), lasting=True)
+        return Diagnosis(_distrust(found[-1], properties), permanent=True)
     if matching("alert (bad certificate|certificate (required|unknown|expired)|unknown ca)"):
         text = (
             "the broker wants a client certificate that it trusts; "
             "set ssl.keystore.location, or ssl.certificate.location and ssl.key.location"
         )
-        return Cause(text, lasting=True)
+        return Diagnosis(text, permanent=True)
     early = matching("(Disconnected|Invalid response size).* in state APIVERSION_QUERY")
     if early and "SSL" not in protocol and _speaks_tls(early[-1]):
         text = (
             f"the port speaks TLS, and security.protocol is {protocol}; set it to SASL_SSL or SSL"
         )
-        return Cause(text, lasting=True)
+        return Diagnosis(text, permanent=True)
     if "SASL" not in protocol and len(matching("Disconnected.* in state UP")) >= _HANG_UPS:
         text = (
             "the broker hangs up on a client that has not logged in; "
             f"set security.protocol=SASL_{protocol}, sasl.mechanism and the login"
         )
-        return Cause(text, lasting=True)
+        return Diagnosis(text, permanent=True)
     if matching("SSL handshake failed.*(PLAINTEXT|wrong version number)"):
         # A proxy whose broker is still starting looks the same.
         text = "the port does not answer in TLS; check it, and security.protocol"
-        return Cause(text, lasting=False)
-    return Cause(_silence(failures, properties), lasting=False)
+        return Diagnosis(text, permanent=False)
+    return Diagnosis(_silence(failures, properties), permanent=False)
 
 
-def login_refusal(text: str, properties: Mapping[str, object]) -> str:
+def describe_login_failure(text: str, properties: Mapping[str, object]) -> str:
     mechanism = properties.get("sasl.mechanism", "GSSAPI")
     said = _TIMING.sub("", text)
     if "not valid in current SASL state" in said:
@@ -114,7 +116,7 @@ def login_refusal(text: str, properties: Mapping[str, object]) -> str:
     return f"the {mechanism} login was refused ({said}); {remedy}"
 
 
-def _silence(failures: Sequence[Failure], properties: Mapping[str, object]) -> str:
+def _silence(failures: Sequence[ConnectionFailure], properties: Mapping[str, object]) -> str:
     telling = [text for code, text in failures if code != KafkaError._ALL_BROKERS_DOWN]
     fetches_tokens = properties.keys() & {"oauth_cb", "sasl.oauthbearer.method"}
     if not telling and properties.get("sasl.mechanism") == "OAUTHBEARER" and not fetches_tokens:

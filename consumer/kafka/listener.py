@@ -10,38 +10,42 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 
-from confluent_kafka import (
-    TIMESTAMP_NOT_AVAILABLE,
-    Consumer,
-    KafkaError,
-    KafkaException,
-    Message,
-    TopicPartition,
-)
+import confluent_kafka
+from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Consumer, KafkaError, KafkaException, Message
 
-from ..control.responder import Incoming, Place, Reply, Responder
-from ..logs import Throttle, log
-from ..records.runs import Partition
-from ..settings.model import Names
-from ..state.source import Source
-from .clients import REJOIN_SECONDS, Clients, GroupGoneError, check_event, retire
-from .stalls import Stalls
+from ..control.responder import ReplyMessage, RequestMessage, RequestOffset, Responder
+from ..logs import LogThrottle, log
+from ..records.runs import TopicPartition
+from ..settings.model import DeploymentNames
+from ..state.source import ClusterMetadata
+from .clients import (
+    REJOIN_SECONDS,
+    ClientFactory,
+    GroupGoneError,
+    close_with_timeout,
+    raise_if_fatal,
+)
+from .stalls import StallDetector
 
 _BATCH = 64
 _FLUSH_SECONDS = 2
 _CLOSE_SECONDS = 10
 
 
-class Listener:
+class ControlConsumer:
     def __init__(
-        self, names: Names, clients: Clients, source: Source, responder: Responder
+        self,
+        names: DeploymentNames,
+        clients: ClientFactory,
+        cluster: ClusterMetadata,
+        responder: Responder,
     ) -> None:
-        self._source, self._stalls = source, Stalls()
+        self._cluster, self._stalls = cluster, StallDetector()
         self._owned: dict[int, int | None] = {}  # each partition's end, when first seen
         self._names, self._clients, self._responder = names, clients, responder
         self._consumer = clients.message_consumer(names.control)
         self._producer = clients.producer()
-        self._throttle = Throttle()
+        self._throttle = LogThrottle()
         self._read: dict[int, int] = {}  # by partition, the next offset
         self._committed: dict[int, int] = {}
 
@@ -62,12 +66,12 @@ class Listener:
                 self._send(self._responder.replies(self._receive()))
                 self._commit()
         finally:
-            retire(self._consumer, _CLOSE_SECONDS)
+            close_with_timeout(self._consumer, _CLOSE_SECONDS)
 
     def _has_stalled(self) -> bool:
-        ends, positions = self._source.known_ends, {}
+        ends, positions = self._cluster.known_end_offsets, {}
         for number, first_end in self._owned.items():
-            partition = Partition(self._names.control, number)
+            partition = TopicPartition(self._names.control, number)
             if first_end is None:
                 self._owned[number] = ends.get(partition)
             else:
@@ -76,12 +80,12 @@ class Listener:
             log.warning("%s has requests that do not arrive; connecting afresh", stalled)
         return stalled is not None
 
-    def _on_assign(self, _: Consumer, assigned: list[TopicPartition]) -> None:
+    def _on_assign(self, _: Consumer, assigned: list[confluent_kafka.TopicPartition]) -> None:
         self._owned |= {each.partition: None for each in assigned}
         if assigned:
             log.info("this worker answers the requests on %s", self._names.control)
 
-    def _on_revoke(self, _: Consumer, revoked: list[TopicPartition]) -> None:
+    def _on_revoke(self, _: Consumer, revoked: list[confluent_kafka.TopicPartition]) -> None:
         self._forget([each.partition for each in revoked])
 
     def _forget(self, partitions: list[int]) -> None:
@@ -91,35 +95,37 @@ class Listener:
             self._read.pop(partition, None)
             self._committed.pop(partition, None)
 
-    def _receive(self) -> list[Incoming]:
+    def _receive(self) -> list[RequestMessage]:
         first = self._consumer.poll(self._responder.pause_seconds)
         if first is None:
             return []
         arrivals = []
         for message in [first, *self._consumer.consume(_BATCH - 1, 0)]:
             if (error := message.error()) is not None:
-                check_event(error, self._clients, self._names.control, self._names.control)
+                raise_if_fatal(error, self._clients, self._names.control, self._names.control)
             else:
-                place = Place(message.partition() or 0, message.offset() or 0)
+                place = RequestOffset(message.partition() or 0, message.offset() or 0)
                 payload = message.value() or b""
-                arrivals.append(Incoming(message.key(), payload, _age(message), place))
+                arrivals.append(RequestMessage(message.key(), payload, _age(message), place))
                 self._read[place.partition] = place.offset + 1
         return arrivals
 
     def _commit(self) -> None:
         settled = dict(self._read)
-        for partition, offset in self._responder.held():
+        for partition, offset in self._responder.pending_offsets():
             if partition in settled:
                 settled[partition] = min(offset, settled[partition])
         changed = settled.items() - self._committed.items()
         if changed and self._producer.flush(_FLUSH_SECONDS) == 0:
             # If this fails, the next worker answers these requests again, which does no harm.
             with suppress(KafkaException):
-                offsets = [TopicPartition(self._names.control, *each) for each in changed]
+                offsets = [
+                    confluent_kafka.TopicPartition(self._names.control, *each) for each in changed
+                ]
                 self._consumer.commit(offsets=offsets, asynchronous=True)
             self._committed = settled
 
-    def _send(self, replies: Iterable[Reply]) -> None:
+    def _send(self, replies: Iterable[ReplyMessage]) -> None:
         for key, payload in replies:
             try:
                 self._producer.produce(self._names.replies, payload, key, on_delivery=self._sent)

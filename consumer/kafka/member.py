@@ -11,98 +11,99 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+import confluent_kafka
+from confluent_kafka import Consumer, KafkaError, KafkaException
 
-from ..instruments import Instruments
+from ..instruments import Metrics
 from ..logs import log
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 from ..state.checkpoints import Checkpointer
 from ..state.engine import Engine
-from ..state.tenure import Tenure
-from .clients import Clients, check_event
-from .reader import Reader
+from ..state.tenure import OwnedShard
+from .clients import ClientFactory, raise_if_fatal
+from .reader import Fetcher
 
-HAND_OVER_SECONDS = 5.0
-_CHORE_SECONDS = 0.5
+REVOKE_TIMEOUT_SECONDS = 5.0
+_HOUSEKEEPING_SECONDS = 0.5
 _IDLE_MEMBER_MS = 2000
 
 
-class Member:
+class GroupMember:
     def __init__(
         self,
         group: str,
-        clients: Clients,
+        clients: ClientFactory,
         engine: Engine,
-        reader: Reader,
+        fetcher: Fetcher,
         checkpointer: Checkpointer,
-        instruments: Instruments,
+        metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._group, self._clients, self._clock = group, clients, clock
-        self._engine, self._reader, self._checkpointer = engine, reader, checkpointer
-        self._instruments = instruments
-        self._assigned: set[Partition] = set()
-        self._committed: dict[Partition, int] = {}
+        self._engine, self._fetcher, self._checkpointer = engine, fetcher, checkpointer
+        self._metrics = metrics
+        self._assigned: set[TopicPartition] = set()
+        self._committed: dict[TopicPartition, int] = {}
         self._next_chores = 0.0
         self.joined = False
 
     def poll(self, consumer: Consumer) -> None:
         """Serve the callbacks. Call it between the reader's batches."""
         if (event := consumer.poll(0)) is not None and (error := event.error()) is not None:
-            check_event(error, self._clients, self._group, event.topic())
+            raise_if_fatal(error, self._clients, self._group, event.topic())
         if (now := self._clock()) >= self._next_chores:
-            self._next_chores = now + _CHORE_SECONDS
-            self._commit(consumer, self._engine.tenures())
-            self._reader.look_around(now)
+            self._next_chores = now + _HOUSEKEEPING_SECONDS
+            self._commit(consumer, self._engine.owned_shards())
+            self._fetcher.housekeeping(now)
 
-    def on_assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
+    def on_assign(self, consumer: Consumer, assigned: list[confluent_kafka.TopicPartition]) -> None:
         consumer.incremental_assign([])
         self._gain(_partitions(assigned))
 
-    def _gain(self, partitions: list[Partition]) -> None:
+    def _gain(self, partitions: list[TopicPartition]) -> None:
         for partition in partitions:
             self._committed.pop(partition, None)
-        self._instruments.gained.inc(len(partitions))
+        self._metrics.gained.inc(len(partitions))
         self._assigned |= set(partitions)
-        self._reader.begin(partitions)
+        self._fetcher.add_partitions(partitions)
         self.joined = True
 
-    def on_revoke(self, consumer: Consumer, revoked: list[TopicPartition]) -> None:
+    def on_revoke(self, consumer: Consumer, revoked: list[confluent_kafka.TopicPartition]) -> None:
         try:
-            self._hand_over(consumer, _partitions(revoked))
+            self._revoke(consumer, _partitions(revoked))
         finally:
             consumer.incremental_unassign([])
 
-    def _hand_over(self, consumer: Consumer, partitions: list[Partition]) -> None:
-        self._instruments.handed_over.inc(len(self._assigned.intersection(partitions)))
+    def _revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        self._metrics.handed_over.inc(len(self._assigned.intersection(partitions)))
         self._assigned -= set(partitions)
-        self._reader.end(partitions)
-        if tenures := self._engine.release(partitions):
+        self._fetcher.remove_partitions(partitions)
+        if owned_shards := self._engine.release(partitions):
             log.info("handing over %s", _listed(partitions))
-            if not self._checkpointer.save_within(tenures, HAND_OVER_SECONDS):
+            if not self._checkpointer.save_within(owned_shards, REVOKE_TIMEOUT_SECONDS):
                 log.warning(
                     "not all of %s could be saved in time; the next owner reads on from the "
                     "last checkpoint",
                     _listed(partitions),
                 )
-            self._commit(consumer, tenures)
+            self._commit(consumer, owned_shards)
 
-    def follow(self, consumer: Consumer, wanted: frozenset[Partition]) -> None:
+    def set_assignment(self, consumer: Consumer, wanted: frozenset[TopicPartition]) -> None:
         """Own just these, where the assignment is that of another program's consumer."""
         if gone := sorted(self._assigned - wanted):
-            self._hand_over(consumer, gone)
+            self._revoke(consumer, gone)
         self._gain(sorted(wanted - self._assigned))
 
-    def on_lost(self, consumer: Consumer, lost: list[TopicPartition]) -> None:
+    def on_lost(self, consumer: Consumer, lost: list[confluent_kafka.TopicPartition]) -> None:
         consumer.incremental_unassign([])
         self._lose(_partitions(lost))
 
-    def _lose(self, partitions: list[Partition]) -> None:
+    def _lose(self, partitions: list[TopicPartition]) -> None:
         self.joined = False
-        self._instruments.lost.inc(len(self._assigned.intersection(partitions)))
+        self._metrics.lost.inc(len(self._assigned.intersection(partitions)))
         self._assigned -= set(partitions)
         if partitions:
-            self._reader.end(partitions)
+            self._fetcher.remove_partitions(partitions)
             self._engine.discard(partitions)
             log.warning(
                 "the group took away %s; the next owner reads on from the last checkpoint",
@@ -122,29 +123,36 @@ class Member:
             group = json.loads(text).get("cgrp", {})
             self.joined = group.get("state") == "up" and group["stateage"] >= _IDLE_MEMBER_MS
 
-    def on_commit(self, error: KafkaError | None, results: list[TopicPartition]) -> None:
+    def on_commit(
+        self, error: KafkaError | None, results: list[confluent_kafka.TopicPartition]
+    ) -> None:
         for result in results:
             if error is not None or result.error is not None:
-                self._committed.pop(Partition(result.topic, result.partition), None)
+                self._committed.pop(TopicPartition(result.topic, result.partition), None)
 
-    def _commit(self, consumer: Consumer, tenures: Iterable[Tenure]) -> None:
+    def _commit(self, consumer: Consumer, owned_shards: Iterable[OwnedShard]) -> None:
         """For lag tools, and as a witness: a restore reads its offset from the snapshot."""
-        saved: dict[Partition, dict[str, int]] = defaultdict(dict)
-        for tenure in tenures:
-            offset = tenure.saved_offset
-            saved[tenure.partition][tenure.shard.id.sketch] = -1 if offset is None else offset
+        saved: dict[TopicPartition, dict[str, int]] = defaultdict(dict)
+        for owned_shard in owned_shards:
+            offset = owned_shard.saved_offset
+            saved[owned_shard.partition][owned_shard.shard.id.sketch] = (
+                -1 if offset is None else offset
+            )
         lowest = {partition: min(offsets.values()) for partition, offsets in saved.items()}
         changed = {p: at for p, at in lowest.items() if at >= 0 and at != self._committed.get(p)}
         if changed:
             with suppress(KafkaException):
-                offsets = [TopicPartition(*p, at, " ".join(saved[p])) for p, at in changed.items()]
+                offsets = [
+                    confluent_kafka.TopicPartition(*p, at, " ".join(saved[p]))
+                    for p, at in changed.items()
+                ]
                 consumer.commit(offsets=offsets, asynchronous=True)
                 self._committed |= changed
 
 
-def _partitions(listed: list[TopicPartition]) -> list[Partition]:
-    return [Partition(each.topic, each.partition) for each in listed]
+def _partitions(listed: list[confluent_kafka.TopicPartition]) -> list[TopicPartition]:
+    return [TopicPartition(each.topic, each.partition) for each in listed]
 
 
-def _listed(partitions: list[Partition]) -> str:
+def _listed(partitions: list[TopicPartition]) -> str:
     return ", ".join(map(str, partitions))

@@ -10,24 +10,27 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+import confluent_kafka
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from ..errors import ClusterError, NotYetError
-from ..logs import Throttle, log
-from ..records.runs import Partition, Run, split
+from ..logs import LogThrottle, log
+from ..records.runs import RecordBatch, TopicPartition, split_by_partition
 from ..state.engine import Engine
-from ..state.restorer import Claim
-from ..state.restores import Restores
-from ..state.source import Positions, Source, same_topic
-from .clients import Clients, check_event, retire
-from .stalls import Stalls
+from ..state.restorer import RestoreRequest
+from ..state.restores import RestoreQueue
+from ..state.source import ClusterMetadata, Positions, same_topic
+from .clients import ClientFactory, close_with_timeout, raise_if_fatal
+from .stalls import StallDetector
 
 # Smaller batches drain a backlog more slowly. Larger ones set off Python's garbage collector.
-BATCH = 500
-_BATCH_BYTES = 1024 * 1024  # of values; so large records are fetched while others are counted
-_TURN_SECONDS = 0.05
+MAX_POLL_RECORDS = 500
+_MAX_POLL_BYTES = 1024 * 1024  # of values; so large records are fetched while others are counted
+_MAX_POLL_SECONDS = 0.05
 _LOOKUP_SECONDS = 0.2
-_POLL_SECONDS = 0.02  # `consume` waits this long for a full batch, and so may a fresh answer
+_CONSUME_TIMEOUT_SECONDS = (
+    0.02  # `consume` waits this long for a full batch, and so may a fresh answer
+)
 _OUT_OF_RANGE = {
     KafkaError._AUTO_OFFSET_RESET,
     KafkaError._LOG_TRUNCATION,
@@ -37,44 +40,44 @@ _OUT_OF_RANGE = {
 _UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED}
 
 
-class Reader:
+class Fetcher:
     def __init__(
         self,
         group: str,
-        clients: Clients,
+        clients: ClientFactory,
         new_consumer: Callable[[], Consumer],
         engine: Engine,
-        restores: Restores,
-        source: Source,
+        restores: RestoreQueue,
+        cluster: ClusterMetadata,
     ) -> None:
         self._group, self._clients, self._new_consumer = group, clients, new_consumer
         self.consumer = new_consumer()
-        self._engine, self._restores, self._source = engine, restores, source
+        self._engine, self._restores, self._cluster = engine, restores, cluster
         self.positions: Positions = {}  # of each restored partition, the next offset to count
-        self.fetching: set[Partition] = set()  # those of them that the consumer has
-        self.waiting: set[Partition] = set()  # those whose next record got a NotYetError
+        self.fetching: set[TopicPartition] = set()  # those of them that the consumer has
+        self.waiting: set[TopicPartition] = set()  # those whose next record got a NotYetError
         self._looked_up: set[str] = set()  # topics, by this consumer
         self._value_bytes = 1  # of recent records
-        self._stalls, self._throttle = Stalls(), Throttle()
+        self._stalls, self._throttle = StallDetector(), LogThrottle()
         self.watermarks: Positions = {}  # the ends that its fetches saw; replaced, not changed
 
-    def begin(self, partitions: Iterable[Partition]) -> None:
+    def add_partitions(self, partitions: Iterable[TopicPartition]) -> None:
         for partition in partitions:
-            self._restores.request(Claim(partition))
+            self._restores.request(RestoreRequest(partition))
 
-    def end(self, partitions: list[Partition]) -> None:
+    def remove_partitions(self, partitions: list[TopicPartition]) -> None:
         """Stop reading or restoring them. Their shards stay in the engine."""
         self._restores.cancel(partitions)
         for partition in partitions:
-            self.rest(partition)
+            self.pause(partition)
             self.positions.pop(partition, None)
             self.waiting.discard(partition)
 
-    def fetch(self, partition: Partition) -> None:
+    def resume(self, partition: TopicPartition) -> None:
         """Call it only between batches, so that none holds records from before and after."""
         if partition not in self.fetching:
             self.fetching.add(partition)
-            start = TopicPartition(*partition, self.positions[partition])
+            start = confluent_kafka.TopicPartition(*partition, self.positions[partition])
             self.consumer.incremental_assign([start])
             if partition.topic not in self._looked_up:
                 # librdkafka would look for a new topic's leaders only at its next whole second.
@@ -82,44 +85,44 @@ class Reader:
                 with suppress(KafkaException):
                     self.consumer.list_topics(partition.topic, _LOOKUP_SECONDS)
 
-    def rest(self, partition: Partition) -> None:
+    def pause(self, partition: TopicPartition) -> None:
         if partition in self.fetching:
             self.fetching.remove(partition)
-            self.consumer.incremental_unassign([TopicPartition(*partition)])
+            self.consumer.incremental_unassign([confluent_kafka.TopicPartition(*partition)])
 
-    def fold(self, run: Run) -> None:
+    def process(self, batch: RecordBatch) -> None:
         """The caller knows that no record lies unread between the position and the run's end.
 
         The shards may lack its records until `settle`.
         """
-        partition = run.partition
-        if (run := run.since(self.positions[partition])).offsets:
+        partition = batch.partition
+        if (batch := batch.from_offset(self.positions[partition])).offsets:
             try:
-                self._engine.fold(run)
+                self._engine.process(batch)
             except NotYetError as error:
                 self._throttle.warn(
                     "wait", "%s waits, and will be read again: %s", partition, error
                 )
                 self.waiting.add(partition)
-                self.rest(partition)
+                self.pause(partition)
             else:
-                self.positions[partition] = run.offsets[-1] + 1
+                self.positions[partition] = batch.offsets[-1] + 1
                 self.waiting.discard(partition)
 
     def poll(self) -> None:
         """Read for one turn, which lasts while batches come full."""
-        deadline = time.monotonic() + _TURN_SECONDS
+        deadline = time.monotonic() + _MAX_POLL_SECONDS
         while self._take_batch() and time.monotonic() < deadline:
             pass
-        self.ingest([])
+        self.finish_poll([])
 
-    def settle(self) -> None:
-        self._engine.settle()
+    def flush(self) -> None:
+        self._engine.flush()
 
     def _take_batch(self) -> bool:
         """Whether it was full. Its messages are freed here, so the next reuses their memory."""
-        wanted = max(1, min(BATCH, _BATCH_BYTES // self._value_bytes))
-        if messages := self.consumer.consume(wanted, _POLL_SECONDS):
+        wanted = max(1, min(MAX_POLL_RECORDS, _MAX_POLL_BYTES // self._value_bytes))
+        if messages := self.consumer.consume(wanted, _CONSUME_TIMEOUT_SECONDS):
             self._value_bytes = max(len(messages[0]), len(messages[-1]), 1)
         self._take(messages)
         return len(messages) == wanted
@@ -127,42 +130,42 @@ class Reader:
     def _take(self, messages: list[Message]) -> None:
         if not messages or (taken := self._take_plain(messages)) == len(messages):
             return
-        for part in split(messages[taken:] if taken else messages):
-            if not isinstance(part, Run):
+        for part in split_by_partition(messages[taken:] if taken else messages):
+            if not isinstance(part, RecordBatch):
                 self._on_event(part)
             elif part.partition in self.fetching:
-                self.fold(part)
+                self.process(part)
 
     def _take_plain(self, messages: list[Message]) -> int:
-        partition = Partition(messages[0].topic() or "", messages[0].partition() or 0)
+        partition = TopicPartition(messages[0].topic() or "", messages[0].partition() or 0)
         if partition not in self.fetching:
             return 0
-        if taken := self._engine.fold_plain(partition, messages, self.positions[partition]):
+        if taken := self._engine.process_fast(partition, messages, self.positions[partition]):
             self.positions[partition] = (messages[taken - 1].offset() or 0) + 1
             self.waiting.discard(partition)
         return taken
 
-    def ingest(self, messages: list[Message]) -> None:
+    def finish_poll(self, messages: list[Message]) -> None:
         """Take the last batch of a turn, even if it is empty."""
         self._take(messages)
-        self.settle()
-        for partition, tenures, start in self._restores.take():
-            self._engine.install(partition, tenures)
+        self.flush()
+        for partition, owned_shards, start in self._restores.pop_restored():
+            self._engine.install(partition, owned_shards)
             self.positions[partition] = start
-            self.fetch(partition)
-            for shard in (tenure.shard for tenure in tenures):
+            self.resume(partition)
+            for shard in (owned_shard.shard for owned_shard in owned_shards):
                 if shard.offset is None:
                     log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
                 else:
                     log.info("%s: restored at offset %d", shard.id, shard.offset)
 
-    def look_around(self, now: float) -> None:
+    def housekeeping(self, now: float) -> None:
         """Retry what waits, note the ends, and mend a replaced topic or a stuck consumer."""
-        ids = self._source.topic_ids
-        for tenure in self._engine.tenures():
-            if not same_topic(tenure.shard.topic_id, ids.get(tenure.shard.id.topic)):
-                self._reconsider(tenure.partition, refused=False)
-        known = self._source.known_ends
+        ids = self._cluster.topic_ids
+        for owned_shard in self._engine.owned_shards():
+            if not same_topic(owned_shard.shard.topic_id, ids.get(owned_shard.shard.id.topic)):
+                self._revalidate(owned_shard.partition, refused=False)
+        known = self._cluster.known_end_offsets
         fetched = {p: offset for p, offset in self.positions.items() if p in self.fetching}
         if stalled := self._stalls.find(fetched, known, now):
             log.warning("%s has records that do not arrive; connecting afresh", stalled)
@@ -171,42 +174,44 @@ class Reader:
         for partition in self.fetching:
             with suppress(KafkaException):
                 _, high = self.consumer.get_watermark_offsets(
-                    TopicPartition(*partition), cached=True
+                    confluent_kafka.TopicPartition(*partition), cached=True
                 )
                 if high >= 0:
                     ends[partition] = high
         self.watermarks = ends
         for partition in self.waiting:  # last, so that one whose records do arrive is no stall
-            self.fetch(partition)
+            self.resume(partition)
 
     def _replace_consumer(self) -> None:
-        retire(self.consumer)
+        close_with_timeout(self.consumer)
         self.consumer = self._new_consumer()
         fetching, self.fetching, self._looked_up = self.fetching, set(), set()
         for partition in fetching:
-            self.fetch(partition)
+            self.resume(partition)
 
-    def _reconsider(self, partition: Partition, *, refused: bool) -> None:
+    def _revalidate(self, partition: TopicPartition, *, refused: bool) -> None:
         """A restore finds out what has happened, and either goes on or stops the worker."""
         if partition in self.positions:
-            self.end([partition])
-            self._restores.request(Claim(partition, self._engine.doubt(partition), refused))
+            self.remove_partitions([partition])
+            self._restores.request(
+                RestoreRequest(partition, self._engine.suspend(partition), refused)
+            )
 
     def _on_event(self, message: Message) -> None:
         error = message.error()
         assert error is not None
-        partition = Partition(message.topic() or "", message.partition() or 0)
+        partition = TopicPartition(message.topic() or "", message.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:
             if partition in self.fetching:
                 self._engine.advance(partition, end := message.offset() or 0)
                 self.positions[partition] = max(end, self.positions[partition])
         elif error.code() in _OUT_OF_RANGE:
             if partition in self.fetching:
-                self._reconsider(partition, refused=True)
+                self._revalidate(partition, refused=True)
         elif error.code() in _UNREADABLE:
             raise ClusterError(
                 f"cannot read records of {partition}: {error.str()}; "
                 "check their producer, or upgrade confluent-kafka"
             )
         else:
-            check_event(error, self._clients, self._group, partition.topic)
+            raise_if_fatal(error, self._clients, self._group, partition.topic)

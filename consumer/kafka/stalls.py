@@ -4,18 +4,18 @@ After a broker's restart, librdkafka can leave a partition that was unassigned a
 silent for good, with no error. Only a new consumer mends that.
 """
 
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 from ..state.source import Positions
 
 STALL_SECONDS = 20.0
 
 
-class Stalls:
+class StallDetector:
     def __init__(self) -> None:
-        self._behind: dict[Partition, tuple[int, float]] = {}  # at what offset, and since when
+        self._behind: dict[TopicPartition, tuple[int, float]] = {}  # at what offset, and since when
         self._patience = STALL_SECONDS
 
-    def find(self, positions: Positions, ends: Positions, now: float) -> Partition | None:
+    def find(self, positions: Positions, ends: Positions, now: float) -> TopicPartition | None:
         """A partition that has stayed behind its end for too long. The clock then starts again."""
         earlier = self._behind
         behind = {p: offset for p, offset in positions.items() if offset < ends.get(p, 0)}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 
+import confluent_kafka
 from confluent_kafka import (
     OFFSET_BEGINNING,
     Consumer,
@@ -13,23 +14,24 @@ from confluent_kafka import (
     KafkaException,
     Message,
     Producer,
-    TopicPartition,
 )
 
 from ..errors import ClusterError, StoreError
-from ..records.runs import Partition
-from ..settings.model import Names
-from ..state.topic import INDEX, Record
-from .clients import Clients, check_event, retire
-from .cluster import Cluster
+from ..records.runs import TopicPartition
+from ..settings.model import DeploymentNames
+from ..state.topic import MANIFEST_PARTITION, StateRecord
+from .clients import ClientFactory, close_with_timeout, raise_if_fatal
+from .cluster import ClusterAdmin
 
 _WINDOW_BYTES = 2 * 1024 * 1024  # in flight; each window has the whole timeout
 _READ_SECONDS = 5
 _POLL_SECONDS = 0.1
 
 
-class StateLog:
-    def __init__(self, names: Names, clients: Clients, cluster: Cluster) -> None:
+class StateTopicClient:
+    def __init__(
+        self, names: DeploymentNames, clients: ClientFactory, cluster: ClusterAdmin
+    ) -> None:
         self.name, self._group = names.state, names.name
         self._clients, self._cluster = clients, cluster
         self._writing = threading.Lock()
@@ -50,14 +52,14 @@ class StateLog:
     def _producer(self) -> Producer:
         return self._clients.state_producer()
 
-    def append(self, partition: int, records: Iterable[Record]) -> int:
+    def append(self, partition: int, records: Iterable[StateRecord]) -> int:
         return min(self._send(partition, window) for window in _windows(records))
 
-    def post(self, record: Record) -> None:
-        self._produce(INDEX, record, None)
+    def post(self, record: StateRecord) -> None:
+        self._produce(MANIFEST_PARTITION, record, None)
         self._producer.poll(0)
 
-    def read(self, partition: int, start: int) -> Generator[Record, None, None]:
+    def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
         # A partition that is down is waited for once, not once for each shard in it.
         if time.monotonic() < self._silent_until.get(partition, 0.0):
             raise self._silence()
@@ -65,7 +67,7 @@ class StateLog:
             consumer = self._idle_readers.pop()
         except IndexError:
             consumer = self._clients.chunk_consumer(self._group)
-        consumer.assign([TopicPartition(self.name, partition, start)])
+        consumer.assign([confluent_kafka.TopicPartition(self.name, partition, start)])
         sound = True
         try:
             while (message := self._next_chunk(consumer, partition)) is not None:
@@ -78,9 +80,9 @@ class StateLog:
                 consumer.unassign()
                 self._idle_readers.append(consumer)
             else:
-                retire(consumer)
+                close_with_timeout(consumer)
 
-    def follow(self, take: Callable[[Record], None]) -> None:
+    def follow(self, take: Callable[[StateRecord], None]) -> None:
         self._follower = threading.Thread(
             target=self._follow,
             args=[self._index_consumer(), take],
@@ -92,7 +94,7 @@ class StateLog:
     def catch_up(self) -> None:
         self._drain()
         try:
-            end = self._cluster.end_offset(Partition(self.name, INDEX))
+            end = self._cluster.end_offset(TopicPartition(self.name, MANIFEST_PARTITION))
         except ClusterError as error:
             raise StoreError(str(error)) from None
         with self._advanced:
@@ -120,7 +122,7 @@ class StateLog:
             consumer.poll(0)
             self._idle_readers.append(consumer)
 
-    def _send(self, partition: int, records: list[Record]) -> int:
+    def _send(self, partition: int, records: list[StateRecord]) -> int:
         reports: list[tuple[KafkaError | None, int]] = []
 
         def report(error: KafkaError | None, message: Message) -> None:
@@ -135,7 +137,9 @@ class StateLog:
                 raise self._write_failure(error)
         return min(offset for _, offset in reports)
 
-    def _produce(self, partition: int, record: Record, report: Callable[..., None] | None) -> None:
+    def _produce(
+        self, partition: int, record: StateRecord, report: Callable[..., None] | None
+    ) -> None:
         with self._writing:  # so that one thread makes the producer
             producer = self._producer
         try:
@@ -168,14 +172,20 @@ class StateLog:
         raise self._silence()
 
     def _index_consumer(self) -> Consumer:
-        consumer = self._clients.index_consumer(self._group)
-        consumer.assign([TopicPartition(self.name, INDEX, self._position or OFFSET_BEGINNING)])
+        consumer = self._clients.manifest_consumer(self._group)
+        consumer.assign(
+            [
+                confluent_kafka.TopicPartition(
+                    self.name, MANIFEST_PARTITION, self._position or OFFSET_BEGINNING
+                )
+            ]
+        )
         return consumer
 
-    def _follow(self, consumer: Consumer, take: Callable[[Record], None]) -> None:
+    def _follow(self, consumer: Consumer, take: Callable[[StateRecord], None]) -> None:
         while not self._closing.is_set():
             if self._stuck:
-                retire(consumer)
+                close_with_timeout(consumer)
                 consumer, self._stuck = self._index_consumer(), False
             if (first := consumer.poll(_POLL_SECONDS)) is None:
                 continue
@@ -198,7 +208,7 @@ class StateLog:
         # These consumers join no group, so they need no right to one.
         if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
             try:
-                check_event(error, self._clients, self._group, self.name)
+                raise_if_fatal(error, self._clients, self._group, self.name)
             except ClusterError as refusal:
                 return refusal
         return None
@@ -209,8 +219,8 @@ class StateLog:
         )
 
 
-def _windows(records: Iterable[Record]) -> Iterator[list[Record]]:
-    window: list[Record] = []
+def _windows(records: Iterable[StateRecord]) -> Iterator[list[StateRecord]]:
+    window: list[StateRecord] = []
     size = 0
     for key, value in records:
         window.append((key, value))

@@ -6,10 +6,10 @@ from confluent_kafka import KafkaError, KafkaException
 
 from ..errors import ClusterError
 from ..logs import log
-from ..settings.model import Names
+from ..settings.model import DeploymentNames
 from ..state.generations import CHUNK_BYTES
-from .clients import describe
-from .cluster import Cluster
+from .clients import error_text
+from .cluster import ClusterAdmin
 
 STATE_PARTITIONS = 4  # one for the manifests, and the rest for chunks
 MIN_MESSAGE_BYTES = CHUNK_BYTES + 4096
@@ -36,13 +36,13 @@ _NOT_ALLOWED = {KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHOR
 _AGAINST_POLICY = {KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG}
 
 
-def prepare_message_topics(cluster: Cluster, names: Names) -> None:
+def prepare_message_topics(cluster: ClusterAdmin, names: DeploymentNames) -> None:
     for topic in (names.control, names.replies):
         if not cluster.exists(topic):
             _create(cluster, topic, 1, _MESSAGE_TOPIC, tuning={})
 
 
-def prepare_dead_letter_topic(cluster: Cluster, topic: str) -> None:
+def prepare_dead_letter_topic(cluster: ClusterAdmin, topic: str) -> None:
     if not cluster.exists(topic):
         _create(cluster, topic, 1, {"cleanup.policy": "delete"}, _ROOM_FOR_LETTERS)
     if "compact" in _policies(cluster.topic_config(topic) or {}):
@@ -52,7 +52,7 @@ def prepare_dead_letter_topic(cluster: Cluster, topic: str) -> None:
         )
 
 
-def prepare_state_topic(cluster: Cluster, topic: str) -> None:
+def prepare_state_topic(cluster: ClusterAdmin, topic: str) -> None:
     """Where it exists, no admin right is needed."""
     if not cluster.exists(topic):
         _create(cluster, topic, STATE_PARTITIONS, _STATE_TOPIC, _PROMPT_COMPACTION)
@@ -82,7 +82,7 @@ def check_state_config(topic: str, config: Mapping[str, str]) -> None:
         )
 
 
-def warn_of_compaction(cluster: Cluster, topics: Iterable[str]) -> None:
+def warn_of_compaction(cluster: ClusterAdmin, topics: Iterable[str]) -> None:
     for topic in topics:
         if "compact" in _policies(cluster.topic_config(topic) or {}):
             log.warning(
@@ -97,7 +97,7 @@ def _policies(config: Mapping[str, str]) -> set[str]:
 
 
 def _create(
-    cluster: Cluster,
+    cluster: ClusterAdmin,
     topic: str,
     partitions: int,
     config: Mapping[str, str],
@@ -110,14 +110,14 @@ def _create(
         code = error.args[0].code()
         if tuning and code in _AGAINST_POLICY:  # hosted clusters limit these settings
             left = ", ".join(tuning)
-            log.warning("topic %s takes the brokers' own %s: %s", topic, left, describe(error))
+            log.warning("topic %s takes the brokers' own %s: %s", topic, left, error_text(error))
             _create(cluster, topic, partitions, config, tuning={})
         elif code != KafkaError.TOPIC_ALREADY_EXISTS:
             grant = "grant Create on it, or " if code in _NOT_ALLOWED else ""
             raise ClusterError(
-                f"cannot create topic {topic}: {describe(error)}; {grant}create it yourself with "
+                f"cannot create topic {topic}: {error_text(error)}; {grant}create it yourself with "
                 f"--partitions {partitions} --config cleanup.policy={config['cleanup.policy']}"
             ) from None
     # The brokers hear of a new topic a moment after the controller has answered.
-    if not cluster.appears(topic):
+    if not cluster.wait_for_topic(topic):
         raise ClusterError(f"topic {topic} was created but is not ready; start again")

@@ -11,11 +11,11 @@ from prometheus_client import CollectorRegistry
 
 from ..errors import SettingsError
 from ..record import Record
-from ..settings.keys import LOG_KEYS, SKETCH_KEYS, TOP_KEYS, typed
+from ..settings.keys import LOG_KEYS, SKETCH_KEYS, TOP_KEYS, check_types
 from ..settings.properties import connection_properties
 from ..settings.sources import load_settings
 from .proxy import AttachedConsumer
-from .runner import Runner
+from .runner import PluginRunner
 
 _KEYWORDS = {
     name: kind
@@ -60,7 +60,7 @@ def attach(
             f"ksketch would commit to the consumer's own group, {config['group.id']}; "
             "give another name=..."
         )
-    runner = Runner(loaded, registry, listen="listen" in flags)
+    runner = PluginRunner(loaded, registry, listen="listen" in flags)
     return AttachedConsumer(consumer, runner, on_error, shares_records=_is_plain(consumer, config))
 
 
@@ -99,7 +99,7 @@ def _flags(settings: Mapping[str, Any]) -> dict[str, Any]:
             value = list(map(_range_as_text, value))
         if value is not None:
             flags["from" if name == "from_" else name] = value
-    return typed(flags, _KEYWORDS, "attach")
+    return check_types(flags, _KEYWORDS, "attach")
 
 
 def _range_as_text(value: object) -> object:

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from ..errors import SettingsError
 
 
-class _Guest(Collector):
+class _DelegatingCollector(Collector):
     def __init__(self, own: CollectorRegistry, up: Gauge) -> None:
         self._own, self._up = own, up
 
@@ -22,7 +22,7 @@ class _Guest(Collector):
         return self._own.collect()
 
 
-def export(
+def register_plugin_metrics(
     own: CollectorRegistry,
     is_up: Callable[[], bool],
     host: CollectorRegistry | None,
@@ -31,7 +31,7 @@ def export(
     up = Gauge("ksketch_plugin_up", "0 once a failure has stopped the plugin.", registry=own)
     up.set_function(is_up)
     if host is not None:
-        guest = _Guest(own, up)
+        guest = _DelegatingCollector(own, up)
         try:
             host.register(guest)
         except ValueError:

@@ -9,15 +9,16 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any, Self
 
-from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
+import confluent_kafka
+from confluent_kafka import Consumer, KafkaException, Message
 
 from ..logs import log
-from ..records.runs import Partition
-from .runner import Runner, Sketches
+from ..records.runs import TopicPartition
+from .runner import LocalQueries, PluginRunner
 
 _LOOK_SECONDS = 0.25
 _ASSIGNING = {"assign", "unassign", "incremental_assign", "incremental_unassign", "unsubscribe"}
-_Callback = Callable[[Consumer, list[TopicPartition]], None]
+_Callback = Callable[[Consumer, list[confluent_kafka.TopicPartition]], None]
 
 
 class AttachedConsumer:
@@ -26,22 +27,22 @@ class AttachedConsumer:
     def __init__(
         self,
         consumer: Consumer,
-        runner: Runner,
+        runner: PluginRunner,
         on_error: Callable[[Exception], object] | None,
         *,
         shares_records: bool,
     ) -> None:
-        self._consumer, self._runner, self._tap = consumer, runner, runner.tap
+        self._consumer, self._runner, self._host_buffer = consumer, runner, runner.host_buffer
         self._on_error, self._sharing = on_error, shares_records
         self._next_look = 0.0
-        self.sketches = Sketches(runner)
+        self.sketches = LocalQueries(runner)
 
     def poll(self, *arguments: Any, **keywords: Any) -> Message | None:
         if monotonic() >= self._next_look:
             self._look()
         message = self._consumer.poll(*arguments, **keywords)
         if message is not None and self._sharing:
-            self._tap.put(message)
+            self._host_buffer.put(message)
         return message
 
     def consume(self, *arguments: Any, **keywords: Any) -> list[Message]:
@@ -49,7 +50,7 @@ class AttachedConsumer:
             self._look()
         messages = self._consumer.consume(*arguments, **keywords)
         if messages and self._sharing:
-            self._tap.put_all(messages)
+            self._host_buffer.put_all(messages)
         return messages
 
     def subscribe(
@@ -62,9 +63,9 @@ class AttachedConsumer:
         """The callbacks tell of a change even while the host is blocked in one long `poll`."""
 
         def heard(callback: _Callback | None, *, gained: bool) -> _Callback:
-            def hear(consumer: Consumer, partitions: list[TopicPartition]) -> None:
-                known, changed = self._tap.assignment or frozenset(), self._ours(partitions)
-                self._tap.assignment = known | changed if gained else known - changed
+            def hear(consumer: Consumer, partitions: list[confluent_kafka.TopicPartition]) -> None:
+                known, changed = self._host_buffer.assignment or frozenset(), self._ours(partitions)
+                self._host_buffer.assignment = known | changed if gained else known - changed
                 self._next_look = 0.0
                 if callback is not None:
                     callback(consumer, partitions)
@@ -76,7 +77,7 @@ class AttachedConsumer:
         self._consumer.subscribe(
             topics, heard(on_assign, gained=True), heard(on_revoke, gained=False), **lost
         )
-        unheard = sorted(self._tap.topics.difference(topics))
+        unheard = sorted(self._host_buffer.topics.difference(topics))
         if unheard and not any(topic.startswith("^") for topic in topics):
             log.warning("%s will not be counted here; subscribe to it too", ", ".join(unheard))
 
@@ -107,8 +108,10 @@ class AttachedConsumer:
                 on_error(failure)
             return
         with suppress(KafkaException, RuntimeError):  # the host's own call will tell it
-            self._tap.assignment = self._ours(self._consumer.assignment())
+            self._host_buffer.assignment = self._ours(self._consumer.assignment())
 
-    def _ours(self, partitions: list[TopicPartition]) -> frozenset[Partition]:
-        topics = self._tap.topics
-        return frozenset(Partition(p.topic, p.partition) for p in partitions if p.topic in topics)
+    def _ours(self, partitions: list[confluent_kafka.TopicPartition]) -> frozenset[TopicPartition]:
+        topics = self._host_buffer.topics
+        return frozenset(
+            TopicPartition(p.topic, p.partition) for p in partitions if p.topic in topics
+        )

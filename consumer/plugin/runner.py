@@ -13,39 +13,39 @@ from prometheus_client import CollectorRegistry
 
 from ..control import wire
 from ..control.requests import DEFAULT_TIMEOUT_SECONDS
-from ..endpoint import serve
+from ..endpoint import start_http_server
 from ..errors import KsketchError, QueryError, StateError
 from ..health import Health
-from ..kafka.clients import Clients
+from ..kafka.clients import ClientFactory
 from ..logs import log
-from ..patience import result_within
-from ..questions import Questions
+from ..patience import future_with_timeout
+from ..questions import QueryMethods
 from ..service import Service
 from ..settings.model import Settings
-from .feed import Feed
-from .metrics import export
-from .tap import Tap
+from .feed import SourceSelector
+from .metrics import register_plugin_metrics
+from .tap import HostRecordBuffer
 
 _STEER_SECONDS = 0.05
 _GRACE_SECONDS = 0.5  # lets the responder's own reply to a timeout, which gives the cause, arrive
 
 
-class Runner:
+class PluginRunner:
     """Connects when built, so that a wrong setting fails before the host's loop begins."""
 
     def __init__(
         self, settings: Settings, registry: CollectorRegistry | None, *, listen: bool
     ) -> None:
-        self.tap = Tap(frozenset(settings.topics))
+        self.host_buffer = HostRecordBuffer(frozenset(settings.topics))
         self.failure: Exception | None = None
         self._name, self._health = settings.names.name, Health()
         self._pid = os.getpid()
         self._closing, self._askers = threading.Event(), set[object]()
-        clients, own = Clients(settings.properties), CollectorRegistry()
+        clients, own = ClientFactory(settings.properties), CollectorRegistry()
         with ExitStack() as stack:
-            export(own, lambda: self.failure is None, registry, stack)
+            register_plugin_metrics(own, lambda: self.failure is None, registry, stack)
             if listen:
-                endpoint = serve(settings.listen, own, self._health.probes, stack)
+                endpoint = start_http_server(settings.listen, own, self._health.probes, stack)
                 log.info("metrics at %s/metrics", endpoint.url)
             self._service = service = Service(settings, clients, own)
             # It never joins: it commits the saved offsets, for lag tools and as a witness.
@@ -57,11 +57,11 @@ class Runner:
         self._thread.start()
         atexit.register(self.close)
 
-    def ask(self, payload: bytes) -> bytes:
+    def query(self, payload: bytes) -> bytes:
         self._check()
         self._askers.add(asker := object())
         try:
-            return self._service.new_responder().ask(payload, self._check)
+            return self._service.new_responder().answer_blocking(payload, self._check)
         finally:
             self._askers.remove(asker)
 
@@ -95,27 +95,27 @@ class Runner:
         self._service.close(self._committer)
 
     def _count(self) -> None:
-        service, member, reader = self._service, self._service.member, self._service.reader
-        feed, followed, next_steer = Feed(reader, service.cluster), None, 0.0
+        service, member, fetcher = self._service, self._service.member, self._service.fetcher
+        feed, followed, next_steer = SourceSelector(fetcher, service.cluster), None, 0.0
         service.start()
         while not self._closing.is_set():
-            feed.take(self.tap.drain(), now := time.monotonic())
-            if (assignment := self.tap.assignment) is not None and assignment != followed:
-                member.follow(self._committer, followed := assignment)
+            feed.process_host_records(self.host_buffer.drain(), now := time.monotonic())
+            if (assignment := self.host_buffer.assignment) is not None and assignment != followed:
+                member.set_assignment(self._committer, followed := assignment)
             if now >= next_steer:
-                feed.steer(now, hurried=bool(self._askers))
+                feed.update(now, hurried=bool(self._askers))
                 next_steer = now + _STEER_SECONDS
             member.poll(self._committer)
-            reader.poll()
+            fetcher.poll()
             service.check()
             self._health.beat(joined=member.joined, restoring=service.restores.pending())
-        feed.take(self.tap.drain(), time.monotonic())
+        feed.process_host_records(self.host_buffer.drain(), time.monotonic())
 
 
-class Sketches(Questions):
+class LocalQueries(QueryMethods):
     """The questions of `ksketch.Client`, answered in this process. Any thread may ask."""
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: PluginRunner) -> None:
         super().__init__(DEFAULT_TIMEOUT_SECONDS)
         self._runner = runner
 
@@ -125,7 +125,7 @@ class Sketches(Questions):
         return self._runner.failure
 
     def _exchange(self, key: bytes, payload: bytes, timeout: float) -> wire.Document:
-        reply = result_within(timeout + _GRACE_SECONDS, lambda: self._runner.ask(payload))
+        reply = future_with_timeout(timeout + _GRACE_SECONDS, lambda: self._runner.query(payload))
         if not reply.done():
             raise QueryError("timeout", f"no answer in {timeout:g} s; check the brokers")
         return wire.decode_reply(reply.result())

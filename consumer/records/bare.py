@@ -4,36 +4,36 @@ import numpy as np
 
 from sketch_core.excerpts import excerpt
 
-from .fields import Fault, Fields
-from .runs import Run
+from .fields import ExtractedFields, SkipReason
+from .runs import RecordBatch
 
-SIZES = {"int64": 8, "int32": 4}
-
-
-def text_format(run: Run) -> Fields:
-    return Fields(run.keys, run.values, {})
+INTEGER_BYTES = {"int64": 8, "int32": 4}
 
 
-def counting_format(run: Run) -> Fields:
-    return Fields(run.keys, [None if value is None else 1 for value in run.values], {})
+def text_format(batch: RecordBatch) -> ExtractedFields:
+    return ExtractedFields(batch.keys, batch.values, {})
 
 
-def integer_format(name: str, run: Run) -> Fields:
-    def refuse(value: bytes) -> Fault:
+def counting_format(batch: RecordBatch) -> ExtractedFields:
+    return ExtractedFields(batch.keys, [None if value is None else 1 for value in batch.values], {})
+
+
+def integer_format(name: str, batch: RecordBatch) -> ExtractedFields:
+    def refuse(value: bytes) -> SkipReason:
         if not value:
-            return Fault("empty", "the value is empty")
-        return Fault("bad_integer", f"the value {_misfit(value, name)}; check --format")
+            return SkipReason("empty", "the value is empty")
+        return SkipReason("bad_integer", f"the value {_misfit(value, name)}; check --format")
 
-    numbers = _big_endian(run.values, SIZES[name], signed=True)
-    return Fields(run.keys, [refuse(n) if type(n) is bytes else n for n in numbers], {})
+    numbers = _big_endian(batch.values, INTEGER_BYTES[name], signed=True)
+    return ExtractedFields(batch.keys, [refuse(n) if type(n) is bytes else n for n in numbers], {})
 
 
-def with_integer_keys(run: Run, name: str, *, signed: bool) -> Run:
-    def refuse(key: bytes) -> Fault:
-        return Fault("bad_key", f"the key {_misfit(key, name)}; check --key-format")
+def with_integer_keys(batch: RecordBatch, name: str, *, signed: bool) -> RecordBatch:
+    def refuse(key: bytes) -> SkipReason:
+        return SkipReason("bad_key", f"the key {_misfit(key, name)}; check --key-format")
 
-    numbers = _big_endian(run.keys, SIZES[name], signed=signed)
-    return run._replace(keys=[refuse(n) if type(n) is bytes else n for n in numbers])
+    numbers = _big_endian(batch.keys, INTEGER_BYTES[name], signed=signed)
+    return batch._replace(keys=[refuse(n) if type(n) is bytes else n for n in numbers])
 
 
 def _big_endian(entries: list[object], size: int, *, signed: bool) -> list[object]:
@@ -48,4 +48,4 @@ def _big_endian(entries: list[object], size: int, *, signed: bool) -> list[objec
 
 
 def _misfit(entry: bytes, name: str) -> str:
-    return f"{excerpt(entry)} has {len(entry)} bytes, and an {name} has {SIZES[name]}"
+    return f"{excerpt(entry)} has {len(entry)} bytes, and an {name} has {INTEGER_BYTES[name]}"

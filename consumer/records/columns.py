@@ -10,24 +10,26 @@ from . import runs
 if runs.COMPILED:
     from . import _native
 
-Path: TypeAlias = tuple[MemberDescriptorType, ...]  # a slot, a slot of what that holds, and so on
+SlotPath: TypeAlias = tuple[
+    MemberDescriptorType, ...
+]  # a slot, a slot of what that holds, and so on
 
 
-class Survey(NamedTuple):
+class ColumnStats(NamedTuple):
     kinds: set[type]
     longest: int  # of the entries that are bytes
     total_bytes: int
 
 
-def survey(column: Sequence[object]) -> Survey:
+def column_stats(column: Sequence[object]) -> ColumnStats:
     if runs.READS_IN_PLACE:
-        return Survey(*_native.survey(column))
+        return ColumnStats(*_native.survey(column))
     lengths = [len(entry) for entry in column if type(entry) is bytes]
-    return Survey(set(map(type, column)), max(lengths, default=0), sum(lengths))
+    return ColumnStats(set(map(type, column)), max(lengths, default=0), sum(lengths))
 
 
-def pluck(
-    read: Callable[[Any], object], values: Sequence[object], paths: tuple[Path, ...]
+def extract_fields(
+    read: Callable[[Any], object], values: Sequence[object], paths: tuple[SlotPath, ...]
 ) -> tuple[list[object], ...]:
     """For each path, what lies there in the document that `read` makes of each value."""
     if runs.READS_IN_PLACE:
@@ -36,5 +38,5 @@ def pluck(
     return tuple(list(map(getter(path), documents)) for path in paths)
 
 
-def getter(path: Path) -> Callable[[object], Any]:
+def getter(path: SlotPath) -> Callable[[object], Any]:
     return attrgetter(".".join(slot.__name__ for slot in path))

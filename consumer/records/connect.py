@@ -12,27 +12,27 @@ _MAX_DECIMAL_BYTES = 64
 _MAX_SCALE = 1000
 
 
-class Described(NamedTuple):
+class SchemaAndValue(NamedTuple):
     """A value, and the schema that its envelope gives for it, if there was one."""
 
     value: Any
     schema: object = None
     envelope: object = None
 
-    def field(self, name: str) -> "Described":
+    def field(self, name: str) -> "SchemaAndValue":
         fields = self.schema.get("fields") if isinstance(self.schema, dict) else None
         listed = fields if isinstance(fields, list) else ()
         schema = next((f for f in listed if isinstance(f, dict) and f.get("field") == name), None)
-        return Described(self.value.get(name), schema)
+        return SchemaAndValue(self.value.get(name), schema)
 
 
-def unwrap(document: object) -> Described:
+def unwrap_envelope(document: object) -> SchemaAndValue:
     if isinstance(document, dict) and document.keys() == ENVELOPE:
-        return Described(document["payload"], document["schema"], document)
-    return Described(document)
+        return SchemaAndValue(document["payload"], document["schema"], document)
+    return SchemaAndValue(document)
 
 
-def decoded(value: object, schema: object) -> object:
+def decode_decimal(value: object, schema: object) -> object:
     """The Decimal that `value` encodes, or else `value`."""
     unscaled = scale = None
     if isinstance(value, dict) and value.keys() == {"scale", "value"}:  # VariableScaleDecimal

@@ -8,11 +8,19 @@ from sketch_core.excerpts import excerpt
 from ..errors import BadRecordError
 from ..registry.values import has_header
 from ..settings.model import SketchSettings
-from .connect import Described, from_base64, unwrap
+from .connect import SchemaAndValue, from_base64, unwrap_envelope
 from .documents import read_json
-from .fields import FILTERED, TIMELESS, TOMBSTONE, Fault, Fields, Update, one_by_one
-from .picker import Picker
-from .runs import Run
+from .fields import (
+    FILTERED,
+    TIMELESS,
+    TOMBSTONE,
+    ExtractedFields,
+    SkipReason,
+    Update,
+    extract_each_record,
+)
+from .picker import FieldExtractor
+from .runs import RecordBatch
 
 # By op: create, read in a snapshot, update, delete.
 _IMAGES = {"c": ("after",), "r": ("after",), "u": ("before", "after"), "d": ("before",)}
@@ -30,18 +38,21 @@ class DebeziumFormat:
         self._read_registered = read_registered
         self._event_time = bool(_EVENT_TIME.fullmatch(settings.time_field or ""))
         self._pickers = {
-            json: Picker(settings, json=json, timed=not self._event_time) for json in (True, False)
+            json: FieldExtractor(settings, json=json, timed=not self._event_time)
+            for json in (True, False)
         }
 
-    def __call__(self, run: Run) -> Fields:
-        return one_by_one(run, lambda index: self._read(run.keys[index], run.values[index]))
+    def __call__(self, batch: RecordBatch) -> ExtractedFields:
+        return extract_each_record(
+            batch, lambda index: self._read(batch.keys[index], batch.values[index])
+        )
 
-    def _read(self, record_key: object, value: bytes) -> list[Update] | Fault:
+    def _read(self, record_key: object, value: bytes) -> list[Update] | SkipReason:
         if self._read_registered is not None and has_header(value):
             document, picker = self._read_registered(value), self._pickers[False]
         else:
             document, picker = read_json(value), self._pickers[True]
-        event = unwrap(document)
+        event = unwrap_envelope(document)
         if event.value is None:
             return TOMBSTONE
         op = event.value.get("op") if isinstance(event.value, dict) else None
@@ -58,7 +69,7 @@ class DebeziumFormat:
 
 
 def _image(
-    event: Described, name: str, op: str, picker: Picker, record_key: object
+    event: SchemaAndValue, name: str, op: str, picker: FieldExtractor, record_key: object
 ) -> Update | None:
     """None for a row that SQL's SUM would leave out: one that is filtered, or holds a null."""
     row = event.field(name)

@@ -13,29 +13,29 @@ from typing import NamedTuple
 import numpy as np
 
 from sketch_core import InputError, kernel
-from sketch_core.columns import Column, read_keys, read_numbers, show_code
+from sketch_core.columns import ParsedValues, hash_keys, key_from_hash, parse_scaled
 from sketch_core.integers import INT64_MAX, Int64s
-from sketch_core.names import Texts, pick
+from sketch_core.names import RawKeys, select_keys
 
-from ..settings.decoding import BARE_FORMATS, RECORD_KEY
+from ..settings.decoding import RECORD_KEY, SCALAR_FORMATS
 from ..settings.model import SketchSettings
-from .fields import FILTERED, TOMBSTONE, Fault, Fields
+from .fields import FILTERED, TOMBSTONE, ExtractedFields, SkipReason
 from .formats import choose_format
-from .runs import Run
+from .runs import RecordBatch
 from .times import field_times, record_times
 
 # Volume is never given back, so one stray Long.MAX_VALUE would fill a shard for good.
 MAX_DELTA = 2**56
 
 
-class Decoded(NamedTuple):
-    codes: Int64s
+class DecodedBatch(NamedTuple):
+    key_hashes: Int64s
     deltas: Int64s
-    texts: Texts  # each update's key, where keys are text
+    raw_keys: RawKeys  # each update's key, where keys are text
     sums: tuple[int, int]  # of the positive deltas, and of the negative ones' sizes
     tombstones: int
     filtered: int
-    faults: dict[int, Fault]  # by place in the run
+    faults: dict[int, SkipReason]  # by place in the run
     times: Int64s | None = None  # of each update, where the sketch has windows
 
 
@@ -50,45 +50,51 @@ class Decoder:
     def close(self) -> None:
         self._closer.close()
 
-    def decode(self, run: Run, room: tuple[int, int] = (INT64_MAX, INT64_MAX)) -> Decoded:
-        """`room` is how much positive and negative volume the counters can still take."""
-        settings, fields = self.settings, self._format(run)
+    def decode(
+        self, batch: RecordBatch, headroom: tuple[int, int] = (INT64_MAX, INT64_MAX)
+    ) -> DecodedBatch:
+        """`headroom` is how much positive and negative volume the counters can still take."""
+        settings, fields = self.settings, self._format(batch)
         keys = fields.keys
-        codes, key_errors = (
-            read_keys(keys, settings.key_type) if isinstance(keys, list) else Column(keys, {})
+        key_hashes, key_errors = (
+            hash_keys(keys, settings.key_type) if isinstance(keys, list) else ParsedValues(keys, {})
         )
         deltas, delta_faults = self._deltas(fields)
-        texts: Texts = fields.names or []
+        raw_keys: RawKeys = fields.raw_keys or []
         if settings.key_type == "text" and isinstance(keys, list):
-            texts = keys
-        times, time_faults = self._times(run, fields)
-        outside, faults = self._outside(codes), time_faults | delta_faults
+            raw_keys = keys
+        times, time_faults = self._times(batch, fields)
+        outside, faults = self._outside(key_hashes), time_faults | delta_faults
         sums = kernel.sum_by_sign(deltas)
-        if not (fields.outcomes or key_errors or faults or outside or _may_overflow(sums, room)):
-            return Decoded(codes, deltas, texts, sums, 0, 0, {}, times)
+        if not (fields.skipped or key_errors or faults or outside or _may_overflow(sums, headroom)):
+            return DecodedBatch(key_hashes, deltas, raw_keys, sums, 0, 0, {}, times)
 
-        owners = np.arange(len(codes)) if fields.owners is None else np.array(fields.owners, int)
-        outcomes = dict(fields.outcomes)
+        owners = (
+            np.arange(len(key_hashes))
+            if fields.record_index is None
+            else np.array(fields.record_index, int)
+        )
+        outcomes = dict(fields.skipped)
         for index in sorted({*key_errors, *faults, *outside}):
             if (record := int(owners[index])) in outcomes:
                 continue
-            if run.values[record] is None:
+            if batch.values[record] is None:
                 outcomes[record] = TOMBSTONE
             elif index in key_errors:
                 outcomes[record] = self._key_fault(keys[index], key_errors[index])
             else:
-                outcomes[record] = faults.get(index) or self._range_fault(int(codes[index]))
+                outcomes[record] = faults.get(index) or self._range_fault(int(key_hashes[index]))
         kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
-        if _may_overflow(sums := kernel.sum_by_sign(deltas[kept]), room):
-            outcomes |= _overflowing(deltas[kept], owners[kept], room)
+        if _may_overflow(sums := kernel.sum_by_sign(deltas[kept]), headroom):
+            outcomes |= _overflowing(deltas[kept], owners[kept], headroom)
             kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
             sums = kernel.sum_by_sign(deltas[kept])
 
         apart = list(outcomes.values())
-        return Decoded(
-            codes[kept],
+        return DecodedBatch(
+            key_hashes[kept],
             deltas[kept],
-            pick(texts, kept),
+            select_keys(raw_keys, kept),
             sums,
             apart.count(TOMBSTONE),
             apart.count(FILTERED),
@@ -96,19 +102,21 @@ class Decoder:
             None if times is None else times[kept],
         )
 
-    def _times(self, run: Run, fields: Fields) -> tuple[Int64s | None, dict[int, Fault]]:
+    def _times(
+        self, batch: RecordBatch, fields: ExtractedFields
+    ) -> tuple[Int64s | None, dict[int, SkipReason]]:
         if self.settings.window is None:
             return None, {}
         if self.settings.time_field is not None:
             return field_times(fields.times, self.settings.time_field)
-        times, faults = record_times(run)
-        if fields.owners is None:
+        times, faults = record_times(batch)
+        if fields.record_index is None:
             return times, faults
-        owners = np.asarray(fields.owners, np.int64)
+        owners = np.asarray(fields.record_index, np.int64)
         bad = np.flatnonzero(np.isin(owners, list(faults))).tolist() if faults else ()
         return times[owners], {at: faults[int(owners[at])] for at in bad}
 
-    def _deltas(self, fields: Fields) -> tuple[Int64s, dict[int, Fault]]:
+    def _deltas(self, fields: ExtractedFields) -> tuple[Int64s, dict[int, SkipReason]]:
         if not isinstance(fields.deltas, list):
             return fields.deltas, {}
         deltas, faults = self._numbers(fields.deltas, "--delta-field")
@@ -116,47 +124,49 @@ class Decoder:
             minus, minus_faults = self._numbers(fields.minus, "--minus-field")
             new, deltas = deltas, deltas - minus
             wrapped = np.flatnonzero((new ^ minus) & (new ^ deltas) < 0).tolist()
-            too_large = Fault("too_large", "the difference does not fit in 64 bits; lower --scale")
+            too_large = SkipReason(
+                "too_large", "the difference does not fit in 64 bits; lower --scale"
+            )
             faults = dict.fromkeys(wrapped, too_large) | minus_faults | faults
-        if fields.undone:
-            deltas[fields.undone] *= -1  # -2**63 stays itself, and is refused for its size
+        if fields.retractions:
+            deltas[fields.retractions] *= -1  # -2**63 stays itself, and is refused for its size
         return deltas, faults
 
-    def _numbers(self, column: list[object], flag: str) -> tuple[Int64s, dict[int, Fault]]:
-        numbers, errors = read_numbers(column, self.settings.scale)
+    def _numbers(self, column: list[object], flag: str) -> tuple[Int64s, dict[int, SkipReason]]:
+        numbers, errors = parse_scaled(column, self.settings.scale)
         return numbers, {at: self._delta_fault(column[at], e, flag) for at, e in errors.items()}
 
-    def _outside(self, codes: Int64s) -> list[int]:
+    def _outside(self, key_hashes: Int64s) -> list[int]:
         if self.settings.range is None:
             return []
         low, high = self.settings.range
-        outside: list[int] = np.flatnonzero((codes < low) | (codes > high)).tolist()
+        outside: list[int] = np.flatnonzero((key_hashes < low) | (key_hashes > high)).tolist()
         return outside
 
-    def _range_fault(self, code: int) -> Fault:
+    def _range_fault(self, code: int) -> SkipReason:
         settings = self.settings
         key, low, high = (
-            show_code(each, settings.key_type) for each in (code, *(settings.range or ()))
+            key_from_hash(each, settings.key_type) for each in (code, *(settings.range or ()))
         )
-        return Fault("key_out_of_range", f"the key {key} is outside --range {low}:{high}")
+        return SkipReason("key_out_of_range", f"the key {key} is outside --range {low}:{high}")
 
-    def _key_fault(self, key: object, error: InputError) -> Fault:
+    def _key_fault(self, key: object, error: InputError) -> SkipReason:
         settings = self.settings
-        if isinstance(key, Fault):
+        if isinstance(key, SkipReason):
             return key
         if key is not None:
             remedy = "--key-type" if settings.key_type != "text" else "--key-field"
-            return Fault("bad_key", f"the key: {error}; check {remedy}")
-        if settings.format in BARE_FORMATS or settings.key_field == RECORD_KEY:
+            return SkipReason("bad_key", f"the key: {error}; check {remedy}")
+        if settings.format in SCALAR_FORMATS or settings.key_field == RECORD_KEY:
             remedy = "give records a key, or read it from the value with --format json --key-field"
-            return Fault("null_key", f"the record has no key; {remedy}")
-        return Fault("null_key", self._null("--key-field"))
+            return SkipReason("null_key", f"the record has no key; {remedy}")
+        return SkipReason("null_key", self._null("--key-field"))
 
-    def _delta_fault(self, delta: object, error: InputError, flag: str) -> Fault:
-        if isinstance(delta, Fault):
+    def _delta_fault(self, delta: object, error: InputError, flag: str) -> SkipReason:
+        if isinstance(delta, SkipReason):
             return delta
         if delta is None:
-            return Fault("null_delta", self._null(flag))
+            return SkipReason("null_delta", self._null(flag))
         remedy = ""
         if error.reason == "too_precise":
             remedy = "; set --scale to the number of decimal places to keep"
@@ -164,7 +174,7 @@ class Decoder:
             remedy = "; for JSON values use --format json"
         elif isinstance(delta, str) and delta.endswith("="):
             remedy = "; Connect's base64 decimals need their schema, or decimal.format=NUMERIC"
-        return Fault(error.reason, f"the delta: {error}{remedy}")
+        return SkipReason(error.reason, f"the delta: {error}{remedy}")
 
     def _null(self, flag: str) -> str:
         settings = self.settings
@@ -173,14 +183,16 @@ class Decoder:
         return f"field {settings.fields.get(flag)!r} is null; check {flag}"
 
 
-def _may_overflow(sums: tuple[int, int], room: tuple[int, int]) -> bool:
+def _may_overflow(sums: tuple[int, int], headroom: tuple[int, int]) -> bool:
     positive, negative = sums
-    return positive > min(room[0], MAX_DELTA) or negative > min(room[1], MAX_DELTA)
+    return positive > min(headroom[0], MAX_DELTA) or negative > min(headroom[1], MAX_DELTA)
 
 
-def _overflowing(deltas: Int64s, owners: Int64s, room: tuple[int, int]) -> dict[int, Fault]:
+def _overflowing(
+    deltas: Int64s, owners: Int64s, headroom: tuple[int, int]
+) -> dict[int, SkipReason]:
     """The records that do not fit, when each is admitted in turn."""
-    faults, (up, down) = {}, room
+    faults, (up, down) = {}, headroom
     updates = zip(owners.tolist(), deltas.tolist(), strict=True)
     for record, group in groupby(updates, lambda update: update[0]):
         own = [delta for _, delta in group]
@@ -188,10 +200,12 @@ def _overflowing(deltas: Int64s, owners: Int64s, room: tuple[int, int]) -> dict[
         negative, largest = positive - sum(own), max(own, key=abs)
         if abs(largest) > MAX_DELTA:
             problem = f"the delta is {largest} of the smallest unit, and the limit is 2**56"
-            faults[record] = Fault("too_large", f"{problem}; mend its producer, or lower --scale")
+            faults[record] = SkipReason(
+                "too_large", f"{problem}; mend its producer, or lower --scale"
+            )
         elif positive > up or negative > down:
             problem = "the shard's counters are full; count in larger units"
-            faults[record] = Fault("overflow", problem)
+            faults[record] = SkipReason("overflow", problem)
         else:
             up, down = up - positive, down - negative
     return faults

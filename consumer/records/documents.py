@@ -6,10 +6,10 @@ from typing import Any
 import msgspec
 
 from sketch_core.excerpts import excerpt
-from sketch_core.unpacking import unpack
+from sketch_core.unpacking import unpack_msgpack
 
 from ..errors import BadRecordError
-from ..json_shape import STRING, depth_of, openings
+from ..json_shape import JSON_STRING, count_open_brackets, nesting_depth
 from ..registry.values import HEADER_BYTES, has_header
 
 # Fixed, so that what a record becomes does not depend on how much stack the decoder has left.
@@ -44,14 +44,17 @@ def read_json(value: bytes) -> object:
 
 
 def is_too_deep(text: bytes) -> bool:
-    return openings(text) > MAX_NESTING and depth_of(STRING.sub(b"", text)) > MAX_NESTING
+    return (
+        count_open_brackets(text) > MAX_NESTING
+        and nesting_depth(JSON_STRING.sub(b"", text)) > MAX_NESTING
+    )
 
 
 def read_msgpack(value: bytes) -> object:
     if not value:
         raise BadRecordError("empty", "the value is empty")
     try:
-        return unpack(value, any_keys=True)
+        return unpack_msgpack(value, any_keys=True)
     except RecursionError:
         raise BadRecordError("bad_msgpack", "the value is nested too deep") from None
     except ValueError as error:

@@ -4,63 +4,65 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from sketch_core.integers import Int64s
-from sketch_core.names import PackedNames
+from sketch_core.names import PackedKeys
 
 from ..errors import BadRecordError
-from .runs import Run
+from .runs import RecordBatch
 
 MAX_VALUE_BYTES = 16 * 1024 * 1024
 
 
-class Fault(NamedTuple):
+class SkipReason(NamedTuple):
     """Why a record gives no update."""
 
     reason: str  # from the fixed set in docs/formats.md; it becomes a metric label
     message: str
 
 
-TOMBSTONE = Fault("tombstone", "")
-FILTERED = Fault("filtered", "")
+TOMBSTONE = SkipReason("tombstone", "")
+FILTERED = SkipReason("filtered", "")
 TIMELESS = object()  # in place of a time, for an update that counts only in the all-time totals
 
 # Key, delta, minus, time, and whether it is undone.
 Update: TypeAlias = tuple[object, object, object, object, bool]
 
 
-class Fields(NamedTuple):
+class ExtractedFields(NamedTuple):
     """Columns with one entry for each update, as the records have them."""
 
     keys: list[object] | Int64s
     deltas: list[object] | Int64s  # an array is in the sketch's smallest unit already
-    outcomes: dict[int, Fault]  # by place in the run, the records that give no update
-    owners: Sequence[int] | Int64s | None = None  # each update's record; None if one to one
+    skipped: dict[int, SkipReason]  # by place in the run, the records that give no update
+    record_index: Sequence[int] | Int64s | None = None  # each update's record; None if one to one
     minus: list[object] | None = None  # read only under --minus-field
-    undone: Sequence[int] = ()  # the updates whose sign is to be turned
+    retractions: Sequence[int] = ()  # the updates whose sign is to be turned
     times: Sequence[object] = ()  # read only under --time-field
-    names: PackedNames | None = None  # where `keys` has the codes of text keys
+    raw_keys: PackedKeys | None = None  # where `keys` has the codes of text keys
 
 
-Format: TypeAlias = Callable[[Run], Fields]
+Format: TypeAlias = Callable[[RecordBatch], ExtractedFields]
 
 
-def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault]) -> Fields:
+def extract_each_record(
+    batch: RecordBatch, read: Callable[[int], Sequence[Update] | SkipReason]
+) -> ExtractedFields:
     """`read` takes a place in the run. It sees no tombstone, and may raise BadRecordError."""
     updates: list[Update] = []
     owners: list[int] = []
-    outcomes: dict[int, Fault] = {}
-    for index, value in enumerate(run.values):
+    outcomes: dict[int, SkipReason] = {}
+    for index, value in enumerate(batch.values):
         try:
             found = fault_of(value) or read(index)
         except BadRecordError as error:
-            found = Fault(error.reason, str(error))
-        if isinstance(found, Fault):
+            found = SkipReason(error.reason, str(error))
+        if isinstance(found, SkipReason):
             outcomes[index] = found
         elif found:
             updates += found
             owners += [index] * len(found)
         else:
             outcomes[index] = FILTERED
-    return Fields(
+    return ExtractedFields(
         [update[0] for update in updates],
         [update[1] for update in updates],
         outcomes,
@@ -71,11 +73,11 @@ def one_by_one(run: Run, read: Callable[[int], Sequence[Update] | Fault]) -> Fie
     )
 
 
-def fault_of(value: bytes | None) -> Fault | None:
+def fault_of(value: bytes | None) -> SkipReason | None:
     """What can be told without parsing it."""
     if value is None:
         return TOMBSTONE
     if len(value) > MAX_VALUE_BYTES:
         problem = f"the value has {len(value)} bytes, and the limit is {MAX_VALUE_BYTES}"
-        return Fault("oversized", f"{problem}; have its producer send smaller records")
+        return SkipReason("oversized", f"{problem}; have its producer send smaller records")
     return None

@@ -9,10 +9,10 @@ from ..errors import NotYetError, SettingsError
 from ..record import Record
 from ..settings.decoding import installed_formats
 from ..settings.model import SketchSettings
-from .fields import FILTERED, Fault, Fields, Update, one_by_one
-from .headers import BorrowedError, Withheld, record_at
-from .picker import Picker
-from .runs import Run
+from .fields import FILTERED, ExtractedFields, SkipReason, Update, extract_each_record
+from .headers import RefetchRequiredError, UnreadableHeaders, record_at
+from .picker import FieldExtractor
+from .runs import RecordBatch
 
 _MAX_CAUSE_LENGTH = 200
 
@@ -36,14 +36,14 @@ def load_format(name: str) -> Callable[[Record], object]:
 
 class FunctionFormat:
     def __init__(self, settings: SketchSettings, function: Callable[[Record], object]) -> None:
-        self._function, self._picker = function, Picker(settings, json=False)
+        self._function, self._picker = function, FieldExtractor(settings, json=False)
         self._time_field = settings.time_field
 
-    def __call__(self, run: Run, picked_keys: list[object]) -> Fields:
+    def __call__(self, batch: RecordBatch, picked_keys: list[object]) -> ExtractedFields:
         """The function gets each key as it was sent. `picked_keys` are after --key-format."""
 
-        def read(index: int) -> list[Update] | Fault:
-            record = record_at(run, index)
+        def read(index: int) -> list[Update] | SkipReason:
+            record = record_at(batch, index)
             try:
                 found = self._function(record)
                 if isinstance(found, Counter):
@@ -53,19 +53,19 @@ class FunctionFormat:
             except NotYetError:
                 raise
             except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
-                return Fault("function_failed", f"the function failed on it: {_cause(error)}")
+                return SkipReason("function_failed", f"the function failed on it: {_cause(error)}")
             finally:
-                if isinstance(record.headers, Withheld) and record.headers.used:
-                    raise BorrowedError  # even if the function has caught its own
+                if isinstance(record.headers, UnreadableHeaders) and record.headers.used:
+                    raise RefetchRequiredError  # even if the function has caught its own
             return FILTERED if found is None else self._picker.updates(found, picked_keys[index])
 
-        return one_by_one(run, read)
+        return extract_each_record(batch, read)
 
-    def _pairs(self, found: object) -> list[Update] | Fault:
+    def _pairs(self, found: object) -> list[Update] | SkipReason:
         updates = _updates_in(found)
         if updates and self._time_field is not None:
             remedy = f"have it return a dict with {self._time_field!r}, or leave out --time-field"
-            return Fault("bad_time", f"the function gave pairs, which have no time; {remedy}")
+            return SkipReason("bad_time", f"the function gave pairs, which have no time; {remedy}")
         return updates
 
 

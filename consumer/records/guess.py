@@ -18,11 +18,11 @@ from ..errors import BadRecordError, SettingsError
 from ..registry.values import HEADER_BYTES, has_header
 from ..settings.decoding import RECORD_KEY
 from ..settings.model import SketchSettings
-from .bare import SIZES
-from .connect import Described, decoded, unwrap
-from .decode import Decoded, Decoder
+from .bare import INTEGER_BYTES
+from .connect import SchemaAndValue, decode_decimal, unwrap_envelope
+from .decode import DecodedBatch, Decoder
 from .documents import read_json, read_msgpack
-from .runs import Run
+from .runs import RecordBatch
 
 _MAX_BYTES = 1 << 20
 _SAMPLE = 20  # records, by which the scale is judged
@@ -30,14 +30,14 @@ _MAX_FIELDS, _MAX_DEPTH = 12, 4
 _Flags = dict[str, Any]  # under the settings' names
 
 
-def guess(run: Run, settings: SketchSettings) -> str:
+def suggest_flags(batch: RecordBatch, settings: SketchSettings) -> str:
     """About the run's first record, which is not a tombstone."""
-    run = run.part(0, _SAMPLE)
-    key, value = run.keys[0], run.values[0]
+    batch = batch.slice(0, _SAMPLE)
+    key, value = batch.keys[0], batch.values[0]
     if len(value) > _MAX_BYTES:
         return f"the first has {len(value)} bytes"
     looks, candidates = _look(key, value, settings)
-    for flags in filter(None, (_fitted(run, each, settings) for each in candidates)):
+    for flags in filter(None, (_fitted(batch, each, settings) for each in candidates)):
         words = (f"--{name.replace('_', '-')} {shlex.quote(str(v))}" for name, v in flags.items())
         return f"{looks}. This would read it: {' '.join(words).replace('--count True', '--count')}"
     return looks
@@ -46,7 +46,7 @@ def guess(run: Run, settings: SketchSettings) -> str:
 def _look(key: object, value: bytes, settings: SketchSettings) -> tuple[str, list[_Flags]]:
     for name, read in ("json", read_json), ("msgpack", read_msgpack):
         with suppress(BadRecordError):
-            row = unwrap(read(value))
+            row = unwrap_envelope(read(value))
             if isinstance(row.value, dict) and row.value:
                 return _look_into(row, name, key, settings)
     if has_header(value) and (schema := int.from_bytes(value[1:HEADER_BYTES])):
@@ -54,18 +54,18 @@ def _look(key: object, value: bytes, settings: SketchSettings) -> tuple[str, lis
             f"the first has Schema Registry's header, for schema {schema}, and so needs "
             "--schema-registry URL with --format avro, protobuf or debezium"
             + ", unless it is a number for --format int64"
-            * (len(value) == SIZES["int64"])
+            * (len(value) == INTEGER_BYTES["int64"])
         ), []
     shown = "no key" if key is None else f"the key {excerpt(key)}"
     text = value.decode(errors="replace").strip()
-    binary = [] if text.isprintable() and "\ufffd" not in text else list(SIZES)
+    binary = [] if text.isprintable() and "\ufffd" not in text else list(INTEGER_BYTES)
     candidates: list[_Flags] = [{"format": name} for name in ("text", *binary)]
     candidates.append({"format": "text", "count": True})
     return f"the first has {shown} and the value {excerpt(value)}", candidates
 
 
 def _look_into(
-    row: Described, name: str, key: object, settings: SketchSettings
+    row: SchemaAndValue, name: str, key: object, settings: SketchSettings
 ) -> tuple[str, list[_Flags]]:
     kind = {"json": "a JSON object", "msgpack": "a msgpack map"}[name]
     if name == "msgpack" and {"keys", "deltas"} <= row.value.keys():
@@ -74,11 +74,11 @@ def _look_into(
     if name == "json" and "op" in row.value and images:
         row, name, kind = row.field(images[0]), "debezium", "a Debezium change to a row"
     leaves = dict(islice(_leaves(row, _MAX_DEPTH), _MAX_FIELDS))
-    texts = [path for path, leaf in leaves.items() if isinstance(leaf, str)]
+    raw_keys = [path for path, leaf in leaves.items() if isinstance(leaf, str)]
     numbers = [path for path, leaf in leaves.items() if _is_amount(path, leaf)]
     own_key = [RECORD_KEY] * (key is not None and name != "debezium")
     # The fields that the user has named go first, if they are there.
-    keys = [settings.key_field, *(p for p in texts if p not in numbers), *own_key, *leaves]
+    keys = [settings.key_field, *(p for p in raw_keys if p not in numbers), *own_key, *leaves]
     deltas: list[_Flags] = [
         {"delta_field": path} for path in (settings.delta_field, *numbers) if path in leaves
     ]
@@ -91,10 +91,10 @@ def _look_into(
     return f"the first is {kind} with {', '.join(map(excerpt, leaves)) or 'no values'}", candidates
 
 
-def _leaves(row: Described, depth: int) -> Iterator[tuple[str, object]]:
+def _leaves(row: SchemaAndValue, depth: int) -> Iterator[tuple[str, object]]:
     for name in (name for name in row.value if isinstance(name, str)):
         field = row.field(name)
-        value = decoded(field.value, field.schema)
+        value = decode_decimal(field.value, field.schema)
         if isinstance(value, dict) and depth:
             yield from ((f"{name}.{path}", leaf) for path, leaf in _leaves(field, depth - 1))
         elif not isinstance(value, dict | list | None):
@@ -109,15 +109,19 @@ def _is_amount(path: str, value: object) -> bool:
     return isinstance(value, int | float | Decimal | bytes) and not isinstance(value, bool)
 
 
-def _too_precise(found: Decoded) -> bool:
+def _too_precise(found: DecodedBatch) -> bool:
     return any(fault.reason == "too_precise" for fault in found.faults.values())
 
 
-def _fitted(run: Run, flags: _Flags, settings: SketchSettings) -> _Flags | None:
+def _fitted(batch: RecordBatch, flags: _Flags, settings: SketchSettings) -> _Flags | None:
     """These flags, with the scale and the kind of key that the record needs."""
     base = SketchSettings(topics=settings.topics, epsilon=0.5, candidates=0, audit_size=0)
     kept: _Flags = {} if settings.key_type == "text" else {"key_type": settings.key_type}
-    keyings = [kept, *({**kept, "key_format": name} for name in SIZES), {"key_type": "text"}]
+    keyings = [
+        kept,
+        *({**kept, "key_format": name} for name in INTEGER_BYTES),
+        {"key_type": "text"},
+    ]
     for keying in keyings if kept else [{}]:
         for scale in range(MAX_SCALE + 1):
             tried: _Flags = flags | keying | ({"scale": scale} if scale else {})
@@ -125,9 +129,9 @@ def _fitted(run: Run, flags: _Flags, settings: SketchSettings) -> _Flags | None:
                 decoder = Decoder(replace(base, **tried))
             except SettingsError:
                 break
-            first = decoder.decode(run.part(0, 1))
-            if not (len(first.codes) or _too_precise(first)):
+            first = decoder.decode(batch.slice(0, 1))
+            if not (len(first.key_hashes) or _too_precise(first)):
                 break
-            if len(first.codes) and not _too_precise(decoder.decode(run)):
+            if len(first.key_hashes) and not _too_precise(decoder.decode(batch)):
                 return tried
     return None

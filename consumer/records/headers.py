@@ -11,25 +11,27 @@ from typing import Any, NoReturn
 from confluent_kafka import TIMESTAMP_NOT_AVAILABLE
 
 from ..record import Header, Record
-from .runs import Run
+from .runs import RecordBatch
 
 # The binding returns its list with the error still set. A plain call that has become hot no longer
 # checks for that, and the error would surface somewhere else.
 _read_headers = methodcaller("headers")
 
 
-class BorrowedError(Exception):
+class RefetchRequiredError(Exception):
     """A host's message will not do. No shard has changed, and the record must be fetched."""
 
 
-class Withheld(Sequence[Header]):
+class UnreadableHeaders(Sequence[Header]):
     """Stands for the headers of a host's message, and notes any use of them."""
 
     used = False
 
     def __len__(self) -> NoReturn:
         self.used = True
-        raise BorrowedError("a record's headers can be read only during the call that it is for")
+        raise RefetchRequiredError(
+            "a record's headers can be read only during the call that it is for"
+        )
 
     def __getitem__(self, _: object) -> NoReturn:
         self.__len__()
@@ -38,16 +40,16 @@ class Withheld(Sequence[Header]):
         self.__len__()
 
 
-def record_at(run: Run, index: int) -> Record:
-    message: Any = run.messages[index]
-    key: Any = run.keys[index]
+def record_at(batch: RecordBatch, index: int) -> Record:
+    message: Any = batch.messages[index]
+    key: Any = batch.keys[index]
     kind, milliseconds = message.timestamp()
     return Record(
-        *run.partition,
-        run.offsets[index],
+        *batch.partition,
+        batch.offsets[index],
         key,
-        run.values[index],
-        Withheld() if run.borrowed else _headers(message),
+        batch.values[index],
+        UnreadableHeaders() if batch.host_owned else _headers(message),
         None if kind == TIMESTAMP_NOT_AVAILABLE else milliseconds,
     )
 

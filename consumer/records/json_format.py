@@ -7,11 +7,11 @@ import msgspec
 
 from ..settings.decoding import RECORD_KEY
 from ..settings.model import SketchSettings
-from .columns import Path, getter, pluck, survey
+from .columns import SlotPath, column_stats, extract_fields, getter
 from .documents import MAX_NESTING, is_too_deep, json_decoder, json_text, read_json
-from .fields import MAX_VALUE_BYTES, Fault, Fields, Update, one_by_one
-from .picker import Picker, fractional_key
-from .runs import Run
+from .fields import MAX_VALUE_BYTES, ExtractedFields, SkipReason, Update, extract_each_record
+from .picker import FieldExtractor, fractional_key
+from .runs import RecordBatch
 
 _UNREADABLE = (msgspec.DecodeError, ValueError, TypeError)
 _ENVELOPE_MARK = b'"schema"'
@@ -25,7 +25,7 @@ class JsonFormat:
     """
 
     def __init__(self, settings: SketchSettings) -> None:
-        self._picker = Picker(settings, json=True)
+        self._picker = FieldExtractor(settings, json=True)
         self._filters = bool(settings.where)
         fields = {flag: path for flag, path in settings.fields.items() if path != RECORD_KEY}
         schema, slots = _schema([path.split(".") for path in fields.values()])
@@ -35,17 +35,17 @@ class JsonFormat:
         self._paths = tuple(slots[path] for path in fields.values())
         self._getters = dict(zip(fields, map(getter, self._paths), strict=True))
 
-    def __call__(self, run: Run) -> Fields:
-        return self._all(run) or one_by_one(
-            run, lambda index: self._one(run.keys[index], run.values[index])
+    def __call__(self, batch: RecordBatch) -> ExtractedFields:
+        return self._all(batch) or extract_each_record(
+            batch, lambda index: self._one(batch.keys[index], batch.values[index])
         )
 
-    def _all(self, run: Run) -> Fields | None:
+    def _all(self, batch: RecordBatch) -> ExtractedFields | None:
         """The fast way, for a run in which every value is plain."""
         if self._filters:
             return None
-        values = run.values
-        kinds_of_value, longest, _ = survey(values)
+        values = batch.values
+        kinds_of_value, longest, _ = column_stats(values)
         with suppress(*_UNREADABLE):
             if kinds_of_value != {bytes} or longest > MAX_VALUE_BYTES:
                 return None
@@ -53,18 +53,22 @@ class JsonFormat:
                 return None
             if self._wary and any(_ENVELOPE_MARK in value for value in values):
                 return None
-            found = dict(zip(self._getters, pluck(self._decode, values, self._paths), strict=True))
-            kinds = {flag: survey(column).kinds for flag, column in found.items()}
+            found = dict(
+                zip(self._getters, extract_fields(self._decode, values, self._paths), strict=True)
+            )
+            kinds = {flag: column_stats(column).kinds for flag, column in found.items()}
             if any(dict in each for each in kinds.values()):
                 return None
             if self._picker.text_keys and bytes in kinds["--key-field"]:
                 return None
             deltas = found.get("--delta-field") or [1] * len(values)
-            keys, minus = found.get("--key-field", run.keys), found.get("--minus-field")
-            return Fields(keys, deltas, {}, minus=minus, times=found.get("--time-field", ()))
+            keys, minus = found.get("--key-field", batch.keys), found.get("--minus-field")
+            return ExtractedFields(
+                keys, deltas, {}, minus=minus, times=found.get("--time-field", ())
+            )
         return None
 
-    def _one(self, record_key: object, value: bytes) -> list[Update] | Fault:
+    def _one(self, record_key: object, value: bytes) -> list[Update] | SkipReason:
         if not (self._filters or (self._wary and _ENVELOPE_MARK in value)):
             with suppress(*_UNREADABLE):
                 document = self._decode(json_text(value))
@@ -78,14 +82,14 @@ class JsonFormat:
         return self._picker.updates(read_json(value), record_key)
 
 
-def _schema(paths: list[list[str]]) -> tuple[type, dict[str, Path]]:
+def _schema(paths: list[list[str]]) -> tuple[type, dict[str, SlotPath]]:
     """A struct that decodes only these paths, and each path's slots in it.
 
     Attributes are numbered, because a JSON name need not be a Python name.
     """
     fields: list[tuple[str, Any]] = []
     names: dict[str, str] = {}
-    inside: dict[str, tuple[str, Path]] = {}
+    inside: dict[str, tuple[str, SlotPath]] = {}
     for number, step in enumerate(dict.fromkeys(path[0] for path in paths)):
         attribute = f"field{number}"
         names[attribute] = step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketch_core.columns import read_numbers
+from sketch_core.columns import parse_scaled
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import INT64_MAX, Int64s
 from sketch_core.parameters import MAX_SCALE
@@ -10,9 +10,9 @@ from sketch_core.parameters import MAX_SCALE
 from ..errors import BadRecordError
 from ..settings.model import SketchSettings
 from .documents import read_msgpack
-from .fields import FILTERED, Fault, Fields, fault_of
+from .fields import FILTERED, ExtractedFields, SkipReason, fault_of
 from .packed_texts import read_texts
-from .runs import Run
+from .runs import RecordBatch
 
 _Column = list[object] | Int64s
 _NOTHING = np.empty(0, np.int64)
@@ -24,13 +24,15 @@ class PackedFormat:
         self._keys_are_codes = settings.key_type == "int"
         self._keys_are_text = settings.key_type == "text"
 
-    def __call__(self, run: Run) -> Fields:
-        if self._keys_are_text and (plain := read_texts(run.values, self._scale)):
+    def __call__(self, batch: RecordBatch) -> ExtractedFields:
+        if self._keys_are_text and (plain := read_texts(batch.values, self._scale)):
             owners = np.arange(len(plain.counts)).repeat(plain.counts)
-            return Fields(plain.codes, plain.deltas, {}, owners, names=plain.names)
-        outcomes: dict[int, Fault] = {}
+            return ExtractedFields(
+                plain.key_hashes, plain.deltas, {}, owners, raw_keys=plain.raw_keys
+            )
+        outcomes: dict[int, SkipReason] = {}
         found: dict[int, tuple[_Column, Int64s]] = {}
-        for index, value in enumerate(run.values):
+        for index, value in enumerate(batch.values):
             try:
                 if fault := fault_of(value):
                     outcomes[index] = fault
@@ -39,11 +41,11 @@ class PackedFormat:
                 else:
                     outcomes[index] = FILTERED
             except BadRecordError as error:
-                outcomes[index] = Fault(error.reason, str(error))
+                outcomes[index] = SkipReason(error.reason, str(error))
         deltas = [each for _, each in found.values()]
         owners = np.repeat(np.array(list(found), np.int64), [len(each) for each in deltas])
         keys = self._joined([each for each, _ in found.values()])
-        return Fields(keys, np.concatenate([_NOTHING, *deltas]), outcomes, owners)
+        return ExtractedFields(keys, np.concatenate([_NOTHING, *deltas]), outcomes, owners)
 
     def _joined(self, columns: list[_Column]) -> _Column:
         arrays = [column for column in columns if isinstance(column, np.ndarray)]
@@ -66,7 +68,7 @@ class PackedFormat:
             raise _bad(f"its scale is {excerpt(scale)}, not a whole number from 0 to {MAX_SCALE}")
         shift = self._scale - scale
         if isinstance(deltas, list):
-            deltas, errors = read_numbers(deltas, max(shift, 0))
+            deltas, errors = parse_scaled(deltas, max(shift, 0))
             for index, error in errors.items():
                 remedy = "; check --scale" * (error.reason == "too_precise")
                 raise BadRecordError(error.reason, f"delta {index}: {error}{remedy}")

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from sketch_core.integers import Int64s
-from sketch_core.names import PackedNames
+from sketch_core.names import PackedKeys
 
 from . import runs
 from .fields import fault_of
@@ -31,8 +31,8 @@ _decode = msgspec.msgpack.Decoder(_Value).decode
 
 
 class HashedPackets(NamedTuple):
-    codes: Int64s
-    names: PackedNames
+    key_hashes: Int64s
+    raw_keys: PackedKeys
     deltas: Int64s
     counts: Int64s  # of each record's updates
 
@@ -52,10 +52,10 @@ def read_texts(values: list[bytes], scale: int) -> HashedPackets | None:
             return None
     counts = np.array([len(each.deltas) // 8 for each in found], np.int64)
     data = b"".join(each.keys for each in found)
-    codes, ends, lengths = columns = np.empty((3, counts.sum()), np.int64)
+    key_hashes, ends, lengths = columns = np.empty((3, counts.sum()), np.int64)
     if not _native.hash_arrays(data, counts, columns):
         return None
     parts = [np.frombuffer(each.deltas, "<i8") for each in found]
     return HashedPackets(
-        codes, PackedNames(data, ends, lengths), np.concatenate(parts, dtype=np.int64), counts
+        key_hashes, PackedKeys(data, ends, lengths), np.concatenate(parts, dtype=np.int64), counts
     )

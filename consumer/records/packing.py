@@ -10,7 +10,7 @@ import msgpack
 import numpy as np
 
 from sketch_core import InputError
-from sketch_core.columns import entries_of, read_numbers, text_bytes
+from sketch_core.columns import key_bytes, parse_scaled, to_array_or_list
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import INT64_MAX, INT64_MIN, Int64s, to_int64
 
@@ -42,8 +42,8 @@ class Packer:
         return self._hold(_wire_key(key), amount)
 
     def update(self, keys: Iterable[object], deltas: Iterable[object]) -> list[Packet]:
-        key_column = entries_of(keys, "int", "keys")
-        amounts = self._amounts(entries_of(deltas, "int", "deltas"))
+        key_column = to_array_or_list(keys, "int", "keys")
+        amounts = self._amounts(to_array_or_list(deltas, "int", "deltas"))
         if len(key_column) != len(amounts):
             raise InputError(f"there are {len(key_column)} keys and {len(amounts)} deltas")
         if isinstance(key_column, np.ndarray) and len(amounts) >= _MOST_UPDATES // 16:
@@ -76,7 +76,7 @@ class Packer:
         if self._scale and isinstance(deltas, np.ndarray):
             deltas = deltas.tolist()
         if isinstance(deltas, list):
-            deltas, errors = read_numbers(deltas, self._scale)
+            deltas, errors = parse_scaled(deltas, self._scale)
             for index, error in errors.items():
                 raise InputError(f"deltas[{index}]: {error}", error.reason)
         for index in np.flatnonzero((deltas > MAX_DELTA) | (deltas < -MAX_DELTA)).tolist():
@@ -94,7 +94,7 @@ def _wire_key(key: object) -> int | bytes:
         if INT64_MIN <= int(key) <= INT64_MAX:
             return int(key)
         key = int(key)
-    if len(text := text_bytes(key)) > MAX_KEY_BYTES:
+    if len(text := key_bytes(key)) > MAX_KEY_BYTES:
         raise InputError(f"the key {excerpt(key)} is over {MAX_KEY_BYTES} bytes; send its hash")
     return text
 

@@ -9,14 +9,14 @@ from sketch_core.integers import MAX_NUMBER_LENGTH
 from ..errors import BadRecordError
 from ..settings.decoding import RECORD_KEY
 from ..settings.model import SketchSettings
-from .connect import ENVELOPE, Described, decoded, unwrap
-from .fields import FILTERED, TOMBSTONE, Fault, Update
+from .connect import ENVELOPE, SchemaAndValue, decode_decimal, unwrap_envelope
+from .fields import FILTERED, TOMBSTONE, SkipReason, Update
 
 _ABSENT = object()
 _WORDS = {True: "true", False: "false", None: "null"}
 
 
-class Picker:
+class FieldExtractor:
     def __init__(self, settings: SketchSettings, *, json: bool, timed: bool = True) -> None:
         """In a document from `json`, bytes are the digits of a number with a fraction.
 
@@ -33,19 +33,19 @@ class Picker:
             for path, values in settings.conditions.items()
         ]
 
-    def updates(self, document: object, record_key: object) -> list[Update] | Fault:
-        row = unwrap(document)
+    def updates(self, document: object, record_key: object) -> list[Update] | SkipReason:
+        row = unwrap_envelope(document)
         if row.value is None and document is not None:
             return TOMBSTONE  # as Connect's JSON converter may write one
         return [self.pick(row, record_key)] if self.passes(row, record_key) else FILTERED
 
-    def passes(self, row: Described, record_key: object) -> bool:
+    def passes(self, row: SchemaAndValue, record_key: object) -> bool:
         return all(
             self._comparable(_find(row, path, record_key), path) in wanted
             for path, wanted in self._conditions
         )
 
-    def first_blank(self, row: Described, record_key: object, *, nulls: bool) -> str | None:
+    def first_blank(self, row: SchemaAndValue, record_key: object, *, nulls: bool) -> str | None:
         """A field that the settings name and the row lacks; with `nulls`, or that is null."""
         named = [(path, nulls and flag != "--time-field") for flag, path in self._paths.items()]
         named += [(path, nulls and _WORDS[None] not in wanted) for path, wanted in self._conditions]
@@ -55,7 +55,7 @@ class Picker:
                 return ".".join(path)
         return None
 
-    def pick(self, row: Described, record_key: object) -> Update:
+    def pick(self, row: SchemaAndValue, record_key: object) -> Update:
         key = self._field(row, "--key-field", record_key)
         if isinstance(key, Decimal) and key.is_finite() and key.adjusted() < MAX_NUMBER_LENGTH:
             key = int(key) if key == key.to_integral_value() else key
@@ -66,7 +66,7 @@ class Picker:
         time = self.time_in(row) if "--time-field" in self._paths else None
         return key, delta, minus, time, False
 
-    def time_in(self, row: Described) -> object:
+    def time_in(self, row: SchemaAndValue) -> object:
         if (time := _find(row, self._time_path, None)) is _ABSENT:
             raise _missing(row, self._time_path, "--time-field")
         return time
@@ -82,7 +82,7 @@ class Picker:
             return _number(str(value))
         return value if isinstance(value, str | int) else None
 
-    def _amount(self, row: Described, flag: str) -> object:
+    def _amount(self, row: SchemaAndValue, flag: str) -> object:
         amount = self._field(row, flag, None)
         if isinstance(amount, bytes) and not self._json:
             field = ".".join(self._paths[flag])
@@ -90,7 +90,7 @@ class Picker:
             raise BadRecordError("not_a_number", f"{problem}; check {flag}")
         return amount
 
-    def _field(self, row: Described, flag: str, record_key: object) -> object:
+    def _field(self, row: SchemaAndValue, flag: str, record_key: object) -> object:
         value = _find(row, self._paths[flag], record_key)
         if value is _ABSENT:
             raise _missing(row, self._paths[flag], flag)
@@ -103,7 +103,7 @@ def fractional_key(key: object) -> BadRecordError:
     return BadRecordError("bad_key", f"{problem}; send text or an integer, or use --key-type int")
 
 
-def _find(row: Described, path: list[str], record_key: object) -> object:
+def _find(row: SchemaAndValue, path: list[str], record_key: object) -> object:
     if path[0] == RECORD_KEY and len(path) == 1:
         return record_key
     row, path = _rooted(row, path)
@@ -115,18 +115,18 @@ def _find(row: Described, path: list[str], record_key: object) -> object:
     if isinstance(value, str) and row.schema is not None:
         for step in path:
             row = row.field(step)
-        return decoded(value, row.schema)
-    return decoded(value, None) if isinstance(value, dict) else value
+        return decode_decimal(value, row.schema)
+    return decode_decimal(value, None) if isinstance(value, dict) else value
 
 
-def _rooted(row: Described, path: list[str]) -> tuple[Described, list[str]]:
+def _rooted(row: SchemaAndValue, path: list[str]) -> tuple[SchemaAndValue, list[str]]:
     """A path that begins at one of the envelope's own fields is taken at its word."""
     if row.envelope is None or path[0] not in ENVELOPE:
         return row, path
-    return (row, path[1:]) if path[0] == "payload" else (Described(row.envelope), path)
+    return (row, path[1:]) if path[0] == "payload" else (SchemaAndValue(row.envelope), path)
 
 
-def _missing(row: Described, path: list[str], flag: str) -> BadRecordError:
+def _missing(row: SchemaAndValue, path: list[str], flag: str) -> BadRecordError:
     row, steps = _rooted(row, path)
     part, place = row.value, "the value"
     for step in steps:

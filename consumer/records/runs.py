@@ -15,10 +15,10 @@ COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
 
 Messages: TypeAlias = list[Message]
 Offsets: TypeAlias = range | list[int]  # a range where it is known that none is skipped
-RunFields: TypeAlias = tuple[str, int, Offsets, list[object], list[object]]
+BatchColumns: TypeAlias = tuple[str, int, Offsets, list[object], list[object]]
 
 
-class Partition(NamedTuple):
+class TopicPartition(NamedTuple):
     topic: str
     number: int
 
@@ -26,20 +26,20 @@ class Partition(NamedTuple):
         return f"{self.topic}[{self.number}]"
 
 
-class Run(NamedTuple):
-    partition: Partition
+class RecordBatch(NamedTuple):
+    partition: TopicPartition
     offsets: Offsets
     keys: list[object]
     values: list[Any]
     messages: list[Message]  # for the little that needs headers or timestamps
-    borrowed: bool = False  # a host holds the messages too
+    host_owned: bool = False  # a host holds the messages too
 
-    def part(self, start: int, stop: int | None = None) -> "Run":
+    def slice(self, start: int, stop: int | None = None) -> "RecordBatch":
         cut = slice(start, stop)
         columns = self.offsets[cut], self.keys[cut], self.values[cut], self.messages[cut]
-        return Run(self.partition, *columns, self.borrowed)
+        return RecordBatch(self.partition, *columns, self.host_owned)
 
-    def extended(self, later: "Run") -> "Run":
+    def extended(self, later: "RecordBatch") -> "RecordBatch":
         """It takes over this run's lists."""
         self.keys.extend(later.keys)
         self.values.extend(later.values)
@@ -50,33 +50,33 @@ class Run(NamedTuple):
             offsets.extend(later.offsets)
         return self._replace(offsets=offsets)
 
-    def since(self, offset: int) -> "Run":
+    def from_offset(self, offset: int) -> "RecordBatch":
         """The records at this offset and above; perhaps none."""
         if not self.offsets or self.offsets[0] >= offset:
             return self
-        return self.part(bisect_left(self.offsets, offset))
+        return self.slice(bisect_left(self.offsets, offset))
 
 
-def split_in_python(messages: list[Message]) -> list[RunFields | Message]:
+def split_in_python(messages: list[Message]) -> list[BatchColumns | Message]:
     """Runs, and between them in their places the messages that are events, not records."""
-    parts: list[RunFields | Message] = []
-    run: Any = None
+    parts: list[BatchColumns | Message] = []
+    batch: Any = None
     for message in messages:
         if message.error() is not None:
             parts.append(message)
-            run = None
+            batch = None
             continue
         topic, partition, offset = message.topic(), message.partition(), message.offset()
-        if run is None or partition != run[1] or offset <= run[2][-1] or topic != run[0]:
-            run = (topic, partition, [], [], [])
-            parts.append(run)
-        run[2].append(offset)
-        run[3].append(message.key())
-        run[4].append(message.value())
+        if batch is None or partition != batch[1] or offset <= batch[2][-1] or topic != batch[0]:
+            batch = (topic, partition, [], [], [])
+            parts.append(batch)
+        batch[2].append(offset)
+        batch[3].append(message.key())
+        batch[4].append(message.value())
     return parts
 
 
-def _teach_layout() -> bool:
+def _probe_message_layout() -> bool:
     """Show the extension a message whose fields all differ. Whether it has found each of them."""
     specimen = Message(
         topic="topic",
@@ -97,26 +97,26 @@ if COMPILED:
 
 READS_IN_PLACE = False
 with suppress(TypeError, ValueError):  # from a client that builds its messages in another way
-    READS_IN_PLACE = COMPILED and _teach_layout()
+    READS_IN_PLACE = COMPILED and _probe_message_layout()
 KERNEL = "compiled" if READS_IN_PLACE else "partly compiled" if kernel.COMPILED else "numpy"
 
 
-def timestamps(run: Run) -> Int64s:
+def timestamps(batch: RecordBatch) -> Int64s:
     """Each message's, or -1 where it has none."""
-    times = np.empty(len(run.messages), np.int64)
-    if not (READS_IN_PLACE and _native.timestamps(run.messages, times)):
-        pairs = (message.timestamp() for message in run.messages)
+    times = np.empty(len(batch.messages), np.int64)
+    if not (READS_IN_PLACE and _native.timestamps(batch.messages, times)):
+        pairs = (message.timestamp() for message in batch.messages)
         times[:] = [-1 if kind == TIMESTAMP_NOT_AVAILABLE else time for kind, time in pairs]
     return times
 
 
-def split(messages: list[Message]) -> list[Run | Message]:
-    parts: list[Run | Message] = []
+def split_by_partition(messages: list[Message]) -> list[RecordBatch | Message]:
+    parts: list[RecordBatch | Message] = []
     start = 0
     for part in (READS_IN_PLACE and _native.split(messages)) or split_in_python(messages):
         if isinstance(part, tuple):
             stop = start + len(part[2])
-            parts.append(Run(Partition(*part[:2]), *part[2:], messages[start:stop]))
+            parts.append(RecordBatch(TopicPartition(*part[:2]), *part[2:], messages[start:stop]))
         else:
             stop = start + 1
             parts.append(part)

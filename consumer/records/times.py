@@ -13,9 +13,9 @@ from sketch_core.excerpts import excerpt
 from sketch_core.integers import MAX_NUMBER_LENGTH, PADDING, Int64s
 from sketch_core.windows import END_OF_TIME, NO_TIME
 
-from ..settings.times import milliseconds_of
-from .fields import TIMELESS, Fault
-from .runs import Run, timestamps
+from ..settings.times import epoch_ms
+from .fields import TIMELESS, SkipReason
+from .runs import RecordBatch, timestamps
 
 # From 1973 to 2286, a count's digits show its unit. From seconds to nanoseconds: the least count,
 # the greatest, and how many decimal places of a second the unit is.
@@ -26,16 +26,16 @@ _LEAP_SECOND = re.compile(r"(?<=[0-9]:[0-9]{2}:)60")
 _FORMS = "send epoch seconds, milliseconds or microseconds, or ISO 8601 like 2026-01-31T09:00:00Z"
 
 
-def record_times(run: Run) -> tuple[Int64s, dict[int, Fault]]:
+def record_times(batch: RecordBatch) -> tuple[Int64s, dict[int, SkipReason]]:
     """One for each record."""
-    times = timestamps(run)
+    times = timestamps(batch)
     if times.view(np.uint64).max(initial=0) < END_OF_TIME:
         return times, {}
     bad = np.flatnonzero((times < 0) | (times >= END_OF_TIME)).tolist()
     return times, {at: _timestamp_fault(int(times[at])) for at in bad}
 
 
-def field_times(values: Sequence[object], field: str) -> tuple[Int64s, dict[int, Fault]]:
+def field_times(values: Sequence[object], field: str) -> tuple[Int64s, dict[int, SkipReason]]:
     counts = np.empty(len(values), np.int64)
     left = kernel.parse_numbers(list(values), 0, counts)
     times = np.full(len(values), -1, np.int64)
@@ -50,15 +50,15 @@ def field_times(values: Sequence[object], field: str) -> tuple[Int64s, dict[int,
         try:
             times[at] = NO_TIME if values[at] is TIMELESS else _read(values[at])
         except InputError as error:
-            faults[at] = Fault("bad_time", f"field {field!r}: {error}; {_FORMS}")
+            faults[at] = SkipReason("bad_time", f"field {field!r}: {error}; {_FORMS}")
     return times, faults
 
 
-def _timestamp_fault(timestamp: int) -> Fault:
+def _timestamp_fault(timestamp: int) -> SkipReason:
     if timestamp < 0:
-        return Fault("bad_time", "the record has no timestamp; name a field with --time-field")
+        return SkipReason("bad_time", "the record has no timestamp; name a field with --time-field")
     problem = f"the record's timestamp {timestamp} is after the year 9999"
-    return Fault("bad_time", f"{problem}; have its producer give milliseconds")
+    return SkipReason("bad_time", f"{problem}; have its producer give milliseconds")
 
 
 def _read(value: object) -> int:
@@ -111,4 +111,4 @@ def _of_count(number: re.Match[str]) -> int:
 def _of_moment(moment: datetime, text: str) -> int:
     if moment.utcoffset() is None:
         raise InputError(f"{excerpt(text)} is ambiguous, as it has no offset from UTC")
-    return milliseconds_of(moment)
+    return epoch_ms(moment)

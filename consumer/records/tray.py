@@ -11,28 +11,28 @@ import numpy as np
 from confluent_kafka import Message
 
 from sketch_core import kernel
-from sketch_core.batches import MOST_UPDATES
+from sketch_core.batches import MAX_BUFFERED_UPDATES
 from sketch_core.columns import KeyType
 from sketch_core.integers import INT64_MAX, INT64_MIN
-from sketch_core.names import MAX_NAME_BYTES, PackedNames
+from sketch_core.names import MAX_RAW_KEY_BYTES, PackedKeys
 from sketch_core.windows import END_OF_TIME
 
-from ..settings.decoding import BARE_FORMATS
+from ..settings.decoding import SCALAR_FORMATS
 from ..settings.model import SketchSettings
 from . import runs
-from .bare import SIZES
-from .decode import Decoded
+from .bare import INTEGER_BYTES
+from .decode import DecodedBatch
 
 if runs.COMPILED:
     from . import _native
 
-_MOST_RECORDS = MOST_UPDATES + 2**11  # so that it is emptied before it cuts a batch short
+_MOST_RECORDS = MAX_BUFFERED_UPDATES + 2**11  # so that it is emptied before it cuts a batch short
 _NAME_BYTES = 2**20
 _LARGEST_DELTA = 2**40
-MOST_VOLUME = _MOST_RECORDS * _LARGEST_DELTA
+MAX_FAST_PATH_VOLUME = _MOST_RECORDS * _LARGEST_DELTA
 
 
-class Rules(NamedTuple):
+class FastPathConfig(NamedTuple):
     """As native/tray.c reads them."""
 
     keys: int
@@ -45,24 +45,24 @@ class Rules(NamedTuple):
     longest_name: int
 
 
-def rules_for(settings: SketchSettings) -> Rules | None:
+def fast_path_config(settings: SketchSettings) -> FastPathConfig | None:
     """None where every record must go the long way."""
-    if not runs.READS_IN_PLACE or settings.format not in BARE_FORMATS:
+    if not runs.READS_IN_PLACE or settings.format not in SCALAR_FORMATS:
         return None
     if settings.key_format != "text":
         return None
-    return Rules(
+    return FastPathConfig(
         get_args(KeyType).index(settings.key_type),
-        -1 if settings.count else SIZES.get(settings.format, 0),
+        -1 if settings.count else INTEGER_BYTES.get(settings.format, 0),
         settings.scale,
         *(settings.range or (INT64_MIN, INT64_MAX)),
         _LARGEST_DELTA,
         0 if settings.window is None else END_OF_TIME,
-        MAX_NAME_BYTES,
+        MAX_RAW_KEY_BYTES,
     )
 
 
-class Tray:
+class FastPathBuffer:
     """It is filled under one set of rules until it is emptied."""
 
     def __init__(self) -> None:
@@ -70,18 +70,18 @@ class Tray:
         self._names = np.empty(_NAME_BYTES, np.uint8)
         self.held = 0
 
-    def fill(self, messages: list[Message], offset: int, rules: Rules) -> int:
+    def fill(self, messages: list[Message], offset: int, rules: FastPathConfig) -> int:
         """Take the first messages, while they are one run from `offset` on. Return how many."""
         taken = _native.fill_tray(messages, offset, rules, self._columns, self._names, self.held)
         self.held += taken
         return taken
 
-    def empty(self, rules: Rules) -> Decoded:
+    def drain(self, rules: FastPathConfig) -> DecodedBatch:
         """It must hold something."""
-        codes, deltas, ends, lengths, times = self._columns[:, : self.held]
-        names: PackedNames | list[object] = []
+        key_hashes, deltas, ends, lengths, times = self._columns[:, : self.held]
+        names: PackedKeys | list[object] = []
         if get_args(KeyType)[rules.keys] == "text":
-            names = PackedNames(self._names[: ends[-1]].tobytes(), ends.copy(), lengths.copy())
+            names = PackedKeys(self._names[: ends[-1]].tobytes(), ends.copy(), lengths.copy())
         self.held, sums = 0, kernel.sum_by_sign(deltas)
         all_times = times.copy() if rules.end_of_time else None
-        return Decoded(codes.copy(), deltas.copy(), names, sums, 0, 0, {}, all_times)
+        return DecodedBatch(key_hashes.copy(), deltas.copy(), names, sums, 0, 0, {}, all_times)

@@ -5,39 +5,41 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import NotYetError
-from ..patience import result_within
+from ..patience import future_with_timeout
 
 if TYPE_CHECKING:
     from confluent_kafka.schema_registry import SchemaRegistryClient
 
-PATIENCE = 2.0  # seconds
+FETCH_WAIT_SECONDS = 2.0  # seconds
 MAX_REFERENCES = 1000
 _MAX_LATE = 64  # results that wait for their records to be read again
 _SCHEMA_NOT_FOUND = 404, 40403
 _CHECK_URL = "check that --schema-registry is the registry's base URL"
 
 
-class Source(NamedTuple):
+class RegisteredSchema(NamedTuple):
     kind: str
     text: str
     references: dict[str, str]  # texts by name, each after those that it refers to
 
 
-class Fetcher:
+class SchemaFetcher:
     """One fetch at a time, on a thread: the client's timeout bounds neither the lookup of a host
     nor a whole answer. A slow fetch goes on, and a later call finds its result.
     """
 
     def __init__(self, client: "SchemaRegistryClient", url: str, kinds: Collection[str]) -> None:
         self._client, self._url, self._kinds = client, url, kinds
-        self._running: Future[Source | None] | None = None
-        self._late: dict[int, Future[Source | None]] = {}
+        self._running: Future[RegisteredSchema | None] | None = None
+        self._late: dict[int, Future[RegisteredSchema | None]] = {}
 
-    def fetch(self, schema_id: int) -> Source | None:
+    def fetch(self, schema_id: int) -> RegisteredSchema | None:
         """None if the registry says that it has no such schema."""
         future = self._late.get(schema_id)
         if future is None and (self._running is None or self._running.done()):
-            future = self._running = result_within(PATIENCE, lambda: self._ask(schema_id))
+            future = self._running = future_with_timeout(
+                FETCH_WAIT_SECONDS, lambda: self._ask(schema_id)
+            )
             self._late[schema_id] = future
             if len(self._late) > _MAX_LATE:
                 del self._late[next(iter(self._late))]
@@ -48,7 +50,7 @@ class Fetcher:
     def close(self) -> None:
         self._client.close()
 
-    def _ask(self, schema_id: int) -> Source | None:
+    def _ask(self, schema_id: int) -> RegisteredSchema | None:
         try:
             self._client.clear_caches()  # they have no bound, and ignore the format asked for
             return self._source(schema_id)
@@ -56,7 +58,7 @@ class Fetcher:
             problem = self._not_yet(schema_id, *_explain(error))
         raise problem  # out here, so that it does not carry the client's error, or its secrets
 
-    def _source(self, schema_id: int) -> Source | None:
+    def _source(self, schema_id: int) -> RegisteredSchema | None:
         try:
             schema = self._client.get_schema(schema_id)
         except Exception as error:
@@ -71,7 +73,7 @@ class Fetcher:
                 self._client.clear_caches()
                 schema = self._client.get_schema(schema_id, fmt=form)
             self._gather(schema, form, references, set())
-        return Source(kind, _text(schema.schema_str), references)
+        return RegisteredSchema(kind, _text(schema.schema_str), references)
 
     def _gather(self, schema: Any, form: str | None, texts: dict[str, str], seen: set[str]) -> None:
         for reference in schema.references or ():

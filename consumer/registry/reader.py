@@ -13,7 +13,7 @@ from sketch_core.excerpts import excerpt
 
 from ..errors import BadRecordError, NotYetError, SettingsError
 from . import avro, json_schema
-from .fetching import Fetcher, Source
+from .fetching import RegisteredSchema, SchemaFetcher
 from .properties import configuration, make_client
 from .unknown_ids import UnknownIds
 from .values import HEADER_BYTES, Decode, MalformedError, UnusableSchemaError, has_header
@@ -22,7 +22,7 @@ MAX_SCHEMAS = 1000
 _FORMATS = {"AVRO": "avro", "PROTOBUF": "protobuf", "JSON": "json"}
 
 
-class RegistryReader:
+class RegistryDeserializer:
     """For one thread at a time. `kinds` are the schema types to accept."""
 
     def __init__(
@@ -34,12 +34,12 @@ class RegistryReader:
         self._kinds = kinds
         self._unknown = UnknownIds(clock)
         self._decoders: OrderedDict[bytes, tuple[str, Decode]] = OrderedDict()  # by header
-        self._fetcher: Fetcher | None = None
+        self._fetcher: SchemaFetcher | None = None
         settings = configuration(properties)
         if kinds == ("PROTOBUF",):
             _protobuf_decoder()
         with suppress(ImportError):
-            self._fetcher = Fetcher(make_client(settings), settings["url"], kinds)
+            self._fetcher = SchemaFetcher(make_client(settings), settings["url"], kinds)
         if self._fetcher is None and len(kinds) == 1:
             raise _missing_extra(kinds)
 
@@ -69,7 +69,7 @@ class RegistryReader:
         if source.kind not in self._kinds:
             return source.kind, _refusal(schema_id, source.kind)
         if source.kind == "JSON":
-            return source.kind, json_schema.decode
+            return source.kind, json_schema.decode_json_schema
         decoder = avro.decoder if source.kind == "AVRO" else _protobuf_decoder()
         try:
             return source.kind, decoder(source.text, source.references)
@@ -80,7 +80,7 @@ class RegistryReader:
                 "check --schema-registry, and the schema there"
             ) from None
 
-    def _source(self, schema_id: int) -> Source:
+    def _source(self, schema_id: int) -> RegisteredSchema:
         if self._fetcher is None:
             raise _missing_extra(self._kinds)
         if self._unknown.should_ask(schema_id):

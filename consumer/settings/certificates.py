@@ -9,7 +9,7 @@ import textwrap
 from pathlib import Path
 from typing import Literal
 
-from .entries import Entries, Entry
+from .entries import Property, PropertyMap
 
 _Kind = Literal["JKS", "JCEKS", "PKCS12", "DER", "PEM"]
 _MAGIC: dict[bytes, _Kind] = {b"\xfe\xed\xfe\xed": "JKS", b"\xce\xce\xce\xce": "JCEKS"}
@@ -22,14 +22,14 @@ _CA_FILES = ("ssl.ca.location", "https.ca.location")
 _FILES = (*_CA_FILES, _KEYSTORE, "ssl.key.location", "ssl.certificate.location", "ssl.crl.location")
 
 
-def for_openssl(entries: Entries, prefix: str = "") -> Entries:
+def for_openssl(entries: PropertyMap, prefix: str = "") -> PropertyMap:
     """`prefix` is that of the names as the user writes them. With one, PKCS12 is refused too."""
     entries = dict(entries)
     for name, entry in list(entries.items()):
         if name.endswith(".pem"):
-            entries[name] = entry.holding(_with_line_breaks(entry.value))
+            entries[name] = entry.with_value(_with_line_breaks(entry.value))
         elif name in _FILES and entry.value not in {"", "probe"}:
-            entries[name] = entry.holding(str(entry.path()))
+            entries[name] = entry.with_value(str(entry.path()))
             kind = _kind_of(entry, prefix + name)
             if name in _CA_FILES and kind != "PEM":
                 raise entry.error(_convert_trust(entry.path(), kind, prefix + name))
@@ -41,7 +41,7 @@ def for_openssl(entries: Entries, prefix: str = "") -> Entries:
     return entries
 
 
-def _kind_of(entry: Entry, name: str) -> _Kind:
+def _kind_of(entry: Property, name: str) -> _Kind:
     path = entry.path()
     try:
         if path.is_dir() or path.is_fifo():  # a pipe can be read only once

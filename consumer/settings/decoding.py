@@ -10,10 +10,10 @@ from typing import Any
 from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
-from ..text import unknown
+from ..text import unknown_choice
 
-BARE_FORMATS = ("text", "int64", "int32")  # the record's key is the key, and its value the delta
-FIELDLESS_FORMATS = (*BARE_FORMATS, "packed")
+SCALAR_FORMATS = ("text", "int64", "int32")  # the record's key is the key, and its value the delta
+FIELDLESS_FORMATS = (*SCALAR_FORMATS, "packed")
 FORMATS = ("text", "json", "msgpack", "int64", "int32", "packed", "debezium", "avro", "protobuf")
 FUNCTION_FORMAT = "function"  # what a snapshot calls a host's own `updates`
 KEY_FORMATS = ("text", "int64", "int32")
@@ -26,7 +26,7 @@ def installed_formats() -> EntryPoints:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decoding:
+class RecordFormatSettings:
     format: str = "text"
     updates: Callable[[Any], object] | None = None  # in place of a format
     key_format: str = "text"
@@ -41,9 +41,9 @@ class Decoding:
         if self.updates is None and self.format not in FORMATS:
             installed = installed_formats().names
             if self.format not in installed:
-                raise SettingsError(unknown("format", self.format, {*FORMATS, *installed}))
+                raise SettingsError(unknown_choice("format", self.format, {*FORMATS, *installed}))
         if self.key_format not in KEY_FORMATS:
-            raise SettingsError(unknown("key format", self.key_format, KEY_FORMATS))
+            raise SettingsError(unknown_choice("key format", self.key_format, KEY_FORMATS))
         if self.key_format != "text" and not self._uses_record_key():
             raise SettingsError(
                 f"--key-format is for the record's own key; add --key-field {RECORD_KEY}"
@@ -97,7 +97,7 @@ class Decoding:
         return kept
 
     def _uses_record_key(self) -> bool:
-        return self.format in BARE_FORMATS or RECORD_KEY in {self.key_field, *self.conditions}
+        return self.format in SCALAR_FORMATS or RECORD_KEY in {self.key_field, *self.conditions}
 
     def _check_fields(self) -> None:
         paths = [*self.fields.values(), *self.conditions]

@@ -22,9 +22,9 @@ _UNDOTTED = (
 
 
 @dataclass(frozen=True)
-class Entry:
+class Property:
     value: Any = field(repr=False)  # text, or a host program's callable
-    place: str
+    origin: str
     file: Path | None = None  # set for a properties file, which other programs may share
     literal: bool = False  # it holds no references, whatever it looks like
 
@@ -32,17 +32,17 @@ class Entry:
         if isinstance(self.value, str) and _NOT_TEXT.search(self.value):
             raise self.error("a value holds a NUL, or is not Unicode; write it as UTF-8")
 
-    def holding(self, value: str) -> "Entry":
+    def with_value(self, value: str) -> "Property":
         return replace(self, value=value)
 
     def error(self, message: str) -> SettingsError:
-        return SettingsError(f"{self.place}: {message}")
+        return SettingsError(f"{self.origin}: {message}")
 
     def path(self) -> Path:
         return locate(self.value, self.file)
 
 
-Entries = dict[str, Entry]
+PropertyMap = dict[str, Property]
 
 
 def check_property_name(name: str, place: str) -> None:

@@ -2,7 +2,7 @@
 
 import re
 
-from .entries import Entries, Entry
+from .entries import Property, PropertyMap
 
 _TOKEN = re.compile(
     r"""
@@ -33,7 +33,7 @@ _OAUTH = {
 _EXTENSION = "extension_"
 
 
-def login_properties(entry: Entry) -> Entries:
+def login_properties(entry: Property) -> PropertyMap:
     module, options = parse_jaas(entry)
     kind = module.rpartition(".")[2]
     if kind in {"PlainLoginModule", "ScramLoginModule"}:
@@ -49,10 +49,10 @@ def login_properties(entry: Entry) -> Entries:
             "sasl.jaas.config names a login module that only Java can run; use PlainLoginModule, "
             "ScramLoginModule, OAuthBearerLoginModule or Krb5LoginModule"
         )
-    return {name: entry.holding(value) for name, value in found.items()}
+    return {name: entry.with_value(value) for name, value in found.items()}
 
 
-def parse_jaas(entry: Entry) -> tuple[str, dict[str, str]]:
+def parse_jaas(entry: Property) -> tuple[str, dict[str, str]]:
     """The login module and its options. Unlike Java, it does not insist on the semicolon."""
     shape, words = _tokens(entry)
     if not re.fullmatch(r"ww(w=w)*;?", shape) or words[1].lower() not in _FLAGS:
@@ -63,7 +63,7 @@ def parse_jaas(entry: Entry) -> tuple[str, dict[str, str]]:
     return words[0], dict(zip(words[2::2], words[3::2], strict=True))
 
 
-def _tokens(entry: Entry) -> tuple[str, list[str]]:
+def _tokens(entry: Property) -> tuple[str, list[str]]:
     """Their kinds, with w for a word or a quotation, and the text of each w."""
     kinds, words, at = [], [], 0
     while at < len(entry.value):
@@ -88,7 +88,7 @@ def _renamed(options: dict[str, str], names: dict[str, str]) -> dict[str, str]:
     return {name: options[option] for option, name in names.items() if option in options}
 
 
-def _password(options: dict[str, str], entry: Entry) -> dict[str, str]:
+def _password(options: dict[str, str], entry: Property) -> dict[str, str]:
     if options.get("tokenauth", "").lower() == "true":
         raise entry.error("librdkafka cannot log in with a delegation token; use a SCRAM user")
     if not (found := _renamed(options, _PASSWORD)):
@@ -96,7 +96,7 @@ def _password(options: dict[str, str], entry: Entry) -> dict[str, str]:
     return found
 
 
-def _oauth(options: dict[str, str], entry: Entry) -> dict[str, str]:
+def _oauth(options: dict[str, str], entry: Property) -> dict[str, str]:
     if any(not (name in _OAUTH or name.startswith((_EXTENSION, "ssl."))) for name in options):
         raise entry.error(
             "sasl.jaas.config has an OAuth option that librdkafka lacks; "

@@ -6,7 +6,7 @@ a mistyped `security.protocol` must not be passed over.
 
 import re
 
-from .entries import Entries, Entry
+from .entries import Property, PropertyMap
 from .jaas import login_properties
 
 _JAAS = "sasl.jaas.config"
@@ -58,10 +58,10 @@ def is_harmless(name: str) -> bool:
     return _HARMLESS.fullmatch(name) is not None
 
 
-def translate(entries: Entries) -> Entries:
+def translate(entries: PropertyMap) -> PropertyMap:
     """Where one source says a thing in both dialects, librdkafka's wins."""
-    translated: Entries = {}
-    own: Entries = {}
+    translated: PropertyMap = {}
+    own: PropertyMap = {}
     for name, entry in entries.items():
         if not is_javas(name):
             own |= _shared(name, entry)
@@ -78,11 +78,11 @@ def translate(entries: Entries) -> Entries:
     return translated | own
 
 
-def _shared(name: str, entry: Entry) -> Entries:
+def _shared(name: str, entry: Property) -> PropertyMap:
     """Both clients have these names, but not these values."""
     value = entry.value
     if name == "ssl.endpoint.identification.algorithm" and value == "":
-        return {name: entry.holding("none")}
+        return {name: entry.with_value("none")}
     javas_default = (
         (name, value) in {("client.dns.lookup", "default"), ("connections.max.idle.ms", "-1")}
         # For Java it is only the program; for librdkafka, the whole command.
@@ -91,7 +91,7 @@ def _shared(name: str, entry: Entry) -> Entries:
     return {} if javas_default else {name: entry}
 
 
-def _built_in(name: str, entry: Entry) -> Entries:
+def _built_in(name: str, entry: Property) -> PropertyMap:
     if not entry.value.startswith("org.apache.kafka."):
         raise entry.error(
             f"{name} names a class that only Java can run; take it out, and log in with PLAIN, "
@@ -99,5 +99,5 @@ def _built_in(name: str, entry: Entry) -> Entries:
         )
     if entry.value.endswith(".JwtBearerJwtRetriever"):
         grant = "urn:ietf:params:oauth:grant-type:jwt-bearer"
-        return {"sasl.oauthbearer.grant.type": entry.holding(grant)}
+        return {"sasl.oauthbearer.grant.type": entry.with_value(grant)}
     return {}

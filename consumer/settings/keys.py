@@ -7,7 +7,7 @@ import msgspec
 from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
-from ..text import unknown
+from ..text import unknown_choice
 
 _TEXT = (str, "text in quotes")
 _WHOLE = (int, "a whole number")
@@ -62,11 +62,13 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
 _MAY_HOLD_SECRETS = {"kafka", "bootstrap_server", "schema_registry"}
 
 
-def typed(table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str) -> dict[str, Any]:
+def check_types(
+    table: dict[str, Any], keys: dict[str, tuple[Any, str]], place: str
+) -> dict[str, Any]:
     checked = {}
     for key, value in table.items():
         if key not in keys:
-            raise SettingsError(f"{place}: {unknown('setting', key, keys)}")
+            raise SettingsError(f"{place}: {unknown_choice('setting', key, keys)}")
         kind, description = keys[key]
         try:
             checked[key] = msgspec.convert(value, kind)

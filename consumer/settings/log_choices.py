@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..errors import SettingsError
-from ..text import unknown
+from ..text import unknown_choice
 
 LOG_FORMATS = ("text", "json")
 LOG_LEVELS = ("info", "warning", "error")
@@ -24,5 +24,5 @@ def _choose(key: str, choices: Sequence[str], given: Mapping[str, Any]) -> str:
     """The first choice is the default. Case does not matter, since levels are often in capitals."""
     value = given.get(key, choices[0])
     if not isinstance(value, str) or value.lower() not in choices:
-        raise SettingsError(unknown(key.replace("_", " "), value, choices))
+        raise SettingsError(unknown_choice(key.replace("_", " "), value, choices))
     return value.lower()

@@ -16,7 +16,7 @@ _SUMS = 6  # of buckets, while spans are asked for: two remembered, and those of
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-class Footprint(NamedTuple):
+class MemoryEstimate(NamedTuple):
     """In bytes, with every pool and ring full."""
 
     points: int
@@ -38,16 +38,16 @@ class Footprint(NamedTuple):
         return partitions * self.shard + self.all_time + _SUMS * self.bucket
 
 
-def footprint(sketch: SketchSettings) -> Footprint:
-    summaries = sketch.new_summaries()
+def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
+    sketch_pair = sketch.new_sketch_pair()
     pooled = POOL_FACTOR * sketch.candidates
     keys = pooled * (8 + _TEXT_KEY_BYTES * (sketch.key_type == "text"))
     keys += sketch.audit_size * _SAMPLED_KEY_BYTES
-    points, bucket, buckets = summaries.points.nbytes, 0, 0
-    if window := sketch.new_window():
-        bucket, buckets = window.bucket_bytes(summaries) + keys, window.keep
+    points, bucket, buckets = sketch_pair.points.nbytes, 0, 0
+    if window := sketch.window_spec():
+        bucket, buckets = window.bucket_bytes(sketch_pair) + keys, window.keep
         bucket += pooled * _POOLED_BYTES
-    return Footprint(points, summaries.nbytes - points, keys, bucket, buckets)
+    return MemoryEstimate(points, sketch_pair.nbytes - points, keys, bucket, buckets)
 
 
 def machine_memory() -> int | None:

@@ -7,16 +7,22 @@ from typing import get_args
 
 from sketch_core import ParameterError, RangeSketch, Sketch
 from sketch_core.columns import KeyType
-from sketch_core.parameters import CELL_BYTES, DEFAULT_CONFIDENCE, MAX_CELLS, choose_width, whole
+from sketch_core.parameters import (
+    CELL_BYTES,
+    DEFAULT_CONFIDENCE,
+    MAX_CELLS,
+    check_int,
+    choose_width,
+)
 from sketch_core.range_sketch import DEFAULT_RANGE_EPSILON
 from sketch_core.sketch import DEFAULT_EPSILON
-from sketch_core.summaries import Summaries
-from sketch_core.windows import MAX_KEEP, Window
+from sketch_core.summaries import SketchPair
+from sketch_core.windows import MAX_KEEP, WindowSpec
 
 from ..errors import SettingsError
-from ..text import unknown
-from .decoding import Decoding
-from .times import Start
+from ..text import unknown_choice
+from .decoding import RecordFormatSettings
+from .times import StartFrom
 from .values import MAX_TOPIC_LENGTH, check_name
 from .watched import Watched, read_watched
 
@@ -29,7 +35,7 @@ KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 
 
 @dataclass(frozen=True)
-class Names:
+class DeploymentNames:
     """What a deployment is called in Kafka. `name` is also its group id."""
 
     name: str
@@ -38,7 +44,7 @@ class Names:
         check_name("name", self.name, MAX_TOPIC_LENGTH - len(".control"))
 
     @classmethod
-    def choose(cls, name: str | None, topics: Sequence[str]) -> "Names":
+    def choose(cls, name: str | None, topics: Sequence[str]) -> "DeploymentNames":
         if name is not None:
             return cls(name)
         if not topics:
@@ -60,9 +66,9 @@ class Names:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SketchSettings(Decoding):
+class SketchSettings(RecordFormatSettings):
     topics: tuple[str, ...]
-    start: Start = "beginning"  # where there is no snapshot
+    start: StartFrom = "beginning"  # where there is no snapshot
     on_bad_record: str = "skip"
     key_type: KeyType = "text"
     scale: int = 0
@@ -88,29 +94,31 @@ class SketchSettings(Decoding):
                 raise SettingsError(f"topic {topic!r} is listed twice; list it once")
         super().__post_init__()
         if self.on_bad_record not in BAD_RECORD_POLICIES:
-            raise SettingsError(unknown("--on-bad-record", self.on_bad_record, BAD_RECORD_POLICIES))
+            raise SettingsError(
+                unknown_choice("--on-bad-record", self.on_bad_record, BAD_RECORD_POLICIES)
+            )
         if self.key_type not in KEY_TYPES:
-            raise SettingsError(unknown("key type", self.key_type, KEY_TYPES))
+            raise SettingsError(unknown_choice("key type", self.key_type, KEY_TYPES))
         if self.range is not None and self.key_type == "text":
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
-        read_watched(self.watch_keys, self.watch_ranges, self.new_summaries())
-        self.new_window()
+        read_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
+        self.window_spec()
 
     @property
     def watched(self) -> Watched:
-        return read_watched(self.watch_keys, self.watch_ranges, self.new_summaries())
+        return read_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
 
-    def new_window(self) -> Window | None:
+    def window_spec(self) -> WindowSpec | None:
         if self.window is None:
             return None
-        all_time, own = self.new_summaries(), self.window_epsilon
+        all_time, own = self.new_sketch_pair(), self.window_epsilon
         try:
             width = choose_width(own, None, self.epsilon)
             range_width = all_time.ranges.width if all_time.ranges else None
             if range_width and own:
                 range_width = min(range_width, width)
-            keep = whole("keep", self.keep, 1, MAX_KEEP)
-            window = Window(self.window, keep, self.time_field, width, range_width)
+            keep = check_int("keep", self.keep, 1, MAX_KEEP)
+            window = WindowSpec(self.window, keep, self.time_field, width, range_width)
             size = keep * window.bucket_bytes(all_time)
         except ParameterError as error:
             raise SettingsError(f"for the windows, {error}") from None
@@ -121,7 +129,7 @@ class SketchSettings(Decoding):
             )
         return window
 
-    def new_summaries(self) -> Summaries:
+    def new_sketch_pair(self) -> SketchPair:
         part = ""
         try:
             points = Sketch(
@@ -134,7 +142,7 @@ class SketchSettings(Decoding):
                 audit_size=self.audit_size,
             )
             if self.range is None and self.key_type != "ipv4":
-                return Summaries(points)
+                return SketchPair(points)
             part = "for the range, "
             low, high = self.range or (None, None)
             ranges = RangeSketch(
@@ -148,12 +156,12 @@ class SketchSettings(Decoding):
             )
         except ParameterError as error:
             raise SettingsError(f"{part}{error}") from None
-        return Summaries(points, ranges)
+        return SketchPair(points, ranges)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    names: Names
+    names: DeploymentNames
     sketches: Mapping[str, SketchSettings]
     # For every Kafka client. They may hold secrets, so they stay out of the repr.
     properties: Mapping[str, str] = field(repr=False)
@@ -173,7 +181,7 @@ class Settings:
         own = {self.names.control, self.names.replies, self.names.state}
         for topic in own.intersection(self.topics):
             raise SettingsError(f"topic {topic!r} is this deployment's own; choose another --name")
-        if (letters := self.dead_letters) is not None:
+        if (letters := self.dead_letter_topic_in_use) is not None:
             check_name("the dead-letter topic", letters)
             if letters in {*own, *self.topics}:
                 raise SettingsError(
@@ -181,7 +189,7 @@ class Settings:
                 )
 
     @property
-    def dead_letters(self) -> str | None:
+    def dead_letter_topic_in_use(self) -> str | None:
         """Their topic, if any sketch writes them."""
         if all(sketch.on_bad_record != "dead-letter" for sketch in self.sketches.values()):
             return None

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 from ..errors import SettingsError
 from ..logs import log
 from .certificates import for_openssl
-from .entries import Entries, Entry, check_property_name
+from .entries import Property, PropertyMap, check_property_name
 from .java import translate
 from .property_file import read_properties
 from .references import REFERENCE, refuse_other_providers, resolved
 from .registry import PREFIX, registry_config, registry_name
-from .reserved import canonical, objection
+from .reserved import canonical_name, objection
 from .secrecy import check_addresses
 from .values import parse_path
 from .variables import from_environment
@@ -34,7 +34,7 @@ _ALTERNATIVES = (
 _CLASSIC_ONLY = {"session.timeout.ms", "heartbeat.interval.ms", "group.protocol.type"}
 
 
-class Properties(NamedTuple):
+class ClientProperties(NamedTuple):
     kafka: dict[str, Any]  # for librdkafka: text, but for a host program's callables
     registry: dict[str, str]  # for Confluent's SchemaRegistryClient; empty if there is none
 
@@ -42,33 +42,35 @@ class Properties(NamedTuple):
         return f"Properties(kafka={list(self.kafka)}, registry={list(self.registry)})"
 
 
-def gather_properties(document: Mapping[str, Any], flags: Mapping[str, Any]) -> Properties:
+def merge_properties(document: Mapping[str, Any], flags: Mapping[str, Any]) -> ClientProperties:
     """Each holds settings under the file's names. `_sources` has the order of precedence."""
-    kafka: Entries = {}
-    registry: Entries = {}
+    kafka: PropertyMap = {}
+    registry: PropertyMap = {}
     for source in _sources(document, flags):
-        own: Entries = {}
+        own: PropertyMap = {}
         for name, entry in source.items():
             if (short := registry_name(name)) is None:
-                own[canonical(name)] = entry
+                own[canonical_name(name)] = entry
             else:
                 registry[short] = entry
         kafka = _overlay(kafka, _in_librdkafkas_words(own))
     config = _kafka_config(kafka)
-    return Properties(config, registry_config(registry, config))
+    return ClientProperties(config, registry_config(registry, config))
 
 
 def connection_properties(config: Mapping[str, object]) -> dict[str, object]:
     """The part of a consumer's configuration that says how to reach the cluster and log in."""
     return {
         # confluent-kafka takes the text of any other object, such as a Path.
-        canonical(name): value if callable(value) or isinstance(value, int | float) else str(value)
+        canonical_name(name): value
+        if callable(value) or isinstance(value, int | float)
+        else str(value)
         for name, value in config.items()
-        if value is not None and canonical(name).startswith(_CONNECTION)
+        if value is not None and canonical_name(name).startswith(_CONNECTION)
     }
 
 
-def _sources(document: Mapping[str, Any], flags: Mapping[str, Any]) -> Iterator[Entries]:
+def _sources(document: Mapping[str, Any], flags: Mapping[str, Any]) -> Iterator[PropertyMap]:
     """The weakest first. A properties file ranks just below the place that names it."""
     if "command_config" in document and "command_config" not in flags:
         yield _shared_file(document["command_config"])
@@ -79,14 +81,14 @@ def _sources(document: Mapping[str, Any], flags: Mapping[str, Any]) -> Iterator[
     yield _settings(flags, "-X")
 
 
-def _shared_file(path: object) -> Entries:
+def _shared_file(path: object) -> PropertyMap:
     """Other programs read it too, and what it tells them about groups and offsets is theirs."""
     file = parse_path("command_config", str(path))
     entries = read_properties(file)
     theirs = [
         name
         for name, entry in entries.items()
-        if name == "group.instance.id" or objection(canonical(name), entry.value)
+        if name == "group.instance.id" or objection(canonical_name(name), entry.value)
     ]
     if theirs:
         log.warning(
@@ -95,18 +97,18 @@ def _shared_file(path: object) -> Entries:
     return {name: entry for name, entry in entries.items() if name not in theirs}
 
 
-def _settings(source: Mapping[str, Any], place: str) -> Entries:
+def _settings(source: Mapping[str, Any], place: str) -> PropertyMap:
     entries = _flatten(source.get("kafka", {}), place)
     for key, name in ("bootstrap_server", "bootstrap.servers"), ("schema_registry", f"{PREFIX}url"):
         if key in source:
             entries.pop(name, None)  # so that it also comes after any alias
-            entries[name] = Entry(source[key], key)
+            entries[name] = Property(source[key], key)
     return entries
 
 
-def _flatten(table: Mapping[str, Any], place: str, prefix: str = "") -> Entries:
+def _flatten(table: Mapping[str, Any], place: str, prefix: str = "") -> PropertyMap:
     """TOML reads an unquoted `client.id` as a table inside a table."""
-    flat: Entries = {}
+    flat: PropertyMap = {}
     for key, value in table.items():
         name = prefix + key
         if isinstance(value, dict):
@@ -114,15 +116,17 @@ def _flatten(table: Mapping[str, Any], place: str, prefix: str = "") -> Entries:
             continue
         check_property_name(name, place)
         if isinstance(value, str | int | float):
-            flat[name] = Entry(str(value).lower() if isinstance(value, bool) else str(value), place)
+            flat[name] = Property(
+                str(value).lower() if isinstance(value, bool) else str(value), place
+            )
         elif callable(value) and not name.startswith(("ssl.", "sasl.", "https.", "bootstrap.")):
-            flat[name] = Entry(value, place)
+            flat[name] = Property(value, place)
         else:
             raise SettingsError(f"Kafka property {name} must be text, a number or a boolean")
     return flat
 
 
-def _in_librdkafkas_words(entries: Entries) -> Entries:
+def _in_librdkafkas_words(entries: PropertyMap) -> PropertyMap:
     refuse_other_providers(entries)
     # A reference inside the login is resolved after it is parsed, so its text needs no quoting.
     login = entries.get("sasl.jaas.config")
@@ -131,7 +135,7 @@ def _in_librdkafkas_words(entries: Entries) -> Entries:
     return translate(entries)
 
 
-def _overlay(below: Entries, above: Entries) -> Entries:
+def _overlay(below: PropertyMap, above: PropertyMap) -> PropertyMap:
     replaced: set[str] = set()
     for sides in _ALTERNATIVES:
         for one, other in sides, sides[::-1]:
@@ -140,7 +144,7 @@ def _overlay(below: Entries, above: Entries) -> Entries:
     return {name: entry for name, entry in below.items() if name not in replaced} | above
 
 
-def _kafka_config(entries: Entries) -> dict[str, Any]:
+def _kafka_config(entries: PropertyMap) -> dict[str, Any]:
     # Templates leave what they do not use empty.
     entries = {
         name: resolved(entry)
@@ -158,14 +162,14 @@ def _kafka_config(entries: Entries) -> dict[str, Any]:
     return config
 
 
-def _lowered(entries: Entries, name: str) -> str:
+def _lowered(entries: PropertyMap, name: str) -> str:
     return str(entries[name].value).lower() if name in entries else ""
 
 
-def _check_brokers(entry: Entry | None) -> None:
+def _check_brokers(entry: Property | None) -> None:
     if entry is None or not entry.value.strip():
         raise SettingsError(
             "no broker given; give -b HOST:PORT, bootstrap_server in the TOML file, "
             "or bootstrap.servers in the file of -F"
         )
-    check_addresses(entry.value, entry.place)
+    check_addresses(entry.value, entry.origin)

@@ -11,9 +11,9 @@ from pathlib import Path
 import javaproperties
 
 from ..errors import SettingsError
-from .entries import Entries, Entry, check_property_name
+from .entries import Property, PropertyMap, check_property_name
 from .java import is_javas
-from .reading import text_of
+from .reading import read_settings_file
 
 _LINE = re.compile(r"^[ \t\f]*([a-z][a-z0-9._-]*)[ \t\f=:].*", re.MULTILINE)
 _NEVER_READ_BY_JAVA = {"sasl.username", "sasl.password"}
@@ -24,12 +24,12 @@ _FREE_TEXT = (
 _MAY_STAND_ALONE = "ssl.endpoint.identification.algorithm"
 
 
-def read_properties(file: Path) -> Entries:
-    return parse_properties(text_of(file), file)
+def read_properties(file: Path) -> PropertyMap:
+    return parse_properties(read_settings_file(file), file)
 
 
-def parse_properties(text: str, file: Path) -> Entries:
-    entries: Entries = {}
+def parse_properties(text: str, file: Path) -> PropertyMap:
+    entries: PropertyMap = {}
     for line, name, value, source in parse_pairs(text, file):
         place = f"{file}, line {line}"
         if source.strip() == name != _MAY_STAND_ALONE:
@@ -38,7 +38,7 @@ def parse_properties(text: str, file: Path) -> Entries:
             )
         check_property_name(name, place)
         entries.pop(name, None)  # so that of a name and its alias, the later line wins
-        entries[name] = Entry(value, place, file)
+        entries[name] = Property(value, place, file)
     return entries
 
 

@@ -8,7 +8,7 @@ from ..errors import SettingsError
 MAX_FILE_BYTES = 1 << 20
 
 
-def text_of(file: Path) -> str:
+def read_settings_file(file: Path) -> str:
     try:
         with file.open("rb") as stream:
             data = stream.read(MAX_FILE_BYTES + 1)

@@ -10,14 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import SettingsError
-from .entries import Entries, Entry, locate
+from .entries import Property, PropertyMap, locate
 from .property_file import parse_pairs
-from .reading import text_of
+from .reading import read_settings_file
 
 REFERENCE = re.compile(r"\$\{(env|file):([^{}\0]+)\}")
 
 
-def resolved(entry: Entry) -> Entry:
+def resolved(entry: Property) -> Property:
     if entry.literal or not isinstance(entry.value, str):
         return entry
 
@@ -32,12 +32,12 @@ def resolved(entry: Entry) -> Entry:
 
 def secret_in(file: Path) -> str:
     """Without the line break that an editor or `echo` adds."""
-    if not (secret := text_of(file).rstrip("\r\n")):
+    if not (secret := read_settings_file(file).rstrip("\r\n")):
         raise SettingsError(f"{file} is empty; put the secret in it")
     return secret
 
 
-def refuse_other_providers(entries: Entries) -> None:
+def refuse_other_providers(entries: PropertyMap) -> None:
     """Their references would otherwise be sent as they stand, and fail as a wrong password."""
     listed = str(entries["config.providers"].value) if "config.providers" in entries else ""
     for provider in {name.strip() for name in listed.split(",")} - {"env", "file", ""}:
@@ -60,7 +60,7 @@ def _from_file(target: str, named_in: Path | None) -> str:
     file = locate(path, named_in)
     if not colon:
         return secret_in(file)
-    values = {name: value for _, name, value, _ in parse_pairs(text_of(file), file)}
+    values = {name: value for _, name, value, _ in parse_pairs(read_settings_file(file), file)}
     if key not in values:
         raise SettingsError(f"{file} has no property {key}; add it")
     return values[key]

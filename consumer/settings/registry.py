@@ -4,7 +4,7 @@ from typing import Any
 
 from ..text import did_you_mean
 from .certificates import for_openssl
-from .entries import Entries
+from .entries import PropertyMap
 from .java import is_harmless
 from .references import resolved
 
@@ -37,7 +37,7 @@ def registry_name(name: str) -> str | None:
     return "ssl.ca.location" if name == "ssl.truststore.location" else name
 
 
-def registry_config(entries: Entries, kafka: dict[str, Any]) -> dict[str, str]:
+def registry_config(entries: PropertyMap, kafka: dict[str, Any]) -> dict[str, str]:
     """Empty without a URL. The values are checked only where a format needs the registry."""
     for name, entry in entries.items():
         if name not in _NAMES | _UNUSED and not is_harmless(name):

@@ -8,7 +8,7 @@ _AFTER_A_CHECKPOINT = "offsets are committed only after a checkpoint"
 _NO_ABORTED = "aborted records must not be counted"
 
 # property: (its only value, why)
-FIXED = {
+FIXED_PROPERTIES = {
     "enable.auto.commit": ("false", _AFTER_A_CHECKPOINT),
     "enable.auto.offset.store": ("false", _AFTER_A_CHECKPOINT),
     "auto.offset.reset": ("error", "a jump in offsets would lose records unnoticed"),
@@ -37,7 +37,7 @@ _ALIASES = {
 }
 
 
-def canonical(name: str) -> str:
+def canonical_name(name: str) -> str:
     """One name for each property, so that the value that should win replaces the others."""
     if not name.startswith(("topic.metadata.", "topic.blacklist")):
         name = name.removeprefix("topic.")  # librdkafka allows it on the properties of topics
@@ -49,8 +49,8 @@ def objection(name: str, value: object) -> str | None:
     text = str(value).strip().lower()
     if name in _REFUSED:
         return f"cannot be set: {_REFUSED[name]}"
-    if name in FIXED and text != FIXED[name][0]:
-        return f"must stay {FIXED[name][0]}: {FIXED[name][1]}"
+    if name in FIXED_PROPERTIES and text != FIXED_PROPERTIES[name][0]:
+        return f"must stay {FIXED_PROPERTIES[name][0]}: {FIXED_PROPERTIES[name][1]}"
     if name == "broker.version.fallback" and text.startswith(("0.8", "0.9")):
         return f"must be 0.10 or later: older protocols know no transactions, and {_NO_ABORTED}"
     if name == "topic.metadata.refresh.interval.ms" and text in {"-1", "0"}:
@@ -60,5 +60,5 @@ def objection(name: str, value: object) -> str | None:
 
 def check_reserved(properties: Mapping[str, object]) -> None:
     for given, value in properties.items():
-        if reason := objection(canonical(given), value):
-            raise SettingsError(f"Kafka property {canonical(given)} {reason}")
+        if reason := objection(canonical_name(given), value):
+            raise SettingsError(f"Kafka property {canonical_name(given)} {reason}")

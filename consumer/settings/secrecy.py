@@ -30,7 +30,7 @@ def check_addresses(brokers: object, place: str) -> None:
         )
 
 
-class Censor:
+class Redactor:
     def __init__(self, properties: Mapping[str, object]) -> None:
         secrets = {
             value
@@ -52,9 +52,9 @@ class Censor:
         return _ASSIGNED.sub(rf"\1{HIDDEN}", text)
 
 
-def masked(properties: Mapping[str, str]) -> dict[str, str]:
+def redact_properties(properties: Mapping[str, str]) -> dict[str, str]:
     """Sorted, and fit to be shown."""
-    censor = Censor(properties)
+    censor = Redactor(properties)
 
     def shown(name: str, value: str) -> str:
         if _SECRET_NAME.search(name) or _MIXED_NAME.search(name):

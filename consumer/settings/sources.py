@@ -11,20 +11,22 @@ from typing import Any, NamedTuple
 from ..errors import SettingsError
 from .decoding import FUNCTION_FORMAT
 from .entries import locate
-from .keys import SKETCH_KEYS, TOP_KEYS, typed
-from .model import DEFAULT_SKETCH, Names, Settings, SketchSettings
-from .properties import gather_properties
-from .reading import text_of
-from .times import parse_duration, parse_length, parse_start
-from .values import parse_address, parse_address_range, parse_bytes, parse_path, parse_range
+from .keys import SKETCH_KEYS, TOP_KEYS, check_types
+from .model import DEFAULT_SKETCH, DeploymentNames, Settings, SketchSettings
+from .properties import merge_properties
+from .reading import read_settings_file
+from .times import parse_duration_ms, parse_duration_seconds, parse_start
+from .values import parse_address_range, parse_bytes, parse_listen_address, parse_path, parse_range
 
 
 def load_settings(file: Path | None, flags: Mapping[str, Any]) -> Settings:
     """`flags` holds only what was given. A sketch's flag applies to every sketch in the file."""
-    return settings_from(file, read_toml(file), flags)
+    return build_settings(file, read_toml(file), flags)
 
 
-def settings_from(file: Path | None, content: dict[str, Any], flags: Mapping[str, Any]) -> Settings:
+def build_settings(
+    file: Path | None, content: dict[str, Any], flags: Mapping[str, Any]
+) -> Settings:
     """For a file that has been read already: a pipe can be read only once."""
     document = {} if file is None else _checked(file, content)
     top = {**document, **{key: flags[key] for key in TOP_KEYS if key in flags}}
@@ -36,7 +38,7 @@ def settings_from(file: Path | None, content: dict[str, Any], flags: Mapping[str
     for name, table in tables.items():
         try:
             overriding = {key: flags[key] for key in (*SKETCH_KEYS, "updates") if key in flags}
-            sketches[name] = sketch_from({**table, **overriding})
+            sketches[name] = build_sketch_settings({**table, **overriding})
         except SettingsError as error:
             place = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
             raise SettingsError(f"{place}{error}") from None
@@ -47,14 +49,14 @@ def settings_from(file: Path | None, content: dict[str, Any], flags: Mapping[str
         optional[key] = parse_path(key, top[key])
     if "checkpoint_interval" in top:
         text = str(top["checkpoint_interval"])
-        optional["checkpoint_interval"] = parse_duration("the checkpoint interval", text)
+        optional["checkpoint_interval"] = parse_duration_seconds("the checkpoint interval", text)
     if "max_memory" in top:
         optional["max_memory"] = parse_bytes("--max-memory", str(top["max_memory"]))
     if "listen" in top:
-        optional["listen"] = parse_address(top["listen"])
-    properties = gather_properties(document, flags)
+        optional["listen"] = parse_listen_address(top["listen"])
+    properties = merge_properties(document, flags)
     return Settings(
-        names=Names.choose(top.get("name"), next(iter(sketches.values())).topics),
+        names=DeploymentNames.choose(top.get("name"), next(iter(sketches.values())).topics),
         sketches=sketches,
         properties=properties.kafka,
         schema_registry=properties.registry,
@@ -62,10 +64,10 @@ def settings_from(file: Path | None, content: dict[str, Any], flags: Mapping[str
     )
 
 
-class Connection(NamedTuple):
+class ConnectionSettings(NamedTuple):
     """Only what a client needs to reach a deployment."""
 
-    names: Names
+    names: DeploymentNames
     properties: dict[str, str]
     checkpoint_dir: Path | None
 
@@ -73,28 +75,30 @@ class Connection(NamedTuple):
         return f"Connection({self.names!r}, checkpoint_dir={self.checkpoint_dir!r})"
 
 
-def load_connection(file: Path | None, flags: Mapping[str, Any]) -> Connection:
+def load_connection(file: Path | None, flags: Mapping[str, Any]) -> ConnectionSettings:
     if file is not None:
         settings = load_settings(file, flags)
-        return Connection(settings.names, dict(settings.properties), settings.checkpoint_dir)
+        return ConnectionSettings(
+            settings.names, dict(settings.properties), settings.checkpoint_dir
+        )
     if "name" not in flags and "topics" not in flags:
         raise SettingsError("say which deployment to ask, with -t TOPIC, --name or --config")
     folder = flags.get("checkpoint_dir")
-    return Connection(
-        Names.choose(flags.get("name"), flags.get("topics", ())),
-        gather_properties({}, flags).kafka,
+    return ConnectionSettings(
+        DeploymentNames.choose(flags.get("name"), flags.get("topics", ())),
+        merge_properties({}, flags).kafka,
         None if folder is None else parse_path("checkpoint_dir", folder),
     )
 
 
-def sketch_from(values: dict[str, Any]) -> SketchSettings:
+def build_sketch_settings(values: dict[str, Any]) -> SketchSettings:
     addresses = values.get("key_type") == "ipv4"
     if "range" in values:
         values["range"] = (parse_address_range if addresses else parse_range)(values["range"])
     elif "range_epsilon" in values and not addresses:
         raise SettingsError("range_epsilon has no effect without a range; add --range LOW:HIGH")
     if "window" in values:
-        values["window"] = parse_length("--window", values["window"])
+        values["window"] = parse_duration_ms("--window", values["window"])
     elif idle := sorted(values.keys() & {"keep", "time_field", "window_epsilon"}):
         raise SettingsError(f"{idle[0]} has no effect without a window; add one, like --window 1m")
     if "from" in values:
@@ -118,7 +122,7 @@ def sketch_from(values: dict[str, Any]) -> SketchSettings:
 
 def read_toml(file: Path | None) -> dict[str, Any]:
     try:
-        return {} if file is None else tomllib.loads(text_of(file))
+        return {} if file is None else tomllib.loads(read_settings_file(file))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(f"{file} is not valid TOML: {error}") from None
 
@@ -126,7 +130,7 @@ def read_toml(file: Path | None) -> dict[str, Any]:
 def _checked(file: Path, document: dict[str, Any]) -> dict[str, Any]:
     for key in document.keys() & SKETCH_KEYS.keys():
         raise SettingsError(f"{file}: {key} belongs to a sketch; move it under [sketch.NAME]")
-    document = typed(document, TOP_KEYS, str(file))
+    document = check_types(document, TOP_KEYS, str(file))
     if document.get("command_config"):
         document["command_config"] = str(locate(document["command_config"], file))
     for name, table in document.get("sketch", {}).items():
@@ -135,5 +139,5 @@ def _checked(file: Path, document: dict[str, Any]) -> dict[str, Any]:
         place = f"{file}, [sketch.{name}]"
         for key in table.keys() & TOP_KEYS.keys():
             raise SettingsError(f"{place}: {key} is for the deployment; move it above all tables")
-        document["sketch"][name] = typed(table, SKETCH_KEYS, place)
+        document["sketch"][name] = check_types(table, SKETCH_KEYS, place)
     return document

@@ -16,10 +16,10 @@ _MAX_LENGTH_DAYS = 36_500
 _EPOCH, _MILLISECOND = datetime.fromtimestamp(0, UTC), timedelta(milliseconds=1)
 _MAX_SECONDS = 365 * 86400
 _PLAUSIBLE_MILLISECONDS = range(10**11, 10**14)  # 1973 to 5138; less is seconds, more is finer
-Start: TypeAlias = Literal["beginning", "end"] | int  # or epoch milliseconds
+StartFrom: TypeAlias = Literal["beginning", "end"] | int  # or epoch milliseconds
 
 
-def parse_duration(what: str, text: str) -> float:
+def parse_duration_seconds(what: str, text: str) -> float:
     """Seconds, from a number with a unit. A bare number is seconds."""
     match = re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|m|h|d)?", text.strip())
     seconds = float(match[1]) * _SECONDS[match[2] or "s"] if match else 0
@@ -30,7 +30,7 @@ def parse_duration(what: str, text: str) -> float:
     return seconds
 
 
-def parse_length(what: str, text: str) -> int:
+def parse_duration_ms(what: str, text: str) -> int:
     """Whole milliseconds, from a number with a unit."""
     if match := re.fullmatch(r"([0-9]{0,20}\.?[0-9]{1,20}) *(ms|s|m|h|d)", text.strip()):
         length = Fraction(match[1]) * round(_SECONDS[match[2]] * 1000)
@@ -42,25 +42,25 @@ def parse_length(what: str, text: str) -> int:
     )
 
 
-def show_length(milliseconds: int) -> str:
-    """The inverse of `parse_length`, in the largest unit that fits."""
+def format_duration_ms(milliseconds: int) -> str:
+    """The inverse of `parse_duration_ms`, in the largest unit that fits."""
     units = ((unit, round(seconds * 1000)) for unit, seconds in reversed(_SECONDS.items()))
     return next(f"{milliseconds // size}{unit}" for unit, size in units if not milliseconds % size)
 
 
-def milliseconds_of(moment: datetime) -> int:
+def epoch_ms(moment: datetime) -> int:
     """From the epoch. One with no offset is in UTC, so that workers in every zone agree."""
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MILLISECOND
 
 
-def show_time(milliseconds: int) -> str:
+def format_time(milliseconds: int) -> str:
     """As ISO 8601 in UTC, within the years that it can write."""
     moment = _EPOCH + _MILLISECOND * max(-END_OF_TIME // 5, min(milliseconds, END_OF_TIME - 1))
     digits = "milliseconds" if moment.microsecond else "seconds"
     return moment.isoformat(timespec=digits).replace("+00:00", "Z")
 
 
-def parse_start(given: str | int | date) -> Start:
+def parse_start(given: str | int | date) -> StartFrom:
     if isinstance(given, datetime) and given.tzinfo is None:
         raise SettingsError(f"--from {given} has no time zone; add one, such as UTC")
     text = str(given).strip()
@@ -73,7 +73,7 @@ def parse_start(given: str | int | date) -> Start:
             return int(text)
     else:
         with suppress(ValueError):
-            return max(0, milliseconds_of(datetime.fromisoformat(text)))
+            return max(0, epoch_ms(datetime.fromisoformat(text)))
     raise SettingsError(
         "--from must be beginning, end, a time like 2026-01-31T09:00:00Z, or epoch milliseconds "
         f"(13 digits), not {excerpt(text)}"

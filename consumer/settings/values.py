@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from sketch_core import InputError
-from sketch_core.addresses import to_address, to_block
+from sketch_core.addresses import parse_cidr, parse_ipv4
 from sketch_core.excerpts import excerpt
 
 from ..errors import SettingsError
@@ -36,7 +36,7 @@ def parse_range(text: str) -> tuple[int, int]:
 def parse_address_range(text: str) -> tuple[int, int]:
     first, colon, last = text.partition(":")
     try:
-        low, high = (to_address(first), to_address(last)) if colon else to_block(text)
+        low, high = (parse_ipv4(first), parse_ipv4(last)) if colon else parse_cidr(text)
     except InputError as error:
         raise SettingsError(f"range must be a CIDR block or LOW:HIGH: {error}") from None
     if low > high:
@@ -59,7 +59,7 @@ def parse_path(what: str, text: str) -> Path:
     raise SettingsError(f"{what} {excerpt(text)} is not a path; write it in full")
 
 
-def parse_address(text: str) -> tuple[str, int]:
+def parse_listen_address(text: str) -> tuple[str, int]:
     match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+)):([0-9]{1,5})", text.strip())
     if match is None or int(match[3]) > 65535:
         raise SettingsError(f"listen must be HOST:PORT, like 127.0.0.1:9753, not {excerpt(text)}")

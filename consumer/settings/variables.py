@@ -6,7 +6,7 @@ The list is fixed, and no prefix is mapped: Kubernetes sets KSKETCH_PORT and oth
 import os
 
 from ..errors import SettingsError
-from .entries import Entries, Entry, locate
+from .entries import Property, PropertyMap, locate
 from .references import secret_in
 
 _PASSWORD = "KSKETCH_SASL_PASSWORD"
@@ -20,10 +20,10 @@ VARIABLES = {
 }
 
 
-def from_environment() -> Entries:
+def from_environment() -> PropertyMap:
     """An empty variable counts as unset."""
     entries = {
-        name: Entry(value, variable, literal=True)
+        name: Property(value, variable, literal=True)
         for variable, name in VARIABLES.items()
         if (value := os.environ.get(variable))
     }
@@ -36,5 +36,5 @@ def from_environment() -> Entries:
             # The two variables are easily confused, so the path may be the password itself.
             cause = str(error).replace(str(locate(path, None)), "the file that it names")
             raise SettingsError(f"{PASSWORD_FILE}: {cause}") from None
-        entries["sasl.password"] = Entry(secret, PASSWORD_FILE, literal=True)
+        entries["sasl.password"] = Property(secret, PASSWORD_FILE, literal=True)
     return entries

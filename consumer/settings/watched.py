@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from sketch_core import InputError, RangeSketch
-from sketch_core.addresses import to_address
-from sketch_core.columns import show_code, text_bytes
+from sketch_core.addresses import parse_ipv4
+from sketch_core.columns import key_bytes, key_from_hash
 from sketch_core.excerpts import excerpt
 from sketch_core.integers import to_int64
-from sketch_core.range_sketch import shown_domain
-from sketch_core.summaries import Summaries
+from sketch_core.range_sketch import domain_keys
+from sketch_core.summaries import SketchPair
 
 from ..errors import SettingsError
 from ..text import printable
@@ -28,7 +28,7 @@ class Watched(NamedTuple):
     ranges: Mapping[str, tuple[int, int]]
 
 
-def read_watched(keys: Sequence[str | int], ranges: Sequence[str], held: Summaries) -> Watched:
+def read_watched(keys: Sequence[str | int], ranges: Sequence[str], held: SketchPair) -> Watched:
     for flag, listed in ("--watch-key", keys), ("--watch-range", ranges):
         if len(listed) > MAX_WATCHED:
             raise SettingsError(
@@ -50,12 +50,12 @@ def _by_label(flag: str, labelled: list[tuple[str, _Asked]]) -> dict[str, _Asked
     return dict(labelled)
 
 
-def _key(key: str | int, held: Summaries) -> tuple[str, bytes | int]:
+def _key(key: str | int, held: SketchPair) -> tuple[str, bytes | int]:
     key_type = held.points.key_type
     if key_type == "text":
         return _text_key(key)
     try:
-        code = to_address(key) if key_type == "ipv4" else to_int64(key)
+        code = parse_ipv4(key) if key_type == "ipv4" else to_int64(key)
     except InputError:
         wanted = "an address like 10.0.0.1" if key_type == "ipv4" else "a 64-bit integer"
         hint = "; a block or a range goes in --watch-range" * any(c in str(key) for c in "/:")
@@ -63,12 +63,12 @@ def _key(key: str | int, held: Summaries) -> tuple[str, bytes | int]:
             f"with --key-type {key_type}, --watch-key must be {wanted}, not {excerpt(key)}{hint}"
         ) from None
     _check_reach(f"--watch-key {excerpt(key)}", code, code, held.ranges)
-    return str(show_code(code, key_type)), code
+    return str(key_from_hash(code, key_type)), code
 
 
 def _text_key(key: str | int) -> tuple[str, bytes]:
     try:
-        raw = text_bytes(key)
+        raw = key_bytes(key)
     except InputError:
         raw = None
     if raw is None or len(raw) > MAX_KEY_BYTES:
@@ -95,7 +95,7 @@ def _range(text: str, ranges: RangeSketch | None) -> tuple[str, tuple[int, int]]
 
 def _check_reach(what: str, low: int, high: int, ranges: RangeSketch | None) -> None:
     if ranges is not None and (high < ranges.low or low > ranges.high):
-        first, last = shown_domain(ranges)
+        first, last = domain_keys(ranges)
         raise SettingsError(
             f"{what} lies outside --range {first}:{last}, so its total is always 0; leave it out"
         )

@@ -3,22 +3,22 @@
 import threading
 from collections import defaultdict, deque
 
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 from .source import Positions
-from .view import View
+from .view import MergedView
 
 _ENDS_KEPT = 64
 
 
-class Ages:
+class StalenessTracker:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         # Each partition's latest distinct ends, and when each was last seen.
-        self._ends: dict[Partition, deque[tuple[int, float]]] = defaultdict(
+        self._ends: dict[TopicPartition, deque[tuple[int, float]]] = defaultdict(
             lambda: deque(maxlen=_ENDS_KEPT)
         )
 
-    def note(self, ends: Positions, asked_at: float) -> None:
+    def record_end_offsets(self, ends: Positions, asked_at: float) -> None:
         with self._lock:
             for partition, end in ends.items():
                 seen = self._ends[partition]
@@ -26,7 +26,7 @@ class Ages:
                     seen.pop()
                 seen.append((end, asked_at))
 
-    def seconds(self, view: View, now: float) -> float:
+    def age_seconds(self, view: MergedView, now: float) -> float:
         """Time since every snapshot in the view was taken, or last seen to cover its partition."""
         with self._lock:
             moments = [

@@ -2,45 +2,45 @@
 
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import Shard, ShardId
-from sketch_core.stored_windows import Label, bucket_from_bytes
-from sketch_core.windows import Bucket, Ring
+from sketch_core.stored_windows import BucketId, bucket_from_bytes
+from sketch_core.windows import Bucket, TumblingWindows
 
-from .store import Store
+from .store import SnapshotStore
 
 
-class BucketError(SnapshotError):
+class CorruptBucketError(SnapshotError):
     """A snapshot is intact, and a bucket that it names is not."""
 
 
-def labels_of(ring: Ring) -> dict[Label, Bucket]:
+def stored_bucket_ids(windows: TumblingWindows) -> dict[BucketId, Bucket]:
     """Those of its buckets that are stored apart."""
-    every = ring.buckets.values()
-    return {Label(each.stamp, each.checksum): each for each in every if each.checksum}
+    every = windows.buckets.values()
+    return {BucketId(each.revision, each.checksum): each for each in every if each.checksum}
 
 
-class Buckets:
+class BucketReader:
     """Fetches each at most once, and none that `known` has."""
 
-    def __init__(self, store: Store, shard_id: ShardId, known: Shard | None = None) -> None:
+    def __init__(self, store: SnapshotStore, shard_id: ShardId, known: Shard | None = None) -> None:
         self._store, self._shard_id = store, shard_id
-        self._found = labels_of(known.ring) if known and known.ring else {}
+        self._found = stored_bucket_ids(known.windows) if known and known.windows else {}
 
-    def fetch(self, label: Label) -> Bucket:
-        if label not in self._found:
+    def fetch(self, bucket_id: BucketId) -> Bucket:
+        if bucket_id not in self._found:
             try:
-                if (data := self._store.load_bucket(self._shard_id, label)) is None:
+                if (data := self._store.load_bucket(self._shard_id, bucket_id)) is None:
                     raise SnapshotError("it is missing")
-                self._found[label] = bucket_from_bytes(label, data)
+                self._found[bucket_id] = bucket_from_bytes(bucket_id, data)
             except SnapshotVersionError:
                 raise
             except SnapshotError as error:
-                raise BucketError(
-                    f"its time bucket {label.stamp}-{label.checksum}: {error}"
+                raise CorruptBucketError(
+                    f"its time bucket {bucket_id.revision}-{bucket_id.checksum}: {error}"
                 ) from None
-        return self._found[label]
+        return self._found[bucket_id]
 
-    def salvage(self, label: Label) -> Bucket | None:
+    def salvage(self, bucket_id: BucketId) -> Bucket | None:
         try:
-            return self.fetch(label)
-        except BucketError:
+            return self.fetch(bucket_id)
+        except CorruptBucketError:
             return None

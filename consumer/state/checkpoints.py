@@ -12,20 +12,20 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 
 from sketch_core.shard import ShardId
-from sketch_core.stored_windows import Label
-from sketch_core.windows import Ring
+from sketch_core.stored_windows import BucketId
+from sketch_core.windows import TumblingWindows
 
 from ..clock import now_ms
 from ..errors import StateError
-from ..instruments import Instruments
-from ..logs import Throttle
-from ..patience import run_within
-from .buckets import labels_of
-from .drafts import Draft, draft_of, encode_buckets
+from ..instruments import Metrics
+from ..logs import LogThrottle
+from ..patience import run_with_timeout
+from .buckets import stored_bucket_ids
+from .drafts import PendingCheckpoint, encode_buckets, encode_checkpoint
 from .engine import Engine
-from .source import Source, same_topic
-from .store import Store, Wishes
-from .tenure import Tenure
+from .source import ClusterMetadata, same_topic
+from .store import CheckpointRequests, SnapshotStore
+from .tenure import OwnedShard
 
 MIN_SECONDS_BETWEEN = 0.2  # for each shard: a flood of requests must not become a flood of writes
 REPOST_SECONDS = 0.5  # wishes can get lost, or be replaced by another worker's
@@ -37,76 +37,79 @@ class Checkpointer:
     def __init__(
         self,
         engine: Engine,
-        store: Store,
-        source: Source,
-        instruments: Instruments,
+        store: SnapshotStore,
+        cluster: ClusterMetadata,
+        metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._engine, self._store, self._source = engine, store, source
-        self._instruments, self._clock = instruments, clock
+        self._engine, self._store, self._cluster = engine, store, cluster
+        self._metrics, self._clock = metrics, clock
         self._wake = threading.Event()
-        self._throttle = Throttle()
+        self._throttle = LogThrottle()
         self._failure: tuple[float, StateError] | None = None
-        self._own_wishes: dict[object, Wishes] = {}  # by who in this process waits
-        self._posted: tuple[float, Wishes] = 0.0, {}
+        self._local_requests: dict[object, CheckpointRequests] = {}  # by who in this process waits
+        self._posted: tuple[float, CheckpointRequests] = 0.0, {}
 
-    def save(self, tenures: Iterable[Tenure]) -> bool:
+    def save(self, owned_shards: Iterable[OwnedShard]) -> bool:
         """Checkpoint those that have changed. False if any could not be saved."""
         saved = True
-        for tenure in tenures:
+        for owned_shard in owned_shards:
             try:
-                with tenure.saving:
-                    self._save(tenure)
+                with owned_shard.save_lock:
+                    self._save(owned_shard)
             except StateError as error:
                 saved, self._failure = False, (self._clock(), error)
-                tenure.rests_until = self._clock() + RETRY_SECONDS
-                self._instruments.checkpoint_failures.labels(tenure.shard.id.sketch).inc()
+                owned_shard.next_attempt_at = self._clock() + RETRY_SECONDS
+                self._metrics.checkpoint_failures.labels(owned_shard.shard.id.sketch).inc()
                 self._throttle.warn("save", "a checkpoint failed, and will be retried: %s", error)
         return saved
 
-    def save_within(self, tenures: Sequence[Tenure], seconds: float) -> bool:
+    def save_within(self, owned_shards: Sequence[OwnedShard], seconds: float) -> bool:
         """Whether all were saved in time. The saving goes on: a late snapshot is still right."""
-        run_within(seconds, lambda: self.save(tenures))
-        return not any(tenure.unsaved and tenure.savable for tenure in tenures)
+        run_with_timeout(seconds, lambda: self.save(owned_shards))
+        return not any(owned_shard.unsaved and owned_shard.savable for owned_shard in owned_shards)
 
     def failure_since(self, moment: float) -> StateError | None:
         """The latest failure, if it came after `moment` on the clock."""
         failure = self._failure
         return failure[1] if failure and failure[0] >= moment else None
 
-    def wish(self, asker: object, wishes: Wishes) -> None:
+    def request_checkpoints(self, asker: object, requests: CheckpointRequests) -> None:
         """Have each shard saved as soon as it reaches its offset, by whichever worker owns it."""
-        if not wishes:
-            self._own_wishes.pop(asker, None)
+        if not requests:
+            self._local_requests.pop(asker, None)
             return
-        self._own_wishes[asker] = wishes
+        self._local_requests[asker] = requests
         self._wake.set()
-        owned = {tenure.shard.id for tenure in self._engine.tenures()}
-        every = (wish for each in self._own_wishes.copy().values() for wish in each.items())
+        owned = {owned_shard.shard.id for owned_shard in self._engine.owned_shards()}
+        every = (wish for each in self._local_requests.copy().values() for wish in each.items())
         # The lowest offset of each shard comes last, and stays.
         others = {shard: at for shard, at in sorted(every, reverse=True) if shard not in owned}
         now, (posted_at, posted) = self._clock(), self._posted
         if others and (others.items() - posted.items() or now - posted_at >= REPOST_SECONDS):
             self._posted = now, others
             try:
-                self._store.post_wishes(others)
+                self._store.post_checkpoint_requests(others)
             except StateError as error:
                 self._throttle.warn("wish", "cannot ask other workers to checkpoint: %s", error)
 
-    def urgent(self) -> list[Tenure]:
+    def urgent(self) -> list[OwnedShard]:
         """The shards that cannot wait for the next round."""
-        wishes, now = (*self._own_wishes.copy().values(), self._store.wishes()), self._clock()
+        requests, now = (
+            (*self._local_requests.copy().values(), self._store.checkpoint_requests()),
+            self._clock(),
+        )
 
-        def is_urgent(tenure: Tenure) -> bool:
-            offset, saved = tenure.shard.offset, tenure.saved_offset
-            if offset is None or now < tenure.rests_until:
+        def is_urgent(owned_shard: OwnedShard) -> bool:
+            offset, saved = owned_shard.shard.offset, owned_shard.saved_offset
+            if offset is None or now < owned_shard.next_attempt_at:
                 return False
             # With no snapshot, other workers' answers would be incomplete.
             return saved is None or any(
-                saved < each.get(tenure.shard.id, -1) <= offset for each in wishes
+                saved < each.get(owned_shard.shard.id, -1) <= offset for each in requests
             )
 
-        return list(filter(is_urgent, self._engine.tenures()))
+        return list(filter(is_urgent, self._engine.owned_shards()))
 
     def run(self, interval: float, stopping: threading.Event) -> None:
         next_round = self._clock() + interval
@@ -114,71 +117,74 @@ class Checkpointer:
             self._wake.wait(_LOOK_SECONDS)
             self._wake.clear()
             if self._clock() < next_round:
-                self.save(tenure for tenure in self.urgent() if not stopping.is_set())
+                self.save(owned_shard for owned_shard in self.urgent() if not stopping.is_set())
             else:
-                saved = self.save(t for t in self._engine.tenures() if not stopping.is_set())
+                saved = self.save(t for t in self._engine.owned_shards() if not stopping.is_set())
                 pause = interval if saved else min(interval, RETRY_SECONDS)
                 next_round = self._clock() + max(pause, MIN_SECONDS_BETWEEN)
 
-    def _save(self, tenure: Tenure) -> None:
-        if tenure.draft is not None and tenure.savable:
-            self._write(tenure.shard.id, draft := tenure.draft)
-            self._go_on_from(tenure, draft)
-        started, shard_id = time.monotonic(), tenure.shard.id
+    def _save(self, owned_shard: OwnedShard) -> None:
+        if owned_shard.pending_checkpoint is not None and owned_shard.savable:
+            self._write(owned_shard.shard.id, draft := owned_shard.pending_checkpoint)
+            self._mark_saved_and_prune(owned_shard, draft)
+        started, shard_id = time.monotonic(), owned_shard.shard.id
         with self._engine.lock:
-            live = tenure.shard if tenure.savable else None
-            shard = live.copy() if live and tenure.unsaved else None
-            idle_ring = live.ring.copy() if live and live.ring and shard is None else None
-        if shard is None or shard.rank is None:
-            tenure.saved_at = started
-            if idle_ring is not None:
-                self._mend(tenure, idle_ring)
+            live = owned_shard.shard if owned_shard.savable else None
+            shard = live.copy() if live and owned_shard.unsaved else None
+            idle_windows = live.windows.copy() if live and live.windows and shard is None else None
+        if shard is None or shard.revision is None:
+            owned_shard.saved_at = started
+            if idle_windows is not None:
+                self._repair_buckets(owned_shard, idle_windows)
             return
         shard.taken_at_ms = now_ms()
         # A consumer reads on into a new topic of the same name, and says nothing.
-        if not same_topic(shard.topic_id, self._source.current_id(shard_id.topic)):
+        if not same_topic(shard.topic_id, self._cluster.current_topic_id(shard_id.topic)):
             raise StateError(f"topic {shard_id.topic} has been deleted and created again")
-        trusted = shard.ring is not None and tenure.saved_rank is not None
-        draft = draft_of(shard, self._store.buckets(shard_id) if trusted else set())
+        trusted = shard.windows is not None and owned_shard.saved_revision is not None
+        draft = encode_checkpoint(shard, self._store.buckets(shard_id) if trusted else set())
         # If this fails, it is finished first: new attempts would each leave buckets behind.
-        tenure.draft = draft if draft.buckets else None
+        owned_shard.pending_checkpoint = draft if draft.buckets else None
         self._write(shard_id, draft)
-        tenure.saved_at, seconds = started, time.monotonic() - started
-        self._instruments.checkpoint_seconds.labels(shard_id.sketch).observe(seconds)
-        self._go_on_from(tenure, draft)
+        owned_shard.saved_at, seconds = started, time.monotonic() - started
+        self._metrics.checkpoint_seconds.labels(shard_id.sketch).observe(seconds)
+        self._mark_saved_and_prune(owned_shard, draft)
 
-    def _write(self, shard: ShardId, draft: Draft) -> None:
+    def _write(self, shard: ShardId, draft: PendingCheckpoint) -> None:
         self._save_buckets(shard, draft.buckets)
-        self._store.save(shard, draft.rank, draft.snapshot)
-        self._instruments.checkpoints.labels(shard.sketch).inc()
-        self._instruments.checkpoint_bytes.labels(shard.sketch).inc(len(draft.snapshot))
+        self._store.save(shard, draft.revision, draft.snapshot)
+        self._metrics.checkpoints.labels(shard.sketch).inc()
+        self._metrics.checkpoint_bytes.labels(shard.sketch).inc(len(draft.snapshot))
 
-    def _go_on_from(self, tenure: Tenure, saved: Draft) -> None:
-        tenure.rests_until, tenure.draft = self._clock() + MIN_SECONDS_BETWEEN, None
-        previous, tenure.saved_rank = tenure.saved_rank, saved.rank
-        holding, tenure.saved_holding = tenure.saved_holding, saved.holding
+    def _mark_saved_and_prune(self, owned_shard: OwnedShard, saved: PendingCheckpoint) -> None:
+        owned_shard.next_attempt_at, owned_shard.pending_checkpoint = (
+            self._clock() + MIN_SECONDS_BETWEEN,
+            None,
+        )
+        previous, owned_shard.saved_revision = owned_shard.saved_revision, saved.revision
+        holding, owned_shard.saved_buckets = owned_shard.saved_buckets, saved.referenced_buckets
         if previous is None:
             return
         try:  # the previous one is known to be intact, so it stays as the fallback
-            self._store.prune(tenure.shard.id, below=previous)
-            if holding is not None and self._leads(tenure):
-                self._store.prune_buckets(tenure.shard.id, holding.outdates)
+            self._store.prune(owned_shard.shard.id, below=previous)
+            if holding is not None and self._has_latest_snapshot(owned_shard):
+                self._store.prune_buckets(owned_shard.shard.id, holding.outdates)
         except StateError as error:
             self._throttle.warn("prune", "old snapshots stay until the next save: %s", error)
 
-    def _mend(self, tenure: Tenure, ring: Ring) -> None:
+    def _repair_buckets(self, owned_shard: OwnedShard, windows: TumblingWindows) -> None:
         """For a shard that has not changed: save again any bucket that the store has lost."""
-        stored = self._store.buckets(tenure.shard.id)
-        if labels_of(ring).keys() - stored and self._leads(tenure):
-            self._save_buckets(tenure.shard.id, encode_buckets(ring, stored))
+        stored = self._store.buckets(owned_shard.shard.id)
+        if stored_bucket_ids(windows).keys() - stored and self._has_latest_snapshot(owned_shard):
+            self._save_buckets(owned_shard.shard.id, encode_buckets(windows, stored))
 
-    def _save_buckets(self, shard: ShardId, buckets: dict[Label, bytes]) -> None:
+    def _save_buckets(self, shard: ShardId, buckets: dict[BucketId, bytes]) -> None:
         """Each is taken out once it is saved."""
-        for label in list(buckets):
-            self._store.save_bucket(shard, label, buckets[label])
-            self._instruments.checkpoint_bytes.labels(shard.sketch).inc(len(buckets.pop(label)))
+        for bucket_id in list(buckets):
+            self._store.save_bucket(shard, bucket_id, buckets[bucket_id])
+            self._metrics.checkpoint_bytes.labels(shard.sketch).inc(len(buckets.pop(bucket_id)))
 
-    def _leads(self, tenure: Tenure) -> bool:
+    def _has_latest_snapshot(self, owned_shard: OwnedShard) -> bool:
         """One that is behind may have other settings or gaps, so it leaves the buckets alone."""
-        ranks = set(self._store.ranks(tenure.shard.id)) - tenure.passed_over
-        return max(ranks | {tenure.saved_rank or 0}) == tenure.saved_rank
+        revisions = set(self._store.revisions(owned_shard.shard.id)) - owned_shard.corrupt_revisions
+        return max(revisions | {owned_shard.saved_revision or 0}) == owned_shard.saved_revision

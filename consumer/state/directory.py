@@ -13,14 +13,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sketch_core.shard import ShardId
-from sketch_core.stored_windows import Label
+from sketch_core.stored_windows import BucketId
 
 from ..errors import StoreError
-from .store import Wishes, decode_wishes, encode_wishes
+from .store import CheckpointRequests, decode_checkpoint_requests, encode_checkpoint_requests
 
 _FILE = re.compile(r"([0-9]{20,40})\.(ksketch|[0-9a-f]+\.partial)")
 _BUCKET = re.compile(r"([0-9]{1,19})-([0-9a-f]{16})\.(bucket|[0-9a-f]+\.partial)")
-_WISHES = "+wishes"  # no sketch can have this name
+_CHECKPOINT_REQUESTS_FILE = "+wishes"  # no sketch can have this name
 
 
 class DirectoryStore:
@@ -36,11 +36,11 @@ class DirectoryStore:
     def __str__(self) -> str:
         return str(self._root)
 
-    def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
-        _save(self._path(shard, rank), snapshot)
+    def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
+        _save(self._path(shard, revision), snapshot)
 
     def prune(self, shard: ShardId, below: int) -> None:
-        _prune(self._folder(shard), _FILE, lambda rank: rank < below)
+        _prune(self._folder(shard), _FILE, lambda revision: revision < below)
 
     def refresh(self) -> None:
         """Each listing reads the folder."""
@@ -49,24 +49,24 @@ class DirectoryStore:
         with _reporting("list", self._root):
             folders = [folder.parts[-3:] for folder in self._root.glob("*/*/*/")]
         found = (ShardId(s, t, int(p)) for s, t, p in folders if re.fullmatch("[0-9]{1,9}", p))
-        return sorted({shard for shard in found if self.ranks(shard)})
+        return sorted({shard for shard in found if self.revisions(shard)})
 
-    def ranks(self, shard: ShardId) -> list[int]:
+    def revisions(self, shard: ShardId) -> list[int]:
         names = _list(self._folder(shard), _FILE)
         return sorted((int(name[1]) for name in names if name[2] == "ksketch"), reverse=True)
 
-    def load(self, shard: ShardId, rank: int) -> bytes | None:
-        return _load(self._path(shard, rank))
+    def load(self, shard: ShardId, revision: int) -> bytes | None:
+        return _load(self._path(shard, revision))
 
-    def save_bucket(self, shard: ShardId, label: Label, data: bytes) -> None:
-        _save(self._bucket_path(shard, label), data)
+    def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
+        _save(self._bucket_path(shard, bucket_id), data)
 
-    def buckets(self, shard: ShardId) -> set[Label]:
+    def buckets(self, shard: ShardId) -> set[BucketId]:
         names = _list(self._bucket_folder(shard), _BUCKET)
-        return {Label(int(name[1]), name[2]) for name in names if name[3] == "bucket"}
+        return {BucketId(int(name[1]), name[2]) for name in names if name[3] == "bucket"}
 
-    def load_bucket(self, shard: ShardId, label: Label) -> bytes | None:
-        return _load(self._bucket_path(shard, label))
+    def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
+        return _load(self._bucket_path(shard, bucket_id))
 
     def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
         _prune(self._bucket_folder(shard), _BUCKET, is_outdated)
@@ -74,33 +74,35 @@ class DirectoryStore:
     def locate(self, shard: ShardId) -> str:
         return str(self._folder(shard))
 
-    def post_wishes(self, wishes: Wishes) -> None:
+    def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
         # Written in place: a reader that meets half of it tries again at its next look.
-        with _reporting("write", self._root / _WISHES):
-            (self._root / _WISHES).write_bytes(encode_wishes(wishes))
+        with _reporting("write", self._root / _CHECKPOINT_REQUESTS_FILE):
+            (self._root / _CHECKPOINT_REQUESTS_FILE).write_bytes(
+                encode_checkpoint_requests(requests)
+            )
 
-    def wishes(self) -> Wishes:
+    def checkpoint_requests(self) -> CheckpointRequests:
         with suppress(OSError):
-            return decode_wishes((self._root / _WISHES).read_bytes())
+            return decode_checkpoint_requests((self._root / _CHECKPOINT_REQUESTS_FILE).read_bytes())
         return {}
 
     def _folder(self, shard: ShardId) -> Path:
         return self._root / shard.sketch / shard.topic / str(shard.partition)
 
-    def _path(self, shard: ShardId, rank: int) -> Path:
-        return self._folder(shard) / f"{rank:020d}.ksketch"
+    def _path(self, shard: ShardId, revision: int) -> Path:
+        return self._folder(shard) / f"{revision:020d}.ksketch"
 
     def _bucket_folder(self, shard: ShardId) -> Path:
         return self._folder(shard) / "buckets"
 
-    def _bucket_path(self, shard: ShardId, label: Label) -> Path:
-        return self._bucket_folder(shard) / f"{label.stamp}-{label.checksum}.bucket"
+    def _bucket_path(self, shard: ShardId, bucket_id: BucketId) -> Path:
+        return self._bucket_folder(shard) / f"{bucket_id.revision}-{bucket_id.checksum}.bucket"
 
 
 def _save(path: Path, data: bytes) -> None:
     with _reporting("write", path):
         _make_folder(path.parent)
-        write_whole(path, data, path.with_suffix(f".{secrets.token_hex(8)}.partial"))
+        write_atomically(path, data, path.with_suffix(f".{secrets.token_hex(8)}.partial"))
         _sync_folder(path.parent)
 
 
@@ -124,7 +126,7 @@ def _prune(folder: Path, pattern: re.Pattern[str], is_old: Callable[[int], bool]
                 (folder / name[0]).unlink(missing_ok=True)
 
 
-def write_whole(path: Path, data: bytes, partial: Path) -> None:
+def write_atomically(path: Path, data: bytes, partial: Path) -> None:
     """Write to `partial`, which takes the name `path` only once all of it is on disk."""
     try:
         with partial.open("xb") as file:

@@ -18,7 +18,7 @@ from sketch_core.snapshot import Count
 
 LAYOUT_VERSION = 1
 CHUNK_BYTES = 512 * 1024  # Kafka's default cap on a message is about 1 MB
-WISHES_KEY = b"wishes"
+CHECKPOINT_REQUESTS_KEY = b"wishes"
 
 _NAME = r"([A-Za-z0-9._-]{1,249})"
 _MANIFEST_KEY = re.compile(
@@ -26,9 +26,9 @@ _MANIFEST_KEY = re.compile(
 )
 
 
-class Generation(NamedTuple):
+class WriteAttempt(NamedTuple):
     shard: ShardId
-    rank: int
+    revision: int
     writer: str
     is_bucket: bool = False
 
@@ -41,7 +41,7 @@ class Generation(NamedTuple):
 
     def _key(self, kind: str) -> bytes:
         kind = f"bucket-{kind}" if self.is_bucket else kind
-        return "/".join(map(str, (kind, *self.shard, self.rank, self.writer))).encode()
+        return "/".join(map(str, (kind, *self.shard, self.revision, self.writer))).encode()
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -59,15 +59,17 @@ class _AnyManifest(msgspec.Struct):
     version: int
 
 
-def read_key(key: bytes) -> Generation | None:
+def parse_manifest_key(key: bytes) -> WriteAttempt | None:
     """None unless it is a manifest's."""
     if match := _MANIFEST_KEY.fullmatch(key.decode("latin-1")):
-        bucket, sketch, topic, partition, rank, writer = match.groups()
-        return Generation(ShardId(sketch, topic, int(partition)), int(rank), writer, bool(bucket))
+        bucket, sketch, topic, partition, revision, writer = match.groups()
+        return WriteAttempt(
+            ShardId(sketch, topic, int(partition)), int(revision), writer, bool(bucket)
+        )
     return None
 
 
-def read_manifest(value: bytes) -> Manifest:
+def parse_manifest(value: bytes) -> Manifest:
     try:
         version = msgspec.json.decode(value, type=_AnyManifest).version
         if version == LAYOUT_VERSION:

@@ -10,35 +10,35 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from .view import View
+from .view import MergedView
 
-MOST_SECONDS = 1.0
-RENEW_SECONDS = 0.4
+MAX_STALE_SECONDS = 1.0
+REBUILD_AFTER_SECONDS = 0.4
 
 
 class _Kept(NamedTuple):
-    view: View
+    view: MergedView
     since: float
 
 
-class RecentViews:
-    def __init__(self, build: Callable[[str], View], clock: Callable[[], float]) -> None:
+class StaleViewCache:
+    def __init__(self, build: Callable[[str], MergedView], clock: Callable[[], float]) -> None:
         self._build, self._clock = build, clock
         self._lock = threading.Lock()
         self._kept: dict[str, _Kept] = {}
         self._renewing: set[str] = set()
 
-    def get(self, sketch: str) -> View | None:
+    def get(self, sketch: str) -> MergedView | None:
         with self._lock:
             kept = self._kept.get(sketch)
-            if kept is None or (age := self._clock() - kept.since) >= MOST_SECONDS:
+            if kept is None or (age := self._clock() - kept.since) >= MAX_STALE_SECONDS:
                 return None
-            if age >= RENEW_SECONDS and sketch not in self._renewing:
+            if age >= REBUILD_AFTER_SECONDS and sketch not in self._renewing:
                 threading.Thread(target=self._renew, args=[sketch, kept], daemon=True).start()
                 self._renewing.add(sketch)
             return kept.view
 
-    def replace(self, sketch: str, view: View | None) -> None:
+    def replace(self, sketch: str, view: MergedView | None) -> None:
         """Something newer has been seen, and no later answer may cover less."""
         with self._lock:
             self._kept.pop(sketch, None)
@@ -48,7 +48,7 @@ class RecentViews:
     def _renew(self, sketch: str, old: _Kept) -> None:
         with suppress(Exception):  # the old one runs out, and the question after that reports it
             view = self._build(sketch)
-            view.summaries.points.interval_width()  # calibrates, which is most of an answer's work
+            view.sketch_pair.points.interval_width()  # calibrates, most of an answer's work
             with self._lock:
                 if self._kept.get(sketch) is old and not view.missing:
                     self._kept[sketch] = _Kept(view, self._clock())

@@ -6,83 +6,89 @@ from typing import NamedTuple, Protocol
 from sketch_core.shard import ShardId
 
 from ..errors import KsketchError
-from ..logs import Throttle
+from ..logs import LogThrottle
 from ..record import Record
-from ..records.fields import Fault
-from ..records.guess import guess
-from ..records.headers import BorrowedError, record_at
-from ..records.runs import Run
+from ..records.fields import SkipReason
+from ..records.guess import suggest_flags
+from ..records.headers import RefetchRequiredError, record_at
+from ..records.runs import RecordBatch
 from ..settings.model import SketchSettings
 
 _VERBS = {"skip": "skipped", "dead-letter": "dead-lettered"}
 _NEW_NAME = "Other flags need a new --name, under which these records are read again"
 
 
-class Letter(NamedTuple):
+class DeadLetter(NamedTuple):
     sketch: str
     record: Record
-    fault: Fault
+    fault: SkipReason
 
 
-class DeadLetters(Protocol):
-    def write(self, letters: Sequence[Letter]) -> None:
+class DeadLetterWriter(Protocol):
+    def write(self, letters: Sequence[DeadLetter]) -> None:
         """Return once all are durable. Raise NotYetError if that may work later."""
 
 
-class Rejects:
+class BadRecordHandler:
     def __init__(
-        self, sketches: Mapping[str, SketchSettings], dead_letters: DeadLetters | None
+        self, sketches: Mapping[str, SketchSettings], dead_letters: DeadLetterWriter | None
     ) -> None:
         self._sketches, self._dead_letters = sketches, dead_letters
-        self._throttle = Throttle(burst=5, period=10)
-        self._hints = Throttle(period=60)
+        self._throttle = LogThrottle(burst=5, period=10)
+        self._hints = LogThrottle(period=60)
         self._guesses: dict[str, str] = {}
 
-    def letters(self, sketch: str, run: Run, faults: Mapping[int, Fault]) -> list[Letter]:
+    def dead_letters_for(
+        self, sketch: str, batch: RecordBatch, faults: Mapping[int, SkipReason]
+    ) -> list[DeadLetter]:
         if not faults or self._sketches[sketch].on_bad_record != "dead-letter":
             return []
-        if run.borrowed:
-            raise BorrowedError
-        return [Letter(sketch, record_at(run, at), faults[at]) for at in sorted(faults)]
+        if batch.host_owned:
+            raise RefetchRequiredError
+        return [DeadLetter(sketch, record_at(batch, at), faults[at]) for at in sorted(faults)]
 
-    def keep(self, letters: Sequence[Letter]) -> None:
+    def write_dead_letters(self, letters: Sequence[DeadLetter]) -> None:
         """Call it before a shard moves past them, so that no checkpoint is ahead of a letter."""
         if letters:
             assert self._dead_letters is not None
             self._dead_letters.write(letters)
 
-    def report(self, shard: ShardId, run: Run, faults: Mapping[int, Fault], *, first: bool) -> None:
+    def report(
+        self, shard: ShardId, batch: RecordBatch, faults: Mapping[int, SkipReason], *, first: bool
+    ) -> None:
         """`first` says that the sketch has counted nothing yet."""
         verb = _VERBS[self._sketches[shard.sketch].on_bad_record]
         for index, (reason, message) in sorted(faults.items()):
             self._throttle.warn(
                 (shard.sketch, reason),
                 "%s: %s the record at offset %d (%s): %s",
-                *(shard, verb, run.offsets[index], reason, message),
+                *(shard, verb, batch.offsets[index], reason, message),
             )
         at = min(faults)
-        if first and (looks := self._guess(shard.sketch, run.part(at), faults[at])):
+        if first and (looks := self._guess(shard.sketch, batch.slice(at), faults[at])):
             self._hints.warn(
                 shard.sketch,
                 "sketch %s has rejected records and counted none: %s. %s",
                 *(shard.sketch, looks, _NEW_NAME),
             )
 
-    def refusal(self, shard: ShardId, run: Run, fault: Fault, *, first: bool) -> KsketchError:
+    def stop_error(
+        self, shard: ShardId, batch: RecordBatch, fault: SkipReason, *, first: bool
+    ) -> KsketchError:
         """Under `fail`, for the run's first record."""
-        looks = self._guess(shard.sketch, run, fault) if first else ""
+        looks = self._guess(shard.sketch, batch, fault) if first else ""
         return KsketchError(
-            f"{shard}: stopped at the bad record at offset {run.offsets[0]} ({fault.reason}): "
+            f"{shard}: stopped at the bad record at offset {batch.offsets[0]} ({fault.reason}): "
             f"{fault.message}. To go on past it, start with --on-bad-record skip or dead-letter"
             + (f". Nothing has been counted: {looks}. {_NEW_NAME}" if looks else "")
         )
 
-    def _guess(self, sketch: str, run: Run, fault: Fault) -> str:
+    def _guess(self, sketch: str, batch: RecordBatch, fault: SkipReason) -> str:
         settings = self._sketches[sketch]
         if fault.reason == "bad_time" or fault.message.endswith("--time-field"):
             return ""  # the rest of the record was read
         if sketch not in self._guesses:
-            self._guesses[sketch] = "" if settings.updates else guess(run, settings)
+            self._guesses[sketch] = "" if settings.updates else suggest_flags(batch, settings)
         return self._guesses[sketch]
 
     def note_filtered(self, sketch: str, records: int) -> None:

@@ -9,153 +9,168 @@ from sketch_core.shard import Shard, ShardId
 from ..clock import now_ms
 from ..errors import ClusterError, StateError
 from ..logs import log
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 from ..settings.model import Settings
 from .gaps import accept_gap, find_gap, gap_error
-from .loader import RECOUNT, Loader
-from .source import Extent, Source, same_topic
-from .tenure import Tenure
+from .loader import RECOUNT_REMEDY, ValidatingReader
+from .source import ClusterMetadata, OffsetRange, same_topic
+from .tenure import OwnedShard
 
 
 @dataclass
-class Claim:
+class RestoreRequest:
     """A partition to restore, and what earlier attempts have found."""
 
-    partition: Partition
-    held: Sequence[Tenure] = ()  # its shards, if this worker has just stopped folding into them
+    partition: TopicPartition
+    held: Sequence[OwnedShard] = ()  # its shards, if this worker has just stopped folding into them
     refused: bool = False  # they stopped because the broker would not read on
     seemed_truncated: bool = False
     vanished: bool = False  # its topic was created again without it; it may be added later
 
 
-class Restored(NamedTuple):
-    partition: Partition
-    tenures: list[Tenure]
+class RestoredPartition(NamedTuple):
+    partition: TopicPartition
+    owned_shards: list[OwnedShard]
     start: int  # the offset to read from
 
 
-class Restorer:
-    def __init__(self, settings: Settings, loader: Loader, source: Source) -> None:
-        self._settings, self._loader, self._source = settings, loader, source
+class PartitionRestorer:
+    def __init__(
+        self, settings: Settings, loader: ValidatingReader, cluster: ClusterMetadata
+    ) -> None:
+        self._settings, self._loader, self._cluster = settings, loader, cluster
 
-    def restore(self, claim: Claim) -> Restored | None:
+    def restore(self, request: RestoreRequest) -> RestoredPartition | None:
         """None while the partition does not exist."""
         self._loader.store.refresh()
-        every = (ShardId(sketch, *claim.partition) for sketch in self._settings.sketches)
-        tenures = [self._load(shard_id) for shard_id in every if self._loader.counts(shard_id)]
-        if self._has_vanished(claim, [tenure.shard for tenure in [*tenures, *claim.held]]):
+        every = (ShardId(sketch, *request.partition) for sketch in self._settings.sketches)
+        owned_shards = [
+            self._load(shard_id) for shard_id in every if self._loader.is_configured(shard_id)
+        ]
+        if self._has_vanished(
+            request, [owned_shard.shard for owned_shard in [*owned_shards, *request.held]]
+        ):
             return None
         # After the loads: a snapshot saved in between would seem to lie beyond the end.
-        extent = self._source.extent(claim.partition)
-        held = {tenure.shard.id: tenure for tenure in claim.held}
-        tenures = [_further(each, held.get(each.shard.id), extent) for each in tenures]
+        offset_range = self._cluster.offset_range(request.partition)
+        held = {owned_shard.shard.id: owned_shard for owned_shard in request.held}
+        owned_shards = [
+            _newer_of(each, held.get(each.shard.id), offset_range) for each in owned_shards
+        ]
 
-        shards = [tenure.shard for tenure in tenures]
+        shards = [owned_shard.shard for owned_shard in owned_shards]
         if any(shard.offset is None for shard in shards):
-            self._check_recounts(claim.partition, shards, extent)
+            self._check_recounts(request.partition, shards, offset_range)
         for shard in shards:
-            self._place(claim, shard, extent)
-        starts = (tenure.shard.offset for tenure in tenures)
-        return Restored(
-            claim.partition, tenures, min(extent.low if o is None else o for o in starts)
+            self._place(request, shard, offset_range)
+        starts = (owned_shard.shard.offset for owned_shard in owned_shards)
+        return RestoredPartition(
+            request.partition,
+            owned_shards,
+            min(offset_range.low if o is None else o for o in starts),
         )
 
-    def _has_vanished(self, claim: Claim, shards: list[Shard]) -> bool:
-        topic = claim.partition.topic
-        topic_id = self._source.current_id(topic)
+    def _has_vanished(self, request: RestoreRequest, shards: list[Shard]) -> bool:
+        topic = request.partition.topic
+        topic_id = self._cluster.current_topic_id(topic)
         old = [shard for shard in shards if not same_topic(shard.topic_id, topic_id)]
-        if not old or claim.partition in self._source.end_offsets([topic]):
+        if not old or request.partition in self._cluster.end_offsets([topic]):
             return False
         if not self._settings.accept_gaps:
-            raise gap_error(old[0], "recreated", Extent(topic_id, 0, 0))
-        if not claim.vanished:
+            raise gap_error(old[0], "recreated", OffsetRange(topic_id, 0, 0))
+        if not request.vanished:
             log.warning(
-                "%s is gone from its topic; answers keep its last checkpoint", claim.partition
+                "%s is gone from its topic; answers keep its last checkpoint", request.partition
             )
-        claim.vanished = True
-        for tenure in claim.held:
-            tenure.savable = False
+        request.vanished = True
+        for owned_shard in request.held:
+            owned_shard.savable = False
         return True
 
-    def _load(self, shard_id: ShardId) -> Tenure:
-        listed = self._loader.store.ranks(shard_id)
-        shard = self._loader.latest(shard_id) or self._loader.empty(shard_id)
-        if self._settings.sketches[shard_id.sketch].audit_size > shard.summaries.points.audit_size:
+    def _load(self, shard_id: ShardId) -> OwnedShard:
+        listed = self._loader.store.revisions(shard_id)
+        shard = self._loader.latest(shard_id) or self._loader.empty_shard(shard_id)
+        if (
+            self._settings.sketches[shard_id.sketch].audit_size
+            > shard.sketch_pair.points.audit_size
+        ):
             log.warning(
                 "%s was counted with no audit sample, so its sketch has no measured error and no "
                 "distinct_keys; go on with --audit-size 0 or, %s",
-                *(shard_id, RECOUNT),
+                *(shard_id, RECOUNT_REMEDY),
             )
-        damaged = frozenset(rank for rank in listed if rank > (shard.rank or 0))
-        if shard.revised:  # so that it is saved again
-            return Tenure(shard, None, passed_over=damaged)
-        return Tenure(shard, shard.rank, shard.holding, damaged)
+        damaged = frozenset(revision for revision in listed if revision > (shard.revision or 0))
+        if shard.needs_resave:  # so that it is saved again
+            return OwnedShard(shard, None, corrupt_revisions=damaged)
+        return OwnedShard(shard, shard.revision, shard.referenced_buckets, damaged)
 
-    def _place(self, claim: Claim, shard: Shard, extent: Extent) -> None:
+    def _place(self, request: RestoreRequest, shard: Shard, offset_range: OffsetRange) -> None:
         # Reading was at the lowest held offset. If retention explains a refusal, nothing else
         # need; and a snapshot that is ahead of the held shard is of a later owner.
-        held = [tenure.shard for tenure in claim.held]
+        held = [owned_shard.shard for owned_shard in request.held]
         refused = (
-            claim.refused
-            and all(each.offset is not None and each.offset >= extent.low for each in held)
-            and any((each.id, each.rank) == (shard.id, shard.rank) for each in held)
+            request.refused
+            and all(each.offset is not None and each.offset >= offset_range.low for each in held)
+            and any((each.id, each.revision) == (shard.id, shard.revision) for each in held)
         )
-        cause = find_gap(shard, extent, refused=refused)
+        cause = find_gap(shard, offset_range, refused=refused)
         newly_truncated = cause == "truncated" and not shard.truncated
-        if newly_truncated and not claim.seemed_truncated:
-            claim.seemed_truncated = True  # a deposed leader's end must not decide this
+        if newly_truncated and not request.seemed_truncated:
+            request.seemed_truncated = True  # a deposed leader's end must not decide this
             raise ClusterError("it seems to have been truncated; looking again")
         if cause and not self._settings.accept_gaps:
             if newly_truncated:
                 self._mark_truncated(shard)
-            raise gap_error(shard, cause, extent)
+            raise gap_error(shard, cause, offset_range)
         if cause:
-            accept_gap(shard, cause, extent)
-        shard.topic_id = extent.topic_id or shard.topic_id
+            accept_gap(shard, cause, offset_range)
+        shard.topic_id = offset_range.topic_id or shard.topic_id
         if shard.offset is None:
-            shard.began_at = extent.low
-            if shard.ring is not None and extent.low:
-                shard.ring.trimmed_at = now_ms()
+            shard.began_at = offset_range.low
+            if shard.windows is not None and offset_range.low:
+                shard.windows.trimmed_at = now_ms()
 
     def _mark_truncated(self, shard: Shard) -> None:
         """The partition may grow past the shard's offset again, and would then look whole."""
         marked = replace(shard, truncated=True, taken_at_ms=now_ms())
-        self._loader.store.save(marked.id, marked.rank or 0, marked.to_bytes())
+        self._loader.store.save(marked.id, marked.revision or 0, marked.to_bytes())
 
-    def _check_recounts(self, partition: Partition, shards: list[Shard], extent: Extent) -> None:
+    def _check_recounts(
+        self, partition: TopicPartition, shards: list[Shard], offset_range: OffsetRange
+    ) -> None:
         """The group's commit shows whether a shard with no snapshot once had one."""
-        commit = self._source.last_commit(self._settings.names.name, partition)
+        commit = self._cluster.last_commit(self._settings.names.name, partition)
         for shard in shards:
             if shard.offset is not None or not commit or shard.id.sketch not in commit.sketches:
                 continue
             lost = self._loader.describe_loss(shard.id, commit.offset)
-            if extent.low == 0:
+            if offset_range.low == 0:
                 log.warning("%s; counting all of it again. Is --checkpoint-dir right?", lost)
             elif self._settings.accept_gaps:
                 log.warning("%s", lost)
                 shard.offset = 0  # so that the records that are gone become its gap
             else:
                 raise StateError(
-                    f"{lost}, and records below offset {extent.low} are gone; point "
+                    f"{lost}, and records below offset {offset_range.low} are gone; point "
                     "--checkpoint-dir or --restore-from at the snapshots, go on without them "
-                    f"with --accept-gaps or, {RECOUNT}"
+                    f"with --accept-gaps or, {RECOUNT_REMEDY}"
                 )
 
 
-def _further(stored: Tenure, held: Tenure | None, extent: Extent) -> Tenure:
+def _newer_of(stored: OwnedShard, held: OwnedShard | None, offset_range: OffsetRange) -> OwnedShard:
     """The one to go on from."""
-    if held is None or held.shard.rank is None:
+    if held is None or held.shard.revision is None:
         return stored
-    if stored.shard.rank is not None:
+    if stored.shard.revision is not None:
         # Since its last checkpoint, a shard may have read from the topic that replaced its own.
-        trusted = same_topic(held.shard.topic_id, extent.topic_id)
-        if not trusted or stored.shard.rank > held.shard.rank:
+        trusted = same_topic(held.shard.topic_id, offset_range.topic_id)
+        if not trusted or stored.shard.revision > held.shard.revision:
             return stored
     return replace(
         held,
         shard=held.shard.copy(),
-        saved_rank=stored.saved_rank,
-        saved_holding=stored.saved_holding,
-        draft=None,
-        in_doubt=False,
+        saved_revision=stored.saved_revision,
+        saved_buckets=stored.saved_buckets,
+        pending_checkpoint=None,
+        suspended=False,
     )

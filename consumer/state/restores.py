@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from ..errors import ClusterError, StateError, StoreError
-from ..instruments import Instruments
-from ..logs import Throttle
-from ..records.runs import Partition
-from .restorer import Claim, Restored, Restorer
+from ..instruments import Metrics
+from ..logs import LogThrottle
+from ..records.runs import TopicPartition
+from .restorer import PartitionRestorer, RestoredPartition, RestoreRequest
 
 RETRY_SECONDS = 1.0
 _VANISHED_SECONDS = 10.0
@@ -21,40 +21,40 @@ _VANISHED_SECONDS = 10.0
 
 @dataclass(eq=False)
 class _Job:
-    claim: Claim
+    request: RestoreRequest
     requested: float
     due: float | None  # None while a thread has it, and once it is done
-    result: Restored | None = None
+    result: RestoredPartition | None = None
 
 
-class Restores:
+class RestoreQueue:
     def __init__(
         self,
-        restorer: Restorer,
-        instruments: Instruments,
+        restorer: PartitionRestorer,
+        metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._restorer, self._instruments, self._clock = restorer, instruments, clock
+        self._restorer, self._metrics, self._clock = restorer, metrics, clock
         self._changed = threading.Condition()
-        self._jobs: dict[Partition, _Job] = {}
-        self._throttle = Throttle()
+        self._jobs: dict[TopicPartition, _Job] = {}
+        self._throttle = LogThrottle()
 
-    def request(self, claim: Claim) -> None:
+    def request(self, request: RestoreRequest) -> None:
         with self._changed:
             now = self._clock()
-            self._jobs[claim.partition] = _Job(claim, requested=now, due=now)
+            self._jobs[request.partition] = _Job(request, requested=now, due=now)
             self._changed.notify()
 
-    def cancel(self, partitions: Iterable[Partition]) -> None:
+    def cancel(self, partitions: Iterable[TopicPartition]) -> None:
         with self._changed:
             for partition in partitions:
                 self._jobs.pop(partition, None)
 
-    def pending(self) -> list[Partition]:
+    def pending(self) -> list[TopicPartition]:
         with self._changed:
-            return [partition for partition, job in self._jobs.items() if not job.claim.vanished]
+            return [partition for partition, job in self._jobs.items() if not job.request.vanished]
 
-    def take(self) -> list[Restored]:
+    def pop_restored(self) -> list[RestoredPartition]:
         if not self._jobs:
             return []
         with self._changed:
@@ -76,11 +76,11 @@ class Restores:
             if not due:
                 return False
             job = min(due, key=lambda job: job.due or 0.0)
-            job.due, partition = None, job.claim.partition
+            job.due, partition = None, job.request.partition
         try:
-            job.result = self._restorer.restore(job.claim)
+            job.result = self._restorer.restore(job.request)
         except (StoreError, ClusterError) as error:
-            self._instruments.restore_failures.inc()
+            self._metrics.restore_failures.inc()
             self._throttle.warn("restore", "cannot restore %s yet: %s", partition, error)
             job.due = self._clock() + RETRY_SECONDS
         except StateError:
@@ -90,5 +90,5 @@ class Restores:
             if job.result is None:
                 job.due = self._clock() + _VANISHED_SECONDS
             else:
-                self._instruments.restore_seconds.observe(self._clock() - job.requested)
+                self._metrics.restore_seconds.observe(self._clock() - job.requested)
         return True

@@ -3,37 +3,37 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Protocol, TypeAlias
 
-from ..records.runs import Partition
+from ..records.runs import TopicPartition
 
-Positions: TypeAlias = dict[Partition, int]  # next offsets
+Positions: TypeAlias = dict[TopicPartition, int]  # next offsets
 
 
-class Extent(NamedTuple):
+class OffsetRange(NamedTuple):
     topic_id: str | None
     low: int  # the first offset that is still there
     high: int  # the next to be written
 
 
-class Commit(NamedTuple):
+class GroupCommit(NamedTuple):
     """A commit names the sketches that it vouches for, which tells a lost one from a new one."""
 
     offset: int
     sketches: list[str]
 
 
-class Source(Protocol):
+class ClusterMetadata(Protocol):
     @property
     def topic_ids(self) -> Mapping[str, str]:
         """As last seen, where the brokers give them."""
 
     @property
-    def known_ends(self) -> Positions:
+    def known_end_offsets(self) -> Positions:
         """What `end_offsets` gave last, and none while it fails."""
 
-    def partitions(self, topics: Iterable[str]) -> list[Partition]:
+    def partitions(self, topics: Iterable[str]) -> list[TopicPartition]:
         """As last seen."""
 
-    def current_id(self, topic: str) -> str | None:
+    def current_topic_id(self, topic: str) -> str | None:
         """As the brokers have it now or, if they do not answer at once, as last seen."""
 
     def end_offsets(self, topics: Iterable[str]) -> Positions:
@@ -42,10 +42,10 @@ class Source(Protocol):
     def offsets_at(self, topic: str, milliseconds: int) -> Positions:
         """Each partition's first record of that time or later, or else its end."""
 
-    def extent(self, partition: Partition) -> Extent:
+    def offset_range(self, partition: TopicPartition) -> OffsetRange:
         """As the brokers have it now."""
 
-    def last_commit(self, group: str, partition: Partition) -> Commit | None: ...
+    def last_commit(self, group: str, partition: TopicPartition) -> GroupCommit | None: ...
 
 
 def same_topic(one: str | None, other: str | None) -> bool:

@@ -7,18 +7,20 @@ from typing import Protocol, TypeAlias
 import msgspec
 
 from sketch_core.shard import ShardId
-from sketch_core.stored_windows import Label
+from sketch_core.stored_windows import BucketId
 
-Wishes: TypeAlias = Mapping[ShardId, int]  # for each shard, an offset that someone waits to see
+CheckpointRequests: TypeAlias = Mapping[
+    ShardId, int
+]  # for each shard, an offset that someone waits to see
 
 
-class Store(Protocol):
+class SnapshotStore(Protocol):
     """Keeps a few snapshots of each shard, by rank, and the time buckets that they name.
 
     Any thread may call it. A failure is a StoreError. Two workers may save one shard at once.
     """
 
-    def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
+    def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
         """Return only once the snapshot is durable."""
 
     def prune(self, shard: ShardId, below: int) -> None:
@@ -30,19 +32,19 @@ class Store(Protocol):
     def shards(self) -> list[ShardId]:
         """Those that have a snapshot."""
 
-    def ranks(self, shard: ShardId) -> list[int]:
+    def revisions(self, shard: ShardId) -> list[int]:
         """Those of its snapshots, highest first."""
 
-    def load(self, shard: ShardId, rank: int) -> bytes | None:
+    def load(self, shard: ShardId, revision: int) -> bytes | None:
         """None if it has been cleaned up since it was listed. Damage may raise SnapshotError."""
 
-    def save_bucket(self, shard: ShardId, label: Label, data: bytes) -> None:
+    def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
         """Return only once it is durable. It takes the place of a damaged one of that label."""
 
-    def buckets(self, shard: ShardId) -> set[Label]:
+    def buckets(self, shard: ShardId) -> set[BucketId]:
         """Whoever lists a snapshot also lists the buckets that were saved before it."""
 
-    def load_bucket(self, shard: ShardId, label: Label) -> bytes | None:
+    def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
         """As `load`."""
 
     def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
@@ -51,18 +53,18 @@ class Store(Protocol):
     def locate(self, shard: ShardId) -> str:
         """Where the shard's snapshots are, for a message."""
 
-    def post_wishes(self, wishes: Wishes) -> None:
+    def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
         """Replace the wishes that every worker sees. It does not wait, and they may get lost."""
 
-    def wishes(self) -> Wishes:
+    def checkpoint_requests(self) -> CheckpointRequests:
         """The latest that any worker has posted."""
 
 
-def encode_wishes(wishes: Wishes) -> bytes:
-    return msgspec.json.encode([[*shard, offset] for shard, offset in wishes.items()])
+def encode_checkpoint_requests(requests: CheckpointRequests) -> bytes:
+    return msgspec.json.encode([[*shard, offset] for shard, offset in requests.items()])
 
 
-def decode_wishes(data: bytes) -> Wishes:
+def decode_checkpoint_requests(data: bytes) -> CheckpointRequests:
     """Wishes only speed things up, so unreadable ones count as none."""
     with suppress(ValueError, msgspec.DecodeError):
         rows = msgspec.json.decode(data, type=list[tuple[str, str, int, int]])

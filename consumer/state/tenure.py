@@ -6,47 +6,49 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field
 
-from sketch_core.shard import RANKS_PER_RESET, Shard
-from sketch_core.stored_windows import Holding
+from sketch_core.shard import REVISIONS_PER_RESET, Shard
+from sketch_core.stored_windows import ReferencedBuckets
 
-from ..records.runs import Partition
-from .drafts import Draft
+from ..records.runs import TopicPartition
+from .drafts import PendingCheckpoint
 
 
 @dataclass(eq=False)
-class Tenure:
+class OwnedShard:
     """A shard, and what this worker has done with it since it was assigned."""
 
     shard: Shard
-    saved_rank: int | None  # of its newest durable snapshot
-    saved_holding: Holding | None = None  # of that same snapshot
-    passed_over: frozenset[int] = frozenset()  # the higher ranks that its restore found damaged
-    draft: Draft | None = None  # a checkpoint that has failed part-way
+    saved_revision: int | None  # of its newest durable snapshot
+    saved_buckets: ReferencedBuckets | None = None  # of that same snapshot
+    corrupt_revisions: frozenset[int] = (
+        frozenset()
+    )  # the higher ranks that its restore found damaged
+    pending_checkpoint: PendingCheckpoint | None = None  # a checkpoint that has failed part-way
     saved_at: float = field(default_factory=time.monotonic)  # when the store last matched it
-    rests_until: float = -math.inf  # no checkpoint on demand before then
-    saving: threading.Lock = field(default_factory=threading.Lock)
+    next_attempt_at: float = -math.inf  # no checkpoint on demand before then
+    save_lock: threading.Lock = field(default_factory=threading.Lock)
     savable: bool = True  # False once it is lost, or a fold has failed part-way
-    in_doubt: bool = False  # its offset may no longer mean anything in its partition
+    suspended: bool = False  # its offset may no longer mean anything in its partition
     records: int = 0
     tombstones: int = 0
     filtered: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
 
     @property
-    def partition(self) -> Partition:
-        return Partition(self.shard.id.topic, self.shard.id.partition)
+    def partition(self) -> TopicPartition:
+        return TopicPartition(self.shard.id.topic, self.shard.id.partition)
 
     @property
     def unsaved(self) -> bool:
-        return self.shard.rank != self.saved_rank
+        return self.shard.revision != self.saved_revision
 
     def forget_saves(self) -> None:
-        self.saved_rank = self.draft = None
+        self.saved_revision = self.pending_checkpoint = None
 
     @property
     def saved_offset(self) -> int | None:
         """None if nothing has been saved since the partition's offsets last went backwards."""
-        if self.saved_rank is None:
+        if self.saved_revision is None:
             return None
-        resets, offset = divmod(self.saved_rank, RANKS_PER_RESET)
-        return offset if resets == self.shard.resets else None
+        resets, offset = divmod(self.saved_revision, REVISIONS_PER_RESET)
+        return offset if resets == self.shard.offset_resets else None

@@ -21,27 +21,27 @@ import xxhash
 
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.shard import ShardId
-from sketch_core.snapshot import checksum
-from sketch_core.stored_windows import Label
+from sketch_core.snapshot import snapshot_checksum
+from sketch_core.stored_windows import BucketId
 
 from ..errors import StoreError
 from .generations import (
+    CHECKPOINT_REQUESTS_KEY,
     CHUNK_BYTES,
     LAYOUT_VERSION,
-    WISHES_KEY,
-    Generation,
     Manifest,
-    read_key,
-    read_manifest,
+    WriteAttempt,
+    parse_manifest,
+    parse_manifest_key,
 )
-from .store import Wishes, decode_wishes, encode_wishes
+from .store import CheckpointRequests, decode_checkpoint_requests, encode_checkpoint_requests
 
-INDEX = 0  # the partition of the manifests
+MANIFEST_PARTITION = 0  # the partition of the manifests
 
-Record: TypeAlias = tuple[bytes, bytes | None]  # a key, and a value or a tombstone
+StateRecord: TypeAlias = tuple[bytes, bytes | None]  # a key, and a value or a tombstone
 
 
-class Log(Protocol):
+class StateTopic(Protocol):
     """The state topic itself. A failure is a StoreError."""
 
     name: str
@@ -50,16 +50,16 @@ class Log(Protocol):
     def partitions(self) -> int:
         """As last seen, which is no earlier than the latest `catch_up`."""
 
-    def append(self, partition: int, records: Iterable[Record]) -> int:
+    def append(self, partition: int, records: Iterable[StateRecord]) -> int:
         """Return the lowest of their offsets, once all are acknowledged."""
 
-    def post(self, record: Record) -> None:
+    def post(self, record: StateRecord) -> None:
         """Append to the index, without waiting."""
 
-    def read(self, partition: int, start: int) -> Generator[Record, None, None]:
+    def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
         """From `start` to the partition's end."""
 
-    def follow(self, take: Callable[[Record], None]) -> None:
+    def follow(self, take: Callable[[StateRecord], None]) -> None:
         """From now on, give `take` each record of the index, starting with its first."""
 
     def catch_up(self) -> None:
@@ -74,14 +74,14 @@ class _Series(NamedTuple):
 
 
 class TopicStore:
-    def __init__(self, log: Log, chunk_bytes: int = CHUNK_BYTES) -> None:
+    def __init__(self, log: StateTopic, chunk_bytes: int = CHUNK_BYTES) -> None:
         self._log, self._chunk_bytes = log, chunk_bytes
         self.writer = secrets.token_hex(6)
         self._attempts = itertools.count()
         self._lock = threading.Lock()
-        self._index: dict[_Series, dict[Generation, Manifest]] = {}
-        self._failed: dict[ShardId, dict[Generation, Manifest]] = {}  # ours, and never complete
-        self._wishes: Wishes = {}
+        self._index: dict[_Series, dict[WriteAttempt, Manifest]] = {}
+        self._failed: dict[ShardId, dict[WriteAttempt, Manifest]] = {}  # ours, and never complete
+        self._wishes: CheckpointRequests = {}
         log.follow(self._take)
 
     def __str__(self) -> str:
@@ -89,13 +89,13 @@ class TopicStore:
 
     def prepare(self) -> None:
         """Raise unless the topic can be written to."""
-        self._log.append(INDEX, [(b"probe", None)])
+        self._log.append(MANIFEST_PARTITION, [(b"probe", None)])
 
-    def save(self, shard: ShardId, rank: int, snapshot: bytes) -> None:
-        self._save(_Series(shard, is_bucket=False), rank, snapshot)
+    def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
+        self._save(_Series(shard, is_bucket=False), revision, snapshot)
 
     def prune(self, shard: ShardId, below: int) -> None:
-        self._prune(_Series(shard, is_bucket=False), lambda rank: rank < below)
+        self._prune(_Series(shard, is_bucket=False), lambda revision: revision < below)
 
     def refresh(self) -> None:
         self._log.catch_up()
@@ -103,24 +103,24 @@ class TopicStore:
     def shards(self) -> list[ShardId]:
         with self._lock:
             listed = sorted({series.shard for series in self._index})
-        return [shard for shard in listed if self.ranks(shard)]
+        return [shard for shard in listed if self.revisions(shard)]
 
-    def ranks(self, shard: ShardId) -> list[int]:
+    def revisions(self, shard: ShardId) -> list[int]:
         generations = self._complete(_Series(shard, is_bucket=False))
-        return sorted({generation.rank for generation in generations}, reverse=True)
+        return sorted({attempt.revision for attempt in generations}, reverse=True)
 
-    def load(self, shard: ShardId, rank: int) -> bytes | None:
-        return self._load(_Series(shard, is_bucket=False), rank)
+    def load(self, shard: ShardId, revision: int) -> bytes | None:
+        return self._load(_Series(shard, is_bucket=False), revision)
 
-    def save_bucket(self, shard: ShardId, label: Label, data: bytes) -> None:
-        self._save(_Series(shard, is_bucket=True), label.stamp, data)
+    def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
+        self._save(_Series(shard, is_bucket=True), bucket_id.revision, data)
 
-    def buckets(self, shard: ShardId) -> set[Label]:
+    def buckets(self, shard: ShardId) -> set[BucketId]:
         complete = self._complete(_Series(shard, is_bucket=True)).items()
-        return {Label(generation.rank, manifest.checksum) for generation, manifest in complete}
+        return {BucketId(attempt.revision, manifest.checksum) for attempt, manifest in complete}
 
-    def load_bucket(self, shard: ShardId, label: Label) -> bytes | None:
-        return self._load(_Series(shard, is_bucket=True), *label)
+    def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
+        return self._load(_Series(shard, is_bucket=True), *bucket_id)
 
     def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
         self._prune(_Series(shard, is_bucket=True), is_outdated)
@@ -128,101 +128,103 @@ class TopicStore:
     def locate(self, shard: ShardId) -> str:
         return f"topic {self._log.name}"
 
-    def post_wishes(self, wishes: Wishes) -> None:
-        self._log.post((WISHES_KEY, encode_wishes(wishes)))
+    def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
+        self._log.post((CHECKPOINT_REQUESTS_KEY, encode_checkpoint_requests(requests)))
 
-    def wishes(self) -> Wishes:
+    def checkpoint_requests(self) -> CheckpointRequests:
         return self._wishes
 
-    def _save(self, series: _Series, rank: int, data: bytes) -> None:
+    def _save(self, series: _Series, revision: int, data: bytes) -> None:
         shard, is_bucket = series
-        generation = Generation(shard, rank, f"{self.writer}-{next(self._attempts)}", is_bucket)
+        attempt = WriteAttempt(shard, revision, f"{self.writer}-{next(self._attempts)}", is_bucket)
         cuts = range(0, len(data), self._chunk_bytes)
         partition = self._partition_for(shard)
-        manifest = Manifest(LAYOUT_VERSION, partition, len(cuts), checksum(data), start=None)
+        manifest = Manifest(
+            LAYOUT_VERSION, partition, len(cuts), snapshot_checksum(data), start=None
+        )
         chunks = (data[cut : cut + self._chunk_bytes] for cut in cuts)
-        keys = generation.chunk_keys(len(cuts))
+        keys = attempt.chunk_keys(len(cuts))
         # First, or a store that keeps failing would fill up with attempts.
         failed = self._failed.setdefault(shard, {})
         for earlier, its_manifest in list(failed.items()):
             self._delete(earlier, its_manifest)
             failed.pop(earlier, None)
         try:
-            self._announce(generation, manifest)
+            self._announce(attempt, manifest)
             start = self._log.append(partition, zip(keys, chunks, strict=True))
         except StoreError:
-            failed[generation] = manifest
+            failed[attempt] = manifest
             raise
-        self._announce(generation, msgspec.structs.replace(manifest, start=start))
+        self._announce(attempt, msgspec.structs.replace(manifest, start=start))
 
     def _prune(self, series: _Series, is_old: Callable[[int], bool]) -> None:
-        for generation, manifest in self._generations(series).items():
-            if is_old(generation.rank):
-                self._delete(generation, manifest)
+        for attempt, manifest in self._generations(series).items():
+            if is_old(attempt.revision):
+                self._delete(attempt, manifest)
 
-    def _load(self, series: _Series, rank: int, wanted: str | None = None) -> bytes | None:
+    def _load(self, series: _Series, revision: int, wanted: str | None = None) -> bytes | None:
         """The latest intact one of that rank, and of the `wanted` checksum."""
         damage = {}
-        for generation, manifest in reversed(self._complete(series).items()):
-            if generation.rank == rank and wanted in {None, manifest.checksum}:
+        for attempt, manifest in reversed(self._complete(series).items()):
+            if attempt.revision == revision and wanted in {None, manifest.checksum}:
                 try:
-                    return self._assemble(generation, manifest)
+                    return self._assemble(attempt, manifest)
                 except SnapshotVersionError:
                     raise
                 except SnapshotError as error:
-                    damage[generation] = error
+                    damage[attempt] = error
         self.refresh()  # a missing chunk is no damage if its generation has just been deleted
-        for generation in damage.keys() & self._complete(series).keys():
-            raise damage[generation]
+        for attempt in damage.keys() & self._complete(series).keys():
+            raise damage[attempt]
         return None
 
     def _partition_for(self, shard: ShardId) -> int:
         """Chunks stay out of the index, unless the topic has no other partition."""
         others = self._log.partitions - 1
         spread = xxhash.xxh64_intdigest(f"{shard.sketch}/{shard.topic}".encode()) + shard.partition
-        return 1 + spread % others if others else INDEX
+        return 1 + spread % others if others else MANIFEST_PARTITION
 
-    def _announce(self, generation: Generation, manifest: Manifest) -> None:
-        record = generation.key, msgspec.json.encode(manifest)
-        self._log.append(INDEX, [record])
+    def _announce(self, attempt: WriteAttempt, manifest: Manifest) -> None:
+        record = attempt.key, msgspec.json.encode(manifest)
+        self._log.append(MANIFEST_PARTITION, [record])
         self._take(record)
 
-    def _delete(self, generation: Generation, manifest: Manifest) -> None:
+    def _delete(self, attempt: WriteAttempt, manifest: Manifest) -> None:
         """The manifest goes last, so that a crash here leaves no chunk unlisted."""
-        keys = generation.chunk_keys(manifest.chunks)
+        keys = attempt.chunk_keys(manifest.chunks)
         if keys and self._has(manifest.partition):
             self._log.append(manifest.partition, [(key, None) for key in keys])
-        self._log.post((generation.key, None))
-        self._take((generation.key, None))
+        self._log.post((attempt.key, None))
+        self._take((attempt.key, None))
 
     def _has(self, partition: int) -> bool:
         if partition >= self._log.partitions:
             self.refresh()  # it may have been added just now
         return partition < self._log.partitions
 
-    def _take(self, record: Record) -> None:
+    def _take(self, record: StateRecord) -> None:
         """Our own records come twice: when they are acknowledged, and again from the topic."""
         key, value = record
-        if key == WISHES_KEY:
-            self._wishes = decode_wishes(value or b"")
-        elif generation := read_key(key):
-            manifest = None if value is None else read_manifest(value)
+        if key == CHECKPOINT_REQUESTS_KEY:
+            self._wishes = decode_checkpoint_requests(value or b"")
+        elif attempt := parse_manifest_key(key):
+            manifest = None if value is None else parse_manifest(value)
             with self._lock:
-                known = self._index.setdefault(_Series(generation.shard, generation.is_bucket), {})
+                known = self._index.setdefault(_Series(attempt.shard, attempt.is_bucket), {})
                 if manifest is None:
-                    known.pop(generation, None)
-                elif manifest.start is not None or generation not in known:
-                    known.pop(generation, None)  # so that they stay in order of completion
-                    known[generation] = manifest
+                    known.pop(attempt, None)
+                elif manifest.start is not None or attempt not in known:
+                    known.pop(attempt, None)  # so that they stay in order of completion
+                    known[attempt] = manifest
 
-    def _generations(self, series: _Series) -> dict[Generation, Manifest]:
+    def _generations(self, series: _Series) -> dict[WriteAttempt, Manifest]:
         with self._lock:
             return dict(self._index.get(series, {}))
 
-    def _complete(self, series: _Series) -> dict[Generation, Manifest]:
+    def _complete(self, series: _Series) -> dict[WriteAttempt, Manifest]:
         return {g: each for g, each in self._generations(series).items() if each.start is not None}
 
-    def _assemble(self, generation: Generation, manifest: Manifest) -> bytes:
+    def _assemble(self, attempt: WriteAttempt, manifest: Manifest) -> bytes:
         if manifest.version > LAYOUT_VERSION:
             raise SnapshotVersionError(
                 f"a manifest has version {manifest.version}, and this release reads up to "
@@ -230,7 +232,7 @@ class TopicStore:
             )
         if manifest.version != LAYOUT_VERSION or not self._has(manifest.partition):
             raise SnapshotError("its manifest is damaged")
-        keys = generation.chunk_keys(manifest.chunks)
+        keys = attempt.chunk_keys(manifest.chunks)
         wanted, found = set(keys), {}
         with closing(self._log.read(manifest.partition, manifest.start or 0)) as records:
             for key, value in records:
@@ -241,6 +243,6 @@ class TopicStore:
         if len(found) < len(keys):
             raise SnapshotError(f"{len(keys) - len(found)} of its {len(keys)} chunks are missing")
         snapshot = b"".join(found.pop(key) for key in keys)
-        if checksum(snapshot) != manifest.checksum:
+        if snapshot_checksum(snapshot) != manifest.checksum:
             raise SnapshotError("its chunks do not match their checksum")
         return snapshot

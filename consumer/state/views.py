@@ -8,54 +8,54 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from sketch_core.shard import Shard, ShardId
-from sketch_core.spans import Sums
+from sketch_core.spans import BucketSumCache
 from sketch_core.windows import Bucket
 
 from ..errors import StoreError
-from ..logs import Throttle
-from ..records.runs import Partition
+from ..logs import LogThrottle
+from ..records.runs import TopicPartition
 from ..settings.model import SketchSettings
 from .engine import Engine
-from .loader import Loader
-from .recent import RecentViews
-from .source import Positions, Source, same_topic
-from .tenure import Tenure
-from .view import View
+from .loader import ValidatingReader
+from .recent import StaleViewCache
+from .source import ClusterMetadata, Positions, same_topic
+from .tenure import OwnedShard
+from .view import MergedView
 
 
 class _Part(NamedTuple):
     shard: Shard
-    tenure: Tenure | None  # if the shard is live here
+    owned_shard: OwnedShard | None  # if the shard is live here
 
 
-class Views:
+class ViewBuilder:
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
         engine: Engine,
-        loader: Loader,
-        source: Source,
+        loader: ValidatingReader,
+        cluster: ClusterMetadata,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._sketches, self._engine = sketches, engine
-        self._loader, self._source = loader, source
+        self._loader, self._cluster = loader, cluster
         self._lock = threading.RLock()
-        self._throttle = Throttle()
+        self._throttle = LogThrottle()
         self._stored: dict[ShardId, Shard] = {}
-        self._latest: dict[str, tuple[object, View]] = {}
-        self._sums = {sketch: Sums() for sketch in sketches}
-        self._recent = RecentViews(self._build, clock)
+        self._latest: dict[str, tuple[object, MergedView]] = {}
+        self._sums = {sketch: BucketSumCache() for sketch in sketches}
+        self._recent = StaleViewCache(self._build, clock)
 
-    def partitions(self, sketch: str) -> list[Partition]:
-        return self._source.partitions(self._sketches[sketch].topics)
+    def partitions(self, sketch: str) -> list[TopicPartition]:
+        return self._cluster.partitions(self._sketches[sketch].topics)
 
     def live_positions(self, sketch: str) -> Positions:
         """How far this worker's own shards have counted."""
         return {
-            tenure.partition: tenure.shard.offset
-            for tenure in self._engine.tenures()
-            if tenure.shard.id.sketch == sketch and not tenure.in_doubt
-            if tenure.shard.offset is not None
+            owned_shard.partition: owned_shard.shard.offset
+            for owned_shard in self._engine.owned_shards()
+            if owned_shard.shard.id.sketch == sketch and not owned_shard.suspended
+            if owned_shard.shard.offset is not None
         }
 
     def positions(self, sketch: str, *, durable: bool) -> Positions:
@@ -65,14 +65,14 @@ class Views:
                 self._recent.replace(sketch, None)
             parts = self._parts(sketch, self.partitions(sketch))
         offsets = {
-            partition: tenure.saved_offset if tenure and durable else shard.offset
-            for partition, (shard, tenure) in parts.items()
+            partition: owned_shard.saved_offset if owned_shard and durable else shard.offset
+            for partition, (shard, owned_shard) in parts.items()
         }
         return {partition: offset for partition, offset in offsets.items() if offset is not None}
 
-    def recent(self, sketch: str) -> View | None:
+    def recent(self, sketch: str) -> MergedView | None:
         """While this worker has a backlog, a whole view that was built a moment ago."""
-        ends, live = self._source.known_ends, self.live_positions(sketch)
+        ends, live = self._cluster.known_end_offsets, self.live_positions(sketch)
         if all(at >= ends.get(p, 0) for p, at in live.items()):
             return None
         view = self._recent.get(sketch)
@@ -80,23 +80,26 @@ class Views:
             return None
         # Its offsets must still mean what they meant.
         went_back = any(at < view.positions.get(p, 0) for p, at in live.items())
-        doubted = any(tenure.in_doubt for tenure in self._engine.tenures())
-        return None if went_back or doubted or view.topic_ids != self._source.topic_ids else view
+        doubted = any(owned_shard.suspended for owned_shard in self._engine.owned_shards())
+        return None if went_back or doubted or view.topic_ids != self._cluster.topic_ids else view
 
-    def build(self, sketch: str, *, with_buckets: bool = False) -> View:
+    def build(self, sketch: str, *, with_buckets: bool = False) -> MergedView:
         """The result is shared between callers, and never changes."""
         with self._lock:
             view = self._build(sketch, with_buckets=with_buckets)
             self._recent.replace(sketch, None if with_buckets else view)
         return view
 
-    def _build(self, sketch: str, *, with_buckets: bool = False) -> View:
+    def _build(self, sketch: str, *, with_buckets: bool = False) -> MergedView:
         partitions = self.partitions(sketch)
         with self._lock:
             parts = [*self._parts(sketch, partitions).values(), *self._orphans(sketch, partitions)]
             if with_buckets:
                 return self._merge(sketch, parts, partitions, buckets=[])
-            state = partitions, [(shard.id, shard.rank, bool(tenure)) for shard, tenure in parts]
+            state = (
+                partitions,
+                [(shard.id, shard.revision, bool(owned_shard)) for shard, owned_shard in parts],
+            )
             if sketch not in self._latest or self._latest[sketch][0] != state:
                 self._latest[sketch] = state, self._merge(sketch, parts, partitions)
             return self._latest[sketch][1]
@@ -105,46 +108,48 @@ class Views:
         self,
         sketch: str,
         parts: list[_Part],
-        partitions: list[Partition],
+        partitions: list[TopicPartition],
         buckets: list[tuple[int, Bucket]] | None = None,
-    ) -> View:
+    ) -> MergedView:
         settings, sums = self._sketches[sketch], self._sums[sketch]
-        view = View(sketch, settings.new_summaries(), settings.new_window(), buckets, sums)
-        view.topic_ids = dict(self._source.topic_ids)
-        for shard, tenure in parts:
+        view = MergedView(sketch, settings.new_sketch_pair(), settings.window_spec(), buckets, sums)
+        view.topic_ids = dict(self._cluster.topic_ids)
+        for shard, owned_shard in parts:
             # One shard at a time, so that ingest waits for one addition at most.
-            with self._engine.lock if tenure else nullcontext():
+            with self._engine.lock if owned_shard else nullcontext():
                 if shard.offset is not None:
-                    view.add(shard, live=tenure is not None)
+                    view.add(shard, live=owned_shard is not None)
         view.missing = [p for p in partitions if p not in view.positions]
         for orphan in view.positions.keys() - set(partitions):
             del view.positions[orphan], view.taken_at[orphan]
         return view
 
-    def _parts(self, sketch: str, partitions: Sequence[Partition]) -> dict[Partition, _Part]:
+    def _parts(
+        self, sketch: str, partitions: Sequence[TopicPartition]
+    ) -> dict[TopicPartition, _Part]:
         """The best that is known of each partition."""
-        live = {tenure.shard.id: tenure for tenure in self._engine.tenures()}
-        parts: dict[Partition, _Part] = {}
+        live = {owned_shard.shard.id: owned_shard for owned_shard in self._engine.owned_shards()}
+        parts: dict[TopicPartition, _Part] = {}
         for partition in partitions:
             shard_id = ShardId(sketch, *partition)
-            if tenure := live.get(shard_id):
+            if owned_shard := live.get(shard_id):
                 self._stored.pop(shard_id, None)
-                if tenure.in_doubt:
+                if owned_shard.suspended:
                     continue
-            shard = tenure.shard if tenure else self._snapshot(shard_id)
+            shard = owned_shard.shard if owned_shard else self._snapshot(shard_id)
             # One with the offsets of an earlier topic is missing until its owner has moved it on.
             if shard is not None and self._is_current(shard) and not shard.truncated:
-                parts[partition] = _Part(shard, tenure)
+                parts[partition] = _Part(shard, owned_shard)
         return parts
 
-    def _orphans(self, sketch: str, partitions: Sequence[Partition]) -> Iterator[_Part]:
+    def _orphans(self, sketch: str, partitions: Sequence[TopicPartition]) -> Iterator[_Part]:
         """A topic that was created again with fewer partitions leaves shards that nobody owns."""
         for topic in self._sketches[sketch].topics:
             for number in itertools.count(sum(p.topic == topic for p in partitions)):
                 if (shard := self._snapshot(ShardId(sketch, topic, number))) is None:
                     break
                 if not self._is_current(shard):
-                    yield _Part(shard.skipped("recreated", 0), None)
+                    yield _Part(shard.with_gap("recreated", 0), None)
 
     def _snapshot(self, shard_id: ShardId) -> Shard | None:
         """While the store fails, the one loaded last: it is still right, only older."""
@@ -156,4 +161,4 @@ class Views:
         return self._stored.get(shard_id)
 
     def _is_current(self, shard: Shard) -> bool:
-        return same_topic(shard.topic_id, self._source.topic_ids.get(shard.id.topic))
+        return same_topic(shard.topic_id, self._cluster.topic_ids.get(shard.id.topic))

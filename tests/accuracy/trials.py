@@ -6,7 +6,7 @@ import numpy as np
 
 from ksketch.settings.model import DEFAULT_AUDIT_SIZE, SketchSettings
 from sketch_core import RangeSketch, Sketch
-from sketch_core.columns import as_array
+from sketch_core.columns import to_int64_array
 from sketch_core.hashing import cells_of
 
 DEPTH = 5
@@ -35,7 +35,7 @@ def points(stream, load, seed):
     found = sketch.query(stream.names)
     heaviest = np.argsort(-np.abs(truth), kind="stable")[: len(truth) // 100]
     # The product refuses `min` on signed totals, so it is read from the cells.
-    cells = cells_of(sketch._table, sketch._constants, as_array(stream.names, "text", "keys"))
+    cells = cells_of(sketch._table, sketch._constants, to_int64_array(stream.names, "text", "keys"))
     estimates = {name: sketch.query(stream.names, name).estimate for name in ("dual", "median")}
     estimates |= {"auto": found.estimate, "min": (cells[..., 0] - cells[..., 1]).min(axis=1)}
     errors = {name: np.abs(each - truth).mean() for name, each in estimates.items()}
@@ -85,9 +85,9 @@ def inner_products(stream, load, seed):
 def top(stream, shards, changes, seed, k=20):
     """At a worker's default settings but for `changes`. `shards` has each update's shard."""
     settings = SketchSettings(topics=("any",), seed=seed, **changes)
-    view = settings.new_summaries()
+    view = settings.new_sketch_pair()
     for number in np.unique(shards):
-        shard, mine = settings.new_summaries(), np.flatnonzero(shards == number)
+        shard, mine = settings.new_sketch_pair(), np.flatnonzero(shards == number)
         shard.points.update([stream.texts[at] for at in mine.tolist()], stream.deltas[mine])
         view.merge(shard)
     exact = dict(zip(stream.names, stream.totals.tolist(), strict=True))

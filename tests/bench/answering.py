@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from ksketch.state.recent import MOST_SECONDS
+from ksketch.state.recent import MAX_STALE_SECONDS
 
 from .figures import print_header, print_row, ratios, spread
 from .peers import echo
@@ -18,7 +18,7 @@ from .streams import ZIPF
 from .topics import PARTITIONS
 
 PAUSE_SECONDS = 0.005
-LONG_PAUSE_SECONDS = 1.1 * MOST_SECONDS  # after which only a scrape leaves a recent view
+LONG_PAUSE_SECONDS = 1.1 * MAX_STALE_SECONDS  # after which only a scrape leaves a recent view
 
 
 @contextmanager
@@ -68,7 +68,7 @@ class Witness:
             assert abs(result["estimate"] - exact) <= bound
             covered.append(sum(positions.values()))
         assert covered == sorted(covered)
-        assert max(Counter(covered).values()) <= MOST_SECONDS / (2 * PAUSE_SECONDS)
+        assert max(Counter(covered).values()) <= MAX_STALE_SECONDS / (2 * PAUSE_SECONDS)
 
 
 def one_pass(topic, exchange, witness):

@@ -13,7 +13,7 @@ import threading
 import numpy as np
 
 from ksketch.kafka.clients import FETCH_TUNING
-from ksketch.kafka.reader import BATCH
+from ksketch.kafka.reader import MAX_POLL_RECORDS
 
 from .figures import Stopwatch
 from .peers import installing, loops
@@ -24,7 +24,7 @@ PATIENCE_SECONDS = 900
 
 
 def idle(topic, style="consume", *name):
-    measure, read = _run(topic, LOOP, TUNING, BATCH, style, *name)
+    measure, read = _run(topic, LOOP, TUNING, MAX_POLL_RECORDS, style, *name)
     assert read == topic.updates
     return measure
 
@@ -38,7 +38,7 @@ def with_plugin(topic, style):
 
 def datasketches(topic):
     """Its sketch is linear, so it must answer as one that was given the exact totals."""
-    measure, answers = _run(topic, LOOP, TUNING, BATCH, "datasketches")
+    measure, answers = _run(topic, LOOP, TUNING, MAX_POLL_RECORDS, "datasketches")
     expected, (numbers, totals) = loops.new_count_min(), topic.stream.totals
     for key, total in zip(topic.stream.texts(numbers), totals.tolist(), strict=True):
         expected.update(key, total)

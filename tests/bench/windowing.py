@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from ksketch.settings.memory import footprint
-from ksketch.settings.sources import sketch_from
+from ksketch.settings.memory import estimate_memory
+from ksketch.settings.sources import build_sketch_settings
 from tests.support.deployment import scrape
 from tests.support.streams import signed_zipf
 from tests.support.timed import MINUTE
@@ -40,7 +40,7 @@ class Hour(Backlog):
         rate = self.ours(*WINDOWS).rate
         view = self.archive().view("default")
         assert len(view.buckets) == KEEP * PARTITIONS
-        assert sum(bucket.summaries.points.updates for _, bucket in view.buckets) == self.updates
+        assert sum(bucket.sketch_pair.points.updates for _, bucket in view.buckets) == self.updates
         return rate
 
     def go_on(self, most_late=0):
@@ -101,7 +101,9 @@ def report_queries(topic, client, rounds):
 
 def report_size(topic, worker):
     peak = memory_bytes(worker.process.pid, "VmHWM")
-    needed = footprint(sketch_from({"topics": ("any",), "window": "1m"})).in_all(PARTITIONS)
+    needed = estimate_memory(build_sketch_settings({"topics": ("any",), "window": "1m"})).in_all(
+        PARTITIONS
+    )
     assert worker.stop() == 0
     worker, _ = topic.caught_up("windows", *WINDOWS)
     (restoring,) = scrape(worker.metrics_url, "ksketch_restore_duration_seconds_sum")

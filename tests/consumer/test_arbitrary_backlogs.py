@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, Message
 
 from ksketch.records import runs
 from ksketch.records.packed_texts import read_texts
-from ksketch.records.tray import Tray, rules_for
+from ksketch.records.tray import FastPathBuffer, fast_path_config
 from tests.support.kernels import on_both_kernels
 from tests.support.mutations import mutated
 from tests.support.requirements import require_compiled_kernel
@@ -86,15 +86,15 @@ def backlog(chance, key_form, value_of):
 def test_both_kernels_leave_the_same_shards(case, tmp_path, monkeypatch):
     settings, key_form, value_of = CASES[case]
     batch = backlog(random.Random(case), key_form, value_of)
-    monkeypatch.setattr("ksketch.kafka.reader.BATCH", 7)
+    monkeypatch.setattr("ksketch.kafka.reader.MAX_POLL_RECORDS", 7)
 
     def shards():
         place = Path(tempfile.mkdtemp(dir=tmp_path))
         rig = Rig(place, 2, epsilon=0.01, candidates=3, audit_size=9, **settings)
         rig.assign(0, 1).drain(batch)
-        assert rig.shard().summaries.points.updates > 100
+        assert rig.shard().sketch_pair.points.updates > 100
         assert rig.shard().rejected or rig.shard(1).rejected
-        return [(rig.shard(n).to_bytes(), rig.engine.tenures()[n].records) for n in (0, 1)]
+        return [(rig.shard(n).to_bytes(), rig.engine.owned_shards()[n].records) for n in (0, 1)]
 
     compiled, numpy = on_both_kernels(shards)
     assert compiled == numpy
@@ -103,11 +103,15 @@ def test_both_kernels_leave_the_same_shards(case, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("key", "fitting"), [(b"k", 2**15 + 2**11), (b"k" * 1000, 2**20 // 1000)])
 def test_a_tray_takes_what_fits_and_no_more(key, fitting):
     require_compiled_kernel()
-    tray, rules, batch = Tray(), rules_for(sketch_settings()), messages([(key, -3)] * (fitting + 9))
+    tray, rules, batch = (
+        FastPathBuffer(),
+        fast_path_config(sketch_settings()),
+        messages([(key, -3)] * (fitting + 9)),
+    )
     assert tray.fill(batch, 1, rules) == 0
     assert (tray.fill(batch, 0, rules), tray.fill(batch[fitting:], 0, rules)) == (fitting, 0)
-    decoded = tray.empty(rules)
-    assert (decoded.sums, decoded.texts.data) == ((0, 3 * fitting), key * fitting)
+    decoded = tray.drain(rules)
+    assert (decoded.sums, decoded.raw_keys.data) == ((0, 3 * fitting), key * fitting)
 
 
 def test_a_damaged_packet_is_read_as_msgpack_reads_it_or_left_alone():
@@ -115,7 +119,7 @@ def test_a_damaged_packet_is_read_as_msgpack_reads_it_or_left_alone():
     chance, taken = random.Random(0), 0
     for _ in range(3000):
         if plain := read_texts([value := mutated(packet(chance), chance)], 1):
-            data, ends, lengths = plain.names.data, plain.names.ends, plain.names.lengths
+            data, ends, lengths = plain.raw_keys.data, plain.raw_keys.ends, plain.raw_keys.lengths
             found = msgpack.unpackb(value)
             keys = [key.encode() if isinstance(key, str) else key for key in found["keys"]]
             assert [data[e - n : e] for e, n in zip(ends, lengths, strict=True)] == keys
@@ -131,7 +135,7 @@ def test_messages_of_another_type_are_read_through_their_methods(tmp_path):
 
     other = Doubled(topic="moves", partition=0, offset=1, key=b"a", value=b"10")
     batch = [*messages([("a", 1)]), other, *messages([("a", 300)], start=2)]
-    assert Rig(tmp_path).assign(0).ingest(batch).shard().summaries.points.total == 321
+    assert Rig(tmp_path).assign(0).ingest(batch).shard().sketch_pair.points.total == 321
 
 
 def test_the_layout_of_the_installed_client_is_found():

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ksketch.records.decode import Decoder
-from ksketch.records.guess import guess
-from ksketch.records.runs import split
+from ksketch.records.guess import suggest_flags
+from ksketch.records.runs import split_by_partition
 from tests.support.rig import messages, sketch_settings
 
 NAMES = ["key", "delta", "old", "op", "before", "after", "schema", "payload", "keys", "deltas"]
@@ -70,18 +70,20 @@ def test_each_record_has_one_outcome_whatever_its_neighbours(case, data):
     flags, values = CASES[case]
     sketch = sketch_settings(format=case.split("-")[0], scale=1, **flags)
     pairs = st.tuples(keys, st.one_of(values, values, st.binary(max_size=24), st.none()))
-    (run,) = split(messages(data.draw(st.lists(pairs, min_size=1, max_size=4))))
+    (run,) = split_by_partition(messages(data.draw(st.lists(pairs, min_size=1, max_size=4))))
     decoder = Decoder(sketch)
     together = decoder.decode(run)
-    apart = [decoder.decode(run.part(at, at + 1)) for at in range(len(run.offsets))]
+    apart = [decoder.decode(run.slice(at, at + 1)) for at in range(len(run.offsets))]
 
     for one in apart:
-        assert bool(len(one.codes)) + one.tombstones + one.filtered + len(one.faults) == 1
+        assert bool(len(one.key_hashes)) + one.tombstones + one.filtered + len(one.faults) == 1
     assert together.faults == {at: one.faults[0] for at, one in enumerate(apart) if one.faults}
-    assert together.codes.tolist() == np.concatenate([one.codes for one in apart]).tolist()
+    assert (
+        together.key_hashes.tolist() == np.concatenate([one.key_hashes for one in apart]).tolist()
+    )
     assert together.deltas.tolist() == np.concatenate([one.deltas for one in apart]).tolist()
-    sketch.new_summaries().add(together.codes, together.deltas, together.texts)
+    sketch.new_sketch_pair().add(together.key_hashes, together.deltas, together.raw_keys)
     for at, fault in together.faults.items():
-        for message in fault.message, guess(run.part(at), sketch):
+        for message in fault.message, suggest_flags(run.slice(at), sketch):
             assert message.isprintable()
             assert len(message) < 1500

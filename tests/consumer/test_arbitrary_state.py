@@ -33,9 +33,9 @@ def outcomes(partitions, records):
     """Of loading all that a new worker finds. It must also be able to save, and to clean up."""
     store, found = MemoryTopic(partitions, records).store(), Counter()
     for shard in store.shards():
-        for rank in store.ranks(shard):
+        for revision in store.revisions(shard):
             try:
-                assert store.load(shard, rank) == SNAPSHOT
+                assert store.load(shard, revision) == SNAPSHOT
                 found["intact"] += 1
             except SnapshotError:
                 found["refused"] += 1
@@ -94,9 +94,9 @@ def test_an_export_with_any_one_wrong_field_is_refused_or_gives_a_view(tmp_path)
     for document in [*documents, *variants(bundle, chance)]:
         path.write_bytes(sealed(document))
         try:
-            archive = files.read(path)
+            archive = files.read_snapshots(path)
             for sketch in archive.sketches:
-                archive.view(sketch).summaries.points.query([1])
+                archive.view(sketch).sketch_pair.points.query([1])
             found["viewed"] += 1
         except (KsketchError, SnapshotError):
             found["refused"] += 1

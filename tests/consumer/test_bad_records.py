@@ -42,7 +42,7 @@ def test_no_shard_passes_a_bad_record_until_its_letter_is_written(tmp_path):
         ("default", 1, b"x", "not_a_number"),
         ("default", 3, b"1.5", "too_precise"),
     ]
-    assert [rig.shard(0, name).summaries.points for name in sketches] == [holding(GOOD)] * 2
+    assert [rig.shard(0, name).sketch_pair.points for name in sketches] == [holding(GOOD)] * 2
 
 
 def test_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
@@ -65,10 +65,10 @@ def test_fail_counts_up_to_the_bad_record_and_skip_goes_on_from_it(tmp_path):
         ):
             rig.ingest(BATCH)
         assert rig.checkpoint()
-        assert (rig.shard().offset, rig.shard().summaries.points) == (1, holding(GOOD[:1]))
+        assert (rig.shard().offset, rig.shard().sketch_pair.points) == (1, holding(GOOD[:1]))
         rig = Rig(tmp_path, on_bad_record="fail").assign(0)
     shard = Rig(tmp_path).assign(0).ingest(BATCH).shard()
-    assert (shard.summaries.points, shard.rejected.total()) == (holding(GOOD), 2)
+    assert (shard.sketch_pair.points, shard.rejected.total()) == (holding(GOOD), 2)
 
 
 def test_fail_at_the_very_first_record_says_what_would_read_it(tmp_path):
@@ -127,7 +127,7 @@ def test_when_all_are_rejected_the_log_has_flags_that_read_them(
     parsed = run.make_context("run", ["-b", "any:1", "-t", TOPIC, *shlex.split(flags)]).params
     sketches = load_settings(parsed.pop("config"), given(parsed)).sketches
     shard = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages([(key, value)])).shard()
-    assert shard.summaries.points.updates == 1
+    assert shard.sketch_pair.points.updates == 1
 
 
 def test_the_scale_that_is_offered_suits_the_next_records_too(count, caplog):

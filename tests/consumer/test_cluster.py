@@ -5,15 +5,16 @@ from concurrent.futures import Future
 from types import SimpleNamespace
 from unittest.mock import Mock
 
+import confluent_kafka
 import pytest
-from confluent_kafka import OFFSET_INVALID, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_INVALID, KafkaError, KafkaException
 
 from ksketch.errors import ClusterError
 from ksketch.kafka import cluster, stalls
-from ksketch.kafka.listener import Listener
+from ksketch.kafka.listener import ControlConsumer
 from ksketch.kafka.topics import prepare_state_topic
-from ksketch.records.runs import Partition
-from ksketch.settings.model import Names
+from ksketch.records.runs import TopicPartition
+from ksketch.settings.model import DeploymentNames
 
 
 def with_offsets(monkeypatch, offsets):
@@ -23,18 +24,18 @@ def with_offsets(monkeypatch, offsets):
         return dict.fromkeys(partitions, future)
 
     admin = SimpleNamespace(list_offsets=list_offsets)
-    made = cluster.Cluster(SimpleNamespace(admin=lambda: admin, bootstrap="brokers"))
+    made = cluster.ClusterAdmin(SimpleNamespace(admin=lambda: admin, bootstrap="brokers"))
     monkeypatch.setattr(cluster, "_attempts", lambda: range(2))
-    monkeypatch.setattr(made, "read_ids", lambda _: {})
+    monkeypatch.setattr(made, "fetch_topic_ids", lambda _: {})
     return made
 
 
 def test_the_offset_of_a_leader_that_did_not_answer_is_asked_for_again_and_never_used(monkeypatch):
-    partition = Partition("moves", 1)
+    partition = TopicPartition("moves", 1)
     recovering = with_offsets(monkeypatch, iter([5, OFFSET_INVALID, 9]))
-    assert recovering.extent(partition) == (None, 5, 9)
+    assert recovering.offset_range(partition) == (None, 5, 9)
     with pytest.raises(ClusterError, match=r"the leader of moves\[1\] did not answer"):
-        with_offsets(monkeypatch, iter([5, OFFSET_INVALID, OFFSET_INVALID])).extent(partition)
+        with_offsets(monkeypatch, iter([5, OFFSET_INVALID, OFFSET_INVALID])).offset_range(partition)
 
 
 def test_a_cluster_that_forbids_our_segment_settings_still_gets_a_compacted_topic(caplog):
@@ -47,7 +48,7 @@ def test_a_cluster_that_forbids_our_segment_settings_still_gets_a_compacted_topi
 
     hosted = SimpleNamespace(
         exists=lambda _: False,
-        appears=lambda _: True,
+        wait_for_topic=lambda _: True,
         topic_config=lambda _: created,
         create=create,
     )
@@ -58,22 +59,24 @@ def test_a_cluster_that_forbids_our_segment_settings_still_gets_a_compacted_topi
 
 def test_a_listener_that_gets_no_requests_though_their_topic_grows_connects_afresh(monkeypatch):
     monkeypatch.setattr(stalls, "STALL_SECONDS", 0)
-    control, stopping, closed = Partition("shop.control", 0), threading.Event(), []
-    source = SimpleNamespace(known_ends={control: 5})
+    control, stopping, closed = TopicPartition("shop.control", 0), threading.Event(), []
+    source = SimpleNamespace(known_end_offsets={control: 5})
 
     def silent_consumer(_):
         def poll(_):
-            source.known_ends = {control: source.known_ends[control] + 1}
+            source.known_end_offsets = {control: source.known_end_offsets[control] + 1}
 
         if closed:
             stopping.set()
         return SimpleNamespace(
-            subscribe=lambda _, on_assign, __: on_assign(None, [TopicPartition(*control)]),
+            subscribe=lambda _, on_assign, __: on_assign(
+                None, [confluent_kafka.TopicPartition(*control)]
+            ),
             poll=poll,
-            close=lambda: closed.append(source.known_ends[control]),
+            close=lambda: closed.append(source.known_end_offsets[control]),
         )
 
     clients = SimpleNamespace(message_consumer=silent_consumer, producer=Mock)
-    responder = Mock(**{"replies.return_value": [], "held.return_value": []})
-    Listener(Names("shop"), clients, source, responder).run(stopping)
+    responder = Mock(**{"replies.return_value": [], "pending_offsets.return_value": []})
+    ControlConsumer(DeploymentNames("shop"), clients, source, responder).run(stopping)
     assert closed == [6]

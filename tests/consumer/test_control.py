@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ksketch.control import wire
-from ksketch.control.responder import MAX_WAITING
+from ksketch.control.responder import MAX_PENDING_REQUESTS
 from ksketch.errors import ClusterError
-from ksketch.records.runs import Partition
+from ksketch.records.runs import TopicPartition
 from tests.support.rig import Rig, event, messages, sketch_settings
 from tests.support.streams import text_records
 
@@ -188,13 +188,13 @@ def test_a_fresh_request_that_times_out_names_what_is_behind(rig):
 
 def test_waiting_requests_are_limited_and_go_with_their_control_partition(rig):
     rig.ends[0] = 50
-    replies = [rig.ask(op="info", fresh=True) for _ in range(MAX_WAITING + 1)]
-    assert replies[:-1] == [None] * MAX_WAITING
+    replies = [rig.ask(op="info", fresh=True) for _ in range(MAX_PENDING_REQUESTS + 1)]
+    assert replies[:-1] == [None] * MAX_PENDING_REQUESTS
     assert replies[-1]["error"]["code"] == "busy"
     rig.responder.forget(1)
-    assert len(rig.responder.held()) == MAX_WAITING
+    assert len(rig.responder.pending_offsets()) == MAX_PENDING_REQUESTS
     rig.responder.forget(0)
-    assert rig.responder.held() == []
+    assert rig.responder.pending_offsets() == []
 
 
 def test_an_old_request_expires(rig):
@@ -238,10 +238,10 @@ def test_a_shard_lost_during_a_look_up_is_not_called_durable(tmp_path, monkeypat
     rig.ingest(messages([("a", 1)] * 100))
 
     def lose_it(_):
-        rig.engine.release([Partition("moves", 0)])
+        rig.engine.release([TopicPartition("moves", 0)])
         return []
 
-    monkeypatch.setattr(rig.store, "ranks", lose_it)
+    monkeypatch.setattr(rig.store, "revisions", lose_it)
     assert rig.views.positions("default", durable=True) == {("moves", 0): 5}
 
 
@@ -279,7 +279,7 @@ def test_with_several_sketches_a_question_names_one_and_a_checkpoint_covers_all(
     assert "this deployment has a, b" in rig.ask(op="info")["error"]["message"]
     assert rig.ask(op="info", sketch="b")["results"][0]["seed"] == 1
     rig.ask(op="checkpoint")
-    rig.checkpointer.save(rig.engine.tenures()[:1])
+    rig.checkpointer.save(rig.engine.owned_shards()[:1])
     assert rig.settled() == []
     rig.checkpoint()
     assert rig.settled()[0]["positions"] == {"moves": {"0": 1}}

@@ -55,7 +55,7 @@ class InTopic:
 
     def generations(self, place):
         found = {tuple(key.split(b"/")[4:6]) for key in place.live()}
-        return sorted(int(rank) for rank, _ in found)
+        return sorted(int(revision) for revision, _ in found)
 
 
 @contextmanager
@@ -141,10 +141,13 @@ def test_a_crash_at_any_line_leaves_whole_time_buckets_and_nothing_for_good(tmp_
             after = Rig(place, **settings).assign(0)
             starts.add(after.starts[0])
             assert after.ingest(batch[:80]).checkpoint()
-            stamps = after.shard().holding.stamps
+            revisions = after.shard().referenced_buckets.revisions
             assert after.ingest(batch).checkpoint()
             shard = Rig(place, **settings).assign(0).shard()
             expected = {n: holding(pairs) for n, pairs in kept_pairs(records, 3).items()}
             assert points_by_bucket(shard) == expected
-            assert set(world.generations(place)) == {80, 100} | stamps | shard.holding.stamps
+            assert (
+                set(world.generations(place))
+                == {80, 100} | revisions | shard.referenced_buckets.revisions
+            )
     assert starts == {50, 70}

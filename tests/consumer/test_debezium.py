@@ -29,7 +29,7 @@ def change(op, before=None, after=None, qty_schema=None):
 
 
 def totals(shard, *keys):
-    return shard.summaries.points.query(keys).estimate.tolist()
+    return shard.sketch_pair.points.query(keys).estimate.tolist()
 
 
 @pytest.mark.parametrize("schema", [None, {"type": "int32"}], ids=["plain", "enveloped"])
@@ -45,7 +45,7 @@ def test_each_change_takes_away_before_and_adds_after(tmp_path, schema):
     for offset, (record, expected) in enumerate(life):
         assert totals(rig.ingest(messages([record], start=offset)).shard(), "a", "b") == expected
     updates = [("a", 5), ("a", -5), ("a", 8), ("a", -8), ("b", 8), ("b", -8)]
-    assert (rig.shard().summaries.points, rig.shard().tombstones) == (holding(updates), 1)
+    assert (rig.shard().sketch_pair.points, rig.shard().tombstones) == (holding(updates), 1)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_after_any_changes_the_totals_are_those_of_the_table(count, settings, am
 )
 def test_a_change_that_cannot_be_applied_is_rejected_whole(count, caplog, record, reason, advice):
     shard = count([record], **STOCK)
-    assert (shard.rejected, shard.summaries.points.updates) == ({reason: 1}, 0)
+    assert (shard.rejected, shard.sketch_pair.points.updates) == ({reason: 1}, 0)
     assert advice in caplog.text
 
 

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from ksketch.records.decode import Decoder
-from ksketch.records.runs import split
+from ksketch.records.runs import split_by_partition
 from ksketch.settings.sources import load_settings
 from tests.support import ROOT
 from tests.support.rig import messages
@@ -30,7 +30,7 @@ def test_the_record_in_the_comment_is_counted(file, sketch, as_record, key, tota
     path = ROOT / "config" / file
     shown = json.loads(re.search(r"\{.*\}", path.read_text())[0])
     settings = load_settings(path, {}).sketches[sketch]
-    (run,) = split(messages([(None, json.dumps(as_record(shown)))]))
-    decoded, summaries = Decoder(settings).decode(run), settings.new_summaries()
-    summaries.add(decoded.codes, decoded.deltas, decoded.texts)
-    assert summaries.points.query([key]).estimate.tolist() == [total]
+    (run,) = split_by_partition(messages([(None, json.dumps(as_record(shown)))]))
+    decoded, sketch_pair = Decoder(settings).decode(run), settings.new_sketch_pair()
+    sketch_pair.add(decoded.key_hashes, decoded.deltas, decoded.raw_keys)
+    assert sketch_pair.points.query([key]).estimate.tolist() == [total]

@@ -8,30 +8,30 @@ from confluent_kafka import KafkaError, Message
 
 from ksketch.plugin import feed as feed_module
 from ksketch.plugin import tap as tap_module
-from ksketch.plugin.feed import CALM_SECONDS, PATIENCE_SECONDS, Feed
-from ksketch.plugin.tap import Tap
-from ksketch.records.runs import Partition
+from ksketch.plugin.feed import MAX_HOST_LAG_SECONDS, MIN_FETCH_SECONDS, SourceSelector
+from ksketch.plugin.tap import HostRecordBuffer
+from ksketch.records.runs import TopicPartition
 from tests.support.passes import BATCH, ONE_PASS, RECORDS
 from tests.support.rig import TOPIC, Rig, event, messages
 from tests.support.streams import holding
 
-FIRST = Partition(TOPIC, 0)
+FIRST = TopicPartition(TOPIC, 0)
 
 
 class Plugin:
     def __init__(self, place, **settings):
         self.rig, self.tap, self.now = (
             Rig(place, **settings).assign(0),
-            Tap(frozenset([TOPIC])),
+            HostRecordBuffer(frozenset([TOPIC])),
             0.0,
         )
-        self.feed = Feed(self.rig.reader, self.rig)
+        self.feed = SourceSelector(self.rig.fetcher, self.rig)
 
     def turn(self, seconds=0.0, *, given=(), hurried=False):
         self.now += seconds
         self.tap.put_all(list(given))
-        self.feed.take(self.tap.drain(), self.now)
-        self.feed.steer(self.now, hurried=hurried)
+        self.feed.process_host_records(self.tap.drain(), self.now)
+        self.feed.update(self.now, hurried=hurried)
         return self
 
     @property
@@ -44,16 +44,18 @@ def level(tmp_path):
     """At offset 10, with its own reader at rest."""
     plugin = Plugin(tmp_path).turn(given=BATCH[:10])
     assert plugin.fetches_from == 0
-    assert plugin.turn(CALM_SECONDS).fetches_from is None
+    assert plugin.turn(MIN_FETCH_SECONDS).fetches_from is None
     return plugin
 
 
 def test_a_level_host_brings_every_record_and_nothing_is_fetched_twice(level):
     for end in range(20, 301, 10):
-        level.rig.known_ends = {FIRST: end}
-        level.turn(PATIENCE_SECONDS / 4).turn(PATIENCE_SECONDS / 4, given=BATCH[end - 10 : end])
+        level.rig.known_end_offsets = {FIRST: end}
+        level.turn(MAX_HOST_LAG_SECONDS / 4).turn(
+            MAX_HOST_LAG_SECONDS / 4, given=BATCH[end - 10 : end]
+        )
         assert level.fetches_from is None
-    assert level.rig.shard().summaries.points == ONE_PASS
+    assert level.rig.shard().sketch_pair.points == ONE_PASS
 
 
 @pytest.mark.parametrize(
@@ -61,27 +63,27 @@ def test_a_level_host_brings_every_record_and_nothing_is_fetched_twice(level):
 )
 def test_offsets_that_do_not_follow_on_wake_the_reader(level, given):
     assert level.turn(given=given).fetches_from == 10
-    assert level.rig.shard().summaries.points == holding(RECORDS[:10])
+    assert level.rig.shard().sketch_pair.points == holding(RECORDS[:10])
 
 
 def test_a_host_that_pauses_is_given_a_moment_unless_someone_waits(level):
-    level.rig.known_ends = {FIRST: 11}
-    assert level.turn().turn(PATIENCE_SECONDS / 2).fetches_from is None
-    assert level.turn(PATIENCE_SECONDS / 2).fetches_from == 10
-    level.turn(CALM_SECONDS, given=BATCH[10:11]).rig.known_ends = {FIRST: 12}
+    level.rig.known_end_offsets = {FIRST: 11}
+    assert level.turn().turn(MAX_HOST_LAG_SECONDS / 2).fetches_from is None
+    assert level.turn(MAX_HOST_LAG_SECONDS / 2).fetches_from == 10
+    level.turn(MIN_FETCH_SECONDS, given=BATCH[10:11]).rig.known_end_offsets = {FIRST: 12}
     assert level.fetches_from is None
     assert level.turn(hurried=True).fetches_from == 11
 
 
 def test_an_end_that_stays_below_the_position_is_looked_into(level):
-    level.rig.known_ends = {FIRST: 4}
-    assert level.turn().turn(CALM_SECONDS).fetches_from == 10
+    level.rig.known_end_offsets = {FIRST: 4}
+    assert level.turn().turn(MIN_FETCH_SECONDS).fetches_from == 10
 
 
 def test_the_reader_stays_while_the_host_is_behind(tmp_path):
     plugin = Plugin(tmp_path).turn()
     plugin.rig.ingest(BATCH)
-    assert plugin.turn(CALM_SECONDS, given=BATCH[:299]).fetches_from is not None
+    assert plugin.turn(MIN_FETCH_SECONDS, given=BATCH[:299]).fetches_from is not None
     assert plugin.turn(given=BATCH[299:]).fetches_from is None
 
 
@@ -90,11 +92,11 @@ def test_a_value_that_the_host_replaces_is_counted_as_it_came(level):
         level.tap.put(message)
         message.set_key({"parsed": True})
         message.set_value(b"1000")
-    assert level.turn().rig.shard().summaries.points == ONE_PASS
+    assert level.turn().rig.shard().sketch_pair.points == ONE_PASS
 
 
 def test_a_full_tap_drops_records_and_the_reader_brings_them(level, monkeypatch):
-    monkeypatch.setattr(tap_module, "MAX_BYTES", 1)
+    monkeypatch.setattr(tap_module, "MAX_BUFFER_BYTES", 1)
     level.tap.put(BATCH[10])
     level.tap.put(BATCH[11])
     assert level.turn().turn(given=BATCH[12:20]).fetches_from == 11
@@ -115,7 +117,7 @@ def test_a_function_gets_headers_only_from_a_message_that_the_host_does_not_hold
         return Message(topic=TOPIC, partition=0, offset=0, value=b"", headers=[("tenant", name)])
 
     plugin = Plugin(tmp_path, format="function", updates=tenant).turn(given=[message(b"changed")])
-    assert plugin.rig.ingest([message(b"a")]).shard().summaries.points == holding([("a", 1)])
+    assert plugin.rig.ingest([message(b"a")]).shard().sketch_pair.points == holding([("a", 1)])
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -133,7 +135,7 @@ def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
 
     while end < len(BATCH):
         end = min(len(BATCH), end + rng.randrange(6))
-        rig.known_ends = {FIRST: end}
+        rig.known_end_offsets = {FIRST: end}
         if rng.random() < 0.05:
             host_at = rng.randint(0, end)
         given = [message for message in log if host_at <= message.offset() < end][
@@ -144,6 +146,6 @@ def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
             plugin.tap.put(message)
         plugin.turn(rng.random(), given=given[2:])
         fetch(rng.randrange(10))
-    plugin.turn().turn(PATIENCE_SECONDS)
+    plugin.turn().turn(MAX_HOST_LAG_SECONDS)
     fetch(len(log))
-    assert rig.shard().summaries.points == holding([RECORDS[at] for at in kept])
+    assert rig.shard().sketch_pair.points == holding([RECORDS[at] for at in kept])

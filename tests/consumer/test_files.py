@@ -11,11 +11,11 @@ from decimal import Decimal
 import pytest
 
 from ksketch.errors import SettingsError
-from ksketch.files.choices import Choices
+from ksketch.files.choices import ReadOptions
 from ksketch.files.errors import FileError
 from ksketch.files.rows import LOOKAHEAD_ROWS, MAX_KEY_BYTES, Rows
 from ksketch.files.sending import VALUES
-from ksketch.files.source import MAX_ROW_CHARACTERS, Source
+from ksketch.files.source import MAX_ROW_CHARACTERS, LineReader
 from tests.support.allocations import allocating_under
 from tests.support.saved_files import CLEAN, LINES, ROWS, SAVED, read, rows_of
 
@@ -230,7 +230,7 @@ def test_keys_are_checked_against_their_type():
 def test_an_endless_line_is_refused_without_reading_it():
     file = io.BytesIO(b"key,delta\n" + b"x" * 16 * MAX_ROW_CHARACTERS)
     with pytest.raises(FileError, match="line 2: a row may have 1,048,576 characters"):
-        list(Rows(Source("f", file, None), Choices()))
+        list(Rows(LineReader("f", file, None), ReadOptions()))
     assert file.tell() < 2 * MAX_ROW_CHARACTERS
 
 

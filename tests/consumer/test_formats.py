@@ -12,7 +12,7 @@ from confluent_kafka import Message
 
 import ksketch
 from ksketch.errors import SettingsError, StateError
-from ksketch.settings.sources import sketch_from
+from ksketch.settings.sources import build_sketch_settings
 from tests.support.rig import TOPIC, Rig, messages, sketch_settings
 from tests.support.schema_registry import SchemaRegistry
 from tests.support.streams import holding
@@ -31,7 +31,7 @@ def written(form, *documents, key=None):
 def test_nested_paths_and_decimals_are_read_exactly(count, form):
     rows = [{"a": {"id": 7}, "m": {"n": amount}, 3: None} for amount in (19.99, "0.01", -5)]
     shard = count(written(form, *rows), format=form, key_field="a.id", delta_field="m.n", scale=2)
-    assert shard.summaries.points == holding([("7", 1999), ("7", 1), ("7", -500)], scale=2)
+    assert shard.sketch_pair.points == holding([("7", 1999), ("7", 1), ("7", -500)], scale=2)
 
 
 @structured
@@ -39,9 +39,9 @@ def test_nested_paths_and_decimals_are_read_exactly(count, form):
 def test_a_second_field_is_subtracted_and_count_needs_none(count, form, neighbours):
     rows = written(form, {"key": "a", "new": 8, "old": 5}, {"key": "b", "new": "1", "old": 4})
     shard = count(rows + neighbours, format=form, delta_field="new", minus_field="old")
-    assert shard.summaries.points == holding([("a", 3), ("b", -3)])
+    assert shard.sketch_pair.points == holding([("a", 3), ("b", -3)])
     shard = count(rows + neighbours, format=form, count=True)
-    assert shard.summaries.points == holding([("a", 1), ("b", 1)])
+    assert shard.sketch_pair.points == holding([("a", 1), ("b", 1)])
 
 
 @structured
@@ -58,12 +58,12 @@ def test_a_difference_is_exact_or_refused(count, form, new, old, outcome):
     rows = written(form, {"key": "k", "delta": new, "old": old})
     shard = count(rows, format=form, minus_field="old")
     assert shard.rejected == outcome
-    assert shard.summaries.points == holding([] if outcome else [("k", 3)])
+    assert shard.sketch_pair.points == holding([] if outcome else [("k", 3)])
 
 
 def test_count_takes_any_value_but_a_tombstone(count):
     shard = count([("a", b"\xff"), ("a", b""), ("b", None)], count=True)
-    assert (shard.summaries.points, shard.tombstones) == (holding([("a", 1)] * 2), 1)
+    assert (shard.sketch_pair.points, shard.tombstones) == (holding([("a", 1)] * 2), 1)
 
 
 @structured
@@ -88,7 +88,7 @@ def test_where_keeps_the_records_that_match(tmp_path, form, where, matching, oth
     rows += [{"another": "kind of record"}]
     rig = Rig(tmp_path, format=form, where=tuple(where)).assign(0)
     shard = rig.ingest(messages(written(form, *rows, key="outer"))).shard()
-    assert (shard.summaries.points, shard.rejected) == (holding([("k", 1)] * len(matching)), {})
+    assert (shard.sketch_pair.points, shard.rejected) == (holding([("k", 1)] * len(matching)), {})
     assert rig.metric("filtered_records_total", topic=TOPIC, partition="0") == len(others) + 1
 
 
@@ -112,7 +112,7 @@ def test_connects_decimals_are_read_by_their_schema(count, cents):
     rows = [enveloped(text, DECIMAL), enveloped(cents / 100, DECIMAL), variable]
     for row in rows:
         shard = count(written("json", row), format="json", scale=2)
-        assert shard.summaries.points == holding([("k", cents)], scale=2)
+        assert shard.sketch_pair.points == holding([("k", cents)], scale=2)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_any_path_may_name_the_envelope_and_a_null_payload_is_a_tombstone(count,
     rows = enveloped("1234", DECIMAL), {"schema": None, "payload": None}
     for given in rows, rows[:1]:
         shard = count(written("json", *given, key="k"), format="json", scale=2, **settings)
-        assert shard.summaries.points == holding([("k", delta)], scale=2)
+        assert shard.sketch_pair.points == holding([("k", delta)], scale=2)
         assert shard.tombstones == len(given) - 1
 
 
@@ -143,14 +143,14 @@ def test_javas_integers_are_read_as_values_and_keys_and_other_sizes_are_refused(
     pairs += [(java(1), b"5"), (java(1), b""), (b"1", java(1)), (None, java(1))]
     for key_type in "int", "text":
         shard = count(pairs, format=form, key_format=form, key_type=key_type)
-        assert shard.summaries.points == holding([(-7, -(2**31)), (42, 5)], key_type=key_type)
+        assert shard.sketch_pair.points == holding([(-7, -(2**31)), (42, 5)], key_type=key_type)
         assert shard.rejected == {"bad_integer": 1, "empty": 1, "bad_key": 1, "null_key": 1}
     assert "check --key-format" in caplog.text
 
 
 def test_a_java_int_key_is_an_address_whatever_its_sign(count):
     shard = count([(bytes([192, 168, 0, 1]), 3)], key_format="int32", key_type="ipv4")
-    assert shard.summaries.points == holding([("192.168.0.1", 3)], key_type="ipv4")
+    assert shard.sketch_pair.points == holding([("192.168.0.1", 3)], key_type="ipv4")
 
 
 @pytest.mark.parametrize(
@@ -188,7 +188,7 @@ def test_avro_waits_for_a_registry_that_is_down_and_rejects_nothing(tmp_path, ca
         batch = messages([(None, write({"key": "k", "delta": Decimal("19.99")}))] * 3)
         rig = Rig(tmp_path, format="avro", scale=2, schema_registry={"url": registry.url})
         registry.stop()
-        rig.assign(0).reader.ingest(batch[:2] + batch[1:])
+        rig.assign(0).fetcher.finish_poll(batch[:2] + batch[1:])
         assert (rig.shard().offset, rig.shard().rejected, rig.starts) == (None, {}, {})
         assert rig.registry.get_sample_value("ksketch_waiting_partitions") == 1
         assert "moves[0] waits" in caplog.text
@@ -196,7 +196,7 @@ def test_avro_waits_for_a_registry_that_is_down_and_rejects_nothing(tmp_path, ca
         registry.start()
         wait_until(lambda: rig.ingest([]).ingest(batch[rig.starts[0] :]).shard().offset, "a retry")
         rig.engine.close()
-    assert rig.shard().summaries.points == holding([("k", 1999)] * 3, scale=2)
+    assert rig.shard().sketch_pair.points == holding([("k", 1999)] * 3, scale=2)
     assert rig.registry.get_sample_value("ksketch_waiting_partitions") == 0
 
 
@@ -212,7 +212,7 @@ def test_a_function_gets_the_whole_record_and_may_give_any_number_of_updates(tmp
     values = [b"a bb", b"", None, b"c !", b"d"]
     batch = [Message(**fields, offset=n, value=v, timestamp=(1, 99)) for n, v in enumerate(values)]
     shard = Rig(tmp_path, format="function", updates=updates).assign(0).ingest(batch).shard()
-    assert shard.summaries.points == holding([("a", 10), ("bb", 5), ("d", 10)])
+    assert shard.sketch_pair.points == holding([("a", 10), ("bb", 5), ("d", 10)])
     assert (shard.tombstones, shard.rejected) == (1, {"function_failed": 1})
     assert seen[0] == ksketch.Record(TOPIC, 0, 0, b"k", b"a bb", (("h", b"1"),), 99)
     assert "ZeroDivisionError" in caplog.text
@@ -220,7 +220,7 @@ def test_a_function_gets_the_whole_record_and_may_give_any_number_of_updates(tmp
 
 def test_a_function_may_return_a_counter(count):
     shard = count([("k", "a b a")], format="function", updates=lambda r: Counter(r.value.split()))
-    assert shard.summaries.points == holding([("a", 2), ("b", 1)])
+    assert shard.sketch_pair.points == holding([("a", 2), ("b", 1)])
 
 
 @pytest.mark.parametrize("result", [("ab", 1), 5, "ab", [("a", 1, 2)]])
@@ -250,7 +250,10 @@ def installed(tmp_path, monkeypatch):
 def test_another_package_adds_a_format_and_the_field_flags_work_on_it(count):
     pairs = [(None, "sku=a n=2 ok=1"), (None, "sku=a n=9 ok=0"), (None, "junk")]
     shard = count(pairs, format="logfmt", key_field="sku", delta_field="n", where=("ok=1",))
-    assert (shard.summaries.points, shard.rejected) == (holding([("a", 2)]), {"function_failed": 1})
+    assert (shard.sketch_pair.points, shard.rejected) == (
+        holding([("a", 2)]),
+        {"function_failed": 1},
+    )
     with pytest.raises(SettingsError, match="did you mean 'logfmt'"):
         count([], format="logfmtt")
     with pytest.raises(SettingsError, match="cannot load format 'broken' from acme_formats:gone"):
@@ -278,7 +281,7 @@ def test_another_package_adds_a_format_and_the_field_flags_work_on_it(count):
 )
 def test_flags_that_contradict_each_other_are_refused(flags, message):
     with pytest.raises(SettingsError, match=message):
-        sketch_from({"topics": (TOPIC,), **flags})
+        build_sketch_settings({"topics": (TOPIC,), **flags})
 
 
 def test_avro_with_no_registry_names_the_flag(count):

@@ -87,7 +87,7 @@ def test_after_an_accepted_truncation_the_lower_offset_outranks_the_higher(tmp_p
 
 def replaced_under(rig):
     """The consumer reads on into the new topic before the worker hears of it."""
-    rig.reader.ingest(BATCH[100:150])
+    rig.fetcher.finish_poll(BATCH[100:150])
     rig.topic_ids[TOPIC] = "second"
     return rig
 

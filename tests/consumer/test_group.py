@@ -8,7 +8,7 @@ import pytest
 from ksketch.errors import StateError, StoreError
 from ksketch.kafka import member
 from ksketch.kafka.stalls import STALL_SECONDS
-from ksketch.records.runs import Partition
+from ksketch.records.runs import TopicPartition
 from ksketch.state.checkpoints import MIN_SECONDS_BETWEEN
 from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish
 from tests.support.rig import TOPIC, Rig, messages
@@ -57,7 +57,7 @@ def test_a_stuck_restore_holds_up_no_other_partition_and_no_rebalance(place, sta
     released = stall(rig.store, "load")
     restoring = threading.Thread(target=rig.offer(0).restores.step)
     restoring.start()
-    assert rig.ingest(SECOND).shard(1).summaries.points == ONE_PASS
+    assert rig.ingest(SECOND).shard(1).sketch_pair.points == ONE_PASS
     rig.revoke(1)
     assert rig.registry.get_sample_value("ksketch_restoring_partitions") == 1
     released.set()
@@ -72,7 +72,7 @@ def test_a_partition_revoked_during_its_restore_is_never_read(place, done):
     if done:
         assert rig.restores.step()
     rig.revoke(0)
-    assert (rig.restore().starts, rig.engine.tenures()) == ({}, [])
+    assert (rig.restore().starts, rig.engine.owned_shards()) == ({}, [])
 
 
 def test_a_restore_waits_out_a_store_that_is_down(place, monkeypatch, caplog):
@@ -87,7 +87,7 @@ def test_a_restore_waits_out_a_store_that_is_down(place, monkeypatch, caplog):
 
 
 def test_a_hand_over_ends_at_its_deadline_and_commits_nothing_unsaved(place, stall, monkeypatch):
-    monkeypatch.setattr(member, "HAND_OVER_SECONDS", 0.01)
+    monkeypatch.setattr(member, "REVOKE_TIMEOUT_SECONDS", 0.01)
     rig = checkpointed(place, 100).ingest(BATCH[100:200])
     released = stall(rig.store, "save")
     rig.revoke(0)
@@ -125,7 +125,7 @@ def test_a_far_target_starves_no_near_one_and_a_shard_rests_between_checkpoints(
         assert asked.ask(op="info", at_least={TOPIC: {"1": offset}}) is None
     assert other.ingest(SECOND[:25]).save_urgent() == [1]
     assert [reply["positions"][TOPIC]["1"] for reply in asked.settled()] == [25]
-    other.reader.ingest(SECOND[:40])
+    other.fetcher.finish_poll(SECOND[:40])
     assert other.save_urgent() == []
     other.now += 2 * MIN_SECONDS_BETWEEN
     assert other.save_urgent() == [1]
@@ -135,7 +135,7 @@ def test_a_far_target_starves_no_near_one_and_a_shard_rests_between_checkpoints(
 def test_a_wish_that_got_lost_is_posted_again(pair):
     asked, other = pair
     asked.ask(op="info", at_least={TOPIC: {"1": 20}})
-    other.store.post_wishes({})
+    other.store.post_checkpoint_requests({})
     assert other.ingest(SECOND).save_urgent() == []
     asked.ingest([]).settled()
     assert other.save_urgent() == [1]
@@ -152,10 +152,12 @@ def test_at_least_waits_only_for_the_partitions_that_it_names(pair):
 def test_a_snapshot_ages_only_from_when_it_last_covered_its_partition(pair):
     asked, _ = pair
     view, taken = asked.views.build("default"), time.time()
-    assert asked.ages.seconds(view, taken + 3600) == pytest.approx(3600, abs=60)
+    assert asked.ages.age_seconds(view, taken + 3600) == pytest.approx(3600, abs=60)
     for seconds, end in [(3000, 10), (3590, 10), (3595, 11)]:
-        asked.ages.note({Partition(TOPIC, 0): 500, Partition(TOPIC, 1): end}, taken + seconds)
-    assert asked.ages.seconds(view, taken + 3600) == 10
+        asked.ages.record_end_offsets(
+            {TopicPartition(TOPIC, 0): 500, TopicPartition(TOPIC, 1): end}, taken + seconds
+        )
+    assert asked.ages.age_seconds(view, taken + 3600) == 10
 
 
 def test_a_scrape_does_not_wait_for_a_store_that_hangs(pair, stall, monkeypatch):
@@ -189,11 +191,11 @@ def test_a_checkpoint_whose_clean_up_fails_still_counts(place, monkeypatch, capl
 
 def test_a_consumer_that_falls_silent_behind_the_end_is_replaced_where_it_was(place, caplog):
     rig = Rig(place, 2).assign(0, 1).ingest(BATCH[:100] + SECOND[:7])
-    rig.known_ends = {Partition(TOPIC, 0): 100, Partition(TOPIC, 1): 7}
+    rig.known_end_offsets = {TopicPartition(TOPIC, 0): 100, TopicPartition(TOPIC, 1): 7}
     for _ in range(3):  # it is at the ends
         rig.now += STALL_SECONDS
         rig.ingest([])
-    rig.known_ends = {Partition(TOPIC, 0): 300, Partition(TOPIC, 1): 8}
+    rig.known_end_offsets = {TopicPartition(TOPIC, 0): 300, TopicPartition(TOPIC, 1): 8}
     for end in (110, 120, 130):  # one is slow, and the other waits for its turn
         rig.now += STALL_SECONDS
         rig.ingest(BATCH[end - 10 : end])

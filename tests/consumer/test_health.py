@@ -5,9 +5,9 @@ import threading
 
 from prometheus_client import CollectorRegistry
 
-from ksketch.endpoint import Endpoint
+from ksketch.endpoint import HttpServer
 from ksketch.health import STALL_SECONDS, Health
-from ksketch.records.runs import Partition
+from ksketch.records.runs import TopicPartition
 from tests.support.deployment import probe
 from tests.support.rig import Rig
 
@@ -16,7 +16,7 @@ def test_the_probes_fail_when_they_should_and_say_why():
     now = [0.0]
     health = Health(lambda: now[0])
     probes = {"/livez": health.liveness, "/readyz": health.readiness}
-    with Endpoint(("127.0.0.1", 0), CollectorRegistry(), probes) as endpoint:
+    with HttpServer(("127.0.0.1", 0), CollectorRegistry(), probes) as endpoint:
         threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
 
         def both():
@@ -27,7 +27,7 @@ def test_the_probes_fail_when_they_should_and_say_why():
             assert both() == [ok, (503, "starting")]
             health.beat(joined=False, restoring=[])
             assert both() == [ok, (503, "not a member of the group")]
-            health.beat(joined=True, restoring=[Partition("moves", n) for n in (4, 5, 6)])
+            health.beat(joined=True, restoring=[TopicPartition("moves", n) for n in (4, 5, 6)])
             assert both() == [ok, (503, "restoring moves[4] and 2 more")]
             health.beat(joined=True, restoring=[])
             now[0] = STALL_SECONDS - 1

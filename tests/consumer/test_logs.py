@@ -14,12 +14,12 @@ import pytest
 from confluent_kafka import Consumer
 
 from ksketch import SettingsError, attach
-from ksketch.cli.log_lines import JsonLines
+from ksketch.cli.log_lines import JsonFormatter
 from ksketch.cli.log_output import log_to_standard_error
 from ksketch.demo.broker import EmbeddedBroker
 from ksketch.demo.process import WorkerProcess
 from ksketch.logs import log
-from ksketch.records.runs import Partition
+from ksketch.records.runs import TopicPartition
 from ksketch.settings.sources import load_settings
 from tests.support.commands import ksketch
 
@@ -125,13 +125,13 @@ def test_crashes_warnings_prints_and_other_loggers_are_json_lines_without_secret
     ("message", "arguments", "fields"),
     [
         ("%s", ("caf\u00e9\n\x9b\udc80",), {"message": "caf\u00e9" + r"\n\x9b\udc80"}),
-        ("%s waits", (Partition("moves", 0),), {"topic": "moves", "partition": 0}),
+        ("%s waits", (TopicPartition("moves", 0),), {"topic": "moves", "partition": 0}),
         ("%d", ("no number",), {"message": "%d"}),
     ],
 )
 def test_any_call_gives_a_line_with_its_fields(message, arguments, fields):
     record = log.makeRecord(log.name, logging.INFO, "", 0, message, arguments, None)
-    (line,) = objects(JsonLines().format(record) + "\n")
+    (line,) = objects(JsonFormatter().format(record) + "\n")
     assert line.items() >= fields.items()
 
 

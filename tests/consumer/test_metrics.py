@@ -8,9 +8,9 @@ import urllib.request
 
 import pytest
 
-from ksketch.endpoint import Endpoint
+from ksketch.endpoint import HttpServer
 from ksketch.errors import KsketchError
-from ksketch.records.runs import Partition
+from ksketch.records.runs import TopicPartition
 from tests.support.rig import Rig, messages
 
 SHARD = {"topic": "moves", "partition": "0"}
@@ -32,7 +32,7 @@ def test_records_rejections_and_lag_are_counted_by_shard(rig):
 
 
 def test_lag_grows_while_the_poll_loop_stands_still(rig):
-    rig.known_ends = {Partition("moves", 0): 500}
+    rig.known_end_offsets = {TopicPartition("moves", 0): 500}
     assert rig.metric("lag_records", **SHARD) == 496
 
 
@@ -81,8 +81,8 @@ def test_the_view_ages_while_no_worker_counts_a_partitions_new_records(tmp_path,
     owner, other = Rig(tmp_path).assign(0).ingest(messages([("a", 5)])), Rig(tmp_path)
     owner.checkpoint()
     monkeypatch.setattr(time, "time", lambda: 1300.0)
-    other.ages.note({Partition("moves", 0): 1}, 1100)
-    other.ages.note({Partition("moves", 0): 2}, 1200)
+    other.ages.record_end_offsets({TopicPartition("moves", 0): 1}, 1100)
+    other.ages.record_end_offsets({TopicPartition("moves", 0): 2}, 1200)
     assert (owner.metric("view_age_seconds"), other.metric("view_age_seconds")) == (0, 200)
 
 
@@ -117,7 +117,7 @@ def test_requests_are_counted_under_fixed_labels(rig):
 
 
 def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
-    with Endpoint(("127.0.0.1", 0), rig.registry, {}) as endpoint:
+    with HttpServer(("127.0.0.1", 0), rig.registry, {}) as endpoint:
         threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
         try:
             with urllib.request.urlopen(f"{endpoint.url}/metrics") as response:
@@ -126,6 +126,6 @@ def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
                 urllib.request.urlopen(f"{endpoint.url}/healthz")
             refusal.value.close()
             with pytest.raises(KsketchError, match=r"already in use.*--listen"):
-                Endpoint(("127.0.0.1", endpoint.server_port), rig.registry, {})
+                HttpServer(("127.0.0.1", endpoint.server_port), rig.registry, {})
         finally:
             endpoint.shutdown()

@@ -3,7 +3,7 @@
 import json
 from decimal import Decimal
 
-from ksketch.logs import Throttle
+from ksketch.logs import LogThrottle
 from ksketch.render import print_json, print_reply
 
 HOSTILE = "\x1b[2J\x9b1m\u202e[bold]\n\U000e0041"
@@ -46,7 +46,7 @@ def test_an_answer_that_leaves_something_out_warns_on_standard_error(capsys):
 
 def test_a_throttle_reports_what_it_held_back(caplog):
     now = [0]
-    throttle = Throttle(burst=2, period=10, clock=lambda: now[0])
+    throttle = LogThrottle(burst=2, period=10, clock=lambda: now[0])
     for number in range(7):
         throttle.warn("one kind", "warning %d", number)
     throttle.warn("another", "its own allowance")

@@ -28,7 +28,7 @@ def test_either_column_may_be_a_list_or_binary(count, key_type):
     for chosen in records, records[2:]:
         shard = count([*chosen, packed([], b""), (None, None)], format="packed", key_type=key_type)
         expected = holding([(7, 5), (2**31, -3)] * len(chosen), key_type=key_type)
-        assert (shard.summaries.points, shard.tombstones, shard.rejected) == (expected, 1, {})
+        assert (shard.sketch_pair.points, shard.tombstones, shard.rejected) == (expected, 1, {})
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_either_column_may_be_a_list_or_binary(count, key_type):
 )
 def test_deltas_are_in_the_users_units_unless_the_record_has_a_scale(count, record):
     shard = count([record], format="packed", scale=2)
-    assert shard.summaries.points == holding([("k", 2000)], scale=2)
+    assert shard.sketch_pair.points == holding([("k", 2000)], scale=2)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_one_bad_update_rejects_all_of_its_record_and_no_other(count, record, re
     good, settings = packed([3, 4], [2, -1]), {"key_type": "int", "scale": 1}
     shard = count([good, record, good], format="packed", range=(0, 10), **settings)
     assert shard.rejected == {reason: 1}
-    assert shard.summaries.points == holding([(3, 20), (4, -10)] * 2, **settings)
+    assert shard.sketch_pair.points == holding([(3, 20), (4, -10)] * 2, **settings)
 
 
 @pytest.mark.parametrize("key_type", ["text", "int"])
@@ -88,7 +88,9 @@ def test_whatever_is_packed_is_counted_and_fits_in_a_message(count, key_type):
 
     settings = {"key_type": key_type, "scale": 1}
     shard = count([(None, packet.value) for packet in packets], format="packed", **settings)
-    assert shard.summaries.points == holding(list(zip(keys, deltas * 10, strict=True)), **settings)
+    assert shard.sketch_pair.points == holding(
+        list(zip(keys, deltas * 10, strict=True)), **settings
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,5 +13,5 @@ def test_an_unexpected_failure_of_a_hand_overs_checkpoint_is_reported(tmp_path, 
     rig, reported = Rig(tmp_path).assign(0).ingest(BATCH), []
     monkeypatch.setattr(rig.store, "save", save)
     monkeypatch.setattr(threading, "excepthook", lambda failure: reported.append(failure.exc_type))
-    assert not rig.checkpointer.save_within(rig.engine.tenures(), 60)
+    assert not rig.checkpointer.save_within(rig.engine.owned_shards(), 60)
     assert reported == [MemoryError]

@@ -20,7 +20,7 @@ from ksketch.demo.broker import EmbeddedBroker
 from ksketch.demo.own_file import send_in_portions
 from ksketch.errors import ClusterError
 from ksketch.files.sending import Sender
-from ksketch.kafka.clients import Clients
+from ksketch.kafka.clients import ClientFactory
 from tests.support.apache_kafka import free_ports
 from tests.support.commands import KSKETCH, in_process, ksketch
 from tests.support.waiting import wait_until
@@ -123,7 +123,7 @@ def test_a_full_queue_holds_the_file_back_and_loses_nothing(topic):
 
 def test_rows_that_no_broker_confirmed_are_not_called_sent():
     address = f"127.0.0.1:{free_ports(1)[0]}"
-    clients = Clients({"bootstrap.servers": address, "message.timeout.ms": 100})
+    clients = ClientFactory({"bootstrap.servers": address, "message.timeout.ms": 100})
     sender = Sender(clients.update_producer(), "moves")
     with pytest.raises(ClusterError, match=r"cannot write to moves: .*timed out"):
         sender.send([(2, b"a", 1), (3, b"b", 2)])

@@ -11,10 +11,10 @@ from click.testing import CliRunner
 from ksketch import Client
 from ksketch.cli.options import deployment_options, given
 from ksketch.errors import SettingsError
-from ksketch.kafka.clients import Clients
+from ksketch.kafka.clients import ClientFactory
 from ksketch.registry.properties import configuration, make_client
-from ksketch.settings.properties import connection_properties, gather_properties
-from ksketch.settings.reserved import FIXED
+from ksketch.settings.properties import connection_properties, merge_properties
+from ksketch.settings.reserved import FIXED_PROPERTIES
 from ksketch.settings.sources import load_connection, load_settings
 from ksketch.settings.variables import PASSWORD_FILE, VARIABLES
 from tests.support import ROOT
@@ -117,7 +117,7 @@ def test_what_would_miscount_is_refused_in_a_flag_and_ignored_in_a_shared_file(
     gather, caplog, name, value
 ):
     with pytest.raises(SettingsError, match=f"{name.removeprefix('topic.')} (cannot|must)"):
-        Clients(gather("", {name: value}).kafka)
+        ClientFactory(gather("", {name: value}).kafka)
     assert gather(f"{name}={value}\ngroup.instance.id=billing-1").kafka == NOWHERE
     assert f"ignoring {name}, group.instance.id;" in caplog.text
 
@@ -126,8 +126,8 @@ def test_the_manual_lists_the_reserved_properties_and_their_own_values_pass(gath
     table = MANUAL.partition("## Reserved")[2].partition("\n## ")[0]
     cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
     assert set(re.findall("`(.*?)`", cells)) == MISCOUNTING.keys() - {"topic.enable.auto.commit"}
-    own = {name: value for name, (value, _) in FIXED.items()}
-    Clients(gather("\n".join(map("=".join, own.items())), own).kafka)
+    own = {name: value for name, (value, _) in FIXED_PROPERTIES.items()}
+    ClientFactory(gather("\n".join(map("=".join, own.items())), own).kafka)
     assert not caplog.text
 
 
@@ -135,14 +135,14 @@ def test_the_manual_lists_the_reserved_properties_and_their_own_values_pass(gath
 def test_no_alias_weakens_a_producer_that_counting_depends_on(monkeypatch, kind):
     weak = {"topic.request.required.acks": "0", "delivery.report.only.error": "true"}
     monkeypatch.setattr("ksketch.kafka.clients.Producer", dict)
-    config = getattr(Clients(NOWHERE | weak | {"queuing.strategy": "lifo"}), kind)()
+    config = getattr(ClientFactory(NOWHERE | weak | {"queuing.strategy": "lifo"}), kind)()
     assert [value for name, value in config.items() if name.endswith("acks")] == ["all"]
     assert (config["delivery.report.only.error"], config.get("queuing.strategy")) == (False, None)
 
 
 def test_another_programs_retries_do_not_stop_the_idempotent_producer(gather):
     content = "retries=0\nmax.in.flight.requests.per.connection=10\nenable.idempotence=false"
-    assert Clients(gather(content).kafka).update_producer().flush(0) == 0
+    assert ClientFactory(gather(content).kafka).update_producer().flush(0) == 0
 
 
 def test_a_hosts_consumer_lends_its_connection_and_nothing_else():
@@ -192,7 +192,7 @@ def test_the_registry_gets_its_properties_as_its_client_wants_them(
 def test_no_repr_holds_a_secret():
     flags = {"topics": ("a",), "schema_registry": f"https://a:{MARK}@registry"}
     flags["kafka"] = NOWHERE | {"sasl.password": MARK}
-    held = gather_properties({}, flags), load_settings(None, flags), load_connection(None, flags)
+    held = merge_properties({}, flags), load_settings(None, flags), load_connection(None, flags)
     assert MARK not in repr(held)
 
 
@@ -228,6 +228,6 @@ def test_a_librarys_traceback_holds_no_secret(brokers, properties):
 
 
 def test_a_short_password_is_hidden_in_the_log_without_garbling_other_words(caplog):
-    clients = Clients(NOWHERE | {"sasl.password": "ok"})
+    clients = ClientFactory(NOWHERE | {"sasl.password": "ok"})
     clients.log(logging.ERROR, "", "SASL", "client", "a broker said 'ok' to https://u:p@host/x")
     assert caplog.messages == ["Kafka SASL: a broker said '[hidden]' to https://[hidden]@host/x"]

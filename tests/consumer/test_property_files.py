@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ksketch.errors import SettingsError
-from ksketch.kafka.clients import Clients
+from ksketch.kafka.clients import ClientFactory
 from tests.support.manual import blocks
 from tests.support.security import JAAS_PASSWORD, MARK, MODULES, PASSWORD
 
@@ -53,7 +53,7 @@ def test_a_file_from_confluent_cloud_builds_every_kind_of_client(gather, content
         "url": "https://registry.example.com",
         "basic.auth.user.info": "SRKEY:sr/se+cret",
     }
-    clients = Clients(kafka)
+    clients = ClientFactory(kafka)
     for build in clients.admin, clients.producer, clients.state_producer, clients.update_producer:
         build()
     clients.record_consumer("group").close()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ksketch.control import wire
-from ksketch.settings.sources import sketch_from
+from ksketch.settings.sources import build_sketch_settings
 from sketch_core import Sketch
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import Rig, messages, sketch_settings
@@ -80,7 +80,9 @@ def test_addresses_imply_ranges_and_come_back_dotted(tmp_path, caplog):
 
 
 def test_a_block_as_the_range_keeps_other_addresses_out(tmp_path, caplog):
-    settings = sketch_from({"topics": ("moves",), "key_type": "ipv4", "range": "10.0.0.0/8"})
+    settings = build_sketch_settings(
+        {"topics": ("moves",), "key_type": "ipv4", "range": "10.0.0.0/8"}
+    )
     rig = loaded(tmp_path, [("10.0.0.1", 5), ("11.0.0.1", 9)], sketches={"default": settings})
     assert pairs_in(rig.ask(op="top")) == [("10.0.0.1", 5)]
     assert "the key 11.0.0.1 is outside --range 10.0.0.0:10.255.255.255" in caplog.text

@@ -2,8 +2,8 @@
 
 import pytest
 
-from ksketch.records.runs import Partition
-from ksketch.state.recent import MOST_SECONDS, RENEW_SECONDS
+from ksketch.records.runs import TopicPartition
+from ksketch.state.recent import MAX_STALE_SECONDS, REBUILD_AFTER_SECONDS
 from tests.support.rig import TOPIC, Rig
 from tests.support.timed import MINUTE, START, ones
 from tests.support.waiting import wait_until
@@ -13,7 +13,7 @@ from tests.support.waiting import wait_until
 def rig(tmp_path):
     """It has answered at offset 10, and is now at 20 of 1,000."""
     rig = Rig(tmp_path, window=MINUTE).assign(0).drain(ones(10))
-    rig.known_ends = {Partition(TOPIC, 0): 1000}
+    rig.known_end_offsets = {TopicPartition(TOPIC, 0): 1000}
     assert covered(rig) == 10
     return rig.drain(ones(10, start=10))
 
@@ -29,17 +29,17 @@ def test_a_recent_view_answers_again_and_states_its_own_positions(rig):
 
 
 def test_no_view_is_used_once_the_worker_has_caught_up(rig):
-    rig.known_ends = {Partition(TOPIC, 0): 20}
+    rig.known_end_offsets = {TopicPartition(TOPIC, 0): 20}
     assert covered(rig) == 20
 
 
 def test_no_view_is_used_after_its_time(rig):
-    rig.now += MOST_SECONDS
+    rig.now += MAX_STALE_SECONDS
     assert covered(rig) == 20
 
 
 def test_the_next_view_is_built_on_the_side(rig):
-    rig.now += (RENEW_SECONDS + MOST_SECONDS) / 2
+    rig.now += (REBUILD_AFTER_SECONDS + MAX_STALE_SECONDS) / 2
     assert covered(rig) == 10
     wait_until(lambda: covered(rig) == 20, "the view is renewed")
 
@@ -71,10 +71,10 @@ def test_no_view_outlasts_its_topic(rig):
 
 def test_a_shard_in_doubt_is_named_as_missing_at_once(tmp_path):
     rig = Rig(tmp_path, 2).assign(0, 1).drain(ones(10))
-    rig.engine.advance(Partition(TOPIC, 1), 0)
-    rig.known_ends = {Partition(TOPIC, 0): 1000}
+    rig.engine.advance(TopicPartition(TOPIC, 1), 0)
+    rig.known_end_offsets = {TopicPartition(TOPIC, 0): 1000}
     assert rig.ask(op="point", keys=["a"])["complete"]
-    rig.engine.doubt(Partition(TOPIC, 1))
+    rig.engine.suspend(TopicPartition(TOPIC, 1))
     assert rig.ask(op="point", keys=["a"])["missing"] == {TOPIC: [1]}
 
 

@@ -21,7 +21,7 @@ BOM = b"\xef\xbb\xbf"
 
 @pytest.mark.parametrize("value", ["5", "+5", " 5\r\n", "5.0", "5e0", "005", "50E-1", BOM + b"5"])
 def test_each_text_spelling_of_five_counts_five(count, value):
-    assert count([("k", value)]).summaries.points == holding([("k", 5)])
+    assert count([("k", value)]).sketch_pair.points == holding([("k", 5)])
 
 
 @pytest.mark.parametrize("delta", ["5", '"5"', "5.0", "5e0", '" +5 "'])
@@ -29,7 +29,7 @@ def test_each_text_spelling_of_five_counts_five(count, value):
 @pytest.mark.parametrize("envelope", [b"%s", b'{"schema": {"type": "struct"}, "payload": %s}'])
 def test_each_json_spelling_of_five_counts_five(count, delta, prefix, envelope):
     value = prefix + envelope % (b'{"other": [{}], "delta": %s, "key": "k"}' % delta.encode())
-    assert count([(None, value)], format="json").summaries.points == holding([("k", 5)])
+    assert count([(None, value)], format="json").sketch_pair.points == holding([("k", 5)])
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def test_a_bad_text_record_is_skipped_with_its_reason(
 ):
     shard = count([("7", "2"), (key, value), ("7", "3")], **settings)
     assert (shard.offset, shard.rejected) == (3, {reason: 1})
-    points = shard.summaries.points
+    points = shard.sketch_pair.points
     assert (points.updates, points.total) == (2, 5 * 10**points.scale)
     (line,) = (r.getMessage() for r in caplog.records if r.levelno == logging.WARNING)
     assert f"moves[0]: skipped the record at offset 1 ({reason})" in line
@@ -95,7 +95,7 @@ def test_a_bad_json_record_is_skipped_with_its_reason(count, caplog, value, reas
     good = (None, '{"key": "k", "delta": 2}')
     shard = count([good, (None, value), good], format="json")
     assert (shard.offset, shard.rejected) == (3, {reason: 1})
-    assert shard.summaries.points == holding([("k", 2), ("k", 2)])
+    assert shard.sketch_pair.points == holding([("k", 2), ("k", 2)])
     assert advice in caplog.text
 
 
@@ -104,25 +104,25 @@ def test_decimals_are_kept_exactly(count, form):
     amounts = ["19.99", "0.01", "90071992547409.93"]
     values = amounts if form == "text" else [f'{{"key": "k", "delta": {a}}}' for a in amounts]
     shard = count([("k", value) for value in values], format=form, scale=2)
-    assert shard.summaries.points.query(["k"]).estimate[0] == 2000 + 2**53 + 1
+    assert shard.sketch_pair.points.query(["k"]).estimate[0] == 2000 + 2**53 + 1
 
 
 @pytest.mark.parametrize("form", ["text", "json"])
 def test_a_tombstone_is_counted_apart_and_moves_the_offset(count, form):
     shard = count([("k", None), (None, None)], format=form)
     assert (shard.offset, shard.tombstones, shard.rejected) == (2, 2, {})
-    assert shard.summaries.points.updates == 0
+    assert shard.sketch_pair.points.updates == 0
 
 
 def test_the_json_spellings_of_an_integer_are_one_key(count):
     values = [f'{{"key": {key}, "delta": 1}}' for key in ("42", '"42"', "42.0")]
     shard = count([(None, value) for value in values], format="json", key_type="int")
-    assert shard.summaries.points == holding([(42, 1)] * 3, key_type="int")
+    assert shard.sketch_pair.points == holding([(42, 1)] * 3, key_type="int")
 
 
 def test_an_empty_key_and_one_that_is_not_utf8_are_keys(count):
     pairs = [(b"", 1), (b"\xff\x00", 2)]
-    assert count(pairs).summaries.points == holding(pairs)
+    assert count(pairs).sketch_pair.points == holding(pairs)
 
 
 @pytest.mark.parametrize(
@@ -132,14 +132,14 @@ def test_an_empty_key_and_one_that_is_not_utf8_are_keys(count):
 def test_fields_are_dotted_paths_or_the_records_key(count, key_field, key):
     value = json.dumps({"class": "a", "item": {"stock code": "sku-7", "id": 42, "n": {"qty": -3}}})
     shard = count([("outer", value)], format="json", key_field=key_field, delta_field="item.n.qty")
-    assert shard.summaries.points == holding([(key, -3)])
+    assert shard.sketch_pair.points == holding([(key, -3)])
 
 
 def test_a_delta_that_would_overflow_is_skipped_and_smaller_ones_go_on(count):
     fitting, later = [("a", 2**56)] * 127, [("c", -(2**56)), ("d", 1)]
     shard = count([*fitting, ("b", 2**56), *later])
     assert shard.rejected == {"overflow": 1}
-    assert shard.summaries.points == holding(fitting + later)
+    assert shard.sketch_pair.points == holding(fitting + later)
 
 
 @pytest.mark.parametrize("neighbours", [[], [(None, None)]], ids=["alone", "beside a tombstone"])
@@ -150,7 +150,7 @@ def test_json_may_nest_256_deep_and_brackets_in_text_do_not_count(
     nest = "[" * (depth - 1) + "]" * (depth - 1)
     text = json.dumps('\\"' + "[" * 300 + "]" * 600)
     value = f'{{"key": {text}, "x": {nest}, "delta": 1}}'
-    assert count([(None, value), *neighbours], format="json").summaries.points.updates == updates
+    assert count([(None, value), *neighbours], format="json").sketch_pair.points.updates == updates
 
 
 def test_bad_records_are_all_counted_but_logged_at_a_bounded_rate(count, caplog):
@@ -177,7 +177,9 @@ def test_any_bytes_are_accounted_for_and_batching_changes_nothing(tmp_path, pair
         apart.ingest([message])
     shard = together.shard()
     assert shard.to_bytes() == apart.shard().to_bytes()
-    assert shard.summaries.points.updates + shard.tombstones + shard.rejected.total() == len(pairs)
+    assert shard.sketch_pair.points.updates + shard.tombstones + shard.rejected.total() == len(
+        pairs
+    )
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 1), st.integers(-1, 5))))

@@ -7,7 +7,7 @@ import pytest
 from ksketch import Client
 from ksketch.cli.run import run
 from ksketch.errors import SettingsError
-from ksketch.kafka.clients import Clients
+from ksketch.kafka.clients import ClientFactory
 from ksketch.settings.keys import SKETCH_KEYS, TOP_KEYS
 from ksketch.settings.sources import load_settings
 from tests.support import ROOT
@@ -143,7 +143,7 @@ def test_a_wrong_flag_says_the_remedy(flags, message):
 )
 def test_kafka_properties_that_would_miscount_are_refused(name, value):
     with pytest.raises(SettingsError, match=name.removeprefix("topic.")):
-        Clients({"bootstrap.servers": "127.0.0.1:1", name: value})
+        ClientFactory({"bootstrap.servers": "127.0.0.1:1", name: value})
 
 
 @pytest.mark.parametrize(

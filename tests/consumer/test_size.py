@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from ksketch import SettingsError, capacity
-from ksketch.settings.sources import sketch_from
+from ksketch.settings.sources import build_sketch_settings
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import Rig
 
@@ -39,8 +39,10 @@ def test_a_budget_is_kept_and_nearly_used(budget, limit):
     found = json.loads(ksketch("size", "-J", *flags).stdout)
     assert 0.9 * limit <= found["bytes_in_all"] <= limit
     assert found["flags"] == f"--key-type ipv4 --epsilon {found['epsilon']}"
-    settings = sketch_from({"topics": ("t",), "key_type": "ipv4", "epsilon": found["epsilon"]})
-    assert settings.new_summaries().nbytes == found["point_bytes"] + found["range_bytes"]
+    settings = build_sketch_settings(
+        {"topics": ("t",), "key_type": "ipv4", "epsilon": found["epsilon"]}
+    )
+    assert settings.new_sketch_pair().nbytes == found["point_bytes"] + found["range_bytes"]
 
 
 def test_buckets_count_at_their_own_epsilon_and_in_a_budget():

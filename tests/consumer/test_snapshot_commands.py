@@ -9,7 +9,7 @@ import pytest
 from ksketch.errors import StateError
 from ksketch.state.backup import restore_backup
 from sketch_core import RangeSketch, Sketch
-from sketch_core.bundle import Bundle
+from sketch_core.bundle import StoredExport
 from sketch_core.shard import Shard
 from tests.support.commands import in_process as ksketch
 from tests.support.memory_topic import MemoryTopic
@@ -114,7 +114,7 @@ def test_the_librarys_sketches_are_added_up_and_asked(tmp_path):
 )
 def test_a_wrong_file_or_call_is_refused_with_its_cause(rig, tmp_path, arguments, status, message):
     plain = Sketch(0.1).to_bytes()
-    huge = body_of(Bundle({}, []).to_bytes()) | {"partitions": {"s": {"t": 2**62}}}
+    huge = body_of(StoredExport({}, []).to_bytes()) | {"partitions": {"s": {"t": 2**62}}}
     contents = {
         "plain": plain,
         "seeded": Sketch(0.1, seed=1).to_bytes(),
@@ -167,7 +167,7 @@ def test_a_backup_stands_in_where_every_snapshot_is_damaged(tmp_path):
     for path in snapshots(tmp_path / "store"):
         path.write_bytes(b"junk")
     rig = restored(Rig(tmp_path / "store"), tmp_path / "backup").assign(0)
-    assert rig.ingest(BATCH[50:]).shard().summaries.points == ONE_PASS
+    assert rig.ingest(BATCH[50:]).shard().sketch_pair.points == ONE_PASS
 
 
 @pytest.mark.parametrize(

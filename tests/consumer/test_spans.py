@@ -10,9 +10,9 @@ import pytest
 from rich.console import Console
 
 from ksketch.cli.watching import _fitted
-from ksketch.state.lateness import Lateness
+from ksketch.state.lateness import LateDataMonitor
 from sketch_core import Sketch
-from sketch_core.spans import Span
+from sketch_core.spans import TimeRange
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import Rig, messages, sketch_settings
 from tests.support.streams import exact_totals, fed, holding
@@ -53,13 +53,15 @@ def test_every_spans_counters_equal_a_sketch_of_just_its_records(
         assert rig.checkpoint()
 
     view = rigs[0].views.build("default", with_buckets=True)
-    assert view.summaries.points == holding([record[:2] for record in records])
+    assert view.sketch_pair.points == holding([record[:2] for record in records])
     for since, until in itertools.combinations(map(minute, range(14)), 2):
         reply = rigs[0].ask(op="info", since=since, until=until)
         assert reply["complete"] == reply["span"]["complete"] == (since >= minute(4))
         if reply["complete"]:
             pairs = within(records, since, until)
-            assert view.during(Span(since, until), tracked=False).points == fed(Sketch(0.01), pairs)
+            assert view.during(TimeRange(since, until), tracked=False).points == fed(
+                Sketch(0.01), pairs
+            )
             assert estimates(reply, "updates", "total", "distinct_keys") == [
                 (len(pairs), sum(delta for _, delta in pairs), len(dict(pairs)))
             ]
@@ -131,7 +133,7 @@ def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path, c
     names = "late_updates_total", "window_buckets", "window_start_timestamp_seconds"
     shown = [rig.metric(name, topic="moves", partition="0") for name in names]
     assert shown == [2, 2, minute(5) / 1000]
-    Lateness(rig.engine).look()
+    LateDataMonitor(rig.engine).check()
     assert "moves[0]: 2 updates count only in the all-time totals" in caplog.text
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from ksketch.errors import SettingsError, StateError
 from ksketch.settings.times import parse_start
-from ksketch.state.starts import store_starts
+from ksketch.state.starts import seed_start_offsets
 from tests.support.passes import BATCH, checkpointed
 from tests.support.rig import Rig
 
@@ -16,7 +16,7 @@ NINE = 1_769_850_000_000  # date -u -d 2026-01-31T09:00:00Z +%s000
 def started(place, ends, start="end", group=None, **settings):
     rig = Rig(place, len(ends), start=start, **settings)
     rig.ends, rig.group = dict(enumerate(ends)), group or {}
-    store_starts(rig.settings, rig.loader, rig)
+    seed_start_offsets(rig.settings, rig.loader, rig)
     return rig
 
 

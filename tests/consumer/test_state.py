@@ -13,7 +13,7 @@ from ksketch.errors import ClusterError, StateError
 from ksketch.state.directory import DirectoryStore
 from sketch_core import Sketch
 from sketch_core.shard import ShardId
-from sketch_core.summaries import Summaries
+from sketch_core.summaries import SketchPair
 from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
 from tests.support.rig import Rig, event, messages, sketch_settings
 from tests.support.snapshots import sealed
@@ -30,13 +30,13 @@ def test_a_new_shard_starts_at_the_beginning_and_a_restored_one_at_its_snapshot(
 def test_repeated_records_and_those_of_other_workers_are_dropped(tmp_path):
     rig = Rig(tmp_path).assign(0)
     rig.ingest(BATCH[:50] + messages(RECORDS, partition=1) + BATCH[20:120] + BATCH[100:])
-    assert rig.ingest(BATCH).shard().summaries.points == ONE_PASS
+    assert rig.ingest(BATCH).shard().sketch_pair.points == ONE_PASS
 
 
 def test_the_end_of_a_partition_moves_the_offset_past_markers_and_counts_nothing(tmp_path):
     rig = Rig(tmp_path).assign(0).ingest([*BATCH, event(KafkaError._PARTITION_EOF, offset=302)])
     rig.ingest([event(KafkaError._PARTITION_EOF, offset=7), event(KafkaError._TRANSPORT)])
-    assert (rig.shard().offset, rig.shard().summaries.points) == (302, ONE_PASS)
+    assert (rig.shard().offset, rig.shard().sketch_pair.points) == (302, ONE_PASS)
 
 
 @pytest.mark.parametrize(
@@ -85,14 +85,14 @@ def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeyp
 
 def test_a_fold_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
     rig = checkpointed(tmp_path, 100).ingest(BATCH[100:150])
-    being_saved, add = rig.engine.tenures(), Summaries.add
+    being_saved, add = rig.engine.owned_shards(), SketchPair.add
 
     def add_then_fail(*arguments):
         add(*arguments)
         raise MemoryError
 
     with monkeypatch.context() as patch:
-        patch.setattr(Summaries, "add", add_then_fail)
+        patch.setattr(SketchPair, "add", add_then_fail)
         with pytest.raises(MemoryError):
             rig.ingest(BATCH[150:])
     rig.checkpointer.save(being_saved)
@@ -102,7 +102,7 @@ def test_a_fold_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
 def test_a_revoked_partition_is_saved_and_a_lost_one_is_not(tmp_path):
     rig = Rig(tmp_path, partitions=2).assign(0, 1).ingest(BATCH + messages(RECORDS, partition=1))
     rig.revoke(0)
-    being_saved = rig.engine.tenures()
+    being_saved = rig.engine.owned_shards()
     rig.lose(1)
     rig.checkpointer.save(being_saved)
     rig.revoke(1)
@@ -184,7 +184,7 @@ def test_a_change_that_would_mix_counts_is_refused_and_touches_nothing(tmp_path,
     rig = Rig(tmp_path, **settings | change)
     with pytest.raises(StateError, match=f"{message}.*new --name"):
         rig.assign(1, 0)
-    assert rig.engine.tenures() == []
+    assert rig.engine.owned_shards() == []
     assert [path.read_bytes() for path in snapshots(tmp_path)] == before
 
 
@@ -227,7 +227,7 @@ def test_an_added_sketch_reads_from_the_start_while_the_other_waits(tmp_path):
     rig = Rig(tmp_path, sketches=TWO_SKETCHES)
     rig.ends[0] = 300
     assert finish(rig.assign(0)) == ONE_PASS
-    assert rig.shard(sketch="added").summaries.points == fed(Sketch(0.001, seed=1), RECORDS)
+    assert rig.shard(sketch="added").sketch_pair.points == fed(Sketch(0.001, seed=1), RECORDS)
 
 
 def test_an_added_sketch_does_not_hide_the_others_retention_gap(tmp_path):
@@ -271,4 +271,4 @@ def test_the_store_leaves_files_that_are_not_its_own(tmp_path):
     for offset in (2, 3, 10):
         store.save(shard, offset, b"later")
     store.prune(shard, below=3)
-    assert (store.ranks(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)
+    assert (store.revisions(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)

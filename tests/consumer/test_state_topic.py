@@ -60,7 +60,7 @@ def test_a_writer_frozen_in_mid_checkpoint_harms_nothing_and_is_cleaned_up_after
 
     topic.append = freeze_after_the_first_manifest
     assert frozen.checkpoint()
-    assert topic.store().ranks(SHARD) == [200, 150, 80]
+    assert topic.store().revisions(SHARD) == [200, 150, 80]
     third = Rig(topic.compact()).assign(0)
     assert (third.starts, finish(third)) == ({0: 200}, ONE_PASS)
     assert third.checkpoint()
@@ -72,7 +72,7 @@ def test_a_stale_writer_deletes_nothing_that_is_ahead_of_it(topic):
     checkpointed(topic, 150, 200)
     for end in (20, 30, 40):
         assert stale.ingest(BATCH[:end]).checkpoint()
-    assert topic.store().ranks(SHARD) == [200, 150, 40, 30]
+    assert topic.store().revisions(SHARD) == [200, 150, 40, 30]
 
 
 def test_after_1000_checkpoints_two_generations_are_left_and_a_restore_reads_only_one():
@@ -83,7 +83,7 @@ def test_after_1000_checkpoints_two_generations_are_left_and_a_restore_reads_onl
         store.prune(SHARD, below=offset - 1)
     assert len(topic.live()) == 2 * (1 + 3)
     reader, topic.read_count = topic.store(), 0
-    assert (reader.ranks(SHARD), reader.load(SHARD, 999)) == ([999, 998], b"%030d" % 999)
+    assert (reader.revisions(SHARD), reader.load(SHARD, 999)) == ([999, 998], b"%030d" % 999)
     assert topic.read_count == 3
 
 

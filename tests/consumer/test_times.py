@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ksketch.records.decode import Decoder
-from ksketch.records.runs import split, timestamps
+from ksketch.records.runs import split_by_partition, timestamps
 from tests.support.rig import messages, sketch_settings
 from tests.support.timed import MINUTE, START
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("each_kernel")
 
 
 def decode(records, **settings):
-    (run,) = split(messages(records))
+    (run,) = split_by_partition(messages(records))
     return Decoder(sketch_settings(window=MINUTE, **settings)).decode(run)
 
 
@@ -113,7 +113,7 @@ def test_timestamps_are_read_right_even_beside_offsets_that_equal_them(times):
             return TIMESTAMP_CREATE_TIME, 5
 
     batch = messages([("k", 1) if at is None else ("k", 1, at) for at in times], start=START)
-    run = split(batch)[0]._replace(messages=[*batch, Later(), *batch])
+    run = split_by_partition(batch)[0]._replace(messages=[*batch, Later(), *batch])
     expected = [-1 if at is None else at for at in times]
     assert timestamps(run).tolist() == [*expected, 5, *expected]
 

@@ -7,7 +7,7 @@ import pytest
 from confluent_kafka import KafkaError
 
 from ksketch.errors import KsketchError, StateError, StoreError
-from ksketch.state.archive import Archive
+from ksketch.state.archive import Export
 from ksketch.state.resets import reset_windows
 from sketch_core.shard import Shard, ShardId
 from tests.support.memory_topic import MemoryTopic
@@ -34,17 +34,17 @@ def reset(place, **settings):
 
 def assert_counted(shard, keep=5):
     records = RECORDS[: shard.offset]
-    assert shard.summaries.points == holding([record[:2] for record in records])
+    assert shard.sketch_pair.points == holding([record[:2] for record in records])
     expected = {number: holding(pairs) for number, pairs in kept_pairs(records, keep).items()}
     assert points_by_bucket(shard) == expected
 
 
-def damage(place, stamp):
+def damage(place, revision):
     if isinstance(place, Path):
-        (path,) = place.rglob(f"{stamp}-*.bucket")
+        (path,) = place.rglob(f"{revision}-*.bucket")
         path.write_bytes(path.read_bytes()[:-1])
     else:
-        start = b"bucket-chunk/default/moves/0/%d/" % stamp
+        start = b"bucket-chunk/default/moves/0/%d/" % revision
         place.records = [
             (p, k, v and b"?" if k.startswith(start) else v) for p, k, v in place.records
         ]
@@ -58,8 +58,8 @@ def test_a_checkpoint_writes_only_the_buckets_that_changed_and_a_reader_loads_on
     assert reader.ask(op="info", until=minute(60))["results"][0]["updates"] == 6000
 
     saved, loaded, save, load = [], [], rig.store.save_bucket, reader.store.load_bucket
-    rig.store.save_bucket = lambda *given: (saved.append(given[1].stamp), save(*given))
-    reader.store.load_bucket = lambda *given: loaded.append(given[1].stamp) or load(*given)
+    rig.store.save_bucket = lambda *given: (saved.append(given[1].revision), save(*given))
+    reader.store.load_bucket = lambda *given: loaded.append(given[1].revision) or load(*given)
     assert rig.ingest(
         messages([("k", 1, minute(7)), ("k", 1, minute(60))], start=6000)
     ).checkpoint()
@@ -72,7 +72,7 @@ def test_the_next_owner_does_not_write_the_buckets_that_it_restored(place):
     rig, saved = worker(place), []
     rig.store.save_bucket = lambda *given: saved.append(given[1])
     assert rig.ingest(BATCH[:301]).checkpoint()
-    assert [label.stamp for label in saved] == [301]
+    assert [label.revision for label in saved] == [301]
     assert len(before) == 5
 
 
@@ -80,9 +80,9 @@ def test_the_store_holds_just_the_buckets_of_the_last_two_checkpoints(place):
     rig, earlier = worker(place), set()
     for end in range(10, 401, 10):
         assert rig.ingest(BATCH[:end]).checkpoint()
-        stamps = rig.shard().holding.stamps
-        assert {label.stamp for label in rig.store.buckets(SHARD)} == stamps | earlier
-        earlier = stamps
+        revisions = rig.shard().referenced_buckets.revisions
+        assert {label.revision for label in rig.store.buckets(SHARD)} == revisions | earlier
+        earlier = revisions
     if isinstance(place, MemoryTopic):
         generations = {tuple(key.split(b"/")[4:6]) for key in place.compact().live()}
         assert len(generations) == 2 + len(rig.store.buckets(SHARD))
@@ -106,7 +106,7 @@ def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_new
     def check():
         fresh = Rig(place, **WINDOWS)
         shard = fresh.loader.latest(SHARD)
-        assert shard.offset == max(fresh.store.ranks(SHARD))
+        assert shard.offset == max(fresh.store.revisions(SHARD))
         assert_counted(shard)
 
     def interruptible(call):
@@ -141,7 +141,7 @@ def test_a_reader_that_is_overtaken_by_checkpoints_goes_on_to_the_newest(place, 
 
 def test_a_damaged_new_bucket_costs_a_replay_which_mends_it(place, caplog):
     worker(place, 200, 300)
-    damage(place, stamp=300)
+    damage(place, revision=300)
     assert worker(place).shard().offset == 200
     assert "passing over the snapshot at offset 300" in caplog.text
     assert "its time bucket 300-" in caplog.text
@@ -161,8 +161,8 @@ def test_an_owner_writes_again_a_bucket_that_the_store_has_lost(place, end):
 def test_a_state_topic_that_was_created_again_gets_every_bucket():
     rig = worker(topic := MemoryTopic(), 300)
     topic.records.clear()  # which the writer's index does not show
-    (tenure,) = rig.engine.tenures()
-    tenure.forget_saves()
+    (owned_shard,) = rig.engine.owned_shards()
+    owned_shard.forget_saves()
     assert rig.checkpoint()
     assert_counted(worker(topic).shard())
 
@@ -171,7 +171,9 @@ def test_a_stale_writer_that_keeps_fewer_buckets_deletes_none_of_the_leaders(pla
     stale, leader = worker(place, keep=1), worker(place, 299, 300)
     for end in 280, 290:
         assert stale.ingest(BATCH[:end]).checkpoint()
-    assert leader.shard().holding.stamps <= {label.stamp for label in leader.store.buckets(SHARD)}
+    assert leader.shard().referenced_buckets.revisions <= {
+        label.revision for label in leader.store.buckets(SHARD)
+    }
 
 
 def test_checkpoints_that_keep_failing_leave_no_more_buckets_than_one_does(place):
@@ -187,7 +189,7 @@ def test_checkpoints_that_keep_failing_leave_no_more_buckets_than_one_does(place
         assert len(rig.store.buckets(SHARD)) <= 10
     rig.store.save = save
     assert rig.checkpoint()
-    assert rig.store.ranks(SHARD) == [390, 110]
+    assert rig.store.revisions(SHARD) == [390, 110]
     assert_counted(worker(place).shard())
 
 
@@ -198,8 +200,8 @@ def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_cleaning(place):
 
 def test_a_shard_in_doubt_has_no_updates_left_for_two_threads_to_take_in(tmp_path, monkeypatch):
     rig = worker(tmp_path).ingest(BATCH[:100])
-    rig.reader.ingest([event(KafkaError.OFFSET_OUT_OF_RANGE)])
-    monkeypatch.delattr(type(rig.shard().ring), "_take_in")
+    rig.fetcher.finish_poll([event(KafkaError.OFFSET_OUT_OF_RANGE)])
+    monkeypatch.delattr(type(rig.shard().windows), "_take_in")
     assert_counted(rig.shard().copy())
 
 
@@ -207,7 +209,7 @@ def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_u
     rig = worker(place)
     for n in range(4):
         assert rig.ingest(messages([("k", 1, minute(n))], start=n)).checkpoint()
-    damage(place, stamp=2)
+    damage(place, revision=2)
     with pytest.raises(StateError, match=r"lacks a time bucket.*--restore-from.*--reset-windows"):
         worker(place)
     reset(place)
@@ -219,7 +221,7 @@ def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_u
 
 def test_windows_can_be_added_and_spans_from_before_then_are_incomplete(place):
     worker(place, 100, window=None)
-    (saved,) = Rig(place).store.ranks(SHARD)
+    (saved,) = Rig(place).store.revisions(SHARD)
     taken_at = Shard.from_bytes(Rig(place).store.load(SHARD, saved)).taken_at_ms
     edge = (taken_at // MINUTE + 1) * MINUTE
     for rig in worker(place), worker(place):  # the second finds what the first has saved
@@ -234,10 +236,10 @@ def test_windows_can_be_added_and_spans_from_before_then_are_incomplete(place):
 def test_an_export_in_which_only_some_shards_have_windows_says_what_it_lacks(tmp_path):
     plain = Rig(tmp_path, partitions=2).assign(1).ingest(messages([("k", 1)], partition=1))
     assert plain.checkpoint()
-    view = Archive([plain.loader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
+    view = Export([plain.loader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
     view = view.view("default")
-    assert (view.window.length_ms, view.summaries.points.updates) == (MINUTE, 10)
-    assert [len(reach.lacking) for reach in view.reaches] == [0, 1]
+    assert (view.window_spec.length_ms, view.sketch_pair.points.updates) == (MINUTE, 10)
+    assert [len(reach.missing) for reach in view.time_coverage] == [0, 1]
 
 
 def test_keep_can_rise_at_a_restart_and_falls_only_with_a_reset(place):
@@ -266,7 +268,7 @@ def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, n
     reset(place, **change)
     assert (len(before), Rig(place).store.buckets(SHARD)) == (5, set())
     rig = worker(place, 201, **change)
-    assert rig.shard().summaries.points.updates == 201
+    assert rig.shard().sketch_pair.points.updates == 201
     assert rig.ask(op="info", until=minute(20)).get("complete") is not True
 
 
@@ -277,7 +279,7 @@ def test_another_time_field_is_refused_and_resetting_windows_excuses_no_other_ch
         worker(tmp_path, format="json", time_field="at")
     with pytest.raises(StateError, match="seed 0"):
         reset(tmp_path, format="json", seed=1, time_field="at")
-    assert len(worker(tmp_path, format="json").shard().ring.buckets) == 1
+    assert len(worker(tmp_path, format="json").shard().windows.buckets) == 1
 
 
 def test_a_misspelt_time_field_is_named_and_can_be_put_right_before_any_bucket_exists(tmp_path):
@@ -298,7 +300,7 @@ def test_a_reset_leaves_sound_buckets_and_frees_slots_that_wrong_dates_have_take
     assert rig.ingest(messages([("k", 1, 10**14)], start=200)).checkpoint()
     reset(place)
     shard = worker(place).shard()
-    assert (shard.ring.buckets, shard.summaries.points.updates) == ({}, 201)
+    assert (shard.windows.buckets, shard.sketch_pair.points.updates) == ({}, 201)
 
 
 def test_windows_that_are_added_after_a_truncation_do_not_vouch_for_the_past(tmp_path):

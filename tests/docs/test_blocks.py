@@ -15,7 +15,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from ksketch.cli.log_lines import JsonLines
+from ksketch.cli.log_lines import JsonFormatter
 from ksketch.cli.main import main
 from ksketch.settings.sources import load_settings
 from sketch_core import RangeSketch, Sketch, hashing
@@ -145,7 +145,7 @@ def test_a_span_widens_to_the_edges_that_are_shown(block, tmp_path):
 
 @checks("docs/configuration.md", '"logger"')
 def test_a_json_log_line_is_as_shown_and_the_table_has_its_fields(block):
-    shown, lines = json.loads(block.text), JsonLines()
+    shown, lines = json.loads(block.text), JsonFormatter()
     lines.deployment = "shop"
     event = {
         "name": "ksketch",

@@ -14,10 +14,10 @@ _AMOUNT = rf"([0-9][0-9,.]*?)([⁰¹²³⁴⁵⁶⁷⁸⁹]*)(?: ({'|'.join(_UNI
 # By page: words with # for the amount, and its constant.
 QUOTED = {
     "architecture": {
-        "up to # of them": "sketch_core.batches:MOST_UPDATES",
-        "which is #,": "ksketch.kafka.reader:_TURN_SECONDS",
-        "of # records": "ksketch.kafka.reader:BATCH",
-        "about # of values": "ksketch.kafka.reader:_BATCH_BYTES",
+        "up to # of them": "sketch_core.batches:MAX_BUFFERED_UPDATES",
+        "which is #,": "ksketch.kafka.reader:_MAX_POLL_SECONDS",
+        "of # records": "ksketch.kafka.reader:MAX_POLL_RECORDS",
+        "about # of values": "ksketch.kafka.reader:_MAX_POLL_BYTES",
     },
     "configuration": {
         "of the deltas, up to #": "sketch_core.parameters:MAX_SCALE",
@@ -43,28 +43,28 @@ QUOTED = {
         "above # of its smallest unit": "ksketch.records.decode:MAX_DELTA",
     },
     "guarantees": {
-        "tried on # phantoms": "sketch_core.calibration:_CHOOSING_PHANTOMS",
-        "of # other phantoms": "sketch_core.calibration:FEWEST_PHANTOMS",
-        "up to # for a high": "sketch_core.calibration:_MOST_PHANTOMS",
-        "below # columns": "sketch_core.calibration:_LEAST_WIDTH",
-        "above a confidence of #": "sketch_core.calibration:_HIGHEST_CONFIDENCE",
+        "tried on # phantoms": "sketch_core.calibration:_RULE_SELECTION_NULL_KEYS",
+        "of # other phantoms": "sketch_core.calibration:MIN_NULL_KEYS",
+        "up to # for a high": "sketch_core.calibration:_MAX_NULL_KEYS",
+        "below # columns": "sketch_core.calibration:_MIN_WIDTH",
+        "above a confidence of #": "sketch_core.calibration:_MAX_CONFIDENCE",
     },
     "library": {"rows, at most #": "sketch_core.parameters:MAX_DEPTH"},
     "metrics": {
         "may watch # keys": "ksketch.settings.watched:MAX_WATCHED",
         "up to # bytes": "ksketch.settings.watched:MAX_KEY_BYTES",
         "A scrape waits # s": "ksketch.collectors.views:VIEW_WAIT_SECONDS",
-        "looks every # s": "ksketch.kafka.watch:_SECONDS_BETWEEN",
+        "looks every # s": "ksketch.kafka.watch:_REFRESH_SECONDS",
     },
     "operations": {
-        "waits up to # s": "ksketch.kafka.member:HAND_OVER_SECONDS",
+        "waits up to # s": "ksketch.kafka.member:REVOKE_TIMEOUT_SECONDS",
         "`max.message.bytes` below #": "ksketch.kafka.topics:MIN_MESSAGE_BYTES",
         "not advanced for # s": "ksketch.health:STALL_SECONDS",
         "not arrive for # s": "ksketch.kafka.stalls:STALL_SECONDS",
     },
     "plugin": {
-        "a buffer of #": "ksketch.plugin.tap:MAX_BYTES",
-        "for # s after an assignment": "ksketch.plugin.feed:CALM_SECONDS",
+        "a buffer of #": "ksketch.plugin.tap:MAX_BUFFER_BYTES",
+        "for # s after an assignment": "ksketch.plugin.feed:MIN_FETCH_SECONDS",
     },
     "protocol": {
         "`keys`: up to #": "ksketch.control.requests:MAX_KEYS",
@@ -74,16 +74,16 @@ QUOTED = {
         "to wait, up to #": "ksketch.control.requests:MAX_TIMEOUT_SECONDS",
         "a request over #": "ksketch.control.wire:MAX_REQUEST_BYTES",
         "a reply over #": "ksketch.control.wire:MAX_REPLY_BYTES",
-        "# requests are waiting": "ksketch.control.responder:MAX_WAITING",
+        "# requests are waiting": "ksketch.control.responder:MAX_PENDING_REQUESTS",
         "timeout plus # s": "ksketch.control.responder:CLOCK_SKEW_SECONDS",
     },
     "questions": {
         "grows to #C": "sketch_core.candidates:POOL_FACTOR",
         "k + # most": "sketch_core.range_sketch:_BEAM",
-        "key over # bytes": "sketch_core.names:MAX_NAME_BYTES",
+        "key over # bytes": "sketch_core.names:MAX_RAW_KEY_BYTES",
     },
     "schema-registry": {
-        "takes over # seconds": "ksketch.registry.fetching:PATIENCE",
+        "takes over # seconds": "ksketch.registry.fetching:FETCH_WAIT_SECONDS",
         "The # schemas": "ksketch.registry.reader:MAX_SCHEMAS",
         "if over # such ids": "ksketch.registry.unknown_ids:RECHECKS",
         "every # new": "ksketch.registry.unknown_ids:NEW_IDS",
@@ -93,13 +93,13 @@ QUOTED = {
     },
     "snapshot-format": {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
-        "first # bytes": "sketch_core.names:MAX_NAME_BYTES",
+        "first # bytes": "sketch_core.names:MAX_RAW_KEY_BYTES",
         "up to # of the snapshot": "ksketch.state.generations:CHUNK_BYTES",
         "is format version #": "sketch_core.snapshot:FORMAT_VERSION",
     },
     "snapshots": {
-        "at most # and": "sketch_core.bundle:MAX_BYTES",
-        "and # partitions": "sketch_core.bundle:MAX_PARTITIONS",
+        "at most # and": "sketch_core.bundle:MAX_EXPORT_BYTES",
+        "and # partitions": "sketch_core.bundle:MAX_EXPORT_PARTITIONS",
     },
 }
 

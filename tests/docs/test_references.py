@@ -14,13 +14,13 @@ import ksketch
 import sketch_core
 from ksketch.control.requests import OPS, Request
 from ksketch.kafka import topics
-from ksketch.plugin.metrics import export
-from ksketch.questions import Questions
+from ksketch.plugin.metrics import register_plugin_metrics
+from ksketch.questions import QueryMethods
 from ksketch.settings.decoding import FORMATS
-from ksketch.settings.model import BAD_RECORD_POLICIES, Names
+from ksketch.settings.model import BAD_RECORD_POLICIES, DeploymentNames
 from sketch_core import RangeSketch, Sketch
 from sketch_core.estimators import ESTIMATORS
-from sketch_core.shard import Cause
+from sketch_core.shard import GapCause
 from tests.support import ROOT
 from tests.support.manual import PAGES, names, prose, quoted, read, rows
 from tests.support.rig import Rig, messages, sketch_settings
@@ -60,7 +60,7 @@ def literals(calls, function, place):
 
 def test_metrics(rig):
     with ExitStack() as stack:
-        export(rig.registry, lambda: True, None, stack)
+        register_plugin_metrics(rig.registry, lambda: True, None, stack)
     families = rig.registry.collect()
     exported = {family.name + "_total" * (family.type == "counter") for family in families}
     assert names("docs/metrics.md", "metric") | {"ksketch_plugin_up"} == exported
@@ -74,7 +74,7 @@ def test_metrics(rig):
         ("docs/formats.md", "format", FORMATS),
         ("docs/formats.md", "policy", BAD_RECORD_POLICIES),
         ("docs/guarantees.md", "estimator", set(ESTIMATORS) - {"auto"}),
-        ("docs/operations.md", "cause", get_args(Cause)),
+        ("docs/operations.md", "cause", get_args(GapCause)),
         (PROTOCOL, "op", OPS),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -128,7 +128,7 @@ def test_the_fields_of_replies_and_results(rig):
 
 def test_the_topics_that_workers_create():
     cluster = Mock(**{"exists.return_value": False, "topic_config.return_value": {}})
-    topics.prepare_message_topics(cluster, Names("NAME"))
+    topics.prepare_message_topics(cluster, DeploymentNames("NAME"))
     topics.prepare_state_topic(cluster, "NAME.state")
     topics.prepare_dead_letter_topic(cluster, "NAME.dead-letters")
     shown = {
@@ -171,7 +171,7 @@ def test_signatures(page, name):
 
 def test_the_methods_of_a_client():
     shown = set(re.findall(r"`([a-z_]+)\(", prose(PROTOCOL)))
-    assert shown == {"close", *(name for name in vars(Questions) if not name.startswith("_"))}
+    assert shown == {"close", *(name for name in vars(QueryMethods) if not name.startswith("_"))}
 
 
 def test_the_arguments_of_attach():

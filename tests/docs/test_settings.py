@@ -7,8 +7,8 @@ import click
 import pytest
 
 from ksketch.cli.main import main
-from ksketch.files.choices import Choices
-from ksketch.kafka.clients import Clients
+from ksketch.files.choices import ReadOptions
+from ksketch.kafka.clients import ClientFactory
 from ksketch.settings import reserved
 from ksketch.settings.keys import SKETCH_KEYS, TOP_KEYS
 from ksketch.settings.variables import PASSWORD_FILE, VARIABLES
@@ -73,7 +73,7 @@ def test_the_tables_have_the_flags_for_files_and_their_defaults():
     assert names(page, "flag", "default") == flags("demo")
     for flag, default in defaults(page).items():
         (option,) = (o for o in options(main.commands["demo"]) if flag in o.opts)
-        held = getattr(Choices(), option.name, False)
+        held = getattr(ReadOptions(), option.name, False)
         if helped := re.findall(r"\[default: (\S*)\]", option.help):
             assert (helped, held or default) == ([default], default)
         else:
@@ -136,7 +136,7 @@ def test_the_consumers_have_the_properties_that_are_shown(monkeypatch):
         for name, value in zip(quoted(named), values.split(", "), strict=True)
     }
     monkeypatch.setattr("ksketch.kafka.clients.Consumer", dict)
-    clients = Clients({"bootstrap.servers": "127.0.0.1:1"})
+    clients = ClientFactory({"bootstrap.servers": "127.0.0.1:1"})
     config = clients.record_consumer("group") | clients.group_consumer("group", print, print)
     assert shown == {name: value for name, value in config.items() if type(value) is int}
 
@@ -147,7 +147,7 @@ def test_the_reserved_properties_are_those_that_are_refused():
         for named, must_be, _ in rows("docs/clusters.md", "property", "must be")
         for name in quoted(named)
     }
-    fixed = {name: f"`{value}`" for name, (value, _) in reserved.FIXED.items()}
+    fixed = {name: f"`{value}`" for name, (value, _) in reserved.FIXED_PROPERTIES.items()}
     outright = fixed | dict.fromkeys(reserved._REFUSED, "unset")
     assert shown.items() >= outright.items()
     for name in shown.keys() - outright.keys():  # those with a least value

@@ -6,10 +6,10 @@ from pathlib import Path
 import msgpack
 
 from ksketch.state import files
-from ksketch.state.loader import Shelf
+from ksketch.state.loader import SnapshotReader
 from sketch_core import Audit, RangeSketch, Sketch
 from sketch_core.shard import Gap, Shard, ShardId
-from sketch_core.windows import Window
+from sketch_core.windows import WindowSpec
 from tests.support.memory_topic import MemoryTopic
 from tests.support.streams import exact_totals, fed
 
@@ -50,28 +50,28 @@ def test_a_version_1_shard_opens_whole():
     assert (shard.id, shard.offset, shard.topic_id) == (("default", "moves", 3), 9, "topic-id")
     assert (shard.tombstones, shard.rejected) == (2, Counter(empty=1, null_key=2))
     assert (shard.decoding, shard.taken_at_ms) == ({"format": "text"}, 1_700_000_000_000)
-    assert (shard.summaries.points, shard.summaries.ranges) == (POINTS, RANGES)
-    assert (shard.gaps, shard.truncated, shard.rank) == ({}, False, 9)
+    assert (shard.sketch_pair.points, shard.sketch_pair.ranges) == (POINTS, RANGES)
+    assert (shard.gaps, shard.truncated, shard.revision) == ({}, False, 9)
 
 
 def test_a_version_1_bundle_opens_whole():
-    archive = files.read(HERE / "bundle-v1.ksketch")
-    broken = archive.entries["default", "moves", 1]
+    archive = files.read_snapshots(HERE / "bundle-v1.ksketch")
+    broken = archive.shards["default", "moves", 1]
     assert broken.gaps == {"retention": Gap(1, 9, 20), "recreated": Gap(1, 20, 0)}
-    assert (broken.offset, broken.truncated, broken.rank) == (4, True, 2**64 - 1)
+    assert (broken.offset, broken.truncated, broken.revision) == (4, True, 2**64 - 1)
     assert broken.began_at == 2
     view = archive.view("default")
     assert view.positions == {("moves", 1): 4, ("moves", 3): 9}
     assert view.missing == [("moves", 0), ("moves", 2), ("moves", 4)]
     assert view.gaps["moves", 1].keys() == {"retention", "recreated", "truncated"}
-    assert (view.summaries.points, view.summaries.ranges) == (POINTS + POINTS, RANGES + RANGES)
+    assert (view.sketch_pair.points, view.sketch_pair.ranges) == (POINTS + POINTS, RANGES + RANGES)
 
 
 def test_version_1_records_of_the_state_topic_give_their_snapshot():
     records = msgpack.unpackb((HERE / "state-topic-v1.msgpack").read_bytes())
     store = MemoryTopic(records=map(tuple, records)).store()
     (shard,) = store.shards()
-    assert (shard, store.ranks(shard)) == (("default", "moves", 3), [9])
+    assert (shard, store.revisions(shard)) == (("default", "moves", 3), [9])
     assert store.load(shard, 9) == (HERE / "shard-v1.ksketch").read_bytes()
 
 
@@ -79,20 +79,24 @@ def test_version_2_time_buckets_open_whole_from_a_file_a_folder_and_the_state_to
     records = msgpack.unpackb((HERE / "windowed-state-topic-v2.msgpack").read_bytes())
     shard_id = ShardId("default", "moves", 0)
     shards = [
-        files.read(HERE / "windowed-shard-v2.ksketch").entries[shard_id],
-        files.read(HERE / "windowed-folder-v2").entries[shard_id],
-        Shelf(MemoryTopic(records=map(tuple, records)).store()).latest(shard_id),
+        files.read_snapshots(HERE / "windowed-shard-v2.ksketch").shards[shard_id],
+        files.read_snapshots(HERE / "windowed-folder-v2").shards[shard_id],
+        SnapshotReader(MemoryTopic(records=map(tuple, records)).store()).latest(shard_id),
     ]
     first = 29_453_760  # the minute that begins the year 2026
     for shard in shards:
-        ring = shard.ring
-        assert ring.window == Window(60_000, 2, None, width=55, range_width=28)
-        assert (ring.dropped, ring.blind_until, ring.trimmed_at) == ((first, first), 5, 6)
-        assert (shard.offset, shard.summaries.points.total, len(ring.buckets)) == (4, 263, 2)
-        for later, stamp, pairs in (2, 3, [(7, -1)]), (3, 4, [(2, -41), (999, 5)]):
-            bucket = ring.buckets[first + later]
-            assert bucket.stamp == stamp
-            assert bucket.summaries.points == fed(Sketch(0.05, key_type="int"), pairs)
-            assert bucket.summaries.ranges == fed(RangeSketch(0, 999, 0.1), pairs)
-            assert bucket.summaries.points.distinct_keys == len(pairs)
-            assert bucket.summaries.points.top(1).keys == [pairs[-1][0]]
+        windows = shard.windows
+        assert windows.spec == WindowSpec(60_000, 2, None, width=55, range_width=28)
+        assert (windows.dropped, windows.incomplete_before, windows.trimmed_at) == (
+            (first, first),
+            5,
+            6,
+        )
+        assert (shard.offset, shard.sketch_pair.points.total, len(windows.buckets)) == (4, 263, 2)
+        for later, revision, pairs in (2, 3, [(7, -1)]), (3, 4, [(2, -41), (999, 5)]):
+            bucket = windows.buckets[first + later]
+            assert bucket.revision == revision
+            assert bucket.sketch_pair.points == fed(Sketch(0.05, key_type="int"), pairs)
+            assert bucket.sketch_pair.ranges == fed(RangeSketch(0, 999, 0.1), pairs)
+            assert bucket.sketch_pair.points.distinct_keys == len(pairs)
+            assert bucket.sketch_pair.points.top(1).keys == [pairs[-1][0]]

@@ -117,8 +117,8 @@ def total(consumer):
 def test_a_level_host_feeds_the_sketch_and_a_paused_one_does_not_hold_it_up(
     deployment, attach, monkeypatch
 ):
-    monkeypatch.setattr(feed, "CALM_SECONDS", 0.2)
-    monkeypatch.setattr(feed, "PATIENCE_SECONDS", 3600)
+    monkeypatch.setattr(feed, "MIN_FETCH_SECONDS", 0.2)
+    monkeypatch.setattr(feed, "MAX_HOST_LAG_SECONDS", 3600)
     registry, calls = CollectorRegistry(), []
     consumer = attach(
         {"reconnect.backoff.ms": 2000},
@@ -131,15 +131,17 @@ def test_a_level_host_feeds_the_sketch_and_a_paused_one_does_not_hold_it_up(
         on_assign=lambda _, partitions: calls.append(("assign", len(partitions))),
         on_revoke=lambda _, partitions: calls.append(("revoke", len(partitions))),
     )
-    reader = consumer._runner._service.reader
+    reader = consumer._runner._service.fetcher
     wait_until(lambda: consumer.poll(0.05) or len(reader.positions) == 3, "it has restored")
     deployment.send([(None, "a b")], partition=0)
     take(consumer, 1)
     # An end that is out of date for longer than the calm would be taken for a truncation.
     cluster = consumer._runner._service.cluster
-    wait_until(lambda: cluster.known_ends.get((deployment.topic, 0)) == 1, "the end is known")
+    wait_until(
+        lambda: cluster.known_end_offsets.get((deployment.topic, 0)) == 1, "the end is known"
+    )
     wait_until(lambda: len(reader.fetching) == 2, "the plugin's own reader rests")
-    monkeypatch.setattr(feed, "CALM_SECONDS", 3600)
+    monkeypatch.setattr(feed, "MIN_FETCH_SECONDS", 3600)
 
     deployment.send([(None, "a")] * 100, partition=0)
     take(consumer, 100)
@@ -205,13 +207,13 @@ def test_two_hosts_share_the_partitions_and_each_answers_for_all(deployment, att
 def test_what_the_host_makes_of_records_does_not_change_the_counts(
     deployment, attach, monkeypatch, kind
 ):
-    monkeypatch.setattr(feed, "CALM_SECONDS", 0)
+    monkeypatch.setattr(feed, "MIN_FETCH_SECONDS", 0)
     if kind == "uncommitted":
         consumer = attach({"isolation.level": "read_uncommitted"})
     else:
         consumer = attach({"value.deserializer": lambda *_: b"1000"}, DeserializingConsumer)
     consumer.subscribe([deployment.topic])
-    reader = consumer._runner._service.reader
+    reader = consumer._runner._service.fetcher
     wait_until(lambda: consumer.poll(0.05) or len(reader.positions) == 3, "it has restored")
     producer = deployment.producer(**{"transactional.id": deployment.topic})
     producer.init_transactions(60)
@@ -253,7 +255,7 @@ def test_a_header_that_is_not_utf8_harms_neither_the_counts_nor_the_host(
     deployment, attach, monkeypatch
 ):
     require_program("kcat", "kcat")
-    monkeypatch.setattr(feed, "CALM_SECONDS", 0)
+    monkeypatch.setattr(feed, "MIN_FETCH_SECONDS", 0)
     consumer = attach(
         name=deployment.name,
         updates=lambda record: [(record.key, int(record.value) + len(record.headers))],

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from ksketch.kafka.clients import Clients
+from ksketch.kafka.clients import ClientFactory
 from tests.support import ROOT
 from tests.support.commands import in_process
 from tests.support.security import granting
@@ -106,7 +106,7 @@ def test_a_producer_needs_only_write_on_its_topic(secured, gather, role, kind):
     errors = {}
     with only(secured, role):
         properties = gather(secured.kafka.security.java_properties()).kafka
-        producer = getattr(Clients(properties), kind)()
+        producer = getattr(ClientFactory(properties), kind)()
         for topic in own, other:
             producer.produce(topic, "1", on_delivery=lambda e, m: errors.update({m.topic(): e}))
             assert producer.flush(30) == 0

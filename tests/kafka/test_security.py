@@ -14,9 +14,9 @@ from urllib.request import urlopen
 import pytest
 
 from ksketch.errors import ClusterError, SettingsError
-from ksketch.kafka.clients import Clients
-from ksketch.kafka.cluster import TIMEOUT_SECONDS, Cluster
-from ksketch.settings.properties import connection_properties, gather_properties
+from ksketch.kafka.clients import ClientFactory
+from ksketch.kafka.cluster import TIMEOUT_SECONDS, ClusterAdmin
+from ksketch.settings.properties import connection_properties, merge_properties
 from tests.support import ROOT
 from tests.support.commands import in_process, ksketch
 from tests.support.requirements import require_program
@@ -44,7 +44,7 @@ def java_file(security, tmp_path):
 
 
 def connects(properties):
-    cluster = Cluster(Clients(properties.kafka))
+    cluster = ClusterAdmin(ClientFactory(properties.kafka))
     cluster.connect("absent")
     return not cluster.exists("absent")
 
@@ -120,19 +120,19 @@ def test_one_brokers_wrong_certificate_is_no_reason_to_give_up_on_the_others(gat
     misnamed = security.sasl_address.replace("127.0.0.1", "localhost")
     with socket.create_server(("127.0.0.1", 0)) as slow:
         brokers = f"{misnamed},127.0.0.1:{slow.getsockname()[1]}"
-        clients = Clients(gather(security.java_properties(), bootstrap_server=brokers).kafka)
+        clients = ClientFactory(gather(security.java_properties(), bootstrap_server=brokers).kafka)
         admin = clients.admin()
 
         def cause():
             admin.poll(0)
-            found = clients.why_unconnected()
+            found = clients.diagnose_connection()
             return "another host" in found.text and found
 
-        assert not wait_until(cause, "it has tried the misnamed broker").lasting
+        assert not wait_until(cause, "it has tried the misnamed broker").permanent
 
 
 def test_a_login_that_stops_working_is_logged_with_its_remedy(gather, security, caplog):
-    clients = Clients(gather(security.java_properties(), {"sasl.password": MARK}).kafka)
+    clients = ClientFactory(gather(security.java_properties(), {"sasl.password": MARK}).kafka)
     clients.log_errors = True
     producer = clients.producer()
     wait_until(lambda: producer.poll(0) and "login was refused" in caplog.text, "it is logged")
@@ -261,4 +261,4 @@ def test_a_hosts_oauth_callback_logs_in(security):
         "oauth_cb": lambda _: (unsigned_token(), time.time() + 600),
         "group.id": "billing",
     }
-    assert connects(gather_properties({}, {"kafka": connection_properties(host)}))
+    assert connects(merge_properties({}, {"kafka": connection_properties(host)}))

@@ -8,11 +8,11 @@ import pytest
 
 from ksketch.kafka.topics import prepare_state_topic
 from ksketch.state.generations import CHUNK_BYTES
-from ksketch.state.loader import Shelf
+from ksketch.state.loader import SnapshotReader
 from ksketch.state.topic import _Series
 from sketch_core import Sketch
 from sketch_core.shard import Shard, ShardId
-from sketch_core.summaries import Summaries
+from sketch_core.summaries import SketchPair
 from tests.support.commands import ksketch
 from tests.support.deployment import probe, readiness, scrape, updates, wait_for_balance
 from tests.support.streams import fed, text_records
@@ -37,7 +37,7 @@ def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_goes_on_from_i
     sketch = Sketch(epsilon, key_type="int")
     for _ in range(4):  # large deltas on many keys leave little to compress
         sketch.update(rng.integers(0, 2**60, 1_500_000), rng.integers(-(2**41), 2**41, 1_500_000))
-    shard = Shard(ShardId("default", "large", 0), Summaries(sketch), {"format": "text"}, offset=0)
+    shard = Shard(ShardId("default", "large", 0), SketchPair(sketch), {"format": "text"}, offset=0)
     snapshot = shard.to_bytes()
     assert len(snapshot) > 100e6
     deployment.kafka.create_topic("large", 1)
@@ -56,16 +56,16 @@ def test_the_broker_drops_deleted_generations_and_keeps_the_last_two(deployment,
     create(deployment, state)
     shard, rng, count, size = ShardId("s", "t", 0), np.random.default_rng(0), 200, CHUNK_BYTES + 9
     with deployment.store() as store:
-        for rank in range(count):
+        for revision in range(count):
             snapshot = rng.bytes(size)
-            store.save(shard, rank, snapshot)
-            store.prune(shard, below=rank - 1)
+            store.save(shard, revision, snapshot)
+            store.prune(shard, below=revision - 1)
     # What may stay is the open segment, and what was live when the one before it closed.
     segment = int(deployment.kafka.config(state)["segment.bytes"])
     assert count * size > 6 * segment
     wait_until(lambda: deployment.kafka.stored_bytes(state) < segment + 5 * size, "it is compacted")
     with deployment.store() as store:
-        assert (store.ranks(shard), store.load(shard, count - 1)) == ([199, 198], snapshot)
+        assert (store.revisions(shard), store.load(shard, count - 1)) == ([199, 198], snapshot)
 
 
 def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
@@ -78,14 +78,14 @@ def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
     shard = ShardId("default", deployment.topic, 0)
     with deployment.store() as store:
         generations = store._complete(_Series(shard, is_bucket=False)).items()
-        ((newest, manifest),) = ((g, m) for g, m in generations if g.rank == 2000)
+        ((newest, manifest),) = ((g, m) for g, m in generations if g.revision == 2000)
     deployment.send([(newest.chunk_keys(1)[0], "junk")], state, partition=manifest.partition)
     deployment.kafka.configure(state, {"segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"})
 
     def damaged():
         deployment.send([("closer", "")], state, partition=manifest.partition)  # closes a segment
         with deployment.store() as store:
-            return Shelf(store).latest(shard).offset == 1000
+            return SnapshotReader(store).latest(shard).offset == 1000
 
     wait_until(damaged, "compaction has left only the junk", pause=0.3)
     worker = deployment.start()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ksketch.registry.reader import RegistryReader
+from ksketch.registry.reader import RegistryDeserializer
 from tests.registry.reading import ALL
 from tests.support.schema_registry import SchemaRegistry
 
@@ -18,7 +18,7 @@ def reader_of():
     readers = []
 
     def make(properties, kinds=ALL, **options):
-        readers.append(RegistryReader(properties, kinds, **options))
+        readers.append(RegistryDeserializer(properties, kinds, **options))
         return readers[-1]
 
     yield make

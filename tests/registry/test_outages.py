@@ -64,7 +64,7 @@ def test_a_missing_reference_makes_the_record_wait(registry, read):
 def test_a_slow_answer_is_not_waited_for_and_is_used_when_it_comes(registry, read, monkeypatch):
     known, value = registry.json("1"), registry.avro(MOVE)(DOCUMENT)
     read(known)
-    monkeypatch.setattr(fetching, "PATIENCE", 0.01)
+    monkeypatch.setattr(fetching, "FETCH_WAIT_SECONDS", 0.01)
     registry.requests.clear()
     registry.answering.clear()
     for waiting in value, header(99), value:

@@ -12,16 +12,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
-from sketch_core.bundle import Bundle
+from sketch_core.bundle import StoredExport
 from sketch_core.shard import Shard
-from sketch_core.spans import Reach, Sums
+from sketch_core.spans import BucketSumCache, TimeCoverage
 from tests.support.allocations import allocating_under
 from tests.support.mutations import mutated, variants
 from tests.support.snapshots import body_of, sealed
 from tests.support.specimens import GAINS, INTACT, PAIRS, SHARD, ranges
 from tests.support.streams import fed
 
-READERS = Sketch, RangeSketch, Shard, Bundle
+READERS = Sketch, RangeSketch, Shard, StoredExport
 each_kind = pytest.mark.parametrize("intact", INTACT.values(), ids=INTACT)
 
 
@@ -55,28 +55,28 @@ def use_sketch(sketch):
 
 
 def use_shard(shard):
-    summaries = shard.summaries
-    ask(lambda: summaries.top(1, "largest", "auto", None), lambda: summaries.quantiles([0.5]))
+    sketch_pair = shard.sketch_pair
+    ask(lambda: sketch_pair.top(1, "largest", "auto", None), lambda: sketch_pair.quantiles([0.5]))
     if shard.difference(SHARD) is None:
         with suppress(OverflowError):
-            SHARD.summaries.copy().merge(summaries)
-    if (ring := shard.ring) and ring.buckets:
-        empty = ring.window.empty_bucket(summaries)
-        total = Sums().add_up(list(ring.buckets.items()), empty, tracked=True)
-        assert total.points.updates <= summaries.points.updates
-        assert Reach.of(ring).kept.since >= 0
-        ask(lambda: total.extremes(1, "auto", None))
-    if summaries.ranges is not None:
+            SHARD.sketch_pair.copy().merge(sketch_pair)
+    if (windows := shard.windows) and windows.buckets:
+        empty = windows.spec.empty_bucket(sketch_pair)
+        total = BucketSumCache().add_up(list(windows.buckets.items()), empty, tracked=True)
+        assert total.points.updates <= sketch_pair.points.updates
+        assert TimeCoverage.of(windows).kept.since >= 0
+        ask(lambda: total.top_by_magnitude(1, "auto", None))
+    if sketch_pair.ranges is not None:
         with suppress(OverflowError):
-            shard.add(np.array([summaries.ranges.low]), np.array([1]), [], np.array([55]))
-        assert summaries.ranges.updates == summaries.points.updates
-        assert summaries.ranges.total == summaries.points.total
-    assert Shard.from_bytes(shard.to_bytes()).rank == shard.rank
+            shard.add(np.array([sketch_pair.ranges.low]), np.array([1]), [], np.array([55]))
+        assert sketch_pair.ranges.updates == sketch_pair.points.updates
+        assert sketch_pair.ranges.total == sketch_pair.points.total
+    assert Shard.from_bytes(shard.to_bytes()).revision == shard.revision
 
 
 def use(found):
-    if isinstance(found, Bundle):
-        assert Bundle.from_bytes(found.to_bytes()) == found
+    if isinstance(found, StoredExport):
+        assert StoredExport.from_bytes(found.to_bytes()) == found
     elif isinstance(found, Shard):
         use_shard(found)
     else:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import kernel, names
-from sketch_core.columns import read_keys, read_numbers
+from sketch_core.columns import hash_keys, parse_scaled
 from tests.support.kernels import on_both_kernels, outcomes
 from tests.support.mutations import mutated
 from tests.support.requirements import require_compiled_kernel
@@ -36,14 +36,14 @@ def near(seeds, chance):
 @pytest.mark.parametrize("scale", [0, 1, 2, 17, 18])
 def test_both_kernels_read_any_number_alike(scale):
     values = near(NUMBERS, random.Random(scale))
-    compiled, numpy = on_both_kernels(lambda: outcomes(read_numbers(values, scale)))
+    compiled, numpy = on_both_kernels(lambda: outcomes(parse_scaled(values, scale)))
     assert compiled == numpy
 
 
 @pytest.mark.parametrize("key_type", ["text", "ipv4"])
 def test_both_kernels_read_any_key_alike(key_type):
     keys = near(ADDRESSES, random.Random(1))
-    compiled, numpy = on_both_kernels(lambda: outcomes(read_keys(keys, key_type)))
+    compiled, numpy = on_both_kernels(lambda: outcomes(hash_keys(keys, key_type)))
     assert compiled == numpy
 
 
@@ -66,8 +66,8 @@ def test_both_kernels_give_any_key_the_same_name():
     edges += [("k" * pad + letter * 600) for letter in "é€😀" for pad in range(4)]
 
     def named():
-        packed = names.pack(edges)
-        return names.names_at(packed, np.arange(len(edges)))
+        packed = names.pack_keys(edges)
+        return names.raw_keys_at(packed, np.arange(len(edges)))
 
     compiled, numpy = on_both_kernels(named)
     assert compiled == numpy
@@ -78,9 +78,9 @@ def test_both_kernels_give_any_key_the_same_name():
 def test_the_compiled_hash_is_xxh64_at_every_length():
     require_compiled_kernel()
     keys = list(map(random.Random(3).randbytes, [*range(300), 2**16 + 31]))
-    codes = np.empty(len(keys), np.uint64)
-    assert kernel.hash_texts(keys, codes) == []
-    assert codes.tolist() == list(map(xxhash.xxh64_intdigest, keys))
+    key_hashes = np.empty(len(keys), np.uint64)
+    assert kernel.hash_texts(keys, key_hashes) == []
+    assert key_hashes.tolist() == list(map(xxhash.xxh64_intdigest, keys))
 
 
 @given(
@@ -88,7 +88,7 @@ def test_the_compiled_hash_is_xxh64_at_every_length():
 )
 def test_packed_keys_come_back_and_no_cut_leaves_their_bytes(keys, end, length):
     require_compiled_kernel()
-    data, ends, lengths = astuple(names.pack(keys))
+    data, ends, lengths = astuple(names.pack_keys(keys))
     expected = [key if isinstance(key, bytes) else key.encode() for key in keys]
     assert kernel.cut_texts(data, ends, lengths) == expected
     cut = data, np.array([0, end]), np.array([0, length])

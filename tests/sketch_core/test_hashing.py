@@ -7,7 +7,7 @@ import pytest
 import xxhash
 
 from sketch_core import RangeSketch, Sketch
-from sketch_core.columns import as_array
+from sketch_core.columns import to_int64_array
 from sketch_core.hashing import columns, row_constants
 from tests.support.snapshots import cells_of
 from tests.support.streams import fed
@@ -63,8 +63,8 @@ def test_a_range_key_lands_in_the_documented_node_of_each_level():
 @pytest.mark.usefixtures("each_kernel")
 def test_text_codes_are_xxh64_at_every_length():
     texts = [np.random.default_rng(length).bytes(length) for length in range(300)]
-    codes = as_array(texts, "text", "keys").view(np.uint64)
-    assert codes.tolist() == [xxhash.xxh64_intdigest(text) for text in texts]
+    key_hashes = to_int64_array(texts, "text", "keys").view(np.uint64)
+    assert key_hashes.tolist() == [xxhash.xxh64_intdigest(text) for text in texts]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_text_codes_are_xxh64_at_every_length():
     [
         lambda: np.arange(10**6),
         lambda: np.arange(10**6) << 20,
-        lambda: as_array([f"user-{n}" for n in range(10**6)], "text", "keys"),
+        lambda: to_int64_array([f"user-{n}" for n in range(10**6)], "text", "keys"),
     ],
     ids=["consecutive", "multiples of 2**20", "user-N"],
 )

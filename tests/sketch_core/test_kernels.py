@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, combining, kernel
-from sketch_core.columns import read_keys, read_numbers
+from sketch_core.columns import hash_keys, parse_scaled
 from tests.support.kernels import on_both_kernels, outcomes
 from tests.support.requirements import require_compiled_kernel
 from tests.support.streams import churning, short_lived, signed_zipf
@@ -92,26 +92,26 @@ def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
 @pytest.mark.parametrize("shift", [0, 1, 7, 63, 64])
 def test_combined_updates_give_each_node_the_same_sums(shift, places):
     origin, rng = -(2**63) + 5, np.random.default_rng(shift)
-    codes = rng.choice([origin, -1, 0, 2**63 - 1, *rng.integers(-400, 400, 300)], 3001)
-    deltas = rng.integers(-2, 3, len(codes)) * 2**48
+    key_hashes = rng.choice([origin, -1, 0, 2**63 - 1, *rng.integers(-400, 400, 300)], 3001)
+    deltas = rng.integers(-2, 3, len(key_hashes)) * 2**48
 
-    def sums(codes, deltas):
+    def sums(key_hashes, deltas):
         found = Counter()
-        for code, delta in zip(codes.tolist(), deltas.tolist(), strict=True):
+        for code, delta in zip(key_hashes.tolist(), deltas.tolist(), strict=True):
             assert code >= origin
             found[(code - origin) >> shift, delta < 0] += abs(delta)
         return +found
 
-    cache, out = np.empty(2 * places, np.int64), np.empty((2, len(codes) + 1), np.int64)
-    count = kernel.combine(codes, deltas, origin, shift, cache, *out)
-    assert sums(*out[:, :count]) == sums(codes, deltas)
-    assert count <= len(codes) // (3 if places == 2**14 else 1)
+    cache, out = np.empty(2 * places, np.int64), np.empty((2, len(key_hashes) + 1), np.int64)
+    count = kernel.combine(key_hashes, deltas, origin, shift, cache, *out)
+    assert sums(*out[:, :count]) == sums(key_hashes, deltas)
+    assert count <= len(key_hashes) // (3 if places == 2**14 else 1)
 
 
 @pytest.mark.usefixtures("each_kernel")
 @pytest.mark.parametrize("low", [0, -(2**40) + 3])
 def test_ranges_hold_the_same_whether_or_not_equal_nodes_are_summed(low):
-    keys, deltas = signed_zipf(0, combining.BLOCK + 2000, 10**5)
+    keys, deltas = signed_zipf(0, combining.COMBINE_BLOCK + 2000, 10**5)
     keys = keys * 4093 + low
     together, apart = (RangeSketch(low, low + 2**32 - 1, 0.01) for _ in range(2))
     together.update(keys, deltas)
@@ -124,8 +124,8 @@ def test_ranges_hold_the_same_whether_or_not_equal_nodes_are_summed(low):
 @given(st.lists(anything), st.integers(0, 18))
 def test_both_kernels_accept_and_refuse_the_same_values(values, scale):
     def read():
-        keys = [read_keys(values, kind) for kind in ("text", "ipv4")]
-        return list(map(outcomes, [read_numbers(values, scale), *keys]))
+        keys = [hash_keys(values, kind) for kind in ("text", "ipv4")]
+        return list(map(outcomes, [parse_scaled(values, scale), *keys]))
 
     compiled, numpy = on_both_kernels(read)
     assert compiled == numpy
@@ -138,7 +138,7 @@ def test_both_kernels_accept_and_refuse_the_same_values(values, scale):
     st.integers(0, 18),
 )
 def test_a_decimal_is_read_exactly_or_refused(text, scale):
-    numbers, faults = read_numbers([text.encode()], scale)
+    numbers, faults = parse_scaled([text.encode()], scale)
     exact = Fraction(text) * 10**scale
     if exact.denominator != 1:
         assert faults[0].reason == "too_precise"

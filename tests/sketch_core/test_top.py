@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import EstimatorError, InputError, RangeSketch, Sketch, SnapshotError
-from sketch_core.summaries import Summaries
+from sketch_core.summaries import SketchPair
 from tests.support.snapshots import body_of, sealed
 from tests.support.streams import churning, exact_totals, fed, signed_zipf
 
@@ -20,12 +20,12 @@ def ranked(found):
 
 
 def pool_of(sketch):
-    codes = body_of(sketch.to_bytes())["candidates"]["codes"]
-    return set(np.frombuffer(codes, "<i8").tolist())
+    key_hashes = body_of(sketch.to_bytes())["candidates"]["codes"]
+    return set(np.frombuffer(key_hashes, "<i8").tolist())
 
 
 def with_ranges(pairs, candidates):
-    held = Summaries(Sketch(key_type="int", candidates=candidates), RangeSketch(0, 2**32 - 1))
+    held = SketchPair(Sketch(key_type="int", candidates=candidates), RangeSketch(0, 2**32 - 1))
     held.add(*map(np.array, zip(*pairs, strict=True)), [])
     return held
 
@@ -118,8 +118,8 @@ def test_a_long_key_is_cut_between_characters_and_still_counted_apart():
 
 
 def test_a_view_keeps_its_names_while_its_shards_go_on():
-    shards = [Summaries(fed(Sketch(candidates=9), [(key, 1)])) for key in "ab"]
-    view, twin = shards[0].blank(), shards[0].points.copy()
+    shards = [SketchPair(fed(Sketch(candidates=9), [(key, 1)])) for key in "ab"]
+    view, twin = shards[0].empty_copy(), shards[0].points.copy()
     for shard in shards:
         view.merge(shard)
     for shard in shards:

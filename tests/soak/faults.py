@@ -5,9 +5,9 @@ import signal
 from contextlib import closing, suppress
 
 from ksketch import QueryError
-from ksketch.kafka.state_log import StateLog
-from ksketch.settings.model import Names
-from ksketch.state.generations import read_key, read_manifest
+from ksketch.kafka.state_log import StateTopicClient
+from ksketch.settings.model import DeploymentNames
+from ksketch.state.generations import parse_manifest, parse_manifest_key
 from tests.support.deployment import shard_count
 from tests.support.waiting import wait_until
 
@@ -42,9 +42,9 @@ class Fleet:
         self._wait_until_started()
         self._client = deployment.client(timeout_seconds=20)
         self._begun, self._complete = queue.SimpleQueue(), set()
-        names, (clients, cluster) = Names(deployment.name), deployment.connect()
+        names, (clients, cluster) = DeploymentNames(deployment.name), deployment.connect()
         cluster.require([names.state])
-        self._log = deployment.enter_context(closing(StateLog(names, clients, cluster)))
+        self._log = deployment.enter_context(closing(StateTopicClient(names, clients, cluster)))
         self._log.follow(self._note)
 
     def kill(self):
@@ -140,8 +140,8 @@ class Fleet:
 
     def _note(self, record):
         key, value = record
-        if value is not None and (generation := read_key(key)):
-            if read_manifest(value).start is None:
+        if value is not None and (generation := parse_manifest_key(key)):
+            if parse_manifest(value).start is None:
                 self._begun.put(generation)
             else:
                 self._complete.add(generation)

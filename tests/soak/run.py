@@ -41,10 +41,10 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
 
     partitions = read_topic(deployment, traffic.acknowledged)
     assert sum(map(len, partitions)) == traffic.sent
-    shards = deployment.archive().entries
+    shards = deployment.archive().shards
     for number, records in enumerate(partitions):
         shard = shards["default", deployment.topic, number]
-        stored, one_pass = shard.summaries.points, as_a_worker_would([r[:2] for r in records])
+        stored, one_pass = shard.sketch_pair.points, as_a_worker_would([r[:2] for r in records])
         assert stored.to_bytes() == one_pass.to_bytes(), f"stored {stored}, not {one_pass}"
         if windows:
             check_buckets(shard, records)

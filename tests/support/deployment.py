@@ -10,12 +10,12 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ksketch import Client
 from ksketch.demo.process import WorkerProcess
-from ksketch.kafka.clients import Clients
-from ksketch.kafka.cluster import Cluster
+from ksketch.kafka.clients import ClientFactory
+from ksketch.kafka.cluster import ClusterAdmin
 from ksketch.kafka.stores import open_store
-from ksketch.settings.model import Names
-from ksketch.state.archive import Archive
-from ksketch.state.loader import Shelf
+from ksketch.settings.model import DeploymentNames
+from ksketch.state.archive import Export
+from ksketch.state.loader import SnapshotReader
 
 from .waiting import wait_until
 
@@ -131,15 +131,15 @@ class Deployment(ExitStack):
         return sum(each.offset for each in found.result(30).topic_partitions)
 
     def connect(self):
-        clients = Clients({"bootstrap.servers": self.kafka.address})
-        return clients, Cluster(clients)
+        clients = ClientFactory({"bootstrap.servers": self.kafka.address})
+        return clients, ClusterAdmin(clients)
 
     def end_of(self, topic):
         return sum(self.connect()[1].end_offsets([topic]).values())
 
     @contextmanager
     def store(self):
-        names, (clients, cluster) = Names(self.name), self.connect()
+        names, (clients, cluster) = DeploymentNames(self.name), self.connect()
         if self.checkpoint_dir is None:
             cluster.require([names.state])
         with ExitStack() as stack:
@@ -150,7 +150,7 @@ class Deployment(ExitStack):
     def archive(self):
         """Each partition's newest snapshot."""
         with self.store() as store:
-            return Archive(map(Shelf(store).latest, store.shards()))
+            return Export(map(SnapshotReader(store).latest, store.shards()))
 
     def stored(self):
-        return self.archive().view("default").summaries.points
+        return self.archive().view("default").sketch_pair.points

@@ -1,6 +1,6 @@
 """A state topic in memory, for tests that must stop a writer between any two records."""
 
-from ksketch.state.topic import INDEX, TopicStore
+from ksketch.state.topic import MANIFEST_PARTITION, TopicStore
 
 
 class MemoryTopic:
@@ -19,12 +19,12 @@ class MemoryTopic:
         start = len(self.records)
         for key, value in records:
             self.records.append((partition, key, value))
-            for take in self._followers if partition == INDEX else ():
+            for take in self._followers if partition == MANIFEST_PARTITION else ():
                 take((key, value))
         return start
 
     def post(self, record):
-        self.append(INDEX, [record])
+        self.append(MANIFEST_PARTITION, [record])
 
     def read(self, partition, start):
         for place, key, value in filter(None, self.records[start:]):
@@ -33,7 +33,7 @@ class MemoryTopic:
                 yield key, value
 
     def follow(self, take):
-        for record in self.read(INDEX, 0):
+        for record in self.read(MANIFEST_PARTITION, 0):
             take(record)
         self._followers.append(take)
 

@@ -3,33 +3,28 @@
 import json
 from pathlib import Path
 
-from confluent_kafka import (
-    TIMESTAMP_CREATE_TIME,
-    TIMESTAMP_NOT_AVAILABLE,
-    KafkaError,
-    Message,
-    TopicPartition,
-)
+import confluent_kafka
+from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 from prometheus_client import CollectorRegistry
 
 from ksketch.collectors.shards import ShardCollector
 from ksketch.collectors.views import ViewCollector
-from ksketch.control.responder import Incoming, Responder
-from ksketch.instruments import Instruments
-from ksketch.kafka.clients import Clients
-from ksketch.kafka.member import Member
-from ksketch.kafka.reader import Reader
-from ksketch.records.runs import Partition
-from ksketch.settings.model import Names, Settings, SketchSettings
-from ksketch.state.ages import Ages
+from ksketch.control.responder import RequestMessage, Responder
+from ksketch.instruments import Metrics
+from ksketch.kafka.clients import ClientFactory
+from ksketch.kafka.member import GroupMember
+from ksketch.kafka.reader import Fetcher
+from ksketch.records.runs import TopicPartition
+from ksketch.settings.model import DeploymentNames, Settings, SketchSettings
+from ksketch.state.ages import StalenessTracker
 from ksketch.state.checkpoints import Checkpointer
 from ksketch.state.directory import DirectoryStore
 from ksketch.state.engine import Engine
-from ksketch.state.loader import Loader
-from ksketch.state.restorer import Restorer
-from ksketch.state.restores import Restores
-from ksketch.state.source import Commit, Extent
-from ksketch.state.views import Views
+from ksketch.state.loader import ValidatingReader
+from ksketch.state.restorer import PartitionRestorer
+from ksketch.state.restores import RestoreQueue
+from ksketch.state.source import GroupCommit, OffsetRange
+from ksketch.state.views import ViewBuilder
 
 TOPIC = "moves"
 
@@ -87,36 +82,46 @@ class Rig:
         self.ends = dict.fromkeys(range(partitions), 0)
         self.first_offset, self.high, self.now = 0, 10**9, 0.0
         self.topic_ids = {TOPIC: topic_id} if topic_id else {}
-        self.starts, self.group, self.known_ends = {}, {}, {}
+        self.starts, self.group, self.known_end_offsets = {}, {}, {}
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(place) if isinstance(place, Path) else place.store()
         self.settings = Settings(
-            names=Names("group"), sketches=sketches, properties={}, accept_gaps=accept_gaps
+            names=DeploymentNames("group"),
+            sketches=sketches,
+            properties={},
+            accept_gaps=accept_gaps,
         )
 
         def clock():
             return self.now
 
-        instruments = Instruments(self.registry, self.settings)
-        clients = Clients({"bootstrap.servers": "never-contacted"})
-        self.loader = Loader(sketches, self.store, instruments)
-        self.engine, self.ages = Engine(sketches, schema_registry or {}, dead_letters), Ages()
-        self.checkpointer = Checkpointer(self.engine, self.store, self, instruments, clock)
-        self.restores = Restores(Restorer(self.settings, self.loader, self), instruments, clock)
-        self.reader = Reader("group", clients, self.connect, self.engine, self.restores, self)
-        self.member = Member(
-            "group", clients, self.engine, self.reader, self.checkpointer, instruments, clock
+        metrics = Metrics(self.registry, self.settings)
+        clients = ClientFactory({"bootstrap.servers": "never-contacted"})
+        self.loader = ValidatingReader(sketches, self.store, metrics)
+        self.engine, self.ages = (
+            Engine(sketches, schema_registry or {}, dead_letters),
+            StalenessTracker(),
         )
-        self.views = Views(sketches, self.engine, self.loader, self, clock)
+        self.checkpointer = Checkpointer(self.engine, self.store, self, metrics, clock)
+        self.restores = RestoreQueue(
+            PartitionRestorer(self.settings, self.loader, self), metrics, clock
+        )
+        self.fetcher = Fetcher("group", clients, self.connect, self.engine, self.restores, self)
+        self.member = GroupMember(
+            "group", clients, self.engine, self.fetcher, self.checkpointer, metrics, clock
+        )
+        self.views = ViewBuilder(sketches, self.engine, self.loader, self, clock)
         self.responder = Responder(
-            sketches, self, self.views, self.ages, self.checkpointer, instruments, clock
+            sketches, self, self.views, self.ages, self.checkpointer, metrics, clock
         )
-        self.registry.register(ShardCollector(self.engine, self.restores, self.reader, self))
+        self.registry.register(ShardCollector(self.engine, self.restores, self.fetcher, self))
         self.registry.register(ViewCollector(sketches, self.views, self.ages))
 
     def offer(self, *partitions):
         """The group assigns them, and no restore has run yet."""
-        self.member.on_assign(self, [TopicPartition(TOPIC, number) for number in partitions])
+        self.member.on_assign(
+            self, [confluent_kafka.TopicPartition(TOPIC, number) for number in partitions]
+        )
         return self
 
     def restore(self):
@@ -128,14 +133,18 @@ class Rig:
         return self.offer(*partitions).restore()
 
     def revoke(self, *partitions):
-        self.member.on_revoke(self, [TopicPartition(TOPIC, number) for number in partitions])
+        self.member.on_revoke(
+            self, [confluent_kafka.TopicPartition(TOPIC, number) for number in partitions]
+        )
 
     def lose(self, *partitions):
-        self.member.on_lost(self, [TopicPartition(TOPIC, number) for number in partitions])
+        self.member.on_lost(
+            self, [confluent_kafka.TopicPartition(TOPIC, number) for number in partitions]
+        )
 
     def ingest(self, batch):
         self.now += 1
-        self.reader.ingest(batch)
+        self.fetcher.finish_poll(batch)
         self.member.poll(self)
         return self
 
@@ -143,7 +152,7 @@ class Rig:
         """As a backlog, through the reader's own polls. `between` runs before each batch."""
         self.backlog, self.between = list(batch), between
         while self.backlog:
-            self.reader.poll()
+            self.fetcher.poll()
         return self
 
     def consume(self, count, timeout):
@@ -152,20 +161,22 @@ class Rig:
         return batch
 
     def checkpoint(self):
-        return self.checkpointer.save(self.engine.tenures())
+        return self.checkpointer.save(self.engine.owned_shards())
 
     def save_urgent(self):
         """What the checkpoint thread does between rounds. The partitions that it saved."""
         urgent = self.checkpointer.urgent()
         assert self.checkpointer.save(urgent)
-        return [tenure.partition.number for tenure in urgent]
+        return [owned_shard.partition.number for owned_shard in urgent]
 
     def shard(self, partition=0, sketch="default"):
-        (tenure,) = (t for t in self.engine.tenures() if t.shard.id == (sketch, TOPIC, partition))
-        return tenure.shard
+        (owned_shard,) = (
+            t for t in self.engine.owned_shards() if t.shard.id == (sketch, TOPIC, partition)
+        )
+        return owned_shard.shard
 
     def send(self, payload, key=None, age=0.0):
-        return list(self.responder.replies([Incoming(key, payload, age)]))
+        return list(self.responder.replies([RequestMessage(key, payload, age)]))
 
     def ask(self, **request):
         """The reply, or None while the request is held."""
@@ -210,16 +221,16 @@ class Rig:
 
     def last_commit(self, group, partition):
         commit = self.group.get(partition.number)
-        return commit and Commit(commit.offset, commit.metadata.split())
+        return commit and GroupCommit(commit.offset, commit.metadata.split())
 
-    def extent(self, partition):
-        return Extent(self.current_id(TOPIC), self.first_offset, self.high)
+    def offset_range(self, partition):
+        return OffsetRange(self.current_topic_id(TOPIC), self.first_offset, self.high)
 
-    def current_id(self, topic):
+    def current_topic_id(self, topic):
         return self.topic_ids.get(topic)
 
     def partitions(self, topics):
-        return [Partition(TOPIC, number) for number in self.ends]
+        return [TopicPartition(TOPIC, number) for number in self.ends]
 
     def end_offsets(self, topics):
-        return {Partition(TOPIC, number): end for number, end in self.ends.items()}
+        return {TopicPartition(TOPIC, number): end for number, end in self.ends.items()}

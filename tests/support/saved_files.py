@@ -3,9 +3,9 @@
 import io
 from decimal import Decimal
 
-from ksketch.files.choices import Choices
+from ksketch.files.choices import ReadOptions
 from ksketch.files.rows import Rows
-from ksketch.files.source import Source
+from ksketch.files.source import LineReader
 
 CLEAN = "key,delta\nCafé,5\nsku-7,-1234.5\nCafé,1500\n"
 ROWS = [("Café", 5), ("sku-7", Decimal("-1234.5")), ("Café", 1500)]
@@ -46,7 +46,7 @@ SAVED = {
 
 def rows_of(content, kind=io.BytesIO, **choices):
     data = content.encode() if isinstance(content, str) else content
-    return Rows(Source("f", kind(data), None), Choices(**choices))
+    return Rows(LineReader("f", kind(data), None), ReadOptions(**choices))
 
 
 def read(content, **choices):

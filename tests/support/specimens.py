@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sketch_core import RangeSketch, Sketch
-from sketch_core.bundle import Bundle
+from sketch_core.bundle import StoredExport
 from sketch_core.shard import Gap, Shard, ShardId
-from sketch_core.summaries import Summaries
-from sketch_core.windows import Ring, Window
+from sketch_core.summaries import SketchPair
+from sketch_core.windows import TumblingWindows, WindowSpec
 from tests.support.streams import fed
 
 PAIRS = [(n * n % 41, n * 37 % 23 - 9) for n in range(60)]
@@ -27,13 +27,17 @@ def ranges(pairs):
 
 SHARD = Shard(
     ShardId("default", "moves", 1),
-    Summaries(points(PAIRS, "int", 2), ranges(PAIRS)),
+    SketchPair(points(PAIRS, "int", 2), ranges(PAIRS)),
     {"format": "text"},
     offset=60,
     rejected=Counter(empty=1),
     gaps={"retention": Gap(1, 2, 3)},
 )
-WINDOWED = replace(SHARD, summaries=SHARD.summaries.blank(), ring=Ring(Window(10, 2, None, 4, 4)))
+WINDOWED = replace(
+    SHARD,
+    sketch_pair=SHARD.sketch_pair.empty_copy(),
+    windows=TumblingWindows(WindowSpec(10, 2, None, 4, 4)),
+)
 WINDOWED.add(*np.array(PAIRS).T.copy(), [], np.arange(60))
 INTACT = {
     "pruned text": points(PAIRS, "text", 2),
@@ -41,5 +45,5 @@ INTACT = {
     "ranges": ranges(GAINS),
     "shard": SHARD,
     "windowed shard": WINDOWED,
-    "bundle": Bundle({"default": {"moves": 2}}, [SHARD.to_bytes()]),
+    "bundle": StoredExport({"default": {"moves": 2}}, [SHARD.to_bytes()]),
 }

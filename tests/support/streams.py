@@ -60,7 +60,7 @@ def text_records(seed, count, keys=5000):
 
 def as_a_worker_would(pairs, **settings):
     """One pass at the default settings, with candidates and an audit sample."""
-    return fed(SketchSettings(topics=("any",), **settings).new_summaries().points, pairs)
+    return fed(SketchSettings(topics=("any",), **settings).new_sketch_pair().points, pairs)
 
 
 def holding(pairs, **parameters):

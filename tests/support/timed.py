@@ -40,4 +40,6 @@ def kept_pairs(records, keep, length=MINUTE):
 
 
 def points_by_bucket(shard):
-    return {number: each.summaries.points for number, each in sorted(shard.ring.buckets.items())}
+    return {
+        number: each.sketch_pair.points for number, each in sorted(shard.windows.buckets.items())
+    }

@@ -5,12 +5,12 @@ import threading
 
 from confluent_kafka import TopicPartition
 
-from ksketch.kafka.clients import Clients
+from ksketch.kafka.clients import ClientFactory
 
 
 def connect(address, topic):
     """With the tuning of ksketch's own control topic. The topic must be new."""
-    clients = Clients({"bootstrap.servers": address})
+    clients = ClientFactory({"bootstrap.servers": address})
     consumer = clients.message_consumer("echo")
     consumer.assign([TopicPartition(topic, 0, 0)])
     return clients.producer(), consumer
