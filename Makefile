@@ -3,7 +3,7 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && { echo $$python; break; }; done)
 VENV := .venv
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/records/native/*)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/decoding/native/*)
 
 .PHONY: demo test lint soak bench accuracy dashboard clean
 
@@ -32,7 +32,7 @@ dashboard: $(VENV)/.dev
 	$(BIN)/python -m scripts.dashboard > deploy/grafana/ksketch.json
 
 clean:
-	rm -rf $(VENV) .cache build dist *.egg-info sketch_core/*.so consumer/records/*.so
+	rm -rf $(VENV) .cache build dist *.egg-info sketch_core/*.so consumer/decoding/*.so
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "ksketch needs Python 3.11 or later; name one with PYTHON=..." >&2; exit 1; }

@@ -27,7 +27,7 @@ setup(
         )
         for name, folder, host_owned in [
             ("sketch_core._native", CORE, []),
-            ("ksketch.records._native", "consumer/records/native", PARSERS),
+            ("ksketch.decoding._native", "consumer/decoding/native", PARSERS),
         ]
     ]
 )

@@ -7,19 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from .errors import ClusterError, KsketchError, NotYetError, QueryError, SettingsError
-from .record import Record
+from .kafka_types import Record
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .client import Client
-    from .emitter import Emitter
+    from .clients.client import Client
+    from .clients.emitter import Emitter
     from .plugin.attach import attach
     from .plugin.proxy import AttachedConsumer
 else:
     _MODULES = {
         "AttachedConsumer": ".plugin.proxy",
-        "Client": ".client",
-        "Emitter": ".emitter",
+        "Client": ".clients.client",
+        "Emitter": ".clients.emitter",
         "attach": ".plugin.attach",
     }
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
-from sketch_core.excerpts import excerpt
+from sketch_core.worker_api import excerpt
 
 _MAX_LISTED = 12
 

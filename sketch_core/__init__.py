@@ -14,10 +14,10 @@ from .errors import (
     SnapshotError,
     SnapshotVersionError,
 )
-from .estimators import Estimate
+from .estimation.estimators import Estimate
 from .range_sketch import RangeSketch
-from .ranking import Ranking
 from .sketch import Audit, Sketch
+from .tracked.ranking import Ranking
 
 __all__ = [
     "Audit",

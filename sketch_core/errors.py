@@ -1,4 +1,7 @@
-"""Every refusal. An operation that raises one of these has changed nothing."""
+"""Every refusal. An operation that raises one of these has changed nothing.
+
+Quoting outside values in messages.
+"""
 
 
 class SketchError(ValueError):
@@ -35,3 +38,18 @@ class SnapshotError(SketchError):
 
 class SnapshotVersionError(SnapshotError):
     """The snapshot is intact, but a newer release wrote it."""
+
+
+_EXCERPT_LENGTH = 60
+
+
+def excerpt(value: object) -> str:
+    """A short, printable form of a value from outside, for an error message."""
+    if isinstance(value, list | tuple | dict):
+        return "an object" if isinstance(value, dict) else "an array"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return f"a {value.bit_length()}-bit integer"
+    if isinstance(value, str | bytes):
+        ellipsis = "..." if len(value) > _EXCERPT_LENGTH else ""
+        return repr(value[:_EXCERPT_LENGTH]).removeprefix("b") + ellipsis
+    return repr(value)[:_EXCERPT_LENGTH]

@@ -6,10 +6,9 @@ from typing import get_args
 
 import msgspec
 
-from .addresses import LAST_ADDRESS
-from .columns import KeyType
-from .errors import ParameterError
-from .excerpts import excerpt
+from .errors import ParameterError, excerpt
+from .inputs.arrays import KeyType
+from .inputs.ipv4 import LAST_ADDRESS
 from .integers import INT64_MAX, INT64_MIN
 
 DEFAULT_CONFIDENCE = 0.99

@@ -14,20 +14,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import combining, descent, estimators, kernel
-from .addresses import LAST_ADDRESS, parse_cidr, parse_ipv4
-from .calibration import ErrorDistribution
-from .columns import KeyType, key_from_hash
-from .dyadic import Levels
-from .errors import EstimatorError, InputError, ParameterError
-from .estimators import Estimate, Estimator
-from .excerpts import excerpt
-from .fringes import RangeBoundaries
+from . import kernel
+from .base_sketch import BaseSketch, StoredSketch
+from .errors import EstimatorError, InputError, ParameterError, excerpt
+from .estimation import estimators
+from .estimation.calibration import ErrorDistribution
+from .estimation.estimators import Estimate, Estimator
 from .hashing import row_constants
+from .inputs.arrays import KeyType, key_from_hash
+from .inputs.ipv4 import LAST_ADDRESS, parse_cidr, parse_ipv4
+from .inputs.update_buffer import RawKeys
 from .integers import INT64_MAX, INT64_MIN, Int64s
-from .linear import BaseSketch, StoredSketch
-from .names import RawKeys
 from .parameters import MAX_SCALE, RangeParameters, check_int, choose_depth, choose_width
+from .ranges import dyadic
+from .ranges.boundaries import RangeBoundaries
+from .ranges.dyadic import Levels
 
 DEFAULT_RANGE_EPSILON = 1e-3
 _BEAM = 1024
@@ -118,7 +119,7 @@ class RangeSketch(BaseSketch[RangeParameters]):
             raise EstimatorError("there is no quantile yet: the keys' totals add up to 0")
         estimate, low, high = (
             [self._key(self.low + position) for position in positions.tolist()]
-            for positions in descent.at_ranks(self._levels(), ranks)
+            for positions in dyadic.at_ranks(self._levels(), ranks)
         )
         return Estimate(estimate, low, high, 1.0)
 
@@ -130,7 +131,7 @@ class RangeSketch(BaseSketch[RangeParameters]):
 
     def _heaviest(self, k: int, plane: int, *, by_net: bool) -> tuple[Int64s, int | None]:
         """Keys that may have the most of a plane, and the most that any other can have."""
-        positions, ceiling = descent.heaviest(self._levels(), plane, _BEAM + k, by_net=by_net)
+        positions, ceiling = dyadic.heaviest(self._levels(), plane, _BEAM + k, by_net=by_net)
         return positions.view(np.int64) + np.int64(self.low), ceiling
 
     def _typical_total(self) -> int:
@@ -188,9 +189,9 @@ class RangeSketch(BaseSketch[RangeParameters]):
                 f"keys[{index}]: {key} is outside the domain {low}..{high}", "key_out_of_range"
             )
         tables, constants, exact, _ = self._levels()
-        for start in range(0, len(key_hashes), combining.COMBINE_BLOCK):
-            block = slice(start, start + combining.COMBINE_BLOCK)
-            climb = combining.by_level(key_hashes[block], deltas[block], self.low, len(tables) + 1)
+        for start in range(0, len(key_hashes), dyadic.COMBINE_BLOCK):
+            block = slice(start, start + dyadic.COMBINE_BLOCK)
+            climb = dyadic.by_level(key_hashes[block], deltas[block], self.low, len(tables) + 1)
             for level, nodes, sums in climb:
                 if level < len(tables):
                     kernel.scatter(tables[level], constants[level], nodes, sums, self.low, level)

@@ -5,7 +5,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from ksketch.settings.properties import merge_properties
+from ksketch.settings.properties.merge import merge_properties
 
 from .support import apache_kafka
 from .support.kernels import use_numpy_kernel

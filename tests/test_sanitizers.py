@@ -17,23 +17,24 @@ FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g
 FLAGS += ["-fvisibility=hidden"]
 EXTENSIONS = {
     "sketch_core": ["sketch_core/native/*.c"],
-    "ksketch/records": [
-        "ksketch/records/native/*.c",
+    "ksketch/decoding": [
+        "ksketch/decoding/native/*.c",
         *(f"sketch_core/native/{name}.c" for name in ("address", "decimal", "xxh64")),
     ],
 }
 KERNEL_TESTS = [
-    "tests/sketch_core/test_kernels.py",
-    "tests/consumer/test_records.py::test_both_ways_of_splitting_a_batch_agree",
+    "tests/sketch_core/kernel/test_kernels.py",
+    "tests/consumer/decoding/test_decoder.py::test_both_ways_of_splitting_a_batch_agree",
 ]
 
 # In the process that runs the tests, because an editable install offers the plain build too.
 PROGRAM = """
 import sys, pytest
-from ksketch.records import _native as records, runs
+from ksketch.decoding import _native as decoding, record_batch
 from sketch_core import kernel
 assert kernel.scatter.__self__.__file__ == sys.argv[1]
-assert runs.READS_IN_PLACE and runs._native is records and records.__file__ == sys.argv[2]
+assert record_batch.READS_IN_PLACE and record_batch._native is decoding
+assert decoding.__file__ == sys.argv[2]
 sys.exit(pytest.main(sys.argv[3:]))
 """
 

@@ -1,7 +1,12 @@
-"""`ksketch completion`, and what click's completion needs mended in each shell."""
+"""`ksketch completion`, and what click's completion needs mended in each shell.
+
+What the shell offers for a value that the settings check, and click does not.
+"""
 
 import re
+from collections.abc import Callable, Iterable
 from itertools import pairwise
+from typing import TypeAlias
 
 import click
 from click.shell_completion import (
@@ -12,6 +17,31 @@ from click.shell_completion import (
     ZshComplete,
     add_completion_class,
 )
+
+from ..settings.record_format import FORMATS, installed_formats
+
+Completer: TypeAlias = Callable[[click.Context, click.Parameter, str], list[CompletionItem]]
+
+
+def starting_with(typed: str, words: Iterable[str]) -> list[CompletionItem]:
+    return [CompletionItem(word) for word in words if word.startswith(typed)]
+
+
+def one_of(*words: str) -> Completer:
+    return lambda _, __, typed: starting_with(typed, words)
+
+
+def formats(_: click.Context, __: click.Parameter, typed: str) -> list[CompletionItem]:
+    return starting_with(typed, [*FORMATS, *sorted(installed_formats().names - {*FORMATS})])
+
+
+def files(_: click.Context, __: click.Parameter, typed: str) -> list[CompletionItem]:
+    return [CompletionItem(typed, type="file")]
+
+
+def folders(_: click.Context, __: click.Parameter, typed: str) -> list[CompletionItem]:
+    return [CompletionItem(typed, type="dir")]
+
 
 _EXAMPLES = """\b
 Examples:

@@ -10,20 +10,19 @@ import confluent_kafka
 
 from sketch_core import SketchError
 
+from ..decoding.record_batch import KERNEL
 from ..errors import KsketchError, SettingsError
-from ..records.runs import KERNEL
 from ..text import printable
 from ..version import __version__
 from .completion import completion
 from .config import config
-from .demo import demo
-from .export import export
+from .demo.command import demo
 from .log_output import log_last_words, log_to_standard_error, logs_are_json
 from .produce import produce
 from .query import query
 from .run import run
 from .size import size
-from .snapshots import inspect, merge
+from .snapshots import export, inspect, merge
 
 _EXAMPLES = """\b
 Examples, from a first look to a deployment:

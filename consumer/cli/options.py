@@ -1,4 +1,7 @@
-"""The options that several commands share."""
+"""The options that several commands share.
+
+The options of the commands that read a user's CSV or JSON Lines.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -7,13 +10,13 @@ from typing import Any, TypeVar
 import click
 from click.core import ParameterSource
 
-from ..client import Client
-from ..control.requests import DEFAULT_TIMEOUT_SECONDS
+from ..clients.client import Client
+from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
+from ..settings.load import ConnectionSettings
 from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, DEFAULT_KEEP, KEY_TYPES
-from ..settings.reserved import canonical_name
-from ..settings.sources import ConnectionSettings
-from ..settings.times import parse_duration_seconds
-from .completers import files, folders, one_of
+from ..settings.properties.reserved import canonical_name
+from ..settings.values import parse_duration_seconds
+from .completion import files, folders, one_of
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -172,3 +175,34 @@ def connect(connection: ConnectionSettings, timeout: str) -> Client:
 
 def given(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value not in (None, (), {})}
+
+
+def file_options(command: Command) -> Command:
+    """How to read a file. Each is a field of `Choices`."""
+    column = "A column's name or number, or a dotted path in JSON Lines."
+    options = [
+        click.option("--key-field", metavar="NAME", help=f"{column}  [default: key]"),
+        click.option(
+            "--delta-field", metavar="NAME", help="The delta's, named likewise.  [default: delta]"
+        ),
+        click.option("--count", is_flag=True, default=None, help="Count each row as +1."),
+        click.option("--no-header", is_flag=True, default=None, help="The first row is data."),
+        click.option(
+            "--delimiter",
+            metavar="CHARACTER",
+            callback=lambda _, __, text: "\t" if text in ("tab", r"\t") else text,
+            help="Between columns, like ; or tab, where the file leaves it in doubt.",
+        ),
+        click.option(
+            "--decimal-mark", type=click.Choice([".", ","]), help="Decides what 1,500 is."
+        ),
+        click.option(
+            "--encoding", metavar="NAME", help="The file's, like windows-1252.  [default: UTF-8]"
+        ),
+        click.option(
+            "--on-bad-record",
+            type=click.Choice(["fail", "skip"]),
+            help="What a bad row does.  [default: fail]",
+        ),
+    ]
+    return with_options(options, command)

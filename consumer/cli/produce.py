@@ -10,19 +10,18 @@ from typing import Any
 import click
 
 from ..errors import KsketchError, SettingsError
-from ..files.choices import ReadOptions
-from ..files.progress import progress
-from ..files.rows import Rows
-from ..files.sending import VALUES, Sender, count_of
-from ..files.source import open_lines
-from ..kafka.clients import ClientFactory
-from ..kafka.cluster import ClusterAdmin
-from ..render import print_notes
+from ..kafka.admin import ClusterAdmin
+from ..kafka.client_factory import ClientFactory
+from ..settings.load import load_connection, load_settings
 from ..settings.model import SketchSettings
-from ..settings.sources import load_connection, load_settings
-from .completers import files
-from .file_options import file_options
-from .options import deployment_options, given
+from .completion import files
+from .datafile.line_reader import open_lines
+from .datafile.progress_bar import progress
+from .datafile.read_options import ReadOptions
+from .datafile.rows import Rows
+from .datafile.sender import VALUES, Sender, count_of
+from .options import deployment_options, file_options, given
+from .render import print_notes
 from .signals import on_signals
 
 _EXAMPLES = """\b

@@ -7,19 +7,17 @@ from typing import Any
 
 import click
 
-from sketch_core.excerpts import excerpt
-from sketch_core.parameters import CELL_BYTES, MAX_CELLS
-from sketch_core.sizing import round_epsilon
+from sketch_core.worker_api import CELL_BYTES, MAX_CELLS, excerpt, round_epsilon
 
-from ..control.wire import Document
 from ..errors import SettingsError
-from ..render import print_json, print_table
+from ..query.protocol import Document
+from ..settings.load import build_sketch_settings
 from ..settings.memory import estimate_memory
 from ..settings.model import SketchSettings
-from ..settings.sources import build_sketch_settings
 from ..settings.values import parse_bytes
-from .description import describe_shape
+from .config import describe_shape
 from .options import given, json_option, size_options
+from .render import print_json, print_table
 
 _EXAMPLES = """\b
 Examples:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from confluent_kafka import KafkaError, KafkaException
 
 from ..errors import ClusterError, NotYetError
-from ..state.rejects import DeadLetter
+from ..state.bad_records import DeadLetter
 from ..text import printable
-from .clients import ClientFactory
+from .client_factory import ClientFactory
 
 _WAIT_SECONDS = 12.0  # beyond the producer's own timeout
 _REST_SECONDS = 1.0  # after a failure, so that one batch does not wait once for each partition

@@ -10,10 +10,9 @@ from confluent_kafka import Consumer
 from prometheus_client import CollectorRegistry
 
 from ..errors import SettingsError
-from ..record import Record
-from ..settings.keys import LOG_KEYS, SKETCH_KEYS, TOP_KEYS, check_types
-from ..settings.properties import connection_properties
-from ..settings.sources import load_settings
+from ..kafka_types import Record
+from ..settings.load import LOG_KEYS, SKETCH_KEYS, TOP_KEYS, check_types, load_settings
+from ..settings.properties.merge import connection_properties
 from .proxy import AttachedConsumer
 from .runner import PluginRunner
 

@@ -12,8 +12,8 @@ from typing import Any, Self
 import confluent_kafka
 from confluent_kafka import Consumer, KafkaException, Message
 
+from ..kafka_types import TopicPartition
 from ..logs import log
-from ..records.runs import TopicPartition
 from .runner import LocalQueries, PluginRunner
 
 _LOOK_SECONDS = 0.25

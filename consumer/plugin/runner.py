@@ -1,30 +1,33 @@
 """The plugin's thread: the service of `ksketch run`, following the host's assignment.
 
 A failure here stops the sketches and never the host.
+
+Shows the plugin's metrics in the host's registry, as one collector that can be taken out.
 """
 
 import atexit
 import os
 import threading
 import time
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 
-from prometheus_client import CollectorRegistry
+from prometheus_client import CollectorRegistry, Gauge
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
 
-from ..control import wire
-from ..control.requests import DEFAULT_TIMEOUT_SECONDS
-from ..endpoint import start_http_server
-from ..errors import KsketchError, QueryError, StateError
-from ..health import Health
-from ..kafka.clients import ClientFactory
+from ..errors import KsketchError, QueryError, SettingsError, StateError
+from ..kafka.client_factory import ClientFactory
 from ..logs import log
-from ..patience import future_with_timeout
-from ..questions import QueryMethods
-from ..service import Service
+from ..monitoring.http_server import Health, start_http_server
+from ..query import protocol
+from ..query.methods import QueryMethods
+from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import Settings
-from .feed import SourceSelector
-from .metrics import register_plugin_metrics
-from .tap import HostRecordBuffer
+from ..timing import future_with_timeout
+from ..worker.service import Service
+from .host_buffer import HostRecordBuffer
+from .source_selector import SourceSelector
 
 _STEER_SECONDS = 0.05
 _GRACE_SECONDS = 0.5  # lets the responder's own reply to a timeout, which gives the cause, arrive
@@ -124,8 +127,40 @@ class LocalQueries(QueryMethods):
         """What has stopped the counting, if anything has."""
         return self._runner.failure
 
-    def _exchange(self, key: bytes, payload: bytes, timeout: float) -> wire.Document:
+    def _exchange(self, key: bytes, payload: bytes, timeout: float) -> protocol.Document:
         reply = future_with_timeout(timeout + _GRACE_SECONDS, lambda: self._runner.query(payload))
         if not reply.done():
             raise QueryError("timeout", f"no answer in {timeout:g} s; check the brokers")
-        return wire.decode_reply(reply.result())
+        return protocol.decode_reply(reply.result())
+
+
+class _DelegatingCollector(Collector):
+    def __init__(self, own: CollectorRegistry, up: Gauge) -> None:
+        self._own, self._up = own, up
+
+    def describe(self) -> Iterable[Metric]:
+        """One name is enough for the registry to refuse a second guest."""
+        return self._up.describe()
+
+    def collect(self) -> Iterable[Metric]:
+        return self._own.collect()
+
+
+def register_plugin_metrics(
+    own: CollectorRegistry,
+    is_up: Callable[[], bool],
+    host: CollectorRegistry | None,
+    stack: ExitStack,
+) -> None:
+    up = Gauge("ksketch_plugin_up", "0 once a failure has stopped the plugin.", registry=own)
+    up.set_function(is_up)
+    if host is not None:
+        guest = _DelegatingCollector(own, up)
+        try:
+            host.register(guest)
+        except ValueError:
+            raise SettingsError(
+                "that registry has another attached consumer's metrics, and their series would "
+                "clash; close that consumer first, or give each its own registry"
+            ) from None
+        stack.callback(host.unregister, guest)

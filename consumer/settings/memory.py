@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from sketch_core.candidates import POOL_FACTOR
+from sketch_core.worker_api import POOL_FACTOR
 
 from .model import SketchSettings
 

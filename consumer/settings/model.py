@@ -6,24 +6,24 @@ from pathlib import Path
 from typing import get_args
 
 from sketch_core import ParameterError, RangeSketch, Sketch
-from sketch_core.columns import KeyType
-from sketch_core.parameters import (
+from sketch_core.worker_api import (
     CELL_BYTES,
     DEFAULT_CONFIDENCE,
+    DEFAULT_EPSILON,
+    DEFAULT_RANGE_EPSILON,
     MAX_CELLS,
+    MAX_KEEP,
+    KeyType,
+    SketchPair,
+    WindowSpec,
     check_int,
     choose_width,
 )
-from sketch_core.range_sketch import DEFAULT_RANGE_EPSILON
-from sketch_core.sketch import DEFAULT_EPSILON
-from sketch_core.summaries import SketchPair
-from sketch_core.windows import MAX_KEEP, WindowSpec
 
 from ..errors import SettingsError
 from ..text import unknown_choice
-from .decoding import RecordFormatSettings
-from .times import StartFrom
-from .values import MAX_TOPIC_LENGTH, check_name
+from .record_format import RecordFormatSettings
+from .values import MAX_TOPIC_LENGTH, StartFrom, check_name
 from .watched import Watched, read_watched
 
 DEFAULT_SKETCH = "default"

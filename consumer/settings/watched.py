@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from sketch_core import InputError, RangeSketch
-from sketch_core.addresses import parse_ipv4
-from sketch_core.columns import key_bytes, key_from_hash
-from sketch_core.excerpts import excerpt
-from sketch_core.integers import to_int64
-from sketch_core.range_sketch import domain_keys
-from sketch_core.summaries import SketchPair
+from sketch_core.worker_api import (
+    SketchPair,
+    domain_keys,
+    excerpt,
+    key_bytes,
+    key_from_hash,
+    parse_ipv4,
+    to_int64,
+)
 
 from ..errors import SettingsError
 from ..text import printable

@@ -3,24 +3,66 @@
 It has no loop, no store and no Kafka client: whoever polls a consumer calls `install`, `fold`,
 `settle` and `release`. Other threads read shards only while they hold `lock`, under which a
 shard's counters and offset always agree.
+
+Records that have been decoded for a shard, and are not in it yet.
+
+The shard's offset moves only with its counters, so nothing that reads a shard needs to know.
 """
 
 import threading
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from types import MappingProxyType
 from typing import NamedTuple
 
-from sketch_core.batches import MAX_BUFFERED_UPDATES
+from sketch_core.worker_api import MAX_BUFFERED_UPDATES, UpdateBuffer
 
+from ..decoding.decoder import DecodedBatch, Decoder
+from ..decoding.fast_path import MAX_FAST_PATH_VOLUME, FastPathBuffer, fast_path_config
+from ..decoding.record_batch import Messages, RecordBatch
 from ..errors import KsketchError
-from ..records.decode import DecodedBatch, Decoder
-from ..records.runs import Messages, RecordBatch, TopicPartition
-from ..records.tray import MAX_FAST_PATH_VOLUME, FastPathBuffer, fast_path_config
+from ..kafka_types import TopicPartition
 from ..settings.model import SketchSettings
-from .pending import PendingUpdates
-from .rejects import BadRecordHandler, DeadLetterWriter
-from .tenure import OwnedShard
+from .bad_records import BadRecordHandler, DeadLetterWriter
+from .owned_shard import OwnedShard
+
+
+class PendingUpdates:
+    def __init__(self, owned_shard: OwnedShard) -> None:
+        self.owned_shard, self.buffer = owned_shard, UpdateBuffer()
+        # What the shard's will be, afterwards.
+        self.offset, self.headroom = (
+            owned_shard.shard.offset or 0,
+            owned_shard.shard.sketch_pair.headroom,
+        )
+        self._records = self._tombstones = self._filtered = 0
+        self._rejected = Counter[str]()
+
+    def add(self, decoded: DecodedBatch, records: int, offset: int) -> None:
+        self.buffer.add(decoded.key_hashes, decoded.deltas, decoded.raw_keys, decoded.times)
+        self.offset = offset
+        self.headroom = self.headroom[0] - decoded.sums[0], self.headroom[1] - decoded.sums[1]
+        self._records += records
+        self._tombstones += decoded.tombstones
+        self._filtered += decoded.filtered
+        for reason, _ in decoded.faults.values():
+            self._rejected[reason] += 1
+
+    def apply(self) -> None:
+        """Once, under the engine's lock."""
+        if not self.buffer:
+            return
+        owned_shard, shard = self.owned_shard, self.owned_shard.shard
+        shard.add(*self.buffer.concatenate())
+        shard.offset = self.offset
+        shard.tombstones += self._tombstones
+        owned_shard.records += self._records
+        owned_shard.tombstones += self._tombstones
+        owned_shard.filtered += self._filtered
+        if self._rejected:
+            shard.rejected.update(self._rejected)
+            owned_shard.rejected.update(self._rejected)
 
 
 class _Step(NamedTuple):

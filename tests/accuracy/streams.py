@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ksketch.demo.flights import load_flights
+from ksketch.cli.demo.flights import load_flights
 from tests.support.streams import short_lived, signed_zipf, totals_array
 
 SCATTERED_DOMAIN = 2**24

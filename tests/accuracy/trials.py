@@ -6,8 +6,8 @@ import numpy as np
 
 from ksketch.settings.model import DEFAULT_AUDIT_SIZE, SketchSettings
 from sketch_core import RangeSketch, Sketch
-from sketch_core.columns import to_int64_array
 from sketch_core.hashing import cells_of
+from sketch_core.inputs.arrays import to_int64_array
 
 DEPTH = 5
 LOADS = 1, 8, 64  # keys a column

@@ -10,7 +10,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from ksketch.records.runs import KERNEL
+from ksketch.decoding.record_batch import KERNEL
 from tests.support.apache_kafka import what_is_missing
 
 from . import consuming, grouping, profiling, scaling, updating, windowing

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from ksketch.state.recent import MAX_STALE_SECONDS
+from ksketch.query.view_builder import MAX_STALE_SECONDS
 
 from .figures import print_header, print_row, ratios, spread
 from .peers import echo

@@ -12,8 +12,8 @@ import threading
 
 import numpy as np
 
-from ksketch.kafka.clients import FETCH_TUNING
-from ksketch.kafka.reader import MAX_POLL_RECORDS
+from ksketch.kafka.client_factory import FETCH_TUNING
+from ksketch.kafka.fetcher import MAX_POLL_RECORDS
 
 from .figures import Stopwatch
 from .peers import installing, loops

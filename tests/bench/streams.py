@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ksketch.demo.flights import load_flights
+from ksketch.cli.demo.flights import load_flights
 from tests.support.streams import signed_zipf, totals_array
 
 REAL, ZIPF = "real keys", "Zipf keys"

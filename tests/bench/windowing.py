@@ -4,8 +4,9 @@ import time
 
 import numpy as np
 
+from ksketch.query.view import view_of_export
+from ksketch.settings.load import build_sketch_settings
 from ksketch.settings.memory import estimate_memory
-from ksketch.settings.sources import build_sketch_settings
 from tests.support.deployment import scrape
 from tests.support.streams import signed_zipf
 from tests.support.timed import MINUTE
@@ -38,7 +39,7 @@ class Hour(Backlog):
 
     def windowed(self):
         rate = self.ours(*WINDOWS).rate
-        view = self.archive().view("default")
+        view = view_of_export(self.archive(), "default")
         assert len(view.buckets) == KEEP * PARTITIONS
         assert sum(bucket.sketch_pair.points.updates for _, bucket in view.buckets) == self.updates
         return rate

@@ -2,17 +2,17 @@
 
 from unittest.mock import patch
 
-from ksketch import service
-from ksketch.kafka import clients, cluster, dead_letters, member
+from ksketch.kafka import admin, client_factory, dead_letters, group
+from ksketch.worker import service
 
 
 def waits():
     """In seconds, as the table in docs/deployment.md lists them."""
-    with patch.object(clients, "Producer", dict):
-        config = clients.ClientFactory({"bootstrap.servers": "127.0.0.1:1"}).state_producer()
-    failing_save = cluster._GLANCE_SECONDS + config["message.timeout.ms"] / 1000
+    with patch.object(client_factory, "Producer", dict):
+        config = client_factory.ClientFactory({"bootstrap.servers": "127.0.0.1:1"}).state_producer()
+    failing_save = admin._GLANCE_SECONDS + config["message.timeout.ms"] / 1000
     return [
-        member.REVOKE_TIMEOUT_SECONDS,
+        group.REVOKE_TIMEOUT_SECONDS,
         dead_letters._WAIT_SECONDS,
         failing_save,  # of the checkpoint thread, which holds the shard
         failing_save,

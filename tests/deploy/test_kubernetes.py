@@ -6,8 +6,8 @@ import re
 import yaml
 
 from ksketch import __version__
-from ksketch.health import Health
-from ksketch.settings.sources import load_settings
+from ksketch.monitoring.http_server import Health
+from ksketch.settings.load import load_settings
 from tests.support import ROOT
 from tests.support.apache_kafka import free_ports
 from tests.support.commands import in_process

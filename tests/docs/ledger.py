@@ -13,11 +13,11 @@ from tests.support.manual import PAGES, fenced
 
 # A pattern for the start of a shell command or of another kind of block, and why it is not run.
 NOT_RUN = {
-    r"make demo": "sets up .venv; tests/consumer/test_cli.py runs the demo",
+    r"make demo": "sets up .venv; tests/consumer/cli/test_main.py runs the demo",
     r"make (test|lint|clean)": "runs these very tests, or removes what they run on",
     r"make (accuracy|bench|soak)": "takes many minutes",
     r"pip install": "would change the tests' environment; tests/test_install.py installs",
-    r"(acls=|\$acls)": "needs Kafka's shell tools; tests/kafka/test_rights.py has the grants",
+    r"(acls=|\$acls)": "needs Kafka's shell tools; tests/integration/test_rights.py has the grants",
     r"promtool ": "tests/deploy/ runs it on the same files",
     r"(prometheus|docker|kubectl|cd deploy)\b": "needs fixed ports, or a cluster",
     r"flowchart": "needs a browser to draw it",
@@ -25,12 +25,16 @@ NOT_RUN = {
 
 # A page, words of its block, and the test outside this package that runs it.
 ELSEWHERE = [
-    ("README.md", "scheduled in (UTC)", "tests/consumer/test_cli.py"),
-    ("README.md", "ksketch.attach", "tests/kafka/test_plugin.py"),
-    ("docs/clusters.md", "sasl.jaas.config", "tests/consumer/test_property_files.py"),
+    ("README.md", "scheduled in (UTC)", "tests/consumer/cli/test_main.py"),
+    ("README.md", "ksketch.attach", "tests/integration/test_plugin.py"),
+    (
+        "docs/clusters.md",
+        "sasl.jaas.config",
+        "tests/consumer/settings/properties/test_property_file.py",
+    ),
     ("docs/deployment.md", "scrape_configs", "tests/deploy/test_alerts.py"),
     ("docs/metrics.md", "topk by", "tests/deploy/test_monitoring.py"),
-    ("docs/protocol.md", "import Client", "tests/kafka/test_queries.py"),
+    ("docs/protocol.md", "import Client", "tests/integration/test_queries.py"),
     ("docs/runbook.md", "- alert:", "tests/deploy/test_alerts.py"),
 ]
 

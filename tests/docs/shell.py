@@ -11,9 +11,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ksketch import Client
+from ksketch.cli.demo.fixture import WorkerProcess
 from ksketch.cli.options import given
-from ksketch.demo.process import WorkerProcess
-from ksketch.settings.sources import load_settings
+from ksketch.settings.load import load_settings
 from tests.support.commands import in_process, parse
 from tests.support.deployment import readiness
 from tests.support.waiting import wait_until

@@ -15,11 +15,11 @@ import msgpack
 import numpy as np
 import pytest
 
-from ksketch.cli.log_lines import JsonFormatter
+from ksketch.cli.log_output import JsonFormatter
 from ksketch.cli.main import main
-from ksketch.settings.sources import load_settings
+from ksketch.settings.load import load_settings
 from sketch_core import RangeSketch, Sketch, hashing
-from sketch_core.shard import ShardId
+from sketch_core.shards.shard import ShardId
 from tests.support import ROOT
 from tests.support.commands import parse
 from tests.support.manual import PAGES, names, prose, quoted, run_example

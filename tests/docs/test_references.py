@@ -12,15 +12,15 @@ import pytest
 
 import ksketch
 import sketch_core
-from ksketch.control.requests import OPS, Request
-from ksketch.kafka import topics
-from ksketch.plugin.metrics import register_plugin_metrics
-from ksketch.questions import QueryMethods
-from ksketch.settings.decoding import FORMATS
+from ksketch.kafka import internal_topics
+from ksketch.plugin.runner import register_plugin_metrics
+from ksketch.query.methods import QueryMethods
+from ksketch.query.protocol import OPS, Request
 from ksketch.settings.model import BAD_RECORD_POLICIES, DeploymentNames
+from ksketch.settings.record_format import FORMATS
 from sketch_core import RangeSketch, Sketch
-from sketch_core.estimators import ESTIMATORS
-from sketch_core.shard import GapCause
+from sketch_core.estimation.estimators import ESTIMATORS
+from sketch_core.shards.shard import GapCause
 from tests.support import ROOT
 from tests.support.manual import PAGES, names, prose, quoted, read, rows
 from tests.support.rig import Rig, messages, sketch_settings
@@ -38,7 +38,7 @@ ARGUMENTS = {
 
 @pytest.fixture(scope="module")
 def calls():
-    files = [*ROOT.glob("consumer/**/*.py"), *ROOT.glob("sketch_core/*.py")]
+    files = [*ROOT.glob("consumer/**/*.py"), *ROOT.glob("sketch_core/**/*.py")]
     nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text())))
     return [node for node in nodes if isinstance(node, ast.Call)]
 
@@ -85,7 +85,7 @@ def test_choices(page, heading, in_the_code):
 
 def test_reasons_for_a_bad_record(calls):
     raised = literals(calls, "BadRecordError", 0) | literals(calls, "InputError", 1)
-    raised |= literals(calls, "Fault", 0) - {"tombstone", "filtered"}  # those two are not bad
+    raised |= literals(calls, "SkipReason", 0) - {"tombstone", "filtered"}  # those two are not bad
     raised |= {"bad_avro", "bad_protobuf"}  # the registry's reader adds the format's name
     of_schemas = names("docs/schema-registry.md", "reason for a bad record")
     assert names("docs/formats.md", "reason") | of_schemas == raised
@@ -128,9 +128,9 @@ def test_the_fields_of_replies_and_results(rig):
 
 def test_the_topics_that_workers_create():
     cluster = Mock(**{"exists.return_value": False, "topic_config.return_value": {}})
-    topics.prepare_message_topics(cluster, DeploymentNames("NAME"))
-    topics.prepare_state_topic(cluster, "NAME.state")
-    topics.prepare_dead_letter_topic(cluster, "NAME.dead-letters")
+    internal_topics.prepare_message_topics(cluster, DeploymentNames("NAME"))
+    internal_topics.prepare_state_topic(cluster, "NAME.state")
+    internal_topics.prepare_dead_letter_topic(cluster, "NAME.dead-letters")
     shown = {
         topic: (int(partitions), dict(pair.split("=") for pair in quoted(settings)))
         for named, partitions, settings in rows("docs/operations.md", "topic", "partitions")

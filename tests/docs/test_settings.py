@@ -6,12 +6,12 @@ from dataclasses import asdict
 import click
 import pytest
 
+from ksketch.cli.datafile.read_options import ReadOptions
 from ksketch.cli.main import main
-from ksketch.files.choices import ReadOptions
-from ksketch.kafka.clients import ClientFactory
-from ksketch.settings import reserved
-from ksketch.settings.keys import SKETCH_KEYS, TOP_KEYS
-from ksketch.settings.variables import PASSWORD_FILE, VARIABLES
+from ksketch.kafka.client_factory import ClientFactory
+from ksketch.settings.load import SKETCH_KEYS, TOP_KEYS
+from ksketch.settings.properties import reserved
+from ksketch.settings.properties.merge import PASSWORD_FILE, VARIABLES
 from tests.support import ROOT
 from tests.support.manual import PAGES, names, prose, quoted, read, rows
 
@@ -135,7 +135,7 @@ def test_the_consumers_have_the_properties_that_are_shown(monkeypatch):
         for named, values, _ in rows(CONFIGURATION, "property", "set to")
         for name, value in zip(quoted(named), values.split(", "), strict=True)
     }
-    monkeypatch.setattr("ksketch.kafka.clients.Consumer", dict)
+    monkeypatch.setattr("ksketch.kafka.client_factory.Consumer", dict)
     clients = ClientFactory({"bootstrap.servers": "127.0.0.1:1"})
     config = clients.record_consumer("group") | clients.group_consumer("group", print, print)
     assert shown == {name: value for name, value in config.items() if type(value) is int}

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import msgpack
 
-from ksketch.state import files
-from ksketch.state.loader import SnapshotReader
+from ksketch.query.view import view_of_export
+from ksketch.store import exports
+from ksketch.store.snapshot_reader import SnapshotReader
 from sketch_core import Audit, RangeSketch, Sketch
-from sketch_core.shard import Gap, Shard, ShardId
-from sketch_core.windows import WindowSpec
+from sketch_core.shards.shard import Gap, Shard, ShardId
+from sketch_core.shards.windows import WindowSpec
 from tests.support.memory_topic import MemoryTopic
 from tests.support.streams import exact_totals, fed
 
@@ -55,12 +56,12 @@ def test_a_version_1_shard_opens_whole():
 
 
 def test_a_version_1_bundle_opens_whole():
-    archive = files.read_snapshots(HERE / "bundle-v1.ksketch")
+    archive = exports.read_snapshots(HERE / "bundle-v1.ksketch")
     broken = archive.shards["default", "moves", 1]
     assert broken.gaps == {"retention": Gap(1, 9, 20), "recreated": Gap(1, 20, 0)}
     assert (broken.offset, broken.truncated, broken.revision) == (4, True, 2**64 - 1)
     assert broken.began_at == 2
-    view = archive.view("default")
+    view = view_of_export(archive, "default")
     assert view.positions == {("moves", 1): 4, ("moves", 3): 9}
     assert view.missing == [("moves", 0), ("moves", 2), ("moves", 4)]
     assert view.gaps["moves", 1].keys() == {"retention", "recreated", "truncated"}
@@ -79,8 +80,8 @@ def test_version_2_time_buckets_open_whole_from_a_file_a_folder_and_the_state_to
     records = msgpack.unpackb((HERE / "windowed-state-topic-v2.msgpack").read_bytes())
     shard_id = ShardId("default", "moves", 0)
     shards = [
-        files.read_snapshots(HERE / "windowed-shard-v2.ksketch").shards[shard_id],
-        files.read_snapshots(HERE / "windowed-folder-v2").shards[shard_id],
+        exports.read_snapshots(HERE / "windowed-shard-v2.ksketch").shards[shard_id],
+        exports.read_snapshots(HERE / "windowed-folder-v2").shards[shard_id],
         SnapshotReader(MemoryTopic(records=map(tuple, records)).store()).latest(shard_id),
     ]
     first = 29_453_760  # the minute that begins the year 2026

@@ -12,9 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
-from sketch_core.bundle import StoredExport
-from sketch_core.shard import Shard
-from sketch_core.spans import BucketSumCache, TimeCoverage
+from sketch_core.shards.shard import Shard, StoredExport
+from sketch_core.shards.windows import BucketSumCache, TimeCoverage
 from tests.support.allocations import allocating_under
 from tests.support.mutations import mutated, variants
 from tests.support.snapshots import body_of, sealed

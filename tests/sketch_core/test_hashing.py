@@ -7,8 +7,8 @@ import pytest
 import xxhash
 
 from sketch_core import RangeSketch, Sketch
-from sketch_core.columns import to_int64_array
 from sketch_core.hashing import columns, row_constants
+from sketch_core.inputs.arrays import to_int64_array
 from tests.support.snapshots import cells_of
 from tests.support.streams import fed
 

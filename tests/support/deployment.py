@@ -9,13 +9,14 @@ from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 from prometheus_client.parser import text_string_to_metric_families
 
 from ksketch import Client
-from ksketch.demo.process import WorkerProcess
-from ksketch.kafka.clients import ClientFactory
-from ksketch.kafka.cluster import ClusterAdmin
-from ksketch.kafka.stores import open_store
+from ksketch.cli.demo.fixture import WorkerProcess
+from ksketch.kafka.admin import ClusterAdmin
+from ksketch.kafka.client_factory import ClientFactory
+from ksketch.kafka.state_topic import open_store
+from ksketch.query.view import view_of_export
 from ksketch.settings.model import DeploymentNames
-from ksketch.state.archive import Export
-from ksketch.state.loader import SnapshotReader
+from ksketch.store.exports import Export
+from ksketch.store.snapshot_reader import SnapshotReader
 
 from .waiting import wait_until
 
@@ -153,4 +154,4 @@ class Deployment(ExitStack):
             return Export(map(SnapshotReader(store).latest, store.shards()))
 
     def stored(self):
-        return self.archive().view("default").sketch_pair.points
+        return view_of_export(self.archive(), "default").sketch_pair.points

@@ -2,8 +2,9 @@
 
 import pytest
 
-from ksketch.records import runs
-from sketch_core import kernel, numpy_kernel
+from ksketch.decoding import record_batch
+from sketch_core import kernel
+from sketch_core.kernel import numpy_kernel
 
 from .requirements import require_compiled_kernel
 
@@ -11,7 +12,7 @@ from .requirements import require_compiled_kernel
 def use_numpy_kernel(monkeypatch):
     for name in set(kernel.__all__) - {"COMPILED"}:
         monkeypatch.setattr(kernel, name, getattr(numpy_kernel, name))
-    monkeypatch.setattr(runs, "READS_IN_PLACE", False)
+    monkeypatch.setattr(record_batch, "READS_IN_PLACE", False)
 
 
 def on_both_kernels(work):

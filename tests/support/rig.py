@@ -7,24 +7,22 @@ import confluent_kafka
 from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 from prometheus_client import CollectorRegistry
 
-from ksketch.collectors.shards import ShardCollector
-from ksketch.collectors.views import ViewCollector
-from ksketch.control.responder import RequestMessage, Responder
-from ksketch.instruments import Metrics
-from ksketch.kafka.clients import ClientFactory
-from ksketch.kafka.member import GroupMember
-from ksketch.kafka.reader import Fetcher
-from ksketch.records.runs import TopicPartition
+from ksketch.kafka.client_factory import ClientFactory
+from ksketch.kafka.fetcher import Fetcher
+from ksketch.kafka.group import GroupMember
+from ksketch.kafka_types import GroupCommit, OffsetRange, TopicPartition
+from ksketch.metrics import Metrics
+from ksketch.monitoring.shard_metrics import ShardCollector
+from ksketch.monitoring.view_metrics import ViewCollector
+from ksketch.query.responder import RequestMessage, Responder
+from ksketch.query.view import StalenessTracker
+from ksketch.query.view_builder import ViewBuilder
 from ksketch.settings.model import DeploymentNames, Settings, SketchSettings
-from ksketch.state.ages import StalenessTracker
-from ksketch.state.checkpoints import Checkpointer
-from ksketch.state.directory import DirectoryStore
+from ksketch.state.checkpoint import Checkpointer
 from ksketch.state.engine import Engine
-from ksketch.state.loader import ValidatingReader
-from ksketch.state.restorer import PartitionRestorer
-from ksketch.state.restores import RestoreQueue
-from ksketch.state.source import GroupCommit, OffsetRange
-from ksketch.state.views import ViewBuilder
+from ksketch.state.restore import PartitionRestorer, RestoreQueue
+from ksketch.store.directory import DirectoryStore
+from ksketch.store.snapshot_reader import ValidatingReader
 
 TOPIC = "moves"
 

@@ -3,9 +3,9 @@
 import io
 from decimal import Decimal
 
-from ksketch.files.choices import ReadOptions
-from ksketch.files.rows import Rows
-from ksketch.files.source import LineReader
+from ksketch.cli.datafile.line_reader import LineReader
+from ksketch.cli.datafile.read_options import ReadOptions
+from ksketch.cli.datafile.rows import Rows
 
 CLEAN = "key,delta\nCafé,5\nsku-7,-1234.5\nCafé,1500\n"
 ROWS = [("Café", 5), ("sku-7", Decimal("-1234.5")), ("Café", 1500)]

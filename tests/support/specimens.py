@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sketch_core import RangeSketch, Sketch
-from sketch_core.bundle import StoredExport
-from sketch_core.shard import Gap, Shard, ShardId
-from sketch_core.summaries import SketchPair
-from sketch_core.windows import TumblingWindows, WindowSpec
+from sketch_core.shards.shard import Gap, Shard, ShardId, StoredExport
+from sketch_core.shards.sketch_pair import SketchPair
+from sketch_core.shards.windows import TumblingWindows, WindowSpec
 from tests.support.streams import fed
 
 PAIRS = [(n * n % 41, n * 37 % 23 - 9) for n in range(60)]

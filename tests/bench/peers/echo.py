@@ -5,7 +5,7 @@ import threading
 
 from confluent_kafka import TopicPartition
 
-from ksketch.kafka.clients import ClientFactory
+from ksketch.kafka.client_factory import ClientFactory
 
 
 def connect(address, topic):

@@ -1,0 +1,1 @@
+"""What other programs use to send updates and queries."""

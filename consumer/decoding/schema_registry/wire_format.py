@@ -1,0 +1,63 @@
+"""What the decoders share: the header, the limits on one document, and exact numbers.
+
+The limits are fixed, so what a record becomes does not depend on the memory or stack to spare.
+"""
+
+import decimal
+from collections.abc import Callable
+from decimal import Decimal
+from typing import TypeAlias
+
+import numpy as np
+
+from ...errors import BadRecordError
+
+HEADER_BYTES = 5  # a zero, then the schema's id
+MAX_DEPTH = 64  # records, arrays and maps inside one another
+MAX_VALUES = 100_000  # fields and items, at all depths together
+MAX_DECIMAL_BYTES = 512  # over 1,200 digits; to convert them takes quadratic time
+
+# From a whole value, header included, to its document.
+Decode: TypeAlias = Callable[[bytes], object]
+
+# The thread's own context would round to 28 digits, and belongs to the host program.
+EXACT = decimal.Context(
+    prec=decimal.MAX_PREC,
+    Emin=decimal.MIN_EMIN,
+    Emax=decimal.MAX_EMAX,
+    traps=[decimal.InvalidOperation, decimal.Inexact],
+)
+
+
+class MalformedError(ValueError):
+    """The bytes do not fit their schema. The reader adds which schema, and the remedy."""
+
+
+class UnusableSchemaError(ValueError):
+    """No decoder can be made from what the registry sent."""
+
+
+def has_header(value: bytes) -> bool:
+    return len(value) >= HEADER_BYTES and value[0] == 0
+
+
+def too_deep() -> BadRecordError:
+    return BadRecordError(
+        "too_deep", f"the value is nested over {MAX_DEPTH} deep; have its producer flatten it"
+    )
+
+
+def too_many() -> MalformedError:
+    return MalformedError(f"it declares more than the limit of {MAX_VALUES:,} fields and items")
+
+
+def scaled_decimal(unscaled: bytes, scale: int) -> Decimal:
+    """`unscaled` is big-endian two's complement, as Java's BigInteger writes it."""
+    if len(unscaled) > MAX_DECIMAL_BYTES:
+        raise MalformedError(f"a decimal is longer than the limit of {MAX_DECIMAL_BYTES} bytes")
+    return EXACT.scaleb(int.from_bytes(unscaled, signed=True), -scale)
+
+
+def shortest_float(single: float) -> float:
+    """Widened as it is, the 32-bit 19.99 would be 19.989999771118164."""
+    return float(np.format_float_scientific(np.float32(single)))

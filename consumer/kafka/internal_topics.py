@@ -1,0 +1,123 @@
+"""A deployment's own topics: their settings, creating them, and checking those that exist."""
+
+from collections.abc import Iterable, Mapping
+
+from confluent_kafka import KafkaError, KafkaException
+
+from ..errors import ClusterError
+from ..logs import log
+from ..settings.model import DeploymentNames
+from ..store.topic import CHUNK_BYTES
+from .admin import ClusterAdmin
+from .client_factory import error_text
+
+STATE_PARTITIONS = 4  # one for the manifests, and the rest for chunks
+MIN_MESSAGE_BYTES = CHUNK_BYTES + 4096
+
+_MESSAGE_TOPIC = {
+    "cleanup.policy": "delete",
+    "retention.ms": "3600000",
+    "segment.ms": "3600000",
+    # A request's age must not depend on its sender's clock.
+    "message.timestamp.type": "LogAppendTime",
+}
+# A letter is as large as its record and its own headers, and the record may be at the limit.
+_ROOM_FOR_LETTERS = {"max.message.bytes": str(32 * 1024 * 1024)}
+_STATE_TOPIC = {"cleanup.policy": "compact", "max.message.bytes": "1048588"}
+# Kafka compacts only closed segments, so these bound the deleted generations that it still holds.
+_PROMPT_COMPACTION = {
+    "segment.bytes": str(16 * 1024 * 1024),
+    "segment.ms": "600000",
+    "min.cleanable.dirty.ratio": "0.3",
+    "min.compaction.lag.ms": "0",
+    "delete.retention.ms": "600000",
+}
+_NOT_ALLOWED = {KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED}
+_AGAINST_POLICY = {KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG}
+
+
+def prepare_message_topics(cluster: ClusterAdmin, names: DeploymentNames) -> None:
+    for topic in (names.control, names.replies):
+        if not cluster.exists(topic):
+            _create(cluster, topic, 1, _MESSAGE_TOPIC, tuning={})
+
+
+def prepare_dead_letter_topic(cluster: ClusterAdmin, topic: str) -> None:
+    if not cluster.exists(topic):
+        _create(cluster, topic, 1, {"cleanup.policy": "delete"}, _ROOM_FOR_LETTERS)
+    if "compact" in _policies(cluster.topic_config(topic) or {}):
+        raise ClusterError(
+            f"topic {topic} is compacted, so Kafka would drop dead letters that share a key; "
+            "set cleanup.policy=delete on it, or choose another --dead-letter-topic"
+        )
+
+
+def prepare_state_topic(cluster: ClusterAdmin, topic: str) -> None:
+    """Where it exists, no admin right is needed."""
+    if not cluster.exists(topic):
+        _create(cluster, topic, STATE_PARTITIONS, _STATE_TOPIC, _PROMPT_COMPACTION)
+    config = cluster.topic_config(topic)
+    if config is None:
+        log.warning(
+            "cannot check that topic %s has cleanup.policy=compact; grant DescribeConfigs on it",
+            topic,
+        )
+    elif config:
+        check_state_config(topic, config)
+
+
+def check_state_config(topic: str, config: Mapping[str, str]) -> None:
+    policies = _policies(config)
+    expires = any(config.get(name, "-1") != "-1" for name in ("retention.ms", "retention.bytes"))
+    if "compact" not in policies or ("delete" in policies and expires):
+        harm = "delete snapshots by age or size" if expires else "keep every snapshot for ever"
+        raise ClusterError(
+            f"topic {topic} has cleanup.policy={config.get('cleanup.policy')}, so Kafka would "
+            f"{harm}; set cleanup.policy=compact on it, or use another --name"
+        )
+    if int(config.get("max.message.bytes", MIN_MESSAGE_BYTES)) < MIN_MESSAGE_BYTES:
+        raise ClusterError(
+            f"topic {topic} has max.message.bytes={config['max.message.bytes']}, too small for "
+            f"a chunk of a snapshot; set it to {MIN_MESSAGE_BYTES} or more"
+        )
+
+
+def warn_of_compaction(cluster: ClusterAdmin, topics: Iterable[str]) -> None:
+    for topic in topics:
+        if "compact" in _policies(cluster.topic_config(topic) or {}):
+            log.warning(
+                "topic %s is compacted: a record that Kafka removes before it is read is never "
+                "counted; keep its min.compaction.lag.ms above any lag or outage",
+                topic,
+            )
+
+
+def _policies(config: Mapping[str, str]) -> set[str]:
+    return {policy.strip() for policy in config.get("cleanup.policy", "").split(",")}
+
+
+def _create(
+    cluster: ClusterAdmin,
+    topic: str,
+    partitions: int,
+    config: Mapping[str, str],
+    tuning: Mapping[str, str],
+) -> None:
+    try:
+        cluster.create(topic, partitions, {**config, **tuning})
+        log.info("created topic %s", topic)
+    except KafkaException as error:
+        code = error.args[0].code()
+        if tuning and code in _AGAINST_POLICY:  # hosted clusters limit these settings
+            left = ", ".join(tuning)
+            log.warning("topic %s takes the brokers' own %s: %s", topic, left, error_text(error))
+            _create(cluster, topic, partitions, config, tuning={})
+        elif code != KafkaError.TOPIC_ALREADY_EXISTS:
+            grant = "grant Create on it, or " if code in _NOT_ALLOWED else ""
+            raise ClusterError(
+                f"cannot create topic {topic}: {error_text(error)}; {grant}create it yourself with "
+                f"--partitions {partitions} --config cleanup.policy={config['cleanup.policy']}"
+            ) from None
+    # The brokers hear of a new topic a moment after the controller has answered.
+    if not cluster.wait_for_topic(topic):
+        raise ClusterError(f"topic {topic} was created but is not ready; start again")

@@ -1,0 +1,1 @@
+"""Kafka and Schema Registry client properties: read, merged, translated and redacted."""

@@ -1,0 +1,1 @@
+"""Converts a caller's keys and deltas to arrays."""

@@ -1,0 +1,1 @@
+"""The dyadic levels inside a RangeSketch."""

@@ -1,0 +1,1 @@
+"""One partition's state: its sketches, time buckets and offset."""

@@ -1,0 +1,174 @@
+"""`ksketch config check` refuses what a worker would, and changes nothing."""
+
+import json
+import math
+import select
+import socket
+import sys
+
+import pytest
+
+from ksketch.cli.demo.fixture import EmbeddedBroker
+from tests.support import ROOT
+from tests.support.commands import in_process
+from tests.support.rig import Rig, messages
+
+NOWHERE = ["-b", "127.0.0.1:1", "-t", "moves"]
+REGISTRY = ["--format", "avro", "--schema-registry", "http://127.0.0.1:1"]
+
+
+def check(*arguments, status=0):
+    return in_process("config", "check", *arguments, status=status)
+
+
+def report(*arguments):
+    return json.loads(check(*arguments, "-J").stdout)
+
+
+def test_the_report_says_what_the_file_and_the_flags_come_to():
+    file = ROOT / "config/two-sketches.toml"
+    found = report(file, "--watch-key", "7")
+    assert found == report("--config", file, "--watch-key", "7")
+    assert found["groups"] == ["payments", "payments.control"]
+    assert (found["topics"], found["state_topic"]) == (
+        ["card-payments", "transfers"],
+        "payments.state",
+    )
+    balances, branches = found["sketches"].values()
+    assert (balances["key_field"], balances["watch_keys"]) == ("account.id", ["7"])
+    assert balances["width"] == pytest.approx(math.e / 0.00001, rel=0.01)
+    assert balances["bytes_a_shard"] > 8 * balances["width"] * balances["depth"]
+    assert (balances["range"], branches["range"]) == (None, "1:99999")
+    assert f"{balances['bytes_a_shard']:,}" in check(file).stdout
+
+
+def test_a_flag_beats_the_environment_which_beats_the_file(tmp_path, monkeypatch):
+    file = tmp_path / "ksketch.toml"
+    file.write_text('log_level = "error"')
+    assert report(file, *NOWHERE)["log_level"] == "error"
+    monkeypatch.setenv("KSKETCH_LOG_LEVEL", "WARNING")
+    assert report(file, *NOWHERE)["log_level"] == "warning"
+    assert report(file, *NOWHERE, "--log-level", "info")["log_level"] == "info"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--epsilon", "3"], "epsilon must be above 0"),
+        (["--log-format", "jsno"], "did you mean 'json'?"),
+        (["a.toml", "--config", "b.toml"], "give the file once"),
+        (["-X", "no.such=1"], '"no.such"'),
+        (["-X", "group.id=mine"], "use --name"),
+        (["-X", "max.poll.interval.ms=1000"], "session.timeout.ms"),
+        (["-X", "security.protocol=ssl", "-X", "ssl.ca.location=absent.pem"], "cannot read"),
+        (["-X", "security.protocol=ssl", "-X", f"ssl.key.location={__file__}"], "ssl.key"),
+        (["--format", "avro"], "add --schema-registry"),
+        (REGISTRY, "ksketch[avro]"),
+    ],
+)
+def test_what_a_worker_would_refuse_exits_2(arguments, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "confluent_kafka.schema_registry", None)
+    done = check(*NOWHERE, *arguments, status=2)
+    assert message in done.stderr
+    assert not done.stdout
+
+
+@pytest.mark.parametrize("form", [[], ["-J"]])
+def test_no_secret_is_printed(form, monkeypatch):
+    monkeypatch.setenv("KSKETCH_SASL_PASSWORD", "hunter1")
+    properties = [
+        "sasl.username=alice",
+        "client.id=a password=hunter2",
+        "ssl.certificate.pem=hunter3",
+        "basic.auth.user.info=bob:hunter4",
+        "bearer.auth.token=hunter5",
+        "schema.registry.url=http://hunter6@127.0.0.1:1/?key=hunter7",
+        "schema.registry.proxy=carol:hunter8@127.0.0.1:1",
+    ]
+    output = check(*NOWHERE, *form, *(f"-X{each}" for each in properties)).output
+    assert "alice" in output
+    assert "hunter" not in output
+
+
+def test_without_connect_nobody_is_called_and_nothing_is_made(tmp_path, caplog):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+        check(
+            *("-b", address, "-t", "moves", "--checkpoint-dir", tmp_path / "new"),
+            *("--listen", address, "--format", "avro", "--schema-registry", f"http://{address}"),
+            *("-Xsecurity.protocol=sasl_plaintext", "-Xsasl.mechanism=OAUTHBEARER"),
+            *("-Xsasl.oauthbearer.client.id=a", "-Xsasl.oauthbearer.client.secret=b"),
+            f"-Xsasl.oauthbearer.token.endpoint.url=http://{address}",
+        )
+        assert select.select([server], [], [], 0)[0] == []
+    assert not list(tmp_path.iterdir())
+    assert not caplog.text
+
+
+@pytest.fixture(scope="module")
+def broker():
+    with EmbeddedBroker() as broker:
+        broker.create("moves")
+        for _ in range(3):
+            broker.producer.produce("moves", b"1", b"k", partition=0)
+        assert broker.producer.flush(30) == 0
+        yield broker
+
+
+@pytest.fixture
+def stored(broker, tmp_path):
+    """Checkpoints so many records, and gives the flags of a restart. No file may change."""
+    before = {}
+
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+    def store(records):
+        rig = Rig(tmp_path / "shop", window=60_000, keep=2)
+        rig.assign(0).ingest(messages([("k", 1, 1_700_000_000_000)] * records)).checkpoint()
+        before.update(contents())
+        return [
+            *("--connect", "-b", broker.address, "-t", "moves", "--name", "shop"),
+            *("--checkpoint-dir", tmp_path, "--epsilon", "0.001", "--window", "1m", "--keep", "2"),
+        ]
+
+    yield store
+    assert contents() == before
+
+
+def test_connect_finds_the_snapshots_and_creates_no_topic(broker, stored):
+    found = report(*stored(3))["cluster"]
+    assert (found["partitions"], found["stored_shards"]) == ({"moves": 4}, 1)
+    assert found["topics_to_create"] == ["shop.control", "shop.replies"]
+    assert not {*found["topics_to_create"]} & {*broker.producer.list_topics(timeout=30).topics}
+
+
+def test_connect_passes_a_first_start_and_does_not_store_where_it_begins(broker):
+    found = report("--connect", "-b", broker.address, "-t", "moves", "--from", "end")["cluster"]
+    assert found["stored_shards"] == 0
+    assert "ksketch.moves.state" in found["topics_to_create"]
+
+
+@pytest.mark.parametrize(
+    ("records", "arguments", "message"),
+    [
+        (3, ["--seed", "1"], "was counted with seed 0"),
+        (3, ["--window", "5m"], "add --reset-windows"),
+        (3, ["-t", "absent"], "there is no topic 'absent'"),
+        (3, ["--checkpoint-dir", __file__], "cannot keep checkpoints"),
+        (4, [], "has been truncated"),
+    ],
+)
+def test_connect_exits_1_on_what_would_stop_a_restart(stored, records, arguments, message):
+    assert message in check(*stored(records), *arguments, status=1).stderr
+
+
+def test_connect_names_a_shards_folder_that_is_another_users(stored, tmp_path, monkeypatch):
+    flags, theirs = stored(3), tmp_path / "shop/default/moves/0"
+    monkeypatch.setattr("os.access", lambda path, _: path != theirs)  # root may write anywhere
+    assert f"{theirs} is not a folder that this user" in check(*flags, status=1).stderr
+
+
+def test_connect_says_what_a_reset_would_discard_and_keeps_it(stored):
+    done = check(*stored(3), "--window", "5m", "--reset-windows")
+    assert "A start would warn: sketch default, moves[0]: discarded its time" in done.stderr

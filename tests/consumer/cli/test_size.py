@@ -1,0 +1,86 @@
+"""`ksketch size`, and the check of memory at a worker's start."""
+
+import json
+import math
+from dataclasses import replace
+
+import pytest
+
+from ksketch import SettingsError
+from ksketch.settings.load import build_sketch_settings
+from ksketch.worker import service
+from tests.support.commands import in_process as ksketch
+from tests.support.rig import Rig
+
+
+def size(flags):
+    return json.loads(ksketch("size", "-J", *flags.split()).stdout)
+
+
+@pytest.mark.parametrize(
+    ("flags", "epsilon"),
+    [
+        ("", 1e-4),
+        ("--error 0.03%", 3e-4),
+        ("--error 7 --volume 3e4", 2.3e-4),
+        ("--epsilon .2", 0.2),
+    ],
+)
+def test_an_error_gives_the_epsilon_and_the_bytes_of_the_formula(flags, epsilon):
+    found = size(f"{flags} --confidence 0.999 --candidates 0 --audit-size 10 --partitions 3")
+    shard = math.ceil(math.e / epsilon) * 7 * 16 + 10 * 24
+    assert (found["epsilon"], found["bytes_a_shard"]) == (epsilon, shard)
+    assert found["bytes_in_all"] == 4 * shard
+    assert found.get("error_bound", 0) <= 7
+
+
+@pytest.mark.parametrize(("budget", "limit"), [("90MB", 90e6), ("1.5 GiB", 1.5 * 2**30)])
+def test_a_budget_is_kept_and_nearly_used(budget, limit):
+    flags = "--partitions", "12", "--key-type", "ipv4", "--memory", budget
+    found = json.loads(ksketch("size", "-J", *flags).stdout)
+    assert 0.9 * limit <= found["bytes_in_all"] <= limit
+    assert found["flags"] == f"--key-type ipv4 --epsilon {found['epsilon']}"
+    settings = build_sketch_settings(
+        {"topics": ("t",), "key_type": "ipv4", "epsilon": found["epsilon"]}
+    )
+    assert settings.new_sketch_pair().nbytes == found["point_bytes"] + found["range_bytes"]
+
+
+def test_buckets_count_at_their_own_epsilon_and_in_a_budget():
+    found = size("--window 1m --keep 7 --window-epsilon 0.01 --candidates 0 --audit-size 0")
+    assert found["bytes_a_shard"] == (27_183 + 7 * 272) * 5 * 16
+    for flags in "", "--window-epsilon 0.01", "--key-type ipv4 --keep 5":
+        found = size(f"--window 1m --partitions 3 --memory 500MB {flags}")
+        assert 450e6 <= found["bytes_in_all"] <= 500e6
+    assert 60 * size("--window 1m --memory 1TB")["point_bytes"] > 0.9 * 2**32
+
+
+def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_path, monkeypatch):
+    assert service.machine_memory() > 10**8
+    monkeypatch.setattr(service, "machine_memory", lambda: 10**6)
+    plain, windowed = Rig(tmp_path), Rig(tmp_path, window=60_000)
+    service.check_memory(plain.settings, plain)
+    service.check_memory(replace(windowed.settings, max_memory=10**9), windowed)
+    with pytest.raises(SettingsError, match=r"this machine has 1\.00 MB; lower --keep"):
+        service.check_memory(windowed.settings, windowed)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--error 5", "add --volume"),
+        ("--error 1 --volume 1e12", "allow a larger error"),
+        ("--error 0%", "above 0, like 500 or 0.01%"),
+        ("--error 150%", "the whole volume or more"),
+        ("--memory 256", "the budget is 256 bytes"),
+        ("--memory 1MB --key-type ipv4", "narrow --range"),
+        ("--error 1% --memory 1GB", "only one of"),
+        ("--memory 1MB", "allow more memory"),
+        ("--memory lots", "a size like"),
+        ("--volume nan", "above 0"),
+        ("--candidates 5000", "candidates must be an integer from 0 to 4096"),
+        ("--key-type ipv4 --range 10.0.0.0/33", "range must be a CIDR block or LOW:HIGH"),
+    ],
+)
+def test_what_cannot_be_sized_is_a_wrong_call(flags, message):
+    assert message in ksketch("size", *flags.split(), status=2).stderr

@@ -1,0 +1,196 @@
+"""`inspect`, `merge`, `query --snapshot` and `--restore-from`, on files that a rig wrote."""
+
+import gzip
+import json
+import shutil
+
+import pytest
+
+from ksketch.errors import StateError
+from ksketch.state.startup import restore_backup
+from sketch_core import RangeSketch, Sketch
+from sketch_core.shards.shard import Shard, StoredExport
+from tests.support.commands import in_process as ksketch
+from tests.support.memory_topic import MemoryTopic
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.rig import Rig, messages
+from tests.support.snapshots import body_of, sealed
+from tests.support.streams import fed
+
+KEYS = [key for key, _ in RECORDS[:10]]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def ask(path, *question):
+    return json.loads(ksketch("query", "--snapshot", path, "-J", *question).stdout)
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """Three partitions in state/shop, each with snapshots at offsets 40 and 100."""
+    rig = Rig(tmp_path / "state" / "shop", 3).assign(0, 1, 2)
+    for end in (40, 100):
+        for partition in range(3):
+            rig.ingest(messages(RECORDS[partition::3][:end], partition))
+        assert rig.checkpoint()
+    return rig
+
+
+@pytest.mark.parametrize("folder", ["state", "state/shop", "state/shop/default/moves"])
+def test_a_checkpoint_folder_answers_as_its_worker_does(rig, folder):
+    unalike = {"id": None, "age_seconds": None}
+    assert ask(folder, "point", *KEYS) | unalike == rig.ask(op="point", keys=KEYS) | unalike
+
+
+def test_merging_every_snapshot_twice_over_counts_each_record_once(rig, tmp_path):
+    ksketch("merge", *snapshots(tmp_path), "state", "-o", "all.ksketch")
+    assert ask("all.ksketch", "info")["positions"] == {"moves": {"0": 100, "1": 100, "2": 100}}
+    ksketch("merge", "all.ksketch", "--flatten", "points", "-o", "all.ksketch")
+    assert Sketch.from_bytes((tmp_path / "all.ksketch").read_bytes()) == ONE_PASS
+
+
+def test_a_hole_among_the_partitions_is_named(rig, tmp_path):
+    shutil.rmtree(tmp_path / "state/shop/default/moves/1")
+    assert ask("state", "info")["missing"] == {"moves": [1]}
+    assert "leaves out moves[1]" in ksketch("merge", "state", "-o", "out").stderr
+    refusal = ksketch("query", "--snapshot", "out", "info", "--at-least=moves:2:101", status=1)
+    assert "is at offset 100 of 101 in moves[2]" in refusal.stderr
+
+
+def test_inspect_gives_the_settings_the_totals_and_each_shard(rig):
+    (sketch,) = json.loads(ksketch("inspect", "state", "-J").stdout)["sketches"]
+    assert (sketch["info"]["total"], sketch["info"]["width"]) == (sum(d for _, d in RECORDS), 2719)
+    assert [(s["partition"], s["offset"]) for s in sketch["shards"]] == [(p, 100) for p in range(3)]
+    rows = [line.split()[:4] for line in ksketch("inspect", "state").stdout.splitlines()]
+    assert ["format", "text"] in rows
+    assert ["moves", "2", "100", "100"] in rows
+
+
+def test_the_librarys_sketches_are_added_up_and_asked(tmp_path):
+    for name, pairs in ("one", [(3, 5), (9, 1)]), ("two", [(3, -12)]):
+        (tmp_path / f"{name}.points").write_bytes(fed(Sketch(), pairs).to_bytes())
+        (tmp_path / f"{name}.ranges").write_bytes(fed(RangeSketch(0, 99), pairs).to_bytes())
+    for kind in "points", "ranges":
+        ksketch("merge", f"one.{kind}", f"two.{kind}", "-o", kind)
+        assert ["total", "-6"] in [
+            row.split() for row in ksketch("inspect", kind).stdout.split("\n")
+        ]
+    assert ask("points", "point", "3")["results"][0]["estimate"] == -7
+    assert ask("ranges", "range", "0", "8")["results"][0]["estimate"] == -7
+    assert "keeps only ranges" in ksketch("query", "--snapshot=ranges", "point", 3, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("merge plain seeded -o out", 1, "seeded: cannot combine sketches that differ in seed: 0"),
+        ("merge plain ranges -o out", 1, "cannot combine a Sketch with a RangeSketch"),
+        ("merge plain ./plain -o out", 2, "named twice"),
+        ("merge plain state -o out", 1, "--flatten the shards first"),
+        ("merge state wide -o out", 1, "differ in width: 2719 (sketch default, moves[0]) and 272"),
+        ("merge here there -o out", 1, "different topics with one name"),
+        ("merge state --flatten ranges -o out", 1, "keeps no ranges"),
+        ("merge state -o notes", 1, "notes exists and is not a snapshot"),
+        ("merge state -o absent/out", 1, "cannot write absent/out"),
+        ("inspect absent", 1, "cannot read absent: No such file"),
+        ("inspect notes", 1, "notes: not a ksketch snapshot"),
+        ("inspect empty", 1, "empty: it is empty"),
+        ("inspect cut", 1, "cut: the snapshot is cut short"),
+        ("inspect zipped", 1, "gzip; unpack it first"),
+        ("inspect newer", 1, "upgrade ksketch"),
+        ("inspect huge", 1, "at most 100000 partitions"),
+        ("inspect .", 1, "several deployments"),
+        ("inspect bare", 1, "holds no checkpoints"),
+        ("query --snapshot state info --fresh", 2, "need a running deployment"),
+        ("query --snapshot state -t moves info", 2, "leave out -b"),
+        ("query --snapshot state --sketch defualt info", 1, "did you mean 'default'?"),
+        ("query --snapshot state --at-least moves:0 info", 2, "like orders:0:1200"),
+    ],
+)
+def test_a_wrong_file_or_call_is_refused_with_its_cause(rig, tmp_path, arguments, status, message):
+    plain = Sketch(0.1).to_bytes()
+    huge = body_of(StoredExport({}, []).to_bytes()) | {"partitions": {"s": {"t": 2**62}}}
+    contents = {
+        "plain": plain,
+        "seeded": Sketch(0.1, seed=1).to_bytes(),
+        "ranges": RangeSketch(0, 9).to_bytes(),
+        "notes": b"my notes",
+        "empty": b"",
+        "cut": plain[:-5],
+        "zipped": gzip.compress(plain),
+        "newer": sealed({}, version=3),
+        "huge": sealed(huge),
+    }
+    for name, content in contents.items():
+        (tmp_path / name).write_bytes(content)
+    (tmp_path / "bare").mkdir()
+    checkpointed(tmp_path / "wide", 10, epsilon=0.01)
+    checkpointed(tmp_path / "here", 10, topic_id="one")
+    checkpointed(tmp_path / "there", 10, topic_id="other")
+    assert message in ksketch(*arguments.split(), status=status).stderr
+    assert (tmp_path / "notes").read_bytes() == b"my notes"
+    assert not (tmp_path / "out").exists()
+
+
+def test_names_in_a_file_from_elsewhere_cannot_steer_the_terminal(rig, tmp_path):
+    shard = Shard.from_bytes(snapshots(tmp_path)[0].read_bytes())
+    shard.id = shard.id._replace(sketch="\x1b[2J", topic="\x9b1m", partition=1)
+    shard.decoding, shard.taken_at_ms = {"\x07": "\x1b]0;"}, 2**63 - 1
+    (tmp_path / "odd").write_bytes(shard.to_bytes())
+    for arguments in ("inspect odd", "inspect odd -J", "query --snapshot odd info"):
+        assert ksketch(*arguments.split()).output.replace("\n", "").isprintable()
+
+
+def restored(rig, path):
+    restore_backup(path, rig.settings, rig.loader, rig)
+    return rig
+
+
+def test_a_backup_fills_an_empty_store_and_never_sets_one_back(tmp_path):
+    checkpointed(tmp_path / "backup", 100)
+    topic = MemoryTopic()
+    first = restored(Rig(topic), tmp_path / "backup").assign(0)
+    assert (first.starts, finish(first), first.checkpoint()) == ({0: 100}, ONE_PASS, True)
+    written = len(topic.records)
+    assert restored(Rig(topic), tmp_path / "backup").assign(0).starts == {0: 300}
+    assert len(topic.records) == written
+
+
+def test_a_backup_stands_in_where_every_snapshot_is_damaged(tmp_path):
+    checkpointed(tmp_path / "backup", 50)
+    checkpointed(tmp_path / "store", 100, 200)
+    for path in snapshots(tmp_path / "store"):
+        path.write_bytes(b"junk")
+    rig = restored(Rig(tmp_path / "store"), tmp_path / "backup").assign(0)
+    assert rig.ingest(BATCH[50:]).shard().sketch_pair.points == ONE_PASS
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"seed": 1}, "counted with seed 0"), ({"topic_id": "other"}, "of another topic")],
+)
+def test_a_backup_that_does_not_fit_is_refused_before_anything_is_written(
+    tmp_path, change, message
+):
+    checkpointed(tmp_path, 100, topic_id="one")
+    topic = MemoryTopic()
+    with pytest.raises(StateError, match=message):
+        restored(Rig(topic, **change), tmp_path)
+    assert topic.records == []
+
+
+@pytest.mark.parametrize("known_to_the_group", [False, True])
+def test_a_later_snapshot_that_lacks_a_backups_records_does_not_displace_it(
+    tmp_path, known_to_the_group
+):
+    group = checkpointed(tmp_path / "backup", 100).ingest([]).group
+    late = Rig(tmp_path / "store", accept_gaps=True)
+    late.first_offset, late.group = 100, group if known_to_the_group else {}
+    assert late.assign(0).ingest(BATCH[100:]).checkpoint()
+    with pytest.raises(StateError, match=r"counted different records.*new --name"):
+        restored(Rig(tmp_path / "store"), tmp_path / "backup")
+    assert "different records" in ksketch("merge", "backup", "store", "-o", "out", status=1).stderr

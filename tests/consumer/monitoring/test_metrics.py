@@ -1,0 +1,131 @@
+"""Each metric has the value that an exact count or a formula gives."""
+
+import math
+import threading
+import time
+import urllib.error
+import urllib.request
+
+import pytest
+
+from ksketch.errors import KsketchError
+from ksketch.kafka_types import TopicPartition
+from ksketch.monitoring.http_server import HttpServer
+from tests.support.rig import Rig, messages
+
+SHARD = {"topic": "moves", "partition": "0"}
+
+
+@pytest.fixture
+def rig(tmp_path):
+    rig = Rig(tmp_path, key_type="int", range=(0, 2**20 - 1), scale=1).assign(0)
+    rig.ends[0] = 10
+    return rig.ingest(messages([(1, 900_000), (1, -100_000), (1, "x"), (1, None)]))
+
+
+def test_records_rejections_and_lag_are_counted_by_shard(rig):
+    assert rig.metric("records_total", **SHARD) == 4
+    assert rig.metric("rejected_records_total", reason="not_a_number", **SHARD) == 1
+    assert rig.metric("tombstones_total", **SHARD) == 1
+    assert rig.metric("shard_updates", **SHARD) == 2
+    assert rig.metric("lag_records", **SHARD) == 6
+
+
+def test_lag_grows_while_the_poll_loop_stands_still(rig):
+    rig.known_end_offsets = {TopicPartition("moves", 0): 500}
+    assert rig.metric("lag_records", **SHARD) == 496
+
+
+def test_each_estimators_bound_follows_its_formula_in_the_users_units(rig):
+    for estimator, mass in {"auto": 1e6, "dual": 1e6, "median": 3e6, "min": 8e5}.items():
+        bound = math.e / 2719 * mass
+        assert rig.metric("error_bound", estimator=estimator) == pytest.approx(bound, abs=0.1)
+        # Levels 0 to 6 are hashed, and a range takes at most two nodes from each.
+        ranges = rig.metric("range_error_bound", estimator=estimator)
+        assert ranges == pytest.approx(14 * bound, abs=0.1)
+    rig.ingest(messages([(2, -1)], start=4))
+    assert rig.metric("error_bound", estimator="min") is None
+
+
+def test_checkpoint_age_runs_only_while_something_is_unsaved(rig, tmp_path):
+    assert rig.metric("checkpoint_age_seconds", **SHARD) > 0
+    rig.checkpoint()
+    assert rig.metric("checkpoint_age_seconds", **SHARD) == 0
+    assert rig.metric("checkpoint_duration_seconds_count") == 1
+    (snapshot,) = tmp_path.rglob("*.ksketch")
+    assert rig.metric("checkpoint_bytes_total") == snapshot.stat().st_size
+
+
+def test_a_shards_series_go_with_it_and_its_counters_start_again_at_zero(rig):
+    rig.revoke(0)
+    assert rig.ingest([]).metric("records_total", **SHARD) is None
+    rig.assign(0)
+    assert (rig.metric("records_total", **SHARD), rig.metric("shard_updates", **SHARD)) == (0, 2)
+
+
+def test_the_views_sums_hold_through_a_hand_over_and_are_absent_without_a_shard(tmp_path):
+    first, second = Rig(tmp_path, partitions=2).assign(0), Rig(tmp_path, partitions=2)
+    first.ingest(messages([("a", 5), ("b", -3), ("a", "x")]))
+    assert first.metric("view_complete") == 0
+    assert first.metric("view_updates") is None
+    first.revoke(0)
+    second.assign(0, 1).ingest(messages([("c", 1), ("c", "y")], partition=1)).checkpoint()
+    for worker in first, second:
+        assert worker.metric("view_updates") == 3
+        assert worker.metric("view_rejected_records", reason="not_a_number") == 2
+    assert second.metric("rejected_records_total", reason="not_a_number", **SHARD) == 0
+
+
+def test_the_view_ages_while_no_worker_counts_a_partitions_new_records(tmp_path, monkeypatch):
+    monkeypatch.setattr(time, "time_ns", lambda: 1000 * 10**9)
+    owner, other = Rig(tmp_path).assign(0).ingest(messages([("a", 5)])), Rig(tmp_path)
+    owner.checkpoint()
+    monkeypatch.setattr(time, "time", lambda: 1300.0)
+    other.ages.record_end_offsets({TopicPartition("moves", 0): 1}, 1100)
+    other.ages.record_end_offsets({TopicPartition("moves", 0): 2}, 1200)
+    assert (owner.metric("view_age_seconds"), other.metric("view_age_seconds")) == (0, 200)
+
+
+def test_the_audit_has_what_its_figures_are_to_be_compared_with(tmp_path):
+    rig = Rig(tmp_path, scale=1, confidence=0.95).assign(0)
+    rig.ingest(messages([("a", 5), ("b", -3), ("a", -0.5), ("c", 0)]))
+    assert rig.metric("audit_mean_absolute_value") == (4.5 + 3 + 0) / 3
+    assert rig.metric("confidence_ratio") == 0.95
+    assert rig.metric("columns") == math.ceil(math.e / 0.001)
+
+
+def test_partitions_are_counted_as_they_come_and_go(tmp_path):
+    rig = Rig(tmp_path, partitions=4).assign(0, 1, 2, 3)
+    rig.lose(0)
+    rig.revoke(0, 1, 2)  # librdkafka may revoke one that is already lost
+    moved = {
+        change: rig.registry.get_sample_value(
+            "ksketch_rebalanced_partitions_total", {"change": change}
+        )
+        for change in ("gained", "handed_over", "lost")
+    }
+    assert moved == {"gained": 4, "handed_over": 2, "lost": 1}
+
+
+def test_requests_are_counted_under_fixed_labels(rig):
+    rig.ask(op="info")
+    rig.ask(op="a user's text")
+    sample = rig.registry.get_sample_value
+    assert sample("ksketch_queries_total", {"op": "info", "outcome": "ok"}) == 1
+    assert sample("ksketch_queries_total", {"op": "invalid", "outcome": "bad_request"}) == 1
+    assert sample("ksketch_query_duration_seconds_count", {"op": "info"}) == 1
+
+
+def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
+    with HttpServer(("127.0.0.1", 0), rig.registry, {}) as endpoint:
+        threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
+        try:
+            with urllib.request.urlopen(f"{endpoint.url}/metrics") as response:
+                assert b'ksketch_lag_records{partition="0",sketch="default"' in response.read()
+            with pytest.raises(urllib.error.HTTPError, match="404") as refusal:
+                urllib.request.urlopen(f"{endpoint.url}/healthz")
+            refusal.value.close()
+            with pytest.raises(KsketchError, match=r"already in use.*--listen"):
+                HttpServer(("127.0.0.1", endpoint.server_port), rig.registry, {})
+        finally:
+            endpoint.shutdown()

@@ -1,0 +1,146 @@
+"""--on-bad-record, and the advice for a sketch that can read nothing."""
+
+import json
+import re
+import shlex
+import struct
+
+import msgpack
+import pytest
+
+from ksketch.cli.options import given
+from ksketch.cli.run import run
+from ksketch.errors import KsketchError, NotYetError
+from ksketch.settings.load import load_settings
+from tests.support.rig import TOPIC, Rig, messages, sketch_settings
+from tests.support.streams import holding
+
+BATCH = messages([("a", 1), ("b", "x"), ("c", 3), ("d", "1.5"), ("e", 5)])
+GOOD = [("a", 1), ("c", 3), ("e", 5)]
+
+
+class Letterbox(list):
+    failing = False
+
+    def write(self, letters):
+        if self.failing:
+            raise NotYetError("the topic is down")
+        self.extend(letters)
+
+
+def test_no_shard_passes_a_bad_record_until_its_letter_is_written(tmp_path):
+    letters = Letterbox()
+    sketches = {"plain": sketch_settings(), "default": sketch_settings(on_bad_record="dead-letter")}
+    rig = Rig(tmp_path, sketches=sketches, dead_letters=letters).assign(0).ingest(BATCH[:1])
+    letters.failing = True
+    assert rig.ingest(BATCH[1:]).checkpoint()
+    assert (rig.shard().offset, rig.starts, letters) == (1, {0: 1}, [])
+
+    letters.failing = False
+    rig.ingest(BATCH[1:])
+    assert [(e.sketch, e.record.offset, e.record.value, e.fault.reason) for e in letters] == [
+        ("default", 1, b"x", "not_a_number"),
+        ("default", 3, b"1.5", "too_precise"),
+    ]
+    assert [rig.shard(0, name).sketch_pair.points for name in sketches] == [holding(GOOD)] * 2
+
+
+def test_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
+    def waiting(_):
+        raise NotYetError("later")
+
+    sketches = {
+        "default": sketch_settings(on_bad_record="dead-letter"),
+        "other": sketch_settings(format="function", updates=waiting),
+    }
+    rig = Rig(tmp_path, sketches=sketches, dead_letters=(letters := Letterbox())).assign(0)
+    assert (rig.ingest(BATCH).ingest(BATCH).shard().offset, letters) == (None, [])
+
+
+def test_fail_counts_up_to_the_bad_record_and_skip_goes_on_from_it(tmp_path):
+    rig = Rig(tmp_path, on_bad_record="fail").assign(0)
+    for _ in range(2):
+        with pytest.raises(
+            KsketchError, match=r"moves\[0\]: stopped at the bad record at offset 1"
+        ):
+            rig.ingest(BATCH)
+        assert rig.checkpoint()
+        assert (rig.shard().offset, rig.shard().sketch_pair.points) == (1, holding(GOOD[:1]))
+        rig = Rig(tmp_path, on_bad_record="fail").assign(0)
+    shard = Rig(tmp_path).assign(0).ingest(BATCH).shard()
+    assert (shard.sketch_pair.points, shard.rejected.total()) == (holding(GOOD), 2)
+
+
+def test_fail_at_the_very_first_record_says_what_would_read_it(tmp_path):
+    with pytest.raises(KsketchError, match="--format json --key-field sku --delta-field n"):
+        Rig(tmp_path, on_bad_record="fail").assign(0).ingest(messages([("k", '{"sku":"a","n":1}')]))
+
+
+SALE = {"id": 9, "item": {"the sku": "a"}, "created_at": 1700000000, "price": 19.99}
+LONG = struct.pack(">q", 5)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "settings", "flags"),
+    [
+        (
+            None,
+            json.dumps(SALE),
+            {},
+            "--format json --key-field 'item.the sku' --delta-field price --scale 2",
+        ),
+        (
+            None,
+            json.dumps({"schema": {}, "payload": {"sku": "a", "n": 1}}),
+            {"format": "json"},
+            "--format json --key-field sku --delta-field n",
+        ),
+        (
+            "k",
+            msgpack.packb({"n": 1}),
+            {},
+            "--format msgpack --key-field kafka:key --delta-field n",
+        ),
+        (None, '{"page": "/"}', {}, "--format json --key-field page --count"),
+        (
+            '{"id": 1}',
+            json.dumps({"op": "c", "before": None, "after": {"id": 1, "sku": "a", "qty": 5}}),
+            {"format": "json"},
+            "--format debezium --key-field sku --delta-field qty",
+        ),
+        (None, msgpack.packb({"keys": ["a"], "deltas": [1]}), {}, "--format packed"),
+        ("k", LONG, {}, "--format int64"),
+        ("k", LONG[4:], {}, "--format int32"),
+        (LONG, "1", {"key_type": "int"}, "--format text --key-type int --key-format int64"),
+        ("sku", "1", {"key_type": "int"}, "--format text --key-type text"),
+        ("k", "0.125", {"format": "json"}, "--format text --scale 3"),
+        ("k", "clicked", {}, "--format text --count"),
+    ],
+    ids=lambda each: each if isinstance(each, str) and each.startswith("--") else "",
+)
+def test_when_all_are_rejected_the_log_has_flags_that_read_them(
+    tmp_path, count, caplog, key, value, settings, flags
+):
+    assert count([(key, value)] * 3, **settings).rejected.total() == 3
+    assert re.findall(r"This would read it: (.*)\. Other flags need a new", caplog.text) == [flags]
+
+    parsed = run.make_context("run", ["-b", "any:1", "-t", TOPIC, *shlex.split(flags)]).params
+    sketches = load_settings(parsed.pop("config"), given(parsed)).sketches
+    shard = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages([(key, value)])).shard()
+    assert shard.sketch_pair.points.updates == 1
+
+
+def test_the_scale_that_is_offered_suits_the_next_records_too(count, caplog):
+    count([("k", "1.5"), ("k", "19.99")])
+    assert "would read it: --format text --scale 2." in caplog.text
+
+
+def test_a_registrys_header_is_recognised(count, caplog):
+    count([("k", b"\0\0\0\0\x2a\x02a\x0a\x00")])
+    assert "for schema 42, and so needs --schema-registry URL" in caplog.text
+
+
+def test_a_sketch_that_has_counted_gets_no_advice(count, caplog):
+    count([("k", "x"), ("k", 1)])
+    assert "skipped the record" in caplog.text
+    assert "counted none" not in caplog.text

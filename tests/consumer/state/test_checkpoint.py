@@ -1,0 +1,274 @@
+"""Checkpoints, restores and hand-overs, with no broker."""
+
+import errno
+import itertools
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from confluent_kafka import KafkaError
+
+from ksketch.errors import ClusterError, StateError
+from ksketch.store.directory import DirectoryStore
+from sketch_core import Sketch
+from sketch_core.shards.shard import ShardId
+from sketch_core.shards.sketch_pair import SketchPair
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.rig import Rig, event, messages, sketch_settings
+from tests.support.snapshots import sealed
+from tests.support.streams import fed
+
+
+def test_a_new_shard_starts_at_the_beginning_and_a_restored_one_at_its_snapshot(tmp_path):
+    first = checkpointed(tmp_path, 100).ingest(BATCH[100:180])
+    second = Rig(tmp_path).assign(0)
+    assert (first.starts, second.starts) == ({0: 0}, {0: 100})
+    assert finish(second) == ONE_PASS
+
+
+def test_repeated_records_and_those_of_other_workers_are_dropped(tmp_path):
+    rig = Rig(tmp_path).assign(0)
+    rig.ingest(BATCH[:50] + messages(RECORDS, partition=1) + BATCH[20:120] + BATCH[100:])
+    assert rig.ingest(BATCH).shard().sketch_pair.points == ONE_PASS
+
+
+def test_the_end_of_a_partition_moves_the_offset_past_markers_and_counts_nothing(tmp_path):
+    rig = Rig(tmp_path).assign(0).ingest([*BATCH, event(KafkaError._PARTITION_EOF, offset=302)])
+    rig.ingest([event(KafkaError._PARTITION_EOF, offset=7), event(KafkaError._TRANSPORT)])
+    assert (rig.shard().offset, rig.shard().sketch_pair.points) == (302, ONE_PASS)
+
+
+@pytest.mark.parametrize(
+    ("code", "error", "message"),
+    [
+        (KafkaError.TOPIC_AUTHORIZATION_FAILED, ClusterError, "topic moves; grant Read"),
+        (KafkaError._BAD_COMPRESSION, ClusterError, "the broker's words"),
+    ],
+)
+def test_an_event_that_means_lost_records_stops_the_worker(tmp_path, code, error, message):
+    with pytest.raises(error, match=message):
+        Rig(tmp_path).assign(0).ingest([event(code)])
+
+
+class Crash(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("step", range(5))
+def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeypatch, step):
+    rig = checkpointed(tmp_path, 50, 100).ingest(BATCH[100:200])
+    calls = itertools.count()
+
+    def crashing(real):
+        def call(*arguments, **keywords):
+            if next(calls) >= step:  # once dead, it cleans nothing up either
+                raise Crash
+            return real(*arguments, **keywords)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        for owner, name in [(os, "fsync"), (Path, "replace"), (Path, "unlink")]:
+            patch.setattr(owner, name, crashing(getattr(owner, name)))
+        with pytest.raises(Crash):
+            rig.checkpoint()
+
+    after = Rig(tmp_path).assign(0)
+    assert after.starts == {0: 100 if step < 2 else 200}
+    assert rig.ingest([]).commits == {0: 100 if step < 4 else 200}
+    assert after.ingest(BATCH[:250]).checkpoint()
+    assert finish(after) == ONE_PASS
+    assert after.checkpoint()
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_a_fold_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
+    rig = checkpointed(tmp_path, 100).ingest(BATCH[100:150])
+    being_saved, add = rig.engine.owned_shards(), SketchPair.add
+
+    def add_then_fail(*arguments):
+        add(*arguments)
+        raise MemoryError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SketchPair, "add", add_then_fail)
+        with pytest.raises(MemoryError):
+            rig.ingest(BATCH[150:])
+    rig.checkpointer.save(being_saved)
+    assert finish(Rig(tmp_path).assign(0)) == ONE_PASS
+
+
+def test_a_revoked_partition_is_saved_and_a_lost_one_is_not(tmp_path):
+    rig = Rig(tmp_path, partitions=2).assign(0, 1).ingest(BATCH + messages(RECORDS, partition=1))
+    rig.revoke(0)
+    being_saved = rig.engine.owned_shards()
+    rig.lose(1)
+    rig.checkpointer.save(being_saved)
+    rig.revoke(1)
+    assert rig.commits == {0: 300}
+    assert Rig(tmp_path, 2).assign(0, 1).starts == {0: 300, 1: 0}
+
+
+def test_a_partition_lost_and_regained_drops_what_was_fetched_before_its_restore(tmp_path):
+    rig = checkpointed(tmp_path, 50).ingest(BATCH[50:100])
+    rig.lose(0)
+    rig.offer(0).restores.step()
+    rig.ingest([*BATCH[100:130], event(KafkaError._PARTITION_EOF, offset=130)])
+    assert (rig.starts, finish(rig)) == ({0: 50}, ONE_PASS)
+
+
+def test_a_stale_owners_checkpoint_does_not_displace_a_newer_one(tmp_path):
+    frozen = checkpointed(tmp_path, 50).ingest(BATCH[50:80])
+    checkpointed(tmp_path, 150, 200)
+    frozen.checkpoint()
+    assert Rig(tmp_path).assign(0).starts == {0: 200}
+
+
+def test_unchanged_shards_are_skipped_and_two_snapshots_are_kept(tmp_path):
+    rig = checkpointed(tmp_path, *range(1, 100), 99, 99)
+    assert [int(path.stem) for path in snapshots(tmp_path)] == [98, 99]
+    assert rig.metric("checkpoints_total") == 99
+
+
+def test_a_damaged_snapshot_gives_way_to_the_one_before_it(tmp_path, caplog):
+    checkpointed(tmp_path, 100, 200)
+    newest = snapshots(tmp_path)[-1]
+    newest.write_bytes(newest.read_bytes()[:-9])
+    rig = Rig(tmp_path).assign(0)
+    assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
+    assert "passing over the snapshot at offset 200" in caplog.text
+    rig.checkpoint()
+    assert int(snapshots(tmp_path)[0].stem) == 100  # the only intact fallback
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"junk", "every snapshot in .* is damaged"), (sealed({}, version=3), "upgrade ksketch")],
+)
+def test_with_no_readable_snapshot_the_worker_stops_and_does_not_recount(
+    tmp_path, content, message
+):
+    checkpointed(tmp_path, 100)
+    snapshots(tmp_path)[0].write_bytes(content)
+    with pytest.raises(StateError, match=message):
+        Rig(tmp_path).assign(0)
+
+
+def test_a_snapshot_copied_to_another_partition_is_not_counted_there(tmp_path, caplog):
+    checkpointed(tmp_path, 100)
+    shutil.copytree(tmp_path / "default/moves/0", tmp_path / "default/moves/1")
+    with pytest.raises(StateError):
+        Rig(tmp_path).assign(1)
+    assert "it belongs to sketch default, moves[0]" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"epsilon": 0.01}, r"width \(set by epsilon\) 2719, and the settings now give 272"),
+        ({"confidence": 0.999}, r"depth \(set by confidence\) 5, and the settings now give 7"),
+        ({"seed": 1}, "seed 0"),
+        ({"scale": 2}, "scale 0"),
+        ({"format": "text"}, "format 'json'"),
+        ({"delta_field": "qty"}, "delta_field 'delta', and the settings now give 'qty'"),
+        ({"key_type": "text"}, "key_type 'int'"),
+        ({"range": (0, 9)}, "range None, and the settings now give '0:9'"),
+        ({"topic_id": "second"}, "deleted and created again"),
+    ],
+)
+def test_a_change_that_would_mix_counts_is_refused_and_touches_nothing(tmp_path, change, message):
+    settings = {"format": "json", "key_type": "int", "topic_id": "first"}
+    checkpointed(tmp_path, 100, **settings)
+    before = [path.read_bytes() for path in snapshots(tmp_path)]
+    rig = Rig(tmp_path, **settings | change)
+    with pytest.raises(StateError, match=f"{message}.*new --name"):
+        rig.assign(1, 0)
+    assert rig.engine.owned_shards() == []
+    assert [path.read_bytes() for path in snapshots(tmp_path)] == before
+
+
+TWO_SKETCHES = {"default": sketch_settings(), "added": sketch_settings(seed=1)}
+
+
+@pytest.mark.parametrize("sketches", [None, TWO_SKETCHES], ids=["alone", "beside another"])
+def test_a_sketch_that_lost_its_snapshots_recounts_only_if_no_record_is_gone(
+    tmp_path, caplog, sketches
+):
+    group = checkpointed(tmp_path, 100, sketches=sketches).ingest([]).group
+    shutil.rmtree(tmp_path / "default")
+    whole, cut = Rig(tmp_path, sketches=sketches), Rig(tmp_path, sketches=sketches)
+    whole.group = cut.group = group
+    whole.ends[0] = cut.ends[0] = 300
+    cut.first_offset = 40
+    with pytest.raises(
+        StateError, match=r"sketch default.*below offset 40 are gone.*--checkpoint-dir"
+    ):
+        cut.assign(0)
+    assert finish(whole.assign(0)) == ONE_PASS
+    assert "Is --checkpoint-dir right?" in caplog.text
+
+
+def test_a_new_sketch_is_not_taken_for_a_lost_one(tmp_path):
+    rig = Rig(tmp_path, sketches=TWO_SKETCHES)
+    rig.group = checkpointed(tmp_path, 100).ingest([]).group
+    rig.first_offset, rig.ends[0] = 40, 300
+    assert rig.assign(0).starts == {0: 40}
+
+
+def test_a_confidence_that_keeps_the_depth_takes_effect_at_a_restart(tmp_path):
+    checkpointed(tmp_path, 100, confidence=0.985)
+    reply = Rig(tmp_path, confidence=0.993).assign(0).ask(op="point", keys=[])
+    assert reply["confidence"] == 0.993
+
+
+def test_an_added_sketch_reads_from_the_start_while_the_other_waits(tmp_path):
+    checkpointed(tmp_path, 100)
+    rig = Rig(tmp_path, sketches=TWO_SKETCHES)
+    rig.ends[0] = 300
+    assert finish(rig.assign(0)) == ONE_PASS
+    assert rig.shard(sketch="added").sketch_pair.points == fed(Sketch(0.001, seed=1), RECORDS)
+
+
+def test_an_added_sketch_does_not_hide_the_others_retention_gap(tmp_path):
+    checkpointed(tmp_path, 100)
+    rig = Rig(tmp_path, sketches=TWO_SKETCHES)
+    rig.first_offset, rig.ends[0] = 101, 300
+    with pytest.raises(StateError, match="retention"):
+        rig.assign(0)
+
+
+def test_a_full_disk_commits_nothing_shows_in_metrics_and_mends_itself(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    rig = checkpointed(tmp_path, 100).ingest(BATCH)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        assert rig.ask(op="checkpoint") is None
+        assert not rig.checkpoint()
+    (reply,) = rig.settled()
+    assert reply["error"]["code"] == "unavailable"
+    assert "No space left" in reply["error"]["message"]
+    assert rig.ingest([]).commits == {0: 100}
+    assert rig.metric("checkpoint_failures_total") == 1
+    assert not list(tmp_path.rglob("*.partial"))
+    assert rig.checkpoint()
+    assert rig.ingest([]).commits == {0: 300}
+
+
+def test_a_folder_that_cannot_be_made_is_refused_at_the_start(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(StateError, match="--checkpoint-dir"):
+        DirectoryStore(tmp_path / "file" / "state").prepare()
+
+
+def test_the_store_leaves_files_that_are_not_its_own(tmp_path):
+    store, shard = DirectoryStore(tmp_path), ShardId("s", "t", 0)
+    store.save(shard, 1, b"one")
+    notes = tmp_path / "s/t/0/notes.txt"
+    notes.touch()
+    for offset in (2, 3, 10):
+        store.save(shard, offset, b"later")
+    store.prune(shard, below=3)
+    assert (store.revisions(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)

@@ -1,0 +1,151 @@
+"""A crash at every step of a checkpoint and of a hand-over, in both stores, with no broker.
+
+A crash leaves whatever is durable at that moment. So a tracer copies the store and the group's
+commits before every line that runs, and a new worker then starts from each distinct copy.
+"""
+
+import re
+import sys
+import threading
+from contextlib import contextmanager
+
+import pytest
+
+from tests.support import ROOT
+from tests.support.memory_topic import MemoryTopic
+from tests.support.passes import BATCH, ONE_PASS, checkpointed, finish
+from tests.support.rig import Rig, messages
+from tests.support.streams import holding
+from tests.support.timed import MINUTE, kept_pairs, points_by_bucket, timed_records
+
+# The whole package, so that code which moves to another folder is still traced.
+TRACED = (str(ROOT / "consumer"), str(ROOT / "tests/support/memory_topic.py"))
+
+
+class InFolder:
+    def __init__(self, root):
+        self.root, self.place = root, root / "first"
+
+    def durable(self):
+        files = (path for path in sorted(self.place.rglob("*")) if path.is_file())
+        return tuple((path.relative_to(self.place), path.read_bytes()) for path in files)
+
+    def revive(self, durable, number):
+        for name, data in durable:
+            (self.root / str(number) / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.root / str(number) / name).write_bytes(data)
+        yield self.root / str(number)
+
+    def generations(self, place):
+        return sorted(int(re.split("[.-]", path.name)[0]) for path in place.rglob("*.*"))
+
+
+class InTopic:
+    def __init__(self, _):
+        self.place = MemoryTopic()
+
+    def durable(self):
+        return tuple(self.place.records)
+
+    def revive(self, durable, _):
+        yield MemoryTopic(records=durable)
+        yield MemoryTopic(records=durable).compact()
+
+    def generations(self, place):
+        found = {tuple(key.split(b"/")[4:6]) for key in place.live()}
+        return sorted(int(revision) for revision, _ in found)
+
+
+@contextmanager
+def before_every_line(action):
+    def trace(frame, *_):
+        if frame.f_code.co_filename.startswith(TRACED):
+            action()
+            return trace
+        return None
+
+    earlier = sys.gettrace()
+    threading.settrace(trace)
+    sys.settrace(trace)
+    try:
+        yield
+    finally:
+        sys.settrace(earlier)
+        threading.settrace(None)
+    action()
+
+
+def checkpoint(old, _):
+    assert old.checkpoint()
+    old.ingest([])
+
+
+def hand_over(old, new):
+    old.revoke(0)
+    new.assign(0).ingest(BATCH[200:220])
+    checkpoint(new, None)
+
+
+@pytest.mark.parametrize("kind", [InFolder, InTopic])
+@pytest.mark.parametrize(
+    ("act", "offsets"), [(checkpoint, [100, 200]), (hand_over, [100, 200, 220])]
+)
+def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
+    tmp_path, kind, act, offsets
+):
+    world = kind(tmp_path)
+    old, new = checkpointed(world.place, 50, 100).ingest(BATCH[100:200]), Rig(world.place)
+    new.group = old.group
+    moments, lines = {}, []
+
+    def copy_the_world():
+        lines.append(None)
+        moments[world.durable(), old.commits[0]] = dict(old.group)
+
+    with before_every_line(copy_the_world):
+        act(old, new)
+
+    starts = []
+    for number, ((durable, committed), group) in enumerate(moments.items()):
+        for place in world.revive(durable, number):
+            after = Rig(place)
+            after.group = dict(group)
+            starts.append(after.assign(0).starts[0])
+            assert committed <= starts[-1]
+            assert after.ingest(BATCH[starts[-1] : 250]).checkpoint()
+            assert finish(after) == ONE_PASS
+            assert after.checkpoint()
+            assert world.generations(place) == [250, 300]  # and nothing of the dead writer's
+    assert starts == sorted(starts)
+    assert sorted(set(starts)) == offsets
+    # Each save writes, completes, prunes and commits, so it passes through at least four states.
+    assert len(lines) > len(moments) > 4 * (len(offsets) - 1)
+
+
+@pytest.mark.parametrize("kind", [InFolder, InTopic])
+def test_a_crash_at_any_line_leaves_whole_time_buckets_and_nothing_for_good(tmp_path, kind):
+    world, records = kind(tmp_path), timed_records(seed=1, count=100, minutes=8, lateness=1)
+    batch, settings, moments = messages(records), {"window": MINUTE, "keep": 3}, {}
+    old = Rig(world.place, **settings).assign(0)
+    for end in 30, 50:
+        assert old.ingest(batch[:end]).checkpoint()
+    old.ingest(batch[:70])
+    with before_every_line(lambda: moments.setdefault(world.durable())):
+        assert old.checkpoint()
+
+    starts = set()
+    for number, durable in enumerate(moments):
+        for place in world.revive(durable, number):
+            after = Rig(place, **settings).assign(0)
+            starts.add(after.starts[0])
+            assert after.ingest(batch[:80]).checkpoint()
+            revisions = after.shard().referenced_buckets.revisions
+            assert after.ingest(batch).checkpoint()
+            shard = Rig(place, **settings).assign(0).shard()
+            expected = {n: holding(pairs) for n, pairs in kept_pairs(records, 3).items()}
+            assert points_by_bucket(shard) == expected
+            assert (
+                set(world.generations(place))
+                == {80, 100} | revisions | shard.referenced_buckets.revisions
+            )
+    assert starts == {50, 70}

@@ -1,0 +1,77 @@
+"""--from: where a sketch with no snapshot starts."""
+
+import datetime
+
+import pytest
+
+from ksketch.errors import SettingsError, StateError
+from ksketch.settings.values import parse_start
+from ksketch.state.startup import seed_start_offsets
+from tests.support.passes import BATCH, checkpointed
+from tests.support.rig import Rig
+
+NINE = 1_769_850_000_000  # date -u -d 2026-01-31T09:00:00Z +%s000
+
+
+def started(place, ends, start="end", group=None, **settings):
+    rig = Rig(place, len(ends), start=start, **settings)
+    rig.ends, rig.group = dict(enumerate(ends)), group or {}
+    seed_start_offsets(rig.settings, rig.loader, rig)
+    return rig
+
+
+def test_the_end_is_fixed_once_and_a_later_partition_is_counted_from_its_start(tmp_path):
+    started(tmp_path, [10, 20])  # and is killed before it owns anything
+    assert started(tmp_path, [50, 60, 70]).assign(0, 1, 2).starts == {0: 10, 1: 20, 2: 0}
+
+
+def test_spans_from_before_the_start_are_incomplete_where_records_were_passed_over(tmp_path):
+    for ends, whole in ([0, 0], True), ([0, 9], False):
+        rig = started(tmp_path / str(whole), ends, window=60_000)
+        assert rig.ask(op="info", last="5m")["complete"] == whole
+        assert rig.ask(op="info", since="9000-01-01", until="9001-01-01")["complete"]
+    started(tmp_path / "later", [9])
+    assert not Rig(tmp_path / "later", window=60_000).ask(op="info", last="5m")["complete"]
+
+
+def test_a_snapshot_beats_the_flag(tmp_path):
+    checkpointed(tmp_path, 100)
+    assert started(tmp_path, [300]).assign(0).starts == {0: 100}
+
+
+def test_lost_snapshots_are_not_taken_for_a_first_start(tmp_path):
+    group = checkpointed(tmp_path / "lost", 100).ingest(BATCH[:100]).group
+    with pytest.raises(StateError, match="was checkpointed at offset 100"):
+        started(tmp_path, [300], group=group)
+    assert started(tmp_path, [300], group=group, accept_gaps=True).assign(0).starts == {0: 300}
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        "2026-01-31T09:00:00Z",
+        "2026-01-31T10:00+01:00",
+        "2026-01-31 09:00",
+        str(NINE),
+        NINE,
+        datetime.datetime(2026, 1, 31, 9, tzinfo=datetime.UTC),
+    ],
+)
+def test_each_spelling_of_a_time_gives_its_milliseconds(given):
+    assert parse_start(given) == NINE
+
+
+@pytest.mark.parametrize("given", ["latest", NINE // 1000, NINE * 1000, "20260131", "", True, "-5"])
+def test_what_may_be_another_unit_is_refused(given):
+    with pytest.raises(SettingsError, match="--from must be"):
+        parse_start(given)
+
+
+def test_a_datetime_needs_its_zone():
+    with pytest.raises(SettingsError, match="no time zone"):
+        parse_start(datetime.datetime(2026, 1, 31, 9))
+
+
+def test_a_time_in_the_future_is_refused(tmp_path):
+    with pytest.raises(SettingsError, match="in the future"):
+        started(tmp_path, [0], start=parse_start("3000-01-01"))

@@ -1,0 +1,186 @@
+"""The state topic on Apache Kafka: its settings, its rights, its size and its damage."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from ksketch.kafka.internal_topics import prepare_state_topic
+from ksketch.store.snapshot_reader import SnapshotReader
+from ksketch.store.topic import CHUNK_BYTES, _Series
+from sketch_core import Sketch
+from sketch_core.shards.shard import Shard, ShardId
+from sketch_core.shards.sketch_pair import SketchPair
+from tests.support.commands import ksketch
+from tests.support.deployment import probe, readiness, scrape, updates, wait_for_balance
+from tests.support.streams import fed, text_records
+from tests.support.waiting import wait_until
+
+RECORDS = text_records(seed=6, count=2000)
+
+
+@pytest.fixture
+def state(deployment):
+    return f"{deployment.name}.state"
+
+
+def create(deployment, state):
+    prepare_state_topic(deployment.connect()[1], state)
+
+
+def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_goes_on_from_it(
+    deployment, state
+):
+    rng, epsilon = np.random.default_rng(0), 1.1e-6
+    sketch = Sketch(epsilon, key_type="int")
+    for _ in range(4):  # large deltas on many keys leave little to compress
+        sketch.update(rng.integers(0, 2**60, 1_500_000), rng.integers(-(2**41), 2**41, 1_500_000))
+    shard = Shard(ShardId("default", "large", 0), SketchPair(sketch), {"format": "text"}, offset=0)
+    snapshot = shard.to_bytes()
+    assert len(snapshot) > 100e6
+    deployment.kafka.create_topic("large", 1)
+    create(deployment, state)
+    with deployment.store() as store:
+        store.save(shard.id, 0, snapshot)
+
+    deployment.send([("5", 3)], topic="large")
+    deployment.where[-1] = "large"
+    deployment.start("--name", deployment.name, "--key-type", "int", "--epsilon", epsilon)
+    deployment.client(timeout_seconds=240).checkpoint(fresh=True, timeout_seconds=240)
+    assert deployment.stored() == fed(sketch, [(5, 3)])
+
+
+def test_the_broker_drops_deleted_generations_and_keeps_the_last_two(deployment, state):
+    create(deployment, state)
+    shard, rng, count, size = ShardId("s", "t", 0), np.random.default_rng(0), 200, CHUNK_BYTES + 9
+    with deployment.store() as store:
+        for revision in range(count):
+            snapshot = rng.bytes(size)
+            store.save(shard, revision, snapshot)
+            store.prune(shard, below=revision - 1)
+    # What may stay is the open segment, and what was live when the one before it closed.
+    segment = int(deployment.kafka.config(state)["segment.bytes"])
+    assert count * size > 6 * segment
+    wait_until(lambda: deployment.kafka.stored_bytes(state) < segment + 5 * size, "it is compacted")
+    with deployment.store() as store:
+        assert (store.revisions(shard), store.load(shard, count - 1)) == ([199, 198], snapshot)
+
+
+def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
+    worker = deployment.start("--checkpoint-interval", "1h")
+    client = deployment.client()
+    for half in RECORDS[:1000], RECORDS[1000:]:
+        deployment.send(half, partition=0)
+        client.checkpoint(fresh=True)
+    assert worker.stop() == 0
+    shard = ShardId("default", deployment.topic, 0)
+    with deployment.store() as store:
+        generations = store._complete(_Series(shard, is_bucket=False)).items()
+        ((newest, manifest),) = ((g, m) for g, m in generations if g.revision == 2000)
+    deployment.send([(newest.chunk_keys(1)[0], "junk")], state, partition=manifest.partition)
+    deployment.kafka.configure(state, {"segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"})
+
+    def damaged():
+        deployment.send([("closer", "")], state, partition=manifest.partition)  # closes a segment
+        with deployment.store() as store:
+            return SnapshotReader(store).latest(shard).offset == 1000
+
+    wait_until(damaged, "compaction has left only the junk", pause=0.3)
+    worker = deployment.start()
+    client.checkpoint(fresh=True)
+    assert "passing over the snapshot at offset 2000" in worker.log
+    assert "restored at offset 1000" in worker.log
+    assert deployment.stored() == fed(Sketch(), RECORDS)
+
+
+def test_a_state_topic_that_deletes_by_age_is_refused_and_a_sound_one_needs_no_admin_right(
+    deployment, state
+):
+    kafka = deployment.kafka
+    kafka.create_topic(state, 1)
+    assert (
+        "would delete snapshots by age or size; set cleanup.policy=compact" in deployment.refusal()
+    )
+    kafka.configure(state, {"cleanup.policy": "compact"})
+    deployment.send(RECORDS)
+    with kafka.denying("DESCRIBE_CONFIGS", state):
+        worker = deployment.start()
+    deployment.client().checkpoint(fresh=True)
+    assert "grant DescribeConfigs on it" in worker.log
+    assert deployment.stored() == fed(Sketch(), RECORDS)
+
+
+def test_each_missing_right_is_named(deployment, state):
+    kafka = deployment.kafka
+    with kafka.denying("CREATE", "kafka-cluster", "BROKER"), kafka.denying("CREATE", state):
+        assert re.search(f"{state}: .*grant Create on it.*policy=compact", deployment.refusal())
+    for operation, name, kind, message in [
+        ("WRITE", state, "TOPIC", f"topic {state}: .*grant Write on that topic"),
+        ("READ", state, "TOPIC", f"read topic {state}; grant Read"),
+        ("READ", deployment.topic, "TOPIC", f"read topic {deployment.topic}; grant Read"),
+        ("READ", deployment.name, "GROUP", f"group {deployment.name}; grant Read"),
+    ]:
+        with kafka.denying(operation, name, kind):
+            assert re.search(message, deployment.refusal())
+
+
+def test_a_store_that_refuses_writes_commits_nothing_shows_it_and_recovers(deployment, state):
+    deployment.send(RECORDS[:1000])
+    worker = deployment.start("--checkpoint-interval", "200ms")
+    client = deployment.client()
+    client.checkpoint(fresh=True)
+    wait_until(lambda: deployment.committed() == 1000, "the checkpoint is committed")
+
+    def failures():
+        return sum(scrape(worker.metrics_url, "ksketch_checkpoint_failures_total"))
+
+    with deployment.kafka.denying("WRITE", state):
+        deployment.send(RECORDS[1000:])
+        assert updates(client, fresh=True) == 2000
+        wait_until(lambda: failures() >= 6, "two rounds have failed")
+        assert deployment.committed() == 1000
+    wait_until(lambda: deployment.committed() == 2000, "it has recovered")
+    assert deployment.stored() == fed(Sketch(), RECORDS)
+
+
+def test_a_worker_that_cannot_restore_is_alive_and_not_ready_until_it_can(deployment, state):
+    deployment.send(RECORDS)
+    first, second = deployment.start(), deployment.start()
+    wait_for_balance([first, second], 3)
+    with deployment.kafka.denying("DESCRIBE", state):
+        first.process.kill()
+        second.wait_for(f"cannot restore .* topic {state}; grant Describe")
+        wait_until(lambda: readiness(second)[1].startswith("restoring"), "it says why")
+        assert readiness(second)[0] == 503
+        assert probe(second.metrics_url.replace("/metrics", "/livez")) == (200, "ok")
+    wait_for_balance([second], 3)
+    assert updates(deployment.client(), fresh=True) == 2000
+
+
+def test_a_worker_whose_state_topic_is_deleted_saves_every_shard_into_a_new_one(deployment, state):
+    deployment.send(RECORDS)
+    worker = deployment.start()
+    deployment.client().checkpoint(fresh=True)
+    deployment.kafka.admin.delete_topics([state])[state].result(30)
+    assert worker.process.wait(60) == 1
+    assert f"topic {state} has been deleted and created again" in worker.log
+    assert deployment.stored() == fed(Sketch(), RECORDS)
+
+
+def test_an_export_answers_like_the_deployment_and_another_goes_on_from_it(deployment):
+    file, keys = deployment.folder / "export.ksketch", [key for key, _ in RECORDS[:20]]
+    deployment.send(RECORDS[:1000], partition=1)
+    worker = deployment.start("--checkpoint-interval", "1h")
+    assert ksketch("export", *deployment.where, "--fresh", "-o", file).returncode == 0
+    offline = json.loads(ksketch("query", "--snapshot", file, "-J", "point", *keys).stdout)
+    unalike = {"id": None, "age_seconds": None}
+    assert offline | unalike == deployment.client().point(keys) | unalike
+    assert worker.stop() == 0
+
+    deployment.send(RECORDS[1000:])
+    deployment.kafka.delete_records(deployment.topic, 1, below=1000)
+    deployment.name = "heir"
+    deployment.start("--name", "heir", "--restore-from", file)
+    deployment.client().checkpoint(fresh=True)
+    assert deployment.stored() == fed(Sketch(), RECORDS)
