@@ -6,7 +6,14 @@ The names below are the public interface; the submodules are not.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .errors import ClusterError, KsketchError, NotYetError, QueryError, SettingsError
+from .errors import (
+    ClusterError,
+    KsketchError,
+    NotYetError,
+    QueryError,
+    RetriableError,
+    SettingsError,
+)
 from .kafka_types import Record
 from .version import __version__
 
@@ -39,6 +46,7 @@ __all__ = [
     "NotYetError",
     "QueryError",
     "Record",
+    "RetriableError",
     "SettingsError",
     "__version__",
     "attach",

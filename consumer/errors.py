@@ -29,8 +29,11 @@ class BadRecordError(KsketchError):
         self.reason = reason
 
 
-class NotYetError(KsketchError):
+class RetriableError(KsketchError):
     """Records cannot be dealt with for now, through no fault of theirs. They are read again."""
+
+
+NotYetError = RetriableError  # the same class, under its other public name
 
 
 class QueryError(KsketchError):

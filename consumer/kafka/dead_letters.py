@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from confluent_kafka import KafkaError, KafkaException
 
-from ..errors import ClusterError, NotYetError
+from ..errors import ClusterError, RetriableError
 from ..state.bad_records import DeadLetter
 from ..text import printable
 from .client_factory import ClientFactory
@@ -22,7 +22,7 @@ class DeadLetterTopic:
 
     def write(self, letters: Sequence[DeadLetter]) -> None:
         if time.monotonic() < self._failure[0]:
-            raise NotYetError(self._failure[1])
+            raise RetriableError(self._failure[1])
         reports = self._send(letters)
         errors = [(letter, error) for letter, error in reports if error is not None]
         for letter, error in errors:
@@ -42,7 +42,7 @@ class DeadLetterTopic:
                 "check the brokers, and grant Write on that topic"
             )
             self._failure = time.monotonic() + _REST_SECONDS, problem
-            raise NotYetError(problem)
+            raise RetriableError(problem)
 
     def _send(self, letters: Sequence[DeadLetter]) -> list[tuple[DeadLetter, KafkaError | None]]:
         reports: list[tuple[DeadLetter, KafkaError | None]] = []

@@ -19,7 +19,7 @@ import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from ..decoding.record_batch import RecordBatch, split_by_partition
-from ..errors import ClusterError, NotYetError
+from ..errors import ClusterError, RetriableError
 from ..kafka_types import ClusterMetadata, Positions, TopicPartition, same_topic
 from ..logs import LogThrottle, log
 from ..state.engine import Engine
@@ -84,7 +84,7 @@ class Fetcher:
         self._engine, self._restores, self._cluster = engine, restores, cluster
         self.positions: Positions = {}  # of each restored partition, the next offset to count
         self.fetching: set[TopicPartition] = set()  # those of them that the consumer has
-        self.waiting: set[TopicPartition] = set()  # those whose next record got a NotYetError
+        self.waiting: set[TopicPartition] = set()  # those whose next record got a RetriableError
         self._looked_up: set[str] = set()  # topics, by this consumer
         self._value_bytes = 1  # of recent records
         self._stalls, self._throttle = StallDetector(), LogThrottle()
@@ -128,7 +128,7 @@ class Fetcher:
         if (batch := batch.from_offset(self.positions[partition])).offsets:
             try:
                 self._engine.process(batch)
-            except NotYetError as error:
+            except RetriableError as error:
                 self._throttle.warn(
                     "wait", "%s waits, and will be read again: %s", partition, error
                 )

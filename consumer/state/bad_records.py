@@ -25,7 +25,7 @@ class DeadLetter(NamedTuple):
 
 class DeadLetterWriter(Protocol):
     def write(self, letters: Sequence[DeadLetter]) -> None:
-        """Return once all are durable. Raise NotYetError if that may work later."""
+        """Return once all are durable. Raise RetriableError if that may work later."""
 
 
 class BadRecordHandler:

@@ -134,7 +134,7 @@ class Engine:
         """Count the run's records, except those of other workers and those already counted.
 
         They may wait for more of their partition, until `settle`.
-        After a NotYetError or a BorrowedError, none of the run has been counted.
+        After a RetriableError or a BorrowedError, none of the run has been counted.
         """
         self._switch_partition(batch.partition)
         self._drain_fast_path()

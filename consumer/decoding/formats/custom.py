@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from sketch_core.worker_api import excerpt
 
-from ...errors import NotYetError, SettingsError
+from ...errors import RetriableError, SettingsError
 from ...kafka_types import Record
 from ...settings.model import SketchSettings
 from ...settings.record_format import installed_formats
@@ -49,7 +49,7 @@ class FunctionFormat:
                     return self._pairs(found.items())
                 if not (found is None or isinstance(found, dict)):
                     return self._pairs(found)  # a generator runs only now
-            except NotYetError:
+            except RetriableError:
                 raise
             except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
                 return SkipReason("function_failed", f"the function failed on it: {_cause(error)}")

@@ -1,7 +1,7 @@
 """From the value of one record to a plain document, by the schema that its header names.
 
 A BadRecordError depends only on the record and its schema. Whatever depends on the registry's
-health is a NotYetError, and whatever depends on this installation is a SettingsError.
+health is a RetriableError, and whatever depends on this installation is a SettingsError.
 
 Remembers the ids that the registry does not have, so that garbage does not flood it.
 
@@ -22,7 +22,7 @@ import msgspec
 
 from sketch_core.worker_api import excerpt
 
-from ...errors import BadRecordError, NotYetError, SettingsError
+from ...errors import BadRecordError, RetriableError, SettingsError
 from ..json_depth import JSON_STRING, count_open_brackets, nesting_depth
 from . import avro
 from .schema_fetcher import RegisteredSchema, SchemaFetcher, configuration, make_client
@@ -68,7 +68,7 @@ class UnknownIds:
             self._answered.move_to_end(schema_id)
             return now >= max(answered + REST, self._rechecks.rests_until)
         if now < self._new.rests_until:
-            raise NotYetError(
+            raise RetriableError(
                 f"records name many schemas that Schema Registry does not have, so it is asked "
                 f"about {NEW_IDS} a second; check --schema-registry, --format and the producers"
             )
@@ -142,7 +142,7 @@ class RegistryDeserializer:
             return source.kind, decoder(source.text, source.references)
         except (UnusableSchemaError, RecursionError) as error:
             cause = "it is nested too deep" if isinstance(error, RecursionError) else error
-            raise NotYetError(
+            raise RetriableError(
                 f"schema {schema_id} cannot be used as Schema Registry sends it: {cause}; "
                 "check --schema-registry, and the schema there"
             ) from None

@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from ...errors import NotYetError, SettingsError
+from ...errors import RetriableError, SettingsError
 from ...timing import future_with_timeout
 
 if TYPE_CHECKING:
@@ -94,8 +94,8 @@ class SchemaFetcher:
                 self._gather(found.schema, form, texts, seen)
                 texts[name] = _text(found.schema.schema_str)
 
-    def _not_yet(self, schema_id: int, cause: str, remedy: str) -> NotYetError:
-        return NotYetError(
+    def _not_yet(self, schema_id: int, cause: str, remedy: str) -> RetriableError:
+        return RetriableError(
             f"schema {schema_id} is needed, and Schema Registry at {self._url} {cause}; {remedy}"
         )
 

@@ -10,7 +10,7 @@ import pytest
 
 from ksketch.cli.options import given
 from ksketch.cli.run import run
-from ksketch.errors import KsketchError, NotYetError
+from ksketch.errors import KsketchError, RetriableError
 from ksketch.settings.load import load_settings
 from tests.support.rig import TOPIC, Rig, messages, sketch_settings
 from tests.support.streams import holding
@@ -24,7 +24,7 @@ class Letterbox(list):
 
     def write(self, letters):
         if self.failing:
-            raise NotYetError("the topic is down")
+            raise RetriableError("the topic is down")
         self.extend(letters)
 
 
@@ -47,7 +47,7 @@ def test_no_shard_passes_a_bad_record_until_its_letter_is_written(tmp_path):
 
 def test_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
     def waiting(_):
-        raise NotYetError("later")
+        raise RetriableError("later")
 
     sketches = {
         "default": sketch_settings(on_bad_record="dead-letter"),

@@ -7,7 +7,7 @@ from uuid import UUID
 
 import pytest
 
-from ksketch.errors import NotYetError
+from ksketch.errors import RetriableError
 from tests.support.allocations import allocating_under
 from tests.support.schema_registry import header
 
@@ -155,5 +155,5 @@ def test_records_nest_64_deep_and_no_more(registry, read):
     ids=lambda schema: str(schema)[:20],
 )
 def test_a_schema_that_cannot_be_used_is_not_the_records_fault(registry, read, schema):
-    with pytest.raises(NotYetError, match="schema 1 cannot be used"):
+    with pytest.raises(RetriableError, match="schema 1 cannot be used"):
         read(header(registry.register("s", schema)) + b"\0")

@@ -7,7 +7,7 @@ from contextlib import suppress
 import pytest
 
 from ksketch.decoding.schema_registry import schema_fetcher
-from ksketch.errors import NotYetError
+from ksketch.errors import RetriableError
 from tests.support.schema_registry import SchemaRegistry, error, header
 from tests.support.waiting import wait_until
 
@@ -19,7 +19,9 @@ DOCUMENT = {"sku": "a", "quantity": 4}
 def test_a_record_waits_until_the_registry_is_back(registry, read):
     value = registry.avro(MOVE)(DOCUMENT)
     registry.stop()
-    with pytest.raises(NotYetError, match=f"{registry.url} cannot be reached .Connection refused"):
+    with pytest.raises(
+        RetriableError, match=f"{registry.url} cannot be reached .Connection refused"
+    ):
         read(value)
     registry.start()
     assert read(value) == DOCUMENT
@@ -46,7 +48,7 @@ def test_a_wrong_answer_is_asked_for_once_and_not_remembered(registry, read, ans
     value = registry.avro(MOVE)(DOCUMENT)
     registry.answer = answer
     registry.requests.clear()
-    with pytest.raises(NotYetError, match=words):
+    with pytest.raises(RetriableError, match=words):
         read(value)
     assert len(registry.requests) == 1
     registry.answer = None
@@ -55,7 +57,7 @@ def test_a_wrong_answer_is_asked_for_once_and_not_remembered(registry, read, ans
 
 def test_a_missing_reference_makes_the_record_wait(registry, read):
     schema_id = registry.register("s", record(line="Line"), references=[("Line", "line", 1)])
-    with pytest.raises(NotYetError, match="40401; restore the subject"):
+    with pytest.raises(RetriableError, match="40401; restore the subject"):
         read(header(schema_id) + long(2))
     registry.register("line", record("Line", n="int"))
     assert read(header(schema_id) + long(2)) == {"line": {"n": 2}}
@@ -68,13 +70,13 @@ def test_a_slow_answer_is_not_waited_for_and_is_used_when_it_comes(registry, rea
     registry.requests.clear()
     registry.answering.clear()
     for waiting in value, header(99), value:
-        with pytest.raises(NotYetError, match="slow"):
+        with pytest.raises(RetriableError, match="slow"):
             read(waiting)
     assert read(known) == 1
     registry.answering.set()
 
     def document():
-        with suppress(NotYetError):
+        with suppress(RetriableError):
             return read(value)
 
     assert wait_until(document, "the schema has come") == DOCUMENT
@@ -94,9 +96,9 @@ def test_a_password_is_sent_and_never_shown(reader_of, caplog):
         in_url = {"url": registry.url.replace("//", "//ann:s3cret%2F1@")}
         java = registry.properties | {"basic.auth.credentials.source": "USER_INFO"}
         assert reader_of(in_url).read(value) == reader_of(java).read(value) == 1
-        with pytest.raises(NotYetError, match=r"HTTP 401.*basic\.auth\.user\.info"):
+        with pytest.raises(RetriableError, match=r"HTTP 401.*basic\.auth\.user\.info"):
             reader_of({"url": registry.url}).read(value)
         registry.answer = error(401, "ann:s3cret/1 has expired")
-        with pytest.raises(NotYetError) as caught:
+        with pytest.raises(RetriableError) as caught:
             reader_of(in_url).read(value)
     assert "s3cret" not in "".join(traceback.format_exception(caught.value)) + caplog.text

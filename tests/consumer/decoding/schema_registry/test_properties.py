@@ -12,7 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ksketch.errors import NotYetError, SettingsError
+from ksketch.errors import RetriableError, SettingsError
 from tests.support.schema_registry import SchemaRegistry
 
 from .reading import ALL, MOVE, ProtoMove
@@ -72,7 +72,7 @@ def test_tls_checks_the_server_and_presents_a_certificate(reader_of, tmp_path):
     server.verify_mode = ssl.CERT_REQUIRED
     with SchemaRegistry(tls=server) as registry:
         value = registry.json("1")
-        with pytest.raises(NotYetError, match=r"CERTIFICATE_VERIFY_FAILED.*the ssl properties"):
+        with pytest.raises(RetriableError, match=r"CERTIFICATE_VERIFY_FAILED.*the ssl properties"):
             reader_of(registry.properties).read(value)
         files = {"ssl.ca.location": pem, "ssl.certificate.location": pem}
         assert reader_of(registry.properties | files).read(value) == 1

@@ -8,7 +8,7 @@ from confluent_kafka.schema_registry import Schema
 from google.protobuf import text_format
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
-from ksketch.errors import NotYetError
+from ksketch.errors import RetriableError
 from tests.support.allocations import allocating_under
 from tests.support.protos import Protos, message
 from tests.support.schema_registry import header
@@ -163,5 +163,5 @@ def test_messages_nest_64_deep_and_no_more(registry, read):
 
 def test_a_registry_that_sends_the_source_is_not_the_records_fault(registry, read):
     schema_id = registry.client().register_schema("s", Schema('syntax = "proto3";', "PROTOBUF"))
-    with pytest.raises(NotYetError, match="format=serialized"):
+    with pytest.raises(RetriableError, match="format=serialized"):
         read(header(schema_id) + b"\0")

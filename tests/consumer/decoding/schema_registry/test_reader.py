@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from ksketch.decoding.schema_registry import deserializer
-from ksketch.errors import BadRecordError, NotYetError
+from ksketch.errors import BadRecordError, RetriableError
 from tests.support.schema_registry import header
 
 from .reading import MOVE, ProtoMove, long, record, refusal
@@ -108,7 +108,7 @@ def test_a_batch_of_garbage_ids_is_rationed_and_still_comes_to_an_end(registry, 
     while len(reasons) < 250 and clock.now < 10:
         registry.requests.clear()
         reasons.clear()
-        with suppress(NotYetError):
+        with suppress(RetriableError):
             for schema_id in range(250):
                 reasons.append(refusal(read, header(schema_id)).partition(":")[0])
         requests.append(len(registry.requests))
