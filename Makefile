@@ -5,10 +5,13 @@ VENV := .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/decoding/native/*)
 
-.PHONY: demo test lint soak bench accuracy dashboard clean
+.PHONY: demo check test lint soak bench accuracy dashboard clean
 
 demo: $(VENV)/.run
 	$(BIN)/ksketch demo $(ARGS)
+
+check: lint
+	$(BIN)/pytest -n 2 --dist worksteal -m "not kafka and not slow" $(ARGS)
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)

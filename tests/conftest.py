@@ -1,6 +1,7 @@
 """What all tests share: seeded examples, a clean environment, both kernels and one broker."""
 
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -22,11 +23,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    """Let the tests stop their child processes with SIGINT, even in a shell's background job.
+
+    A shell starts a background job with SIGINT ignored, and child processes inherit that. They do
+    not inherit a handler, so a handler that does nothing gives them the default again.
+    """
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, lambda *_: None)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Those on Kafka mostly wait. They share one process and one broker, beside the rest."""
+    """Mark the tests that use Apache Kafka, and run them in one process, on one broker.
+
+    They mostly wait, so the other tests run beside them.
+    """
     for item in items:
         if "kafka" in item.fixturenames:
+            item.add_marker(pytest.mark.kafka)
             item.add_marker(pytest.mark.xdist_group("kafka"))
 
 
