@@ -1,11 +1,12 @@
 # A job is one deployment. Each alert is for a job or for one of its sketches, never for a worker
-# or a partition, so that a rebalance neither starts nor ends one. docs/runbook.md says what to do.
+# or a partition, so that a rebalance neither starts nor ends one.
+# The runbook in docs/monitoring.md says what to do about each alert.
 groups:
   - name: ksketch
     rules:
       - alert: KsketchNoWorkerUp
-        # A worker counts after its first minute, so a crash loop does not. A job whose targets
-        # have all gone is remembered for a day.
+        # A worker counts as up only after its first minute, so a crash loop fires this alert.
+        # A job whose targets have all disappeared is remembered for a day.
         expr: |
           group by (job) (up{job=~"ksketch.*"} or last_over_time(ksketch_kafka_up[1d]))
             unless group by (job) (
@@ -16,8 +17,8 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: '{{ or $labels.job "ksketch" }}: no worker is up and in touch with Kafka.'
-          runbook: docs/runbook.md#ksketchnoworkerup
+          summary: '{{ or $labels.job "ksketch" }}: no worker is up and connected to Kafka.'
+          runbook: docs/monitoring.md#ksketchnoworkerup
 
       - alert: KsketchPluginStopped
         expr: min by (job) (ksketch_plugin_up) == 0
@@ -25,12 +26,12 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.job }}: a failure has stopped the sketches in a host program."
-          runbook: docs/runbook.md#ksketchpluginstopped
+          summary: "{{ $labels.job }}: a failure has stopped the plugin in a host application."
+          runbook: docs/monitoring.md#ksketchpluginstopped
 
       - alert: KsketchViewIncomplete
-        # A worker that cannot build a view exports none, and that is no better.
-        # With no worker in touch with Kafka, KsketchNoWorkerUp says all there is to say.
+        # A worker that cannot build a view publishes no view metric, which counts as incomplete.
+        # If no worker reaches Kafka, only KsketchNoWorkerUp fires.
         expr: |
           min by (job, sketch) (ksketch_view_complete or 0 * ksketch_checkpoints_total) == 0
             and on (job) ksketch_kafka_up == 1
@@ -38,11 +39,11 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.job }}: answers from sketch {{ $labels.sketch }} lack a partition."
-          runbook: docs/runbook.md#ksketchviewincomplete
+          summary: "{{ $labels.job }}: replies from sketch {{ $labels.sketch }} are missing a partition."
+          runbook: docs/monitoring.md#ksketchviewincomplete
 
       - alert: KsketchViewStale
-        # A partition that no worker counts has no lag and no checkpoint age. Only this shows it.
+        # A partition that no worker counts has no lag or checkpoint metrics. Only this alert shows it.
         expr: |
           max by (job, sketch) (
             ksketch_view_age_seconds
@@ -53,13 +54,13 @@ groups:
           severity: warning
         annotations:
           summary: >-
-            {{ $labels.job }}: answers from sketch {{ $labels.sketch }} rest on a snapshot that is
+            {{ $labels.job }}: replies from sketch {{ $labels.sketch }} use a snapshot that is
             {{ $value | humanizeDuration }} old.
-          runbook: docs/runbook.md#ksketchviewstale
+          runbook: docs/monitoring.md#ksketchviewstale
 
       - alert: KsketchAccuracyDegraded
-        # A sketch that is asked only for large totals may stay above 1 on purpose. So this rests
-        # after a day, until the ratio rises by a quarter in one.
+        # If only large totals are queried, the ratio may stay above 1 on purpose. So the alert ends
+        # after a day, and fires again only if the ratio rises by a quarter within a day.
         expr: |
           max by (job, sketch) (
             ksketch_audit_mean_absolute_error{estimator="auto"}
@@ -78,10 +79,10 @@ groups:
           summary: >-
             {{ $labels.job }}: the mean error of sketch {{ $labels.sketch }} is
             {{ $value | printf "%.1f" }} times a typical key's total.
-          runbook: docs/runbook.md#ksketchaccuracydegraded
+          runbook: docs/monitoring.md#ksketchaccuracydegraded
 
       - alert: KsketchCoverageLow
-        # The allowance is one point for the calibration, and four standard errors of the sample.
+        # Allow one percentage point for the calibration, plus four standard errors of the sample.
         expr: |
           min by (job, sketch) (
             ksketch_audit_coverage_ratio < ksketch_confidence_ratio - 0.01 - 4 * sqrt(
@@ -95,7 +96,7 @@ groups:
           summary: >-
             {{ $labels.job }}: only {{ $value | humanizePercentage }} of the intervals of sketch
             {{ $labels.sketch }} hold.
-          runbook: docs/runbook.md#ksketchcoveragelow
+          runbook: docs/monitoring.md#ksketchcoveragelow
 
       - alert: KsketchPartitionStuck
         expr: |
@@ -109,12 +110,12 @@ groups:
         annotations:
           summary: >-
             {{ $labels.job }}: in {{ $value }} of the partitions of sketch {{ $labels.sketch }},
-            records wait and none is counted.
-          runbook: docs/runbook.md#ksketchpartitionstuck
+            records are waiting and none is being counted.
+          runbook: docs/monitoring.md#ksketchpartitionstuck
 
       - alert: KsketchLagGrowing
-        # A partition's least lag of late is above its greatest of ten minutes before. So a busy
-        # topic's ripples are quiet, and so is a backlog that is being worked off.
+        # Compares a partition's lowest recent lag with its highest lag ten minutes earlier. So the
+        # alert ignores the fluctuations of a busy topic, and a backlog that is shrinking.
         expr: |
           sum by (job, sketch) (
             min by (job, sketch, topic, partition) (min_over_time(ksketch_lag_records[5m]))
@@ -125,8 +126,8 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.job }}: sketch {{ $labels.sketch }} falls ever further behind its topics."
-          runbook: docs/runbook.md#ksketchlaggrowing
+          summary: "{{ $labels.job }}: sketch {{ $labels.sketch }} is falling further behind its topics."
+          runbook: docs/monitoring.md#ksketchlaggrowing
 
       - alert: KsketchCheckpointStale
         expr: |
@@ -141,12 +142,12 @@ groups:
           summary: >-
             {{ $labels.job }}: a shard of sketch {{ $labels.sketch }} has gone unsaved for
             {{ $value | humanizeDuration }}.
-          runbook: docs/runbook.md#ksketchcheckpointstale
+          runbook: docs/monitoring.md#ksketchcheckpointstale
 
       - alert: KsketchRecordsRejected
-        # rate() would miss a reason's first records, which may be all of them. The stored count
-        # has those, and does not start again with a worker. It does with a rebuild, and the
-        # counters cover that.
+        # rate() would miss the first bad records of a reason, which may be the only ones. The count
+        # in the merged view includes them, and survives a worker's restart. A rebuild resets that
+        # count, so the second expression uses the workers' counters to cover that case.
         expr: |
           max by (job, sketch, reason) (ksketch_view_rejected_records) - (
             max by (job, sketch, reason) (max_over_time(ksketch_view_rejected_records[1h] offset 15m))
@@ -157,9 +158,9 @@ groups:
           severity: warning
         annotations:
           summary: >-
-            {{ $labels.job }}: sketch {{ $labels.sketch }} has lately left out
+            {{ $labels.job }}: sketch {{ $labels.sketch }} has recently rejected
             {{ $value | humanize }} records as {{ $labels.reason }}.
-          runbook: docs/runbook.md#ksketchrecordsrejected
+          runbook: docs/monitoring.md#ksketchrecordsrejected
 
       - alert: KsketchGapAccepted
         expr: |
@@ -170,5 +171,5 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.job }}: sketch {{ $labels.sketch }} has gone on past records that were lost."
-          runbook: docs/runbook.md#ksketchgapaccepted
+          summary: "{{ $labels.job }}: sketch {{ $labels.sketch }} has continued past lost records."
+          runbook: docs/monitoring.md#ksketchgapaccepted

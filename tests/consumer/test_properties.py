@@ -22,7 +22,7 @@ from tests.support.commands import in_process
 from tests.support.security import MARK, PASSWORD
 
 NOWHERE = {"bootstrap.servers": "127.0.0.1:1"}
-MANUAL = (ROOT / "docs/clusters.md").read_text()
+MANUAL = (ROOT / "docs/connecting.md").read_text()
 
 
 def properties_of(*arguments):

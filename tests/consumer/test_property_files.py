@@ -66,7 +66,7 @@ def test_a_registry_that_was_left_as_a_template_does_not_stop_kafka(gather):
 
 def test_the_manuals_file_gives_its_login(gather, monkeypatch):
     monkeypatch.setenv("KAFKA_PASSWORD", PASSWORD)
-    (example,) = blocks("docs/clusters.md", "properties")
+    (example,) = blocks("docs/connecting.md", "properties")
     assert gather(example).kafka["sasl.password"] == PASSWORD
 
 

@@ -5,7 +5,7 @@ import re
 import yaml
 
 from tests.support import ROOT
-from tests.support.manual import blocks
+from tests.support.manual import blocks, section
 from tests.support.prometheus import FILES, promtool
 
 (GROUP,) = yaml.safe_load((FILES / "alerts.yml").read_text())["groups"]
@@ -32,10 +32,10 @@ def test_every_alert_has_a_firing_case_and_a_quiet_one():
 
 
 def test_every_alert_points_at_its_own_entry_in_the_runbook():
-    runbook = (ROOT / "docs/runbook.md").read_text()
-    assert re.findall(r"^## (Ksketch\w+)", runbook, re.MULTILINE) == NAMES
+    runbook = section("docs/monitoring.md", "Runbook")
+    assert re.findall(r"^### (Ksketch\w+)", runbook, re.MULTILINE) == NAMES
     for rule in GROUP["rules"]:
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{rule['alert'].lower()}"
+        assert rule["annotations"]["runbook"] == f"docs/monitoring.md#{rule['alert'].lower()}"
 
 
 def test_the_manuals_table_has_each_alerts_wait_and_severity():
@@ -46,7 +46,7 @@ def test_the_manuals_table_has_each_alerts_wait_and_severity():
 
 
 def test_the_runbooks_own_rule_is_valid(tmp_path):
-    (rule,) = blocks("docs/runbook.md", "yaml")
+    (rule,) = blocks("docs/monitoring.md", "yaml")
     groups = [{"name": "own", "rules": yaml.safe_load(rule)}]
     (tmp_path / "own.yml").write_text(yaml.safe_dump({"groups": groups}))
     status, said = promtool("check", "rules", tmp_path / "own.yml")

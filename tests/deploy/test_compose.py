@@ -57,7 +57,7 @@ def test_the_file_fits_the_schema():
     assert done.returncode == 0, done.stdout
 
 
-def test_the_schema_would_refuse_a_mistyped_key(tmp_path):
+def test_the_schema_would_reject_a_mistyped_key(tmp_path):
     broken = tmp_path / "compose.yaml"
     broken.write_text(FILE.read_text().replace("stop_grace_period", "stop_grace"))
     done = validate(broken)

@@ -54,7 +54,7 @@ def test_a_panel_is_explained_and_follows_the_variables(panel):
 
 SHARD = 'sketch="s",topic="t",partition="0"'
 # At 10 s a sample. Worker a reads 100 records a second, hands over at 60 s, and is not scraped
-# again, so its last samples linger. Worker b reads on, and the key's total falls.
+# again, so its last samples linger. Worker b takes over, and the key's total falls.
 A_MOVE = {
     ("records_total", "a", SHARD): "5000+1000x6",
     ("records_total", "b", SHARD): "_x6 0+1000x6",

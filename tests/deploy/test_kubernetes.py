@@ -52,7 +52,7 @@ def test_the_resources_fit_their_schemas():
     assert done.stdout.count(" passed ") == len(resources)  # an unknown kind is only a warning
 
 
-def test_the_schemas_would_refuse_a_mistyped_key(tmp_path):
+def test_the_schemas_would_reject_a_mistyped_key(tmp_path):
     broken = tmp_path / "deployment.yaml"
     broken.write_text((FOLDER / broken.name).read_text().replace("livenessProbe", "liveProbe"))
     done = validate(broken)
@@ -82,7 +82,7 @@ def test_every_selector_finds_the_pods():
         assert manifest(name)["spec"]["selector"] == {"matchLabels": labels}
 
 
-def test_the_probes_ask_the_workers_paths_and_only_readiness_waits_for_the_group():
+def test_the_probes_request_the_workers_paths_and_only_readiness_waits_for_the_group():
     (port,) = WORKER["ports"]
     assert port["containerPort"] == PORT
     assert {each["port"] for each in PROBES.values()} == {port["name"]}
@@ -111,7 +111,7 @@ def test_the_pod_is_restricted_and_runs_as_the_images_user():
 
 
 def test_the_grace_period_covers_the_waits_that_the_manual_adds_up():
-    section = (ROOT / "docs/deployment.md").read_text().partition("\n## Stopping")[2]
+    section = (ROOT / "docs/deployment.md").read_text().partition("\n## Stopping a worker")[2]
     listed = re.findall(r"\| (\d+) \|$", section.partition("\n## ")[0], re.MULTILINE)
     assert list(map(int, listed)) == [*waits(), longest_stop_seconds()]
     assert POD["terminationGracePeriodSeconds"] > longest_stop_seconds()

@@ -156,7 +156,7 @@ def check_that_every_query_has_data(scene):
         assert not [name for name in viewer.lines(target, sketch="roomy") if "crowded" in name]
         elsewhere = viewer.lines(target, job="another")
         assert elsewhere == ({"workers": {viewer.until: 0}} if title == "Workers up" else {})
-    for query in blocks("docs/metrics.md", "promql"):
+    for query in blocks("docs/monitoring.md", "promql"):
         assert scene.prometheus.ask(query, viewer.until)
 
 

@@ -1,4 +1,4 @@
-"""Runs the manual's commands as they are written, but for their addresses."""
+"""Runs the manual's commands as written, with the tests' own addresses substituted."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from tests.support.commands import in_process, parse
 from tests.support.deployment import readiness
 from tests.support.waiting import wait_until
 
-from . import stage
+from . import example_data
 
 _ADDRESS = r"(?<=://)[^/\s'\"]+|(?<![\w.-])(?:localhost|[\w-]+(?:\.[\w-]+)+):\d+(?![\d.:])"
 _LISTEN = r"(?:localhost|127\.0\.0\.1):9753"
@@ -45,12 +45,29 @@ def settings_of(*arguments):
     return load_settings(flags.pop("config", None), flags)
 
 
+def check_addresses(text, allowed):
+    """Fail if a command names a server that the tests did not start."""
+    foreign = set(re.findall(_ADDRESS, text)) - allowed
+    assert not foreign, f"{foreign} is not the tests' own; list the command in NOT_RUN"
+
+
+def environment(listen):
+    """Return the variables for a shell that finds this `ksketch`, with workers on `listen`."""
+    return {
+        **{name: v for name, v in os.environ.items() if not re.match("KSKETCH_(?!KERN)", name)},
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "KSKETCH_LISTEN": listen,
+        "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",  # a quicker keytool
+        "no_proxy": "127.0.0.1",
+    }
+
+
 def _matching(table, command):
     return [value for pattern, value in table.items() if re.search(pattern, command)]
 
 
 class Shell(ExitStack):
-    """A reader's terminal, in a folder of its own. Each worker listens on a free port."""
+    """A user's terminal, in its own folder. Each worker listens on a free port."""
 
     def __init__(self, kafka, registry, folder):
         super().__init__()
@@ -59,45 +76,38 @@ class Shell(ExitStack):
             "localhost:9092": kafka.address,
             "localhost:8081": urlsplit(registry.url).netloc,
         }
-        self._environment = {
-            **{name: v for name, v in os.environ.items() if not re.match("KSKETCH_(?!KERN)", name)},
-            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-            "KSKETCH_LISTEN": "127.0.0.1:0",
-            "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",  # a quicker keytool
-            "no_proxy": "127.0.0.1",
-        }
+        self._environment = environment("127.0.0.1:0")
         self._workers, self._stopping = {}, []
 
     def open(self):
-        stage.write_files(self)
-        workers = [self._launch(command) for command in stage.WORKERS]
+        example_data.write_files(self)
+        workers = [self._launch(command) for command in example_data.WORKERS]
         self._swaps[_LISTEN] = urlsplit(workers[0].metrics_url).netloc
-        for command in stage.WORKERS:
+        for command in example_data.WORKERS:
             self.run(command)
 
     def localized(self, text):
         for documented, own in self._swaps.items():
             text = re.sub(documented, own, text)
-        foreign = set(re.findall(_ADDRESS, text)) - {*self._swaps.values(), "127.0.0.1:0"}
-        assert not foreign, f"{foreign} is not the tests' own; list the command in NOT_RUN"
+        check_addresses(text, {*self._swaps.values(), "127.0.0.1:0"})
         return text
 
     def run(self, command):
-        """Its output, once it has succeeded. A worker is left running."""
+        """Run a command, check that it succeeds, and return its output. Workers keep running."""
         parts = simple_commands(command)
         unknown = {words[0] for words in parts} - _PROGRAMS
         assert not unknown, f"list {unknown} in NOT_RUN, or here if it stays on this machine"
-        for prepare in _matching(stage.BEFORE, command):
+        for prepare in _matching(example_data.SETUP, command):
             prepare(self)
         if parts[0][:2] == ["ksketch", "run"]:
             return self._serve(command)
         line = self.localized(command)
-        if endless := _matching(stage.ENDLESS, command):
+        if endless := _matching(example_data.UNTIL_INTERRUPTED, command):
             return self._until(line, endless[0])
         if re.fullmatch(r"ksketch (?!demo)[^|&;<>$*]*", line):  # saves a second of imports
             with chdir(self.folder):
                 return in_process(*simple_commands(line)[0][1:]).output
-        typed = "".join(_matching(stage.TYPED, command))
+        typed = "".join(_matching(example_data.TYPED_INPUT, command))
         done = subprocess.run(
             **self._bash(line), input=typed, capture_output=True, timeout=120, check=False
         )
@@ -110,7 +120,7 @@ class Shell(ExitStack):
             self._stopping[-1].process.terminate()
 
     def finish(self):
-        """Only now are the stopped workers waited for, so that no page waits for the one before."""
+        """Stop all workers. They are awaited only here, so that no page delays the next."""
         self.stop_workers()
         for worker in self._stopping:
             assert worker.process.wait(60) == 0, worker.log
@@ -128,7 +138,7 @@ class Shell(ExitStack):
         return self._workers[command]
 
     def _serve(self, command):
-        """A worker has succeeded once it is ready, and has counted its topics' every record."""
+        """Start a worker, and wait until it is ready and has counted every record of its topics."""
         worker = self._launch(command)
         wait_until(lambda: readiness(worker)[0] == 200, f"{command} is ready")
         with chdir(self.folder):

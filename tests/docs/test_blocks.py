@@ -1,4 +1,4 @@
-"""The fenced blocks that need no broker, and that no block is forgotten."""
+"""Checks the fenced blocks that need no broker, and that every block has some check."""
 
 import json
 import logging
@@ -26,8 +26,8 @@ from tests.support.manual import PAGES, names, prose, quoted, run_example
 from tests.support.rig import TOPIC, Rig, messages
 from tests.support.snapshots import cells_of, sealed
 
-from . import ledger
-from .ledger import BLOCKS, ELSEWHERE, checks, checks_every, commands, find, is_listed
+from . import blocks
+from .blocks import BLOCKS, TESTED_ELSEWHERE, checks, checks_every, commands, find, is_not_run
 from .shell import simple_commands
 
 FORMAT = "docs/snapshot-format.md"
@@ -37,18 +37,18 @@ NINE_O_CLOCK = 1_769_850_000_000
 def test_every_block_is_run_or_listed():
     for module in pkgutil.iter_modules([Path(__file__).parent]):
         import_module(f"{__package__}.{module.name}")
-    known = ledger.checked | {find(page, words) for page, words, _ in ELSEWHERE}
+    known = blocks.checked | {find(page, words) for page, words, _ in TESTED_ELSEWHERE}
     others = (block for block in BLOCKS if block.language != "sh" and block not in known)
-    assert [str(block) for block in others if not is_listed(block.text)] == [], ledger.__doc__
+    assert [str(block) for block in others if not is_not_run(block.text)] == [], blocks.__doc__
     assert [page for page in PAGES if re.search("```|~~~", prose(page))] == []
 
 
-def test_the_ledger_has_no_stale_row():
+def test_every_pattern_in_not_run_still_matches_something():
     texts = [*(block.text for block in BLOCKS), *(c for page in PAGES for c in commands(page))]
-    assert [start for start in ledger.NOT_RUN if not any(re.match(start, t) for t in texts)] == []
+    assert [start for start in blocks.NOT_RUN if not any(re.match(start, t) for t in texts)] == []
 
 
-@pytest.mark.parametrize(("page", "words", "test"), ELSEWHERE)
+@pytest.mark.parametrize(("page", "words", "test"), TESTED_ELSEWHERE)
 def test_a_block_that_is_left_to_another_test_is_read_there(page, words, test):
     assert f'blocks("{page}", "{find(page, words).language}")' in (ROOT / test).read_text()
 
@@ -58,7 +58,7 @@ def test_commands_that_are_not_run_are_well_formed(page):
     targets = re.search(r"\.PHONY:(.*)", (ROOT / "Makefile").read_text())[1].split()
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     in_text = (text for text in quoted(prose(page)) if text.startswith("make "))
-    for command in [*filter(is_listed, commands(page)), *in_text]:
+    for command in [*filter(is_not_run, commands(page)), *in_text]:
         subprocess.run(["bash", "-n", "-c", command], check=True)
         for program, *words in simple_commands(command):
             if own := re.search(r"(?:^| )ksketch(?::\S+)? (.*)", shlex.join([program, *words])):
@@ -111,7 +111,7 @@ def test_a_request_is_answered_and_a_reply_has_real_fields(block, tmp_path):
         assert rig.ask(**shown)["ok"]
     else:
         sent = {name for op in ("top", "mistyped") for name in rig.ask(op=op)}
-        assert shown.keys() <= sent | names("docs/protocol.md", "field", "meaning")
+        assert shown.keys() <= sent | names("docs/queries.md", "field", "meaning")
 
 
 @checks("docs/formats.md", "[project.entry-points", "declaration")
@@ -131,13 +131,13 @@ def test_a_packages_own_format_is_found_and_counts(declaration, function, tmp_pa
     assert rig.ask(op="point", keys=["be"])["results"][0]["estimate"] == 2
 
 
-@checks("docs/protocol.md", '"ok": false')
+@checks("docs/queries.md", '"ok": false')
 def test_a_mistyped_op_gets_the_error_that_is_shown(block, tmp_path):
     assert Rig(tmp_path).assign(0).ask(id="q2", op="pont") == json.loads(block.text)
 
 
-@checks("docs/windows.md", '"span"')
-def test_a_span_widens_to_the_edges_that_are_shown(block, tmp_path):
+@checks("docs/queries.md", '"span"')
+def test_a_time_range_widens_to_the_boundaries_that_are_shown(block, tmp_path):
     rig = Rig(tmp_path, window=60_000).assign(0).ingest(messages([("alice", 1, NINE_O_CLOCK)]))
     reply = rig.ask(op="top", since=NINE_O_CLOCK + 30_000, until=NINE_O_CLOCK + 330_000)
     assert reply.items() >= json.loads(block.text).items()
@@ -181,14 +181,14 @@ def test_the_counters_have_the_pairs_that_are_drawn(block):
 @checks(FORMAT, "mix = ", "mixing")
 @checks(FORMAT, "column = ", "placing")
 def test_the_formulas_give_a_keys_columns(mixing, placing):
-    words = np.array([0, 7, 2**64 - 1], np.uint64)
-    values = {"z": words[:, np.newaxis], "width": 27_183}
+    key_hashes = np.array([0, 7, 2**64 - 1], np.uint64)
+    values = {"z": key_hashes[:, np.newaxis], "width": 27_183}
     exec(mixing.text, values)
     (constants,) = hashing.row_constants(0, 1, 5)
     values["hi"], values["lo"] = np.divmod(values["mix"], 2**32)
     values["a"], values["b"], values["c"] = constants.T
     exec(placing.text, values)
-    assert np.array_equal(values["column"], hashing.columns(words, constants, 27_183))
+    assert np.array_equal(values["column"], hashing.columns(key_hashes, constants, 27_183))
 
 
 @checks(FORMAT, "CHECKPOINT_DIR/")

@@ -1,4 +1,4 @@
-"""A limit that the manual quotes is the constant that the code obeys."""
+"""Each limit that the manual quotes equals the constant in the code."""
 
 import re
 from pkgutil import resolve_name
@@ -11,8 +11,15 @@ _UNITS = {"KiB": 2**10, "MiB": 2**20, "GB": 10**9, "ms": 0.001}
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 _AMOUNT = rf"([0-9][0-9,.]*?)([⁰¹²³⁴⁵⁶⁷⁸⁹]*)(?: ({'|'.join(_UNITS)}))?(?![0-9]|[,.][0-9])"
 
-# By page: words with # for the amount, and its constant.
+# For each page: a phrase with # in place of the number, and the constant that it must equal.
 QUOTED = {
+    "accuracy": {
+        "rules on # dummy keys": "sketch_core.calibration:_CHOOSING_PHANTOMS",
+        "of # other dummy keys": "sketch_core.calibration:FEWEST_PHANTOMS",
+        "up to # for a high": "sketch_core.calibration:_MOST_PHANTOMS",
+        "below # columns": "sketch_core.calibration:_LEAST_WIDTH",
+        "above a confidence of #": "sketch_core.calibration:_HIGHEST_CONFIDENCE",
+    },
     "architecture": {
         "up to # of them": "sketch_core.batches:MOST_UPDATES",
         "which is #,": "ksketch.kafka.reader:_TURN_SECONDS",
@@ -21,52 +28,54 @@ QUOTED = {
     },
     "configuration": {
         "of the deltas, up to #": "sketch_core.parameters:MAX_SCALE",
-        "top-keys), up to #": "sketch_core.candidates:MAX_CANDIDATES",
-        "the-audit), up to #": "sketch_core.sample:MAX_AUDIT_SIZE",
+        "top-keys) accepts, up to #": "sketch_core.candidates:MAX_CANDIDATES",
+        "the-audit-sample), up to #": "sketch_core.sample:MAX_AUDIT_SIZE",
         "each shard keeps, up to #": "sketch_core.windows:MAX_KEEP",
     },
     "files": {
         "within # lines": "ksketch.files.delimited:SAMPLE_LINES",
         "within # rows": "ksketch.files.rows:LOOKAHEAD_ROWS",
-        "empty cell, over # bytes": "ksketch.files.rows:MAX_KEY_BYTES",
+        "empty cell, is over # bytes": "ksketch.files.rows:MAX_KEY_BYTES",
         "over # characters": "ksketch.files.source:MAX_ROW_CHARACTERS",
         "over # decimal places": "sketch_core.parameters:MAX_SCALE",
         "over # of its smallest unit": "ksketch.records.decode:MAX_DELTA",
         "kept in about #": "ksketch.demo.exact:MEMORY_BYTES",
     },
     "formats": {
-        "once they fill #": "ksketch.records.packing:PACKET_BYTES",
-        "A key may have #": "ksketch.records.packing:MAX_KEY_BYTES",
         "structured value of over #": "ksketch.records.fields:MAX_VALUE_BYTES",
         "not JSON, or is nested over #": "ksketch.records.documents:MAX_NESTING",
         "up to # characters": "sketch_core.integers:MAX_NUMBER_LENGTH",
         "above # of its smallest unit": "ksketch.records.decode:MAX_DELTA",
+        "takes over # seconds": "ksketch.registry.fetching:PATIENCE",
+        "The # schemas": "ksketch.registry.reader:MAX_SCHEMAS",
+        "if over # such ids": "ksketch.registry.unknown_ids:RECHECKS",
+        "every # new": "ksketch.registry.unknown_ids:NEW_IDS",
+        "or of JSON | #": "ksketch.registry.values:MAX_DEPTH",
+        "unset fields | #": "ksketch.registry.values:MAX_VALUES",
+        "binary decimal | #": "ksketch.registry.values:MAX_DECIMAL_BYTES",
     },
-    "guarantees": {
-        "tried on # phantoms": "sketch_core.calibration:_CHOOSING_PHANTOMS",
-        "of # other phantoms": "sketch_core.calibration:FEWEST_PHANTOMS",
-        "up to # for a high": "sketch_core.calibration:_MOST_PHANTOMS",
-        "below # columns": "sketch_core.calibration:_LEAST_WIDTH",
-        "above a confidence of #": "sketch_core.calibration:_HIGHEST_CONFIDENCE",
-    },
-    "library": {"rows, at most #": "sketch_core.parameters:MAX_DEPTH"},
-    "metrics": {
-        "may watch # keys": "ksketch.settings.watched:MAX_WATCHED",
+    "monitoring": {
+        "can watch # keys": "ksketch.settings.watched:MAX_WATCHED",
         "up to # bytes": "ksketch.settings.watched:MAX_KEY_BYTES",
         "A scrape waits # s": "ksketch.collectors.views:VIEW_WAIT_SECONDS",
-        "looks every # s": "ksketch.kafka.watch:_SECONDS_BETWEEN",
+        "checks every # s": "ksketch.kafka.watch:_SECONDS_BETWEEN",
     },
     "operations": {
         "waits up to # s": "ksketch.kafka.member:HAND_OVER_SECONDS",
         "`max.message.bytes` below #": "ksketch.kafka.topics:MIN_MESSAGE_BYTES",
         "not advanced for # s": "ksketch.health:STALL_SECONDS",
         "not arrive for # s": "ksketch.kafka.stalls:STALL_SECONDS",
+        "at most # and": "sketch_core.bundle:MAX_BYTES",
+        "and # partitions": "sketch_core.bundle:MAX_PARTITIONS",
     },
-    "plugin": {
+    "python": {
+        "once they fill #": "ksketch.records.packing:PACKET_BYTES",
+        "A key can have up to #": "ksketch.records.packing:MAX_KEY_BYTES",
+        "rows, at most #": "sketch_core.parameters:MAX_DEPTH",
         "a buffer of #": "ksketch.plugin.tap:MAX_BYTES",
         "for # s after an assignment": "ksketch.plugin.feed:CALM_SECONDS",
     },
-    "protocol": {
+    "queries": {
         "`keys`: up to #": "ksketch.control.requests:MAX_KEYS",
         "`ranges`: up to #": "ksketch.control.requests:MAX_RANGES",
         "`q`: up to #": "ksketch.control.requests:MAX_QUANTILES",
@@ -76,30 +85,15 @@ QUOTED = {
         "a reply over #": "ksketch.control.wire:MAX_REPLY_BYTES",
         "# requests are waiting": "ksketch.control.responder:MAX_WAITING",
         "timeout plus # s": "ksketch.control.responder:CLOCK_SKEW_SECONDS",
-    },
-    "questions": {
         "grows to #C": "sketch_core.candidates:POOL_FACTOR",
         "k + # most": "sketch_core.range_sketch:_BEAM",
         "key over # bytes": "sketch_core.names:MAX_NAME_BYTES",
-    },
-    "schema-registry": {
-        "takes over # seconds": "ksketch.registry.fetching:PATIENCE",
-        "The # schemas": "ksketch.registry.reader:MAX_SCHEMAS",
-        "if over # such ids": "ksketch.registry.unknown_ids:RECHECKS",
-        "every # new": "ksketch.registry.unknown_ids:NEW_IDS",
-        "or of JSON | #": "ksketch.registry.values:MAX_DEPTH",
-        "unset fields | #": "ksketch.registry.values:MAX_VALUES",
-        "binary decimal | #": "ksketch.registry.values:MAX_DECIMAL_BYTES",
     },
     "snapshot-format": {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
         "first # bytes": "sketch_core.names:MAX_NAME_BYTES",
         "up to # of the snapshot": "ksketch.state.generations:CHUNK_BYTES",
         "is format version #": "sketch_core.snapshot:FORMAT_VERSION",
-    },
-    "snapshots": {
-        "at most # and": "sketch_core.bundle:MAX_BYTES",
-        "and # partitions": "sketch_core.bundle:MAX_PARTITIONS",
     },
 }
 

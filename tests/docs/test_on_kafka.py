@@ -13,11 +13,16 @@ from tests.support.rig import Rig, messages
 from tests.support.schema_registry import SchemaRegistry
 from tests.support.waiting import wait_until
 
-from . import stage
-from .ledger import checks, commands, is_listed
+from . import example_data
+from .blocks import TUTORIAL, checks, commands, is_not_run
 from .shell import Shell
 
-RUNNABLE = {page: [line for line in commands(page) if not is_listed(line)] for page in PAGES}
+# The tutorial needs one shell for all of its commands, so test_tutorial.py runs it.
+RUNNABLE = {
+    page: [line for line in commands(page) if not is_not_run(line)]
+    for page in PAGES
+    if page != TUTORIAL
+}
 
 
 @pytest.fixture(scope="module")
@@ -26,9 +31,9 @@ def shell(kafka, tmp_path_factory):
     require_program("curl", "curl")
     with (
         SchemaRegistry() as registry,
-        Shell(kafka, registry, tmp_path_factory.mktemp("reader")) as shell,
+        Shell(kafka, registry, tmp_path_factory.mktemp("terminal")) as shell,
     ):
-        stage.fill_topics(kafka, registry)
+        example_data.fill_topics(kafka, registry)
         shell.open()
         yield shell
         shell.finish()
@@ -41,24 +46,24 @@ def outputs_of(shell):
 
     def outputs_of(page):
         if page not in outputs:
-            stage.write_files(shell)
+            example_data.write_files(shell)
             try:
                 outputs[page] = {command: shell.run(command) for command in RUNNABLE[page]}
             finally:
-                shell.stop_workers(but=stage.WORKERS)
+                shell.stop_workers(but=example_data.WORKERS)
         return outputs[page]
 
     return outputs_of
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if RUNNABLE[page]])
+@pytest.mark.parametrize("page", [page for page in RUNNABLE if RUNNABLE[page]])
 def test_a_pages_commands_succeed(outputs_of, page):
     for command, output in outputs_of(page).items():
         assert "Traceback" not in output, command
         assert output or not command.startswith(("ksketch", "curl")), command
 
 
-@checks("docs/protocol.md", '"ok": true')
+@checks("docs/queries.md", '"ok": true')
 def test_kcat_shows_the_reply_that_the_page_does(outputs_of, block):
     (printed,) = (out for command, out in outputs_of(block.page).items() if " -C " in command)
     (reply,) = (r for r in map(json.loads, printed.splitlines()) if r["id"] == "q1")
@@ -68,7 +73,7 @@ def test_kcat_shows_the_reply_that_the_page_does(outputs_of, block):
     assert reply == shown
 
 
-@checks("docs/formats.md", "ksketch.Emitter(")
+@checks("docs/python.md", "with ksketch.Emitter(")
 def test_the_emitters_updates_are_counted(shell, block, tmp_path):
     exec(shell.localized(block.text), {})
     config = {"bootstrap.servers": shell.kafka.address, "group.id": "unused"}
@@ -80,9 +85,9 @@ def test_the_emitters_updates_are_counted(shell, block, tmp_path):
     assert rig.ask(op="point", keys=["sku-7"])["results"][0]["estimate"] == -19.99
 
 
-@checks("docs/plugin.md", "ksketch.attach(", "attaching")
-@checks("docs/plugin.md", "consumer.sketches.point", "asking")
-def test_the_plugins_snippets_count_and_ask(shell, attaching, asking, capsys):
+@checks("docs/python.md", "ksketch.attach(", "attaching")
+@checks("docs/python.md", "consumer.sketches.point", "querying")
+def test_the_plugins_snippets_count_and_query(shell, attaching, querying, capsys):
     config = {
         "bootstrap.servers": shell.kafka.address,
         "group.id": "manual",
@@ -92,5 +97,5 @@ def test_the_plugins_snippets_count_and_ask(shell, attaching, asking, capsys):
     exec(shell.localized(attaching.text), names)
     with closing(names["consumer"]) as consumer:
         wait_until(lambda: consumer.poll(0.1), "the loop gets its record")
-        exec(asking.text, names)
+        exec(querying.text, names)
     assert capsys.readouterr().out == "-12\n"

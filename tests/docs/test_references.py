@@ -1,4 +1,4 @@
-"""The manual's tables of names have what the code has, and nothing else."""
+"""The manual's reference tables list exactly the names that the code has."""
 
 import ast
 import inspect
@@ -22,10 +22,11 @@ from sketch_core import RangeSketch, Sketch
 from sketch_core.estimators import ESTIMATORS
 from sketch_core.shard import Cause
 from tests.support import ROOT
-from tests.support.manual import PAGES, names, prose, quoted, read, rows
+from tests.support.manual import PAGES, names, prose, quoted, read, rows, section, without_blocks
 from tests.support.rig import Rig, messages, sketch_settings
 
-PROTOCOL, LIBRARY = "docs/protocol.md", "docs/library.md"
+QUERIES = "docs/queries.md"
+PYTHON = "docs/python.md"
 ARGUMENTS = {
     "point": {"keys": [7]},
     "range": {"ranges": [[0, 9]]},
@@ -45,7 +46,7 @@ def calls():
 
 @pytest.fixture
 def rig(tmp_path):
-    """It has every part that a sketch can have."""
+    """A worker whose sketch has every optional part."""
     parts = {"key_type": "int", "range": (0, 99), "window": 60_000}
     sketch = sketch_settings(**parts, watch_keys=(7,), watch_ranges=("0:9",))
     return Rig(tmp_path, sketches={"default": sketch}).assign(0).ingest(messages([(7, 5, 60_000)]))
@@ -63,7 +64,7 @@ def test_metrics(rig):
         export(rig.registry, lambda: True, None, stack)
     families = rig.registry.collect()
     exported = {family.name + "_total" * (family.type == "counter") for family in families}
-    assert names("docs/metrics.md", "metric") | {"ksketch_plugin_up"} == exported
+    assert names("docs/monitoring.md", "metric") | {"ksketch_plugin_up"} == exported
     anywhere = set(re.findall(r"\bksketch_[a-z_]+", "".join(map(read, PAGES))))
     assert {re.sub("_(bucket|count|sum)$", "", name) for name in anywhere} <= exported
 
@@ -73,9 +74,9 @@ def test_metrics(rig):
     [
         ("docs/formats.md", "format", FORMATS),
         ("docs/formats.md", "policy", BAD_RECORD_POLICIES),
-        ("docs/guarantees.md", "estimator", set(ESTIMATORS) - {"auto"}),
+        ("docs/accuracy.md", "estimator", set(ESTIMATORS) - {"auto"}),
         ("docs/operations.md", "cause", get_args(Cause)),
-        (PROTOCOL, "op", OPS),
+        (QUERIES, "op", OPS),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -87,41 +88,41 @@ def test_reasons_for_a_bad_record(calls):
     raised = literals(calls, "BadRecordError", 0) | literals(calls, "InputError", 1)
     raised |= literals(calls, "Fault", 0) - {"tombstone", "filtered"}  # those two are not bad
     raised |= {"bad_avro", "bad_protobuf"}  # the registry's reader adds the format's name
-    of_schemas = names("docs/schema-registry.md", "reason for a bad record")
+    of_schemas = names("docs/formats.md", "reason with Schema Registry")
     assert names("docs/formats.md", "reason") | of_schemas == raised
 
 
 def test_error_codes(calls):
-    assert names(PROTOCOL, "code") == literals(calls, "QueryError", 0)
+    assert names(QUERIES, "code") == literals(calls, "QueryError", 0)
 
 
 def test_the_fields_that_every_request_may_have():
-    assert names(PROTOCOL, "optional field") | {"op"} == {"id", *Request.__struct_encode_fields__}
-    shown = {row[0].strip("`"): row[1].strip("`") for row in rows(PROTOCOL, "optional field")}
+    assert names(QUERIES, "optional field") | {"op"} == {"id", *Request.__struct_encode_fields__}
+    shown = {row[0].strip("`"): row[1].strip("`") for row in rows(QUERIES, "optional field")}
     for field in msgspec.structs.fields(Request):
         if field.name != "op" and field.default is not None:
             assert msgspec.convert(shown[field.name], field.type, strict=False) == field.default
 
 
-@pytest.mark.parametrize("row", rows(PROTOCOL, "op"), ids=lambda row: quoted(row[0])[0])
+@pytest.mark.parametrize("row", rows(QUERIES, "op"), ids=lambda row: quoted(row[0])[0])
 def test_an_ops_arguments_and_their_defaults(row):
-    (op,), parts = quoted(row[0]), row[1].split("; ")
+    (op,), parts = quoted(row[0]), row[2].split("; ")
     shown = {quoted(part)[0]: part for part in parts if quoted(part)}
     fields = {field.encode_name: field for field in msgspec.structs.fields(OPS[op])}
     assert shown.keys() == fields.keys() - set(Request.__struct_encode_fields__)
     for name, part in shown.items():
         if not fields[name].required and (default := fields[name].default) is not None:
-            assert f"({default})" in part or f"`{default}` (the default)" in part
+            assert f"(default {default})" in part or f"`{default}` (the default)" in part
 
 
 def test_the_fields_of_replies_and_results(rig):
     replies = {op: rig.ask(op=op, **ARGUMENTS.get(op, {})) for op in OPS.keys() - {"checkpoint"}}
-    assert set(replies["info"]["results"][0]) == names(PROTOCOL, "fields of `info`")
+    assert set(replies["info"]["results"][0]) == names(QUERIES, "fields of `info`")
     in_the_example = {"id", "ok", "sketch", "estimator", "results"}
     only_after_faults = {"missing", "gaps"}
     sent = set().union(*replies.values()) | only_after_faults
-    assert sent == names(PROTOCOL, "field", "meaning") | in_the_example
-    for named, _, result in rows(PROTOCOL, "op"):
+    assert sent == names(QUERIES, "field", "meaning") | in_the_example
+    for named, _, _, result in rows(QUERIES, "op"):
         if result.startswith("`"):
             assert set(quoted(result)) == set(replies[quoted(named)[0]]["results"][0])
 
@@ -141,23 +142,23 @@ def test_the_topics_that_workers_create():
 
 @pytest.mark.parametrize("package", [ksketch, sketch_core], ids=lambda package: package.__name__)
 def test_public_names(package):
-    shown = {row[0]: set(quoted(row[1])) for row in rows(LIBRARY, "package")}
+    shown = {row[0]: set(quoted(row[1])) for row in rows(PYTHON, "package")}
     assert shown[f"`{package.__name__}`"] == set(package.__all__)
 
 
 def test_the_sketches_parameters_methods_and_errors():
     kinds = Sketch, RangeSketch
     parameters = {name for kind in kinds for name in inspect.signature(kind).parameters}
-    assert names(LIBRARY, "parameter") == parameters
-    calls = (call for call in names(LIBRARY, "call") if not call.startswith("a "))
+    assert names(PYTHON, "parameter") == parameters
+    calls = (call for call in names(PYTHON, "call") if not call.startswith("a "))
     shown = {re.match(r"(?:\w+\.)?(\w+)", call)[1] for call in calls}
     public = {name for kind in kinds for name in dir(kind) if not name.startswith("_")}
     assert shown == public - (parameters - shown)  # a parameter can be read back by its name
     errors = {error.__name__ for error in sketch_core.SketchError.__subclasses__()}
-    assert names(LIBRARY, "error") == errors
+    assert names(PYTHON, "error") == errors
 
 
-@pytest.mark.parametrize(("page", "name"), [(PROTOCOL, "Client"), ("docs/formats.md", "Emitter")])
+@pytest.mark.parametrize(("page", "name"), [(PYTHON, "Client"), (PYTHON, "Emitter")])
 def test_signatures(page, name):
     (shown,) = (text for text in quoted(prose(page)) if text.startswith(f"{name}("))
     documented = eval(f"lambda {shown.removeprefix(name)[1:-1]}: None")
@@ -170,10 +171,10 @@ def test_signatures(page, name):
 
 
 def test_the_methods_of_a_client():
-    shown = set(re.findall(r"`([a-z_]+)\(", prose(PROTOCOL)))
+    shown = set(re.findall(r"`([a-z_]+)\(", without_blocks(section(PYTHON, "The client"))))
     assert shown == {"close", *(name for name in vars(Questions) if not name.startswith("_"))}
 
 
 def test_the_arguments_of_attach():
     parameters = inspect.signature(ksketch.attach).parameters.keys() - {"settings"}
-    assert names("docs/plugin.md", "argument") == parameters | {"listen"}  # a setting
+    assert names(PYTHON, "argument") == parameters | {"listen"}  # a setting

@@ -13,7 +13,7 @@ from ksketch.settings import reserved
 from ksketch.settings.keys import SKETCH_KEYS, TOP_KEYS
 from ksketch.settings.variables import PASSWORD_FILE, VARIABLES
 from tests.support import ROOT
-from tests.support.manual import PAGES, names, prose, quoted, read, rows
+from tests.support.manual import PAGES, names, prose, quoted, read, rows, section
 
 from .shell import settings_of
 
@@ -22,10 +22,10 @@ NOWHERE = ["-b", "127.0.0.1:1", "-t", "moves"]
 # These give every setting something to act on.
 EVERY_PART = {"--format": "json", "--key-type": "ipv4", "--window": "1m"}
 OTHER_PROGRAMS = {"--build-arg", "--no-windows"}  # flags that the text names on their own
-# A default that is told in words, and what it comes to for NOWHERE.
+# Defaults that the manual describes in words, and their values for NOWHERE.
 IN_WORDS = {"--name": "ksketch.moves"}
-# The code keeps None for these, and works the value out where it is used.
-WORKED_OUT = {"--dead-letter-topic", "--max-memory", "--time-field", "--window-epsilon"}
+# The code keeps None for these, and computes the value where it is used.
+COMPUTED = {"--dead-letter-topic", "--max-memory", "--time-field", "--window-epsilon"}
 
 
 def options(command):
@@ -58,13 +58,13 @@ def test_a_flag_of_run_has_the_default_that_is_shown(flag, default):
     others = [word for part in EVERY_PART.items() for word in part]
     base = [*NOWHERE, *([] if flag in EVERY_PART else others)]
     settings = settings_of(*base)
-    if default in {"", "off", "none"} or flag in WORKED_OUT:
+    if default in {"", "off", "none"} or flag in COMPUTED:
         held = asdict(settings) | asdict(settings.sketches["default"])
         assert not held.get(option.name) or set(option.opts) & set(NOWHERE)
-        assert flag in WORKED_OUT or "[default" not in (option.help or "")
+        assert flag in COMPUTED or "[default" not in (option.help or "")
     else:
         assert settings_of(*base, flag, IN_WORDS.get(flag, default)) == settings
-    if flag not in WORKED_OUT | IN_WORDS.keys():
+    if flag not in COMPUTED | IN_WORDS.keys():
         assert re.findall(r"\[default: (.*)\]", option.help or "") in ([], [default])
 
 
@@ -81,20 +81,23 @@ def test_the_tables_have_the_flags_for_files_and_their_defaults():
 
 
 def test_the_table_has_the_options_of_size():
-    assert names("docs/sizing.md", "option") == flags("size") - flags("run") - {"-J", "--json"}
+    assert names("docs/accuracy.md", "option") == flags("size") - flags("run") - {"-J", "--json"}
 
 
 @pytest.mark.parametrize(
-    ("command", "page"),
+    ("command", "page", "heading"),
     [
-        ("query", "docs/protocol.md"),
-        ("produce", "docs/files.md"),
-        ("config", CONFIGURATION),
-        *((command, "docs/snapshots.md") for command in ("export", "inspect", "merge")),
+        ("query", "docs/queries.md", "From the command line"),
+        ("produce", "docs/files.md", None),
+        ("config", CONFIGURATION, None),
+        ("export", "docs/operations.md", "Exports and backups"),
+        ("inspect", "docs/operations.md", "Exports and backups"),
+        ("merge", "docs/operations.md", "Exports and backups"),
     ],
 )
-def test_a_commands_page_has_each_flag_that_run_lacks(command, page):
-    written = set(re.findall(r"(?<![\w-])--?[\w-]+", read(page))) | flags("run")
+def test_a_commands_page_has_each_flag_that_is_not_a_flag_of_run(command, page, heading):
+    text = section(page, heading) if heading else read(page)
+    written = set(re.findall(r"(?<![\w-])--?[\w-]+", text)) | flags("run")
     assert [o.opts for o in options(main.commands[command]) if not written & set(o.opts)] == []
 
 
@@ -120,11 +123,11 @@ def test_the_manual_has_the_variables_that_are_read():
     assert manual - set_by_kubernetes == for_flags | others
 
 
-def test_the_files_keys_are_the_flags_names_or_are_spelled_out():
+def test_the_files_keys_are_the_flags_names_or_are_named_in_the_text():
     long = (flag for flag in names(CONFIGURATION, "flag", "default") if flag.startswith("--"))
     from_flags = {flag.removeprefix("--").replace("-", "_") for flag in long}
-    section = prose(CONFIGURATION).partition("## The file")[2].partition("\n#")[0]
-    spelled = set(re.findall(r"`\[?([a-z_]+)(?:`|\]|\.NAME)", section)) - {"default"}
+    text = prose(CONFIGURATION).partition("## The configuration file")[2].partition("\n#")[0]
+    spelled = set(re.findall(r"`\[?([a-z_]+)(?:`|\]|\.NAME)", text)) - {"default"}
     keys = (from_flags - {name.removesuffix("s") for name in spelled}) | spelled
     assert keys == TOP_KEYS.keys() | SKETCH_KEYS.keys()
 
@@ -141,10 +144,10 @@ def test_the_consumers_have_the_properties_that_are_shown(monkeypatch):
     assert shown == {name: value for name, value in config.items() if type(value) is int}
 
 
-def test_the_reserved_properties_are_those_that_are_refused():
+def test_the_reserved_properties_are_those_that_are_rejected():
     shown = {
         name: must_be
-        for named, must_be, _ in rows("docs/clusters.md", "property", "must be")
+        for named, must_be, _ in rows("docs/connecting.md", "property", "must be")
         for name in quoted(named)
     }
     fixed = {name: f"`{value}`" for name, (value, _) in reserved.FIXED.items()}

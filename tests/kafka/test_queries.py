@@ -119,7 +119,7 @@ def test_a_mistyped_topic_a_missing_deployment_and_a_stopped_one_are_each_named(
 def test_the_manuals_client_example_prints_what_it_says(deployment):
     deployment.send([("sku-7", 5), ("sku-7", -17)])
     deployment.start()
-    (example,) = blocks("docs/protocol.md", "python")
+    (example,) = (code for code in blocks("docs/python.md", "python") if "import Client" in code)
     example = example.replace("localhost:9092", deployment.kafka.address)
     printed, promised = run_example(example.replace("stock-moves", deployment.topic))
     assert printed == promised

@@ -12,7 +12,7 @@ from tests.support.security import granting
 
 ROWS = re.findall(
     r"^\| (an? [a-z ]+) \| (\w+) \| (topic|group) \| (.*) \|$",
-    (ROOT / "docs/clusters.md").read_text(),
+    (ROOT / "docs/connecting.md").read_text(),
     re.MULTILINE,
 )
 

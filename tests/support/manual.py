@@ -1,4 +1,4 @@
-"""The manual, as tests read it. A page is named by its path from the root."""
+"""Helpers for reading the manual. A page is named by its path from the repository's root."""
 
 import io
 import re
@@ -40,16 +40,27 @@ def blocks(page, language):
 
 
 def prose(page):
-    return _FENCED.sub("", read(page))
+    return without_blocks(read(page))
+
+
+def section(page, heading):
+    """Return the text under a `##` heading, including its subsections and its fenced blocks."""
+    _, found, rest = read(page).partition(f"\n## {heading}\n")
+    assert found, f"{page} has no section {heading!r}"
+    return rest.partition("\n## ")[0]
+
+
+def without_blocks(text):
+    return _FENCED.sub("", text)
 
 
 def quoted(text):
-    """Whatever stands in backticks."""
+    """Return everything that is in backticks."""
     return re.findall(r"`([^`]+)`", text)
 
 
 def rows(page, *heading):
-    """The cells of each row, from all the tables whose first columns are headed so."""
+    """Return the cells of each row, from every table whose first columns have these headings."""
     found = []
     for table in re.findall(r"(?:^\|.*\n)+", prose(page), re.MULTILINE):
         header, _, *body = (
@@ -63,12 +74,12 @@ def rows(page, *heading):
 
 
 def names(page, *heading):
-    """What those tables' first column names."""
+    """Return the names in backticks in the first column of those tables."""
     return {name for row in rows(page, *heading) for name in quoted(row[0])}
 
 
 def run_example(code):
-    """The lines that it prints, and those that the comments on its prints promise."""
+    """Run the code. Return the lines that it prints, and the lines that its comments promise."""
     with redirect_stdout(io.StringIO()) as output:
         exec(code, {})
     promised = re.findall(r"^print\(.*\)  # (.*)", code, re.MULTILINE)

@@ -1,4 +1,4 @@
-# Cases for the alerts on what answers cover, and their accuracy.
+# Cases for the alerts on what replies cover, and their accuracy.
 rule_files: [../alerts.yml]
 evaluation_interval: 1m
 tests:
@@ -22,8 +22,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch, sketch: s }
             exp_annotations:
-              summary: "ksketch: answers from sketch s lack a partition."
-              runbook: docs/runbook.md#ksketchviewincomplete
+              summary: "ksketch: replies from sketch s are missing a partition."
+              runbook: docs/monitoring.md#ksketchviewincomplete
 
   - name: a view that cannot be built fires
     interval: 1m
@@ -41,8 +41,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch, sketch: s }
             exp_annotations:
-              summary: "ksketch: answers from sketch s lack a partition."
-              runbook: docs/runbook.md#ksketchviewincomplete
+              summary: "ksketch: replies from sketch s are missing a partition."
+              runbook: docs/monitoring.md#ksketchviewincomplete
 
   - name: a partition that no worker counts fires, and a long interval is no fault
     interval: 1m
@@ -66,8 +66,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
-              summary: "ksketch: answers from sketch s rest on a snapshot that is 7m 0s old."
-              runbook: docs/runbook.md#ksketchviewstale
+              summary: "ksketch: replies from sketch s use a snapshot that is 7m 0s old."
+              runbook: docs/monitoring.md#ksketchviewstale
 
   - name: an error that outgrows the typical total fires, whatever other estimators do
     interval: 1m
@@ -91,9 +91,9 @@ tests:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
               summary: "ksketch: the mean error of sketch s is 1.4 times a typical key's total."
-              runbook: docs/runbook.md#ksketchaccuracydegraded
+              runbook: docs/monitoring.md#ksketchaccuracydegraded
 
-  - name: a sketch that stays crowded rests after a day, and fires again when it gets worse
+  - name: a sketch that stays crowded stops firing after a day, and fires again when it gets worse
     interval: 5m
     input_series:
       - series: 'ksketch_audit_mean_absolute_error{job="ksketch",instance="a",sketch="s",estimator="auto"}'
@@ -108,7 +108,7 @@ tests:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
               summary: "ksketch: the mean error of sketch s is 4.0 times a typical key's total."
-              runbook: docs/runbook.md#ksketchaccuracydegraded
+              runbook: docs/monitoring.md#ksketchaccuracydegraded
 
   - name: exact totals of zero are quiet
     interval: 1m
@@ -120,7 +120,7 @@ tests:
     alert_rule_test:
       - { alertname: KsketchAccuracyDegraded, eval_time: 20m, exp_alerts: [] }
 
-  - name: at 99% of 4,096 keys the line is 97.38%
+  - name: at 99% of 4,096 keys the threshold is 97.38%
     interval: 1m
     input_series:
       - series: 'ksketch_audit_coverage_ratio{job="ksketch",instance="a",sketch="s"}'
@@ -138,7 +138,7 @@ tests:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
               summary: "ksketch: only 97.3% of the intervals of sketch s hold."
-              runbook: docs/runbook.md#ksketchcoveragelow
+              runbook: docs/monitoring.md#ksketchcoveragelow
 
   - name: two misses among 40 keys are chance
     interval: 1m
@@ -178,23 +178,23 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s, reason: bad_json }
             exp_annotations:
-              summary: "ksketch: sketch s has lately left out 7 records as bad_json."
-              runbook: docs/runbook.md#ksketchrecordsrejected
+              summary: "ksketch: sketch s has recently rejected 7 records as bad_json."
+              runbook: docs/monitoring.md#ksketchrecordsrejected
       - alertname: KsketchRecordsRejected
         eval_time: 19m
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s, reason: bad_json }
             exp_annotations:
-              summary: "ksketch: sketch s has lately left out 7 records as bad_json."
-              runbook: docs/runbook.md#ksketchrecordsrejected
+              summary: "ksketch: sketch s has recently rejected 7 records as bad_json."
+              runbook: docs/monitoring.md#ksketchrecordsrejected
       - { alertname: KsketchRecordsRejected, eval_time: 21m, exp_alerts: [] }
       - alertname: KsketchRecordsRejected
         eval_time: 42m
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s, reason: bad_json }
             exp_annotations:
-              summary: "ksketch: sketch s has lately left out 2 records as bad_json."
-              runbook: docs/runbook.md#ksketchrecordsrejected
+              summary: "ksketch: sketch s has recently rejected 2 records as bad_json."
+              runbook: docs/monitoring.md#ksketchrecordsrejected
       - { alertname: KsketchRecordsRejected, eval_time: 56m, exp_alerts: [] }
 
   - name: old rejections are quiet on a new worker
@@ -223,8 +223,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s, reason: bad_json }
             exp_annotations:
-              summary: "ksketch: sketch s has lately left out 75 records as bad_json."
-              runbook: docs/runbook.md#ksketchrecordsrejected
+              summary: "ksketch: sketch s has recently rejected 75 records as bad_json."
+              runbook: docs/monitoring.md#ksketchrecordsrejected
       - { alertname: KsketchRecordsRejected, eval_time: 66m, exp_alerts: [] }
 
   - name: a new gap fires for an hour, also on a new worker, and an old one is quiet
@@ -241,6 +241,6 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
-              summary: "ksketch: sketch s has gone on past records that were lost."
-              runbook: docs/runbook.md#ksketchgapaccepted
+              summary: "ksketch: sketch s has continued past lost records."
+              runbook: docs/monitoring.md#ksketchgapaccepted
       - { alertname: KsketchGapAccepted, eval_time: 70m, exp_alerts: [] }

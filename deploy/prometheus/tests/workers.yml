@@ -21,8 +21,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch }
             exp_annotations:
-              summary: "ksketch: no worker is up and in touch with Kafka."
-              runbook: docs/runbook.md#ksketchnoworkerup
+              summary: "ksketch: no worker is up and connected to Kafka."
+              runbook: docs/monitoring.md#ksketchnoworkerup
 
   - name: a worker that has lost Kafka is not up, until Kafka is back
     interval: 1m
@@ -37,8 +37,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch }
             exp_annotations:
-              summary: "ksketch: no worker is up and in touch with Kafka."
-              runbook: docs/runbook.md#ksketchnoworkerup
+              summary: "ksketch: no worker is up and connected to Kafka."
+              runbook: docs/monitoring.md#ksketchnoworkerup
       - { alertname: KsketchNoWorkerUp, eval_time: 11m, exp_alerts: [] }
 
   - name: a crash loop is not up, though every scrape finds a worker
@@ -56,8 +56,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch }
             exp_annotations:
-              summary: "ksketch: no worker is up and in touch with Kafka."
-              runbook: docs/runbook.md#ksketchnoworkerup
+              summary: "ksketch: no worker is up and connected to Kafka."
+              runbook: docs/monitoring.md#ksketchnoworkerup
 
   - name: a restart is quiet
     interval: 1m
@@ -73,7 +73,7 @@ tests:
       - { alertname: KsketchNoWorkerUp, eval_time: 8m, exp_alerts: [] }
       - { alertname: KsketchNoWorkerUp, eval_time: 9m, exp_alerts: [] }
 
-  - name: a job of any name whose targets have gone is missed, beside one that is well
+  - name: a job of any name whose targets have gone fires, next to a healthy one
     interval: 1m
     input_series:
       - series: 'ksketch_kafka_up{job="shop",instance="a"}'
@@ -87,8 +87,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: shop }
             exp_annotations:
-              summary: "shop: no worker is up and in touch with Kafka."
-              runbook: docs/runbook.md#ksketchnoworkerup
+              summary: "shop: no worker is up and connected to Kafka."
+              runbook: docs/monitoring.md#ksketchnoworkerup
 
   - name: a Prometheus that has never seen a worker says so
     interval: 1m
@@ -101,8 +101,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations:
-              summary: "ksketch: no worker is up and in touch with Kafka."
-              runbook: docs/runbook.md#ksketchnoworkerup
+              summary: "ksketch: no worker is up and connected to Kafka."
+              runbook: docs/monitoring.md#ksketchnoworkerup
 
   - name: one stopped plugin among two fires
     interval: 1m
@@ -118,8 +118,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch }
             exp_annotations:
-              summary: "ksketch: a failure has stopped the sketches in a host program."
-              runbook: docs/runbook.md#ksketchpluginstopped
+              summary: "ksketch: a failure has stopped the plugin in a host application."
+              runbook: docs/monitoring.md#ksketchpluginstopped
 
   - name: growing lag fires through a move, and while another partition catches up
     interval: 1m
@@ -138,8 +138,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
-              summary: "ksketch: sketch s falls ever further behind its topics."
-              runbook: docs/runbook.md#ksketchlaggrowing
+              summary: "ksketch: sketch s is falling further behind its topics."
+              runbook: docs/monitoring.md#ksketchlaggrowing
 
   - name: a backlog that is being worked off is quiet
     interval: 1m
@@ -186,10 +186,10 @@ tests:
           - exp_labels: { severity: warning, job: ksketch, sketch: s }
             exp_annotations:
               summary: "ksketch: a shard of sketch s has gone unsaved for 4m 0s."
-              runbook: docs/runbook.md#ksketchcheckpointstale
+              runbook: docs/monitoring.md#ksketchcheckpointstale
       - { alertname: KsketchCheckpointStale, eval_time: 10m, exp_alerts: [] }
 
-  - name: a partition whose lag stands still fires, beside one that is busy and one that is idle
+  - name: a partition whose lag stands still fires, next to one that is busy and one that is idle
     interval: 1m
     input_series:
       - series: 'ksketch_kafka_up{job="ksketch",instance="a"}'
@@ -213,8 +213,8 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: ksketch, sketch: s }
             exp_annotations:
-              summary: "ksketch: in 1 of the partitions of sketch s, records wait and none is counted."
-              runbook: docs/runbook.md#ksketchpartitionstuck
+              summary: "ksketch: in 1 of the partitions of sketch s, records are waiting and none is being counted."
+              runbook: docs/monitoring.md#ksketchpartitionstuck
       - { alertname: KsketchPartitionStuck, eval_time: 20m, exp_alerts: [] }
 
   - name: an outage of the brokers sets off no alert for each sketch

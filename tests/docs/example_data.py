@@ -1,4 +1,4 @@
-"""What the manual takes for granted: topics with records, the reader's files, running workers."""
+"""The topics, files and running workers that the manual's examples assume."""
 
 import gzip
 import json
@@ -26,7 +26,7 @@ sketch.units = { topics = ["stock-moves"] }
 sketch.prices = { topics = ["stock-moves"] }
 """
 
-# They run from the first page to the last.
+# These workers keep running while the commands of all pages are tested.
 WORKERS = ["ksketch run -b localhost:9092 -t stock-moves", "ksketch run --config ksketch.toml"]
 
 
@@ -80,8 +80,8 @@ def _log_in_with_java_stores(shell):
     )
 
 
-# By a pattern in a command: what happens just before it, and what the reader types into it.
-BEFORE = {r"^keytool -list": _log_in_with_java_stores}
-TYPED = {r"^keytool": f"{STORE_PASSWORD}\n" * 3}
-# Commands that go on until Ctrl-C, and the output that the reader waits for.
-ENDLESS = {r"^kcat .* -C ": r'"id":"q1".*\n', r" --watch(?!-)": r"alice +1,500"}
+# For commands that match a pattern: a setup step to run first, and the input that the user types.
+SETUP = {r"^keytool -list": _log_in_with_java_stores}
+TYPED_INPUT = {r"^keytool": f"{STORE_PASSWORD}\n" * 3}
+# Commands that run until Ctrl-C, and the output that the user waits for.
+UNTIL_INTERRUPTED = {r"^kcat .* -C ": r'"id":"q1".*\n', r" --watch(?!-)": r"alice +1,500"}
