@@ -15,7 +15,9 @@ def build() -> model.Dashboard:
     board = (
         dashboard.Dashboard("ksketch")
         .uid("ksketch")
-        .description("Whether one deployment's answers can be trusted, and how its workers fare.")
+        .description(
+            "Whether one deployment's estimates can be trusted, and how its workers are doing."
+        )
         .tags(["ksketch", "kafka"])
         .time("now-30m", "now")
         .refresh("30s")

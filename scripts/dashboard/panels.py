@@ -8,7 +8,7 @@ from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 
 DATA_SOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
-# Unlike a plain logarithm it can show 0, which is the error of a roomy sketch.
+# Unlike a plain logarithm it can show 0, which is the error of a sketch with few keys.
 LOGARITHMIC = (
     common.ScaleDistributionConfig()
     .type(options.ScaleDistribution.SYMLOG)
@@ -29,7 +29,7 @@ _DASHED = [
 class Line(NamedTuple):
     query: str
     legend: str = _SKETCH
-    dashed: bool = False  # for a bound or a setting, beside what is measured
+    dashed: bool = False  # for a bound or a setting, as opposed to a measurement
 
 
 def chart(title: str, description: str, unit: str, *lines: Line, span: int = 8) -> timeseries.Panel:
@@ -61,7 +61,7 @@ def figure(
     *colours: tuple[float, str],
     legend: str = _SKETCH,
 ) -> stat.Panel:
-    """The value now, never an old one. Each colour holds from its value up."""
+    """Build a panel that shows the current value. Each colour applies from its threshold up."""
     # Grafana paints a missing value in the first step's colour, so that one gives no verdict.
     steps = [model.Threshold(least, colour) for least, colour in [(None, "text"), *colours]]
     return (
@@ -79,7 +79,7 @@ def figure(
 
 
 def verdict(title: str, description: str, query: str) -> stat.Panel:
-    """For a query that gives 1 for yes and 0 for no."""
+    """Build a yes-or-no panel from a query that gives 1 for yes and 0 for no."""
     return figure(title, description, "bool_yes_no", query, (0, "red"), (1, "green"))
 
 

@@ -11,7 +11,7 @@ def of_job(metric: str, *matchers: str) -> str:
 
 
 def highest(metric: str, *matchers: str, by: str = "sketch") -> str:
-    """Every worker exports the whole view, so a sum would count it once for each."""
+    """Take the maximum. Every worker publishes the whole merged view, so a sum would be wrong."""
     return f"max by ({by}) ({of_sketch(metric, *matchers)})"
 
 
@@ -20,12 +20,12 @@ def lowest(metric: str) -> str:
 
 
 def over_shards(metric: str) -> str:
-    """For a moment after a move, the old owner's last sample stands beside the new owner's."""
+    """Sum over the shards, counting each once even if two workers report it after a rebalance."""
     return f"sum by (sketch) ({highest(metric, by='sketch, topic, partition')})"
 
 
 def per_second(series: str, by: str) -> str:
-    """Each series' rate comes first, because a counter starts again with its shard or worker."""
+    """Sum the rates. Take each rate first, because a counter resets with its shard or worker."""
     return f"sum by ({by}) (rate({series}[$__rate_interval]))"
 
 
@@ -34,12 +34,12 @@ def quantile(share: float, buckets: str, by: str) -> str:
 
 
 def freshest(metric: str, label: str) -> str:
-    """From the one worker that has counted most. The highest of signed totals is not the latest."""
+    """Take the value from the worker that has counted most. The highest total may be an old one."""
     series = of_sketch(metric, f'{label}=~"${label}"')
     leader = f"topk by (sketch) (1, {of_sketch('view_updates')})"
     return f"max by (sketch, {label}) ({series} and on (instance, sketch) {leader})"
 
 
 def or_unknown(query: str) -> str:
-    """Grafana would leave out a sketch with no value, and show only the others' good news."""
+    """Give NaN for a sketch that has no value. Otherwise Grafana would hide that sketch."""
     return f"({query}) or NaN * group by (sketch) ({of_sketch('checkpoints_total')})"

@@ -19,9 +19,10 @@ def _accuracy() -> list[Panel]:
     return [
         chart(
             "Error of a key's total",
-            "In the deltas' units. Measured is the mean over a sample of keys that are counted "
-            "exactly. The interval is half the calibrated width. The textbook bound is epsilon "
-            "times the sum of all deltas' sizes.",
+            "In the same units as the deltas. The measured error is the mean over the audit "
+            "sample, whose keys are counted exactly. The interval line is half the width of the "
+            "calibrated interval. The textbook bound is epsilon times the volume, which is the "
+            "sum of the absolute values of all deltas.",
             "short",
             Line(ERROR, "{{sketch}}: measured"),
             Line(f"{highest('interval_width')} / 2", "{{sketch}}: calibrated interval, ±"),
@@ -30,8 +31,8 @@ def _accuracy() -> list[Panel]:
         ).scale_distribution(LOGARITHMIC),
         chart(
             "Coverage",
-            "The share of the sampled keys whose exact totals lie in their intervals. It should "
-            "be near the promise, or above.",
+            "The fraction of sampled keys whose exact total is inside their interval. It should "
+            "be close to the promised confidence, or higher.",
             "percentunit",
             Line(lowest("audit_coverage_ratio"), "{{sketch}}: measured"),
             Line(highest("confidence_ratio"), "{{sketch}}: promised", True),
@@ -40,17 +41,17 @@ def _accuracy() -> list[Panel]:
         .axis_soft_min(0.95)
         .max(1),
         chart(
-            "Keys a column",
-            "Distinct keys over the table's width. Below 1 most answers are exact. Half the "
-            "epsilon gives twice the columns.",
+            "Keys per column",
+            "The number of distinct keys divided by the number of columns. Below 1, most "
+            "estimates are exact. Halving epsilon doubles the columns.",
             "short",
             Line(f"{highest('distinct_keys')} / {highest('columns')}"),
             span=12,
         ),
         chart(
             "Measured error by estimator",
-            "The sampled keys' mean error under each estimator. Answers use auto unless a "
-            "request names another; min is absent once a total is negative.",
+            "The mean error of the sampled keys with each estimator. Queries use auto unless they "
+            "name another estimator. min is absent once a total is negative.",
             "short",
             Line(
                 highest("audit_mean_absolute_error", by="sketch, estimator"),
@@ -66,34 +67,35 @@ def _flow() -> list[Panel]:
     return [
         chart(
             "Records read",
-            "By all workers, including bad records and any that are read again after a crash.",
+            "Records per second, over all workers. This includes bad records, and records that "
+            "are read again after a crash.",
             "cps",
             Line(per_second(records, "sketch")),
         ),
         chart(
             "Records read by worker",
-            "Uneven lines mean uneven partitions.",
+            "If the lines differ, the workers' partitions have different amounts of traffic.",
             "cps",
             Line(per_second(records, "sketch, instance"), "{{sketch}} on {{instance}}"),
         ),
         chart(
             "Lag",
-            "Records in the topics that are not yet counted. A partition that no worker owns, as "
-            "in a rebalance, is left out.",
+            "Records that are in the topics but not yet counted. A partition that no worker owns, "
+            "for example during a rebalance, is left out.",
             "short",
             Line(over_shards("lag_records")),
         ),
         chart(
             "Updates counted",
-            "Since the sketch began, each once, whatever has restarted. Most formats have one "
-            "update a record.",
+            "All updates since the sketch began. Each is counted once, despite restarts. Most "
+            "formats have one update per record.",
             "short",
             Line(highest("view_updates")),
         ),
         chart(
             "Rejections by reason",
-            "Bad records a second. A rate misses the first ones of a reason, which the next "
-            "panel has.",
+            "Bad records per second. This rate misses the first bad records of each reason, but "
+            "the next panel includes them.",
             "cps",
             Line(
                 per_second(of_sketch("rejected_records_total"), "sketch, reason"),
@@ -102,7 +104,8 @@ def _flow() -> list[Panel]:
         ).no_value("none"),
         chart(
             "Rejected so far, by reason",
-            "Since the sketch began, each once. The workers' logs have the offsets.",
+            "All bad records since the sketch began, each counted once. The workers' logs have "
+            "their offsets.",
             "short",
             Line(REJECTED, "{{sketch}}: {{reason}}"),
         ).no_value("none"),
@@ -115,31 +118,34 @@ def _checkpoints() -> list[Panel]:
     return [
         chart(
             "Checkpoint age",
-            "Of the shard that has been unsaved longest. A crash costs this much reading again. "
-            "Answers without fresh have other workers' shards as old as the second line.",
+            "The first line is the longest time that any shard has had unsaved changes. After a "
+            "crash, that much is read again. The second line is the age of other workers' shards "
+            "in replies to queries without fresh.",
             "s",
             Line(highest("checkpoint_age_seconds"), "{{sketch}}: unsaved"),
-            Line(highest("view_age_seconds"), "{{sketch}}: in answers"),
+            Line(highest("view_age_seconds"), "{{sketch}}: in replies"),
             Line(f"max({of_job('checkpoint_interval_seconds')})", "interval", True),
             span=6,
         ),
         chart(
             "Checkpoint size",
-            "The mean for one shard, with its changed time buckets. Idle shards are not saved.",
+            "The mean size of one shard's snapshot, including its changed time buckets. Shards "
+            "that have not changed are not saved.",
             "decbytes",
             Line(f"{per_second(of_sketch('checkpoint_bytes_total'), 'sketch')} / {saved}"),
             span=6,
         ),
         chart(
             "Checkpoint time",
-            "To copy, encode and save one shard. Counting goes on meanwhile.",
+            "The time to copy, encode and save one shard. Counting continues meanwhile.",
             "s",
             *_percentiles(seconds, "sketch"),
             span=6,
         ),
         chart(
             "Failures of the store",
-            "All are retried or passed over. The workers' logs have the causes.",
+            "Failed saves and restores are retried, and damaged snapshots are skipped. The "
+            "workers' logs have the causes.",
             "cps",
             Line(per_second(of_sketch("checkpoint_failures_total"), "sketch"), "{{sketch}}: saves"),
             Line(
@@ -157,8 +163,9 @@ def _group() -> list[Panel]:
     return [
         chart(
             "Partitions",
-            "Each worker's shards, and the partitions that are being restored, or that wait for "
-            "Schema Registry or the dead-letter topic.",
+            "The number of shards on each worker. The dashed lines are partitions that are being "
+            "restored, and partitions that are waiting for Schema Registry or the dead-letter "
+            "topic.",
             "short",
             Line(f"count by (instance) ({of_sketch('shard_updates')})", "shards on {{instance}}"),
             Line(f"sum({of_job('restoring_partitions')})", "restoring", True),
@@ -167,26 +174,27 @@ def _group() -> list[Panel]:
         ).decimals(0),
         chart(
             "Rebalances",
-            "Partitions that move, a second. A lost one left with no checkpoint, so its latest "
-            "records are read again.",
+            "Partitions that move between workers, per second. A lost partition moved without a "
+            "checkpoint, so its latest records are read again.",
             "cps",
             Line(per_second(of_job("rebalanced_partitions_total"), "change"), "{{change}}"),
             span=6,
         ),
         chart(
             "Restore time",
-            "The mean time from a partition's assignment until it is counted again. It is since "
-            "each worker's start, because most restores come before its first scrape.",
+            "The mean time from a partition's assignment until counting resumes. The mean is "
+            "taken since each worker started, because most restores happen before the first "
+            "scrape.",
             "s",
             Line(f"{of_job('restore_duration_seconds_sum')} / ({restored} > 0)", "{{instance}}"),
             span=6,
         ),
         chart(
             "Workers",
-            "How many Prometheus reaches, and how many of those reach Kafka.",
+            "How many workers Prometheus can reach, and how many of those can reach Kafka.",
             "short",
             Line('sum(up{job="$job"})', "scraped"),
-            Line(f"sum({of_job('kafka_up')})", "in touch with Kafka"),
+            Line(f"sum({of_job('kafka_up')})", "connected to Kafka"),
             span=6,
         ).decimals(0),
     ]
@@ -197,19 +205,19 @@ def _queries() -> list[Panel]:
     return [
         chart(
             "Requests by op",
-            "For all of the deployment's sketches.",
+            "Requests per second, for all sketches of the deployment.",
             "reqps",
             Line(per_second(requests, "op"), "{{op}}"),
         ),
         chart(
             "Requests by outcome",
-            "ok, or the error's code.",
+            "Requests per second. The outcome is ok, or the error code.",
             "reqps",
             Line(per_second(requests, "outcome"), "{{outcome}}"),
         ),
         chart(
-            "Time to answer",
-            "From reading a request to its reply, with any wait for fresh.",
+            "Time to reply",
+            "The time from reading a request to sending its reply, including any wait for fresh.",
             "s",
             *_percentiles(seconds, "op"),
         ).no_value("no requests"),
@@ -225,8 +233,8 @@ def _watched(kind: str) -> Panel:
     name = f"{{{{sketch}}}}: {{{{{kind}}}}}"
     return chart(
         f"Watched {kind}s",
-        f"The all-time total of each --watch-{kind}, between the ends of its interval. The lines "
-        "break while a partition is missing.",
+        f"The all-time total of each --watch-{kind}, with its interval. The lines are "
+        "interrupted while a partition is missing.",
         "short",
         Line(freshest(f"watched_{kind}_estimate", kind), name),
         Line(freshest(f"watched_{kind}_low", kind), f"{name}, low", True),

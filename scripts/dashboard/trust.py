@@ -1,4 +1,4 @@
-"""The dashboard's first line, which says whether to trust the answers. It follows the alerts."""
+"""The dashboard's top panels, which say whether to trust the estimates. They mirror the alerts."""
 
 from .panels import Panel, figure, verdict
 from .queries import highest, lowest, of_job, of_sketch, or_unknown, over_shards
@@ -14,52 +14,55 @@ def trust() -> list[Panel]:
     return [
         verdict(
             "Intervals hold",
-            "Whether as many sampled keys lie in their intervals as the confidence promises, "
-            "allowing for the sample's size. Unknown without an audit sample.",
+            "Whether the intervals contain the exact totals of the sampled keys as often as the "
+            "confidence promises, allowing for the size of the sample. Unknown if there is no "
+            "audit sample.",
             or_unknown(_intervals_hold()),
         ),
         figure(
             "Relative error",
-            "The sampled keys' mean error, over the mean size of their exact totals. At 100% a "
-            "typical key is lost in the noise, and only totals far above it can be read.",
+            "The mean error of the sampled keys, divided by the mean absolute value of their "
+            "exact totals. At 100%, a typical key's total is lost in the noise, and only much "
+            "larger totals are meaningful.",
             "percentunit",
             or_unknown(f"{ERROR} / ({lowest('audit_mean_absolute_value')} > 0)"),
             *_GOOD_BELOW_ONE,
         ),
         verdict(
             "Complete",
-            "No while any worker's answers would lack a partition, or it can build none.",
+            "No if a partition is missing from any worker's merged view, or if a worker cannot "
+            "build that view.",
             f"min by (sketch) ({complete})",
         ),
         verdict(
             "Still counting",
-            "No if a partition has records that wait and none is read, if answers rest on an "
+            "No if a partition has waiting records and none is being read, if replies use an "
             "overdue snapshot, or if a plugin has stopped.",
             or_unknown(_still_counting()),
         ),
         figure(
             "Records waiting",
-            "The lag: records in the topics that no answer has yet.",
+            "The lag: records that are in the topics but not yet counted.",
             "short",
             or_unknown(over_shards("lag_records")),
         ),
         figure(
             "Records rejected",
-            "Bad records that the totals lack, since the sketch began.",
+            "Bad records since the sketch began. They are missing from the totals.",
             "locale",
             or_unknown(rejected),
             *_GOOD_BELOW_ONE,
         ),
         figure(
             "Gaps accepted",
-            "Times that counting went on past records that were gone, under --accept-gaps.",
+            "How many times a worker with --accept-gaps has continued past lost records.",
             "locale",
             or_unknown(f"sum by (sketch) ({highest('view_gaps', by='sketch, cause')})"),
             *_GOOD_BELOW_ONE,
         ),
         figure(
             "Workers up",
-            "Those that Prometheus reaches, and that reach Kafka.",
+            "Workers that Prometheus can reach, and that can reach Kafka.",
             "locale",
             f"sum({of_job('kafka_up')}) or vector(0)",
             (0, "red"),

@@ -169,7 +169,7 @@ def check_the_flow(scene):
     rates = scene.viewer.latest("Records read", **ALL_RUN)
     assert rates.keys() == set(SKETCHES)
     assert all(produced <= rate * 600 < 1.9 * produced for rate in rates.values())
-    assert scene.viewer.latest("Workers") == {"scraped": 2, "in touch with Kafka": 2}
+    assert scene.viewer.latest("Workers") == {"scraped": 2, "connected to Kafka": 2}
 
 
 def check_the_totals(scene):
@@ -192,7 +192,7 @@ def check_the_totals(scene):
 def check_the_accuracy(scene):
     latest, keys = scene.viewer.latest, len(scene.totals)
     widths = {"roomy": math.ceil(math.e / 0.0001), "crowded": math.ceil(math.e / 0.01)}
-    assert latest("Keys a column") == {name: keys / width for name, width in widths.items()}
+    assert latest("Keys per column") == {name: keys / width for name, width in widths.items()}
     errors = latest("Error of a key's total")
     for name, width in widths.items():
         bound = errors[f"{name}: textbook bound"]
@@ -220,7 +220,7 @@ def check_the_history(scene):
         assert watched["crowded: 7, low"][at] <= estimate <= watched["crowded: 7, high"][at]
     moves = {name for name, rate in scene.viewer.latest("Rebalances", **ALL_RUN).items() if rate}
     assert moves >= {"gained", "handed_over"}
-    assert scene.viewer.latest("Workers") == {"scraped": 1, "in touch with Kafka": 1}
+    assert scene.viewer.latest("Workers") == {"scraped": 1, "connected to Kafka": 1}
 
 
 def check_the_alerts(scene):
