@@ -13,11 +13,11 @@ RUN python -m venv --without-pip /opt/ksketch \
 FROM python:3.13-slim-trixie
 COPY --from=build /opt/ksketch /opt/ksketch
 ENV PATH=/opt/ksketch/bin:$PATH
-# Loopback cannot be reached from outside a container. This beats `listen` in a TOML file.
+# Loopback cannot be reached from outside a container. This overrides `listen` in a TOML file.
 ENV KSKETCH_LISTEN=0.0.0.0:9753
-# A number, because Kubernetes cannot tell from a name that it is not root.
+# The user is a number, because Kubernetes cannot verify that a named user is not root.
 USER 10001:10001
-# The kernel is optional, so pip succeeds even where it does not compile.
+# The compiled kernel is optional, so pip succeeds even if it fails to compile. Check that it did.
 RUN version=$(ksketch --version) && case "$version" in \
         *"(compiled kernel"*) ;; \
         *) echo "the kernel is not compiled: $version" >&2; exit 1 ;; \

@@ -1,17 +1,17 @@
-# Kafka, two workers, made-up traffic, Prometheus and Grafana. See docs/deployment.md.
+# Kafka, two workers, generated traffic, Prometheus and Grafana. See docs/deployment.md.
 #   docker compose -f deploy/compose.yaml up --build --wait
-# Nothing here asks for a login, so every port is published on loopback only.
+# Nothing here requires a login, so every port is published on loopback only.
 name: ksketch
 
 x-ksketch: &ksketch
   build:
     context: ..
     dockerfile: deploy/Dockerfile
-  init: true # a process 1 ignores SIGTERM until it has a handler, and the feeder's comes late
+  init: true # process 1 ignores SIGTERM without a handler, and the feeder installs its handler late
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  restart: unless-stopped # with no broker at its start, a worker exits after 10 s
+  restart: unless-stopped # a worker exits after 10 s if it finds no broker at startup
 
 x-worker: &worker
   <<: *ksketch
@@ -20,7 +20,7 @@ x-worker: &worker
     - ./compose/ksketch.toml:/etc/ksketch/ksketch.toml:ro
   depends_on:
     topic: { condition: service_completed_successfully }
-  stop_grace_period: 60s # for the last checkpoint, also while Kafka is down
+  stop_grace_period: 60s # enough for the last checkpoint, even while Kafka is down
   healthcheck:
     test:
       - CMD
@@ -45,7 +45,7 @@ services:
       CLUSTER_ID: a3NrZXRjaC1jb21wb3NlMQ
       KAFKA_NODE_ID: "1"
       KAFKA_PROCESS_ROLES: broker,controller
-      # The containers come in by INTERNAL, and your own programs by HOST.
+      # The containers connect to INTERNAL, and your own programs to HOST.
       KAFKA_LISTENERS: INTERNAL://0.0.0.0:19092,HOST://0.0.0.0:9092,CONTROLLER://127.0.0.1:19093
       KAFKA_ADVERTISED_LISTENERS: INTERNAL://kafka:19092,HOST://127.0.0.1:9092
       KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: INTERNAL:PLAINTEXT,HOST:PLAINTEXT,CONTROLLER:PLAINTEXT
@@ -55,7 +55,7 @@ services:
       KAFKA_LOG_DIRS: /var/lib/kafka/data
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
-      # Kafka's own topics want three brokers by default.
+      # Kafka's own topics need three brokers by default.
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
@@ -69,7 +69,7 @@ services:
       timeout: 3s
       start_period: 120s
 
-  # Workers create their own three topics, but never a topic of records.
+  # Workers create their own three topics, but never an input topic.
   topic:
     image: *kafka-image
     command: >-

@@ -1,4 +1,4 @@
-"""Made-up traffic for the Compose stack: stock moves, and now and then a question about them.
+"""Generates traffic for the Compose stack: stock moves, and an occasional query about them.
 
 Usage: feeder.py BROKERS TOPIC
 """
@@ -22,7 +22,7 @@ OPENING_RECORDS = 20_000  # sent at once, so that the sketches have errors from 
 RECORDS_A_TICK = 50
 TICK_SECONDS = 0.1
 ODD_RECORD_EVERY = 10_000  # one is bad, and one is a tombstone
-QUESTION_SECONDS = 2
+QUERY_SECONDS = 2
 
 
 def moves() -> Iterator[tuple[str, str | None]]:
@@ -55,19 +55,19 @@ def send(brokers: str, topic: str, stop: threading.Event) -> None:
     producer.flush(5)
 
 
-def ask(client: Client, stop: threading.Event) -> None:
-    questions = [
+def send_queries(client: Client, stop: threading.Event) -> None:
+    queries = [
         partial(client.point, ["sku-7"]),
         partial(client.top, 10, last="5m"),
         partial(client.range, 10, 999, sketch="shelves"),
         partial(client.point, ["sku-2"], fresh=True),
     ]
-    for question in itertools.cycle(questions):
+    for query in itertools.cycle(queries):
         try:
-            question()
+            query()
         except KsketchError as error:
             print(error, file=sys.stderr)
-        if stop.wait(QUESTION_SECONDS):
+        if stop.wait(QUERY_SECONDS):
             return
 
 
@@ -75,8 +75,8 @@ def main(brokers: str, topic: str) -> None:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    # The records go on while a question waits, and it may not hold up the exit.
-    threading.Thread(target=ask, args=[Client(brokers, topic), stop], daemon=True).start()
+    # A waiting query must neither pause the records nor delay the exit.
+    threading.Thread(target=send_queries, args=[Client(brokers, topic), stop], daemon=True).start()
     send(brokers, topic, stop)
 
 

@@ -1,4 +1,4 @@
-# docs/deployment.md derives the memory, the probes and the grace period.
+# docs/deployment.md explains the memory, the probes and the grace period.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -3,7 +3,7 @@ apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
   name: ksketch
-  labels: # add those that your Prometheus's podMonitorSelector asks for
+  labels: # add the labels that your Prometheus's podMonitorSelector requires
     app.kubernetes.io/name: ksketch
 spec:
   selector:
@@ -13,7 +13,7 @@ spec:
     - port: metrics
       path: /metrics
       interval: 15s
-      # The dashboard and the alerts take each job that begins with ksketch for one group.
+      # The dashboard and the alerts treat each job as one deployment.
       relabelings:
         - action: replace
           sourceLabels: [__meta_kubernetes_namespace]

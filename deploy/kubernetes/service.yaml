@@ -1,4 +1,4 @@
-# Only for Prometheus to find the workers by DNS. Questions go through Kafka.
+# This Service only lets Prometheus find the workers by DNS. Queries go through Kafka.
 apiVersion: v1
 kind: Service
 metadata:
@@ -7,7 +7,7 @@ metadata:
     app.kubernetes.io/name: ksketch
 spec:
   clusterIP: None
-  publishNotReadyAddresses: true # a worker that is not ready has the metrics that say why
+  publishNotReadyAddresses: true # if a worker is not ready, its metrics say why
   selector:
     app.kubernetes.io/name: ksketch
   ports:

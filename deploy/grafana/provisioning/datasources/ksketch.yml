@@ -1,4 +1,4 @@
-# Leave this file out where Grafana already has your Prometheus.
+# Leave this file out if Grafana already has your Prometheus.
 apiVersion: 1
 datasources:
   - name: Prometheus
@@ -7,4 +7,4 @@ datasources:
     access: proxy
     url: $PROMETHEUS_URL # from Grafana's environment
     jsonData:
-      timeInterval: 15s # the scrape interval, from which Grafana works out its rate interval
+      timeInterval: 15s # the scrape interval, from which Grafana computes its rate interval
