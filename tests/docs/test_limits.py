@@ -1,4 +1,4 @@
-"""A limit that the manual quotes is the constant that the code obeys."""
+"""Each limit that the manual quotes equals the constant in the code."""
 
 import re
 from pkgutil import resolve_name
@@ -11,8 +11,15 @@ _UNITS = {"KiB": 2**10, "MiB": 2**20, "GB": 10**9, "ms": 0.001}
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 _AMOUNT = rf"([0-9][0-9,.]*?)([⁰¹²³⁴⁵⁶⁷⁸⁹]*)(?: ({'|'.join(_UNITS)}))?(?![0-9]|[,.][0-9])"
 
-# By page: words with # for the amount, and its constant.
+# For each page: a phrase with # in place of the number, and the constant that it must equal.
 QUOTED = {
+    "accuracy": {
+        "rules on # dummy keys": "sketch_core.estimation.calibration:_RULE_SELECTION_NULL_KEYS",
+        "of # other dummy keys": "sketch_core.estimation.calibration:MIN_NULL_KEYS",
+        "up to # for a high": "sketch_core.estimation.calibration:_MAX_NULL_KEYS",
+        "below # columns": "sketch_core.estimation.calibration:_MIN_WIDTH",
+        "above a confidence of #": "sketch_core.estimation.calibration:_MAX_CONFIDENCE",
+    },
     "architecture": {
         "up to # of them": "sketch_core.inputs.update_buffer:MAX_BUFFERED_UPDATES",
         "which is #,": "ksketch.kafka.fetcher:_MAX_POLL_SECONDS",
@@ -21,52 +28,54 @@ QUOTED = {
     },
     "configuration": {
         "of the deltas, up to #": "sketch_core.parameters:MAX_SCALE",
-        "top-keys), up to #": "sketch_core.tracked.heavy_hitters:MAX_CANDIDATES",
-        "the-audit), up to #": "sketch_core.tracked.audit_sample:MAX_AUDIT_SIZE",
+        "top-keys) accepts, up to #": "sketch_core.tracked.heavy_hitters:MAX_CANDIDATES",
+        "the-audit-sample), up to #": "sketch_core.tracked.audit_sample:MAX_AUDIT_SIZE",
         "each shard keeps, up to #": "sketch_core.shards.windows:MAX_KEEP",
     },
     "files": {
         "within # lines": "ksketch.cli.datafile.csv_rows:SAMPLE_LINES",
         "within # rows": "ksketch.cli.datafile.rows:LOOKAHEAD_ROWS",
-        "empty cell, over # bytes": "ksketch.cli.datafile.rows:MAX_KEY_BYTES",
+        "empty cell, is over # bytes": "ksketch.cli.datafile.rows:MAX_KEY_BYTES",
         "over # characters": "ksketch.cli.datafile.line_reader:MAX_ROW_CHARACTERS",
         "over # decimal places": "sketch_core.parameters:MAX_SCALE",
         "over # of its smallest unit": "ksketch.decoding.decoder:MAX_DELTA",
         "kept in about #": "ksketch.cli.demo.exact_count:MEMORY_BYTES",
     },
     "formats": {
-        "once they fill #": "ksketch.clients.emitter:PACKET_BYTES",
-        "A key may have #": "ksketch.clients.emitter:MAX_KEY_BYTES",
         "structured value of over #": "ksketch.decoding.fields:MAX_VALUE_BYTES",
         "not JSON, or is nested over #": "ksketch.decoding.formats.documents:MAX_NESTING",
         "up to # characters": "sketch_core.integers:MAX_NUMBER_LENGTH",
         "above # of its smallest unit": "ksketch.decoding.decoder:MAX_DELTA",
+        "takes over # seconds": "ksketch.decoding.schema_registry.schema_fetcher:MAX_WAIT_SECONDS",
+        "The # schemas": "ksketch.decoding.schema_registry.deserializer:MAX_SCHEMAS",
+        "if over # such ids": "ksketch.decoding.schema_registry.deserializer:RECHECKS",
+        "every # new": "ksketch.decoding.schema_registry.deserializer:NEW_IDS",
+        "or of JSON | #": "ksketch.decoding.schema_registry.wire_format:MAX_DEPTH",
+        "unset fields | #": "ksketch.decoding.schema_registry.wire_format:MAX_VALUES",
+        "binary decimal | #": "ksketch.decoding.schema_registry.wire_format:MAX_DECIMAL_BYTES",
     },
-    "guarantees": {
-        "tried on # phantoms": "sketch_core.estimation.calibration:_RULE_SELECTION_NULL_KEYS",
-        "of # other phantoms": "sketch_core.estimation.calibration:MIN_NULL_KEYS",
-        "up to # for a high": "sketch_core.estimation.calibration:_MAX_NULL_KEYS",
-        "below # columns": "sketch_core.estimation.calibration:_MIN_WIDTH",
-        "above a confidence of #": "sketch_core.estimation.calibration:_MAX_CONFIDENCE",
-    },
-    "library": {"rows, at most #": "sketch_core.parameters:MAX_DEPTH"},
-    "metrics": {
-        "may watch # keys": "ksketch.settings.watched:MAX_WATCHED",
+    "monitoring": {
+        "can watch # keys": "ksketch.settings.watched:MAX_WATCHED",
         "up to # bytes": "ksketch.settings.watched:MAX_KEY_BYTES",
         "A scrape waits # s": "ksketch.monitoring.view_metrics:VIEW_WAIT_SECONDS",
-        "looks every # s": "ksketch.kafka.metadata_monitor:_REFRESH_SECONDS",
+        "checks every # s": "ksketch.kafka.metadata_monitor:_REFRESH_SECONDS",
     },
     "operations": {
         "waits up to # s": "ksketch.kafka.group:REVOKE_TIMEOUT_SECONDS",
         "`max.message.bytes` below #": "ksketch.kafka.internal_topics:MIN_MESSAGE_BYTES",
         "not advanced for # s": "ksketch.monitoring.http_server:STALL_SECONDS",
         "not arrive for # s": "ksketch.kafka.fetcher:STALL_SECONDS",
+        "at most # and": "sketch_core.shards.shard:MAX_EXPORT_BYTES",
+        "and # partitions": "sketch_core.shards.shard:MAX_EXPORT_PARTITIONS",
     },
-    "plugin": {
+    "python": {
+        "once they fill #": "ksketch.clients.emitter:PACKET_BYTES",
+        "A key can have up to #": "ksketch.clients.emitter:MAX_KEY_BYTES",
+        "rows, at most #": "sketch_core.parameters:MAX_DEPTH",
         "a buffer of #": "ksketch.plugin.host_buffer:MAX_BUFFER_BYTES",
         "for # s after an assignment": "ksketch.plugin.source_selector:MIN_FETCH_SECONDS",
     },
-    "protocol": {
+    "queries": {
         "`keys`: up to #": "ksketch.query.protocol:MAX_KEYS",
         "`ranges`: up to #": "ksketch.query.protocol:MAX_RANGES",
         "`q`: up to #": "ksketch.query.protocol:MAX_QUANTILES",
@@ -76,30 +85,15 @@ QUOTED = {
         "a reply over #": "ksketch.query.protocol:MAX_REPLY_BYTES",
         "# requests are waiting": "ksketch.query.responder:MAX_PENDING_REQUESTS",
         "timeout plus # s": "ksketch.query.responder:CLOCK_SKEW_SECONDS",
-    },
-    "questions": {
         "grows to #C": "sketch_core.tracked.heavy_hitters:POOL_FACTOR",
         "k + # most": "sketch_core.range_sketch:_BEAM",
         "key over # bytes": "sketch_core.inputs.update_buffer:MAX_RAW_KEY_BYTES",
-    },
-    "schema-registry": {
-        "takes over # seconds": "ksketch.decoding.schema_registry.schema_fetcher:MAX_WAIT_SECONDS",
-        "The # schemas": "ksketch.decoding.schema_registry.deserializer:MAX_SCHEMAS",
-        "if over # such ids": "ksketch.decoding.schema_registry.deserializer:RECHECKS",
-        "every # new": "ksketch.decoding.schema_registry.deserializer:NEW_IDS",
-        "or of JSON | #": "ksketch.decoding.schema_registry.wire_format:MAX_DEPTH",
-        "unset fields | #": "ksketch.decoding.schema_registry.wire_format:MAX_VALUES",
-        "binary decimal | #": "ksketch.decoding.schema_registry.wire_format:MAX_DECIMAL_BYTES",
     },
     "snapshot-format": {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
         "first # bytes": "sketch_core.inputs.update_buffer:MAX_RAW_KEY_BYTES",
         "up to # of the snapshot": "ksketch.store.topic:CHUNK_BYTES",
         "is format version #": "sketch_core.serialization:FORMAT_VERSION",
-    },
-    "snapshots": {
-        "at most # and": "sketch_core.shards.shard:MAX_EXPORT_BYTES",
-        "and # partitions": "sketch_core.shards.shard:MAX_EXPORT_PARTITIONS",
     },
 }
 
