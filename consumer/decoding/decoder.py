@@ -1,15 +1,18 @@
-"""From a run of records to arrays of updates.
+"""Decodes a batch of records into arrays of updates, and says why any record gives none.
 
-Each record gives all of its updates or none, and which does not depend on how the records
-were batched.
+This is the general path, which handles every format and every bad record. `Decoder.decode` lists
+its steps.
 
-Chooses the format that a sketch's settings name.
+A record gives all of its updates or none, and the outcome does not depend on how the records were
+batched. One record may give several updates, so there are two kinds of index here: a record's
+index in the batch, and an update's index in the columns. `record_index` maps the second to the
+first.
 """
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
-from functools import partial
+from collections.abc import Mapping
+from contextlib import ExitStack
 from itertools import groupby
+from operator import itemgetter
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -19,7 +22,6 @@ from sketch_core import InputError
 from sketch_core.worker_api import (
     INT64_MAX,
     Int64s,
-    ParsedValues,
     RawKeys,
     hash_keys,
     kernel,
@@ -28,164 +30,216 @@ from sketch_core.worker_api import (
     select_keys,
 )
 
-from ..errors import SettingsError
 from ..settings.model import SketchSettings
-from ..settings.record_format import FORMATS, RECORD_KEY, SCALAR_FORMATS
-from .fields import FILTERED, TOMBSTONE, ExtractedFields, Format, SkipReason, extract_each_record
-from .formats.custom import FunctionFormat, load_format
-from .formats.debezium import DebeziumFormat
-from .formats.documents import read_msgpack
-from .formats.field_extractor import FieldExtractor
-from .formats.json_format import JsonFormat
-from .formats.packed import PackedFormat
-from .formats.scalar import counting_format, integer_format, text_format, with_integer_keys
+from ..settings.record_format import RECORD_KEY, SCALAR_FORMATS
+from .fields import (
+    DELTA_FIELD,
+    FILTERED,
+    KEY_FIELD,
+    MINUS_FIELD,
+    TOMBSTONE,
+    ExtractedFields,
+    SkipReason,
+)
+from .formats.factory import make_format
 from .record_batch import RecordBatch
-from .schema_registry.deserializer import RegistryDeserializer
 from .timestamps import field_times, record_times
 
-# Volume is never given back, so one stray Long.MAX_VALUE would fill a shard for good.
+# Headroom is never regained, so without a limit one stray Long.MAX_VALUE would fill a shard's
+# counters permanently.
 MAX_DELTA = 2**56
+
+_ROLE_NAMES = {KEY_FIELD: "key", DELTA_FIELD: "delta", MINUS_FIELD: "minus"}
 
 
 class DecodedBatch(NamedTuple):
+    """The valid updates of a batch as columns, and an account of the records that gave none."""
+
     key_hashes: Int64s
     deltas: Int64s
-    raw_keys: RawKeys  # each update's key, where keys are text
-    sums: tuple[int, int]  # of the positive deltas, and of the negative ones' sizes
+    raw_keys: RawKeys  # each update's key; empty unless keys are text
+    sums: tuple[int, int]  # of the positive deltas, and of the negative deltas' absolute values
     tombstones: int
     filtered: int
-    faults: dict[int, SkipReason]  # by place in the run
-    times: Int64s | None = None  # of each update, where the sketch has windows
+    bad_records: dict[int, SkipReason]  # by index in the batch
+    times: Int64s | None = None  # each update's time; None unless the sketch has windows
 
 
 class Decoder:
+    """The decoder of one sketch's records. Close it to release its Schema Registry client."""
+
     def __init__(
         self, settings: SketchSettings, registry: Mapping[str, str] = MappingProxyType({})
     ) -> None:
         self.settings = settings
-        self._closer = ExitStack()
-        self._format = choose_format(settings, registry, self._closer)
+        self._exit_stack = ExitStack()
+        self._format = make_format(settings, registry, self._exit_stack)
 
     def close(self) -> None:
-        self._closer.close()
+        self._exit_stack.close()
 
     def decode(
         self, batch: RecordBatch, headroom: tuple[int, int] = (INT64_MAX, INT64_MAX)
     ) -> DecodedBatch:
-        """`headroom` is how much positive and negative volume the counters can still take."""
-        settings, fields = self.settings, self._format(batch)
-        keys = fields.keys
-        key_hashes, key_errors = (
-            hash_keys(keys, settings.key_type) if isinstance(keys, list) else ParsedValues(keys, {})
-        )
-        deltas, delta_faults = self._deltas(fields)
-        raw_keys: RawKeys = fields.raw_keys or []
-        if settings.key_type == "text" and isinstance(keys, list):
-            raw_keys = keys
-        times, time_faults = self._times(batch, fields)
-        outside, faults = self._outside(key_hashes), time_faults | delta_faults
+        """Return the updates of the batch's valid records, and the reasons for the bad ones.
+
+        `headroom` is how much positive and negative volume the counters can still take.
+        """
+        # 1. The format extracts the fields of each update.
+        fields = self._format(batch)
+
+        # 2. Parse the fields a column at a time. Problems are noted by update index.
+        key_hashes, key_errors = self._hash_keys(fields)
+        deltas, bad_deltas = self._parse_deltas(fields)
+        raw_keys = self._raw_keys(fields)
+        times, bad_times = self._parse_times(batch, fields)
+        out_of_range = self._find_out_of_range(key_hashes)
+        bad_updates = bad_times | bad_deltas
+
+        # 3. Usually nothing is wrong, and the columns are the result.
         sums = kernel.sum_by_sign(deltas)
-        if not (fields.skipped or key_errors or faults or outside or _may_overflow(sums, headroom)):
+        all_valid = not (fields.skipped or key_errors or bad_updates or out_of_range)
+        if all_valid and not _may_overflow(sums, headroom):
             return DecodedBatch(key_hashes, deltas, raw_keys, sums, 0, 0, {}, times)
 
-        owners = (
-            np.arange(len(key_hashes))
-            if fields.record_index is None
-            else np.array(fields.record_index, int)
-        )
-        outcomes = dict(fields.skipped)
-        for index in sorted({*key_errors, *faults, *outside}):
-            if (record := int(owners[index])) in outcomes:
+        # 4. Skip every record that has an invalid update. Its first such update gives the reason.
+        record_index = _record_index(fields)
+        skipped = dict(fields.skipped)
+        for update in sorted({*key_errors, *bad_updates, *out_of_range}):
+            record = int(record_index[update])
+            if record in skipped:
                 continue
-            if batch.values[record] is None:
-                outcomes[record] = TOMBSTONE
-            elif index in key_errors:
-                outcomes[record] = self._key_fault(keys[index], key_errors[index])
+            if batch.values[record] is None:  # a scalar format passes it on as a null delta
+                skipped[record] = TOMBSTONE
+            elif update in key_errors:
+                skipped[record] = self._explain_bad_key(fields.keys[update], key_errors[update])
+            elif update in bad_updates:
+                skipped[record] = bad_updates[update]
             else:
-                outcomes[record] = faults.get(index) or self._range_fault(int(key_hashes[index]))
-        kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
-        if _may_overflow(sums := kernel.sum_by_sign(deltas[kept]), headroom):
-            outcomes |= _overflowing(deltas[kept], owners[kept], headroom)
-            kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
+                skipped[record] = self._explain_out_of_range(int(key_hashes[update]))
+        kept = _updates_to_keep(record_index, skipped)
+
+        # 5. Of the other records, skip those that the counters have no room for.
+        sums = kernel.sum_by_sign(deltas[kept])
+        if _may_overflow(sums, headroom):
+            skipped |= _find_overflowing_records(deltas[kept], record_index[kept], headroom)
+            kept = _updates_to_keep(record_index, skipped)
             sums = kernel.sum_by_sign(deltas[kept])
 
-        apart = list(outcomes.values())
+        # 6. Return the remaining updates. Tombstones and filtered records are not bad records.
+        reasons = list(skipped.values())
+        bad_records = {
+            record: reason
+            for record, reason in skipped.items()
+            if reason not in (TOMBSTONE, FILTERED)
+        }
         return DecodedBatch(
-            key_hashes[kept],
-            deltas[kept],
-            select_keys(raw_keys, kept),
-            sums,
-            apart.count(TOMBSTONE),
-            apart.count(FILTERED),
-            {at: fault for at, fault in outcomes.items() if fault not in (TOMBSTONE, FILTERED)},
-            None if times is None else times[kept],
+            key_hashes=key_hashes[kept],
+            deltas=deltas[kept],
+            raw_keys=select_keys(raw_keys, kept),
+            sums=sums,
+            tombstones=reasons.count(TOMBSTONE),
+            filtered=reasons.count(FILTERED),
+            bad_records=bad_records,
+            times=None if times is None else times[kept],
         )
 
-    def _times(
+    def _hash_keys(self, fields: ExtractedFields) -> tuple[Int64s, dict[int, InputError]]:
+        """Return each update's key hash, and the errors of the keys that have none."""
+        if isinstance(fields.keys, list):
+            return hash_keys(fields.keys, self.settings.key_type)
+        return fields.keys, {}
+
+    def _raw_keys(self, fields: ExtractedFields) -> RawKeys:
+        """Return each update's key if keys are text. Other keys are recovered from their hash."""
+        if self.settings.key_type == "text" and isinstance(fields.keys, list):
+            return fields.keys
+        return fields.raw_keys or []
+
+    def _parse_deltas(self, fields: ExtractedFields) -> tuple[Int64s, dict[int, SkipReason]]:
+        """Return each update's delta in the sketch's smallest unit, and the invalid ones' reasons.
+
+        The minus field is subtracted, and the sign of a retraction is reversed.
+        """
+        if not isinstance(fields.deltas, list):
+            return fields.deltas, {}
+        deltas, bad_deltas = self._parse_numbers(fields.deltas, DELTA_FIELD)
+        if self.settings.minus_field is not None and fields.minus is not None:
+            minus, bad_minus = self._parse_numbers(fields.minus, MINUS_FIELD)
+            differences = deltas - minus
+            # a - b has wrapped around if the sign of a differs from those of b and of the result.
+            wrapped = np.flatnonzero((deltas ^ minus) & (deltas ^ differences) < 0).tolist()
+            too_large = SkipReason(
+                "too_large", "the difference does not fit in 64 bits; lower --scale"
+            )
+            bad_deltas = dict.fromkeys(wrapped, too_large) | bad_minus | bad_deltas
+            deltas = differences
+        if fields.retractions:
+            deltas[fields.retractions] *= -1  # -2**63 is unchanged, and is rejected as too large
+        return deltas, bad_deltas
+
+    def _parse_numbers(
+        self, column: list[object], role: str
+    ) -> tuple[Int64s, dict[int, SkipReason]]:
+        """Parse the delta or minus column at the sketch's scale, and explain each failure."""
+        numbers, errors = parse_scaled(column, self.settings.scale)
+        bad_numbers = {
+            update: self._explain_bad_delta(column[update], error, role)
+            for update, error in errors.items()
+        }
+        return numbers, bad_numbers
+
+    def _parse_times(
         self, batch: RecordBatch, fields: ExtractedFields
     ) -> tuple[Int64s | None, dict[int, SkipReason]]:
+        """Return each update's time if the sketch has windows, and the invalid ones' reasons."""
         if self.settings.window is None:
             return None, {}
         if self.settings.time_field is not None:
             return field_times(fields.times, self.settings.time_field)
-        times, faults = record_times(batch)
+        times, bad_records = record_times(batch)
         if fields.record_index is None:
-            return times, faults
-        owners = np.asarray(fields.record_index, np.int64)
-        bad = np.flatnonzero(np.isin(owners, list(faults))).tolist() if faults else ()
-        return times[owners], {at: faults[int(owners[at])] for at in bad}
+            return times, bad_records
+        # Every update takes the timestamp of its record.
+        record_index = np.asarray(fields.record_index, np.int64)
+        bad_times = {}
+        if bad_records:
+            for update in np.flatnonzero(np.isin(record_index, list(bad_records))).tolist():
+                bad_times[update] = bad_records[int(record_index[update])]
+        return times[record_index], bad_times
 
-    def _deltas(self, fields: ExtractedFields) -> tuple[Int64s, dict[int, SkipReason]]:
-        if not isinstance(fields.deltas, list):
-            return fields.deltas, {}
-        deltas, faults = self._numbers(fields.deltas, "--delta-field")
-        if self.settings.minus_field is not None and fields.minus is not None:
-            minus, minus_faults = self._numbers(fields.minus, "--minus-field")
-            new, deltas = deltas, deltas - minus
-            wrapped = np.flatnonzero((new ^ minus) & (new ^ deltas) < 0).tolist()
-            too_large = SkipReason(
-                "too_large", "the difference does not fit in 64 bits; lower --scale"
-            )
-            faults = dict.fromkeys(wrapped, too_large) | minus_faults | faults
-        if fields.retractions:
-            deltas[fields.retractions] *= -1  # -2**63 stays itself, and is refused for its size
-        return deltas, faults
-
-    def _numbers(self, column: list[object], flag: str) -> tuple[Int64s, dict[int, SkipReason]]:
-        numbers, errors = parse_scaled(column, self.settings.scale)
-        return numbers, {at: self._delta_fault(column[at], e, flag) for at, e in errors.items()}
-
-    def _outside(self, key_hashes: Int64s) -> list[int]:
+    def _find_out_of_range(self, key_hashes: Int64s) -> list[int]:
+        """Return the indexes of the updates whose key is outside --range."""
         if self.settings.range is None:
             return []
         low, high = self.settings.range
         outside: list[int] = np.flatnonzero((key_hashes < low) | (key_hashes > high)).tolist()
         return outside
 
-    def _range_fault(self, code: int) -> SkipReason:
-        settings = self.settings
-        key, low, high = (
-            key_from_hash(each, settings.key_type) for each in (code, *(settings.range or ()))
-        )
+    def _explain_out_of_range(self, key_hash: int) -> SkipReason:
+        assert self.settings.range is not None
+        key_type = self.settings.key_type
+        key = key_from_hash(key_hash, key_type)
+        low, high = (key_from_hash(bound, key_type) for bound in self.settings.range)
         return SkipReason("key_out_of_range", f"the key {key} is outside --range {low}:{high}")
 
-    def _key_fault(self, key: object, error: InputError) -> SkipReason:
+    def _explain_bad_key(self, key: object, error: InputError) -> SkipReason:
         settings = self.settings
         if isinstance(key, SkipReason):
             return key
         if key is not None:
-            remedy = "--key-type" if settings.key_type != "text" else "--key-field"
-            return SkipReason("bad_key", f"the key: {error}; check {remedy}")
+            flag = "--key-type" if settings.key_type != "text" else KEY_FIELD
+            return SkipReason("bad_key", f"the key: {error}; check {flag}")
         if settings.format in SCALAR_FORMATS or settings.key_field == RECORD_KEY:
             remedy = "give records a key, or read it from the value with --format json --key-field"
             return SkipReason("null_key", f"the record has no key; {remedy}")
-        return SkipReason("null_key", self._null("--key-field"))
+        return SkipReason("null_key", self._null_message(KEY_FIELD))
 
-    def _delta_fault(self, delta: object, error: InputError, flag: str) -> SkipReason:
+    def _explain_bad_delta(self, delta: object, error: InputError, role: str) -> SkipReason:
         if isinstance(delta, SkipReason):
             return delta
         if delta is None:
-            return SkipReason("null_delta", self._null(flag))
+            return SkipReason("null_delta", self._null_message(role))
         remedy = ""
         if error.reason == "too_precise":
             remedy = "; set --scale to the number of decimal places to keep"
@@ -195,88 +249,57 @@ class Decoder:
             remedy = "; Connect's base64 decimals need their schema, or decimal.format=NUMERIC"
         return SkipReason(error.reason, f"the delta: {error}{remedy}")
 
-    def _null(self, flag: str) -> str:
+    def _null_message(self, role: str) -> str:
+        """Say that the field with this role is null, naming its path if a flag gives one."""
         settings = self.settings
         if settings.updates is not None or not settings.has_fields:
-            return f"an update's {flag.split('-')[2]} is null; check what makes the updates"
-        return f"field {settings.fields.get(flag)!r} is null; check {flag}"
+            return f"an update's {_ROLE_NAMES[role]} is null; check the code that makes the updates"
+        return f"field {settings.fields.get(role)!r} is null; check {role}"
+
+
+def _record_index(fields: ExtractedFields) -> Int64s:
+    """Return the index of each update's record."""
+    if fields.record_index is None:
+        return np.arange(len(fields.keys))
+    return np.array(fields.record_index, int)
+
+
+def _updates_to_keep(record_index: Int64s, skipped: dict[int, SkipReason]) -> Int64s:
+    """Return the indexes of the updates whose record is not skipped."""
+    return np.flatnonzero(~np.isin(record_index, list(skipped)))
 
 
 def _may_overflow(sums: tuple[int, int], headroom: tuple[int, int]) -> bool:
+    """Return False if the sums prove that every delta fits the headroom and MAX_DELTA."""
     positive, negative = sums
-    return positive > min(headroom[0], MAX_DELTA) or negative > min(headroom[1], MAX_DELTA)
+    positive_room, negative_room = headroom
+    return positive > min(positive_room, MAX_DELTA) or negative > min(negative_room, MAX_DELTA)
 
 
-def _overflowing(
-    deltas: Int64s, owners: Int64s, headroom: tuple[int, int]
+def _find_overflowing_records(
+    deltas: Int64s, record_index: Int64s, headroom: tuple[int, int]
 ) -> dict[int, SkipReason]:
-    """The records that do not fit, when each is admitted in turn."""
-    faults, (up, down) = {}, headroom
-    updates = zip(owners.tolist(), deltas.tolist(), strict=True)
-    for record, group in groupby(updates, lambda update: update[0]):
-        own = [delta for _, delta in group]
-        positive = sum(delta for delta in own if delta > 0)
-        negative, largest = positive - sum(own), max(own, key=abs)
+    """Return the records that have a delta above MAX_DELTA, or that exceed the headroom.
+
+    Records use up the headroom in order, so a small one may still fit after a rejected one.
+    """
+    rejected = {}
+    positive_room, negative_room = headroom
+    updates = zip(record_index.tolist(), deltas.tolist(), strict=True)
+    for record, record_updates in groupby(updates, itemgetter(0)):
+        record_deltas = [delta for _, delta in record_updates]
+        positive = sum(delta for delta in record_deltas if delta > 0)
+        negative = positive - sum(record_deltas)
+        largest = max(record_deltas, key=abs)
         if abs(largest) > MAX_DELTA:
             problem = f"the delta is {largest} of the smallest unit, and the limit is 2**56"
-            faults[record] = SkipReason(
-                "too_large", f"{problem}; mend its producer, or lower --scale"
+            rejected[record] = SkipReason(
+                "too_large", f"{problem}; fix its producer, or lower --scale"
             )
-        elif positive > up or negative > down:
+        elif positive > positive_room or negative > negative_room:
             problem = "the shard's counters are full; count in larger units"
-            faults[record] = SkipReason("overflow", problem)
+            rejected[record] = SkipReason("overflow", problem)
         else:
-            up, down = up - positive, down - negative
-    return faults
-
-
-def choose_format(
-    settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack
-) -> Format:
-    """`registry` has the properties of Schema Registry's client, or none. `stack` closes it."""
-
-    def with_keys(batch: RecordBatch) -> RecordBatch:
-        if settings.key_format == "text":
-            return batch
-        # Java has no unsigned int, so half of all addresses are written as negative numbers.
-        return with_integer_keys(batch, settings.key_format, signed=settings.key_type != "ipv4")
-
-    if settings.format not in FORMATS:
-        foreign = FunctionFormat(settings, settings.updates or load_format(settings.format))
-        return lambda batch: foreign(batch, with_keys(batch).keys)
-    built_in = _built_in(settings, registry, stack)
-    return lambda batch: built_in(with_keys(batch))
-
-
-def _built_in(settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack) -> Format:
-    def registered(*kinds: str) -> Callable[[bytes], object]:
-        return stack.enter_context(closing(RegistryDeserializer(registry, kinds))).read
-
-    name = settings.format
-    if name in SCALAR_FORMATS and settings.count:
-        return counting_format
-    if name in SCALAR_FORMATS:
-        return text_format if name == "text" else partial(integer_format, name)
-    if name == "json":
-        return JsonFormat(settings)
-    if name == "packed":
-        return PackedFormat(settings)
-    if name == "msgpack":
-        return _document_format(settings, read_msgpack)
-    if name == "debezium":
-        return DebeziumFormat(
-            settings, registered("AVRO", "PROTOBUF", "JSON") if registry else None
-        )
-    if not registry:
-        raise SettingsError(f"--format {name} needs its schemas; add --schema-registry URL")
-    return _document_format(settings, registered(name.upper()))
-
-
-def _document_format(settings: SketchSettings, read: Callable[[bytes], object]) -> Format:
-    picker = FieldExtractor(settings, json=False)
-
-    def document_format(batch: RecordBatch) -> ExtractedFields:
-        keys, values = batch.keys, batch.values
-        return extract_each_record(batch, lambda at: picker.updates(read(values[at]), keys[at]))
-
-    return document_format
+            positive_room -= positive
+            negative_room -= negative
+    return rejected

@@ -1,8 +1,8 @@
-"""The short way for bare formats: one compiled pass from messages to a tray of updates.
+"""The fast path for scalar formats: one compiled pass from messages to a buffer of updates.
 
-It takes only plain records, and stops at any other: one with a null, a long key, a large delta,
-or anything that the kernel's parsers decline. decode.py reads those, and would read the plain ones
-to the same updates.
+The pass stops at the first record that needs care: one with a null, a long key, a large delta, or
+anything that the kernel's parsers decline. The general path (decoder.py) reads those records, and
+would give the same updates as the fast path for all the others.
 """
 
 from typing import NamedTuple, get_args
@@ -30,62 +30,87 @@ from .formats.scalar import INTEGER_BYTES
 if record_batch.COMPILED:
     from . import _native
 
-_MOST_RECORDS = MAX_BUFFERED_UPDATES + 2**11  # so that it is emptied before it cuts a batch short
-_NAME_BYTES = 2**20
-_LARGEST_DELTA = 2**40
-MAX_FAST_PATH_VOLUME = _MOST_RECORDS * _LARGEST_DELTA
+# Above the engine's flush threshold, so that the buffer is drained before it cuts a batch short.
+_MAX_RECORDS = MAX_BUFFERED_UPDATES + 2**11
+_RAW_KEY_BUFFER_BYTES = 2**20
+_MAX_DELTA = 2**40
+MAX_FAST_PATH_VOLUME = _MAX_RECORDS * _MAX_DELTA  # the most headroom that a full buffer needs
+
+# Values of `FastPathConfig.value_format`. Any other is the size of a big-endian integer in bytes.
+_COUNT = -1
+_DECIMAL = 0
 
 
 class FastPathConfig(NamedTuple):
-    """As native/tray.c reads them."""
+    """A sketch's settings, in the order and encoding in which native/fast_path.c reads them."""
 
-    keys: int
-    values: int
+    key_type: int  # an index into KeyType
+    value_format: int
     scale: int
-    low: int
-    high: int
-    largest_delta: int
-    end_of_time: int  # 0 where times are not needed
-    longest_name: int
+    min_key: int
+    max_key: int
+    max_delta: int
+    end_of_time: int  # 0 if times are not needed
+    max_key_bytes: int
 
 
 def fast_path_config(settings: SketchSettings) -> FastPathConfig | None:
-    """None where every record must go the long way."""
+    """Return the fast path's settings, or None if every record must take the general path."""
     if not record_batch.READS_IN_PLACE or settings.format not in SCALAR_FORMATS:
         return None
     if settings.key_format != "text":
         return None
+    min_key, max_key = settings.range or (INT64_MIN, INT64_MAX)
     return FastPathConfig(
-        get_args(KeyType).index(settings.key_type),
-        -1 if settings.count else INTEGER_BYTES.get(settings.format, 0),
-        settings.scale,
-        *(settings.range or (INT64_MIN, INT64_MAX)),
-        _LARGEST_DELTA,
-        0 if settings.window is None else END_OF_TIME,
-        MAX_RAW_KEY_BYTES,
+        key_type=get_args(KeyType).index(settings.key_type),
+        value_format=_COUNT if settings.count else INTEGER_BYTES.get(settings.format, _DECIMAL),
+        scale=settings.scale,
+        min_key=min_key,
+        max_key=max_key,
+        max_delta=_MAX_DELTA,
+        end_of_time=0 if settings.window is None else END_OF_TIME,
+        max_key_bytes=MAX_RAW_KEY_BYTES,
     )
 
 
 class FastPathBuffer:
-    """It is filled under one set of rules until it is emptied."""
+    """Reused arrays that the compiled pass fills with one update for each record.
+
+    Every call from one `drain` to the next must pass the same config.
+    """
 
     def __init__(self) -> None:
-        self._columns = np.empty((5, _MOST_RECORDS), np.int64)
-        self._names = np.empty(_NAME_BYTES, np.uint8)
-        self.held = 0
+        self._columns = np.empty((5, _MAX_RECORDS), np.int64)
+        self._raw_keys = np.empty(_RAW_KEY_BUFFER_BYTES, np.uint8)
+        self.record_count = 0
 
-    def fill(self, messages: list[Message], offset: int, rules: FastPathConfig) -> int:
-        """Take the first messages, while they are one run from `offset` on. Return how many."""
-        taken = _native.fill_tray(messages, offset, rules, self._columns, self._names, self.held)
-        self.held += taken
+    def fill(self, messages: list[Message], offset: int, config: FastPathConfig) -> int:
+        """Decode as many of the leading messages as the fast path can, and return how many.
+
+        It takes only records of one partition, at rising offsets that are not below `offset`.
+        """
+        taken = _native.fill_fast_path_buffer(
+            messages, offset, config, self._columns, self._raw_keys, self.record_count
+        )
+        self.record_count += taken
         return taken
 
-    def drain(self, rules: FastPathConfig) -> DecodedBatch:
-        """It must hold something."""
-        key_hashes, deltas, ends, lengths, times = self._columns[:, : self.held]
-        names: PackedKeys | list[object] = []
-        if get_args(KeyType)[rules.keys] == "text":
-            names = PackedKeys(self._names[: ends[-1]].tobytes(), ends.copy(), lengths.copy())
-        self.held, sums = 0, kernel.sum_by_sign(deltas)
-        all_times = times.copy() if rules.end_of_time else None
-        return DecodedBatch(key_hashes.copy(), deltas.copy(), names, sums, 0, 0, {}, all_times)
+    def drain(self, config: FastPathConfig) -> DecodedBatch:
+        """Return a copy of the buffered updates and clear the buffer, which must not be empty."""
+        key_hashes, deltas, key_ends, key_lengths, times = self._columns[:, : self.record_count]
+        raw_keys: PackedKeys | list[object] = []
+        if get_args(KeyType)[config.key_type] == "text":
+            data = self._raw_keys[: key_ends[-1]].tobytes()
+            raw_keys = PackedKeys(data, key_ends.copy(), key_lengths.copy())
+        sums = kernel.sum_by_sign(deltas)
+        self.record_count = 0
+        return DecodedBatch(
+            key_hashes=key_hashes.copy(),
+            deltas=deltas.copy(),
+            raw_keys=raw_keys,
+            sums=sums,
+            tombstones=0,
+            filtered=0,
+            bad_records={},
+            times=times.copy() if config.end_of_time else None,
+        )

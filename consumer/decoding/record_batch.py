@@ -1,11 +1,14 @@
-"""Splits a batch of messages into runs: one partition's records, at rising offsets.
+"""Splits polled messages into record batches, and reads the columns and records of a batch.
 
-Loops over a column of values, which the extension runs without a step of Python for each.
+A record batch holds one partition's records, at rising offsets, as columns.
 
-A record with its headers, which need care.
+Each loop over messages or over a column has two versions with the same result. The one in native/
+runs no Python for each record, and reads the fields of confluent-kafka's Message struct in place.
+The one here is used when READS_IN_PLACE is False, or when the compiled one declines.
 
-Where a header's name is not UTF-8, confluent-kafka's `headers()` fails and keeps a half-built
-list, and whoever asks next crashes the process. So it is never called on a host's message.
+Headers need care. If a header's name is not UTF-8, confluent-kafka's `headers()` fails and keeps a
+half-built list, and the next call crashes the process. So ksketch never calls it on a message that
+the host holds too. If such a record's headers are needed, the record is fetched again.
 """
 
 from bisect import bisect_left
@@ -24,27 +27,88 @@ from sketch_core.worker_api import Int64s, kernel
 from ..kafka_types import Header, Record, TopicPartition
 
 COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
+if COMPILED:
+    from . import _native
 
 Messages: TypeAlias = list[Message]
-Offsets: TypeAlias = range | list[int]  # a range where it is known that none is skipped
+Offsets: TypeAlias = range | list[int]  # a range if the offsets are known to have no gap
+# (topic, partition, offsets, keys, values)
 BatchColumns: TypeAlias = tuple[str, int, Offsets, list[object], list[object]]
+# The way to a nested field: a slot of a struct, a slot of the struct in that slot, and so on.
+SlotPath: TypeAlias = tuple[MemberDescriptorType, ...]
+
+# When `headers()` fails, the binding returns its list with the error still set. Python stops
+# checking for that once a direct call has become hot, and the error would surface somewhere else.
+# A call through `methodcaller` is always checked.
+_call_headers = methodcaller("headers")
+
+
+def _probe_message_layout() -> bool:
+    """Have the extension locate the fields of the Message struct. Return whether it found all.
+
+    The extension searches a sample message, whose fields all differ, for the value of each field.
+    """
+    sample = Message(
+        topic="topic",
+        partition=0x1A2B3C4D,
+        offset=0x1122334455667788,
+        key=b"key",
+        value=b"value",
+        error=KafkaError(KafkaError._FAIL),
+        timestamp=(TIMESTAMP_CREATE_TIME, 0x2233445566778899),
+    )
+    _, timestamp = sample.timestamp()
+    return _native.probe_message_layout(
+        sample,
+        sample.error(),
+        sample.topic(),
+        sample.key(),
+        sample.value(),
+        sample.partition(),
+        sample.offset(),
+        timestamp,
+    )
+
+
+READS_IN_PLACE = False  # whether the extension is built and can read this client's messages
+with suppress(TypeError, ValueError):  # from a client that builds its messages in another way
+    READS_IN_PLACE = COMPILED and _probe_message_layout()
+
+if READS_IN_PLACE:
+    KERNEL = "compiled"
+elif kernel.COMPILED:
+    KERNEL = "partly compiled"
+else:
+    KERNEL = "numpy"
 
 
 class RecordBatch(NamedTuple):
+    """One partition's records at rising offsets, as columns of equal length."""
+
     partition: TopicPartition
     offsets: Offsets
     keys: list[object]
     values: list[Any]
-    messages: list[Message]  # for the little that needs headers or timestamps
-    host_owned: bool = False  # a host holds the messages too
+    messages: list[Message]  # read only for headers and timestamps
+    host_owned: bool = False  # the host holds these messages too
 
     def slice(self, start: int, stop: int | None = None) -> "RecordBatch":
-        cut = slice(start, stop)
-        columns = self.offsets[cut], self.keys[cut], self.values[cut], self.messages[cut]
-        return RecordBatch(self.partition, *columns, self.host_owned)
+        """Return the records from index `start` up to, but not including, index `stop`."""
+        indexes = slice(start, stop)
+        return RecordBatch(
+            self.partition,
+            self.offsets[indexes],
+            self.keys[indexes],
+            self.values[indexes],
+            self.messages[indexes],
+            self.host_owned,
+        )
 
     def extended(self, later: "RecordBatch") -> "RecordBatch":
-        """It takes over this run's lists."""
+        """Return this batch followed by `later`.
+
+        The lists of this batch are extended in place, so use only the result afterwards.
+        """
         self.keys.extend(later.keys)
         self.values.extend(later.values)
         self.messages.extend(later.messages)
@@ -55,158 +119,155 @@ class RecordBatch(NamedTuple):
         return self._replace(offsets=offsets)
 
     def from_offset(self, offset: int) -> "RecordBatch":
-        """The records at this offset and above; perhaps none."""
+        """Return the records at this offset and above. There may be none."""
         if not self.offsets or self.offsets[0] >= offset:
             return self
         return self.slice(bisect_left(self.offsets, offset))
 
 
+def split_by_partition(messages: list[Message]) -> list[RecordBatch | Message]:
+    """Group consecutive records into batches, keeping their order.
+
+    A new batch starts when the partition changes or the offset does not rise. A message that is
+    an event, such as an error or the end of a partition, is returned as it is between the batches.
+    """
+    parts = _native.split_by_partition(messages) if READS_IN_PLACE else None
+    if not parts:
+        parts = split_in_python(messages)
+    result: list[RecordBatch | Message] = []
+    start = 0
+    for part in parts:
+        if isinstance(part, tuple):
+            topic, number, offsets, keys, values = part
+            stop = start + len(offsets)
+            partition = TopicPartition(topic, number)
+            result.append(RecordBatch(partition, offsets, keys, values, messages[start:stop]))
+        else:
+            stop = start + 1
+            result.append(part)
+        start = stop
+    return result
+
+
 def split_in_python(messages: list[Message]) -> list[BatchColumns | Message]:
-    """Runs, and between them in their places the messages that are events, not records."""
+    """Return the columns of each batch, and the events between them, without the extension."""
     parts: list[BatchColumns | Message] = []
-    batch: Any = None
+    # The batch that is being filled. `offsets` is empty if there is none.
+    batch_topic: Any = None
+    batch_partition: Any = None
+    offsets: list[Any] = []
+    keys: list[object] = []
+    values: list[object] = []
     for message in messages:
         if message.error() is not None:
             parts.append(message)
-            batch = None
+            offsets = []
             continue
-        topic, partition, offset = message.topic(), message.partition(), message.offset()
-        if batch is None or partition != batch[1] or offset <= batch[2][-1] or topic != batch[0]:
-            batch = (topic, partition, [], [], [])
-            parts.append(batch)
-        batch[2].append(offset)
-        batch[3].append(message.key())
-        batch[4].append(message.value())
+        topic = message.topic()
+        partition = message.partition()
+        offset = message.offset()
+        if (
+            not offsets
+            or partition != batch_partition
+            or offset <= offsets[-1]
+            or topic != batch_topic
+        ):
+            batch_topic = topic
+            batch_partition = partition
+            offsets = []
+            keys = []
+            values = []
+            parts.append((batch_topic, batch_partition, offsets, keys, values))
+        offsets.append(offset)
+        keys.append(message.key())
+        values.append(message.value())
     return parts
-
-
-def _probe_message_layout() -> bool:
-    """Show the extension a message whose fields all differ. Whether it has found each of them."""
-    specimen = Message(
-        topic="topic",
-        partition=0x1A2B3C4D,
-        offset=0x1122334455667788,
-        key=b"key",
-        value=b"value",
-        error=KafkaError(KafkaError._FAIL),
-        timestamp=(TIMESTAMP_CREATE_TIME, 0x2233445566778899),
-    )
-    objects = specimen.error(), specimen.topic(), specimen.key(), specimen.value()
-    numbers = specimen.partition(), specimen.offset(), specimen.timestamp()[1]
-    return _native.learn(specimen, *objects, *numbers)
-
-
-if COMPILED:
-    from . import _native
-
-READS_IN_PLACE = False
-with suppress(TypeError, ValueError):  # from a client that builds its messages in another way
-    READS_IN_PLACE = COMPILED and _probe_message_layout()
-KERNEL = "compiled" if READS_IN_PLACE else "partly compiled" if kernel.COMPILED else "numpy"
 
 
 def timestamps(batch: RecordBatch) -> Int64s:
-    """Each message's, or -1 where it has none."""
+    """Return each record's timestamp in epoch milliseconds, or -1 for a record that has none."""
     times = np.empty(len(batch.messages), np.int64)
-    if not (READS_IN_PLACE and _native.timestamps(batch.messages, times)):
-        pairs = (message.timestamp() for message in batch.messages)
-        times[:] = [-1 if kind == TIMESTAMP_NOT_AVAILABLE else time for kind, time in pairs]
+    if READS_IN_PLACE and _native.timestamps(batch.messages, times):
+        return times
+    pairs = (message.timestamp() for message in batch.messages)
+    times[:] = [-1 if kind == TIMESTAMP_NOT_AVAILABLE else time for kind, time in pairs]
     return times
 
 
-def split_by_partition(messages: list[Message]) -> list[RecordBatch | Message]:
-    parts: list[RecordBatch | Message] = []
-    start = 0
-    for part in (READS_IN_PLACE and _native.split(messages)) or split_in_python(messages):
-        if isinstance(part, tuple):
-            stop = start + len(part[2])
-            parts.append(RecordBatch(TopicPartition(*part[:2]), *part[2:], messages[start:stop]))
-        else:
-            stop = start + 1
-            parts.append(part)
-        start = stop
-    return parts
-
-
-if COMPILED:
-    from . import _native
-
-SlotPath: TypeAlias = tuple[
-    MemberDescriptorType, ...
-]  # a slot, a slot of what that holds, and so on
-
-
 class ColumnStats(NamedTuple):
-    kinds: set[type]
-    longest: int  # of the entries that are bytes
+    """The types of a column's entries, and the lengths of those entries that are bytes."""
+
+    types: set[type]
+    max_bytes: int
     total_bytes: int
 
 
 def column_stats(column: Sequence[object]) -> ColumnStats:
     if READS_IN_PLACE:
-        return ColumnStats(*_native.survey(column))
+        return ColumnStats(*_native.column_stats(column))
     lengths = [len(entry) for entry in column if type(entry) is bytes]
     return ColumnStats(set(map(type, column)), max(lengths, default=0), sum(lengths))
 
 
 def extract_fields(
-    read: Callable[[Any], object], values: Sequence[object], paths: tuple[SlotPath, ...]
+    parse: Callable[[Any], object], values: Sequence[object], paths: tuple[SlotPath, ...]
 ) -> tuple[list[object], ...]:
-    """For each path, what lies there in the document that `read` makes of each value."""
+    """Parse each value into a struct, and return one column of fields for each path."""
     if READS_IN_PLACE:
-        return _native.pluck(read, values, paths)
-    documents = list(map(read, values))
-    return tuple(list(map(getter(path), documents)) for path in paths)
+        return _native.extract_fields(parse, values, paths)
+    documents = list(map(parse, values))
+    return tuple(list(map(slot_getter(path), documents)) for path in paths)
 
 
-def getter(path: SlotPath) -> Callable[[object], Any]:
+def slot_getter(path: SlotPath) -> Callable[[object], Any]:
+    """Return a function that reads the field at `path` from a struct."""
     return attrgetter(".".join(slot.__name__ for slot in path))
 
 
-# The binding returns its list with the error still set. A plain call that has become hot no longer
-# checks for that, and the error would surface somewhere else.
-_read_headers = methodcaller("headers")
-
-
 class RefetchRequiredError(Exception):
-    """A host's message will not do. No shard has changed, and the record must be fetched."""
+    """The headers of a host's message are needed, so ksketch must fetch the record itself.
+
+    No shard has changed.
+    """
 
 
 class UnreadableHeaders(Sequence[Header]):
-    """Stands for the headers of a host's message, and notes any use of them."""
+    """A placeholder for the headers of a host's message. Any use of it sets `used` and raises."""
 
     used = False
 
     def __len__(self) -> NoReturn:
-        self.used = True
-        raise RefetchRequiredError(
-            "a record's headers can be read only during the call that it is for"
-        )
+        self._require_refetch()
 
     def __getitem__(self, _: object) -> NoReturn:
-        self.__len__()
+        self._require_refetch()
 
     def __eq__(self, _: object) -> NoReturn:
-        self.__len__()
+        self._require_refetch()
+
+    def _require_refetch(self) -> NoReturn:
+        self.used = True
+        raise RefetchRequiredError(
+            "a record's headers can be read only during the call that receives the record"
+        )
 
 
 def record_at(batch: RecordBatch, index: int) -> Record:
+    """Build the public Record for one index of the batch, with its headers and timestamp."""
     message: Any = batch.messages[index]
     key: Any = batch.keys[index]
-    kind, milliseconds = message.timestamp()
-    return Record(
-        *batch.partition,
-        batch.offsets[index],
-        key,
-        batch.values[index],
-        UnreadableHeaders() if batch.host_owned else _headers(message),
-        None if kind == TIMESTAMP_NOT_AVAILABLE else milliseconds,
-    )
+    topic, partition = batch.partition
+    timestamp_type, milliseconds = message.timestamp()
+    headers = UnreadableHeaders() if batch.host_owned else _read_headers(message)
+    timestamp = None if timestamp_type == TIMESTAMP_NOT_AVAILABLE else milliseconds
+    offset = batch.offsets[index]
+    return Record(topic, partition, offset, key, batch.values[index], headers, timestamp)
 
 
-def _headers(message: Any) -> tuple[Header, ...]:
+def _read_headers(message: Any) -> tuple[Header, ...]:
+    """Return the message's headers, or none of them if one has a name that is not UTF-8."""
     try:
-        return tuple(_read_headers(message) or ())
+        return tuple(_call_headers(message) or ())
     except (SystemError, UnicodeDecodeError):
-        message.set_headers([])
+        message.set_headers([])  # replaces the half-built list, which would crash the next call
         return ()

@@ -1,4 +1,13 @@
-"""Formats that are someone else's function: a host's own, or another package's entry point."""
+"""Formats that call a user's function: the host's own, or another package's entry point.
+
+The function receives a Record, and returns one of:
+
+- None, to filter the record out;
+- (key, delta) pairs, or a Counter;
+- a dict, to which the field flags are applied as to a JSON document.
+
+If it raises, the record is a bad record, except that RetriableError makes the record wait.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -13,10 +22,11 @@ from ..fields import FILTERED, ExtractedFields, SkipReason, Update, extract_each
 from ..record_batch import RecordBatch, RefetchRequiredError, UnreadableHeaders, record_at
 from .field_extractor import FieldExtractor
 
-_MAX_CAUSE_LENGTH = 200
+_MAX_ERROR_LENGTH = 200
 
 
 def load_format(name: str) -> Callable[[Record], object]:
+    """Import the function that an installed package registers as the format `name`."""
     entries = {entry.value: entry for entry in installed_formats().select(name=name)}
     if len(entries) > 1:
         raise SettingsError(
@@ -26,56 +36,69 @@ def load_format(name: str) -> Callable[[Record], object]:
     try:
         function: Callable[[Record], object] = entry.load()
     except Exception as error:  # noqa: BLE001 - importing runs that package's code
-        problem = f"cannot load format {name!r} from {entry.value}: {_cause(error)}"
-        raise SettingsError(f"{problem}; mend or reinstall its package") from None
+        problem = f"cannot load format {name!r} from {entry.value}: {_format_error(error)}"
+        raise SettingsError(f"{problem}; fix or reinstall its package") from None
     if not callable(function):
         raise SettingsError(f"format {name!r} names {entry.value}, which is not a function")
     return function
 
 
 class FunctionFormat:
+    """A format that calls a user's function once for each record."""
+
     def __init__(self, settings: SketchSettings, function: Callable[[Record], object]) -> None:
-        self._function, self._picker = function, FieldExtractor(settings, json=False)
+        self._function = function
+        self._extractor = FieldExtractor(settings, json=False)
         self._time_field = settings.time_field
 
-    def __call__(self, batch: RecordBatch, picked_keys: list[object]) -> ExtractedFields:
-        """The function gets each key as it was sent. `picked_keys` are after --key-format."""
+    def __call__(self, batch: RecordBatch, decoded_keys: list[object]) -> ExtractedFields:
+        """Call the function on each record, with the record's key as it was sent.
 
-        def read(index: int) -> list[Update] | SkipReason:
+        `decoded_keys` are the same keys after --key-format, for field flags that name kafka:key.
+        """
+
+        def read_record(index: int) -> list[Update] | SkipReason:
             record = record_at(batch, index)
             try:
-                found = self._function(record)
-                if isinstance(found, Counter):
-                    return self._pairs(found.items())
-                if not (found is None or isinstance(found, dict)):
-                    return self._pairs(found)  # a generator runs only now
+                result = self._function(record)
+                if isinstance(result, Counter):
+                    return self._read_pairs(result.items())
+                if not (result is None or isinstance(result, dict)):
+                    return self._read_pairs(result)  # inside the try, as a generator runs only now
             except RetriableError:
                 raise
             except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
-                return SkipReason("function_failed", f"the function failed on it: {_cause(error)}")
+                problem = f"the function failed on it: {_format_error(error)}"
+                return SkipReason("function_failed", problem)
             finally:
                 if isinstance(record.headers, UnreadableHeaders) and record.headers.used:
-                    raise RefetchRequiredError  # even if the function has caught its own
-            return FILTERED if found is None else self._picker.updates(found, picked_keys[index])
+                    raise RefetchRequiredError  # even if the function caught the first one
+            if result is None:
+                return FILTERED
+            return self._extractor.updates(result, decoded_keys[index])
 
-        return extract_each_record(batch, read)
+        return extract_each_record(batch, read_record)
 
-    def _pairs(self, found: object) -> list[Update] | SkipReason:
-        updates = _updates_in(found)
+    def _read_pairs(self, result: object) -> list[Update] | SkipReason:
+        """Return the updates for the function's pairs, unless --time-field needs a time too."""
+        updates = _pairs_to_updates(result)
         if updates and self._time_field is not None:
             remedy = f"have it return a dict with {self._time_field!r}, or leave out --time-field"
             return SkipReason("bad_time", f"the function gave pairs, which have no time; {remedy}")
         return updates
 
 
-def _updates_in(found: object) -> list[Update]:
+def _pairs_to_updates(result: object) -> list[Update]:
+    """Convert (key, delta) pairs to updates. Raise TypeError for anything else."""
     updates: list[Update] = []
-    for pair in found if isinstance(found, Iterable) else [found]:
+    pairs = result if isinstance(result, Iterable) else [result]
+    for pair in pairs:
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise TypeError(f"it gave {excerpt(pair)}, not a pair; return [(key, delta), ...]")
-        updates.append((pair[0], pair[1], 0, None, False))
+        key, delta = pair
+        updates.append((key, delta, 0, None, False))
     return updates
 
 
-def _cause(error: Exception) -> str:
-    return repr(error)[:_MAX_CAUSE_LENGTH]
+def _format_error(error: Exception) -> str:
+    return repr(error)[:_MAX_ERROR_LENGTH]

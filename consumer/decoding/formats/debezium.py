@@ -1,4 +1,8 @@
-"""Debezium's change events: the row before is taken away, and the row after is added."""
+"""The `debezium` format, which keeps the totals equal to those of a database table.
+
+A change event has up to two images of a row. The `before` image is subtracted from the totals, and
+the `after` image is added.
+"""
 
 import re
 from collections.abc import Callable
@@ -18,71 +22,95 @@ from ..fields import (
 )
 from ..record_batch import RecordBatch
 from ..schema_registry.wire_format import has_header
-from .documents import SchemaAndValue, from_base64, read_json, unwrap_envelope
+from .connect import SchemaAndValue, from_base64, unwrap_envelope
+from .documents import read_json
 from .field_extractor import FieldExtractor
 
-# By op: create, read in a snapshot, update, delete.
-_IMAGES = {"c": ("after",), "r": ("after",), "u": ("before", "after"), "d": ("before",)}
-_EVENT_TIME = re.compile(r"(source\.)?ts_[mun]s")  # when the database, or the connector, saw it
+_IMAGES_BY_OP = {
+    "c": ("after",),  # create
+    "r": ("after",),  # read, during the connector's initial snapshot
+    "u": ("before", "after"),  # update
+    "d": ("before",),  # delete
+}
+# Time fields of the event and not of a row: when the database, or the connector, saw the change.
+_EVENT_TIME_FIELD = re.compile(r"(source\.)?ts_[mun]s")
 _PLAIN_DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_WHOLE_ROWS = (
+_LOG_WHOLE_ROWS = (
     "have the database log whole rows (in PostgreSQL, ALTER TABLE ... REPLICA IDENTITY FULL)"
 )
 
 
 class DebeziumFormat:
+    """A format for change events in JSON or, given `deserialize`, under a registered schema."""
+
     def __init__(
-        self, settings: SketchSettings, read_registered: Callable[[bytes], object] | None
+        self, settings: SketchSettings, deserialize: Callable[[bytes], object] | None
     ) -> None:
-        self._read_registered = read_registered
-        self._event_time = bool(_EVENT_TIME.fullmatch(settings.time_field or ""))
-        self._pickers = {
-            json: FieldExtractor(settings, json=json, timed=not self._event_time)
-            for json in (True, False)
-        }
+        self._deserialize = deserialize
+        self._uses_event_time = bool(_EVENT_TIME_FIELD.fullmatch(settings.time_field or ""))
+        time_in_row = not self._uses_event_time
+        self._json_extractor = FieldExtractor(settings, json=True, time_in_row=time_in_row)
+        self._registry_extractor = FieldExtractor(settings, json=False, time_in_row=time_in_row)
 
     def __call__(self, batch: RecordBatch) -> ExtractedFields:
         return extract_each_record(
-            batch, lambda index: self._read(batch.keys[index], batch.values[index])
+            batch, lambda index: self._read_event(batch.keys[index], batch.values[index])
         )
 
-    def _read(self, record_key: object, value: bytes) -> list[Update] | SkipReason:
-        if self._read_registered is not None and has_header(value):
-            document, picker = self._read_registered(value), self._pickers[False]
+    def _read_event(self, record_key: object, value: bytes) -> list[Update] | SkipReason:
+        """Return one update for each of the event's row images that counts."""
+        if self._deserialize is not None and has_header(value):
+            document = self._deserialize(value)
+            extractor = self._registry_extractor
         else:
-            document, picker = read_json(value), self._pickers[True]
+            document = read_json(value)
+            extractor = self._json_extractor
         event = unwrap_envelope(document)
         if event.value is None:
             return TOMBSTONE
         op = event.value.get("op") if isinstance(event.value, dict) else None
-        if op == "m":  # a message in the database's log, about no row
+        if op == "m":  # a message in the database's log, which changes no row
             return FILTERED
-        if not isinstance(op, str) or op not in _IMAGES:
-            raise _no_change(op)
-        images = (_image(event, name, op, picker, record_key) for name in _IMAGES[op])
-        updates = [update for update in images if update is not None]
-        if self._event_time:
-            time = picker.time_in(event)
-            return [(key, delta, minus, time, undone) for key, delta, minus, _, undone in updates]
+        if not isinstance(op, str) or op not in _IMAGES_BY_OP:
+            raise _unsupported_op_error(op)
+        updates = []
+        for image in _IMAGES_BY_OP[op]:
+            update = _read_image(event, image, op, extractor, record_key)
+            if update is not None:
+                updates.append(update)
+        if self._uses_event_time:
+            time = extractor.extract_time(event)
+            return [
+                (key, delta, minus, time, is_retraction)
+                for key, delta, minus, _, is_retraction in updates
+            ]
         return updates
 
 
-def _image(
-    event: SchemaAndValue, name: str, op: str, picker: FieldExtractor, record_key: object
+def _read_image(
+    event: SchemaAndValue, image: str, op: str, extractor: FieldExtractor, record_key: object
 ) -> Update | None:
-    """None for a row that SQL's SUM would leave out: one that is filtered, or holds a null."""
-    row = event.field(name)
+    """Return the update for the event's "before" or "after" image.
+
+    Return None for a row that SQL's SUM would leave out: one that does not match --where, or whose
+    key or amount is null.
+    """
+    row = event.field(image)
+    is_before = image == "before"
     if row.value is None:
-        if name == "before":
-            raise BadRecordError("no_before", f"the change has no row before it; {_WHOLE_ROWS}")
+        if is_before:
+            raise BadRecordError("no_before", f"the change has no row before it; {_LOG_WHOLE_ROWS}")
         raise BadRecordError("bad_change", "the change has no row after it; check its producer")
-    # By default, PostgreSQL logs only the primary key: the rest is absent, or in a delete null.
-    if name == "before" and (path := picker.first_blank(row, record_key, nulls=op == "d")):
-        problem = f"the row before the change has no value for {path!r}"
-        raise BadRecordError("no_before", f"{problem}; check that name, or {_WHOLE_ROWS}")
-    if not picker.passes(row, record_key):
+    if is_before:
+        # By default PostgreSQL logs only the primary key. Other columns are then absent or, in a
+        # delete, null.
+        path = extractor.first_missing_field(row, record_key, null_is_missing=op == "d")
+        if path:
+            problem = f"the row before the change has no value for {path!r}"
+            raise BadRecordError("no_before", f"{problem}; check that name, or {_LOG_WHOLE_ROWS}")
+    if not extractor.matches_where(row, record_key):
         return None
-    key, delta, minus, time, _ = picker.pick(row, record_key)
+    key, delta, minus, time, _ = extractor.extract_update(row, record_key)
     if key is None or delta is None or minus is None:
         return None
     for amount in delta, minus:
@@ -92,19 +120,22 @@ def _image(
                 f"{excerpt(amount)} is a decimal in base64, with no schema to give its scale; set "
                 "the connector's decimal.handling.mode=string, or schemas.enable=true",
             )
-    return key, delta, minus, TIMELESS if time is None else time, name == "before"
+    if time is None:
+        time = TIMELESS
+    return key, delta, minus, time, is_before
 
 
-def _no_change(op: object) -> BadRecordError:
+def _unsupported_op_error(op: object) -> BadRecordError:
+    """Build the error for a value that is not a change to one row."""
     if op == "t":
         return BadRecordError(
             "truncate",
             "the table was truncated, and its rows cannot be taken out of the totals; "
             "count again from a new snapshot of it, under a new --name",
         )
-    found = "has no field 'op'" if op is None else f"has the unknown op {excerpt(op)}"
+    problem = "has no field 'op'" if op is None else f"has the unknown op {excerpt(op)}"
     return BadRecordError(
         "bad_change",
-        f"the value {found}; read the connector's events without ExtractNewRecordState, "
+        f"the value {problem}; read the connector's events without ExtractNewRecordState, "
         "or use --format json",
     )

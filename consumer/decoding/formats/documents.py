@@ -1,12 +1,7 @@
-"""From the bytes of a value to a document: dicts, lists and scalars.
+"""Parses a JSON or msgpack value into a document: nested dicts, lists and scalars."""
 
-What Kafka Connect does to a value: its envelope, and its two kinds of decimal.
-"""
-
-import base64
 import codecs
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -14,29 +9,22 @@ from sketch_core.worker_api import excerpt, unpack_msgpack
 
 from ...errors import BadRecordError
 from ..json_depth import JSON_STRING, count_open_brackets, nesting_depth
-from ..schema_registry.wire_format import HEADER_BYTES, has_header, scaled_decimal
+from ..schema_registry.wire_format import HEADER_BYTES, has_header
 
-# Fixed, so that what a record becomes does not depend on how much stack the decoder has left.
+# Fixed, so that a record's outcome does not depend on how much stack the parser has left.
 MAX_NESTING = 256
 
 
-def json_decoder(kind: Any = Any) -> "msgspec.json.Decoder[Any]":
-    """A number with a fraction stays as the bytes that were written, so it is never rounded."""
-    return msgspec.json.Decoder(kind, float_hook=str.encode)
+def json_decoder(result_type: Any = Any) -> "msgspec.json.Decoder[Any]":
+    """Return a JSON decoder that never rounds: a number with a fraction stays as its bytes."""
+    return msgspec.json.Decoder(result_type, float_hook=str.encode)
 
 
 _decode_json = json_decoder().decode
 
 
-def json_text(value: bytes) -> bytes:
-    """Without what may come before the JSON, and safe to parse."""
-    text = (value[HEADER_BYTES:] if has_header(value) else value).removeprefix(codecs.BOM_UTF8)
-    if is_too_deep(text):
-        raise BadRecordError("bad_json", f"the value is nested over {MAX_NESTING} deep")
-    return text
-
-
 def read_json(value: bytes) -> object:
+    """Parse a whole JSON value, or raise BadRecordError."""
     try:
         return _decode_json(json_text(value))
     except (msgspec.DecodeError, ValueError) as error:
@@ -47,6 +35,15 @@ def read_json(value: bytes) -> object:
         raise BadRecordError("bad_json", problem + remedy) from None
 
 
+def json_text(value: bytes) -> bytes:
+    """Strip any Schema Registry header and byte order mark, and reject JSON that is too deep."""
+    text = value[HEADER_BYTES:] if has_header(value) else value
+    text = text.removeprefix(codecs.BOM_UTF8)
+    if is_too_deep(text):
+        raise BadRecordError("bad_json", f"the value is nested over {MAX_NESTING} deep")
+    return text
+
+
 def is_too_deep(text: bytes) -> bool:
     return (
         count_open_brackets(text) > MAX_NESTING
@@ -55,6 +52,7 @@ def is_too_deep(text: bytes) -> bool:
 
 
 def read_msgpack(value: bytes) -> object:
+    """Parse a whole msgpack value, or raise BadRecordError."""
     if not value:
         raise BadRecordError("empty", "the value is empty")
     try:
@@ -64,53 +62,3 @@ def read_msgpack(value: bytes) -> object:
     except ValueError as error:
         problem = f"the value {excerpt(value)} is not msgpack ({str(error)[:80]})"
         raise BadRecordError("bad_msgpack", f"{problem}; check --format") from None
-
-
-ENVELOPE = {"schema", "payload"}
-_DECIMAL = "org.apache.kafka.connect.data.Decimal"
-_MAX_DECIMAL_BYTES = 64
-_MAX_SCALE = 1000
-
-
-class SchemaAndValue(NamedTuple):
-    """A value, and the schema that its envelope gives for it, if there was one."""
-
-    value: Any
-    schema: object = None
-    envelope: object = None
-
-    def field(self, name: str) -> "SchemaAndValue":
-        fields = self.schema.get("fields") if isinstance(self.schema, dict) else None
-        listed = fields if isinstance(fields, list) else ()
-        schema = next((f for f in listed if isinstance(f, dict) and f.get("field") == name), None)
-        return SchemaAndValue(self.value.get(name), schema)
-
-
-def unwrap_envelope(document: object) -> SchemaAndValue:
-    if isinstance(document, dict) and document.keys() == ENVELOPE:
-        return SchemaAndValue(document["payload"], document["schema"], document)
-    return SchemaAndValue(document)
-
-
-def decode_decimal(value: object, schema: object) -> object:
-    """The Decimal that `value` encodes, or else `value`."""
-    unscaled = scale = None
-    if isinstance(value, dict) and value.keys() == {"scale", "value"}:  # VariableScaleDecimal
-        unscaled, scale = value["value"], value["scale"]
-    elif isinstance(value, str) and isinstance(schema, dict) and schema.get("name") == _DECIMAL:
-        parameters = schema.get("parameters")
-        unscaled, scale = value, parameters.get("scale") if isinstance(parameters, dict) else None
-    if isinstance(unscaled, str):
-        unscaled = from_base64(unscaled)
-    if isinstance(unscaled, bytes) and isinstance(scale, int | str):
-        with suppress(ValueError):
-            if 0 < len(unscaled) <= _MAX_DECIMAL_BYTES and abs(int(scale)) <= _MAX_SCALE:
-                return scaled_decimal(unscaled, int(scale))
-    return value
-
-
-def from_base64(text: str) -> bytes | None:
-    try:
-        return base64.b64decode(text, validate=True)
-    except ValueError:
-        return None

@@ -1,52 +1,54 @@
-/* Loops over a column of values. columns.py states what each computes. */
+/* Loops over a column of values. record_batch.py has their Python versions. */
 #include "messages.h"
 
 #include <structmember.h>
 
-PyObject *survey(PyObject *Py_UNUSED(module), PyObject *column) {
-    PyObject *entries = PySequence_Tuple(column), *kinds = entries ? PySet_New(NULL) : NULL;
-    PyTypeObject *latest = NULL;
-    Py_ssize_t longest = 0, total = 0;
-    for (Py_ssize_t i = 0; kinds && i < PyTuple_GET_SIZE(entries); i++) {
+PyObject *column_stats(PyObject *Py_UNUSED(module), PyObject *column) {
+    PyObject *entries = PySequence_Tuple(column), *types = entries ? PySet_New(NULL) : NULL;
+    PyTypeObject *previous = NULL;
+    Py_ssize_t max_bytes = 0, total = 0;
+    for (Py_ssize_t i = 0; types && i < PyTuple_GET_SIZE(entries); i++) {
         PyObject *entry = PyTuple_GET_ITEM(entries, i);
         Py_ssize_t length = PyBytes_CheckExact(entry) ? PyBytes_GET_SIZE(entry) : 0;
-        longest = length > longest ? length : longest;
+        max_bytes = length > max_bytes ? length : max_bytes;
         total += length;
-        if (Py_TYPE(entry) != latest && PySet_Add(kinds, (PyObject *)(latest = Py_TYPE(entry))) < 0)
-            Py_CLEAR(kinds);
+        if (Py_TYPE(entry) != previous &&
+            PySet_Add(types, (PyObject *)(previous = Py_TYPE(entry))) < 0)
+            Py_CLEAR(types);
     }
     Py_XDECREF(entries);
-    return Py_BuildValue("Nnn", kinds, longest, total);
+    return Py_BuildValue("Nnn", types, max_bytes, total);
 }
 
-/* Borrowed. `path` is a tuple of the descriptors of slots. */
-static PyObject *follow(PyObject *object, PyObject *path) {
-    bool fits = PyTuple_CheckExact(path);
-    for (Py_ssize_t step = 0; fits && step < PyTuple_GET_SIZE(path); step++) {
+/* Returns a borrowed reference to the field at `path`, which is a tuple of slot descriptors. */
+static PyObject *follow_path(PyObject *object, PyObject *path) {
+    bool valid = PyTuple_CheckExact(path);
+    for (Py_ssize_t step = 0; valid && step < PyTuple_GET_SIZE(path); step++) {
         PyMemberDescrObject *slot = (PyMemberDescrObject *)PyTuple_GET_ITEM(path, step);
-        fits = Py_IS_TYPE(slot, &PyMemberDescr_Type) && slot->d_member->type == T_OBJECT_EX &&
+        valid = Py_IS_TYPE(slot, &PyMemberDescr_Type) && slot->d_member->type == T_OBJECT_EX &&
                Py_IS_TYPE(object, PyDescr_TYPE(slot)) &&
                (object = *(PyObject **)((char *)object + slot->d_member->offset)) != NULL;
     }
-    if (!fits)
+    if (!valid)
         PyErr_SetString(PyExc_TypeError, "a document does not have the path's slots");
-    return fits ? object : NULL;
+    return valid ? object : NULL;
 }
 
-static bool pluck_one(PyObject *read, PyObject *value, PyObject *paths, PyObject *columns) {
-    PyObject *document = PyObject_CallOneArg(read, value);
-    bool done = document != NULL;
-    for (Py_ssize_t i = 0; done && i < PyTuple_GET_SIZE(paths); i++) {
-        PyObject *field = follow(document, PyTuple_GET_ITEM(paths, i));
-        done = field && PyList_Append(PyTuple_GET_ITEM(columns, i), field) == 0;
+/* Parses one value, and appends the field at each path to that path's column. */
+static bool append_fields(PyObject *parse, PyObject *value, PyObject *paths, PyObject *columns) {
+    PyObject *document = PyObject_CallOneArg(parse, value);
+    bool ok = document != NULL;
+    for (Py_ssize_t i = 0; ok && i < PyTuple_GET_SIZE(paths); i++) {
+        PyObject *field = follow_path(document, PyTuple_GET_ITEM(paths, i));
+        ok = field && PyList_Append(PyTuple_GET_ITEM(columns, i), field) == 0;
     }
     Py_XDECREF(document);
-    return done;
+    return ok;
 }
 
-PyObject *pluck(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *read, *column, *paths;
-    if (!PyArg_ParseTuple(args, "OOO!", &read, &column, &PyTuple_Type, &paths))
+PyObject *extract_fields(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *parse, *column, *paths;
+    if (!PyArg_ParseTuple(args, "OOO!", &parse, &column, &PyTuple_Type, &paths))
         return NULL;
     PyObject *values = PySequence_Tuple(column);
     PyObject *columns = values ? PyTuple_New(PyTuple_GET_SIZE(paths)) : NULL;
@@ -58,7 +60,7 @@ PyObject *pluck(PyObject *Py_UNUSED(module), PyObject *args) {
             Py_CLEAR(columns);
     }
     for (Py_ssize_t i = 0; columns && i < PyTuple_GET_SIZE(values); i++)
-        if (!pluck_one(read, PyTuple_GET_ITEM(values, i), paths, columns))
+        if (!append_fields(parse, PyTuple_GET_ITEM(values, i), paths, columns))
             Py_CLEAR(columns);
     Py_XDECREF(values);
     return columns;

@@ -2,12 +2,12 @@
 #include "messages.h"
 
 static PyMethodDef methods[] = {
-    {"fill_tray", fill_tray, METH_VARARGS, NULL},
-    {"hash_arrays", hash_arrays, METH_VARARGS, NULL},
-    {"learn", learn, METH_VARARGS, NULL},
-    {"pluck", pluck, METH_VARARGS, NULL},
-    {"split", split, METH_O, NULL},
-    {"survey", survey, METH_O, NULL},
+    {"column_stats", column_stats, METH_O, NULL},
+    {"extract_fields", extract_fields, METH_VARARGS, NULL},
+    {"fill_fast_path_buffer", fill_fast_path_buffer, METH_VARARGS, NULL},
+    {"hash_packed_keys", hash_packed_keys, METH_VARARGS, NULL},
+    {"probe_message_layout", probe_message_layout, METH_VARARGS, NULL},
+    {"split_by_partition", split_by_partition, METH_O, NULL},
     {"timestamps", timestamps, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

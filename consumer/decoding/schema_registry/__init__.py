@@ -1,1 +1,1 @@
-"""Values that name their schema in a Schema Registry, as plain documents."""
+"""Turns Avro, Protobuf and JSON values whose header names a registered schema into documents."""

@@ -1,9 +1,15 @@
-"""From a Protobuf schema to the decoder of its values. Classes are built from its descriptors.
+"""Compiles a Protobuf schema into a decoder of its values.
 
-Between the header and the message lies the path to the message's type in its file: a count, then
-that many indexes, all as Avro writes integers. A count of 0 stands for the first type.
+The registry sends a schema as a serialized file descriptor, from which message classes are built.
+A value is decoded in four steps:
 
-From parsed Protobuf messages to plain documents.
+1. Read the message indexes, which follow the header and give the path to the message's type in its
+   file. They are a count and then that many indexes, all encoded as Avro encodes integers. A count
+   of 0 stands for the file's first type.
+2. Check the message against the limits (protobuf_limits.py).
+3. Parse the message with the protobuf library.
+4. Convert the message to a plain document. Well-known types, such as decimals, timestamps and
+   wrappers, become scalars.
 """
 
 import base64
@@ -24,7 +30,7 @@ from google.protobuf.message_factory import GetMessageClass
 from sketch_core.worker_api import excerpt
 
 from .avro import Cursor, read_long
-from .protobuf_limits import Limits
+from .protobuf_limits import LimitChecker
 from .wire_format import (
     EXACT,
     HEADER_BYTES,
@@ -34,27 +40,19 @@ from .wire_format import (
     UnusableSchemaError,
     scaled_decimal,
     shortest_float,
-    too_deep,
+    too_deep_error,
 )
 
-# The second argument is how many more messages may nest.
-Convert: TypeAlias = Callable[[Any, int], object]
+# Takes a parsed value and how many more messages may nest, and returns a plain value.
+_Converter: TypeAlias = Callable[[Any, int], object]
+# Takes the converted fields of a well-known message, and returns the one value that they stand for.
+_ToScalar: TypeAlias = Callable[[dict[str, Any]], object]
 
+# The registry knows these files, so a schema imports them with no reference.
+_BUILT_IN_FILE = re.compile(r"(google/protobuf|google/type|confluent(?:/types?)?)/([a-z_]+)\.proto")
+_ROOT_FILE_NAME = "<the schema>"  # no import can clash with it
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]{1,9})?")
-
-
-def _written_decimal(fields: dict[str, Any]) -> Decimal:
-    text = fields["value"] or "0"
-    if not _NUMBER.fullmatch(text):
-        raise MalformedError(f"the google.type.Decimal {excerpt(text)} is not a number")
-    return EXACT.create_decimal(text)
-
-
-def _money(fields: dict[str, Any]) -> Decimal:
-    return EXACT.scaleb(fields["units"] * 10**9 + fields["nanos"], -9)
-
-
-_WRAPPED = {
+_WRAPPED_TYPES = {
     "Double": Field.TYPE_DOUBLE,
     "Float": Field.TYPE_FLOAT,
     "Int64": Field.TYPE_INT64,
@@ -66,76 +64,168 @@ _WRAPPED = {
     "Bytes": Field.TYPE_BYTES,
 }
 
-# Messages that stand for one value: the fields that it is made from, and how.
-_SCALARS: dict[str, tuple[dict[str, int], Callable[[dict[str, Any]], object]]] = {
-    "confluent.type.Decimal": (
-        {"value": Field.TYPE_BYTES, "scale": Field.TYPE_INT32},
-        lambda fields: scaled_decimal(fields["value"], fields["scale"]),
-    ),
-    "google.type.Decimal": ({"value": Field.TYPE_STRING}, _written_decimal),
-    "google.type.Money": ({"units": Field.TYPE_INT64, "nanos": Field.TYPE_INT32}, _money),
-    "google.protobuf.Timestamp": (
-        {"seconds": Field.TYPE_INT64, "nanos": Field.TYPE_INT32},
-        lambda fields: fields["seconds"] * 1000 + fields["nanos"] // 10**6,
-    ),
-} | {
-    f"google.protobuf.{name}Value": ({"value": wrapped}, itemgetter("value"))
-    for name, wrapped in _WRAPPED.items()
-}
+
+def make_decoder(text: str, references: Mapping[str, str]) -> Decode:
+    """Compile the schema `text`. It and its references are file descriptors in base64."""
+    pool = DescriptorPool()
+    root = _parse_descriptor(text)
+    _add_file(pool, _ROOT_FILE_NAME, root, references, set())
+    package_prefix = f"{root.package}." if root.package else ""
+    converters = _ConverterCache()
+    readers: dict[tuple[int, ...], Callable[[bytes], object]] = {}  # by message indexes
+
+    def make_reader(indexes: tuple[int, ...]) -> Callable[[bytes], object]:
+        names = []
+        types = root.message_type
+        for index in indexes:
+            if not 0 <= index < len(types):
+                raise MalformedError(f"the schema has no message at the indexes {list(indexes)}")
+            names.append(types[index].name)
+            types = types[index].nested_type
+        descriptor = pool.FindMessageTypeByName(package_prefix + ".".join(names))
+        return _message_reader(descriptor, converters)
+
+    def decode(value: bytes) -> object:
+        indexes, body_start = _read_message_indexes(value)
+        if indexes not in readers:
+            readers[indexes] = make_reader(indexes)
+        return readers[indexes](value[body_start:])
+
+    return decode
 
 
-class Converters:
-    """One for each message type of a schema."""
+def _read_message_indexes(value: bytes) -> tuple[tuple[int, ...], int]:
+    """Return the message indexes, and the position at which the message starts."""
+    if value[HEADER_BYTES : HEADER_BYTES + 1] == b"\0":
+        return (0,), HEADER_BYTES + 1
+    cursor = Cursor(value, HEADER_BYTES)
+    with suppress(IndexError):
+        count = read_long(cursor)
+        if 0 < count <= MAX_DEPTH:
+            indexes = tuple(read_long(cursor) for _ in range(count))
+            return indexes, cursor.position
+    raise MalformedError("no message indexes follow the schema's id")
+
+
+def _message_reader(descriptor: Any, converters: "_ConverterCache") -> Callable[[bytes], object]:
+    """Return a function that checks, parses and converts the bytes of one type of message."""
+    parse = GetMessageClass(descriptor).FromString
+    convert = converters.get(descriptor)
+    limits = LimitChecker(descriptor)
+
+    def read(body: bytes) -> object:
+        if len(body) > limits.max_unchecked_bytes:
+            limits.check(body)
+        try:
+            return convert(parse(body), MAX_DEPTH)
+        except (DecodeError, UnicodeDecodeError):
+            limits.check(body)  # the parser raises the same error for damage and for depth
+            raise MalformedError(f"it does not parse as {excerpt(descriptor.full_name)}") from None
+
+    return read
+
+
+def _add_file(
+    pool: Any, name: str, file: Any, references: Mapping[str, str], seen: set[str]
+) -> None:
+    """Add a file descriptor to the pool under `name`, after the files that it imports."""
+    for imported in file.dependency:
+        if imported not in seen:
+            seen.add(imported)
+            _add_file(pool, imported, _resolve_import(imported, references), references, seen)
+    file.name = name  # the name under which it was registered need not be the one imported
+    try:
+        pool.AddSerializedFile(file.SerializeToString())
+    except (TypeError, KeyError, ValueError) as error:
+        raise UnusableSchemaError(f"protobuf rejects it: {str(error)[:200]!r}") from None
+
+
+def _resolve_import(name: str, references: Mapping[str, str]) -> Any:
+    """Return an imported file's descriptor, from an installed package or else from a reference."""
+    if match := _BUILT_IN_FILE.fullmatch(str(name)):
+        folder, stem = match.groups()
+        package = folder.replace("/", ".")
+        if package.startswith("confluent"):
+            package = f"confluent_kafka.schema_registry.{package}"
+        with suppress(ImportError):
+            module = import_module(f"{package}.{stem}_pb2")
+            return FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
+    if name not in references:
+        raise UnusableSchemaError(f"it imports {excerpt(name)}, and has no reference to it")
+    return _parse_descriptor(references[name])
+
+
+def _parse_descriptor(text: str) -> Any:
+    try:
+        return FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
+    except (ValueError, DecodeError):
+        raise UnusableSchemaError(
+            "it is not a descriptor; the registry must support format=serialized"
+        ) from None
+
+
+class _ConverterCache:
+    """The converters of one schema's message types, each built when it is first needed."""
 
     def __init__(self) -> None:
-        self._made: dict[Any, Convert] = {}
+        self._converters: dict[Any, _Converter] = {}
 
-    def of(self, descriptor: Any) -> Convert:
-        if descriptor not in self._made:
-            self._made[descriptor] = self._message(descriptor)
-        return self._made[descriptor]
+    def get(self, descriptor: Any) -> _Converter:
+        if descriptor not in self._converters:
+            self._converters[descriptor] = self._message_converter(descriptor)
+        return self._converters[descriptor]
 
-    def _message(self, descriptor: Any) -> Convert:
-        plan = [(field.name, field.has_presence, self._field(field)) for field in descriptor.fields]
-        finish = _as_scalar(descriptor)
-        has = GetMessageClass(descriptor).HasField  # on a message, a field may hide the method
+    def _message_converter(self, descriptor: Any) -> _Converter:
+        """Build the converter from a message to a dict, or to a scalar for a well-known type.
+
+        A field that tracks presence is None if it is unset. Any other field has its default.
+        """
+        field_plans = [
+            (field.name, field.has_presence, self._field_converter(field))
+            for field in descriptor.fields
+        ]
+        to_scalar = _well_known_conversion(descriptor)
+        # Taken from the class, because on a message a field of that name would hide the method.
+        has_field = GetMessageClass(descriptor).HasField
 
         def convert(message: Any, depth_left: int) -> object:
             if depth_left <= 0:
-                raise too_deep()
+                raise too_deep_error()
             fields: dict[str, Any] = {}
-            for name, optional, inner in plan:
-                if optional and not has(message, name):
+            for name, has_presence, convert_field in field_plans:
+                if has_presence and not has_field(message, name):
                     fields[name] = None
-                elif inner is None:
+                elif convert_field is None:
                     fields[name] = getattr(message, name)
                 else:
-                    fields[name] = inner(getattr(message, name), depth_left - 1)
-            return fields if finish is None else finish(fields)
+                    fields[name] = convert_field(getattr(message, name), depth_left - 1)
+            return fields if to_scalar is None else to_scalar(fields)
 
         return convert
 
-    def _field(self, field: Any) -> Convert | None:
-        """None where the parser's own value will do."""
+    def _field_converter(self, field: Any) -> _Converter | None:
+        """Build the converter of a map, repeated or singular field. None means no conversion."""
         if field.message_type and field.message_type.GetOptions().map_entry:
-            each = self._item(field.message_type.fields_by_name["value"]) or _unchanged
-            # On the wire each entry is a message, and it counts as one.
-            return lambda entries, left: {
-                _key(key): each(entries[key], left - 1) for key in entries
+            value_field = field.message_type.fields_by_name["value"]
+            convert_value = self._item_converter(value_field) or _unchanged
+            # On the wire each entry is a message, so it counts as a level of nesting.
+            return lambda entries, depth_left: {
+                _format_map_key(key): convert_value(entries[key], depth_left - 1) for key in entries
             }
-        item = self._item(field)
+        convert_item = self._item_converter(field)
         if not field.is_repeated:
-            return item
-        if item is None:
+            return convert_item
+        if convert_item is None:
             return lambda items, _: list(items)
-        return lambda items, left: [item(one, left) for one in items]
+        return lambda items, depth_left: [convert_item(item, depth_left) for item in items]
 
-    def _item(self, field: Any) -> Convert | None:
+    def _item_converter(self, field: Any) -> _Converter | None:
+        """Build the converter of one value of the field's type. None means no conversion."""
         if descriptor := field.message_type:
-            # Looked up late, because a message may hold itself.
-            return lambda message, left: self.of(descriptor)(message, left)
+            # Looked up at each call, because a message may contain its own type.
+            return lambda message, depth_left: self.get(descriptor)(message, depth_left)
         if field.enum_type:
-            # Of aliases the first is the name. A number with no name stays a number.
+            # If a number has several names, the first is used. A number with no name is kept.
             names = {value.number: value.name for value in reversed(field.enum_type.values)}
             return lambda number, _: names.get(number, number)
         if field.type == Field.TYPE_FLOAT:
@@ -143,110 +233,63 @@ class Converters:
         return None
 
 
-def _as_scalar(descriptor: Any) -> Callable[[dict[str, Any]], object] | None:
-    """A schema may define something else under a well-known name. That stays a message."""
-    if descriptor.full_name not in _SCALARS:
-        return None
-    needed, finish = _SCALARS[descriptor.full_name]
-    plain = {f.name: f.type for f in descriptor.fields if not (f.is_repeated or f.has_presence)}
-    return finish if needed.items() <= plain.items() else None
-
-
 def _unchanged(value: object, _: int) -> object:
     return value
 
 
-def _key(key: object) -> str:
-    """As in Protobuf's JSON, so that a field path can name it."""
+def _format_map_key(key: object) -> str:
+    """Write a map's key as Protobuf's JSON mapping does, so that a field path can name it."""
     return str(key).lower() if isinstance(key, bool) else str(key)
 
 
-# The registry knows these files, so a schema imports them with no reference.
-_BUILT_IN = re.compile(r"(google/protobuf|google/type|confluent(?:/types?)?)/([a-z_]+)\.proto")
-_ROOT = "<the schema>"  # no import can clash with it
+def _confluent_decimal(fields: dict[str, Any]) -> Decimal:
+    return scaled_decimal(fields["value"], fields["scale"])
 
 
-def decoder(text: str, references: Mapping[str, str]) -> Decode:
-    pool = DescriptorPool()
-    root = _parse(text)
-    _add(pool, _ROOT, root, references, set())
-    package = f"{root.package}." if root.package else ""
-    converters, readers = Converters(), dict[tuple[int, ...], Decode]()
-
-    def reader_at(path: tuple[int, ...]) -> Decode:
-        names, types = [], root.message_type
-        for index in path:
-            if not 0 <= index < len(types):
-                raise MalformedError(f"the schema has no message at the indexes {list(path)}")
-            names.append(types[index].name)
-            types = types[index].nested_type
-        return _reader(pool.FindMessageTypeByName(package + ".".join(names)), converters)
-
-    def decode(value: bytes) -> object:
-        path, start = _indexes(value)
-        if path not in readers:
-            readers[path] = reader_at(path)
-        return readers[path](value[start:])
-
-    return decode
+def _google_decimal(fields: dict[str, Any]) -> Decimal:
+    text = fields["value"] or "0"
+    if not _NUMBER.fullmatch(text):
+        raise MalformedError(f"the google.type.Decimal {excerpt(text)} is not a number")
+    return EXACT.create_decimal(text)
 
 
-def _reader(descriptor: Any, converters: Converters) -> Decode:
-    parse = GetMessageClass(descriptor).FromString
-    convert, limits = converters.of(descriptor), Limits(descriptor)
-
-    def read(body: bytes) -> object:
-        if len(body) > limits.safe_bytes:
-            limits.check(body)
-        try:
-            return convert(parse(body), MAX_DEPTH)
-        except (DecodeError, UnicodeDecodeError):
-            limits.check(body)  # the parser has one error for damage and for depth
-            raise MalformedError(f"it does not parse as {excerpt(descriptor.full_name)}") from None
-
-    return read
+def _money_amount(fields: dict[str, Any]) -> Decimal:
+    return EXACT.scaleb(fields["units"] * 10**9 + fields["nanos"], -9)
 
 
-def _indexes(value: bytes) -> tuple[tuple[int, ...], int]:
-    """The path, and where the message starts."""
-    if value[HEADER_BYTES : HEADER_BYTES + 1] == b"\0":
-        return (0,), HEADER_BYTES + 1
-    cursor = Cursor(value, HEADER_BYTES)
-    with suppress(IndexError):
-        if 0 < (count := read_long(cursor)) <= MAX_DEPTH:
-            return tuple(read_long(cursor) for _ in range(count)), cursor.at
-    raise MalformedError("no message indexes follow the schema's id")
+def _timestamp_ms(fields: dict[str, Any]) -> object:
+    return fields["seconds"] * 1000 + fields["nanos"] // 10**6
 
 
-def _add(pool: Any, name: str, file: Any, references: Mapping[str, str], seen: set[str]) -> None:
-    for imported in file.dependency:
-        if imported not in seen:
-            seen.add(imported)
-            _add(pool, imported, _imported(imported, references), references, seen)
-    file.name = name  # the name under which it was registered need not be the one imported
-    try:
-        pool.AddSerializedFile(file.SerializeToString())
-    except (TypeError, KeyError, ValueError) as error:
-        raise UnusableSchemaError(f"protobuf refuses it: {str(error)[:200]!r}") from None
+# Messages that stand for one value. By full name: the fields that are needed, and the conversion.
+_WELL_KNOWN_TYPES: dict[str, tuple[dict[str, int], _ToScalar]] = {
+    "confluent.type.Decimal": (
+        {"value": Field.TYPE_BYTES, "scale": Field.TYPE_INT32},
+        _confluent_decimal,
+    ),
+    "google.type.Decimal": ({"value": Field.TYPE_STRING}, _google_decimal),
+    "google.type.Money": ({"units": Field.TYPE_INT64, "nanos": Field.TYPE_INT32}, _money_amount),
+    "google.protobuf.Timestamp": (
+        {"seconds": Field.TYPE_INT64, "nanos": Field.TYPE_INT32},
+        _timestamp_ms,
+    ),
+} | {
+    f"google.protobuf.{name}Value": ({"value": field_type}, itemgetter("value"))
+    for name, field_type in _WRAPPED_TYPES.items()
+}
 
 
-def _imported(name: str, references: Mapping[str, str]) -> Any:
-    if match := _BUILT_IN.fullmatch(str(name)):
-        package = match[1].replace("/", ".")
-        if package.startswith("confluent"):
-            package = f"confluent_kafka.schema_registry.{package}"
-        with suppress(ImportError):
-            module = import_module(f"{package}.{match[2]}_pb2")
-            return FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
-    if name not in references:
-        raise UnusableSchemaError(f"it imports {excerpt(name)}, and has no reference to it")
-    return _parse(references[name])
+def _well_known_conversion(descriptor: Any) -> _ToScalar | None:
+    """Return the conversion to a scalar if the message is of a well-known type.
 
-
-def _parse(text: str) -> Any:
-    try:
-        return FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
-    except (ValueError, DecodeError):
-        raise UnusableSchemaError(
-            "it is not a descriptor; the registry must support format=serialized"
-        ) from None
+    A schema may define a message with a well-known name but other fields. That stays a message.
+    """
+    if descriptor.full_name not in _WELL_KNOWN_TYPES:
+        return None
+    needed_fields, to_scalar = _WELL_KNOWN_TYPES[descriptor.full_name]
+    simple_fields = {
+        field.name: field.type
+        for field in descriptor.fields
+        if not (field.is_repeated or field.has_presence)
+    }
+    return to_scalar if needed_fields.items() <= simple_fields.items() else None

@@ -1,6 +1,6 @@
-"""What the decoders share: the header, the limits on one document, and exact numbers.
+"""What the Avro, Protobuf and JSON decoders share: the header, the limits, and exact numbers.
 
-The limits are fixed, so what a record becomes does not depend on the memory or stack to spare.
+The limits are fixed, so a record's outcome does not depend on how much memory or stack is free.
 """
 
 import decimal
@@ -12,15 +12,15 @@ import numpy as np
 
 from ...errors import BadRecordError
 
-HEADER_BYTES = 5  # a zero, then the schema's id
+HEADER_BYTES = 5  # a zero byte, then the schema's id
 MAX_DEPTH = 64  # records, arrays and maps inside one another
 MAX_VALUES = 100_000  # fields and items, at all depths together
-MAX_DECIMAL_BYTES = 512  # over 1,200 digits; to convert them takes quadratic time
+MAX_DECIMAL_BYTES = 512  # over 1,200 digits; converting them takes quadratic time
 
-# From a whole value, header included, to its document.
+# Takes a whole value, header included, and returns its document.
 Decode: TypeAlias = Callable[[bytes], object]
 
-# The thread's own context would round to 28 digits, and belongs to the host program.
+# A context that never rounds. The thread's context rounds to 28 digits, and belongs to the host.
 EXACT = decimal.Context(
     prec=decimal.MAX_PREC,
     Emin=decimal.MIN_EMIN,
@@ -30,7 +30,7 @@ EXACT = decimal.Context(
 
 
 class MalformedError(ValueError):
-    """The bytes do not fit their schema. The reader adds which schema, and the remedy."""
+    """The bytes do not fit their schema. The deserializer adds the schema's id and the remedy."""
 
 
 class UnusableSchemaError(ValueError):
@@ -38,26 +38,33 @@ class UnusableSchemaError(ValueError):
 
 
 def has_header(value: bytes) -> bool:
+    """Return True if the value could start with Schema Registry's header."""
     return len(value) >= HEADER_BYTES and value[0] == 0
 
 
-def too_deep() -> BadRecordError:
+def too_deep_error() -> BadRecordError:
     return BadRecordError(
         "too_deep", f"the value is nested over {MAX_DEPTH} deep; have its producer flatten it"
     )
 
 
-def too_many() -> MalformedError:
+def too_many_values_error() -> MalformedError:
     return MalformedError(f"it declares more than the limit of {MAX_VALUES:,} fields and items")
 
 
 def scaled_decimal(unscaled: bytes, scale: int) -> Decimal:
-    """`unscaled` is big-endian two's complement, as Java's BigInteger writes it."""
+    """Return unscaled * 10**-scale, exactly.
+
+    `unscaled` is big-endian two's complement, as Java's BigInteger writes it.
+    """
     if len(unscaled) > MAX_DECIMAL_BYTES:
         raise MalformedError(f"a decimal is longer than the limit of {MAX_DECIMAL_BYTES} bytes")
     return EXACT.scaleb(int.from_bytes(unscaled, signed=True), -scale)
 
 
 def shortest_float(single: float) -> float:
-    """Widened as it is, the 32-bit 19.99 would be 19.989999771118164."""
+    """Widen a 32-bit float by way of its shortest decimal form.
+
+    Widened directly, 19.99 would become 19.989999771118164.
+    """
     return float(np.format_float_scientific(np.float32(single)))

@@ -1,0 +1,75 @@
+"""Reads Kafka Connect's conventions in a document: the envelope, and encoded decimals.
+
+With schemas enabled, Connect's JSON converter wraps a value as {"schema": ..., "payload": ...}.
+"""
+
+import base64
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ..schema_registry.wire_format import scaled_decimal
+
+ENVELOPE_FIELDS = {"schema", "payload"}
+_DECIMAL_SCHEMA_NAME = "org.apache.kafka.connect.data.Decimal"
+_MAX_DECIMAL_BYTES = 64
+_MAX_SCALE = 1000
+
+
+class SchemaAndValue(NamedTuple):
+    """A value, with its Connect schema if it came in an envelope."""
+
+    value: Any
+    schema: object = None
+    envelope: object = None  # the whole document, if `value` is its payload
+
+    def field(self, name: str) -> "SchemaAndValue":
+        """Return one field of the value, which must be a dict, with that field's schema."""
+        field_schemas = self.schema.get("fields") if isinstance(self.schema, dict) else None
+        if isinstance(field_schemas, list):
+            for schema in field_schemas:
+                if isinstance(schema, dict) and schema.get("field") == name:
+                    return SchemaAndValue(self.value.get(name), schema)
+        return SchemaAndValue(self.value.get(name))
+
+
+def unwrap_envelope(document: object) -> SchemaAndValue:
+    """Return the payload and schema of an envelope. Any other document is its own value."""
+    if isinstance(document, dict) and document.keys() == ENVELOPE_FIELDS:
+        return SchemaAndValue(document["payload"], document["schema"], document)
+    return SchemaAndValue(document)
+
+
+def decode_decimal(value: object, schema: object) -> object:
+    """Return the Decimal that `value` encodes, or `value` itself if it encodes none.
+
+    Both encodings hold an unscaled integer as bytes or base64. Debezium's VariableScaleDecimal
+    has the scale beside it, and Connect's Decimal has the scale in its schema.
+    """
+    if isinstance(value, dict) and value.keys() == {"scale", "value"}:
+        unscaled = value["value"]
+        scale = value["scale"]
+    elif (
+        isinstance(value, str)
+        and isinstance(schema, dict)
+        and schema.get("name") == _DECIMAL_SCHEMA_NAME
+    ):
+        unscaled = value
+        parameters = schema.get("parameters")
+        scale = parameters.get("scale") if isinstance(parameters, dict) else None
+    else:
+        return value
+    if isinstance(unscaled, str):
+        unscaled = from_base64(unscaled)
+    if isinstance(unscaled, bytes) and isinstance(scale, int | str):
+        with suppress(ValueError):
+            if 0 < len(unscaled) <= _MAX_DECIMAL_BYTES and abs(int(scale)) <= _MAX_SCALE:
+                return scaled_decimal(unscaled, int(scale))
+    return value
+
+
+def from_base64(text: str) -> bytes | None:
+    """Decode base64, or return None if the text is not base64."""
+    try:
+        return base64.b64decode(text, validate=True)
+    except ValueError:
+        return None

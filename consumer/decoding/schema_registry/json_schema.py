@@ -1,0 +1,57 @@
+"""Decodes values that were written under a JSON Schema.
+
+JSON describes itself, so the schema is not consulted. The limits on depth and on the number of
+values are checked before parsing.
+"""
+
+import re
+
+import msgspec
+
+from ..json_depth import JSON_STRING, count_open_brackets, nesting_depth
+from .wire_format import (
+    EXACT,
+    HEADER_BYTES,
+    MAX_DEPTH,
+    MAX_VALUES,
+    MalformedError,
+    too_deep_error,
+    too_many_values_error,
+)
+
+_EMPTY_CONTAINER = re.compile(rb"[\[{]\s*+[\]}]")
+
+_parse = msgspec.json.Decoder(float_hook=EXACT.create_decimal).decode
+
+
+def decode(value: bytes) -> object:
+    """Parse the JSON that follows the header. A number with a fraction becomes a Decimal."""
+    body = value[HEADER_BYTES:]
+    if len(body) > MAX_VALUES or count_open_brackets(body) > MAX_DEPTH:
+        _check_limits(body)
+    try:
+        return _parse(body)
+    except (msgspec.DecodeError, ValueError) as error:
+        raise MalformedError(f"it is not JSON in UTF-8 ({error})") from None
+    except ArithmeticError:
+        raise MalformedError("a number's exponent is out of range") from None
+
+
+def _check_limits(body: bytes) -> None:
+    """Raise if the JSON exceeds MAX_DEPTH or MAX_VALUES. Each check bounds the next one's work."""
+    # A field has at most two strings, its name and its value.
+    max_strings = 2 * MAX_VALUES + 1
+    without_strings, strings = JSON_STRING.subn(b"0", body, max_strings + 1)
+    if strings > max_strings:
+        raise too_many_values_error()
+    # Within the limit on values, a document has no more brackets than this.
+    max_brackets = 2 * MAX_VALUES + 2
+    if nesting_depth(without_strings, max_brackets) > MAX_DEPTH:
+        raise too_deep_error()
+    # Each value follows a comma, or the opening bracket of a container that is not empty.
+    commas = without_strings.count(b",")
+    containers = count_open_brackets(without_strings)
+    if max(commas, containers - 1) > MAX_VALUES:
+        raise too_many_values_error()
+    if commas + containers - len(_EMPTY_CONTAINER.findall(without_strings)) > MAX_VALUES:
+        raise too_many_values_error()
