@@ -70,20 +70,25 @@ def test_each_record_has_one_outcome_whatever_its_neighbours(case, data):
     flags, values = CASES[case]
     sketch = sketch_settings(format=case.split("-")[0], scale=1, **flags)
     pairs = st.tuples(keys, st.one_of(values, values, st.binary(max_size=24), st.none()))
-    (run,) = split_by_partition(messages(data.draw(st.lists(pairs, min_size=1, max_size=4))))
+    (batch,) = split_by_partition(messages(data.draw(st.lists(pairs, min_size=1, max_size=4))))
     decoder = Decoder(sketch)
-    together = decoder.decode(run)
-    apart = [decoder.decode(run.slice(at, at + 1)) for at in range(len(run.offsets))]
+    together = decoder.decode(batch)
+    separate = [
+        decoder.decode(batch.slice(index, index + 1)) for index in range(len(batch.offsets))
+    ]
 
-    for one in apart:
-        assert bool(len(one.key_hashes)) + one.tombstones + one.filtered + len(one.faults) == 1
-    assert together.faults == {at: one.faults[0] for at, one in enumerate(apart) if one.faults}
+    for one in separate:
+        assert bool(len(one.key_hashes)) + one.tombstones + one.filtered + len(one.bad_records) == 1
+    assert together.bad_records == {
+        index: one.bad_records[0] for index, one in enumerate(separate) if one.bad_records
+    }
     assert (
-        together.key_hashes.tolist() == np.concatenate([one.key_hashes for one in apart]).tolist()
+        together.key_hashes.tolist()
+        == np.concatenate([one.key_hashes for one in separate]).tolist()
     )
-    assert together.deltas.tolist() == np.concatenate([one.deltas for one in apart]).tolist()
+    assert together.deltas.tolist() == np.concatenate([one.deltas for one in separate]).tolist()
     sketch.new_sketch_pair().add(together.key_hashes, together.deltas, together.raw_keys)
-    for at, fault in together.faults.items():
-        for message in fault.message, suggest_flags(run.slice(at), sketch):
+    for index, skip_reason in together.bad_records.items():
+        for message in skip_reason.message, suggest_flags(batch.slice(index), sketch):
             assert message.isprintable()
             assert len(message) < 1500

@@ -1,4 +1,4 @@
-"""Records through the engine: what each becomes, and that the stream goes on."""
+"""Records through the engine: what each becomes, and that the stream continues."""
 
 import json
 import logging
@@ -108,7 +108,7 @@ def test_decimals_are_kept_exactly(count, form):
 
 
 @pytest.mark.parametrize("form", ["text", "json"])
-def test_a_tombstone_is_counted_apart_and_moves_the_offset(count, form):
+def test_a_tombstone_is_counted_separately_and_moves_the_offset(count, form):
     shard = count([("k", None), (None, None)], format=form)
     assert (shard.offset, shard.tombstones, shard.rejected) == (2, 2, {})
     assert shard.sketch_pair.points.updates == 0
@@ -135,7 +135,7 @@ def test_fields_are_dotted_paths_or_the_records_key(count, key_field, key):
     assert shard.sketch_pair.points == holding([(key, -3)])
 
 
-def test_a_delta_that_would_overflow_is_skipped_and_smaller_ones_go_on(count):
+def test_a_delta_that_would_overflow_is_skipped_and_smaller_ones_are_counted(count):
     fitting, later = [("a", 2**56)] * 127, [("c", -(2**56)), ("d", 1)]
     shard = count([*fitting, ("b", 2**56), *later])
     assert shard.rejected == {"overflow": 1}
@@ -171,19 +171,19 @@ fields = st.one_of(
 def test_any_bytes_are_accounted_for_and_batching_changes_nothing(tmp_path, pairs, form):
     settings = {"format": form, "key_type": "int", "range": (0, 50), "epsilon": 0.1}
     settings |= {"candidates": 1, "audit_size": 2}
-    together, apart = (Rig(tmp_path, **settings).assign(0) for _ in range(2))
+    together, separate = (Rig(tmp_path, **settings).assign(0) for _ in range(2))
     together.ingest(messages(pairs))
     for message in messages(pairs):
-        apart.ingest([message])
+        separate.ingest([message])
     shard = together.shard()
-    assert shard.to_bytes() == apart.shard().to_bytes()
+    assert shard.to_bytes() == separate.shard().to_bytes()
     assert shard.sketch_pair.points.updates + shard.tombstones + shard.rejected.total() == len(
         pairs
     )
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 1), st.integers(-1, 5))))
-def test_both_ways_of_splitting_a_batch_agree(places):
+def test_both_ways_of_splitting_a_batch_agree(positions):
     require_compiled_kernel()
     from ksketch.decoding import _native
 
@@ -191,10 +191,10 @@ def test_both_ways_of_splitting_a_batch_agree(places):
         event(KafkaError._PARTITION_EOF)
         if offset < 0
         else Message(topic=topic, partition=partition, offset=offset, value=b"%d" % index)
-        for index, (topic, partition, offset) in enumerate(places)
+        for index, (topic, partition, offset) in enumerate(positions)
     ]
     listed = [
         (*part[:2], list(part[2]), *part[3:]) if isinstance(part, tuple) else part
-        for part in _native.split(batch)
+        for part in _native.split_by_partition(batch)
     ]
     assert listed == record_batch.split_in_python(batch)

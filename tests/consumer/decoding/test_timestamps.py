@@ -18,8 +18,8 @@ pytestmark = pytest.mark.usefixtures("each_kernel")
 
 
 def decode(records, **settings):
-    (run,) = split_by_partition(messages(records))
-    return Decoder(sketch_settings(window=MINUTE, **settings)).decode(run)
+    (record_batch,) = split_by_partition(messages(records))
+    return Decoder(sketch_settings(window=MINUTE, **settings)).decode(record_batch)
 
 
 def decode_json(*times, **settings):
@@ -51,7 +51,7 @@ def decode_json(*times, **settings):
         ('"1970-01-01T00:00:00Z"', -START),
     ],
 )
-def test_a_field_gives_the_same_time_alone_and_beside_other_forms(written, milliseconds):
+def test_a_field_gives_the_same_time_alone_and_among_other_forms(written, milliseconds):
     assert decode_json(written).times.tolist() == [START + milliseconds]
     mixed = decode_json(1767225601, written, "null", START)
     assert mixed.times.tolist() == [START + 1000, START + milliseconds, START]
@@ -81,9 +81,13 @@ def test_a_field_gives_the_same_time_alone_and_beside_other_forms(written, milli
     ],
     ids=lambda value: value[:30],
 )
-def test_a_time_in_doubt_makes_a_bad_record_that_names_the_field_and_the_forms(written, message):
+def test_an_ambiguous_or_invalid_time_makes_a_bad_record_that_names_the_field_and_the_forms(
+    written, message
+):
     decoded = decode_json(START, written)
-    ((reason, text),) = decoded.faults.values()
+    (skip_reason,) = decoded.bad_records.values()
+    reason = skip_reason.reason
+    text = skip_reason.message
     assert (reason, decoded.times.tolist(), len(decoded.deltas)) == ("bad_time", [START], 1)
     assert all(part in text for part in ("field 'at'", message, "ISO 8601"))
     assert text.isprintable()
@@ -91,19 +95,18 @@ def test_a_time_in_doubt_makes_a_bad_record_that_names_the_field_and_the_forms(w
 
 def test_a_missing_field_names_its_flag():
     decoded = decode([(None, '{"key": "k", "delta": 1}')], format="json", time_field="meta.at")
-    assert decoded.faults[0].reason == "missing_field"
-    assert decoded.faults[0].message.endswith("check --time-field")
+    assert decoded.bad_records[0].reason == "missing_field"
+    assert decoded.bad_records[0].message.endswith("check --time-field")
 
 
 def test_timestamps_follow_their_updates_past_tombstones_and_bad_records():
     records = [("a", 1, 0), ("b", None), ("c", "x", 7), ("d", 1), ("e", 1, START * 1000)]
     decoded = decode([*records, ("f", 1, -1), ("g", 2, START)])
     assert (decoded.times.tolist(), decoded.tombstones) == ([0, START], 1)
-    assert [fault.reason for fault in decoded.faults.values()] == ["not_a_number"] + 3 * [
-        "bad_time"
-    ]
-    assert "--time-field" in decoded.faults[3].message
-    assert "give milliseconds" in decoded.faults[4].message
+    reasons = [skip_reason.reason for skip_reason in decoded.bad_records.values()]
+    assert reasons == ["not_a_number", "bad_time", "bad_time", "bad_time"]
+    assert "--time-field" in decoded.bad_records[3].message
+    assert "give milliseconds" in decoded.bad_records[4].message
 
 
 @given(st.lists(st.sampled_from([None, 0, 7, 2**32, START, START + 1, 2**63 - 1]), min_size=1))
@@ -113,15 +116,15 @@ def test_timestamps_are_read_right_even_beside_offsets_that_equal_them(times):
             return TIMESTAMP_CREATE_TIME, 5
 
     batch = messages([("k", 1) if at is None else ("k", 1, at) for at in times], start=START)
-    run = split_by_partition(batch)[0]._replace(messages=[*batch, Later(), *batch])
+    record_batch = split_by_partition(batch)[0]._replace(messages=[*batch, Later(), *batch])
     expected = [-1 if at is None else at for at in times]
-    assert timestamps(run).tolist() == [*expected, 5, *expected]
+    assert timestamps(record_batch).tolist() == [*expected, 5, *expected]
 
 
 def test_every_update_of_a_packed_record_has_its_timestamp():
     value = msgpack.packb({"keys": ["a", "b"], "deltas": [1, 2]})
     decoded = decode([(None, value, 5), (None, value), (None, value, 9)], format="packed")
-    assert (decoded.times.tolist(), list(decoded.faults)) == ([5, 5, 9, 9], [1])
+    assert (decoded.times.tolist(), list(decoded.bad_records)) == ([5, 5, 9, 9], [1])
 
 
 def test_msgpacks_own_times_and_a_functions_are_read():
@@ -133,9 +136,9 @@ def test_msgpacks_own_times_and_a_functions_are_read():
         return {"key": "k", "delta": 1, "at": datetime(2026, 1, 1, tzinfo=record.key and UTC)}
 
     decoded = decode([("utc", 1), (None, 1)], format="function", updates=updates, time_field="at")
-    assert (decoded.times.tolist(), list(decoded.faults)) == ([START], [1])
+    assert (decoded.times.tolist(), list(decoded.bad_records)) == ([START], [1])
     pairs = decode([("k", 1)], format="function", updates=lambda _: [("k", 1)], time_field="at")
-    assert "return a dict with 'at'" in pairs.faults[0].message
+    assert "return a dict with 'at'" in pairs.bad_records[0].message
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,13 @@ from ksketch.errors import KsketchError, RetriableError
 from ksketch.settings.load import load_settings
 from tests.support.rig import TOPIC, Rig, messages, sketch_settings
 from tests.support.streams import holding
+from tests.support.timed import MINUTE, START
 
 BATCH = messages([("a", 1), ("b", "x"), ("c", 3), ("d", "1.5"), ("e", 5)])
 GOOD = [("a", 1), ("c", 3), ("e", 5)]
 
 
-class Letterbox(list):
+class FakeDeadLetterWriter(list):
     failing = False
 
     def write(self, letters):
@@ -28,8 +29,8 @@ class Letterbox(list):
         self.extend(letters)
 
 
-def test_no_shard_passes_a_bad_record_until_its_letter_is_written(tmp_path):
-    letters = Letterbox()
+def test_no_shard_passes_a_bad_record_until_its_dead_letter_is_written(tmp_path):
+    letters = FakeDeadLetterWriter()
     sketches = {"plain": sketch_settings(), "default": sketch_settings(on_bad_record="dead-letter")}
     rig = Rig(tmp_path, sketches=sketches, dead_letters=letters).assign(0).ingest(BATCH[:1])
     letters.failing = True
@@ -38,14 +39,14 @@ def test_no_shard_passes_a_bad_record_until_its_letter_is_written(tmp_path):
 
     letters.failing = False
     rig.ingest(BATCH[1:])
-    assert [(e.sketch, e.record.offset, e.record.value, e.fault.reason) for e in letters] == [
+    assert [(e.sketch, e.record.offset, e.record.value, e.skip_reason.reason) for e in letters] == [
         ("default", 1, b"x", "not_a_number"),
         ("default", 3, b"1.5", "too_precise"),
     ]
     assert [rig.shard(0, name).sketch_pair.points for name in sketches] == [holding(GOOD)] * 2
 
 
-def test_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
+def test_dead_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
     def waiting(_):
         raise RetriableError("later")
 
@@ -53,11 +54,13 @@ def test_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
         "default": sketch_settings(on_bad_record="dead-letter"),
         "other": sketch_settings(format="function", updates=waiting),
     }
-    rig = Rig(tmp_path, sketches=sketches, dead_letters=(letters := Letterbox())).assign(0)
+    rig = Rig(tmp_path, sketches=sketches, dead_letters=(letters := FakeDeadLetterWriter())).assign(
+        0
+    )
     assert (rig.ingest(BATCH).ingest(BATCH).shard().offset, letters) == (None, [])
 
 
-def test_fail_counts_up_to_the_bad_record_and_skip_goes_on_from_it(tmp_path):
+def test_fail_counts_up_to_the_bad_record_and_skip_resumes_from_it(tmp_path):
     rig = Rig(tmp_path, on_bad_record="fail").assign(0)
     for _ in range(2):
         with pytest.raises(
@@ -130,7 +133,7 @@ def test_when_all_are_rejected_the_log_has_flags_that_read_them(
     assert shard.sketch_pair.points.updates == 1
 
 
-def test_the_scale_that_is_offered_suits_the_next_records_too(count, caplog):
+def test_the_suggested_scale_suits_the_next_records_too(count, caplog):
     count([("k", "1.5"), ("k", "19.99")])
     assert "would read it: --format text --scale 2." in caplog.text
 
@@ -138,6 +141,33 @@ def test_the_scale_that_is_offered_suits_the_next_records_too(count, caplog):
 def test_a_registrys_header_is_recognised(count, caplog):
     count([("k", b"\0\0\0\0\x2a\x02a\x0a\x00")])
     assert "for schema 42, and so needs --schema-registry URL" in caplog.text
+
+
+ROW = {"key": "k", "delta": 1}
+
+
+@pytest.mark.parametrize(
+    ("value", "settings", "reason", "advised"),
+    [
+        (json.dumps(ROW), {"format": "json"}, "missing_field", False),
+        (msgpack.packb(ROW), {"format": "msgpack"}, "missing_field", False),
+        (json.dumps({"op": "c", "after": ROW}), {"format": "debezium"}, "missing_field", False),
+        (json.dumps(ROW | {"ts_ms": "soon"}), {"format": "json"}, "bad_time", False),
+        (
+            json.dumps({"key": "k", "n": 1, "ts_ms": START}),
+            {"format": "json"},
+            "missing_field",
+            True,
+        ),
+    ],
+    ids=["json", "msgpack", "debezium", "invalid time", "missing delta"],
+)
+def test_no_flags_are_suggested_if_only_the_time_is_wrong(
+    count, caplog, value, settings, reason, advised
+):
+    shard = count([(None, value)], window=MINUTE, time_field="ts_ms", **settings)
+    assert shard.rejected == {reason: 1}
+    assert ("counted none" in caplog.text) == advised
 
 
 def test_a_sketch_that_has_counted_gets_no_advice(count, caplog):

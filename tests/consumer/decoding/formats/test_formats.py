@@ -1,4 +1,4 @@
-"""The structured and binary formats, and the flags that pick from them."""
+"""The structured and binary formats, and the flags that extract fields from them."""
 
 import base64
 import json
@@ -54,7 +54,7 @@ def test_a_second_field_is_subtracted_and_count_needs_none(count, form, neighbou
         (3, "x", {"not_a_number": 1}),
     ],
 )
-def test_a_difference_is_exact_or_refused(count, form, new, old, outcome):
+def test_a_difference_is_exact_or_rejected(count, form, new, old, outcome):
     rows = written(form, {"key": "k", "delta": new, "old": old})
     shard = count(rows, format=form, minus_field="old")
     assert shard.rejected == outcome
@@ -133,7 +133,7 @@ def test_any_path_may_name_the_envelope_and_a_null_payload_is_a_tombstone(count,
 
 
 @pytest.mark.parametrize(("form", "code"), [("int64", ">q"), ("int32", ">i")])
-def test_javas_integers_are_read_as_values_and_keys_and_other_sizes_are_refused(
+def test_javas_integers_are_read_as_values_and_keys_and_other_sizes_are_rejected(
     count, caplog, form, code
 ):
     def java(number):
@@ -174,7 +174,7 @@ def test_a_bad_msgpack_record_has_its_reason(count, value, reason):
 
 
 @pytest.mark.parametrize("form", ["json", "msgpack", "debezium", "packed"])
-def test_a_value_over_16_mib_is_refused_unread(count, caplog, form):
+def test_a_value_over_16_mib_is_rejected_unread(count, caplog, form):
     value = b'{"key": "k", "delta": 1}'.ljust(2**24 + 1)
     assert count([("k", value)], format=form).rejected == {"oversized": 1}
     assert "the limit is 16777216" in caplog.text
@@ -279,7 +279,7 @@ def test_another_package_adds_a_format_and_the_field_flags_work_on_it(count):
         ({"format": "json", "where": ("key.a=b",)}, "lies inside"),
     ],
 )
-def test_flags_that_contradict_each_other_are_refused(flags, message):
+def test_flags_that_contradict_each_other_are_rejected(flags, message):
     with pytest.raises(SettingsError, match=message):
         build_sketch_settings({"topics": (TOPIC,), **flags})
 
@@ -300,7 +300,7 @@ def test_unused_settings_stay_out_of_a_snapshot():
     [{"minus_field": "old"}, {"count": True}, {"where": ("a=b",)}, {"key_format": "int64"}],
     ids=lambda change: next(iter(change)),
 )
-def test_a_restart_that_reads_records_differently_is_refused(tmp_path, change):
+def test_a_restart_that_reads_records_differently_is_rejected(tmp_path, change):
     settings = {"format": "json", "key_field": "kafka:key"}
     assert Rig(tmp_path, **settings).assign(0).ingest(messages([("k", None)])).checkpoint()
     with pytest.raises(StateError, match=f"was counted with {next(iter(change))} None"):

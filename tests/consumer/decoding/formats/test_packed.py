@@ -105,7 +105,7 @@ def test_whatever_is_packed_is_counted_and_fits_in_a_message(count, key_type):
         ("ab", [1, 2], "a list or an array"),
     ],
 )
-def test_a_bad_update_is_refused_when_given_and_nothing_of_it_is_held(keys, deltas, message):
+def test_a_bad_update_is_rejected_when_given_and_nothing_of_it_is_held(keys, deltas, message):
     packer = Packer(scale=0)
     with pytest.raises(InputError, match=message):
         packer.update(keys, deltas)

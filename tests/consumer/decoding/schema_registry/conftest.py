@@ -1,9 +1,9 @@
-"""A registry on loopback, and readers that are closed after the test."""
+"""A registry on loopback, and deserializers that are closed after the test."""
 
 import pytest
 
 from ksketch.decoding.schema_registry.deserializer import RegistryDeserializer
-from tests.consumer.decoding.schema_registry.reading import ALL
+from tests.consumer.decoding.schema_registry.helpers import ALL
 from tests.support.schema_registry import SchemaRegistry
 
 
@@ -14,18 +14,18 @@ def registry():
 
 
 @pytest.fixture
-def reader_of():
-    readers = []
+def make_deserializer():
+    deserializers = []
 
     def make(properties, kinds=ALL, **options):
-        readers.append(RegistryDeserializer(properties, kinds, **options))
-        return readers[-1]
+        deserializers.append(RegistryDeserializer(properties, kinds, **options))
+        return deserializers[-1]
 
     yield make
-    for reader in readers:
-        reader.close()
+    for deserializer in deserializers:
+        deserializer.close()
 
 
 @pytest.fixture
-def read(registry, reader_of):
-    return reader_of(registry.properties).read
+def read(registry, make_deserializer):
+    return make_deserializer(registry.properties).read

@@ -15,7 +15,7 @@ from tests.support.mutations import mutated
 from tests.support.protos import Protos, message
 from tests.support.schema_registry import header
 
-from .reading import array, decimal, entry, record
+from .helpers import array, decimal, entry, record
 
 TREE = record(
     "Tree",
@@ -110,11 +110,11 @@ def outcome(read, value):
     ("make", "reason"),
     [(avro_value, "bad_avro"), (protobuf_value, "bad_protobuf"), (json_value, "bad_json")],
 )
-def test_any_body_is_read_or_refused_alike_in_any_order(registry, reader_of, make, reason):
-    good, chance = make(registry), random.Random(1)
-    bodies = [mutated(good[5:], chance) for _ in range(4000)]
-    bodies += [chance.randbytes(chance.randrange(40)) for _ in range(1000)]
-    one, other = (reader_of(registry.properties).read for _ in range(2))
+def test_any_body_is_read_or_rejected_alike_in_any_order(registry, make_deserializer, make, reason):
+    good, rng = make(registry), random.Random(1)
+    bodies = [mutated(good[5:], rng) for _ in range(4000)]
+    bodies += [rng.randbytes(rng.randrange(40)) for _ in range(1000)]
+    one, other = (make_deserializer(registry.properties).read for _ in range(2))
     forward = [outcome(one, good[:5] + body) for body in bodies]
     assert forward == [outcome(other, good[:5] + body) for body in reversed(bodies)][::-1]
     seen = Counter(kind for kind, _ in forward)
@@ -123,7 +123,7 @@ def test_any_body_is_read_or_refused_alike_in_any_order(registry, reader_of, mak
     assert all(text.isprintable() and len(text) < 500 for kind, text in forward if kind != "read")
 
 
-def test_any_value_is_refused_by_an_empty_registry(read):
+def test_any_value_is_rejected_by_an_empty_registry(read):
     @given(st.binary(max_size=8) | st.binary(max_size=8).map(b"\0".__add__))
     def check(value):
         assert outcome(read, value)[0] in {"empty", "bad_header", "unknown_schema"}

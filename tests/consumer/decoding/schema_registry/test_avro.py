@@ -11,7 +11,7 @@ from ksketch.errors import RetriableError
 from tests.support.allocations import allocating_under
 from tests.support.schema_registry import header
 
-from .reading import MOVE, array, decimal, long, record, refusal
+from .helpers import MOVE, array, decimal, long, record, rejection
 
 ID = UUID(int=2**100 + 7)
 BIG = Decimal("-12345678901234567890123456789012345678.91")
@@ -117,12 +117,12 @@ def test_references_are_followed_even_after_a_soft_deletion(registry, read):
     ],
     ids=lambda part: part if isinstance(part, str) else "",
 )
-def test_a_damaged_or_huge_value_is_refused_in_little_memory(registry, read, kind, body, words):
+def test_a_damaged_or_huge_value_is_rejected_in_little_memory(registry, read, kind, body, words):
     start = header(registry.register("s", record(field=kind)))
-    refusal(read, start)
+    rejection(read, start)
     value = start + body
     with allocating_under(2 * 10**6):
-        found = refusal(read, value)
+        found = rejection(read, value)
     assert found.startswith("bad_avro")
     assert words in found
 
@@ -130,23 +130,23 @@ def test_a_damaged_or_huge_value_is_refused_in_little_memory(registry, read, kin
 def test_the_limit_on_values_is_exact(registry, read):
     write = registry.avro(record(items=array("null")))
     assert len(read(write({"items": [None] * 99_999}))["items"]) == 99_999
-    assert "limit of 100,000" in refusal(read, write({"items": [None] * 100_000}))
+    assert "limit of 100,000" in rejection(read, write({"items": [None] * 100_000}))
 
 
 def test_a_schema_that_doubles_at_each_level_cannot_make_much_from_no_bytes(registry, read):
     schema = record("Level0")
     for level in range(1, 60):
         schema = record(f"Level{level}", left=schema, right=f"Level{level - 1}")
-    assert "limit of 100,000" in refusal(read, header(registry.register("s", schema)))
+    assert "limit of 100,000" in rejection(read, header(registry.register("s", schema)))
 
 
 def test_records_nest_64_deep_and_no_more(registry, read):
     start = header(registry.register("s", record("Link", next=["null", "Link"])))
     assert str(read(start + long(1) * 63 + long(0))).count("next") == 64
     for links in 64, 10**6:
-        assert refusal(read, start + long(1) * links + long(0)).startswith("too_deep")
+        assert rejection(read, start + long(1) * links + long(0)).startswith("too_deep")
     endless = header(registry.register("s", record("Link", next="Link")))
-    assert refusal(read, endless).startswith("too_deep")
+    assert rejection(read, endless).startswith("too_deep")
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from tests.support.allocations import allocating_under
 from tests.support.protos import Protos, message
 from tests.support.schema_registry import header
 
-from .reading import ProtoMove, entry, long, refusal, varint
+from .helpers import ProtoMove, entry, long, rejection, varint
 
 WELL_KNOWN = [
     "confluent/type/decimal.proto",
@@ -119,8 +119,8 @@ def test_a_well_known_name_with_other_fields_stays_a_message(registry, read):
         (b"\0" + sized(1, b"\xff"), "does not parse as 'shop.Move'"),
     ],
 )
-def test_a_damaged_value_is_refused(registry, read, body, words):
-    found = refusal(read, registry.protobuf(ProtoMove)(ProtoMove())[:5] + body)
+def test_a_damaged_value_is_rejected(registry, read, body, words):
+    found = rejection(read, registry.protobuf(ProtoMove)(ProtoMove())[:5] + body)
     assert found.startswith("bad_protobuf")
     assert words in found
 
@@ -128,18 +128,18 @@ def test_a_damaged_value_is_refused(registry, read, body, words):
 @pytest.mark.parametrize("text", ["NaN", "1_0", "1e" + "9" * 30, "1" * 10**6 + "x"], ids=len)
 def test_a_written_decimal_must_be_a_number(registry, read, text):
     move = holding(".google.type.Decimal n")
-    assert "not a number" in refusal(read, registry.protobuf(move)(move(n={"value": text})))
+    assert "not a number" in rejection(read, registry.protobuf(move)(move(n={"value": text})))
 
 
 def test_the_limit_on_values_is_exact(registry, read):
     move = holding("repeated int32 items")
     write = registry.protobuf(move)
     assert read(write(move(items=[300] * 99_999))) == {"items": [300] * 99_999}
-    assert "limit of 100,000" in refusal(read, write(move(items=[300] * 100_000)))
+    assert "limit of 100,000" in rejection(read, write(move(items=[300] * 100_000)))
 
 
 @pytest.mark.parametrize("kind", ["Wide", "WideEntry"])
-def test_many_empty_wide_messages_are_refused_before_they_are_parsed(registry, read, kind):
+def test_many_empty_wide_messages_are_rejected_before_they_are_parsed(registry, read, kind):
     wide = message("Wide", *(f"string field{number}" for number in range(1000)))
     move = holding(
         f"repeated {kind} items", f"nested_type {wide} {entry('WideEntry', 'int32', 'Wide')}"
@@ -148,7 +148,7 @@ def test_many_empty_wide_messages_are_refused_before_they_are_parsed(registry, r
     read(start)
     value = start + b"".join(sized(1, b"\x08" + varint(key)) for key in range(1000))
     with allocating_under(10**6):
-        assert "limit of 100,000" in refusal(read, value)
+        assert "limit of 100,000" in rejection(read, value)
 
 
 def test_messages_nest_64_deep_and_no_more(registry, read):
@@ -158,7 +158,7 @@ def test_messages_nest_64_deep_and_no_more(registry, read):
         bodies.append(sized(1, bodies[-1]))
     assert str(read(start + bodies[63])).count("next") == 64
     for body in bodies[64], bodies[1000], b"\x13" * 10**6:
-        assert refusal(read, start + body).startswith("too_deep")
+        assert rejection(read, start + body).startswith("too_deep")
 
 
 def test_a_registry_that_sends_the_source_is_not_the_records_fault(registry, read):

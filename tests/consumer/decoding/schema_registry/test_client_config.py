@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from ksketch.errors import RetriableError, SettingsError
 from tests.support.schema_registry import SchemaRegistry
 
-from .reading import ALL, MOVE, ProtoMove
+from .helpers import ALL, MOVE, ProtoMove
 
 
 @pytest.mark.parametrize(
@@ -36,14 +36,14 @@ from .reading import ALL, MOVE, ProtoMove
         ({"timeout": "s3cret"}, "timeout must be a positive number"),
     ],
 )
-def test_a_wrong_property_is_named_without_its_value(registry, reader_of, wrong, words):
+def test_a_wrong_property_is_named_without_its_value(registry, make_deserializer, wrong, words):
     with pytest.raises(SettingsError, match=words) as caught:
-        reader_of(registry.properties | wrong)
+        make_deserializer(registry.properties | wrong)
     assert "s3cret" not in "".join(traceback.format_exception(caught.value))
 
 
-def test_the_constructor_asks_nothing_and_takes_numbers_as_text(registry, reader_of):
-    reader = reader_of(registry.properties | {"timeout": "30", "max.retries": "1"})
+def test_the_constructor_sends_no_request_and_takes_numbers_as_text(registry, make_deserializer):
+    reader = make_deserializer(registry.properties | {"timeout": "30", "max.retries": "1"})
     assert registry.requests == []
     assert reader.read(registry.json("1")) == 1
 
@@ -65,7 +65,7 @@ def self_signed(path):
     return str(path)
 
 
-def test_tls_checks_the_server_and_presents_a_certificate(reader_of, tmp_path):
+def test_tls_checks_the_server_and_presents_a_certificate(make_deserializer, tmp_path):
     pem = self_signed(tmp_path / "both.pem")
     server = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=pem)
     server.load_cert_chain(pem)
@@ -73,9 +73,9 @@ def test_tls_checks_the_server_and_presents_a_certificate(reader_of, tmp_path):
     with SchemaRegistry(tls=server) as registry:
         value = registry.json("1")
         with pytest.raises(RetriableError, match=r"CERTIFICATE_VERIFY_FAILED.*the ssl properties"):
-            reader_of(registry.properties).read(value)
+            make_deserializer(registry.properties).read(value)
         files = {"ssl.ca.location": pem, "ssl.certificate.location": pem}
-        assert reader_of(registry.properties | files).read(value) == 1
+        assert make_deserializer(registry.properties | files).read(value) == 1
 
 
 WITHOUT = """

@@ -11,7 +11,7 @@ from ksketch.errors import RetriableError
 from tests.support.schema_registry import SchemaRegistry, error, header
 from tests.support.waiting import wait_until
 
-from .reading import MOVE, long, record
+from .helpers import MOVE, long, record
 
 DOCUMENT = {"sku": "a", "quantity": 4}
 
@@ -44,7 +44,7 @@ def test_a_record_waits_until_the_registry_is_back(registry, read):
         ),
     ],
 )
-def test_a_wrong_answer_is_asked_for_once_and_not_remembered(registry, read, answer, words):
+def test_a_wrong_response_costs_one_request_and_is_not_cached(registry, read, answer, words):
     value = registry.avro(MOVE)(DOCUMENT)
     registry.answer = answer
     registry.requests.clear()
@@ -63,7 +63,7 @@ def test_a_missing_reference_makes_the_record_wait(registry, read):
     assert read(header(schema_id) + long(2)) == {"line": {"n": 2}}
 
 
-def test_a_slow_answer_is_not_waited_for_and_is_used_when_it_comes(registry, read, monkeypatch):
+def test_a_slow_response_is_not_waited_for_and_is_used_when_it_comes(registry, read, monkeypatch):
     known, value = registry.json("1"), registry.avro(MOVE)(DOCUMENT)
     read(known)
     monkeypatch.setattr(schema_fetcher, "MAX_WAIT_SECONDS", 0.01)
@@ -83,22 +83,22 @@ def test_a_slow_answer_is_not_waited_for_and_is_used_when_it_comes(registry, rea
     assert registry.requests == ["GET /schemas/ids/2"]
 
 
-def test_the_next_url_is_tried_when_one_is_down(registry, reader_of):
+def test_the_next_url_is_tried_when_one_is_down(registry, make_deserializer):
     with SchemaRegistry() as down:
         urls = f"{down.url}, {registry.url}/"
-    assert reader_of({"url": urls}).read(registry.json("1")) == 1
+    assert make_deserializer({"url": urls}).read(registry.json("1")) == 1
 
 
-def test_a_password_is_sent_and_never_shown(reader_of, caplog):
+def test_a_password_is_sent_and_never_shown(make_deserializer, caplog):
     caplog.set_level(logging.DEBUG)
     with SchemaRegistry("ann:s3cret/1") as registry:
         value = registry.json("1")
         in_url = {"url": registry.url.replace("//", "//ann:s3cret%2F1@")}
         java = registry.properties | {"basic.auth.credentials.source": "USER_INFO"}
-        assert reader_of(in_url).read(value) == reader_of(java).read(value) == 1
+        assert make_deserializer(in_url).read(value) == make_deserializer(java).read(value) == 1
         with pytest.raises(RetriableError, match=r"HTTP 401.*basic\.auth\.user\.info"):
-            reader_of({"url": registry.url}).read(value)
+            make_deserializer({"url": registry.url}).read(value)
         registry.answer = error(401, "ann:s3cret/1 has expired")
         with pytest.raises(RetriableError) as caught:
-            reader_of(in_url).read(value)
+            make_deserializer(in_url).read(value)
     assert "s3cret" not in "".join(traceback.format_exception(caught.value)) + caplog.text

@@ -1,4 +1,4 @@
-"""Headers, kinds of schema, JSON, and the caches."""
+"""Headers, schema types, JSON, and the caches."""
 
 from contextlib import suppress
 from decimal import Decimal
@@ -9,7 +9,7 @@ from ksketch.decoding.schema_registry import deserializer
 from ksketch.errors import BadRecordError, RetriableError
 from tests.support.schema_registry import header
 
-from .reading import MOVE, ProtoMove, long, record, refusal
+from .helpers import MOVE, ProtoMove, long, record, rejection
 
 DOCUMENT = {"sku": "a", "quantity": -3}
 
@@ -40,22 +40,22 @@ def test_one_topic_may_mix_schemas_and_each_is_fetched_once(registry, read):
         (header(2**31), "bad_header: "),
     ],
 )
-def test_a_value_with_no_header_is_refused_without_a_request(registry, read, value, words):
-    assert words in refusal(read, value)
+def test_a_value_with_no_header_is_rejected_without_a_request(registry, read, value, words):
+    assert words in rejection(read, value)
     assert registry.requests == []
 
 
-def test_a_schema_of_another_type_names_the_format_that_fits(registry, reader_of):
+def test_a_schema_of_another_type_names_the_format_that_fits(registry, make_deserializer):
     for kind, value, flag in [
         ("PROTOBUF", registry.avro(MOVE)(DOCUMENT), "--format avro"),
         ("AVRO", registry.protobuf(ProtoMove)(ProtoMove()), "--format protobuf"),
         ("AVRO", registry.json("{}"), "--format json"),
     ]:
-        read = reader_of(registry.properties, (kind,)).read
+        read = make_deserializer(registry.properties, (kind,)).read
         registry.requests.clear()
-        (found,) = {refusal(read, value) for _ in range(3)}
-        assert found.startswith("wrong_schema_type")
-        assert found.endswith(flag)
+        (message,) = {rejection(read, value) for _ in range(3)}
+        assert message.startswith("wrong_schema_type")
+        assert message.endswith(flag)
         assert len(registry.requests) == 1
 
 
@@ -73,8 +73,8 @@ def test_a_schema_of_another_type_names_the_format_that_fits(registry, reader_of
     ],
     ids=lambda text: text[:12],
 )
-def test_damaged_or_huge_json_is_refused(registry, read, text, start):
-    assert refusal(read, registry.json(text)).startswith(start)
+def test_damaged_or_huge_json_is_rejected(registry, read, text, start):
+    assert rejection(read, registry.json(text)).startswith(start)
 
 
 def test_json_at_the_limits_is_read(registry, read):
@@ -90,37 +90,41 @@ class Clock:
         return self.now
 
 
-def test_an_unknown_id_is_asked_for_once_a_second_until_it_is_registered(registry, reader_of):
+def test_an_unknown_id_is_looked_up_once_a_second_until_it_is_registered(
+    registry, make_deserializer
+):
     clock = Clock()
-    read = reader_of(registry.properties, clock=clock).read
+    read = make_deserializer(registry.properties, clock=clock).read
     for _ in range(1000):
-        assert refusal(read, header(1) + long(5)).startswith("unknown_schema")
+        assert rejection(read, header(1) + long(5)).startswith("unknown_schema")
     assert len(registry.requests) == 1
     registry.register("s", '"long"')
     clock.now += 1
     assert read(header(1) + long(5)) == 5
 
 
-def test_a_batch_of_garbage_ids_is_rationed_and_still_comes_to_an_end(registry, reader_of):
+def test_a_batch_of_garbage_ids_is_rate_limited_and_still_comes_to_an_end(
+    registry, make_deserializer
+):
     clock = Clock()
-    read = reader_of(registry.properties, clock=clock).read
+    read = make_deserializer(registry.properties, clock=clock).read
     requests, reasons = [], []
     while len(reasons) < 250 and clock.now < 10:
         registry.requests.clear()
         reasons.clear()
         with suppress(RetriableError):
             for schema_id in range(250):
-                reasons.append(refusal(read, header(schema_id)).partition(":")[0])
+                reasons.append(rejection(read, header(schema_id)).partition(":")[0])
         requests.append(len(registry.requests))
         clock.now += 1
     assert reasons == ["unknown_schema"] * 250
     assert requests == [100, 10 + 100, 10 + 50]
 
 
-def test_the_least_recently_used_is_forgotten(registry, reader_of, monkeypatch):
+def test_the_least_recently_used_is_evicted(registry, make_deserializer, monkeypatch):
     monkeypatch.setattr(deserializer, "MAX_SCHEMAS", 2)
-    monkeypatch.setattr(deserializer, "MAX_IDS", 2)
-    read = reader_of(registry.properties, clock=Clock()).read
+    monkeypatch.setattr(deserializer, "MAX_UNKNOWN_IDS", 2)
+    read = make_deserializer(registry.properties, clock=Clock()).read
     for name in "ABC":
         registry.register("s", record(name))
     for a, b, c in (1, 2, 3), (7, 8, 9):
@@ -128,4 +132,4 @@ def test_the_least_recently_used_is_forgotten(registry, reader_of, monkeypatch):
         for schema_id in a, b, a, c, a, b:
             with suppress(BadRecordError):
                 read(header(schema_id))
-        assert registry.requests == [f"GET /schemas/ids/{each}" for each in (a, b, c, b)]
+        assert registry.requests == [f"GET /schemas/ids/{schema_id}" for schema_id in (a, b, c, b)]

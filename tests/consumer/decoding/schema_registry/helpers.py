@@ -41,8 +41,8 @@ ProtoMove = Protos().add("move.proto", message("Move", "string sku", "sint64 qua
 ]
 
 
-def refusal(read, value):
-    """As "reason: message"."""
+def rejection(read, value):
+    """Return the BadRecordError that reading the value raises, as "reason: message"."""
     with pytest.raises(BadRecordError) as caught:
         read(value)
     return f"{caught.value.reason}: {caught.value}"
