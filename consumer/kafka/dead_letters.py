@@ -80,7 +80,7 @@ def _headers(letter: DeadLetter) -> list[tuple[str, str | bytes | None]]:
         "partition": record.partition,
         "offset": record.offset,
         "timestamp": record.timestamp,
-        "reason": letter.fault.reason,
-        "message": printable(letter.fault.message),
+        "reason": letter.skip_reason.reason,
+        "message": printable(letter.skip_reason.message),
     }
     return [*record.headers, *((f"ksketch.{k}", str(v)) for k, v in ours.items() if v is not None)]

@@ -46,8 +46,8 @@ class PendingUpdates:
         self._records += records
         self._tombstones += decoded.tombstones
         self._filtered += decoded.filtered
-        for reason, _ in decoded.faults.values():
-            self._rejected[reason] += 1
+        for skip_reason in decoded.bad_records.values():
+            self._rejected[skip_reason.reason] += 1
 
     def apply(self) -> None:
         """Once, under the engine's lock."""
@@ -144,7 +144,7 @@ class Engine:
                 steps.append(step := self._prepare(pending, uncounted))
                 sketch = pending.owned_shard.shard.id.sketch
                 letters += self._bad_records.dead_letters_for(
-                    sketch, step.batch, step.decoded.faults
+                    sketch, step.batch, step.decoded.bad_records
                 )
         self._bad_records.write_dead_letters(
             letters
@@ -174,7 +174,7 @@ class Engine:
             return 0
         if taken := self._fast_path.fill(messages, max(offset, pending.offset), rules):
             pending.offset = (messages[taken - 1].offset() or 0) + 1
-            if pending.buffer.updates + self._fast_path.held >= MAX_BUFFERED_UPDATES:
+            if pending.buffer.updates + self._fast_path.record_count >= MAX_BUFFERED_UPDATES:
                 self.flush()
         return taken
 
@@ -201,7 +201,7 @@ class Engine:
             self._pending = list(map(PendingUpdates, self._owned.get(partition, ())))
 
     def _drain_fast_path(self) -> None:
-        if records := self._fast_path.held:
+        if records := self._fast_path.record_count:
             (pending,) = self._pending
             rules = self._fast_path_configs[pending.owned_shard.shard.id.sketch]
             assert rules is not None
@@ -215,7 +215,7 @@ class Engine:
             yield
         except BaseException:
             assert self._current_partition is not None
-            partition, self._current_partition, self._pending, self._fast_path.held = (
+            partition, self._current_partition, self._pending, self._fast_path.record_count = (
                 self._current_partition,
                 None,
                 [],
@@ -229,26 +229,26 @@ class Engine:
         shard = pending.owned_shard.shard
         decoder = self._decoders[shard.id.sketch]
         decoded, offset, refusal = decoder.decode(batch, pending.headroom), None, None
-        if decoded.faults and decoder.settings.on_bad_record == "fail":
-            bad = min(decoded.faults)
+        if decoded.bad_records and decoder.settings.on_bad_record == "fail":
+            bad = min(decoded.bad_records)
             first = bad == 0 and not self._has_counted(shard.id.sketch)
             refusal = self._bad_records.stop_error(
-                shard.id, batch.slice(bad), decoded.faults[bad], first=first
+                shard.id, batch.slice(bad), decoded.bad_records[bad], first=first
             )
             offset, batch = batch.offsets[bad], batch.slice(0, bad)
             decoded = decoder.decode(batch, pending.headroom)
-            if decoded.faults:
+            if decoded.bad_records:
                 raise KsketchError(f"{shard.id}: its function gives one record two results")
         offset = batch.offsets[-1] + 1 if offset is None else offset
         return _Step(pending, batch, decoded, offset, refusal)
 
     def _report(self, step: _Step) -> None:
         owned_shard, decoded = step.pending.owned_shard, step.decoded
-        if decoded.faults or decoded.filtered:
+        if decoded.bad_records or decoded.filtered:
             shard_id = owned_shard.shard.id
             first = not self._has_counted(shard_id.sketch)
-            if decoded.faults:
-                self._bad_records.report(shard_id, step.batch, decoded.faults, first=first)
+            if decoded.bad_records:
+                self._bad_records.report(shard_id, step.batch, decoded.bad_records, first=first)
             elif first:
                 self.flush()
                 self._bad_records.note_filtered(shard_id.sketch, owned_shard.filtered)

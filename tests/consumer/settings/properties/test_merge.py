@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from ksketch import Client
 from ksketch.cli.options import deployment_options, given
-from ksketch.decoding.schema_registry.schema_fetcher import configuration, make_client
+from ksketch.decoding.schema_registry.client_config import configuration, make_client
 from ksketch.errors import SettingsError
 from ksketch.kafka.client_factory import ClientFactory
 from ksketch.settings.load import load_connection, load_settings
