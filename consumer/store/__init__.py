@@ -1,1 +1,4 @@
-"""Snapshots at rest, in a topic, a folder or an export. No threads and no Kafka client."""
+"""Stored snapshots: in the state topic, in a folder, or in an export.
+
+snapshot_store.py defines what a store does. Nothing here starts a thread or uses a Kafka client.
+"""

@@ -1,7 +1,11 @@
-"""Snapshots as files: ROOT/SKETCH/TOPIC/PARTITION/RANK.ksketch, with time buckets beside them.
+"""A store that keeps snapshots as files, for --checkpoint-dir.
 
-A file gets its final name only when it is whole and on disk, so a crash leaves at
-worst a .partial file, which is pruned like a snapshot.
+    ROOT/SKETCH/TOPIC/PARTITION/REVISION.ksketch                   a snapshot
+    ROOT/SKETCH/TOPIC/PARTITION/buckets/REVISION-CHECKSUM.bucket   a time bucket
+    ROOT/+wishes                                                   the checkpoint requests
+
+A snapshot or a bucket gets its final name only when all of it is on disk. So a crash leaves at
+worst a .partial file, which is never loaded, and is pruned like a complete file.
 """
 
 import os
@@ -21,18 +25,22 @@ from .snapshot_store import (
     encode_checkpoint_requests,
 )
 
-_FILE = re.compile(r"([0-9]{20,40})\.(ksketch|[0-9a-f]+\.partial)")
-_BUCKET = re.compile(r"([0-9]{1,19})-([0-9a-f]{16})\.(bucket|[0-9a-f]+\.partial)")
+_SNAPSHOT_NAME = re.compile(r"(?P<revision>[0-9]{20,40})\.(?P<suffix>ksketch|[0-9a-f]+\.partial)")
+_BUCKET_NAME = re.compile(
+    r"(?P<revision>[0-9]{1,19})-(?P<checksum>[0-9a-f]{16})\.(?P<suffix>bucket|[0-9a-f]+\.partial)"
+)
 _CHECKPOINT_REQUESTS_FILE = "+wishes"  # no sketch can have this name
 
 
 class DirectoryStore:
+    """A `SnapshotStore` in a folder, which several workers may share."""
+
     def __init__(self, root: Path) -> None:
         self._root = root.absolute()
 
     def prepare(self) -> None:
-        """Make the folder, and raise unless it can be written to."""
-        with _reporting("keep checkpoints in", self._root):
+        """Create the folder, and raise unless it is writable."""
+        with _as_store_error("keep checkpoints in", self._root):
             _make_folder(self._root)
             tempfile.TemporaryFile(dir=self._root).close()
 
@@ -40,49 +48,57 @@ class DirectoryStore:
         return str(self._root)
 
     def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
-        _save(self._path(shard, revision), snapshot)
+        _save(self._snapshot_path(shard, revision), snapshot)
 
     def prune(self, shard: ShardId, below: int) -> None:
-        _prune(self._folder(shard), _FILE, lambda revision: revision < below)
+        _prune(self._folder(shard), _SNAPSHOT_NAME, lambda revision: revision < below)
 
     def refresh(self) -> None:
-        """Each listing reads the folder."""
+        """Do nothing, because every listing reads the folder."""
 
     def shards(self) -> list[ShardId]:
-        with _reporting("list", self._root):
+        with _as_store_error("list", self._root):
             folders = [folder.parts[-3:] for folder in self._root.glob("*/*/*/")]
-        found = (ShardId(s, t, int(p)) for s, t, p in folders if re.fullmatch("[0-9]{1,9}", p))
-        return sorted({shard for shard in found if self.revisions(shard)})
+        shards = {
+            ShardId(sketch, topic, int(partition))
+            for sketch, topic, partition in folders
+            if re.fullmatch("[0-9]{1,9}", partition)
+        }
+        return [shard for shard in sorted(shards) if self.revisions(shard)]
 
     def revisions(self, shard: ShardId) -> list[int]:
-        names = _list(self._folder(shard), _FILE)
-        return sorted((int(name[1]) for name in names if name[2] == "ksketch"), reverse=True)
+        names = _list(self._folder(shard), _SNAPSHOT_NAME)
+        revisions = [int(name["revision"]) for name in names if name["suffix"] == "ksketch"]
+        return sorted(revisions, reverse=True)
 
     def load(self, shard: ShardId, revision: int) -> bytes | None:
-        return _load(self._path(shard, revision))
+        return _load(self._snapshot_path(shard, revision))
 
     def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
         _save(self._bucket_path(shard, bucket_id), data)
 
     def buckets(self, shard: ShardId) -> set[BucketId]:
-        names = _list(self._bucket_folder(shard), _BUCKET)
-        return {BucketId(int(name[1]), name[2]) for name in names if name[3] == "bucket"}
+        names = _list(self._bucket_folder(shard), _BUCKET_NAME)
+        return {
+            BucketId(int(name["revision"]), name["checksum"])
+            for name in names
+            if name["suffix"] == "bucket"
+        }
 
     def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
         return _load(self._bucket_path(shard, bucket_id))
 
     def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
-        _prune(self._bucket_folder(shard), _BUCKET, is_outdated)
+        _prune(self._bucket_folder(shard), _BUCKET_NAME, is_outdated)
 
     def locate(self, shard: ShardId) -> str:
         return str(self._folder(shard))
 
     def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
-        # Written in place: a reader that meets half of it tries again at its next look.
-        with _reporting("write", self._root / _CHECKPOINT_REQUESTS_FILE):
-            (self._root / _CHECKPOINT_REQUESTS_FILE).write_bytes(
-                encode_checkpoint_requests(requests)
-            )
+        # Not atomic: a worker that reads half of the file sees no requests, and soon reads again.
+        path = self._root / _CHECKPOINT_REQUESTS_FILE
+        with _as_store_error("write", path):
+            path.write_bytes(encode_checkpoint_requests(requests))
 
     def checkpoint_requests(self) -> CheckpointRequests:
         with suppress(OSError):
@@ -92,7 +108,7 @@ class DirectoryStore:
     def _folder(self, shard: ShardId) -> Path:
         return self._root / shard.sketch / shard.topic / str(shard.partition)
 
-    def _path(self, shard: ShardId, revision: int) -> Path:
+    def _snapshot_path(self, shard: ShardId, revision: int) -> Path:
         return self._folder(shard) / f"{revision:020d}.ksketch"
 
     def _bucket_folder(self, shard: ShardId) -> Path:
@@ -103,34 +119,38 @@ class DirectoryStore:
 
 
 def _save(path: Path, data: bytes) -> None:
-    with _reporting("write", path):
+    """Write a file atomically, and make both its content and its name durable."""
+    with _as_store_error("write", path):
         _make_folder(path.parent)
         write_atomically(path, data, path.with_suffix(f".{secrets.token_hex(8)}.partial"))
         _sync_folder(path.parent)
 
 
 def _load(path: Path) -> bytes | None:
-    with _reporting("read", path), suppress(FileNotFoundError):
+    """Return the file's content, or None if it does not exist."""
+    with _as_store_error("read", path), suppress(FileNotFoundError):
         return path.read_bytes()
     return None
 
 
 def _list(folder: Path, pattern: re.Pattern[str]) -> list[re.Match[str]]:
-    with _reporting("list", folder), suppress(FileNotFoundError, NotADirectoryError):
-        return [name for path in folder.iterdir() if (name := pattern.fullmatch(path.name))]
+    """Return the match of each file name that fits the pattern. A missing folder has none."""
+    with _as_store_error("list", folder), suppress(FileNotFoundError, NotADirectoryError):
+        matches = [pattern.fullmatch(path.name) for path in folder.iterdir()]
+        return [match for match in matches if match is not None]
     return []
 
 
-def _prune(folder: Path, pattern: re.Pattern[str], is_old: Callable[[int], bool]) -> None:
-    """By the number that each name begins with."""
-    with _reporting("clean up", folder):
+def _prune(folder: Path, pattern: re.Pattern[str], is_outdated: Callable[[int], bool]) -> None:
+    """Delete the files, complete or partial, whose revision is outdated."""
+    with _as_store_error("clean up", folder):
         for name in _list(folder, pattern):
-            if is_old(int(name[1])):
-                (folder / name[0]).unlink(missing_ok=True)
+            if is_outdated(int(name["revision"])):
+                (folder / name.group()).unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, data: bytes, partial: Path) -> None:
-    """Write to `partial`, which takes the name `path` only once all of it is on disk."""
+    """Write the data to `partial`, and rename that to `path` once all of it is on disk."""
     try:
         with partial.open("xb") as file:
             file.write(data)
@@ -142,7 +162,8 @@ def write_atomically(path: Path, data: bytes, partial: Path) -> None:
 
 
 @contextmanager
-def _reporting(action: str, path: Path) -> Iterator[None]:
+def _as_store_error(action: str, path: Path) -> Iterator[None]:
+    """Turn an OSError in the block into a StoreError that names the action and the path."""
     try:
         yield
     except OSError as error:
@@ -153,7 +174,7 @@ def _reporting(action: str, path: Path) -> Iterator[None]:
 
 
 def _make_folder(folder: Path) -> None:
-    """A new folder's name must be on disk too, or the files in it could vanish with it."""
+    """Create the folder and its parents durably, so that a crash cannot lose the files in it."""
     if not folder.is_dir():
         _make_folder(folder.parent)
         folder.mkdir(exist_ok=True)
@@ -161,6 +182,7 @@ def _make_folder(folder: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
+    """Flush the folder's list of names to disk."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
