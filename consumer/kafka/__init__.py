@@ -1,1 +1,1 @@
-"""Kafka's clients, the group, the reader of records, and a deployment's own topics."""
+"""Talks to Kafka: the clients, the consumer group, the fetcher and a deployment's own topics."""

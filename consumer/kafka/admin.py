@@ -1,4 +1,8 @@
-"""What ksketch asks of the cluster itself: topics, their partitions and their ends."""
+"""Looks up and creates topics, and fetches their partitions, ids and offsets.
+
+Partition counts, topic ids and end offsets are cached whenever they are fetched, so that the poll
+thread can read them without waiting for a broker.
+"""
 
 import threading
 import time
@@ -6,8 +10,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import confluent_kafka
-from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import ClusterMetadata, ConfigResource, OffsetSpec, ResourceType
+from confluent_kafka import (
+    OFFSET_INVALID,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+)
+from confluent_kafka.admin import ClusterMetadata as BrokerMetadata
+from confluent_kafka.admin import ConfigResource, OffsetSpec, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import ClusterError
@@ -17,12 +29,13 @@ from ..text import did_you_mean
 from .client_factory import ClientFactory, error_text
 
 TIMEOUT_SECONDS = 10
-_GLANCE_SECONDS = 2
-_NO_SUCH_RECORD = -1
+_TOPIC_ID_TIMEOUT_SECONDS = 2  # for `current_topic_id`, which every checkpoint calls
+_NO_SUCH_RECORD = -1  # the offset for a time that is later than every record
 _COMMITTED = IsolationLevel.READ_COMMITTED
-_CONNECT_ATTEMPTS = (0.5, 0.5, 2, 3, 4)  # seconds; Ctrl-C and a refusal wait for each to end
+# In seconds. Ctrl-C and a rejected login are noticed only between attempts, so the first are short.
+_CONNECT_TIMEOUTS = (0.5, 0.5, 2, 3, 4)
 
-_RIGHTS = {
+_PERMISSION_REMEDIES = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Describe on the deployment's topics",
     KafkaError.GROUP_AUTHORIZATION_FAILED: "grant Read on that group",
 }
@@ -35,27 +48,29 @@ _LEADER_IS_CHANGING = {
 
 
 def _attempts() -> Iterator[None]:
-    """Yields at once, and then after growing pauses, for three seconds in all."""
+    """Yield at once, and then after growing pauses that add up to three seconds."""
     for pause in (0, 0.05, 0.15, 0.4, 0.8, 1.6):
         time.sleep(pause)
         yield
 
 
 class ClusterAdmin:
+    """The admin client, with a cache. It implements `kafka_types.ClusterMetadata`."""
+
     def __init__(self, clients: ClientFactory) -> None:
         self._clients = clients
         self._admin = clients.admin()
         self._partition_counts: dict[str, int] = {}
         self._topic_ids: dict[str, str] = {}
-        self._offset_readers: dict[str, Consumer] = {}  # by group; they never join it
-        self._asking_group = threading.Lock()
-        self.known_end_offsets: Positions = {}  # replaced, not changed
-        self._silent_until = 0.0
+        self._offset_readers: dict[str, Consumer] = {}  # by group, which they never join
+        self._offset_readers_lock = threading.Lock()
+        self.known_end_offsets: Positions = {}  # replaced whole, because other threads read it
+        self._unreachable_until = 0.0  # until then, `current_topic_id` uses the cache
         self._has_controller = True
 
     def connect(self, topic: str) -> None:
-        """Wait for any broker to answer a question about `topic`."""
-        for attempt, seconds in enumerate(_CONNECT_ATTEMPTS):
+        """Wait until any broker returns metadata for `topic`, or raise with the likely cause."""
+        for attempt, seconds in enumerate(_CONNECT_TIMEOUTS):
             with suppress(KafkaException):
                 metadata = self._admin.list_topics(topic, timeout=seconds)
                 # librdkafka's embedded broker has no controller, and admin requests time out on it.
@@ -63,49 +78,54 @@ class ClusterAdmin:
                 self._clients.log_errors = True
                 return
             self._admin.poll(0)
-            if (cause := self._clients.diagnose_connection()).permanent:
+            diagnosis = self._clients.diagnose_connection()
+            if diagnosis.permanent:
                 raise ClusterError(
-                    f"cannot connect to Kafka at {self._clients.bootstrap}: {cause.text}"
+                    f"cannot connect to Kafka at {self._clients.bootstrap}: {diagnosis.text}"
                 )
             if attempt == 1:
                 log.warning("waiting for Kafka at %s", self._clients.bootstrap)
-        raise ClusterError(f"cannot reach Kafka at {self._clients.bootstrap}: {cause.text}")
+        raise ClusterError(f"cannot reach Kafka at {self._clients.bootstrap}: {diagnosis.text}")
 
     def exists(self, topic: str) -> bool:
-        """Ask the brokers, and remember the topic's partitions."""
-        found = self._metadata(topic).topics[topic]
-        if found.error is None:
-            self._partition_counts[topic] = len(found.partitions)
-        elif found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        """Ask the brokers whether the topic exists, and cache its number of partitions."""
+        metadata = self._fetch_metadata(topic).topics[topic]
+        error = metadata.error
+        if error is None:
+            self._partition_counts[topic] = len(metadata.partitions)
+            return True
+        if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise ClusterError(
                 f"not allowed to see topic {topic}; grant Describe on it, or Read or Write"
             )
-        elif found.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-            raise ClusterError(f"cannot look up topic {topic}: {found.error.str()}; try again")
-        return found.error is None
+        if error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+            raise ClusterError(f"cannot look up topic {topic}: {error.str()}; try again")
+        return False
 
     def wait_for_topic(self, topic: str) -> bool:
-        """As `exists`, but gives a topic that is being created a few seconds."""
+        """Return whether the topic exists, allowing a few seconds for one that is being created."""
         return any(self.exists(topic) for _ in _attempts())
 
     def require(self, topics: Iterable[str]) -> None:
+        """Raise unless all the topics exist."""
         for topic in topics:
             if not self.exists(topic):
-                hint = did_you_mean(topic, self._metadata(None).topics) or "; create it first"
+                hint = did_you_mean(topic, self._fetch_metadata(None).topics) or "; create it first"
                 raise ClusterError(
                     f"there is no topic {topic!r} at {self._clients.bootstrap}{hint}"
                 )
 
     def create(self, topic: str, partitions: int, config: dict[str, str]) -> None:
-        """Raises KafkaException."""
+        """Create a topic with the default replication factor. A failure is a KafkaException."""
         if self._has_controller:
-            new = NewTopic(topic, partitions, -1, config=config)
-            self._admin.create_topics([new], request_timeout=TIMEOUT_SECONDS)[topic].result()
+            new_topic = NewTopic(topic, partitions, -1, config=config)
+            futures = self._admin.create_topics([new_topic], request_timeout=TIMEOUT_SECONDS)
+            futures[topic].result()
         else:
             self._clients.admin(auto_create=True).list_topics(topic, TIMEOUT_SECONDS)
 
     def topic_config(self, topic: str) -> dict[str, str] | None:
-        """None if this user may not see it."""
+        """Fetch the topic's settings. Return None if this user has no permission to see them."""
         if not self._has_controller:
             return {}
         resource = ConfigResource(ResourceType.TOPIC, topic)
@@ -113,11 +133,13 @@ class ClusterAdmin:
             try:
                 futures = self._admin.describe_configs([resource], request_timeout=TIMEOUT_SECONDS)
                 entries = futures[resource].result()
-                return {name: e.value for name, e in entries.items() if e.value is not None}
+                return {
+                    name: entry.value for name, entry in entries.items() if entry.value is not None
+                }
             except KafkaException as error:
                 if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                     return None
-                failure = self._failure(f"read the settings of topic {topic}", error)
+                failure = self._cluster_error(f"read the settings of topic {topic}", error)
                 if error.args[0].code() not in _LEADER_IS_CHANGING:
                     break
         raise failure
@@ -129,7 +151,7 @@ class ClusterAdmin:
     def fetch_topic_ids(
         self, topics: Iterable[str], seconds: float = TIMEOUT_SECONDS
     ) -> dict[str, str]:
-        """The ids that the brokers give. Before Kafka 2.8 they are all zero."""
+        """Fetch and cache the topics' ids. Leave out zero ids, which Kafka gives before 2.8."""
         if not self._has_controller:
             return {}
         futures = self._admin.describe_topics(
@@ -138,7 +160,7 @@ class ClusterAdmin:
         try:
             uuids = {topic: future.result().topic_id for topic, future in futures.items()}
         except KafkaException as error:
-            raise self._failure("describe the topics", error) from None
+            raise self._cluster_error("describe the topics", error) from None
         ids = {
             topic: str(uuid)
             for topic, uuid in uuids.items()
@@ -148,115 +170,138 @@ class ClusterAdmin:
         return ids
 
     def current_topic_id(self, topic: str) -> str | None:
-        if (asked := time.monotonic()) >= self._silent_until:
+        """Fetch the topic's id. Return the cached id if the brokers do not answer promptly."""
+        started = time.monotonic()
+        if started >= self._unreachable_until:
             try:
-                self.fetch_topic_ids([topic], _GLANCE_SECONDS)
-            except ClusterError:  # a checkpoint to a folder needs no broker
+                self.fetch_topic_ids([topic], _TOPIC_ID_TIMEOUT_SECONDS)
+            except ClusterError:  # not raised, because a checkpoint to a folder needs no broker
+                # Back off for as long as the failure took: hardly at all if the topic is absent.
                 now = time.monotonic()
-                self._silent_until = now + (now - asked)  # no rest if the topic is merely absent
+                self._unreachable_until = now + (now - started)
         return self._topic_ids.get(topic)
 
     def partitions(self, topics: Iterable[str]) -> list[TopicPartition]:
-        """As `exists` last saw them."""
+        """Return the topics' partitions from the cache, which `exists` fills."""
         counts = self._partition_counts
         return [
             TopicPartition(topic, number) for topic in topics for number in range(counts[topic])
         ]
 
     def end_offsets(self, topics: Iterable[str]) -> Positions:
-        """Where committed records end now. An open transaction holds its partition's end back."""
+        """Fetch and cache where committed records end. An open transaction holds the end back."""
         topics = list(topics)
         try:
             self.require(topics)
-            ends = self._offsets(self.partitions(topics), OffsetSpec.latest(), _COMMITTED)
+            end_offsets = self._list_offsets(
+                self.partitions(topics), OffsetSpec.latest(), _COMMITTED
+            )
         except ClusterError:
             self.known_end_offsets = {}
             raise
-        self.known_end_offsets = self.known_end_offsets | ends
-        return ends
+        self.known_end_offsets = self.known_end_offsets | end_offsets
+        return end_offsets
 
     def end_offset(self, partition: TopicPartition) -> int:
+        """Fetch where one partition's committed records end, without caching it."""
         self.require([partition.topic])
-        return self._offsets([partition], OffsetSpec.latest(), _COMMITTED)[partition]
+        return self._list_offsets([partition], OffsetSpec.latest(), _COMMITTED)[partition]
 
     def offsets_at(self, topic: str, milliseconds: int) -> Positions:
-        """Each partition's first record of that time or later, or else its end."""
-        ends = self.end_offsets([topic])
+        """Fetch each partition's first offset at or after that time, or else its end offset."""
+        end_offsets = self.end_offsets([topic])
         spec = OffsetSpec.for_timestamp(milliseconds)
-        found = self._offsets(list(ends), spec, _COMMITTED, least=_NO_SUCH_RECORD)
-        return {p: ends[p] if at == _NO_SUCH_RECORD else at for p, at in found.items()}
+        offsets = self._list_offsets(
+            list(end_offsets), spec, _COMMITTED, min_offset=_NO_SUCH_RECORD
+        )
+        return {
+            partition: end_offsets[partition] if offset == _NO_SUCH_RECORD else offset
+            for partition, offset in offsets.items()
+        }
 
     def offset_range(self, partition: TopicPartition) -> OffsetRange:
-        low, high = (
-            self._offsets([partition], spec, IsolationLevel.READ_UNCOMMITTED)[partition]
-            for spec in (OffsetSpec.earliest(), OffsetSpec.latest())
-        )
-        return OffsetRange(self.fetch_topic_ids([partition.topic]).get(partition.topic), low, high)
+        """Fetch the partition's first offset, its high watermark and its topic's id."""
+        isolation = IsolationLevel.READ_UNCOMMITTED
+        low = self._list_offsets([partition], OffsetSpec.earliest(), isolation)[partition]
+        high = self._list_offsets([partition], OffsetSpec.latest(), isolation)[partition]
+        topic_id = self.fetch_topic_ids([partition.topic]).get(partition.topic)
+        return OffsetRange(topic_id, low, high)
 
     def last_commit(self, group: str, partition: TopicPartition) -> GroupCommit | None:
-        """Not through the admin client: its calls to a coordinator can abort the process when a
-        broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
+        """Fetch the group's commit for the partition. Return None if the group has made none.
+
+        This uses a consumer. The admin client's calls to a coordinator can abort the process
+        when a broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
         """
-        with self._asking_group:
+        with self._offset_readers_lock:
             if group not in self._offset_readers:
                 self._offset_readers[group] = self._clients.record_consumer(group)
             try:
-                asked = [confluent_kafka.TopicPartition(*partition)]
-                (found,) = self._offset_readers[group].committed(asked, TIMEOUT_SECONDS)
-                if found.error is not None:
-                    raise KafkaException(found.error)
+                partitions = [confluent_kafka.TopicPartition(*partition)]
+                (commit,) = self._offset_readers[group].committed(partitions, TIMEOUT_SECONDS)
+                if commit.error is not None:
+                    raise KafkaException(commit.error)
             except KafkaException as error:
-                raise self._failure(f"read the offsets of group {group}", error) from None
-        return (
-            GroupCommit(found.offset, (found.metadata or "").split()) if found.offset >= 0 else None
-        )
+                raise self._cluster_error(f"read the offsets of group {group}", error) from None
+        if commit.offset < 0:
+            return None
+        return GroupCommit(commit.offset, sketches=(commit.metadata or "").split())
 
-    def _offsets(
+    def _list_offsets(
         self,
         partitions: Sequence[TopicPartition],
         spec: OffsetSpec,
         isolation: IsolationLevel,
-        least: int = 0,
+        min_offset: int = 0,
     ) -> Positions:
+        """Fetch one offset of each partition, with retries while a leader changes.
+
+        An offset below `min_offset` means that the partition's leader did not answer.
+        """
         deadline = time.monotonic() + TIMEOUT_SECONDS
         for _ in _attempts():
             futures = self._admin.list_offsets(
-                {confluent_kafka.TopicPartition(*each): spec for each in partitions},
+                {confluent_kafka.TopicPartition(*partition): spec for partition in partitions},
                 isolation_level=isolation,
                 request_timeout=TIMEOUT_SECONDS,
             )
             try:
-                found = {
-                    TopicPartition(p.topic, p.partition): f.result().offset
-                    for p, f in futures.items()
+                offsets = {
+                    TopicPartition(key.topic, key.partition): future.result().offset
+                    for key, future in futures.items()
                 }
-                # Where a leader fails to answer, librdkafka gives -1001 and no error.
-                if silent := [each for each in partitions if found.get(each, -1001) < least]:
-                    text = f"the leader of {silent[0]} did not answer"
-                    raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, text))
-                return found
+                for partition in partitions:
+                    # If a leader fails to answer, librdkafka gives OFFSET_INVALID and no error.
+                    if offsets.get(partition, OFFSET_INVALID) < min_offset:
+                        text = f"the leader of {partition} did not answer"
+                        raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, text))
+                return offsets
             except KafkaException as error:
-                failure = self._failure(f"read the offsets of topic {partitions[0].topic}", error)
+                failure = self._cluster_error(
+                    f"read the offsets of topic {partitions[0].topic}", error
+                )
                 if error.args[0].code() not in _LEADER_IS_CHANGING or time.monotonic() > deadline:
                     break
         raise failure
 
-    def _metadata(self, topic: str | None) -> ClusterMetadata:
-        self._admin.poll(0)  # drains the client's queue of errors and log lines
-        if self._asking_group.acquire(blocking=False):
+    def _fetch_metadata(self, topic: str | None) -> BrokerMetadata:
+        """Fetch the metadata of one topic or, for None, of all topics."""
+        # Polling empties each client's queue of errors and log lines.
+        self._admin.poll(0)
+        if self._offset_readers_lock.acquire(blocking=False):
             try:
-                for outsider in self._offset_readers.values():
-                    outsider.poll(0)
+                for consumer in self._offset_readers.values():
+                    consumer.poll(0)
             finally:
-                self._asking_group.release()
+                self._offset_readers_lock.release()
         try:
-            metadata: ClusterMetadata = self._admin.list_topics(topic, timeout=TIMEOUT_SECONDS)
+            metadata: BrokerMetadata = self._admin.list_topics(topic, timeout=TIMEOUT_SECONDS)
         except KafkaException as error:
-            raise self._failure("read the topics' metadata", error) from None
+            raise self._cluster_error("read the topics' metadata", error) from None
         return metadata
 
-    def _failure(self, action: str, error: KafkaException) -> ClusterError:
-        remedy = _RIGHTS.get(error.args[0].code(), "check the brokers")
+    def _cluster_error(self, action: str, error: KafkaException) -> ClusterError:
+        remedy = _PERMISSION_REMEDIES.get(error.args[0].code(), "check the brokers")
         return ClusterError(
             f"cannot {action} at {self._clients.bootstrap}: {error_text(error)}; {remedy}"
         )

@@ -1,4 +1,12 @@
-"""Builds Kafka clients from our tuning, the user's properties, and those that must not change."""
+"""Builds every Kafka client, and handles the errors and log lines that the clients report.
+
+A client's configuration has four layers, and each overrides the ones before it:
+
+  - ksketch's defaults for all clients;
+  - the tuning for that kind of client;
+  - the user's properties;
+  - the fixed properties, on which correctness depends.
+"""
 
 import logging
 from collections import deque
@@ -17,7 +25,7 @@ from ..timing import run_with_timeout
 from .connection_errors import (
     ConnectionFailure,
     Diagnosis,
-    build_remedy,
+    config_remedy,
     describe_login_failure,
     diagnose,
 )
@@ -32,16 +40,16 @@ FETCH_TUNING = {
     "queued.max.messages.kbytes": 4096,
 }
 
-REJOIN_SECONDS = 1  # after a GroupGoneError, in case it comes again
+REJOIN_SECONDS = 1  # the pause after a GroupGoneError, in case the error comes again
 
 # With librdkafka's default, a client can take ten seconds to notice that a broker is back.
 _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
 # Some values of these would reorder a producer's records, or clash with what is fixed for it.
-_ORDERING = {"queuing.strategy", "enable.gapless.guarantee"}
+_ORDERING_PROPERTIES = {"queuing.strategy", "enable.gapless.guarantee"}
 # The blacklist is for subscriptions by pattern. Here it could only hide a topic that is needed.
-_NOT_PASSED_ON = {*FIXED_PROPERTIES, "topic.blacklist"}
-_FAILURES_KEPT = 64
-_FATAL = {
+_IGNORED_PROPERTIES = {*FIXED_PROPERTIES, "topic.blacklist"}
+_MAX_FAILURES_KEPT = 64
+_FATAL_CODES = {
     KafkaError._FATAL,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
     KafkaError.INVALID_SESSION_TIMEOUT,
@@ -53,29 +61,34 @@ class GroupGoneError(ClusterError):
 
 
 class ClientFactory:
-    """The clients of one process, which share a cluster and a log."""
+    """The builder of one process's Kafka clients, which share a cluster and a log."""
 
     def __init__(self, properties: Mapping[str, object]) -> None:
         check_reserved(properties)
         check_addresses(properties["bootstrap.servers"], "bootstrap.servers")
-        named = {canonical_name(name): value for name, value in properties.items()}
-        self._properties = {name: v for name, v in named.items() if name not in _NOT_PASSED_ON}
-        self._classic = str(named.get("group.protocol")).lower() != "consumer"
+        canonical = {canonical_name(name): value for name, value in properties.items()}
+        self._properties = {
+            name: value for name, value in canonical.items() if name not in _IGNORED_PROPERTIES
+        }
+        self._classic_protocol = str(canonical.get("group.protocol")).lower() != "consumer"
         self._throttle = LogThrottle()
-        self._failures: deque[ConnectionFailure] = deque(maxlen=_FAILURES_KEPT)
-        self.redact = Redactor(named)  # for any text that comes from librdkafka
+        self._failures: deque[ConnectionFailure] = deque(maxlen=_MAX_FAILURES_KEPT)
+        self.redact = Redactor(canonical)  # for any text that comes from librdkafka
         self.bootstrap = properties["bootstrap.servers"]
-        self.log_errors = False  # until the first connection, errors are reported by raising
+        # Until the first connection, errors are kept for `diagnose_connection` and not logged.
+        self.log_errors = False
 
     def admin(self, *, auto_create: bool = False) -> AdminClient:
+        """Build an admin client. With `auto_create`, looking a topic up may create it."""
         return self._build(AdminClient, {}, {"allow.auto.create.topics": auto_create})
 
     def producer(self) -> Producer:
+        """Build a producer of requests or replies, which sends each message at once."""
         tuning = {"linger.ms": 0, "message.timeout.ms": 30_000}
         return self._build(Producer, tuning, {"allow.auto.create.topics": False})
 
     def update_producer(self) -> Producer:
-        """For records that will be counted: a retry must not write one twice."""
+        """Build a producer of records that will be counted. A retry never writes one twice."""
         tuning = {"linger.ms": 20, "compression.codec": "lz4", "message.timeout.ms": 60_000}
         fixed = {
             "enable.idempotence": True,
@@ -83,19 +96,22 @@ class ClientFactory:
             "delivery.report.only.error": False,
             "allow.auto.create.topics": False,
         }
-        return self._build(Producer, tuning, fixed, {"retries", "max.in.flight", *_ORDERING})
+        return self._build(
+            Producer, tuning, fixed, omit={"retries", "max.in.flight", *_ORDERING_PROPERTIES}
+        )
 
     def state_producer(self) -> Producer:
+        """Build the producer for the state topic."""
         # The batch size keeps any batch from being larger than one whole chunk.
         sizes = {"message.max.bytes": 1_000_000, "batch.size": 256 * 1024}
         return self._durable_producer({**sizes, "compression.codec": "none"})
 
     def dead_letter_producer(self) -> Producer:
-        """A letter is as large as its record, and only the topic should limit that."""
+        """Build the producer of dead letters, whose size only their topic should limit."""
         return self._durable_producer({"message.max.bytes": 10**9, "compression.codec": "zstd"})
 
-    def _durable_producer(self, own: Mapping[str, object]) -> Producer:
-        """Whatever the user's properties say, a record counts as saved only on all replicas."""
+    def _durable_producer(self, extra_fixed: Mapping[str, object]) -> Producer:
+        """Build a producer that waits for all in-sync replicas, whatever the user has set."""
         fixed = {
             "acks": "all",
             "enable.idempotence": False,  # a repeated record is harmless, and a fatal error is not
@@ -103,41 +119,45 @@ class ClientFactory:
             "linger.ms": 0,
             "delivery.report.only.error": False,
             "allow.auto.create.topics": False,
-            **own,
+            **extra_fixed,
         }
-        return self._build(Producer, {}, fixed, _ORDERING)
+        return self._build(Producer, {}, fixed, omit=_ORDERING_PROPERTIES)
 
     def group_consumer(
         self, group: str, on_commit: Callable[..., None], on_statistics: Callable[[str], None]
     ) -> Consumer:
+        """Build the consumer that is a member of the group. It fetches no records."""
         # The refresh interval bounds how long an added partition goes unread.
         tuning = {"topic.metadata.refresh.interval.ms": 10_000}
         fixed: dict[str, object] = {"on_commit": on_commit}
-        if not self._classic:
+        if not self._classic_protocol:
             fixed |= {"stats_cb": on_statistics, "statistics.interval.ms": 1000}
         return self._consumer(group, tuning, fixed)
 
     def record_consumer(self, group: str) -> Consumer:
+        """Build a consumer for the records that are counted. It does not join the group."""
         return self._consumer(group, FETCH_TUNING, {})
 
     def manifest_consumer(self, group: str) -> Consumer:
+        """Build the consumer that follows the state topic's manifest partition."""
         fixed = {"auto.offset.reset": "earliest", "fetch.min.bytes": 1, "fetch.wait.max.ms": 500}
         return self._consumer(group, FETCH_TUNING, fixed)
 
     def chunk_consumer(self, group: str) -> Consumer:
-        """It reads short stretches, so it neither waits for more nor fetches far ahead."""
+        """Build a consumer for a few chunks at a time. It neither waits nor fetches far ahead."""
         fixed = {"auto.offset.reset": "earliest", "queued.max.messages.kbytes": 2048}
         return self._consumer(group, {}, {**FETCH_TUNING, **fixed, "fetch.min.bytes": 1})
 
     def message_consumer(self, group: str) -> Consumer:
-        """For requests or replies, where a gap is harmless and old messages are passed over."""
+        """Build a consumer of requests or replies. A gap is harmless; old messages are skipped."""
         tuning = {"fetch.wait.max.ms": 100}
         fixed = {"auto.offset.reset": "earliest", "enable.partition.eof": False}
         return self._consumer(group, FETCH_TUNING | tuning, fixed)
 
     def record_error(self, error: KafkaError) -> None:
-        """Record an error that librdkafka will retry by itself."""
-        code, text = error.code(), error.str()
+        """Log an error that librdkafka will retry by itself, or keep it for the diagnosis."""
+        code = error.code()
+        text = error.str()
         if not self.log_errors:
             self._failures.append(ConnectionFailure(code, text))
             return
@@ -146,24 +166,29 @@ class ClientFactory:
         self._throttle.warn(code, "Kafka: %s", self.redact(text))
 
     def log(self, level: int, _format: str, facility: str, client: str, text: str) -> None:
-        """librdkafka's logger. FAIL repeats `note`; CONFWARN is about other clients' properties."""
+        """Handle a log line from librdkafka, which calls this method as it would a logger's.
+
+        FAIL and ERROR lines are not logged, because `record_error` reports the errors. Nor are
+        CONFWARN lines, which are about properties that are meant for another kind of client.
+        """
         if facility == "FAIL" and level > logging.DEBUG and not self.log_errors:
-            self._failures.append(
-                ConnectionFailure(KafkaError._TRANSPORT, text)
-            )  # `note` gets no hang-ups
+            # The diagnosis needs disconnections too, and `record_error` is not told of those.
+            self._failures.append(ConnectionFailure(KafkaError._TRANSPORT, text))
         if level <= logging.DEBUG and "debug" in self._properties:
             log.info("Kafka %s %s: %s", client, facility, self.redact(text))
         elif level >= logging.WARNING and facility not in {"FAIL", "CONFWARN", "ERROR"}:
             self._throttle.warn(facility, "Kafka %s: %s", facility, self.redact(text))
 
     def diagnose_connection(self) -> Diagnosis:
-        text, lasting = diagnose(list(self._failures), self._properties)
-        return Diagnosis(self.redact(text), lasting)
+        """Explain why no client has connected yet, with any secret redacted."""
+        text, permanent = diagnose(list(self._failures), self._properties)
+        return Diagnosis(self.redact(text), permanent)
 
     def _consumer(
         self, group: str, tuning: Mapping[str, object], fixed: Mapping[str, object]
     ) -> Consumer:
-        if self._classic:  # under the other protocol, the broker sets these
+        """Build a consumer, adding the properties that all of ksketch's consumers share."""
+        if self._classic_protocol:  # with group.protocol=consumer, the broker sets these
             # The session timeout is how long a killed worker's partitions go unread.
             tuning = {
                 **tuning,
@@ -171,29 +196,33 @@ class ClientFactory:
                 "session.timeout.ms": 10_000,
                 "heartbeat.interval.ms": 500,
             }
-        always = {name: value for name, (value, _) in FIXED_PROPERTIES.items()}
-        return self._build(Consumer, tuning, {**always, "group.id": group, **fixed})
+        common = {name: value for name, (value, _) in FIXED_PROPERTIES.items()}
+        return self._build(Consumer, tuning, {**common, "group.id": group, **fixed})
 
     def _build(
         self,
-        kind: Callable[[dict[str, Any]], _KafkaClient],
+        client_class: Callable[[dict[str, Any]], _KafkaClient],
         tuning: Mapping[str, object],
         fixed: Mapping[str, object],
-        without: Container[str] = (),
+        omit: Container[str] = (),
     ) -> _KafkaClient:
-        given = {name: value for name, value in self._properties.items() if name not in without}
-        config = {**_DEFAULTS, **tuning, **given, **fixed}
-        if "reconnect.backoff.ms" in given and "reconnect.backoff.max.ms" not in given:
-            del config["reconnect.backoff.max.ms"]  # ours might be below the user's first pause
+        """Build a client from the four layers, leaving out the user's properties in `omit`."""
+        user_config = {name: value for name, value in self._properties.items() if name not in omit}
+        config = {**_DEFAULTS, **tuning, **user_config, **fixed}
+        if "reconnect.backoff.ms" in user_config and "reconnect.backoff.max.ms" not in user_config:
+            del config["reconnect.backoff.max.ms"]  # the default could be below the user's value
         try:
-            return kind(config | {"error_cb": self.record_error, "logger": self})
+            return client_class(config | {"error_cb": self.record_error, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:
-            said = error_text(error)
-        # Raised out here, so that it does not carry the uncensored error as its context.
-        raise SettingsError(f"a Kafka property is wrong: {self.redact(said)}{build_remedy(said)}")
+            problem = error_text(error)
+        # Raise outside the `except`, so that the unredacted error is not kept as the context.
+        raise SettingsError(
+            f"a Kafka property is wrong: {self.redact(problem)}{config_remedy(problem)}"
+        )
 
 
 def error_text(error: Exception) -> str:
+    """Return an exception's message, which for a KafkaException is that of its KafkaError."""
     cause = error.args[0] if error.args else error
     return cause.str() if isinstance(cause, KafkaError) else str(error)
 
@@ -201,7 +230,10 @@ def error_text(error: Exception) -> str:
 def raise_if_fatal(
     error: KafkaError, clients: ClientFactory, group: str, topic: str | None
 ) -> None:
-    """Raise for a consumer's error that no retry mends. Log any other."""
+    """Raise for a consumer's error that no retry fixes, and log any other error.
+
+    A forgotten group is recognized by the error's text, which is all that librdkafka gives for it.
+    """
     code = error.code()
     if code == KafkaError.GROUP_AUTHORIZATION_FAILED:
         raise ClusterError(f"not allowed to join group {group}; grant Read on that group")
@@ -209,9 +241,9 @@ def raise_if_fatal(
         raise ClusterError(f"not allowed to read topic {topic}; grant Read on it")
     if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() in error.str():
         raise GroupGoneError(f"Kafka no longer knows group {group}")
-    if error.fatal() or code in _FATAL:
-        said = clients.redact(error.str())
-        raise ClusterError(f"Kafka, in group {group}: {said}; mend that and start again")
+    if error.fatal() or code in _FATAL_CODES:
+        problem = clients.redact(error.str())
+        raise ClusterError(f"Kafka, in group {group}: {problem}; fix that and start again")
     clients.record_error(error)
 
 

@@ -1,7 +1,8 @@
-"""Writes bad records to a topic, as they were, with their source and reason in headers."""
+"""Writes bad records to a topic unchanged, with their origin and the reason in added headers."""
 
 import time
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from confluent_kafka import KafkaError, KafkaException
 
@@ -10,45 +11,59 @@ from ..state.bad_records import DeadLetter
 from ..text import printable
 from .client_factory import ClientFactory
 
-_WAIT_SECONDS = 12.0  # beyond the producer's own timeout
-_REST_SECONDS = 1.0  # after a failure, so that one batch does not wait once for each partition
+_WAIT_SECONDS = 12.0  # for the delivery reports; longer than the producer's own timeout
+# For this long after a failure, writes fail at once, so that a poll does not wait once for each
+# of its partitions.
+_BACKOFF_SECONDS = 1.0
 _TOO_LARGE = {KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE}
+
+_DeliveryReport: TypeAlias = tuple[DeadLetter, KafkaError | None]
 
 
 class DeadLetterTopic:
+    """The `DeadLetterWriter` for a Kafka topic. Only the poll thread calls it."""
+
     def __init__(self, topic: str, clients: ClientFactory) -> None:
-        self._topic, self._producer = topic, clients.dead_letter_producer()
-        self._failure: tuple[float, str] = 0.0, ""
+        self._topic = topic
+        self._producer = clients.dead_letter_producer()
+        self._backoff_until = 0.0
+        self._last_problem = ""
 
     def write(self, letters: Sequence[DeadLetter]) -> None:
-        if time.monotonic() < self._failure[0]:
-            raise RetriableError(self._failure[1])
+        """Write the dead letters, and return once all are durable.
+
+        Raise ClusterError for one that is too large, and RetriableError for any other failure.
+        """
+        if time.monotonic() < self._backoff_until:
+            raise RetriableError(self._last_problem)
         reports = self._send(letters)
-        errors = [(letter, error) for letter, error in reports if error is not None]
-        for letter, error in errors:
-            if error.code() in _TOO_LARGE:
+        for letter, error in reports:
+            if error is not None and error.code() in _TOO_LARGE:
                 record = letter.record
                 raise ClusterError(
                     f"topic {self._topic} has no room for the bad record at offset {record.offset} "
                     f"of {record.topic}[{record.partition}], with {len(record.value)} bytes; "
                     "raise its max.message.bytes, or start with --on-bad-record skip"
                 )
+        errors = [error for _, error in reports if error is not None]
         if errors or len(reports) < len(letters):
             self._producer.purge()
             self._producer.poll(0)
-            cause = errors[0][1].str() if errors else "no answer"
+            cause = errors[0].str() if errors else "no answer"
             problem = (
                 f"cannot write to topic {self._topic}: {cause}; "
                 "check the brokers, and grant Write on that topic"
             )
-            self._failure = time.monotonic() + _REST_SECONDS, problem
+            self._backoff_until = time.monotonic() + _BACKOFF_SECONDS
+            self._last_problem = problem
             raise RetriableError(problem)
 
-    def _send(self, letters: Sequence[DeadLetter]) -> list[tuple[DeadLetter, KafkaError | None]]:
-        reports: list[tuple[DeadLetter, KafkaError | None]] = []
+    def _send(self, letters: Sequence[DeadLetter]) -> list[_DeliveryReport]:
+        """Produce the dead letters, and return the delivery reports that arrive in time."""
+        reports: list[_DeliveryReport] = []
 
         def send(letter: DeadLetter) -> None:
-            # Its timestamp is now: with the original, retention might take it at once.
+            # Its timestamp is now. With the record's own, retention might delete it at once.
             self._producer.produce(
                 self._topic,
                 letter.record.value,
@@ -61,7 +76,7 @@ class DeadLetterTopic:
             try:
                 try:
                     send(letter)
-                except BufferError:
+                except BufferError:  # the producer's queue is full
                     self._producer.flush(_WAIT_SECONDS)
                     send(letter)
             except KafkaException as error:
@@ -73,8 +88,9 @@ class DeadLetterTopic:
 
 
 def _headers(letter: DeadLetter) -> list[tuple[str, str | bytes | None]]:
+    """Return the record's own headers, followed by those that ksketch adds."""
     record = letter.record
-    ours = {
+    ksketch_fields = {
         "sketch": letter.sketch,
         "topic": record.topic,
         "partition": record.partition,
@@ -83,4 +99,8 @@ def _headers(letter: DeadLetter) -> list[tuple[str, str | bytes | None]]:
         "reason": letter.fault.reason,
         "message": printable(letter.fault.message),
     }
-    return [*record.headers, *((f"ksketch.{k}", str(v)) for k, v in ours.items() if v is not None)]
+    headers: list[tuple[str, str | bytes | None]] = list(record.headers)
+    for name, value in ksketch_fields.items():
+        if value is not None:
+            headers.append((f"ksketch.{name}", str(value)))
+    return headers

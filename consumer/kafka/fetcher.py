@@ -1,19 +1,23 @@
-"""Reads the records of restored partitions into the engine. It runs on the thread that polls.
+"""Fetches the records of restored partitions, and gives them to the engine, on the poll thread.
 
-Its consumer is in no group. A partition is given to it only once the offset to read from is
-known, and it never seeks: in librdkafka a seek can be undone by an offset lookup that was
-under way when the partition was assigned, and the records in between would be skipped.
-To go back, it gives the partition up and takes it again.
+A partition goes through these stages:
 
-Notices a consumer that has stopped fetching.
+  - `add_partitions` requests its restore.
+  - When the restore is done, `finish_poll` installs the shards in the engine and starts fetching.
+  - `poll` gives its records to the engine: to the fast path as far as possible, and the rest to
+    the general path.
+  - `remove_partitions` stops fetching it.
 
-After a broker's restart, librdkafka can leave a partition that was unassigned and assigned again
-silent for good, with no error. Only a new consumer mends that.
+The fetcher's consumer is in no group, and is assigned a partition only once the offset to read
+from is known. It never seeks. In librdkafka a seek can be undone by an offset lookup that was
+under way when the partition was assigned, and the records in between would be skipped. To go
+back, the fetcher unassigns the partition (`pause`) and assigns it again (`resume`).
 """
 
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
@@ -26,40 +30,16 @@ from ..state.engine import Engine
 from ..state.restore import RestoreQueue, RestoreRequest
 from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
 
-STALL_SECONDS = 20.0
-
-
-class StallDetector:
-    def __init__(self) -> None:
-        self._behind: dict[TopicPartition, tuple[int, float]] = {}  # at what offset, and since when
-        self._patience = STALL_SECONDS
-
-    def find(self, positions: Positions, ends: Positions, now: float) -> TopicPartition | None:
-        """A partition that has stayed behind its end for too long. The clock then starts again."""
-        earlier = self._behind
-        behind = {p: offset for p, offset in positions.items() if offset < ends.get(p, 0)}
-        # While a backlog is being read, a partition may just be waiting for its turn.
-        if any(p in earlier and earlier[p][0] != offset for p, offset in behind.items()):
-            earlier = {}
-        self._behind = {p: earlier.get(p, (offset, now)) for p, offset in behind.items()}
-        if ends and not behind:
-            self._patience = STALL_SECONDS
-        for partition, (_, since) in self._behind.items():
-            if now - since >= self._patience:
-                # A long stretch of aborted records is silent too, and must be got through.
-                self._behind, self._patience = {}, 2 * self._patience
-                return partition
-        return None
-
-
 # Smaller batches drain a backlog more slowly. Larger ones set off Python's garbage collector.
 MAX_POLL_RECORDS = 500
-_MAX_POLL_BYTES = 1024 * 1024  # of values; so large records are fetched while others are counted
+# The values in one batch. With this limit, large records are fetched while others are counted.
+_MAX_POLL_BYTES = 1024 * 1024
 _MAX_POLL_SECONDS = 0.05
-_LOOKUP_SECONDS = 0.2
-_CONSUME_TIMEOUT_SECONDS = (
-    0.02  # `consume` waits this long for a full batch, and so may a fresh answer
-)
+# `consume` waits this long for a full batch, which can delay the reply to a fresh query as much.
+_CONSUME_TIMEOUT_SECONDS = 0.02
+_LOOKUP_SECONDS = 0.2  # the wait for a new topic's metadata
+STALL_SECONDS = 20.0
+
 _OUT_OF_RANGE = {
     KafkaError._AUTO_OFFSET_RESET,
     KafkaError._LOG_TRUNCATION,
@@ -70,6 +50,8 @@ _UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT
 
 
 class Fetcher:
+    """The consumer of the records that are counted, and its position in each restored partition."""
+
     def __init__(
         self,
         group: str,
@@ -79,23 +61,30 @@ class Fetcher:
         restores: RestoreQueue,
         cluster: ClusterMetadata,
     ) -> None:
-        self._group, self._clients, self._new_consumer = group, clients, new_consumer
+        self._group = group
+        self._clients = clients
+        self._new_consumer = new_consumer
+        self._engine = engine
+        self._restores = restores
+        self._cluster = cluster
         self.consumer = new_consumer()
-        self._engine, self._restores, self._cluster = engine, restores, cluster
-        self.positions: Positions = {}  # of each restored partition, the next offset to count
-        self.fetching: set[TopicPartition] = set()  # those of them that the consumer has
+        self.positions: Positions = {}  # the next offset to count in each restored partition
+        self.fetching: set[TopicPartition] = set()  # the partitions assigned to the consumer
         self.waiting: set[TopicPartition] = set()  # those whose next record got a RetriableError
-        self._looked_up: set[str] = set()  # topics, by this consumer
-        self._value_bytes = 1  # of recent records
-        self._stalls, self._throttle = StallDetector(), LogThrottle()
-        self.watermarks: Positions = {}  # the ends that its fetches saw; replaced, not changed
+        # The high watermarks that fetches reported. Replaced whole, because other threads read it.
+        self.watermarks: Positions = {}
+        self._looked_up_topics: set[str] = set()  # by the current consumer
+        self._recent_value_bytes = 1  # the size of a recent record's value
+        self._stall_detector = StallDetector()
+        self._throttle = LogThrottle()
 
     def add_partitions(self, partitions: Iterable[TopicPartition]) -> None:
+        """Request the partitions' restores. Each is fetched once its restore is done."""
         for partition in partitions:
             self._restores.request(RestoreRequest(partition))
 
     def remove_partitions(self, partitions: list[TopicPartition]) -> None:
-        """Stop reading or restoring them. Their shards stay in the engine."""
+        """Stop fetching or restoring the partitions. Their shards stay in the engine."""
         self._restores.cancel(partitions)
         for partition in partitions:
             self.pause(partition)
@@ -103,29 +92,58 @@ class Fetcher:
             self.waiting.discard(partition)
 
     def resume(self, partition: TopicPartition) -> None:
-        """Call it only between batches, so that none holds records from before and after."""
+        """Start fetching the partition from its position, unless it is being fetched already.
+
+        Call this only between batches, so that no batch has records from both before and after.
+        """
         if partition not in self.fetching:
             self.fetching.add(partition)
             start = confluent_kafka.TopicPartition(*partition, self.positions[partition])
             self.consumer.incremental_assign([start])
-            if partition.topic not in self._looked_up:
+            if partition.topic not in self._looked_up_topics:
                 # librdkafka would look for a new topic's leaders only at its next whole second.
-                self._looked_up.add(partition.topic)
+                self._looked_up_topics.add(partition.topic)
                 with suppress(KafkaException):
                     self.consumer.list_topics(partition.topic, _LOOKUP_SECONDS)
 
     def pause(self, partition: TopicPartition) -> None:
+        """Stop fetching the partition, but keep its position."""
         if partition in self.fetching:
             self.fetching.remove(partition)
             self.consumer.incremental_unassign([confluent_kafka.TopicPartition(*partition)])
 
-    def process(self, batch: RecordBatch) -> None:
-        """The caller knows that no record lies unread between the position and the run's end.
+    def poll(self) -> None:
+        """Fetch and count batches until one is not full, or `_MAX_POLL_SECONDS` have passed."""
+        deadline = time.monotonic() + _MAX_POLL_SECONDS
+        while self._consume_batch() and time.monotonic() < deadline:
+            pass
+        self.finish_poll([])
 
-        The shards may lack its records until `settle`.
+    def finish_poll(self, messages: list[Message]) -> None:
+        """Process any last messages, flush the engine, and install the restored partitions."""
+        self._process_messages(messages)
+        self.flush()
+        for partition, owned_shards, start in self._restores.pop_restored():
+            self._engine.install(partition, owned_shards)
+            self.positions[partition] = start
+            self.resume(partition)
+            for owned_shard in owned_shards:
+                shard = owned_shard.shard
+                if shard.offset is None:
+                    log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
+                else:
+                    log.info("%s: restored at offset %d", shard.id, shard.offset)
+
+    def process(self, batch: RecordBatch) -> None:
+        """Give a batch to the general path, and move the partition's position past it.
+
+        The caller must know that no record is missing between the position and the batch's end.
+        The shards may not include the batch until `flush`. After a RetriableError the partition
+        is paused, and `housekeeping` later fetches the same records again.
         """
         partition = batch.partition
-        if (batch := batch.from_offset(self.positions[partition])).offsets:
+        batch = batch.from_offset(self.positions[partition])
+        if batch.offsets:
             try:
                 self._engine.process(batch)
             except RetriableError as error:
@@ -138,34 +156,69 @@ class Fetcher:
                 self.positions[partition] = batch.offsets[-1] + 1
                 self.waiting.discard(partition)
 
-    def poll(self) -> None:
-        """Read for one turn, which lasts while batches come full."""
-        deadline = time.monotonic() + _MAX_POLL_SECONDS
-        while self._take_batch() and time.monotonic() < deadline:
-            pass
-        self.finish_poll([])
-
     def flush(self) -> None:
+        """Apply the engine's buffered updates to the shards."""
         self._engine.flush()
 
-    def _take_batch(self) -> bool:
-        """Whether it was full. Its messages are freed here, so the next reuses their memory."""
-        wanted = max(1, min(MAX_POLL_RECORDS, _MAX_POLL_BYTES // self._value_bytes))
-        if messages := self.consumer.consume(wanted, _CONSUME_TIMEOUT_SECONDS):
-            self._value_bytes = max(len(messages[0]), len(messages[-1]), 1)
-        self._take(messages)
-        return len(messages) == wanted
+    def housekeeping(self, now: float) -> None:
+        """Handle a replaced topic or a stalled consumer, update the watermarks, and do retries."""
+        topic_ids = self._cluster.topic_ids
+        for owned_shard in self._engine.owned_shards():
+            shard = owned_shard.shard
+            if not same_topic(shard.topic_id, topic_ids.get(shard.id.topic)):
+                self._revalidate(owned_shard.partition, out_of_range=False)
 
-    def _take(self, messages: list[Message]) -> None:
-        if not messages or (taken := self._take_plain(messages)) == len(messages):
+        end_offsets = self._cluster.known_end_offsets
+        fetch_positions = {
+            partition: offset
+            for partition, offset in self.positions.items()
+            if partition in self.fetching
+        }
+        if stalled := self._stall_detector.find(fetch_positions, end_offsets, now):
+            log.warning("%s has records that do not arrive; reconnecting", stalled)
+            self._replace_consumer()
+
+        watermarks = {}
+        for partition in self.fetching:
+            with suppress(KafkaException):
+                _, high = self.consumer.get_watermark_offsets(
+                    confluent_kafka.TopicPartition(*partition), cached=True
+                )
+                if high >= 0:
+                    watermarks[partition] = high
+        self.watermarks = watermarks
+
+        # Resume these last, or a waiting partition would look stalled though its records arrive.
+        for partition in self.waiting:
+            self.resume(partition)
+
+    def _consume_batch(self) -> bool:
+        """Consume and process one batch of messages. Return whether the batch was full.
+
+        The messages are freed when this returns, so the next batch reuses their memory.
+        """
+        batch_size = max(1, min(MAX_POLL_RECORDS, _MAX_POLL_BYTES // self._recent_value_bytes))
+        if messages := self.consumer.consume(batch_size, _CONSUME_TIMEOUT_SECONDS):
+            self._recent_value_bytes = max(len(messages[0]), len(messages[-1]), 1)
+        self._process_messages(messages)
+        return len(messages) == batch_size
+
+    def _process_messages(self, messages: list[Message]) -> None:
+        """Give the first messages to the fast path, and what it leaves to the general path."""
+        if not messages:
             return
-        for part in split_by_partition(messages[taken:] if taken else messages):
-            if not isinstance(part, RecordBatch):
-                self._on_event(part)
-            elif part.partition in self.fetching:
-                self.process(part)
+        taken = self._process_fast(messages)
+        if taken == len(messages):
+            return
+        remaining = messages[taken:] if taken else messages
+        for batch_or_event in split_by_partition(remaining):
+            if not isinstance(batch_or_event, RecordBatch):
+                self._on_event(batch_or_event)
+            elif batch_or_event.partition in self.fetching:
+                self.process(batch_or_event)
 
-    def _take_plain(self, messages: list[Message]) -> int:
+    def _process_fast(self, messages: list[Message]) -> int:
+        """Offer the messages to the fast path. Return how many of the first ones it took."""
         partition = TopicPartition(messages[0].topic() or "", messages[0].partition() or 0)
         if partition not in self.fetching:
             return 0
@@ -174,69 +227,19 @@ class Fetcher:
             self.waiting.discard(partition)
         return taken
 
-    def finish_poll(self, messages: list[Message]) -> None:
-        """Take the last batch of a turn, even if it is empty."""
-        self._take(messages)
-        self.flush()
-        for partition, owned_shards, start in self._restores.pop_restored():
-            self._engine.install(partition, owned_shards)
-            self.positions[partition] = start
-            self.resume(partition)
-            for shard in (owned_shard.shard for owned_shard in owned_shards):
-                if shard.offset is None:
-                    log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
-                else:
-                    log.info("%s: restored at offset %d", shard.id, shard.offset)
-
-    def housekeeping(self, now: float) -> None:
-        """Retry what waits, note the ends, and mend a replaced topic or a stuck consumer."""
-        ids = self._cluster.topic_ids
-        for owned_shard in self._engine.owned_shards():
-            if not same_topic(owned_shard.shard.topic_id, ids.get(owned_shard.shard.id.topic)):
-                self._revalidate(owned_shard.partition, refused=False)
-        known = self._cluster.known_end_offsets
-        fetched = {p: offset for p, offset in self.positions.items() if p in self.fetching}
-        if stalled := self._stalls.find(fetched, known, now):
-            log.warning("%s has records that do not arrive; connecting afresh", stalled)
-            self._replace_consumer()
-        ends = {}
-        for partition in self.fetching:
-            with suppress(KafkaException):
-                _, high = self.consumer.get_watermark_offsets(
-                    confluent_kafka.TopicPartition(*partition), cached=True
-                )
-                if high >= 0:
-                    ends[partition] = high
-        self.watermarks = ends
-        for partition in self.waiting:  # last, so that one whose records do arrive is no stall
-            self.resume(partition)
-
-    def _replace_consumer(self) -> None:
-        close_with_timeout(self.consumer)
-        self.consumer = self._new_consumer()
-        fetching, self.fetching, self._looked_up = self.fetching, set(), set()
-        for partition in fetching:
-            self.resume(partition)
-
-    def _revalidate(self, partition: TopicPartition, *, refused: bool) -> None:
-        """A restore finds out what has happened, and either goes on or stops the worker."""
-        if partition in self.positions:
-            self.remove_partitions([partition])
-            self._restores.request(
-                RestoreRequest(partition, self._engine.suspend(partition), refused)
-            )
-
     def _on_event(self, message: Message) -> None:
+        """Handle a message that is not a record: the end of a partition, or an error."""
         error = message.error()
         assert error is not None
         partition = TopicPartition(message.topic() or "", message.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:
             if partition in self.fetching:
-                self._engine.advance(partition, end := message.offset() or 0)
-                self.positions[partition] = max(end, self.positions[partition])
+                end_offset = message.offset() or 0
+                self._engine.advance(partition, end_offset)
+                self.positions[partition] = max(end_offset, self.positions[partition])
         elif error.code() in _OUT_OF_RANGE:
             if partition in self.fetching:
-                self._revalidate(partition, refused=True)
+                self._revalidate(partition, out_of_range=True)
         elif error.code() in _UNREADABLE:
             raise ClusterError(
                 f"cannot read records of {partition}: {error.str()}; "
@@ -244,3 +247,75 @@ class Fetcher:
             )
         else:
             raise_if_fatal(error, self._clients, self._group, partition.topic)
+
+    def _revalidate(self, partition: TopicPartition, *, out_of_range: bool) -> None:
+        """Suspend a partition whose offsets may have changed, and request a restore of it.
+
+        The restore finds out what has happened, and either resumes or stops the worker.
+        """
+        if partition in self.positions:
+            self.remove_partitions([partition])
+            suspended_shards = self._engine.suspend(partition)
+            self._restores.request(RestoreRequest(partition, suspended_shards, out_of_range))
+
+    def _replace_consumer(self) -> None:
+        """Close the consumer, and fetch the same partitions with a new one."""
+        close_with_timeout(self.consumer)
+        self.consumer = self._new_consumer()
+        partitions = self.fetching
+        self.fetching = set()
+        self._looked_up_topics = set()
+        for partition in partitions:
+            self.resume(partition)
+
+
+class _Lagging(NamedTuple):
+    """The position of a partition that is behind its end offset, and since when it is there."""
+
+    offset: int
+    since: float
+
+
+class StallDetector:
+    """A detector of a consumer that has stopped fetching.
+
+    After a broker restarts, librdkafka may never again fetch a partition that was unassigned and
+    assigned again, and it reports no error. Only a new consumer fixes that.
+    """
+
+    def __init__(self) -> None:
+        self._lagging: dict[TopicPartition, _Lagging] = {}
+        self._timeout = STALL_SECONDS
+
+    def find(
+        self, positions: Positions, end_offsets: Positions, now: float
+    ) -> TopicPartition | None:
+        """Return a partition that has stayed behind its end offset for too long, if there is one.
+
+        After a stall is reported, the timing starts again with twice the timeout.
+        """
+        behind = {
+            partition: offset
+            for partition, offset in positions.items()
+            if offset < end_offsets.get(partition, 0)
+        }
+        previous = self._lagging
+        # While a backlog is being read, a partition may just be waiting for its turn.
+        if any(
+            partition in previous and previous[partition].offset != offset
+            for partition, offset in behind.items()
+        ):
+            previous = {}
+        self._lagging = {
+            partition: previous.get(partition, _Lagging(offset, now))
+            for partition, offset in behind.items()
+        }
+        if end_offsets and not behind:
+            self._timeout = STALL_SECONDS
+        for partition, lagging in self._lagging.items():
+            if now - lagging.since >= self._timeout:
+                self._lagging = {}
+                # A long stretch of aborted records looks the same, and needs time to be skipped.
+                self._timeout *= 2
+                return partition
+        return None

@@ -1,8 +1,13 @@
-"""This worker in its group: which partitions are its own, and the group's offsets.
+"""This worker's membership of its consumer group: rebalances and commits.
 
-The group's consumer fetches nothing. Its callbacks assign it no partitions and pass them to the
-reader instead, so a rebalance never waits for a restore. Every method runs on the thread that
-polls.
+The group's consumer fetches nothing. Its callbacks assign it no partitions, and pass them to the
+fetcher instead, so a rebalance never waits for a restore.
+
+  - An assigned partition is restored, and then fetched.
+  - A revoked partition is checkpointed, with a timeout, and its saved offset is committed.
+  - A lost partition is dropped without a checkpoint.
+
+Every method runs on the poll thread.
 """
 
 import json
@@ -25,10 +30,13 @@ from .fetcher import Fetcher
 
 REVOKE_TIMEOUT_SECONDS = 5.0
 _HOUSEKEEPING_SECONDS = 0.5
-_IDLE_MEMBER_MS = 2000
+_ASSUME_JOINED_AFTER_MS = 2000
+_NOT_SAVED = -1  # stands for the offset of a shard with no snapshot, and is below any real offset
 
 
 class GroupMember:
+    """The callbacks of the group's consumer, and the commits that it makes."""
+
     def __init__(
         self,
         group: str,
@@ -39,28 +47,80 @@ class GroupMember:
         metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._group, self._clients, self._clock = group, clients, clock
-        self._engine, self._fetcher, self._checkpointer = engine, fetcher, checkpointer
+        self._group = group
+        self._clients = clients
+        self._engine = engine
+        self._fetcher = fetcher
+        self._checkpointer = checkpointer
         self._metrics = metrics
+        self._clock = clock
         self._assigned: set[TopicPartition] = set()
         self._committed: dict[TopicPartition, int] = {}
-        self._next_chores = 0.0
+        self._next_housekeeping_at = 0.0
         self.joined = False
 
     def poll(self, consumer: Consumer) -> None:
-        """Serve the callbacks. Call it between the reader's batches."""
-        if (event := consumer.poll(0)) is not None and (error := event.error()) is not None:
-            raise_if_fatal(error, self._clients, self._group, event.topic())
-        if (now := self._clock()) >= self._next_chores:
-            self._next_chores = now + _HOUSEKEEPING_SECONDS
+        """Serve the consumer's callbacks, and now and then commit and do the housekeeping.
+
+        Call this between the fetcher's polls.
+        """
+        event = consumer.poll(0)
+        if event is not None:
+            error = event.error()
+            if error is not None:
+                raise_if_fatal(error, self._clients, self._group, event.topic())
+        now = self._clock()
+        if now >= self._next_housekeeping_at:
+            self._next_housekeeping_at = now + _HOUSEKEEPING_SECONDS
             self._commit(consumer, self._engine.owned_shards())
             self._fetcher.housekeeping(now)
 
     def on_assign(self, consumer: Consumer, assigned: list[confluent_kafka.TopicPartition]) -> None:
         consumer.incremental_assign([])
-        self._gain(_partitions(assigned))
+        self._assign(_to_partitions(assigned))
 
-    def _gain(self, partitions: list[TopicPartition]) -> None:
+    def on_revoke(self, consumer: Consumer, revoked: list[confluent_kafka.TopicPartition]) -> None:
+        try:
+            self._revoke(consumer, _to_partitions(revoked))
+        finally:
+            consumer.incremental_unassign([])
+
+    def on_lost(self, consumer: Consumer, lost: list[confluent_kafka.TopicPartition]) -> None:
+        consumer.incremental_unassign([])
+        self._lose(_to_partitions(lost))
+
+    def on_statistics(self, text: str) -> None:
+        """Treat the member as joined once its coordinator connection has been up for a while.
+
+        With group.protocol=consumer, a member that gets no partition gets no callback either.
+        It joins with its first heartbeat, so the connection is the best evidence available.
+        """
+        if not self.joined:
+            group = json.loads(text).get("cgrp", {})
+            self.joined = (
+                group.get("state") == "up" and group["stateage"] >= _ASSUME_JOINED_AFTER_MS
+            )
+
+    def on_commit(
+        self, error: KafkaError | None, results: list[confluent_kafka.TopicPartition]
+    ) -> None:
+        """Forget each commit that failed, so that it is sent again."""
+        for result in results:
+            if error is not None or result.error is not None:
+                self._committed.pop(TopicPartition(result.topic, result.partition), None)
+
+    def set_assignment(self, consumer: Consumer, assignment: frozenset[TopicPartition]) -> None:
+        """Own exactly these partitions. The plugin calls this with the host's assignment."""
+        if revoked := sorted(self._assigned - assignment):
+            self._revoke(consumer, revoked)
+        self._assign(sorted(assignment - self._assigned))
+
+    def lose_all(self) -> None:
+        """Treat every partition as lost, when the consumer has failed and gives no callbacks."""
+        self._lose(sorted(self._assigned))
+
+    def _assign(self, partitions: list[TopicPartition]) -> None:
+        """Take on the partitions, and start their restores."""
         for partition in partitions:
             self._committed.pop(partition, None)
         self._metrics.gained.inc(len(partitions))
@@ -68,37 +128,23 @@ class GroupMember:
         self._fetcher.add_partitions(partitions)
         self.joined = True
 
-    def on_revoke(self, consumer: Consumer, revoked: list[confluent_kafka.TopicPartition]) -> None:
-        try:
-            self._revoke(consumer, _partitions(revoked))
-        finally:
-            consumer.incremental_unassign([])
-
     def _revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        """Stop counting the partitions, checkpoint their shards, and commit what was saved."""
         self._metrics.handed_over.inc(len(self._assigned.intersection(partitions)))
         self._assigned -= set(partitions)
         self._fetcher.remove_partitions(partitions)
         if owned_shards := self._engine.release(partitions):
-            log.info("handing over %s", _listed(partitions))
+            log.info("handing over %s", _format_partitions(partitions))
             if not self._checkpointer.save_within(owned_shards, REVOKE_TIMEOUT_SECONDS):
                 log.warning(
-                    "not all of %s could be saved in time; the next owner reads on from the "
+                    "not all of %s could be saved in time; the next owner resumes from the "
                     "last checkpoint",
-                    _listed(partitions),
+                    _format_partitions(partitions),
                 )
             self._commit(consumer, owned_shards)
 
-    def set_assignment(self, consumer: Consumer, wanted: frozenset[TopicPartition]) -> None:
-        """Own just these, where the assignment is that of another program's consumer."""
-        if gone := sorted(self._assigned - wanted):
-            self._revoke(consumer, gone)
-        self._gain(sorted(wanted - self._assigned))
-
-    def on_lost(self, consumer: Consumer, lost: list[confluent_kafka.TopicPartition]) -> None:
-        consumer.incremental_unassign([])
-        self._lose(_partitions(lost))
-
     def _lose(self, partitions: list[TopicPartition]) -> None:
+        """Stop counting the partitions and save nothing, because another worker may own them."""
         self.joined = False
         self._metrics.lost.inc(len(self._assigned.intersection(partitions)))
         self._assigned -= set(partitions)
@@ -106,53 +152,40 @@ class GroupMember:
             self._fetcher.remove_partitions(partitions)
             self._engine.discard(partitions)
             log.warning(
-                "the group took away %s; the next owner reads on from the last checkpoint",
-                _listed(partitions),
+                "the group took away %s; the next owner resumes from the last checkpoint",
+                _format_partitions(partitions),
             )
-
-    def lose_all(self) -> None:
-        """For a consumer that has failed, and gives no more callbacks."""
-        self._lose(sorted(self._assigned))
-
-    def on_statistics(self, text: str) -> None:
-        """Under group.protocol=consumer, a member that gets no partition gets no callback.
-
-        It joins with its first heartbeat, so a while in touch with its coordinator must do.
-        """
-        if not self.joined:
-            group = json.loads(text).get("cgrp", {})
-            self.joined = group.get("state") == "up" and group["stateage"] >= _IDLE_MEMBER_MS
-
-    def on_commit(
-        self, error: KafkaError | None, results: list[confluent_kafka.TopicPartition]
-    ) -> None:
-        for result in results:
-            if error is not None or result.error is not None:
-                self._committed.pop(TopicPartition(result.topic, result.partition), None)
 
     def _commit(self, consumer: Consumer, owned_shards: Iterable[OwnedShard]) -> None:
-        """For lag tools, and as a witness: a restore reads its offset from the snapshot."""
-        saved: dict[TopicPartition, dict[str, int]] = defaultdict(dict)
+        """Commit each partition's lowest saved offset, with its sketches' names as the metadata.
+
+        A restore takes its offset from the snapshot, and never from this commit. The commit is for
+        lag tools, and it shows a restore that those sketches once had a snapshot.
+        """
+        saved_offsets: dict[TopicPartition, dict[str, int]] = defaultdict(dict)  # then by sketch
         for owned_shard in owned_shards:
             offset = owned_shard.saved_offset
-            saved[owned_shard.partition][owned_shard.shard.id.sketch] = (
-                -1 if offset is None else offset
-            )
-        lowest = {partition: min(offsets.values()) for partition, offsets in saved.items()}
-        changed = {p: at for p, at in lowest.items() if at >= 0 and at != self._committed.get(p)}
+            if offset is None:
+                offset = _NOT_SAVED
+            saved_offsets[owned_shard.partition][owned_shard.shard.id.sketch] = offset
+        changed = {}
+        for partition, by_sketch in saved_offsets.items():
+            lowest = min(by_sketch.values())
+            if lowest != _NOT_SAVED and lowest != self._committed.get(partition):
+                changed[partition] = lowest
         if changed:
             with suppress(KafkaException):
-                offsets = [
-                    confluent_kafka.TopicPartition(*p, at, " ".join(saved[p]))
-                    for p, at in changed.items()
-                ]
-                consumer.commit(offsets=offsets, asynchronous=True)
+                commits = []
+                for partition, offset in changed.items():
+                    metadata = " ".join(saved_offsets[partition])
+                    commits.append(confluent_kafka.TopicPartition(*partition, offset, metadata))
+                consumer.commit(offsets=commits, asynchronous=True)
                 self._committed |= changed
 
 
-def _partitions(listed: list[confluent_kafka.TopicPartition]) -> list[TopicPartition]:
-    return [TopicPartition(each.topic, each.partition) for each in listed]
+def _to_partitions(partitions: list[confluent_kafka.TopicPartition]) -> list[TopicPartition]:
+    return [TopicPartition(partition.topic, partition.partition) for partition in partitions]
 
 
-def _listed(partitions: list[TopicPartition]) -> str:
+def _format_partitions(partitions: list[TopicPartition]) -> str:
     return ", ".join(map(str, partitions))

@@ -1,4 +1,7 @@
-"""A deployment's own topics: their settings, creating them, and checking those that exist."""
+"""Creates a deployment's own topics, and checks the settings of those that already exist.
+
+These are the control, replies, state and dead-letter topics.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -14,38 +17,40 @@ from .client_factory import error_text
 STATE_PARTITIONS = 4  # one for the manifests, and the rest for chunks
 MIN_MESSAGE_BYTES = CHUNK_BYTES + 4096
 
-_MESSAGE_TOPIC = {
+_MESSAGE_TOPIC_CONFIG = {
     "cleanup.policy": "delete",
     "retention.ms": "3600000",
     "segment.ms": "3600000",
     # A request's age must not depend on its sender's clock.
     "message.timestamp.type": "LogAppendTime",
 }
-# A letter is as large as its record and its own headers, and the record may be at the limit.
-_ROOM_FOR_LETTERS = {"max.message.bytes": str(32 * 1024 * 1024)}
-_STATE_TOPIC = {"cleanup.policy": "compact", "max.message.bytes": "1048588"}
-# Kafka compacts only closed segments, so these bound the deleted generations that it still holds.
-_PROMPT_COMPACTION = {
+# A dead letter is its record plus headers, and the record may already be at the usual limit.
+_DEAD_LETTER_TUNING = {"max.message.bytes": str(32 * 1024 * 1024)}
+_STATE_TOPIC_CONFIG = {"cleanup.policy": "compact", "max.message.bytes": "1048588"}
+# Kafka compacts only closed segments, so these limit how much deleted data the topic still holds.
+_STATE_TOPIC_TUNING = {
     "segment.bytes": str(16 * 1024 * 1024),
     "segment.ms": "600000",
     "min.cleanable.dirty.ratio": "0.3",
     "min.compaction.lag.ms": "0",
     "delete.retention.ms": "600000",
 }
-_NOT_ALLOWED = {KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED}
+_NOT_AUTHORIZED = {KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED}
 _AGAINST_POLICY = {KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG}
 
 
 def prepare_message_topics(cluster: ClusterAdmin, names: DeploymentNames) -> None:
+    """Create the control topic and the replies topic, if they do not exist."""
     for topic in (names.control, names.replies):
         if not cluster.exists(topic):
-            _create(cluster, topic, 1, _MESSAGE_TOPIC, tuning={})
+            _create(cluster, topic, 1, _MESSAGE_TOPIC_CONFIG, tuning={})
 
 
 def prepare_dead_letter_topic(cluster: ClusterAdmin, topic: str) -> None:
+    """Create the dead-letter topic if it does not exist, and raise if it is compacted."""
     if not cluster.exists(topic):
-        _create(cluster, topic, 1, {"cleanup.policy": "delete"}, _ROOM_FOR_LETTERS)
-    if "compact" in _policies(cluster.topic_config(topic) or {}):
+        _create(cluster, topic, 1, {"cleanup.policy": "delete"}, _DEAD_LETTER_TUNING)
+    if _is_compacted(cluster, topic):
         raise ClusterError(
             f"topic {topic} is compacted, so Kafka would drop dead letters that share a key; "
             "set cleanup.policy=delete on it, or choose another --dead-letter-topic"
@@ -53,9 +58,12 @@ def prepare_dead_letter_topic(cluster: ClusterAdmin, topic: str) -> None:
 
 
 def prepare_state_topic(cluster: ClusterAdmin, topic: str) -> None:
-    """Where it exists, no admin right is needed."""
+    """Create the state topic if it does not exist, and check its settings.
+
+    If the topic exists, no admin permission is needed.
+    """
     if not cluster.exists(topic):
-        _create(cluster, topic, STATE_PARTITIONS, _STATE_TOPIC, _PROMPT_COMPACTION)
+        _create(cluster, topic, STATE_PARTITIONS, _STATE_TOPIC_CONFIG, _STATE_TOPIC_TUNING)
     config = cluster.topic_config(topic)
     if config is None:
         log.warning(
@@ -67,7 +75,8 @@ def prepare_state_topic(cluster: ClusterAdmin, topic: str) -> None:
 
 
 def check_state_config(topic: str, config: Mapping[str, str]) -> None:
-    policies = _policies(config)
+    """Raise unless the topic is compacted, never expires a record, and accepts a whole chunk."""
+    policies = _cleanup_policies(config)
     expires = any(config.get(name, "-1") != "-1" for name in ("retention.ms", "retention.bytes"))
     if "compact" not in policies or ("delete" in policies and expires):
         harm = "delete snapshots by age or size" if expires else "keep every snapshot for ever"
@@ -83,8 +92,9 @@ def check_state_config(topic: str, config: Mapping[str, str]) -> None:
 
 
 def warn_of_compaction(cluster: ClusterAdmin, topics: Iterable[str]) -> None:
+    """Warn about each of the input topics that is compacted."""
     for topic in topics:
-        if "compact" in _policies(cluster.topic_config(topic) or {}):
+        if _is_compacted(cluster, topic):
             log.warning(
                 "topic %s is compacted: a record that Kafka removes before it is read is never "
                 "counted; keep its min.compaction.lag.ms above any lag or outage",
@@ -92,7 +102,12 @@ def warn_of_compaction(cluster: ClusterAdmin, topics: Iterable[str]) -> None:
             )
 
 
-def _policies(config: Mapping[str, str]) -> set[str]:
+def _is_compacted(cluster: ClusterAdmin, topic: str) -> bool:
+    """Return whether the topic is known to be compacted. False if its settings cannot be read."""
+    return "compact" in _cleanup_policies(cluster.topic_config(topic) or {})
+
+
+def _cleanup_policies(config: Mapping[str, str]) -> set[str]:
     return {policy.strip() for policy in config.get("cleanup.policy", "").split(",")}
 
 
@@ -103,21 +118,24 @@ def _create(
     config: Mapping[str, str],
     tuning: Mapping[str, str],
 ) -> None:
+    """Create a topic and wait for it. `config` is required; `tuning` is dropped if rejected."""
     try:
         cluster.create(topic, partitions, {**config, **tuning})
         log.info("created topic %s", topic)
     except KafkaException as error:
         code = error.args[0].code()
         if tuning and code in _AGAINST_POLICY:  # hosted clusters limit these settings
-            left = ", ".join(tuning)
-            log.warning("topic %s takes the brokers' own %s: %s", topic, left, error_text(error))
+            dropped = ", ".join(tuning)
+            log.warning(
+                "topic %s uses the brokers' defaults for %s: %s", topic, dropped, error_text(error)
+            )
             _create(cluster, topic, partitions, config, tuning={})
         elif code != KafkaError.TOPIC_ALREADY_EXISTS:
-            grant = "grant Create on it, or " if code in _NOT_ALLOWED else ""
+            grant = "grant Create on it, or " if code in _NOT_AUTHORIZED else ""
             raise ClusterError(
                 f"cannot create topic {topic}: {error_text(error)}; {grant}create it yourself with "
                 f"--partitions {partitions} --config cleanup.policy={config['cleanup.policy']}"
             ) from None
-    # The brokers hear of a new topic a moment after the controller has answered.
+    # The brokers learn of a new topic a moment after the controller has answered.
     if not cluster.wait_for_topic(topic):
         raise ClusterError(f"topic {topic} was created but is not ready; start again")

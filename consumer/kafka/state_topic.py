@@ -1,13 +1,16 @@
-"""The state topic's records, on Kafka.
+"""Reads and writes the state topic on Kafka, for the store in store/topic.py.
 
-Opens the store that the settings name.
+One producer does all the writing. One consumer, on a thread of its own, follows the manifest
+partition. Chunks are read on the caller's thread, with a consumer from a pool. None of the
+consumers joins a group.
+
+`open_store` chooses between this store and a folder.
 """
 
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
-from functools import cached_property
 from pathlib import Path
 
 import confluent_kafka
@@ -28,213 +31,249 @@ from ..store.topic import MANIFEST_PARTITION, StateRecord, TopicStore
 from .admin import ClusterAdmin
 from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
 
-_WINDOW_BYTES = 2 * 1024 * 1024  # in flight; each window has the whole timeout
-_READ_SECONDS = 5
+_MAX_BATCH_BYTES = 2 * 1024 * 1024  # in flight at once; each batch has the producer's whole timeout
+_READ_TIMEOUT_SECONDS = 5
 _POLL_SECONDS = 0.1
+_MAX_POLL_MANIFESTS = 1000
 
 
 class StateTopicClient:
+    """The `StateTopic` on a Kafka cluster. Any thread may call it."""
+
     def __init__(
         self, names: DeploymentNames, clients: ClientFactory, cluster: ClusterAdmin
     ) -> None:
-        self.name, self._group = names.state, names.name
-        self._clients, self._cluster = clients, cluster
-        self._writing = threading.Lock()
-        self._idle_readers: list[Consumer] = []  # one for each thread that has read at once
-        self._silent_until: dict[int, float] = {}  # by partition
-        self._advanced = threading.Condition()
-        self._position = 0  # in the index
-        self._stuck = False  # the brokers answer, and yet the index does not arrive
-        self._refusal: ClusterError | None = None
-        self._closing = threading.Event()
+        self.name = names.state
+        self._group = names.name
+        self._clients = clients
+        self._cluster = cluster
+
+        self._producer: Producer | None = None  # created by the first write
+        self._producer_lock = threading.Lock()  # so that only one thread creates it
+
+        self._idle_consumers: list[Consumer] = []  # for chunks; one for each concurrent read
+        self._unreachable_until: dict[int, float] = {}  # by partition
+
+        # The thread that follows the manifest partition, and how far it has come.
         self._follower: threading.Thread | None = None
+        self._follower_advanced = threading.Condition()
+        self._follower_position = 0
+        self._follower_error: ClusterError | None = None  # one that no retry fixes
+        self._follower_stalled = False  # the brokers answer, but the manifests do not arrive
+        self._closing = threading.Event()
 
     @property
     def partitions(self) -> int:
         return len(self._cluster.partitions([self.name]))
 
-    @cached_property
-    def _producer(self) -> Producer:
-        return self._clients.state_producer()
-
     def append(self, partition: int, records: Iterable[StateRecord]) -> int:
-        return min(self._send(partition, window) for window in _windows(records))
+        return min(self._send_batch(partition, batch) for batch in _split_into_batches(records))
 
     def post(self, record: StateRecord) -> None:
-        self._produce(MANIFEST_PARTITION, record, None)
-        self._producer.poll(0)
+        producer = self._get_producer()
+        self._produce(producer, MANIFEST_PARTITION, record, on_delivery=None)
+        producer.poll(0)
 
     def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
-        # A partition that is down is waited for once, not once for each shard in it.
-        if time.monotonic() < self._silent_until.get(partition, 0.0):
-            raise self._silence()
+        # Wait for a partition that is down only once, and not once for each shard in it.
+        if time.monotonic() < self._unreachable_until.get(partition, 0.0):
+            raise self._timeout_error()
         try:
-            consumer = self._idle_readers.pop()
+            consumer = self._idle_consumers.pop()
         except IndexError:
             consumer = self._clients.chunk_consumer(self._group)
         consumer.assign([confluent_kafka.TopicPartition(self.name, partition, start)])
-        sound = True
+        reusable = True
         try:
             while (message := self._next_chunk(consumer, partition)) is not None:
                 yield message.key() or b"", message.value()
         except StoreError:
-            sound = False  # after a broker's restart, a consumer can stay silent for good
+            reusable = False  # after a broker restarts, a consumer may never fetch again
             raise
         finally:
-            if sound:
+            if reusable:
                 consumer.unassign()
-                self._idle_readers.append(consumer)
+                self._idle_consumers.append(consumer)
             else:
                 close_with_timeout(consumer)
 
-    def follow(self, take: Callable[[StateRecord], None]) -> None:
+    def follow(self, on_record: Callable[[StateRecord], None]) -> None:
         self._follower = threading.Thread(
             target=self._follow,
-            args=[self._index_consumer(), take],
+            args=[self._new_manifest_consumer(), on_record],
             name="ksketch-index",
             daemon=True,
         )
         self._follower.start()
 
     def catch_up(self) -> None:
-        self._drain()
+        self._poll_idle_clients()
         try:
-            end = self._cluster.end_offset(TopicPartition(self.name, MANIFEST_PARTITION))
+            end_offset = self._cluster.end_offset(TopicPartition(self.name, MANIFEST_PARTITION))
         except ClusterError as error:
             raise StoreError(str(error)) from None
-        with self._advanced:
-            while self._position < end:
-                if self._refusal or not self._advanced.wait(_READ_SECONDS):
-                    self._stuck = not self._refusal
-                    raise StoreError(str(self._refusal)) if self._refusal else self._silence()
+        with self._follower_advanced:
+            while self._follower_position < end_offset:
+                if self._follower_error is None:
+                    advanced = self._follower_advanced.wait(_READ_TIMEOUT_SECONDS)
+                    if advanced:
+                        continue
+                # Unless an error explains the lack of progress, the follower's consumer is stuck.
+                self._follower_stalled = self._follower_error is None
+                if self._follower_error is not None:
+                    raise StoreError(str(self._follower_error))
+                raise self._timeout_error()
 
     def close(self) -> None:
-        """Call it once no other thread uses the log."""
+        """Stop following, and close the clients. No other thread may still be using this one."""
         self._closing.set()
         if self._follower is not None:
             self._follower.join()
-        while self._idle_readers:
-            self._idle_readers.pop().close()
-        if "_producer" in vars(self):
+        while self._idle_consumers:
+            self._idle_consumers.pop().close()
+        if self._producer is not None:
             self._producer.flush(1)
 
-    def _drain(self) -> None:
-        """In an outage, errors pile up in a client that nobody polls."""
-        if "_producer" in vars(self):
+    def _poll_idle_clients(self) -> None:
+        """Poll the producer and one idle consumer, or errors would pile up in them in an outage."""
+        if self._producer is not None:
             self._producer.poll(0)
         with suppress(IndexError):
-            consumer = self._idle_readers.pop(0)
+            consumer = self._idle_consumers.pop(0)
             consumer.poll(0)
-            self._idle_readers.append(consumer)
+            self._idle_consumers.append(consumer)
 
-    def _send(self, partition: int, records: list[StateRecord]) -> int:
+    def _get_producer(self) -> Producer:
+        with self._producer_lock:
+            if self._producer is None:
+                self._producer = self._clients.state_producer()
+            return self._producer
+
+    def _send_batch(self, partition: int, records: list[StateRecord]) -> int:
+        """Write the records, wait for every delivery report, and return the lowest offset."""
         reports: list[tuple[KafkaError | None, int]] = []
 
-        def report(error: KafkaError | None, message: Message) -> None:
+        def on_delivery(error: KafkaError | None, message: Message) -> None:
             reports.append((error, message.offset() or 0))
 
+        producer = self._get_producer()
         for record in records:
-            self._produce(partition, record, report)
-        while len(reports) < len(records):  # each gets its report within the producer's timeout
-            self._producer.poll(0.01)  # briefly, because another thread may serve the reports
+            self._produce(producer, partition, record, on_delivery)
+        while len(reports) < len(records):  # every report comes within the producer's timeout
+            producer.poll(0.01)  # briefly, because another thread's poll may serve these reports
         for error, _ in reports:
             if error is not None:
-                raise self._write_failure(error)
+                raise self._write_error(error)
         return min(offset for _, offset in reports)
 
     def _produce(
-        self, partition: int, record: StateRecord, report: Callable[..., None] | None
+        self,
+        producer: Producer,
+        partition: int,
+        record: StateRecord,
+        on_delivery: Callable[..., None] | None,
     ) -> None:
-        with self._writing:  # so that one thread makes the producer
-            producer = self._producer
+        """Queue one record in the producer, without waiting for its delivery."""
+        key, value = record
         try:
-            producer.produce(self.name, record[1], record[0], partition, on_delivery=report)
+            producer.produce(self.name, value, key, partition, on_delivery=on_delivery)
         except KafkaException as error:
-            raise self._write_failure(error.args[0]) from None
+            raise self._write_error(error.args[0]) from None
         except BufferError:
-            raise self._write_failure(KafkaError(KafkaError._QUEUE_FULL)) from None
-
-    def _write_failure(self, error: KafkaError) -> StoreError:
-        remedy = {
-            KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Write on that topic",
-            KafkaError.MSG_SIZE_TOO_LARGE: "set its max.message.bytes to 1048588",
-        }.get(error.code(), "check the brokers, their disks and the topic's replicas")
-        return StoreError(f"cannot write to topic {self.name}: {error.str()}; {remedy}")
+            raise self._write_error(KafkaError(KafkaError._QUEUE_FULL)) from None
 
     def _next_chunk(self, consumer: Consumer, partition: int) -> Message | None:
-        """None at the partition's end."""
-        deadline = time.monotonic() + _READ_SECONDS
+        """Wait for the consumer's next record. Return None at the partition's end."""
+        deadline = time.monotonic() + _READ_TIMEOUT_SECONDS
         while time.monotonic() < deadline:
-            if (message := consumer.poll(_POLL_SECONDS)) is None:
+            message = consumer.poll(_POLL_SECONDS)
+            if message is None:
                 continue
-            if (error := message.error()) is None:
+            error = message.error()
+            if error is None:
                 return message
             if error.code() == KafkaError._PARTITION_EOF:
                 return None
-            if refusal := self._refusal_in(error):
-                raise StoreError(str(refusal))
-        self._silent_until[partition] = time.monotonic() + _READ_SECONDS
-        raise self._silence()
+            if fatal_error := self._as_fatal_error(error):
+                raise StoreError(str(fatal_error))
+        self._unreachable_until[partition] = time.monotonic() + _READ_TIMEOUT_SECONDS
+        raise self._timeout_error()
 
-    def _index_consumer(self) -> Consumer:
+    def _new_manifest_consumer(self) -> Consumer:
+        """Create a consumer of the manifest partition, which starts at the follower's position."""
         consumer = self._clients.manifest_consumer(self._group)
-        consumer.assign(
-            [
-                confluent_kafka.TopicPartition(
-                    self.name, MANIFEST_PARTITION, self._position or OFFSET_BEGINNING
-                )
-            ]
-        )
+        start = self._follower_position or OFFSET_BEGINNING
+        consumer.assign([confluent_kafka.TopicPartition(self.name, MANIFEST_PARTITION, start)])
         return consumer
 
-    def _follow(self, consumer: Consumer, take: Callable[[StateRecord], None]) -> None:
+    def _follow(self, consumer: Consumer, on_record: Callable[[StateRecord], None]) -> None:
+        """Run the follower: pass on each record, and tell `catch_up` about progress and errors."""
         while not self._closing.is_set():
-            if self._stuck:
+            if self._follower_stalled:
                 close_with_timeout(consumer)
-                consumer, self._stuck = self._index_consumer(), False
-            if (first := consumer.poll(_POLL_SECONDS)) is None:
+                consumer = self._new_manifest_consumer()
+                self._follower_stalled = False
+            first = consumer.poll(_POLL_SECONDS)
+            if first is None:
                 continue
-            position, refusal = self._position, None
-            for message in [first, *consumer.consume(1000, 0)]:
-                if (error := message.error()) is None:
-                    take((message.key() or b"", message.value()))
+            position = self._follower_position
+            fatal_error = None
+            for message in [first, *consumer.consume(_MAX_POLL_MANIFESTS, 0)]:
+                error = message.error()
+                if error is None:
+                    on_record((message.key() or b"", message.value()))
                     position = (message.offset() or 0) + 1
                 elif error.code() == KafkaError._PARTITION_EOF:
                     position = message.offset() or 0
                 else:
-                    refusal = self._refusal_in(error)
-            with self._advanced:
-                if position != self._position or refusal:
-                    self._position, self._refusal = position, refusal
-                    self._advanced.notify_all()
+                    fatal_error = self._as_fatal_error(error)
+            with self._follower_advanced:
+                if position != self._follower_position or fatal_error is not None:
+                    self._follower_position = position
+                    self._follower_error = fatal_error
+                    self._follower_advanced.notify_all()
         consumer.close()
 
-    def _refusal_in(self, error: KafkaError) -> ClusterError | None:
-        # These consumers join no group, so they need no right to one.
+    def _as_fatal_error(self, error: KafkaError) -> ClusterError | None:
+        """Return the exception for a consumer's error that no retry fixes, and None for others."""
+        # These consumers join no group, so they need no permission for one.
         if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
             try:
                 raise_if_fatal(error, self._clients, self._group, self.name)
-            except ClusterError as refusal:
-                return refusal
+            except ClusterError as fatal_error:
+                return fatal_error
         return None
 
-    def _silence(self) -> StoreError:
+    def _write_error(self, error: KafkaError) -> StoreError:
+        remedies = {
+            KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Write on that topic",
+            KafkaError.MSG_SIZE_TOO_LARGE: "set its max.message.bytes to 1048588",
+        }
+        remedy = remedies.get(
+            error.code(), "check the brokers, their disks and the topic's replicas"
+        )
+        return StoreError(f"cannot write to topic {self.name}: {error.str()}; {remedy}")
+
+    def _timeout_error(self) -> StoreError:
         return StoreError(
-            f"cannot read topic {self.name}: no answer in {_READ_SECONDS} s; check the brokers"
+            f"cannot read topic {self.name}: no answer in {_READ_TIMEOUT_SECONDS} s; "
+            "check the brokers"
         )
 
 
-def _windows(records: Iterable[StateRecord]) -> Iterator[list[StateRecord]]:
-    window: list[StateRecord] = []
+def _split_into_batches(records: Iterable[StateRecord]) -> Iterator[list[StateRecord]]:
+    """Yield the records in lists, each of which ends once it reaches `_MAX_BATCH_BYTES`."""
+    batch: list[StateRecord] = []
     size = 0
     for key, value in records:
-        window.append((key, value))
+        batch.append((key, value))
         size += len(key) + len(value or b"")
-        if size >= _WINDOW_BYTES:
-            yield window
-            window, size = [], 0
-    if window:
-        yield window
+        if size >= _MAX_BATCH_BYTES:
+            yield batch
+            batch = []
+            size = 0
+    if batch:
+        yield batch
 
 
 def open_store(
@@ -244,7 +283,11 @@ def open_store(
     cluster: ClusterAdmin,
     stack: ExitStack,
 ) -> DirectoryStore | TopicStore:
-    """With no folder, the state topic, which the cluster must have seen. `stack` closes it."""
+    """Open the deployment's store: in `folder` if one is given, and otherwise in the state topic.
+
+    `cluster` must already have looked that topic up. Closing `stack` closes the store.
+    """
     if folder is not None:
         return DirectoryStore(folder / names.name)
-    return TopicStore(stack.enter_context(closing(StateTopicClient(names, clients, cluster))))
+    topic = stack.enter_context(closing(StateTopicClient(names, clients, cluster)))
+    return TopicStore(topic)
