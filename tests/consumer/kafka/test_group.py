@@ -1,4 +1,4 @@
-"""Several workers around one store, with no broker: restores, hand-overs and wishes."""
+"""Several workers around one store, with no broker: restores, revokes and checkpoint requests."""
 
 import threading
 import time
@@ -24,11 +24,11 @@ def down(*_, **__):
 @pytest.fixture
 def pair(place):
     """Each owns one partition, and has saved its first ten records."""
-    asked = Rig(place, 2).assign(0).ingest(BATCH[:10])
+    queried = Rig(place, 2).assign(0).ingest(BATCH[:10])
     other = Rig(place, 2).assign(1).ingest(SECOND[:10])
-    assert (asked.save_urgent(), other.save_urgent()) == ([0], [1])
-    asked.ends = {0: 10, 1: 10}
-    return asked, other
+    assert (queried.save_urgent(), other.save_urgent()) == ([0], [1])
+    queried.ends = {0: 10, 1: 10}
+    return queried, other
 
 
 @pytest.fixture
@@ -86,102 +86,102 @@ def test_a_restore_waits_out_a_store_that_is_down(place, monkeypatch, caplog):
     assert finish(rig.restore()) == ONE_PASS
 
 
-def test_a_hand_over_ends_at_its_deadline_and_commits_nothing_unsaved(place, stall, monkeypatch):
+def test_a_revoke_ends_at_its_deadline_and_commits_nothing_unsaved(place, stall, monkeypatch):
     monkeypatch.setattr(group, "REVOKE_TIMEOUT_SECONDS", 0.01)
     rig = checkpointed(place, 100).ingest(BATCH[100:200])
     released = stall(rig.store, "save")
     rig.revoke(0)
-    heir = Rig(place).assign(0)
-    assert (rig.commits, heir.starts) == ({0: 100}, {0: 100})
-    assert finish(heir) == ONE_PASS
-    assert heir.checkpoint()
+    next_owner = Rig(place).assign(0)
+    assert (rig.commits, next_owner.starts) == ({0: 100}, {0: 100})
+    assert finish(next_owner) == ONE_PASS
+    assert next_owner.checkpoint()
     released.set()
     wait_until(lambda: rig.metric("checkpoints_total") == 2, "the late snapshot is saved")
     assert Rig(place).assign(0).starts == {0: 300}
 
 
-def test_other_settings_are_refused_before_the_worker_has_any_partition(place):
+def test_other_settings_are_rejected_before_the_worker_has_any_partition(place):
     checkpointed(place, 100)
     with pytest.raises(StateError, match="seed 0, and the settings now give 1"):
         Rig(place, seed=1).loader.check_settings()
 
 
 def test_fresh_requests_share_one_checkpoint_by_the_owner_once_it_has_caught_up(pair):
-    asked, other = pair
-    asked.ends = {0: 20, 1: 50}
-    assert [asked.ask(op="info", fresh=True) for _ in range(20)] == [None] * 20
+    queried, other = pair
+    queried.ends = {0: 20, 1: 50}
+    assert [queried.ask(op="info", fresh=True) for _ in range(20)] == [None] * 20
     assert other.ingest(SECOND[:49]).save_urgent() == []
     assert other.ingest(SECOND[:55]).save_urgent() == [1]
     assert other.ingest(SECOND).save_urgent() == []
-    assert asked.ingest(BATCH[:20]).save_urgent() == []  # its own shard is read live
-    replies = asked.settled()
+    assert queried.ingest(BATCH[:20]).save_urgent() == []  # its own shard is read live
+    replies = queried.settled()
     assert [reply["positions"] for reply in replies] == [{TOPIC: {"0": 20, "1": 55}}] * 20
     assert (replies[0]["results"][0]["updates"], replies[0]["age_seconds"]) == (75, 0.0)
 
 
-def test_a_far_target_starves_no_near_one_and_a_shard_rests_between_checkpoints(pair):
-    asked, other = pair
+def test_a_far_target_starves_no_near_one_and_a_shard_pauses_between_checkpoints(pair):
+    queried, other = pair
     for offset in (10**6, 30, 20):
-        assert asked.ask(op="info", at_least={TOPIC: {"1": offset}}) is None
+        assert queried.ask(op="info", at_least={TOPIC: {"1": offset}}) is None
     assert other.ingest(SECOND[:25]).save_urgent() == [1]
-    assert [reply["positions"][TOPIC]["1"] for reply in asked.settled()] == [25]
+    assert [reply["positions"][TOPIC]["1"] for reply in queried.settled()] == [25]
     other.fetcher.finish_poll(SECOND[:40])
     assert other.save_urgent() == []
     other.now += 2 * MIN_SECONDS_BETWEEN
     assert other.save_urgent() == [1]
-    assert [reply["positions"][TOPIC]["1"] for reply in asked.settled()] == [40]
+    assert [reply["positions"][TOPIC]["1"] for reply in queried.settled()] == [40]
 
 
-def test_a_wish_that_got_lost_is_posted_again(pair):
-    asked, other = pair
-    asked.ask(op="info", at_least={TOPIC: {"1": 20}})
+def test_a_checkpoint_request_that_got_lost_is_posted_again(pair):
+    queried, other = pair
+    queried.ask(op="info", at_least={TOPIC: {"1": 20}})
     other.store.post_checkpoint_requests({})
     assert other.ingest(SECOND).save_urgent() == []
-    asked.ingest([]).settled()
+    queried.ingest([]).settled()
     assert other.save_urgent() == [1]
 
 
 def test_at_least_waits_only_for_the_partitions_that_it_names(pair):
-    asked, _ = pair
-    asked.ends = {0: 99, 1: 99}
-    assert asked.ask(op="info", at_least={TOPIC: {"0": 10, "1": 3}})["ok"]
-    assert asked.ask(op="info", at_least={TOPIC: {"0": 11}}) is None
-    assert asked.ingest(BATCH[:11]).settled()[0]["positions"] == {TOPIC: {"0": 11, "1": 10}}
+    queried, _ = pair
+    queried.ends = {0: 99, 1: 99}
+    assert queried.ask(op="info", at_least={TOPIC: {"0": 10, "1": 3}})["ok"]
+    assert queried.ask(op="info", at_least={TOPIC: {"0": 11}}) is None
+    assert queried.ingest(BATCH[:11]).settled()[0]["positions"] == {TOPIC: {"0": 11, "1": 10}}
 
 
 def test_a_snapshot_ages_only_from_when_it_last_covered_its_partition(pair):
-    asked, _ = pair
-    view, taken = asked.views.build("default"), time.time()
-    assert asked.ages.age_seconds(view, taken + 3600) == pytest.approx(3600, abs=60)
+    queried, _ = pair
+    view, taken = queried.views.build("default"), time.time()
+    assert queried.ages.age_seconds(view, taken + 3600) == pytest.approx(3600, abs=60)
     for seconds, end in [(3000, 10), (3590, 10), (3595, 11)]:
-        asked.ages.record_end_offsets(
+        queried.ages.record_end_offsets(
             {TopicPartition(TOPIC, 0): 500, TopicPartition(TOPIC, 1): end}, taken + seconds
         )
-    assert asked.ages.age_seconds(view, taken + 3600) == 10
+    assert queried.ages.age_seconds(view, taken + 3600) == 10
 
 
 def test_a_scrape_does_not_wait_for_a_store_that_hangs(pair, stall, monkeypatch):
-    asked, other = pair
-    assert asked.metric("view_complete") == 1
+    queried, other = pair
+    assert queried.metric("view_complete") == 1
     other.ingest(SECOND).checkpoint()
     monkeypatch.setattr("ksketch.monitoring.view_metrics.VIEW_WAIT_SECONDS", 0.01)
-    released = stall(asked.store, "load")
-    scraped = {family.name for family in asked.registry.collect()}  # `metric` stops at its match
+    released = stall(queried.store, "load")
+    scraped = {family.name for family in queried.registry.collect()}  # `metric` stops at its match
     assert scraped >= {"ksketch_checkpoints", "ksketch_view_complete"}
     assert not released.is_set()
 
 
-def test_while_the_store_is_down_answers_come_from_the_snapshots_loaded_last(pair, monkeypatch):
-    asked, other = pair
-    assert asked.ask(op="info")["complete"]
+def test_while_the_store_is_down_replies_come_from_the_snapshots_loaded_last(pair, monkeypatch):
+    queried, other = pair
+    assert queried.ask(op="info")["complete"]
     other.ingest(SECOND).checkpoint()
     with monkeypatch.context() as patch:
-        patch.setattr(asked.store, "load", down)
-        assert asked.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 10}}
-    assert asked.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 300}}
+        patch.setattr(queried.store, "load", down)
+        assert queried.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 10}}
+    assert queried.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 300}}
 
 
-def test_a_checkpoint_whose_clean_up_fails_still_counts(place, monkeypatch, caplog):
+def test_a_checkpoint_whose_pruning_fails_still_counts(place, monkeypatch, caplog):
     rig = checkpointed(place, 50, 100).ingest(BATCH)
     monkeypatch.setattr(rig.store, "prune", down)
     assert rig.checkpoint()
@@ -189,7 +189,7 @@ def test_a_checkpoint_whose_clean_up_fails_still_counts(place, monkeypatch, capl
     assert "old snapshots stay" in caplog.text
 
 
-def test_a_consumer_that_falls_silent_behind_the_end_is_replaced_where_it_was(place, caplog):
+def test_a_consumer_that_stalls_behind_the_end_is_replaced_where_it_was(place, caplog):
     rig = Rig(place, 2).assign(0, 1).ingest(BATCH[:100] + SECOND[:7])
     rig.known_end_offsets = {TopicPartition(TOPIC, 0): 100, TopicPartition(TOPIC, 1): 7}
     for _ in range(3):  # it is at the ends

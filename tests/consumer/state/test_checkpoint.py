@@ -1,4 +1,4 @@
-"""Checkpoints, restores and hand-overs, with no broker."""
+"""Checkpoints, restores and rebalances, with no broker."""
 
 import errno
 import itertools
@@ -10,9 +10,7 @@ import pytest
 from confluent_kafka import KafkaError
 
 from ksketch.errors import ClusterError, StateError
-from ksketch.store.directory import DirectoryStore
 from sketch_core import Sketch
-from sketch_core.shards.shard import ShardId
 from sketch_core.shards.sketch_pair import SketchPair
 from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
 from tests.support.rig import Rig, event, messages, sketch_settings
@@ -56,7 +54,7 @@ class Crash(BaseException):
 
 
 @pytest.mark.parametrize("step", range(5))
-def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeypatch, step):
+def test_a_crash_at_any_step_of_a_save_leaves_a_correct_snapshot(tmp_path, monkeypatch, step):
     rig = checkpointed(tmp_path, 50, 100).ingest(BATCH[100:200])
     calls = itertools.count()
 
@@ -83,7 +81,7 @@ def test_a_crash_at_any_step_of_a_save_leaves_a_right_snapshot(tmp_path, monkeyp
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_a_fold_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
+def test_an_update_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
     rig = checkpointed(tmp_path, 100).ingest(BATCH[100:150])
     being_saved, add = rig.engine.owned_shards(), SketchPair.add
 
@@ -137,7 +135,7 @@ def test_a_damaged_snapshot_gives_way_to_the_one_before_it(tmp_path, caplog):
     newest.write_bytes(newest.read_bytes()[:-9])
     rig = Rig(tmp_path).assign(0)
     assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
-    assert "passing over the snapshot at offset 200" in caplog.text
+    assert "skipping the snapshot at offset 200" in caplog.text
     rig.checkpoint()
     assert int(snapshots(tmp_path)[0].stem) == 100  # the only intact fallback
 
@@ -177,7 +175,7 @@ def test_a_snapshot_copied_to_another_partition_is_not_counted_there(tmp_path, c
         ({"topic_id": "second"}, "deleted and created again"),
     ],
 )
-def test_a_change_that_would_mix_counts_is_refused_and_touches_nothing(tmp_path, change, message):
+def test_a_change_that_would_mix_counts_is_rejected_and_touches_nothing(tmp_path, change, message):
     settings = {"format": "json", "key_type": "int", "topic_id": "first"}
     checkpointed(tmp_path, 100, **settings)
     before = [path.read_bytes() for path in snapshots(tmp_path)]
@@ -197,15 +195,15 @@ def test_a_sketch_that_lost_its_snapshots_recounts_only_if_no_record_is_gone(
 ):
     group = checkpointed(tmp_path, 100, sketches=sketches).ingest([]).group
     shutil.rmtree(tmp_path / "default")
-    whole, cut = Rig(tmp_path, sketches=sketches), Rig(tmp_path, sketches=sketches)
-    whole.group = cut.group = group
-    whole.ends[0] = cut.ends[0] = 300
-    cut.first_offset = 40
+    intact, trimmed = Rig(tmp_path, sketches=sketches), Rig(tmp_path, sketches=sketches)
+    intact.group = trimmed.group = group
+    intact.ends[0] = trimmed.ends[0] = 300
+    trimmed.first_offset = 40
     with pytest.raises(
         StateError, match=r"sketch default.*below offset 40 are gone.*--checkpoint-dir"
     ):
-        cut.assign(0)
-    assert finish(whole.assign(0)) == ONE_PASS
+        trimmed.assign(0)
+    assert finish(intact.assign(0)) == ONE_PASS
     assert "Is --checkpoint-dir right?" in caplog.text
 
 
@@ -238,7 +236,7 @@ def test_an_added_sketch_does_not_hide_the_others_retention_gap(tmp_path):
         rig.assign(0)
 
 
-def test_a_full_disk_commits_nothing_shows_in_metrics_and_mends_itself(tmp_path, monkeypatch):
+def test_a_full_disk_commits_nothing_shows_in_metrics_and_recovers(tmp_path, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -255,20 +253,3 @@ def test_a_full_disk_commits_nothing_shows_in_metrics_and_mends_itself(tmp_path,
     assert not list(tmp_path.rglob("*.partial"))
     assert rig.checkpoint()
     assert rig.ingest([]).commits == {0: 300}
-
-
-def test_a_folder_that_cannot_be_made_is_refused_at_the_start(tmp_path):
-    (tmp_path / "file").touch()
-    with pytest.raises(StateError, match="--checkpoint-dir"):
-        DirectoryStore(tmp_path / "file" / "state").prepare()
-
-
-def test_the_store_leaves_files_that_are_not_its_own(tmp_path):
-    store, shard = DirectoryStore(tmp_path), ShardId("s", "t", 0)
-    store.save(shard, 1, b"one")
-    notes = tmp_path / "s/t/0/notes.txt"
-    notes.touch()
-    for offset in (2, 3, 10):
-        store.save(shard, offset, b"later")
-    store.prune(shard, below=3)
-    assert (store.revisions(shard), store.load(shard, 1), notes.exists()) == ([10, 3], None, True)

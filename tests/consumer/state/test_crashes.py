@@ -1,16 +1,20 @@
-"""A crash at every step of a checkpoint and of a hand-over, in both stores, with no broker.
+"""A crash at every step of a checkpoint and of a revoke, in both stores, with no broker.
 
 A crash leaves whatever is durable at that moment. So a tracer copies the store and the group's
 commits before every line that runs, and a new worker then starts from each distinct copy.
 """
 
+import inspect
 import re
 import sys
 import threading
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import pytest
 
+from ksketch.kafka.group import GroupMember
+from ksketch.state.checkpoint import Checkpointer
 from tests.support import ROOT
 from tests.support.memory_topic import MemoryTopic
 from tests.support.passes import BATCH, ONE_PASS, checkpointed, finish
@@ -23,8 +27,11 @@ TRACED = (str(ROOT / "consumer"), str(ROOT / "tests/support/memory_topic.py"))
 
 
 class InFolder:
+    """A store in a folder, whose durable content can be copied and brought back."""
+
     def __init__(self, root):
-        self.root, self.place = root, root / "first"
+        self.root = root
+        self.place = root / "first"
 
     def durable(self):
         files = (path for path in sorted(self.place.rglob("*")) if path.is_file())
@@ -36,11 +43,13 @@ class InFolder:
             (self.root / str(number) / name).write_bytes(data)
         yield self.root / str(number)
 
-    def generations(self, place):
+    def stored_revisions(self, place):
         return sorted(int(re.split("[.-]", path.name)[0]) for path in place.rglob("*.*"))
 
 
 class InTopic:
+    """A store in a topic. Its content is brought back both before and after compaction."""
+
     def __init__(self, _):
         self.place = MemoryTopic()
 
@@ -51,24 +60,46 @@ class InTopic:
         yield MemoryTopic(records=durable)
         yield MemoryTopic(records=durable).compact()
 
-    def generations(self, place):
-        found = {tuple(key.split(b"/")[4:6]) for key in place.live()}
-        return sorted(int(revision) for revision, _ in found)
+    def stored_revisions(self, place):
+        attempts = {tuple(key.split(b"/")[4:6]) for key in place.live()}
+        return sorted(int(revision) for revision, _ in attempts)
+
+
+@dataclass
+class TracedFiles:
+    """The source files in which the tracer saw a line run."""
+
+    on_this_thread: set[str] = field(default_factory=set)
+    on_other_threads: set[str] = field(default_factory=set)
+
+
+def files_of(*classes):
+    return set(map(inspect.getfile, classes))
 
 
 @contextmanager
 def before_every_line(action):
-    def trace(frame, *_):
-        if frame.f_code.co_filename.startswith(TRACED):
-            action()
-            return trace
-        return None
+    """Call `action` before each traced line, on any thread, and once more after the block."""
+    traced = TracedFiles()
+    this_thread = threading.current_thread()
+
+    def trace(frame, event, _):
+        file = frame.f_code.co_filename
+        if not file.startswith(TRACED):
+            return None
+        if event == "line":
+            if threading.current_thread() is this_thread:
+                traced.on_this_thread.add(file)
+            else:
+                traced.on_other_threads.add(file)
+        action()
+        return trace
 
     earlier = sys.gettrace()
     threading.settrace(trace)
     sys.settrace(trace)
     try:
-        yield
+        yield traced
     finally:
         sys.settrace(earlier)
         threading.settrace(None)
@@ -80,16 +111,14 @@ def checkpoint(old, _):
     old.ingest([])
 
 
-def hand_over(old, new):
+def revoke(old, new):
     old.revoke(0)
     new.assign(0).ingest(BATCH[200:220])
     checkpoint(new, None)
 
 
 @pytest.mark.parametrize("kind", [InFolder, InTopic])
-@pytest.mark.parametrize(
-    ("act", "offsets"), [(checkpoint, [100, 200]), (hand_over, [100, 200, 220])]
-)
+@pytest.mark.parametrize(("act", "offsets"), [(checkpoint, [100, 200]), (revoke, [100, 200, 220])])
 def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
     tmp_path, kind, act, offsets
 ):
@@ -102,8 +131,11 @@ def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
         lines.append(None)
         moments[world.durable(), old.commits[0]] = dict(old.group)
 
-    with before_every_line(copy_the_world):
+    with before_every_line(copy_the_world) as traced:
         act(old, new)
+    assert files_of(Checkpointer, type(old.store), GroupMember) <= traced.on_this_thread
+    if act is revoke:  # whose checkpoint runs on a thread of its own
+        assert files_of(Checkpointer, type(old.store)) <= traced.on_other_threads
 
     starts = []
     for number, ((durable, committed), group) in enumerate(moments.items()):
@@ -115,7 +147,7 @@ def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
             assert after.ingest(BATCH[starts[-1] : 250]).checkpoint()
             assert finish(after) == ONE_PASS
             assert after.checkpoint()
-            assert world.generations(place) == [250, 300]  # and nothing of the dead writer's
+            assert world.stored_revisions(place) == [250, 300]  # and nothing of the dead writer's
     assert starts == sorted(starts)
     assert sorted(set(starts)) == offsets
     # Each save writes, completes, prunes and commits, so it passes through at least four states.
@@ -123,15 +155,16 @@ def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
 
 
 @pytest.mark.parametrize("kind", [InFolder, InTopic])
-def test_a_crash_at_any_line_leaves_whole_time_buckets_and_nothing_for_good(tmp_path, kind):
+def test_a_crash_at_any_line_leaves_whole_time_buckets_and_leaks_nothing(tmp_path, kind):
     world, records = kind(tmp_path), timed_records(seed=1, count=100, minutes=8, lateness=1)
     batch, settings, moments = messages(records), {"window": MINUTE, "keep": 3}, {}
     old = Rig(world.place, **settings).assign(0)
     for end in 30, 50:
         assert old.ingest(batch[:end]).checkpoint()
     old.ingest(batch[:70])
-    with before_every_line(lambda: moments.setdefault(world.durable())):
+    with before_every_line(lambda: moments.setdefault(world.durable())) as traced:
         assert old.checkpoint()
+    assert files_of(Checkpointer, type(old.store)) <= traced.on_this_thread
 
     starts = set()
     for number, durable in enumerate(moments):
@@ -145,7 +178,7 @@ def test_a_crash_at_any_line_leaves_whole_time_buckets_and_nothing_for_good(tmp_
             expected = {n: holding(pairs) for n, pairs in kept_pairs(records, 3).items()}
             assert points_by_bucket(shard) == expected
             assert (
-                set(world.generations(place))
+                set(world.stored_revisions(place))
                 == {80, 100} | revisions | shard.referenced_buckets.revisions
             )
     assert starts == {50, 70}

@@ -1,4 +1,4 @@
-"""While batches come full, records wait for each other."""
+"""The engine buffers updates while the fetcher's batches are full, and flushes them together."""
 
 import math
 
@@ -16,7 +16,7 @@ from tests.support.timed import ones
 
 
 @pytest.fixture(autouse=True)
-def _endless_turns(monkeypatch):
+def _endless_polls(monkeypatch):
     monkeypatch.setattr(fetcher, "_MAX_POLL_SECONDS", math.inf)
 
 
@@ -25,18 +25,18 @@ def test_a_shard_agrees_with_its_offset_between_any_two_batches(tmp_path):
     rig, records = Rig(tmp_path).assign(0), text_records(0, 2 * MAX_BUFFERED_UPDATES + 1234)
     offsets = set()
 
-    def look():
+    def check():
         shard = rig.shard()
         offsets.add(offset := shard.offset or 0)
         assert shard.sketch_pair.points.updates == offset
 
-    rig.drain(messages(records), look)
+    rig.drain(messages(records), check)
     assert offsets == {0, 33_000, 66_000}
     expected = as_a_worker_would(records, epsilon=0.001)
     assert rig.shard().sketch_pair.points.to_bytes() == expected.to_bytes()
 
 
-def test_no_record_waits_beyond_a_turn(tmp_path, monkeypatch):
+def test_no_record_stays_buffered_after_a_poll(tmp_path, monkeypatch):
     monkeypatch.setattr(fetcher, "_MAX_POLL_SECONDS", 0)
     rig, offsets = Rig(tmp_path).assign(0), []
     rig.drain(ones(1500), lambda: offsets.append(rig.shard().offset))
@@ -44,7 +44,7 @@ def test_no_record_waits_beyond_a_turn(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("each_kernel")
-def test_records_that_wait_are_handed_over_with_their_partition(tmp_path):
+def test_buffered_records_are_saved_when_their_partition_is_revoked(tmp_path):
     rig = Rig(tmp_path).assign(0)
     rig.drain(ones(1200), lambda: len(rig.backlog) == 200 and rig.revoke(0))
     shard = Rig(tmp_path).assign(0).shard()
@@ -53,7 +53,7 @@ def test_records_that_wait_are_handed_over_with_their_partition(tmp_path):
 
 @pytest.mark.usefixtures("each_kernel")
 @pytest.mark.parametrize("delta", [2**40, 2**56])
-def test_records_that_wait_take_up_the_counters_room(tmp_path, monkeypatch, delta):
+def test_buffered_records_use_up_the_counters_headroom(tmp_path, monkeypatch, delta):
     monkeypatch.setattr(fetcher, "MAX_POLL_RECORDS", 2)
     rig = Rig(tmp_path).assign(0)
     rig.shard().sketch_pair.points.update(["a"], [INT64_MAX - 5 * delta])
@@ -61,7 +61,7 @@ def test_records_that_wait_take_up_the_counters_room(tmp_path, monkeypatch, delt
     assert (shard.sketch_pair.points.total, shard.rejected) == (INT64_MAX, {"overflow": 4})
 
 
-def test_each_sketch_of_a_topic_goes_on_from_its_own_offset(tmp_path):
+def test_each_sketch_of_a_topic_resumes_from_its_own_offset(tmp_path):
     assert Rig(tmp_path).assign(0).drain(ones(700)).checkpoint()
     sketches = {"default": sketch_settings(), "new": sketch_settings()}
     rig = Rig(tmp_path, sketches=sketches).assign(0).drain(ones(1800))
@@ -69,7 +69,9 @@ def test_each_sketch_of_a_topic_goes_on_from_its_own_offset(tmp_path):
 
 
 @pytest.mark.parametrize("step", [PendingUpdates, SketchPair])
-def test_after_a_failure_with_records_waiting_the_shard_is_never_saved(tmp_path, monkeypatch, step):
+def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(
+    tmp_path, monkeypatch, step
+):
     def fail(self, first, *rest):
         if len(getattr(first, "key_hashes", first)) <= 500:
             return add(self, first, *rest)
@@ -81,14 +83,14 @@ def test_after_a_failure_with_records_waiting_the_shard_is_never_saved(tmp_path,
     assert rig.checkpoint()
     with monkeypatch.context() as patch:
         patch.setattr(step, "add", fail)
-        with pytest.raises(MemoryError):  # the first batch goes the long way, and waits
+        with pytest.raises(MemoryError):  # the first batch takes the general path, and is buffered
             rig.drain(messages([("a", "1e0")], start=10) + ones(1200, start=11))
     rig.revoke(0)
     shard = Rig(tmp_path).assign(0).shard()
     assert (shard.offset, shard.sketch_pair.points.total) == (10, 10)
 
 
-def test_large_records_are_taken_a_few_at_a_time(tmp_path):
+def test_large_records_are_consumed_a_few_at_a_time(tmp_path):
     rig, left = Rig(tmp_path, count=True).assign(0).drain(messages([("a", b"x" * 2**18)])), []
     rig.drain(messages([("a", b"x" * 2**18)] * 10, start=1), lambda: left.append(len(rig.backlog)))
     assert (left, rig.shard().offset) == ([10, 6, 2], 11)

@@ -1,4 +1,4 @@
-"""Retention, truncation and a recreated topic: a stop, or a gap that every answer reports."""
+"""Retention, truncation and a recreated topic: a stop, or a gap that every reply reports."""
 
 import pytest
 from confluent_kafka import KafkaError
@@ -12,13 +12,15 @@ from tests.support.streams import fed
 OUT_OF_RANGE = [event(KafkaError._AUTO_OFFSET_RESET)]
 
 
-def counted(*stretches):
-    return fed(Sketch(0.001), [pair for first, end in stretches for pair in RECORDS[first:end]])
+def counted(*offset_ranges):
+    return fed(Sketch(0.001), [pair for first, end in offset_ranges for pair in RECORDS[first:end]])
 
 
 def gaps(rig):
-    found = rig.ask(op="info").get("gaps", [])
-    return [(g["partition"], g["cause"], g["times"], g["left_at"], g["resumed_at"]) for g in found]
+    reported = rig.ask(op="info").get("gaps", [])
+    return [
+        (g["partition"], g["cause"], g["times"], g["left_at"], g["resumed_at"]) for g in reported
+    ]
 
 
 def test_retention_that_overtakes_a_running_worker_stops_it_with_its_counts_kept(tmp_path):
@@ -58,7 +60,7 @@ def test_lost_snapshots_and_lost_records_can_be_accepted_as_one_gap(tmp_path):
 
 
 @pytest.mark.parametrize("running", [True, False])
-def test_a_truncation_is_still_refused_once_the_partition_has_grown_back(tmp_path, running):
+def test_a_truncation_is_still_rejected_once_the_partition_has_grown_back(tmp_path, running):
     rig = checkpointed(tmp_path, 100)
     if running:  # the broker reports it, though the partition is longer again
         rig.ingest(OUT_OF_RANGE)
@@ -74,7 +76,7 @@ def test_a_truncation_is_still_refused_once_the_partition_has_grown_back(tmp_pat
     assert Rig(tmp_path).assign(0).starts == {0: 300}
 
 
-def test_after_an_accepted_truncation_the_lower_offset_outranks_the_higher(tmp_path):
+def test_after_an_accepted_truncation_the_lower_offset_has_the_higher_revision(tmp_path):
     stale = checkpointed(tmp_path, 100, 200)
     rig = Rig(tmp_path, accept_gaps=True)
     rig.high = 80
@@ -86,7 +88,7 @@ def test_after_an_accepted_truncation_the_lower_offset_outranks_the_higher(tmp_p
 
 
 def replaced_under(rig):
-    """The consumer reads on into the new topic before the worker hears of it."""
+    """The consumer continues into the new topic before the worker hears of it."""
     rig.fetcher.finish_poll(BATCH[100:150])
     rig.topic_ids[TOPIC] = "second"
     return rig
@@ -127,7 +129,7 @@ def test_an_end_that_is_too_low_for_a_moment_is_no_truncation(tmp_path):
 
 
 @pytest.mark.parametrize("first_offset", [0, 150])
-def test_a_stale_owner_that_is_refused_does_not_condemn_the_later_owners_snapshot(
+def test_a_stale_owners_rejected_offset_does_not_mark_the_later_owners_snapshot_truncated(
     tmp_path, first_offset
 ):
     stale = checkpointed(tmp_path, 100)
@@ -137,7 +139,7 @@ def test_a_stale_owner_that_is_refused_does_not_condemn_the_later_owners_snapsho
     assert stale.starts == Rig(tmp_path).assign(0).starts == {0: 200}
 
 
-def test_a_shard_whose_offset_the_broker_refused_satisfies_no_fresh_request(tmp_path):
+def test_a_shard_whose_offset_the_broker_rejected_satisfies_no_fresh_request(tmp_path):
     rig = checkpointed(tmp_path, 100).ingest(OUT_OF_RANGE)
     rig.ends[0] = 20
     assert rig.ask(op="info", fresh=True) is None

@@ -1,4 +1,4 @@
-"""--from: where a sketch with no snapshot starts."""
+"""What a worker does to the store at its start: --from, and a backup that does not fit."""
 
 import datetime
 
@@ -6,9 +6,10 @@ import pytest
 
 from ksketch.errors import SettingsError, StateError
 from ksketch.settings.values import parse_start
-from ksketch.state.startup import seed_start_offsets
+from ksketch.state.startup import restore_backup, seed_start_offsets
 from tests.support.passes import BATCH, checkpointed
-from tests.support.rig import Rig
+from tests.support.rig import Rig, messages
+from tests.support.timed import MINUTE, minute
 
 NINE = 1_769_850_000_000  # date -u -d 2026-01-31T09:00:00Z +%s000
 
@@ -25,16 +26,16 @@ def test_the_end_is_fixed_once_and_a_later_partition_is_counted_from_its_start(t
     assert started(tmp_path, [50, 60, 70]).assign(0, 1, 2).starts == {0: 10, 1: 20, 2: 0}
 
 
-def test_spans_from_before_the_start_are_incomplete_where_records_were_passed_over(tmp_path):
-    for ends, whole in ([0, 0], True), ([0, 9], False):
-        rig = started(tmp_path / str(whole), ends, window=60_000)
-        assert rig.ask(op="info", last="5m")["complete"] == whole
+def test_time_ranges_from_before_the_start_are_incomplete_where_records_were_skipped(tmp_path):
+    for ends, complete in ([0, 0], True), ([0, 9], False):
+        rig = started(tmp_path / str(complete), ends, window=60_000)
+        assert rig.ask(op="info", last="5m")["complete"] == complete
         assert rig.ask(op="info", since="9000-01-01", until="9001-01-01")["complete"]
     started(tmp_path / "later", [9])
     assert not Rig(tmp_path / "later", window=60_000).ask(op="info", last="5m")["complete"]
 
 
-def test_a_snapshot_beats_the_flag(tmp_path):
+def test_a_snapshot_overrides_the_flag(tmp_path):
     checkpointed(tmp_path, 100)
     assert started(tmp_path, [300]).assign(0).starts == {0: 100}
 
@@ -62,7 +63,7 @@ def test_each_spelling_of_a_time_gives_its_milliseconds(given):
 
 
 @pytest.mark.parametrize("given", ["latest", NINE // 1000, NINE * 1000, "20260131", "", True, "-5"])
-def test_what_may_be_another_unit_is_refused(given):
+def test_what_may_be_another_unit_is_rejected(given):
     with pytest.raises(SettingsError, match="--from must be"):
         parse_start(given)
 
@@ -72,6 +73,41 @@ def test_a_datetime_needs_its_zone():
         parse_start(datetime.datetime(2026, 1, 31, 9))
 
 
-def test_a_time_in_the_future_is_refused(tmp_path):
+def test_a_time_in_the_future_is_rejected(tmp_path):
     with pytest.raises(SettingsError, match="in the future"):
         started(tmp_path, [0], start=parse_start("3000-01-01"))
+
+
+@pytest.mark.parametrize(
+    ("change", "mismatch", "alternative"),
+    [
+        (
+            {"seed": 1},
+            "seed 0, and the settings now give 1",
+            "to count again from what the topic still holds, start under a new --name",
+        ),
+        (
+            {"window": 2 * MINUTE},
+            "--window 1m --keep 5 --window-epsilon 0.001, "
+            "and the settings now give --window 2m --keep 5 --window-epsilon 0.001",
+            "to keep the all-time totals and discard the time buckets, add --reset-windows",
+        ),
+    ],
+    ids=["setting", "window"],
+)
+def test_a_backup_with_other_settings_gets_its_own_remedy(tmp_path, change, mismatch, alternative):
+    backup = tmp_path / "backup"
+    settings = {"window": MINUTE, "keep": 5}
+    assert Rig(backup, **settings).assign(0).ingest(messages([("k", 1, minute(0))])).checkpoint()
+    cause = f"sketch default, moves[0] was counted with {mismatch}"
+
+    rig = Rig(tmp_path / "store", **settings | change)
+    with pytest.raises(StateError) as from_backup:
+        restore_backup(backup, rig.settings, rig.loader, rig)
+    assert str(from_backup.value) == (
+        f"{backup}: {cause}; put the setting back, or leave out --restore-from"
+    )
+
+    with pytest.raises(StateError) as from_store:
+        Rig(backup, **settings | change).assign(0)
+    assert str(from_store.value) == f"{cause}; put the setting back or, {alternative}"

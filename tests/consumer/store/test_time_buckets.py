@@ -73,7 +73,7 @@ def test_the_next_owner_does_not_write_the_buckets_that_it_restored(place):
     rig, saved = worker(place), []
     rig.store.save_bucket = lambda *given: saved.append(given[1])
     assert rig.ingest(BATCH[:301]).checkpoint()
-    assert [label.revision for label in saved] == [301]
+    assert [bucket_id.revision for bucket_id in saved] == [301]
     assert len(before) == 5
 
 
@@ -82,24 +82,24 @@ def test_the_store_holds_just_the_buckets_of_the_last_two_checkpoints(place):
     for end in range(10, 401, 10):
         assert rig.ingest(BATCH[:end]).checkpoint()
         revisions = rig.shard().referenced_buckets.revisions
-        assert {label.revision for label in rig.store.buckets(SHARD)} == revisions | earlier
+        assert {bucket_id.revision for bucket_id in rig.store.buckets(SHARD)} == revisions | earlier
         earlier = revisions
     if isinstance(place, MemoryTopic):
-        generations = {tuple(key.split(b"/")[4:6]) for key in place.compact().live()}
-        assert len(generations) == 2 + len(rig.store.buckets(SHARD))
+        attempts = {tuple(key.split(b"/")[4:6]) for key in place.compact().live()}
+        assert len(attempts) == 2 + len(rig.store.buckets(SHARD))
     assert_counted(worker(place).shard())
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_newest(place, seed):
-    """Before any call to the store, another writer may read on and checkpoint, perhaps twice."""
-    chance, busy = random.Random(seed), set()
+    """Before any call to the store, another writer may read more and checkpoint, perhaps twice."""
+    rng, busy = random.Random(seed), set()
     rigs = [worker(place, candidates=size) for size in (1024, 1024, 2)]  # so their bytes differ
 
     def turn(rig):
         busy.add(rig)
-        for _ in range(chance.randint(1, 2)):
-            end = (rig.shard().offset or 0) + chance.choice([1, 3, 30])
+        for _ in range(rng.randint(1, 2)):
+            end = (rig.shard().offset or 0) + rng.choice([1, 3, 30])
             assert rig.ingest(BATCH[:end]).checkpoint()
         busy.remove(rig)
         check()
@@ -112,8 +112,8 @@ def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_new
 
     def interruptible(call):
         def interrupted(*given, **named):
-            if (idle := [rig for rig in rigs if rig not in busy]) and chance.random() < 0.15:
-                turn(chance.choice(idle))
+            if (idle := [rig for rig in rigs if rig not in busy]) and rng.random() < 0.15:
+                turn(rng.choice(idle))
             return call(*given, **named)
 
         return interrupted
@@ -122,10 +122,10 @@ def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_new
         for name in ("save", "save_bucket", "prune", "prune_buckets"):
             setattr(rig.store, name, interruptible(getattr(rig.store, name)))
     for _ in range(10):
-        turn(chance.choice(rigs))
+        turn(rng.choice(rigs))
 
 
-def test_a_reader_that_is_overtaken_by_checkpoints_goes_on_to_the_newest(place, caplog):
+def test_a_reader_that_is_overtaken_by_checkpoints_continues_to_the_newest(place, caplog):
     writer, reader = worker(place, 100), Rig(place, **WINDOWS)
     load = reader.store.load_bucket
 
@@ -137,14 +137,14 @@ def test_a_reader_that_is_overtaken_by_checkpoints_goes_on_to_the_newest(place, 
     reader.store.load_bucket = overtaken
     assert reader.assign(0).shard().offset == 400
     assert_counted(reader.shard())
-    assert "passing over" not in caplog.text
+    assert "skipping the snapshot" not in caplog.text
 
 
-def test_a_damaged_new_bucket_costs_a_replay_which_mends_it(place, caplog):
+def test_a_damaged_new_bucket_costs_a_replay_which_repairs_it(place, caplog):
     worker(place, 200, 300)
     damage(place, revision=300)
     assert worker(place).shard().offset == 200
-    assert "passing over the snapshot at offset 300" in caplog.text
+    assert "skipping the snapshot at offset 300" in caplog.text
     assert "its time bucket 300-" in caplog.text
     worker(place, 300)
     assert worker(place).shard().offset == 300
@@ -173,7 +173,7 @@ def test_a_stale_writer_that_keeps_fewer_buckets_deletes_none_of_the_leaders(pla
     for end in 280, 290:
         assert stale.ingest(BATCH[:end]).checkpoint()
     assert leader.shard().referenced_buckets.revisions <= {
-        label.revision for label in leader.store.buckets(SHARD)
+        bucket_id.revision for bucket_id in leader.store.buckets(SHARD)
     }
 
 
@@ -194,24 +194,26 @@ def test_checkpoints_that_keep_failing_leave_no_more_buckets_than_one_does(place
     assert_counted(worker(place).shard())
 
 
-def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_cleaning(place):
+def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_pruning(place):
     worker(place, 10).store.save(SHARD, 10**6, b"junk")
     assert len(worker(place, *range(20, 400, 10)).store.buckets(SHARD)) <= 10
 
 
-def test_a_shard_in_doubt_has_no_updates_left_for_two_threads_to_take_in(tmp_path, monkeypatch):
+def test_a_suspended_shard_has_no_buffered_updates_for_two_threads_to_apply(tmp_path, monkeypatch):
     rig = worker(tmp_path).ingest(BATCH[:100])
     rig.fetcher.finish_poll([event(KafkaError.OFFSET_OUT_OF_RANGE)])
     monkeypatch.delattr(type(rig.shard().windows), "_take_in")
     assert_counted(rig.shard().copy())
 
 
-def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_up(place):
+def test_a_bucket_that_every_snapshot_is_missing_stops_a_restore_unless_it_is_given_up(place):
     rig = worker(place)
     for n in range(4):
         assert rig.ingest(messages([("k", 1, minute(n))], start=n)).checkpoint()
     damage(place, revision=2)
-    with pytest.raises(StateError, match=r"lacks a time bucket.*--restore-from.*--reset-windows"):
+    with pytest.raises(
+        StateError, match=r"is missing a time bucket.*--restore-from.*--reset-windows"
+    ):
         worker(place)
     reset(place)
     rig = worker(place)
@@ -220,7 +222,7 @@ def test_a_bucket_that_every_snapshot_lacks_stops_a_restore_unless_it_is_given_u
     assert (reply["results"][0]["updates"], reply["span"]["complete_since"]) == (2, minute(2))
 
 
-def test_windows_can_be_added_and_spans_from_before_then_are_incomplete(place):
+def test_windows_can_be_added_and_time_ranges_from_before_then_are_incomplete(place):
     worker(place, 100, window=None)
     (saved,) = Rig(place).store.revisions(SHARD)
     taken_at = Shard.from_bytes(Rig(place).store.load(SHARD, saved)).taken_at_ms
@@ -229,18 +231,18 @@ def test_windows_can_be_added_and_spans_from_before_then_are_incomplete(place):
         rig.save_urgent()
         rig.ingest(messages([("k", 1, edge - 1), ("k", 2, edge)], start=100))
         assert rig.ask(op="info")["results"][0]["updates"] == 102
-        for since, whole, total in (edge - 1, False, 3), (edge, True, 2):
+        for since, complete, total in (edge - 1, False, 3), (edge, True, 2):
             reply = rig.ask(op="info", since=since, until=edge + 1)
-            assert (reply["complete"], reply["results"][0]["total"]) == (whole, total)
+            assert (reply["complete"], reply["results"][0]["total"]) == (complete, total)
 
 
-def test_an_export_in_which_only_some_shards_have_windows_says_what_it_lacks(tmp_path):
+def test_an_export_in_which_only_some_shards_have_windows_says_what_is_missing(tmp_path):
     plain = Rig(tmp_path, partitions=2).assign(1).ingest(messages([("k", 1)], partition=1))
     assert plain.checkpoint()
     view = Export([plain.loader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
     view = view_of_export(view, "default")
     assert (view.window_spec.length_ms, view.sketch_pair.points.updates) == (MINUTE, 10)
-    assert [len(reach.missing) for reach in view.time_coverage] == [0, 1]
+    assert [len(coverage.missing) for coverage in view.time_coverage] == [0, 1]
 
 
 def test_keep_can_rise_at_a_restart_and_falls_only_with_a_reset(place):
@@ -260,7 +262,7 @@ def test_keep_can_rise_at_a_restart_and_falls_only_with_a_reset(place):
         ({"window_epsilon": 0.01}, "--window-epsilon 0.001, .* --window-epsilon 0.01"),
     ],
 )
-def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, named):
+def test_other_changes_are_rejected_unless_the_buckets_are_to_go(place, change, named):
     before = worker(place, 200).store.buckets(SHARD)
     with pytest.raises(StateError, match=f"{named}; .*--reset-windows"):
         worker(place, **change)
@@ -273,7 +275,7 @@ def test_other_changes_are_refused_unless_the_buckets_are_to_go(place, change, n
     assert rig.ask(op="info", until=minute(20)).get("complete") is not True
 
 
-def test_another_time_field_is_refused_and_resetting_windows_excuses_no_other_change(tmp_path):
+def test_another_time_field_is_rejected_and_resetting_windows_excuses_no_other_change(tmp_path):
     rig = Rig(tmp_path, format="json", **WINDOWS).assign(0)
     assert rig.ingest(messages([(None, '{"key": 1, "delta": 1}', 0)])).checkpoint()
     with pytest.raises(StateError, match=r"now give .* --time-field at;"):
@@ -294,7 +296,7 @@ def test_a_misspelt_time_field_is_named_and_can_be_put_right_before_any_bucket_e
     assert (reply["complete"], reply["results"][0]["updates"]) == (True, 1)
 
 
-def test_a_reset_leaves_sound_buckets_and_frees_slots_that_wrong_dates_have_taken(place):
+def test_a_reset_leaves_intact_buckets_and_frees_slots_that_wrong_dates_have_taken(place):
     rig = worker(place, 200)
     reset(place)
     assert_counted(worker(place).shard())
@@ -304,7 +306,7 @@ def test_a_reset_leaves_sound_buckets_and_frees_slots_that_wrong_dates_have_take
     assert (shard.windows.buckets, shard.sketch_pair.points.updates) == ({}, 201)
 
 
-def test_windows_that_are_added_after_a_truncation_do_not_vouch_for_the_past(tmp_path):
+def test_windows_that_are_added_after_a_truncation_report_the_past_as_incomplete(tmp_path):
     rig = worker(tmp_path, window=None).ingest(BATCH[:100])
     rig.high = 50
     rig.ingest([event(KafkaError.OFFSET_OUT_OF_RANGE)]).restore()

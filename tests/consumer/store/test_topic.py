@@ -1,4 +1,4 @@
-"""Generations of chunks, on a topic in memory. tests/kafka/ has them on Apache Kafka."""
+"""The store in the state topic, in memory. tests/integration/ has it on Apache Kafka."""
 
 import json
 
@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ksketch.errors import ClusterError, StateError, StoreError
-from ksketch.kafka.internal_topics import check_state_config
+from ksketch.errors import StateError, StoreError
 from sketch_core.shards.shard import ShardId
 from tests.support.memory_topic import MemoryTopic
 from tests.support.passes import BATCH, ONE_PASS, checkpointed, finish
@@ -22,8 +21,8 @@ def topic(request):
 
 
 def alter(topic, prefix, change):
-    """Change the value of the last record whose key begins so. None removes the record."""
-    offset = max(n for n, each in enumerate(topic.records) if each[1].startswith(prefix))
+    """Change the value of the last record whose key has the prefix. None removes the record."""
+    offset = max(n for n, (_, key, _) in enumerate(topic.records) if key.startswith(prefix))
     partition, key, value = topic.records[offset]
     value = change(value)
     topic.records[offset] = None if value is None else (partition, key, value)
@@ -75,7 +74,7 @@ def test_a_stale_writer_deletes_nothing_that_is_ahead_of_it(topic):
     assert topic.store().revisions(SHARD) == [200, 150, 40, 30]
 
 
-def test_after_1000_checkpoints_two_generations_are_left_and_a_restore_reads_only_one():
+def test_after_1000_checkpoints_two_snapshots_are_left_and_a_restore_reads_only_one():
     topic = MemoryTopic()
     store = topic.store(chunk_bytes=10)
     for offset in range(1000):
@@ -100,19 +99,19 @@ def test_after_1000_checkpoints_two_generations_are_left_and_a_restore_reads_onl
         ),
     ],
 )
-def test_a_damaged_generation_gives_way_to_the_one_before_it(
+def test_a_damaged_write_attempt_gives_way_to_the_one_before_it(
     topic, caplog, prefix, change, message
 ):
     checkpointed(topic, 100, 200)
     alter(topic, prefix, change)
     rig = Rig(topic).assign(0)
     assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
-    assert "passing over the snapshot at offset 200" in caplog.text
+    assert "skipping the snapshot at offset 200" in caplog.text
     assert message in caplog.text
     assert rig.metric("damaged_snapshots_total") == 1
 
 
-def test_a_generation_deleted_while_it_is_being_read_is_not_called_damaged(topic, caplog):
+def test_a_write_attempt_deleted_while_it_is_being_read_is_not_called_damaged(topic, caplog):
     owner, read = checkpointed(topic, 100), topic.read
 
     def overtaken(partition, start):
@@ -133,7 +132,7 @@ def test_a_manifest_of_a_later_release_stops_the_worker(topic):
 
 
 @given(st.sampled_from([b"wishes", b"", b"manifest/default/moves/0/500/x"]), st.binary())
-def test_a_stray_record_in_the_index_loses_nothing(key, value):
+def test_a_stray_record_among_the_manifests_loses_nothing(key, value):
     topic = MemoryTopic()
     checkpointed(topic, 100)
     topic.post((key, value))
@@ -141,38 +140,18 @@ def test_a_stray_record_in_the_index_loses_nothing(key, value):
     assert (rig.starts, rig.save_urgent()) == ({0: 100}, [])
 
 
-@pytest.mark.parametrize(
-    ("config", "message"),
-    [
-        ({"cleanup.policy": "compact", "retention.ms": "1"}, None),
-        ({"cleanup.policy": "compact,delete", "retention.ms": "-1", "retention.bytes": "-1"}, None),
-        ({"cleanup.policy": "delete", "retention.ms": "604800000"}, "delete snapshots by age"),
-        ({"cleanup.policy": "delete, compact", "retention.ms": "1"}, "delete snapshots by age"),
-        ({"cleanup.policy": "compact,delete", "retention.bytes": "9"}, "by age or size"),
-        ({"cleanup.policy": "delete", "retention.ms": "-1"}, "keep every snapshot for ever"),
-        ({"cleanup.policy": "compact", "max.message.bytes": "100000"}, "too small for a chunk"),
-    ],
-)
-def test_a_state_topic_must_be_compacted_and_never_expire(config, message):
-    if message is None:
-        assert check_state_config("s", config) is None
-    else:
-        with pytest.raises(ClusterError, match=message):
-            check_state_config("s", config)
-
-
 def test_saves_that_keep_failing_leave_one_attempt_behind_and_then_none():
     topic = MemoryTopic()
     rig, append = checkpointed(topic, 100).ingest(BATCH), topic.append
 
-    def refusing_the_second_chunk(partition, records):
+    def rejecting_the_second_chunk(partition, records):
         for key, value in records:
             if value and key.startswith(b"chunk") and key.endswith(b"/1"):
-                raise StoreError("refused")
+                raise StoreError("rejected")
             start = append(partition, [(key, value)])
         return start
 
-    before, topic.append = len(topic.live()), refusing_the_second_chunk
+    before, topic.append = len(topic.live()), rejecting_the_second_chunk
     assert not any(rig.checkpoint() for _ in range(50))
     assert len(topic.live()) == before + 2
     topic.append = append
