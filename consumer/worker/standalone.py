@@ -60,7 +60,7 @@ class StandaloneWorker:
                 try:
                     member.poll(self._group)
                 except GroupGoneError as error:
-                    log.warning("%s; joining it afresh", error)
+                    log.warning("%s; joining it again", error)
                     member.lose_all()
                     with suppress(KafkaException):
                         self._group.close()

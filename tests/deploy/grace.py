@@ -10,7 +10,7 @@ def waits():
     """In seconds, as the table in docs/deployment.md lists them."""
     with patch.object(client_factory, "Producer", dict):
         config = client_factory.ClientFactory({"bootstrap.servers": "127.0.0.1:1"}).state_producer()
-    failing_save = admin._GLANCE_SECONDS + config["message.timeout.ms"] / 1000
+    failing_save = admin._TOPIC_ID_TIMEOUT_SECONDS + config["message.timeout.ms"] / 1000
     return [
         group.REVOKE_TIMEOUT_SECONDS,
         dead_letters._WAIT_SECONDS,

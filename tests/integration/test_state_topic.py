@@ -89,7 +89,7 @@ def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
     wait_until(damaged, "compaction has left only the junk", pause=0.3)
     worker = deployment.start()
     client.checkpoint(fresh=True)
-    assert "passing over the snapshot at offset 2000" in worker.log
+    assert "skipping the snapshot at offset 2000" in worker.log
     assert "restored at offset 1000" in worker.log
     assert deployment.stored() == fed(Sketch(), RECORDS)
 

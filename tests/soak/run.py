@@ -52,7 +52,7 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
     assert asker.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, asker.errors
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")
     for log in deployment.folder.glob("worker-*.log"):
-        for word in ("Traceback", "passing over", "finds no snapshot"):
+        for word in ("Traceback", "skipping the snapshot", "finds no snapshot"):
             assert word not in log.read_text(), f"{log} has {word!r}"
     spans = Counter(a.reply["complete"] for a in asker.answers if "span" in a.reply)
     assert not windows or (spans[True] and spans[False])

@@ -203,7 +203,7 @@ def test_no_repr_holds_a_secret():
 @pytest.mark.parametrize(
     ("pair", "message"),
     [
-        (f"sasl.pasword={MARK}", '"sasl.pasword"; mend its spelling'),
+        (f"sasl.pasword={MARK}", '"sasl.pasword"; fix its spelling'),
         (f"sasl.password:{MARK}==", "-X: not the name of a property"),
         (f"security.protocol=PLAINTEXT sasl.password={MARK}", "sasl.password=[hidden]"),
         (f"sasl.jaas.config=PlainLoginModule required password='{MARK}", "not closed"),
