@@ -1,6 +1,10 @@
-"""`ksketch completion`, and what click's completion needs mended in each shell.
+"""`ksketch completion`, and the functions that complete the values of options.
 
-What the shell offers for a value that the settings check, and click does not.
+Click completes only the values whose type it knows. Many of ksketch's options are plain strings
+that the settings validate later, so those options name one of the completers here.
+
+The subclasses below fix click's completion for each shell. Importing this module registers them
+in place of click's own classes.
 """
 
 import re
@@ -22,73 +26,89 @@ from ..settings.record_format import FORMATS, installed_formats
 
 Completer: TypeAlias = Callable[[click.Context, click.Parameter, str], list[CompletionItem]]
 
-
-def starting_with(typed: str, words: Iterable[str]) -> list[CompletionItem]:
-    return [CompletionItem(word) for word in words if word.startswith(typed)]
-
-
-def one_of(*words: str) -> Completer:
-    return lambda _, __, typed: starting_with(typed, words)
-
-
-def formats(_: click.Context, __: click.Parameter, typed: str) -> list[CompletionItem]:
-    return starting_with(typed, [*FORMATS, *sorted(installed_formats().names - {*FORMATS})])
-
-
-def files(_: click.Context, __: click.Parameter, typed: str) -> list[CompletionItem]:
-    return [CompletionItem(typed, type="file")]
-
-
-def folders(_: click.Context, __: click.Parameter, typed: str) -> list[CompletionItem]:
-    return [CompletionItem(typed, type="dir")]
-
-
 _EXAMPLES = """\b
 Examples:
   eval "$(ksketch completion bash)"    # in ~/.bashrc
   eval "$(ksketch completion zsh)"     # in ~/.zshrc, after compinit
   ksketch completion fish > ~/.config/fish/completions/ksketch.fish
 """
-_BREAK = re.compile("[:=@]+")
+_BASH_WORD_BREAK = re.compile("[:=@]+")
+
+
+def matching_words(prefix: str, words: Iterable[str]) -> list[CompletionItem]:
+    """Return a completion for each word that starts with `prefix`."""
+    return [CompletionItem(word) for word in words if word.startswith(prefix)]
+
+
+def choice_completer(*choices: str) -> Completer:
+    """Return a completer that offers these choices."""
+    return lambda _, __, prefix: matching_words(prefix, choices)
+
+
+def complete_format(_: click.Context, __: click.Parameter, prefix: str) -> list[CompletionItem]:
+    """Offer the built-in record formats, and then those that installed packages add."""
+    custom_formats = sorted(installed_formats().names - set(FORMATS))
+    return matching_words(prefix, [*FORMATS, *custom_formats])
+
+
+def complete_file(_: click.Context, __: click.Parameter, prefix: str) -> list[CompletionItem]:
+    """Tell the shell to complete a file's path itself."""
+    return [CompletionItem(prefix, type="file")]
+
+
+def complete_folder(_: click.Context, __: click.Parameter, prefix: str) -> list[CompletionItem]:
+    """Tell the shell to complete a folder's path itself."""
+    return [CompletionItem(prefix, type="dir")]
 
 
 @add_completion_class
 class _Bash(BashComplete):
+    """Completion for bash, which splits words at `:`, `=` and `@`."""
+
     def get_completion_args(self) -> tuple[list[str], str]:
-        """Bash cuts localhost:9092 into three words, and two would pass for arguments."""
-        args, typed = super().get_completion_args()
-        pieces = [*args, typed]
+        """Rejoin the words that bash has split, and return the finished words and the last one.
+
+        Bash splits localhost:9092 into three words, and click would take two of them for arguments.
+        """
+        args, incomplete = super().get_completion_args()
+        pieces = [*args, incomplete]
         words = pieces[:1]
-        for before, piece in pairwise(pieces):
-            if _BREAK.fullmatch(piece) or _BREAK.fullmatch(before):
+        for previous_piece, piece in pairwise(pieces):
+            if _BASH_WORD_BREAK.fullmatch(piece) or _BASH_WORD_BREAK.fullmatch(previous_piece):
                 words[-1] += piece
             else:
                 words.append(piece)
         return words[:-1], words[-1]
 
 
-class _WholeWords(ShellComplete):
-    """For a shell that replaces all of --format=js with what it is offered."""
+class _WholeWordComplete(ShellComplete):
+    """Completion for a shell that replaces the whole of `--format=js`, and not only the value."""
 
     def get_completions(self, args: list[str], incomplete: str) -> list[CompletionItem]:
+        """Return click's completions, each with any `--flag=` prefix put back."""
         items = super().get_completions(args, incomplete)
-        if flag := re.match("--[^=]+=", incomplete):
+        if flag_prefix := re.match("--[^=]+=", incomplete):
             for item in items:
-                item.value = flag[0] + item.value
+                item.value = flag_prefix.group() + item.value
         return items
 
 
 @add_completion_class
-class _Zsh(_WholeWords, ZshComplete):
-    # This has _path_files look only at what follows --config=.
+class _Zsh(_WholeWordComplete, ZshComplete):
+    """Completion for zsh, with a script in which `_path_files` skips a `--config=` prefix."""
+
     source_template = ZshComplete.source_template.replace(
         "_path_files", "compset -P 1 '--*='; _path_files"
     )
 
 
 @add_completion_class
-class _Fish(_WholeWords, FishComplete):
-    # Click's script cuts a description at its first comma, and finds no file after --config=.
+class _Fish(_WholeWordComplete, FishComplete):
+    """Completion for fish, with two fixes to click's script.
+
+    Click's script cuts a description at its first comma, and finds no file after `--config=`.
+    """
+
     source_template = FishComplete.source_template.replace(
         "string split", "string split --max 1"
     ).replace("__fish_complete_path $metadata[2]", "complete --do-complete \"'' \"(commandline -t)")
@@ -101,9 +121,10 @@ _SHELLS = {shell.name: shell for shell in (_Bash, _Zsh, _Fish)}
 @click.argument("shell", type=click.Choice(list(_SHELLS)))
 @click.pass_context
 def completion(context: click.Context, shell: str) -> None:
-    """Print the script that lets a shell complete ksketch's words.
+    """Print the script that sets up Tab completion in a shell.
 
-    It completes commands, flags, their fixed values and paths, and never contacts a broker.
+    The script completes commands, options, fixed choices and paths. It never contacts a broker.
     """
-    script = _SHELLS[shell](context.find_root().command, {}, "ksketch", "_KSKETCH_COMPLETE")
-    click.echo(script.source().rstrip())
+    root_command = context.find_root().command
+    shell_completion = _SHELLS[shell](root_command, {}, "ksketch", "_KSKETCH_COMPLETE")
+    click.echo(shell_completion.source().rstrip())

@@ -1,6 +1,7 @@
-"""`ksketch config check`.
+"""`ksketch config check`, which validates a worker's settings and prints their effective values.
 
-What settings come to, as a document that holds no secret.
+The report is one document, with secrets redacted. -J prints it as it is, so its field names are
+public. Otherwise each part of it is printed as a table.
 """
 
 from pathlib import Path
@@ -32,14 +33,15 @@ Examples:
 
 @click.group(epilog=_EXAMPLES)
 def config() -> None:
-    """Check a deployment's settings before they are used."""
+    """Check a deployment's settings before you use them."""
 
 
-@config.command(epilog=_EXAMPLES, short_help="Check settings, and print what they come to.")
+@config.command(epilog=_EXAMPLES, short_help="Check settings, and print their effective values.")
 @click.option(
     "--connect",
     is_flag=True,
-    help="Also log in, look for the topics, and try the stored snapshots as a restart would.",
+    help="Also connect to the cluster, look for the topics, and load the stored snapshots as a "
+    "restarting worker would.",
 )
 @json_option
 @run_options
@@ -47,30 +49,34 @@ def config() -> None:
 def check(
     file: Path | None, config: Path | None, connect: bool, as_json: bool, **flags: Any
 ) -> None:
-    """Check the settings that `ksketch run` would have, and print what they come to.
+    """Check the settings that `ksketch run` would use, and print their effective values.
 
-    FILE is the TOML file, as with --config. Nothing is created or changed, and only --connect
-    contacts a broker. It exits with 2 on a wrong setting, and with 1 if the cluster or the stored
+    FILE is a TOML file of settings, the same as --config. This command creates and changes
+    nothing, and contacts a broker only with --connect.
+
+    It exits with 2 if a setting is wrong, and with 1 if a problem with the cluster or the stored
     snapshots would stop a worker.
     """
     if file is not None and config is not None:
         raise click.UsageError("give the file once, as FILE or with --config")
-    file, flags = file or config, given(flags)
+    file = file or config
+    flags = given(flags)
     document = read_toml(file)
-    logs = {
+    log_settings = {
         "log_format": choose_log_format(document, flags),
         "log_level": choose_log_level(document, flags),
     }
     settings = build_settings(file, document, flags)
     check_offline(settings)
-    report = describe_deployment(settings) | logs
-    verdict = "The settings are valid. --connect also tries the cluster and the stored snapshots."
+    report = _describe_deployment(settings) | log_settings
     if connect:
-        findings = dry_run(settings)
-        warnings = list(map(printable, findings.warnings))
-        print_notes(f"A start would warn: {warning}" for warning in warnings)
-        report["cluster"] = findings._replace(warnings=warnings)._asdict()
-        verdict = "The settings are valid, and fit the cluster and the stored snapshots."
+        dry_run_report = dry_run(settings)
+        warnings = list(map(printable, dry_run_report.warnings))
+        print_notes(f"A starting worker would warn: {warning}" for warning in warnings)
+        report["cluster"] = dry_run_report._replace(warnings=warnings)._asdict()
+        verdict = "The settings are valid, and match the cluster and the stored snapshots."
+    else:
+        verdict = "The settings are valid. Add --connect to check the cluster and snapshots too."
     if as_json:
         print_json(report)
     else:
@@ -78,33 +84,31 @@ def check(
         click.echo(verdict)
 
 
-def _print_report(report: Document) -> None:
-    facts = {name: value for name, value in report.items() if not isinstance(value, dict)}
-    _print_section("deployment", facts.pop("name"), facts)
-    for name, sketch in report["sketches"].items():
-        _print_section("sketch", name, sketch)
-    _print_section("Kafka property", "value", report["kafka"])
-    _print_section("Schema Registry property", "value", report["schema_registry"])
-    if cluster := report.get("cluster"):
-        partitions = [f"{topic} ({count})" for topic, count in cluster["partitions"].items()]
-        _print_section("cluster", "found", cluster | {"partitions": partitions, "warnings": None})
+def describe_size(sketch: SketchSettings) -> Document:
+    """Return the report's fields for a sketch's accuracy, dimensions and memory."""
+    point_sketch = sketch.new_sketch_pair().points
+    memory = estimate_memory(sketch)
+    fields: Document = {
+        "epsilon": sketch.epsilon,
+        "confidence": sketch.confidence,
+        "width": point_sketch.width,
+        "depth": point_sketch.depth,
+        "point_bytes": memory.points,
+        "range_bytes": memory.ranges,
+        "key_bytes": memory.keys,
+    }
+    if memory.buckets:
+        fields["bucket_bytes"] = memory.bucket
+        fields["keep"] = memory.buckets
+    fields["bytes_a_shard"] = memory.shard
+    return fields
 
 
-def _print_section(kind: str, name: str, facts: Document) -> None:
-    """It leaves out what is off or empty. A list has a row for each item."""
-    rows: list[tuple[str, object]] = []
-    for fact, value in facts.items():
-        if isinstance(value, list):
-            rows += [(fact * (number == 0), item) for number, item in enumerate(value)]
-        elif value is not None and value is not False:
-            rows.append((fact, "true" if value is True else value))
-    if rows:
-        print_table([kind, name], rows)
-        click.echo()
-
-
-def describe_deployment(settings: Settings) -> Document:
-    names, folder, backup = settings.names, settings.checkpoint_dir, settings.restore_from
+def _describe_deployment(settings: Settings) -> Document:
+    """Return the report's fields for the whole deployment, with secrets redacted."""
+    names = settings.names
+    folder = settings.checkpoint_dir
+    backup = settings.restore_from
     host, port = settings.listen
     return {
         "name": names.name,
@@ -114,37 +118,29 @@ def describe_deployment(settings: Settings) -> Document:
         "replies_topic": names.replies,
         "state_topic": names.state if folder is None else None,
         "dead_letter_topic": settings.dead_letter_topic_in_use,
-        "checkpoint_dir": folder and _path(folder / names.name),
+        "checkpoint_dir": None if folder is None else _format_path(folder / names.name),
         "checkpoint_interval_seconds": settings.checkpoint_interval,
-        "restore_from": backup and _path(backup),
+        "restore_from": None if backup is None else _format_path(backup),
         "accept_gaps": settings.accept_gaps,
         "reset_windows": settings.reset_windows,
         "max_memory": settings.max_memory,
         "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
-        "sketches": {name: _describe_sketch(each) for name, each in settings.sketches.items()},
+        "sketches": {name: _describe_sketch(sketch) for name, sketch in settings.sketches.items()},
         "kafka": redact_properties(settings.properties),
         "schema_registry": redact_properties(settings.schema_registry),
     }
 
 
-def describe_shape(sketch: SketchSettings) -> Document:
-    points, size = sketch.new_sketch_pair().points, estimate_memory(sketch)
-    return {
-        "epsilon": sketch.epsilon,
-        "confidence": sketch.confidence,
-        "width": points.width,
-        "depth": points.depth,
-        "point_bytes": size.points,
-        "range_bytes": size.ranges,
-        "key_bytes": size.keys,
-        **({"bucket_bytes": size.bucket, "keep": size.buckets} if size.buckets else {}),
-        "bytes_a_shard": size.shard,
-    }
-
-
 def _describe_sketch(sketch: SketchSettings) -> Document:
-    ranges, watched = sketch.new_sketch_pair().ranges, sketch.watched
+    """Return the report's fields for one sketch. A setting that does not apply is None."""
+    range_sketch = sketch.new_sketch_pair().ranges
+    watched = sketch.watched
     has_fields = sketch.has_fields
+    window = None
+    window_epsilon = None
+    if sketch.window is not None:
+        window = format_duration_ms(sketch.window)
+        window_epsilon = sketch.window_epsilon or sketch.epsilon
     return {
         "topics": list(sketch.topics),
         "from": format_time(sketch.start) if isinstance(sketch.start, int) else sketch.start,
@@ -159,18 +155,50 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         "key_type": sketch.key_type,
         "scale": sketch.scale,
         "seed": sketch.seed,
-        "range": ":".join(map(str, domain_keys(ranges))) if ranges else None,
-        "range_epsilon": sketch.range_epsilon if ranges else None,
+        "range": ":".join(map(str, domain_keys(range_sketch))) if range_sketch else None,
+        "range_epsilon": sketch.range_epsilon if range_sketch else None,
         "candidates": sketch.candidates,
         "audit_size": sketch.audit_size,
-        "window": sketch.window and format_duration_ms(sketch.window),
-        "window_epsilon": sketch.window and (sketch.window_epsilon or sketch.epsilon),
+        "window": window,
+        "window_epsilon": window_epsilon,
         "time_field": sketch.time_field,
-        **describe_shape(sketch),
+        **describe_size(sketch),
         "watch_keys": list(watched.keys),
         "watch_ranges": list(watched.ranges),
     }
 
 
-def _path(path: Path) -> str:
-    return printable(str(path.absolute()))  # a name need not be UTF-8, and JSON must
+def _format_path(path: Path) -> str:
+    """Return the absolute path, escaped: a file name need not be valid UTF-8, but JSON must be."""
+    return printable(str(path.absolute()))
+
+
+def _print_report(report: Document) -> None:
+    """Print a table for the deployment, each sketch, each client's properties and the cluster."""
+    deployment = {name: value for name, value in report.items() if not isinstance(value, dict)}
+    deployment_name = deployment.pop("name")
+    _print_section(["deployment", deployment_name], deployment)
+    for name, sketch in report["sketches"].items():
+        _print_section(["sketch", name], sketch)
+    _print_section(["Kafka property", "value"], report["kafka"])
+    _print_section(["Schema Registry property", "value"], report["schema_registry"])
+    if cluster := report.get("cluster"):
+        partitions = [f"{topic} ({count})" for topic, count in cluster["partitions"].items()]
+        # The warnings have already been printed as notes.
+        _print_section(["cluster", "found"], cluster | {"partitions": partitions, "warnings": None})
+
+
+def _print_section(header: list[str], fields: Document) -> None:
+    """Print fields as a table, without those that are off or empty. A list has a row per item."""
+    rows: list[tuple[str, object]] = []
+    for name, value in fields.items():
+        if isinstance(value, list):
+            for index, item in enumerate(value):
+                rows.append((name if index == 0 else "", item))
+        elif value is True:
+            rows.append((name, "true"))
+        elif value is not None and value is not False:
+            rows.append((name, value))
+    if rows:
+        print_table(header, rows)
+        click.echo()

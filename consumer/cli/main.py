@@ -1,4 +1,8 @@
-"""The command group, and how failures become messages and exit codes."""
+"""The `ksketch` command group, which turns a command's failure into a message and an exit code.
+
+A wrong command line or setting exits with 2, and any other failure with 1. With JSON logs, the
+message is a log line like any other.
+"""
 
 import platform
 from collections.abc import Iterator
@@ -17,7 +21,7 @@ from ..version import __version__
 from .completion import completion
 from .config import config
 from .demo.command import demo
-from .log_output import log_last_words, log_to_standard_error, logs_are_json
+from .log_output import log_fatal_error, log_to_standard_error, logs_are_json
 from .produce import produce
 from .query import query
 from .run import run
@@ -31,30 +35,37 @@ Examples, from a first look to a deployment:
   ksketch query -b localhost:9092 -t stock-moves top 20
   ksketch config check ksketch.toml --connect   # before a rollout
 
-`ksketch COMMAND --help` has each command's flags and examples.
+Run `ksketch COMMAND --help` for a command's options and examples.
 """
 
 
-class _WrongCall(click.ClickException):
+class _InvalidSettingsError(click.ClickException):
+    """A wrong setting: it exits with 2 like `click.UsageError`, but prints no usage line."""
+
     exit_code = 2
 
 
-class _Commands(click.Group):
+class _CommandGroup(click.Group):
+    """A group that keeps its commands in the given order, and reports their failures."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)  # in the order that a newcomer needs them
+        """List the commands in the order in which a newcomer needs them, not alphabetically."""
+        return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _logged_under_json(), _worded():
+        with _logging_failure_as_json(), _converting_errors():
             return super().invoke(ctx)
 
 
 @contextmanager
-def _worded() -> Iterator[None]:
+def _converting_errors() -> Iterator[None]:
+    """Convert expected errors to click's exceptions, which are printed without a traceback."""
     try:
         yield
+    except SettingsError as error:
+        raise _InvalidSettingsError(printable(str(error))) from None
     except (KsketchError, SketchError) as error:
-        kind = _WrongCall if isinstance(error, SettingsError) else click.ClickException
-        raise kind(printable(str(error))) from None
+        raise click.ClickException(printable(str(error))) from None
     except MemoryError:
         raise click.ClickException(
             "out of memory; raise --epsilon, or give each worker fewer partitions"
@@ -62,19 +73,19 @@ def _worded() -> Iterator[None]:
 
 
 @contextmanager
-def _logged_under_json() -> Iterator[None]:
-    """Otherwise click prints the failure."""
+def _logging_failure_as_json() -> Iterator[None]:
+    """Log a failure and exit if logs are JSON. Otherwise leave the failure for click to print."""
     try:
         yield
     except click.ClickException as error:
         if not logs_are_json():
             raise
-        log_last_words(error.format_message(), error.exit_code)
+        log_fatal_error(error.format_message(), error.exit_code)
         raise click.exceptions.Exit(error.exit_code) from None
 
 
 @click.group(
-    cls=_Commands,
+    cls=_CommandGroup,
     commands=[demo, run, query, produce, size, config, export, inspect, merge, completion],
     epilog=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -85,5 +96,10 @@ def _logged_under_json() -> Iterator[None]:
     f"Python {platform.python_version()})",
 )
 def main() -> None:
-    """Signed totals by key for Kafka topics, in fixed memory and with error bars."""
+    """Keep a running total for every key in a Kafka topic, in a fixed amount of memory.
+
+    Each record has a key and a delta: a positive or negative amount to add to that key's total.
+    ksketch counts the records into Count-Min sketches, and estimates any key's total with an
+    interval that shows the possible error.
+    """
     log_to_standard_error()

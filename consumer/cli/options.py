@@ -1,6 +1,8 @@
-"""The options that several commands share.
+"""The options that several commands share, and helpers for declaring and reading options.
 
-The options of the commands that read a user's CSV or JSON Lines.
+An option that is also a setting has no default in click; its help only states the default. So a
+flag that was not given arrives empty, `given` drops it, and the settings take the value from the
+TOML file or from their own default.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,155 +18,24 @@ from ..settings.load import ConnectionSettings
 from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, DEFAULT_KEEP, KEY_TYPES
 from ..settings.properties.reserved import canonical_name
 from ..settings.values import parse_duration_seconds
-from .completion import files, folders, one_of
+from .completion import choice_completer, complete_file, complete_folder
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
-_ALSO_A_PROPERTY = {
+# These options set a client property, which -X can set too.
+_PROPERTY_BY_OPTION = {
     "bootstrap_server": "bootstrap.servers",
     "schema_registry": "schema.registry.url",
 }
 
 
-def _properties(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
-    if not all("=" in pair for pair in pairs):
-        # The argument is not repeated, because it may be a secret.
-        raise click.BadParameter("write each as KEY=VALUE, like -X security.protocol=ssl")
-    return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
+def given(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the flags that have a value, without the None, () or {} of those not given."""
+    return {name: value for name, value in flags.items() if value not in (None, (), {})}
 
 
-def _below_properties(context: click.Context, option: click.Parameter, value: Any) -> Any:
-    """A variable yields to -X, as to any flag. Click has read the command line's options first."""
-    name = option.name or ""
-    properties = set(map(canonical_name, context.params.get("kafka", ())))
-    from_variable = context.get_parameter_source(name) == ParameterSource.ENVIRONMENT
-    return None if from_variable and _ALSO_A_PROPERTY.get(name) in properties else value
-
-
-def setting(*names: str, **attributes: Any) -> Callable[[Command], Command]:
-    """An option that the environment may also give, as KSKETCH_ and its long name."""
-    variable = "KSKETCH_" + names[-1].removeprefix("--").replace("-", "_").upper()
-    attributes.setdefault("callback", _below_properties)
-    return click.option(*names, envvar=variable, show_envvar=True, **attributes)
-
-
-def listing(words: Sequence[str]) -> dict[str, Any]:
-    """The attributes of an option that takes one of these. The settings refuse any other."""
-    return {"metavar": "|".join(words), "shell_complete": one_of(*words)}
-
-
-def deployment_options(command: Command) -> Command:
-    options = [
-        setting("-b", "--bootstrap-server", metavar="HOST:PORT", help="Brokers, comma-separated."),
-        click.option(
-            "-t", "--topic", "topics", multiple=True, metavar="TOPIC", help="A topic of records."
-        ),
-        setting("--name", help="The deployment's name.  [default: ksketch.FIRST_TOPIC]"),
-        click.option(
-            "--config",
-            type=click.Path(path_type=Path),
-            metavar="FILE",
-            help="A TOML file of settings.",
-        ),
-        setting(
-            "-F",
-            "--command-config",
-            metavar="FILE",
-            shell_complete=files,
-            help="A file of client properties, for Java or for librdkafka.",
-        ),
-        click.option(
-            "-X",
-            "kafka",
-            multiple=True,
-            metavar="KEY=VALUE",
-            callback=_properties,
-            help="A client property, by librdkafka's name or by Java's.",
-        ),
-    ]
-    return with_options(options, command)
-
-
-def size_options(command: Command) -> Command:
-    """The settings that decide how large a shard is."""
-    options = [
-        click.option(
-            "--key-type",
-            **listing(KEY_TYPES),
-            help="What a key is. Ranges need int or ipv4.  [default: text]",
-        ),
-        click.option(
-            "--epsilon", type=float, help="Error, as a share of the volume.  [default: 0.0001]"
-        ),
-        click.option(
-            "--confidence", type=float, help="How often an interval holds.  [default: 0.99]"
-        ),
-        click.option(
-            "--range",
-            metavar="LOW:HIGH",
-            help="Answer ranges and quantiles over these integer keys. ipv4 needs none, or takes "
-            "a CIDR block.",
-        ),
-        click.option(
-            "--range-epsilon", type=float, help="Epsilon of each dyadic level.  [default: 0.001]"
-        ),
-        click.option(
-            "--candidates",
-            type=int,
-            help=f"The largest K of top; 0 keeps no keys for it.  [default: {DEFAULT_CANDIDATES}]",
-        ),
-        click.option(
-            "--audit-size",
-            type=int,
-            help="Keys counted exactly, to measure the error. 0 drops the sample, and only a "
-            f"recount brings it back.  [default: {DEFAULT_AUDIT_SIZE}]",
-        ),
-        click.option(
-            "--window",
-            metavar="LENGTH",
-            help="Also keep time buckets of this length, like 1m, to answer for spans of time.",
-        ),
-        click.option(
-            "--keep", type=int, help=f"How many buckets a shard keeps.  [default: {DEFAULT_KEEP}]"
-        ),
-        click.option(
-            "--window-epsilon", type=float, help="Epsilon of each bucket.  [default: --epsilon]"
-        ),
-    ]
-    return with_options(options, command)
-
-
-def with_options(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
-    for option in reversed(options):
-        command = option(command)
-    return command
-
-
-timeout_option = click.option(
-    "--timeout",
-    metavar="DURATION",
-    default=f"{DEFAULT_TIMEOUT_SECONDS:g}s",
-    show_default=True,
-    help="How long to wait for the workers' answer.",
-)
-checkpoint_dir_option = setting(
-    "--checkpoint-dir",
-    metavar="DIR",
-    shell_complete=folders,
-    help="The workers keep snapshots here, not in topic NAME.state.",
-)
-json_option = click.option("-J", "--json", "as_json", is_flag=True, help="Print it as JSON.")
-output_option = click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    required=True,
-    help="The file to write.",
-)
-
-
-def connect(connection: ConnectionSettings, timeout: str) -> Client:
+def open_client(connection: ConnectionSettings, timeout: str) -> Client:
+    """Create a client for the deployment. `timeout` is the unparsed value of --timeout."""
     return Client(
         connection.properties["bootstrap.servers"],
         name=connection.names.name,
@@ -173,36 +44,249 @@ def connect(connection: ConnectionSettings, timeout: str) -> Client:
     )
 
 
-def given(flags: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value not in (None, (), {})}
+def add_options(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
+    """Apply option decorators to a command, so that --help lists them in this order."""
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def env_option(*names: str, **attributes: Any) -> Callable[[Command], Command]:
+    """Declare an option that an environment variable can also set, as KSKETCH_LONG_NAME.
+
+    The long name must be the last of `names`.
+    """
+    variable = "KSKETCH_" + names[-1].removeprefix("--").replace("-", "_").upper()
+    attributes.setdefault("callback", _drop_overridden_variable)
+    return click.option(*names, envvar=variable, show_envvar=True, **attributes)
+
+
+def choice_attributes(choices: Sequence[str]) -> dict[str, Any]:
+    """Return option attributes that list the choices in --help and complete them in a shell.
+
+    Unlike `click.Choice`, these validate nothing. The settings reject any other value.
+    """
+    return {"metavar": "|".join(choices), "shell_complete": choice_completer(*choices)}
+
+
+def _drop_overridden_variable(context: click.Context, option: click.Parameter, value: Any) -> Any:
+    """Return None for an environment variable's value if -X sets the same property.
+
+    Like any flag, -X overrides the environment. Click processes the options on the command line
+    first, so the -X properties are already in the context.
+    """
+    name = option.name or ""
+    property_names = set(map(canonical_name, context.params.get("kafka", ())))
+    is_from_environment = context.get_parameter_source(name) == ParameterSource.ENVIRONMENT
+    if is_from_environment and _PROPERTY_BY_OPTION.get(name) in property_names:
+        return None
+    return value
+
+
+def _parse_properties(
+    _: click.Context, __: click.Parameter, arguments: tuple[str, ...]
+) -> dict[str, str]:
+    """Parse the KEY=VALUE arguments of -X."""
+    properties = {}
+    for argument in arguments:
+        if "=" not in argument:
+            # The message does not quote the argument, because it may be a secret.
+            raise click.BadParameter(
+                "write each property as KEY=VALUE, like -X security.protocol=ssl"
+            )
+        key, value = argument.split("=", 1)
+        properties[key.strip()] = value
+    return properties
+
+
+def _parse_delimiter(_: click.Context, __: click.Parameter, text: str | None) -> str | None:
+    """Convert the two ways of typing a tab to the tab character."""
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def deployment_options(command: Command) -> Command:
+    """Add the options that say which deployment to use, and how to connect to its cluster."""
+    options = [
+        env_option(
+            "-b",
+            "--bootstrap-server",
+            metavar="HOST:PORT",
+            help="The Kafka brokers to connect to, separated by commas.",
+        ),
+        click.option(
+            "-t",
+            "--topic",
+            "topics",
+            multiple=True,
+            metavar="TOPIC",
+            help="A topic whose records the deployment counts. Except with produce, you may "
+            "repeat it for several topics.",
+        ),
+        env_option(
+            "--name",
+            help="The name of the deployment, which is its consumer group and the prefix of its "
+            "own topics.  [default: ksketch.FIRST_TOPIC]",
+        ),
+        click.option(
+            "--config",
+            type=click.Path(path_type=Path),
+            metavar="FILE",
+            help="Read settings from this TOML file.",
+        ),
+        env_option(
+            "-F",
+            "--command-config",
+            metavar="FILE",
+            shell_complete=complete_file,
+            help="Read Kafka client properties from this file, written for Java or for librdkafka.",
+        ),
+        click.option(
+            "-X",
+            "kafka",
+            multiple=True,
+            metavar="KEY=VALUE",
+            callback=_parse_properties,
+            help="Set a Kafka client property, by its librdkafka or Java name. Repeat it for "
+            "several properties.",
+        ),
+    ]
+    return add_options(options, command)
+
+
+def size_options(command: Command) -> Command:
+    """Add the options that decide how much memory a shard takes."""
+    options = [
+        click.option(
+            "--key-type",
+            **choice_attributes(KEY_TYPES),
+            help="The type of the keys. Range and quantile queries need int or ipv4.  "
+            "[default: text]",
+        ),
+        click.option(
+            "--epsilon",
+            type=float,
+            help="The error bound, as a fraction of the volume (the sum of the deltas' absolute "
+            "values). A smaller epsilon takes more memory.  [default: 0.0001]",
+        ),
+        click.option(
+            "--confidence",
+            type=float,
+            help="The probability that an interval contains the true total.  [default: 0.99]",
+        ),
+        click.option(
+            "--range",
+            metavar="LOW:HIGH",
+            help="Enable range and quantile queries over the integer keys from LOW to HIGH. With "
+            "ipv4 keys they are always enabled, and this option may name a CIDR block to cover.",
+        ),
+        click.option(
+            "--range-epsilon",
+            type=float,
+            help="The epsilon of each level of the sketch that answers range queries.  "
+            "[default: 0.001]",
+        ),
+        click.option(
+            "--candidates",
+            type=int,
+            help="The largest K that a `top K` query may use. With 0, no keys are tracked for "
+            f"top.  [default: {DEFAULT_CANDIDATES}]",
+        ),
+        click.option(
+            "--audit-size",
+            type=int,
+            help="How many keys to count exactly, as a sample for measuring the error. 0 discards "
+            f"the sample, and only a recount rebuilds it.  [default: {DEFAULT_AUDIT_SIZE}]",
+        ),
+        click.option(
+            "--window",
+            metavar="LENGTH",
+            help="Also count into time buckets of this length, like 1m, so that a query can cover "
+            "a time range.",
+        ),
+        click.option(
+            "--keep",
+            type=int,
+            help=f"How many time buckets each shard keeps.  [default: {DEFAULT_KEEP}]",
+        ),
+        click.option(
+            "--window-epsilon",
+            type=float,
+            help="The epsilon of each time bucket.  [default: --epsilon]",
+        ),
+    ]
+    return add_options(options, command)
 
 
 def file_options(command: Command) -> Command:
-    """How to read a file. Each is a field of `Choices`."""
-    column = "A column's name or number, or a dotted path in JSON Lines."
+    """Add the options that say how to read CSV or JSON Lines. Each is a field of `ReadOptions`."""
     options = [
-        click.option("--key-field", metavar="NAME", help=f"{column}  [default: key]"),
         click.option(
-            "--delta-field", metavar="NAME", help="The delta's, named likewise.  [default: delta]"
+            "--key-field",
+            metavar="NAME",
+            help="Where each row has its key: a CSV column's name or number, or a dotted path in "
+            "JSON Lines.  [default: key]",
         ),
-        click.option("--count", is_flag=True, default=None, help="Count each row as +1."),
-        click.option("--no-header", is_flag=True, default=None, help="The first row is data."),
+        click.option(
+            "--delta-field",
+            metavar="NAME",
+            help="Where each row has its delta, written like --key-field.  [default: delta]",
+        ),
+        click.option(
+            "--count", is_flag=True, default=None, help="Count each row as +1, and read no delta."
+        ),
+        click.option(
+            "--no-header",
+            is_flag=True,
+            default=None,
+            help="Read the first row as data, not as column names.",
+        ),
         click.option(
             "--delimiter",
             metavar="CHARACTER",
-            callback=lambda _, __, text: "\t" if text in ("tab", r"\t") else text,
-            help="Between columns, like ; or tab, where the file leaves it in doubt.",
+            callback=_parse_delimiter,
+            help="The character between columns, like ; or tab. Give it if it cannot be detected "
+            "from the file.",
         ),
         click.option(
-            "--decimal-mark", type=click.Choice([".", ","]), help="Decides what 1,500 is."
+            "--decimal-mark",
+            type=click.Choice([".", ","]),
+            help="The decimal mark in the deltas. It decides whether 1,500 means 1500 or 1.5.",
         ),
         click.option(
-            "--encoding", metavar="NAME", help="The file's, like windows-1252.  [default: UTF-8]"
+            "--encoding",
+            metavar="NAME",
+            help="The file's text encoding, like windows-1252.  [default: UTF-8]",
         ),
         click.option(
             "--on-bad-record",
             type=click.Choice(["fail", "skip"]),
-            help="What a bad row does.  [default: fail]",
+            help="What to do with a row that cannot be read.  [default: fail]",
         ),
     ]
-    return with_options(options, command)
+    return add_options(options, command)
+
+
+timeout_option = click.option(
+    "--timeout",
+    metavar="DURATION",
+    default=f"{DEFAULT_TIMEOUT_SECONDS:g}s",
+    show_default=True,
+    help="How long to wait for a reply from the workers.",
+)
+checkpoint_dir_option = env_option(
+    "--checkpoint-dir",
+    metavar="DIR",
+    shell_complete=complete_folder,
+    help="The folder in which the workers store snapshots, instead of the topic NAME.state.",
+)
+json_option = click.option(
+    "-J", "--json", "as_json", is_flag=True, help="Print the result as JSON, not as a table."
+)
+output_option = click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    required=True,
+    help="The file to write.",
+)

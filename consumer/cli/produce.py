@@ -1,11 +1,15 @@
-"""`ksketch produce`."""
+"""`ksketch produce`, which sends the rows of a CSV or JSON Lines file to a topic.
 
+A row that is sent twice is counted twice, so the command tries not to stop halfway. It checks a
+whole file before it sends any row. If it does stop, its message says which rows were sent.
+"""
+
+import dataclasses
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -14,7 +18,7 @@ from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import ClientFactory
 from ..settings.load import load_connection, load_settings
 from ..settings.model import SketchSettings
-from .completion import files
+from .completion import complete_file
 from .datafile.line_reader import open_lines
 from .datafile.progress_bar import progress
 from .datafile.read_options import ReadOptions
@@ -22,7 +26,7 @@ from .datafile.rows import Rows
 from .datafile.sender import VALUES, Sender, count_of
 from .options import deployment_options, file_options, given
 from .render import print_notes
-from .signals import on_signals
+from .signals import handling_stop_signals
 
 _EXAMPLES = """\b
 Examples:
@@ -31,106 +35,140 @@ Examples:
       --key-field account.id --delta-field amount
   cut -d' ' -f1 access.log | ksketch produce -b localhost:9092 -t hits --count --no-header -
 """
-# librdkafka's default lets long keys take a gigabyte while a broker is slow.
-_QUEUE = {"queue.buffering.max.kbytes": "32768"}
+# With librdkafka's default, queued records with long keys can take 1 GB while a broker is slow.
+_PRODUCER_DEFAULTS = {"queue.buffering.max.kbytes": "32768"}
+
+
+class _Destination(NamedTuple):
+    """The topic to write to, and what the settings say about it."""
+
+    topic: str
+    properties: dict[str, str]  # for the Kafka clients
+    sketch: SketchSettings | None  # the first sketch in the --config file that counts the topic
 
 
 @click.command(epilog=_EXAMPLES, short_help="Send a CSV or JSON Lines file to a topic.")
 @deployment_options
 @click.option(
     "--format",
-    "form",
+    "record_format",
     type=click.Choice(list(VALUES)),
-    help="Of the records to write, as in `ksketch run`.  [default: text]",
+    help="The format of the records to write. Give `ksketch run` the same one.  [default: text]",
 )
 @file_options
-@click.argument("file", shell_complete=files)
-def produce(file: str, config: Path | None, form: str | None, **flags: Any) -> None:
-    """Send the rows of a CSV or JSON Lines FILE to a topic. It may be gzipped, or - for a pipe.
+@click.argument("file", shell_complete=complete_file)
+def produce(file: str, config: Path | None, record_format: str | None, **flags: Any) -> None:
+    """Send each row of a CSV or JSON Lines FILE to one topic, as a record.
 
-    A file is checked to its end before any row is sent. A pipe is sent as it is read.
+    FILE may be gzipped. Give - to read standard input.
+
+    The whole file is checked before any row is sent. Rows from a pipe are sent as they are read.
     """
     flags = given(flags)
-    choices = ReadOptions(
-        **{f.name: flags.pop(f.name) for f in fields(ReadOptions) if f.name in flags}
-    )
-    topic, properties, reader = _destination(config, flags)
-    if reader is not None:
-        form = _format_for(reader, form)
-        choices = replace(choices, key_type=reader.key_type, scale=reader.scale)
-    clients = ClientFactory(_QUEUE | properties)
-    sender = Sender(clients.update_producer(), topic, form or "text")
+    read_options = _pop_read_options(flags)
+    topic, properties, sketch = _find_destination(config, flags)
+    if sketch is not None:
+        record_format = _choose_format(sketch, record_format)
+        read_options = dataclasses.replace(
+            read_options, key_type=sketch.key_type, scale=sketch.scale
+        )
+    clients = ClientFactory(_PRODUCER_DEFAULTS | properties)
+    sender = Sender(clients.update_producer(), topic, record_format or "text")
 
-    with _accounting(sender), open_lines(file) as source:
-        rows = Rows(source, choices)
+    with _reporting_rows_sent(sender), open_lines(file) as source:
+        rows = Rows(source, read_options)
         print_notes([f"Reading {source.name} as {rows.description}."])
         cluster = ClusterAdmin(clients)
         cluster.connect(topic)
         cluster.require([topic])
-        if source.size is not None:
+        if source.size is not None:  # a file can be read twice, but a pipe cannot
             with progress("Checking", rows):
-                deque(rows, maxlen=0)
-            rows = Rows(source, choices)
-        with on_signals(sender.interrupt), progress("Sending", rows):
+                deque(rows, maxlen=0)  # reads every row and keeps none
+            rows = Rows(source, read_options)
+        with handling_stop_signals(sender.interrupt), progress("Sending", rows):
             sender.send(rows)
 
     print_notes(rows.notes)
-    needs = ["--format json"] * (form == "json") + [f"--scale {rows.scale}"] * (rows.scale > 0)
-    advice = f" Count them with `ksketch run {' '.join(needs)}`." if needs and not reader else ""
-    click.echo(f"Sent {count_of(sender.written)} to {topic}.{advice}")
+    summary = f"Sent {count_of(sender.written)} to {topic}."
+    run_flags = _required_run_flags(record_format, rows.scale)
+    if run_flags and sketch is None:
+        summary += f" Count them with `ksketch run {' '.join(run_flags)}`."
+    click.echo(summary)
 
 
-def _destination(
-    config: Path | None, flags: dict[str, Any]
-) -> tuple[str, dict[str, str], SketchSettings | None]:
-    """The topic, the client's properties, and the file's sketch that reads the topic, if any."""
+def _pop_read_options(flags: dict[str, Any]) -> ReadOptions:
+    """Remove the flags that say how to read the file, and return them as `ReadOptions`."""
+    values = {}
+    for field in dataclasses.fields(ReadOptions):
+        if field.name in flags:
+            values[field.name] = flags.pop(field.name)
+    return ReadOptions(**values)
+
+
+def _find_destination(config: Path | None, flags: dict[str, Any]) -> _Destination:
+    """Choose the one topic to write to, from -t or else from the --config file."""
     topics: Sequence[str] = flags.pop("topics", ())
     settings = None
     if config is not None:
         try:
             settings = load_settings(config, flags)
         except SettingsError:
-            # The file may name only the brokers. If more is wrong, it is found again below.
+            # With -t, the file need only name the brokers. If anything else in it is wrong,
+            # `load_connection` raises the error again below.
             if not topics:
                 raise
-    topics = topics or (settings.topics if settings else ())
+    if not topics and settings is not None:
+        topics = settings.topics
     if len(topics) != 1:
-        among = f", of {', '.join(topics)}" if topics else ""
-        raise SettingsError(f"give -t with the one topic to write to{among}")
+        choices = f"; choose from {', '.join(topics)}" if topics else ""
+        raise SettingsError(f"give -t with the one topic to write to{choices}")
     (topic,) = topics
     if settings is None:
-        return topic, load_connection(config, flags | {"topics": topics}).properties, None
-    readers = (sketch for sketch in settings.sketches.values() if topic in sketch.topics)
-    return topic, dict(settings.properties), next(readers, None)
+        connection = load_connection(config, flags | {"topics": topics})
+        return _Destination(topic, connection.properties, None)
+    sketches = (sketch for sketch in settings.sketches.values() if topic in sketch.topics)
+    return _Destination(topic, dict(settings.properties), next(sketches, None))
 
 
-def _format_for(reader: SketchSettings, form: str | None) -> str:
-    form = form or reader.format
+def _choose_format(sketch: SketchSettings, requested_format: str | None) -> str:
+    """Return the requested format, or else the sketch's. Raise if the sketch cannot count it."""
+    record_format = requested_format or sketch.format
     if (
-        form not in VALUES
-        or reader.time_field is not None
-        or reader.decoding != SketchSettings(topics=reader.topics, format=form).decoding
+        record_format not in VALUES
+        or sketch.time_field is not None
+        or sketch.decoding != SketchSettings(topics=sketch.topics, format=record_format).decoding
     ):
-        named = reader.decoding | given({"time_field": reader.time_field})
-        wanted = ", ".join(f"{name} = {value}" for name, value in named.items())
+        decoding = sketch.decoding | given({"time_field": sketch.time_field})
+        description = ", ".join(f"{name} = {value}" for name, value in decoding.items())
         raise SettingsError(
-            f"the topic's sketch has {wanted}, so it would not count these records; "
-            "produce writes text, or json with the fields key and delta"
+            f"the topic's sketch has {description}, so it would not count these records; "
+            "produce can write only text, or json with the fields key and delta"
         )
-    return form
+    return record_format
+
+
+def _required_run_flags(record_format: str | None, scale: int) -> list[str]:
+    """Return the flags that `ksketch run` needs to count the records that were sent."""
+    run_flags = []
+    if record_format == "json":
+        run_flags.append("--format json")
+    if scale > 0:
+        run_flags.append(f"--scale {scale}")
+    return run_flags
 
 
 @contextmanager
-def _accounting(sender: Sender) -> Iterator[None]:
-    """Whatever stops the command, the message says what is in the topic."""
+def _reporting_rows_sent(sender: Sender) -> Iterator[None]:
+    """Add which rows were sent to the message of an error or a signal that stops the command."""
 
-    def stop() -> None:
+    def interrupt() -> None:
         raise KsketchError("interrupted")
 
     try:
-        with on_signals(stop):
+        with handling_stop_signals(interrupt):
             yield
     except SettingsError:
         raise
     except KsketchError as error:
-        raise KsketchError(f"{str(error).removesuffix('.')}. {sender.account()}.") from None
+        cause = str(error).removesuffix(".")  # avoids two full stops in a row
+        raise KsketchError(f"{cause}. {sender.account()}.") from None

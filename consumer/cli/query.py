@@ -1,13 +1,14 @@
-"""`ksketch query`.
+"""`ksketch query`, which sends one query to a deployment, or runs it on stored snapshots.
 
-From the words of a question on the command line to a request's op and arguments.
+`query_arguments` parses the query's words, `render` prints the reply, and `query_watch` repeats
+the query for --watch.
 """
 
-import os
 import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,7 @@ import click
 from click.core import ParameterSource
 from click.shell_completion import CompletionItem
 
-from sketch_core import InputError
-from sketch_core.worker_api import ESTIMATORS, excerpt, parse_cidr, parse_ipv4
+from sketch_core.worker_api import ESTIMATORS, excerpt
 
 from ..errors import QueryError
 from ..query.protocol import MOVERS_ORDERS, OPS, Document, Movers, Request, error_body
@@ -25,105 +25,12 @@ from ..query.time_range import requested_time_range
 from ..settings.load import load_connection
 from ..settings.values import parse_duration_seconds
 from ..store import exports
-from ..text import unknown_choice
 from ..timing import now_ms
-from .completion import starting_with
-from .options import connect, deployment_options, given, json_option, timeout_option
+from .completion import matching_words
+from .options import deployment_options, given, json_option, open_client, timeout_option
+from .query_arguments import parse_query
 from .query_watch import watch
 from .render import print_json, print_reply
-
-
-def read_question(words: list[str], *, hex_keys: bool) -> tuple[str, Document]:
-    if not words:
-        raise click.UsageError(f"ask a question: {', '.join(OPS)}")
-    op, rest = words[0].replace("-", "_"), words[1:]
-    if op not in OPS:
-        raise click.UsageError(unknown_choice("question", words[0], OPS))
-    if op == "point":
-        if not rest:
-            raise click.UsageError("point needs at least one KEY")
-        return op, {"keys": [_key(word, hex_keys=hex_keys) for word in rest]}
-    if op in _READERS:
-        return op, _READERS[op](rest)
-    if rest:
-        raise click.UsageError(f"{op} takes no arguments, and got {excerpt(rest[0])}")
-    return op, {}
-
-
-def complete_question(
-    context: click.Context, _: click.Parameter, typed: str
-) -> list[CompletionItem]:
-    """Only the first word: the rest are the user's keys and numbers."""
-    return [] if context.params.get("question") else starting_with(typed, OPS)
-
-
-def _key(word: str, *, hex_keys: bool) -> bytes:
-    try:
-        return bytes.fromhex(word) if hex_keys else os.fsencode(word)
-    except ValueError:
-        raise click.UsageError(f"with --hex, {excerpt(word)} must be pairs of hex digits") from None
-
-
-def _range(words: list[str]) -> Document:
-    ends: list[int] | list[str] = words
-    try:
-        if words and all("/" in word for word in words):
-            for word in words:
-                parse_cidr(word)
-            return {"ranges": words}
-        if len(words) == 2 and all(re.fullmatch(r"[+-]?[0-9]{1,40}", word) for word in words):
-            low, high = ends = [int(word) for word in words]
-        elif len(words) == 2 and all(word.count(".") == 3 for word in words):
-            low, high = map(parse_ipv4, words)
-        else:
-            raise click.UsageError(
-                "range needs two integers, LOW and HIGH; or two addresses, or CIDR blocks"
-            )
-    except InputError as error:
-        raise click.UsageError(str(error)) from None
-    if low > high:
-        raise click.UsageError(f"the range {ends[0]}..{ends[1]} runs backwards; give LOW first")
-    return {"ranges": [ends]}
-
-
-def _top(words: list[str], op: str = "top") -> Document:
-    if not re.fullmatch(r"([1-9][0-9]{0,8})?", " ".join(words)):
-        raise click.UsageError(
-            f"{op} takes one number above 0, like {op} 20; --order picks the end"
-        )
-    return {"k": int(words[0])} if words else {}
-
-
-def _quantile(words: list[str]) -> Document:
-    for word in words or [""]:
-        if not (re.fullmatch(r"[0-9]*\.?[0-9]+(e-?[0-9]+)?", word) and float(word) <= 1):
-            found = f", not {excerpt(word)}" if words else ""
-            raise click.UsageError(f"quantile needs numbers from 0 to 1, like 0.5 0.99{found}")
-    return {"q": list(map(float, words))}
-
-
-def _inner_product(words: list[str]) -> Document:
-    if len(words) != 1:
-        raise click.UsageError("inner_product needs the name of one other sketch")
-    return {"with": words[0]}
-
-
-_READERS: dict[str, Callable[[list[str]], Document]] = {
-    "range": _range,
-    "top": _top,
-    "movers": partial(_top, op="movers"),
-    "quantile": _quantile,
-    "inner_product": _inner_product,
-}
-
-
-_NEGATIVE = re.compile(r"-[0-9.]+")
-# No argument can hold a NUL, so this marks a negative number as being no option.
-_SHIELD = "\0"
-
-_FOR_ALL = ("sketch", "estimator", "confidence", "fresh", "at_least", "last", "since", "until")
-_ONLY_FOR = {"order": ("top", "movers"), "error": ("info",)}
-_WATCH_INTERVAL = "2s"
 
 _EXAMPLES = """\b
 Examples:
@@ -137,144 +44,214 @@ Examples:
   ksketch query -b localhost:9092 -t stock-moves info --error 50 -J
   ksketch query --snapshot stock.ksketch point sku-7
 """
+_DEFAULT_WATCH_INTERVAL = "2s"
+
+# These flags become request fields of the same name. The first group applies to every op.
+_COMMON_FIELDS = (
+    "sketch",
+    "estimator",
+    "confidence",
+    "fresh",
+    "at_least",
+    "last",
+    "since",
+    "until",
+)
+_OPS_BY_FIELD = {"order": ("top", "movers"), "error": ("info",)}
+
+_NEGATIVE_NUMBER = re.compile(r"-[0-9.]+")
+# Put before a negative number, so that click does not take it for an option. No real command-line
+# argument can contain a NUL.
+_ESCAPE = "\0"
 
 
-class _Query(click.Command):
+class _QueryCommand(click.Command):
+    """A command whose arguments may be negative numbers, as in `range -500 1999`."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        valued = {
-            name
-            for option in self.params
-            if isinstance(option, click.Option) and not option.is_flag
-            for name in option.opts
-        }
-        shielded = [
-            _SHIELD + word if _NEGATIVE.fullmatch(word) and before not in valued else word
-            for before, word in zip(["", *args], args, strict=False)
-        ]
-        return super().parse_args(ctx, shielded)
+        """Escape each negative number that is not an option's value, then parse as usual."""
+        options_with_values = set()
+        for param in self.params:
+            if isinstance(param, click.Option) and not param.is_flag:
+                options_with_values.update(param.opts)
+        escaped = []
+        for previous_word, word in pairwise(["", *args]):
+            if _NEGATIVE_NUMBER.fullmatch(word) and previous_word not in options_with_values:
+                escaped.append(_ESCAPE + word)
+            else:
+                escaped.append(word)
+        return super().parse_args(ctx, escaped)
 
 
-def _positions(_: click.Context, __: click.Parameter, words: tuple[str, ...]) -> Document:
-    positions: Document = {}
-    for word in words:
-        if not (match := re.fullmatch(r"([^:]+):([0-9]{1,9}):([0-9]{1,18})", word)):
-            raise click.BadParameter(f"write it like orders:0:1200, not {excerpt(word)}")
-        positions.setdefault(match[1], {})[str(int(match[2]))] = int(match[3])
-    return positions
+def _parse_at_least(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> Document:
+    """Parse TOPIC:PARTITION:OFFSET values into the request's offsets by topic and partition."""
+    offsets: Document = {}
+    for value in values:
+        match = re.fullmatch(r"([^:]+):([0-9]{1,9}):([0-9]{1,18})", value)
+        if match is None:
+            raise click.BadParameter(f"write it like orders:0:1200, not {excerpt(value)}")
+        topic, partition, offset = match.groups()
+        partition = str(int(partition))  # drops leading zeros
+        offsets.setdefault(topic, {})[partition] = int(offset)
+    return offsets
 
 
-@click.command(cls=_Query, epilog=_EXAMPLES)
+def _complete_op(context: click.Context, _: click.Parameter, prefix: str) -> list[CompletionItem]:
+    """Complete the first word of a query. The later words are the user's own keys and numbers."""
+    if context.params.get("words"):
+        return []
+    return matching_words(prefix, OPS)
+
+
+@click.command(cls=_QueryCommand, epilog=_EXAMPLES)
 @deployment_options
 @click.option(
     "--snapshot",
     type=click.Path(path_type=Path),
     metavar="DIR_OR_FILE",
-    help="Ask a snapshot file or a checkpoint folder, with no broker.",
+    help="Query this snapshot file or checkpoint folder instead of a deployment. No broker is "
+    "needed.",
 )
-@click.option("--sketch", metavar="NAME", help="Which sketch, where there are several.")
+@click.option("--sketch", metavar="NAME", help="The sketch to query, if there are several.")
 @click.option(
     "--estimator",
     type=click.Choice(ESTIMATORS),
-    help="How totals are read from the counters.  [default: auto]",
+    help="The method that estimates totals from the sketch's counters.  [default: auto]",
 )
 @click.option(
     "--confidence",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    metavar="SHARE",
-    help="How often an interval holds, like 0.95.  [default: the sketch's]",
+    metavar="PROBABILITY",
+    help="The probability that an interval contains the true total, like 0.95.  "
+    "[default: the sketch's own]",
 )
 @click.option(
     "--order",
     type=click.Choice(MOVERS_ORDERS),
-    help="Which end to give.  [default: largest, or for movers absolute]",
+    help="Whether top and movers list the largest or the smallest values. For movers, absolute "
+    "lists the biggest changes in either direction.  [default: largest; for movers, absolute]",
 )
-@click.option("--last", metavar="LENGTH", help="Only this long, back from now, like 5m.")
 @click.option(
-    "--since", metavar="TIME", help="Only from this time: ISO 8601, or epoch milliseconds."
+    "--last",
+    metavar="LENGTH",
+    help="Cover only this much time up to now, like 5m. A time range needs `ksketch run --window`.",
 )
-@click.option("--until", metavar="TIME", help="Only before this time.  [default: now]")
-@click.option("--error", metavar="AMOUNT", help="Have info suggest an epsilon for this error.")
-@click.option("--fresh", is_flag=True, help="Cover every record that is in the topics now.")
+@click.option(
+    "--since",
+    metavar="TIME",
+    help="Cover only the records from this time on, given as ISO 8601 or epoch milliseconds.",
+)
+@click.option(
+    "--until", metavar="TIME", help="Cover only the records before this time.  [default: now]"
+)
+@click.option(
+    "--error", metavar="AMOUNT", help="With info, suggest an epsilon that would give this error."
+)
+@click.option(
+    "--fresh",
+    is_flag=True,
+    help="Wait until every record that is in the topics now has been counted.",
+)
 @click.option(
     "--at-least",
     multiple=True,
     metavar="TOPIC:PARTITION:OFFSET",
-    callback=_positions,
-    help="Cover this partition's records below this offset.",
+    callback=_parse_at_least,
+    help="Wait until this partition's records below this offset have been counted. Repeat it for "
+    "several partitions.",
 )
 @timeout_option
-@click.option("--watch", is_flag=True, help="Ask again and again, and redraw the answer in place.")
-@click.option("--interval", metavar="DURATION", help=f"For --watch.  [default: {_WATCH_INTERVAL}]")
-@click.option("--hex", "hex_keys", is_flag=True, help="Keys are bytes, written in hex.")
+@click.option(
+    "--watch", is_flag=True, help="Repeat the query until Ctrl-C, and redraw the reply in place."
+)
+@click.option(
+    "--interval",
+    metavar="DURATION",
+    help=f"How often --watch repeats the query.  [default: {_DEFAULT_WATCH_INTERVAL}]",
+)
+@click.option("--hex", "hex_keys", is_flag=True, help="Read each KEY as bytes written in hex.")
 @json_option
-@click.argument("question", nargs=-1, metavar="QUESTION", shell_complete=complete_question)
-def query(
-    config: Path | None, snapshot: Path | None, question: tuple[str, ...], **flags: Any
-) -> None:
-    """Ask a running deployment, or a snapshot, a question.
+@click.argument("words", nargs=-1, metavar="QUERY", shell_complete=_complete_op)
+def query(config: Path | None, snapshot: Path | None, words: tuple[str, ...], **flags: Any) -> None:
+    """Query a running deployment or a snapshot.
 
     \b
-    QUESTION is one of:
-      point KEY...          each key's total (put -- before keys that begin with -)
-      range LOW HIGH        the total of these integers or addresses, ends included
-      range CIDR...         the total of each block of addresses
-      top [K]               the K keys (10) with the largest totals
-      movers [K]            the K keys (10) that changed most from the span before
-      quantile Q...         the key at which each share (0 to 1) of the total is reached
-      inner_product SKETCH  the sum over the keys of this sketch's total times that one's
-      info                  exact totals, the sketch's size, and its accuracy
-      checkpoint            make what has been counted durable
+    QUERY is one of:
+      point KEY...          the total of each key (put -- before keys that start with -)
+      range LOW HIGH        the total of the integer or IPv4 keys from LOW to HIGH inclusive
+      range CIDR...         the total of each block of IPv4 addresses
+      top [K]               the K keys with the largest totals (K is 10 by default)
+      movers [K]            the K keys that changed most from the previous time range
+      quantile Q...         the key at which the running total reaches each fraction Q (0 to 1)
+      inner_product SKETCH  the sum, over all keys, of this sketch's total times SKETCH's total
+      info                  exact overall totals, and the sketch's size and accuracy
+      checkpoint            make the workers save what they have counted
     """
-    words = [word.removeprefix(_SHIELD) for word in question]
-    op, arguments = read_question(words, hex_keys=flags["hex_keys"])
-    for name, owners in _ONLY_FOR.items():
-        if flags[name] is not None and op not in owners:
-            raise click.UsageError(f"--{name} is for {' and '.join(owners)}, not {op}")
-    if flags["interval"] is not None and not flags["watch"]:
-        raise click.UsageError("--interval says how often --watch asks; add --watch")
-    interval = parse_duration_seconds("--interval", flags["interval"] or _WATCH_INTERVAL)
-    arguments |= given({name: flags[name] for name in (*_FOR_ALL, *_ONLY_FOR)})
-    _check_span(op, flags)
+    unescaped_words = [word.removeprefix(_ESCAPE) for word in words]
+    op, arguments = parse_query(unescaped_words, hex_keys=flags["hex_keys"])
+    _check_flags_apply(op, flags)
+    interval = parse_duration_seconds("--interval", flags["interval"] or _DEFAULT_WATCH_INTERVAL)
+    arguments |= given({name: flags[name] for name in [*_COMMON_FIELDS, *_OPS_BY_FIELD]})
+    _check_time_range(op, flags)
     with ExitStack() as stack:
-        ask: Callable[[], Document]
+        run_query: Callable[[], Document]
         if snapshot is None:
-            client = connect(load_connection(config, given(flags)), flags["timeout"])
-            ask = partial(stack.enter_context(client).request, op, **arguments)
+            connection = load_connection(config, given(flags))
+            client = stack.enter_context(open_client(connection, flags["timeout"]))
+            run_query = partial(client.request, op, **arguments)
         else:
-            ask = partial(_ask_snapshot, snapshot, op, arguments)
-        fresh = flags["fresh"] or snapshot is not None
-        show: Callable[[Document], None] = partial(print_reply, op, fresh=fresh)
+            run_query = partial(_query_snapshot, snapshot, op, arguments)
+
+        show_reply: Callable[[Document], None]
         if flags["as_json"]:
-            ask, show = partial(_with_error_printed, ask), print_json
-        if flags["watch"]:
-            watch(ask, show, interval, plain=flags["as_json"])
+            run_query = partial(_run_printing_json_error, run_query)
+            show_reply = print_json
         else:
-            show(ask())
+            # A snapshot has no backlog, so its reply needs no note about --fresh.
+            show_reply = partial(print_reply, op, fresh=flags["fresh"] or snapshot is not None)
+
+        if flags["watch"]:
+            watch(run_query, show_reply, interval, as_json=flags["as_json"])
+        else:
+            show_reply(run_query())
 
 
-def _check_span(op: str, flags: dict[str, Any]) -> None:
-    kind = Movers if op == "movers" else Request
-    request = kind(op=op, last=flags["last"], since=flags["since"], until=flags["until"])
+def _check_flags_apply(op: str, flags: dict[str, Any]) -> None:
+    """Reject a flag that would have no effect on this query."""
+    for name, ops in _OPS_BY_FIELD.items():
+        if flags[name] is not None and op not in ops:
+            raise click.UsageError(f"--{name} is for {' and '.join(ops)}, not {op}")
+    if flags["interval"] is not None and not flags["watch"]:
+        raise click.UsageError("--interval sets how often --watch repeats the query; add --watch")
+
+
+def _check_time_range(op: str, flags: dict[str, Any]) -> None:
+    """Reject a wrong --last, --since or --until as a usage error, before anything is sent."""
+    request_type = Movers if op == "movers" else Request
+    request = request_type(op=op, last=flags["last"], since=flags["since"], until=flags["until"])
     try:
         requested_time_range(request, now_ms())
     except QueryError as error:
         raise click.UsageError(error.message) from None
 
 
-def _with_error_printed(ask: Callable[[], Document]) -> Document:
+def _run_printing_json_error(run_query: Callable[[], Document]) -> Document:
+    """Run the query. If it fails, print the error reply as JSON before raising the error."""
     try:
-        return ask()
+        return run_query()
     except QueryError as error:
         print_json(error_body(error))
         raise
 
 
-def _ask_snapshot(path: Path, op: str, arguments: Document) -> Document:
+def _query_snapshot(path: Path, op: str, arguments: Document) -> Document:
+    """Answer from a snapshot file or a checkpoint folder. Reject flags that need a deployment."""
     context = click.get_current_context()
     for name in ("bootstrap_server", "topics", "name", "config", "command_config", "kafka"):
         if context.get_parameter_source(name) == ParameterSource.COMMANDLINE:
             raise click.UsageError(
-                "--snapshot asks a file; leave out -b, -t, -F, -X, --name, --config"
+                "--snapshot queries a file, not a deployment; "
+                "leave out -b, -t, -F, -X, --name and --config"
             )
     if op == "checkpoint" or arguments.get("fresh"):
         raise click.UsageError("checkpoint and --fresh need a running deployment, not --snapshot")

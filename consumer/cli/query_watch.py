@@ -1,4 +1,8 @@
-"""`ksketch query --watch`."""
+"""`ksketch query --watch`, which repeats a query and shows each reply.
+
+In a terminal, each reply is drawn over the previous one. Elsewhere, and with -J, the replies are
+printed one after another.
+"""
 
 import io
 import sys
@@ -16,71 +20,99 @@ from ..query.protocol import Document
 from ..settings.values import format_time
 from .render import print_notes
 
-_Outcome = Document | ClusterError | QueryError
+_ReplyOrError = Document | ClusterError | QueryError
 
 
 def watch(
-    ask: Callable[[], Document], show: Callable[[Document], None], seconds: float, *, plain: bool
+    run_query: Callable[[], Document],
+    show_reply: Callable[[Document], None],
+    interval_seconds: float,
+    *,
+    as_json: bool,
 ) -> None:
-    """Until Ctrl-C. If `plain`, or away from a terminal, each answer follows the last."""
-    outcomes, console = _outcomes(ask, seconds), Console()
+    """Run the query at this interval and show each reply, until Ctrl-C."""
+    outcomes = _repeat_query(run_query, interval_seconds)
+    console = Console()
     with suppress(KeyboardInterrupt):
-        if plain or not sys.stdout.isatty() or console.is_dumb_terminal:
-            for outcome in outcomes:
-                if not isinstance(outcome, dict):
-                    print_notes([f"No answer at {_now()}: {outcome}"])
-                elif plain:
-                    show(outcome)
-                else:
-                    _show_dated(show, outcome)
-                    click.echo()
+        if as_json or not sys.stdout.isatty() or console.is_dumb_terminal:
+            _print_each(outcomes, show_reply, as_json=as_json)
         else:
-            _redraw(console, outcomes, show)
+            _redraw_each(console, outcomes, show_reply)
 
 
-def _outcomes(ask: Callable[[], Document], seconds: float) -> Iterator[_Outcome]:
-    """The first failure to answer ends it only if there has never been an answer."""
+def _repeat_query(
+    run_query: Callable[[], Document], interval_seconds: float
+) -> Iterator[_ReplyOrError]:
+    """Yield the reply or the error of each query, forever. Only the first query's error raises."""
     started = time.monotonic()
-    yield ask()
+    yield run_query()
     while True:
-        time.sleep(max(0.0, started + seconds - time.monotonic()))
+        time.sleep(max(0.0, started + interval_seconds - time.monotonic()))
         started = time.monotonic()
         try:
-            yield ask()
+            yield run_query()
         except (ClusterError, QueryError) as error:
             yield error
 
 
-def _redraw(
-    console: Console, outcomes: Iterator[_Outcome], show: Callable[[Document], None]
+def _print_each(
+    outcomes: Iterator[_ReplyOrError], show_reply: Callable[[Document], None], *, as_json: bool
 ) -> None:
-    latest = ""
+    """Print each reply below the previous one, and each error as a note."""
+    for outcome in outcomes:
+        if not isinstance(outcome, dict):
+            print_notes([_format_failure(outcome)])
+        elif as_json:
+            show_reply(outcome)
+        else:
+            _show_with_time(show_reply, outcome)
+            click.echo()
+
+
+def _redraw_each(
+    console: Console, outcomes: Iterator[_ReplyOrError], show_reply: Callable[[Document], None]
+) -> None:
+    """Draw each reply over the previous one. An error is shown above the last good reply."""
+    last_reply_text = ""
     with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
         for outcome in outcomes:
             with redirect_stdout(io.StringIO()) as frame, redirect_stderr(frame):
                 if isinstance(outcome, dict):
-                    _show_dated(show, outcome)
-                    latest = frame.getvalue()
+                    _show_with_time(show_reply, outcome)
+                    last_reply_text = frame.getvalue()
                 else:
-                    print_notes([f"No answer at {_now()}: {outcome}", ""])
-                    frame.write(latest)
-            live.update(_fitted(frame.getvalue().rstrip(), console), refresh=True)
+                    print_notes([_format_failure(outcome), ""])
+                    frame.write(last_reply_text)
+            live.update(fit_to_terminal(frame.getvalue().rstrip(), console), refresh=True)
 
 
-def _fitted(frame: str, console: Console) -> Text:
-    """Rows give way, so that the span and the warnings below them stay in sight."""
-    lines, room = list(Text(frame).wrap(console, console.width)), console.height - 1
-    if len(lines) > room:
-        notes = len(Text(frame.rpartition("\n\n")[2]).wrap(console, console.width)) + 1
-        below = min(notes, 2 * room // 3)
-        lines[room - below - 1 : len(lines) - below] = [Text("...")]
+def fit_to_terminal(frame: str, console: Console) -> Text:
+    """Wrap a frame to the terminal's width, and replace the rows that do not fit with "...".
+
+    The frame's last paragraph has the time range and the warnings, so it stays visible. It may
+    take up to two thirds of the height.
+    """
+    lines = list(Text(frame).wrap(console, console.width))
+    max_lines = console.height - 1
+    if len(lines) > max_lines:
+        _, _, footer = frame.rpartition("\n\n")
+        footer_height = len(Text(footer).wrap(console, console.width)) + 1  # with the blank line
+        bottom_height = min(footer_height, 2 * max_lines // 3)
+        top_height = max_lines - bottom_height - 1
+        lines[top_height : len(lines) - bottom_height] = [Text("...")]
     return Text("\n").join(lines)
 
 
-def _show_dated(show: Callable[[Document], None], reply: Document) -> None:
-    click.echo(f"At {_now()}\n")
-    show(reply)
+def _show_with_time(show_reply: Callable[[Document], None], reply: Document) -> None:
+    """Show a reply under a line that gives the current time."""
+    click.echo(f"At {_format_now()}\n")
+    show_reply(reply)
 
 
-def _now() -> str:
+def _format_failure(error: Exception) -> str:
+    return f"The query failed at {_format_now()}: {error}"
+
+
+def _format_now() -> str:
+    """Format the current time, to the second."""
     return format_time(int(time.time()) * 1000)

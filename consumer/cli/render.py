@@ -1,168 +1,257 @@
-"""Replies for a terminal. Nothing from a reply is ever read as markup or as an escape code."""
+"""Prints replies for a terminal, as tables or as JSON.
+
+Results, and the lines that explain them, go to standard output. Notes and warnings go to standard
+error. Keys and names come from outside, so they are escaped: a terminal never reads anything in a
+reply as markup or as an escape code.
+"""
 
 import json
 import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 from rich.cells import cell_len
 
 from ..query import protocol
+from ..query.protocol import Document
 from ..settings.values import format_time
 from ..text import join_truncated, printable
 
-_MAX_PADDED = 72  # one longer cell sticks out, and does not widen every row
-_ENDS: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "largest": ("above ", operator.pos),
-    "smallest": ("below ", operator.neg),
-    "absolute": ("of a size above ", abs),
+_MAX_COLUMN_WIDTH = 72  # a longer cell sticks out of its column, and does not widen every row
+_TIME_FIELDS = ("kept_since", "kept_until", "complete_since")
+_NOT_PRINTABLE_ASCII = re.compile(r"[^ -~]")
+
+
+class _Order(NamedTuple):
+    """How one `order` of top or movers ranks keys."""
+
+    beyond_bound: str  # describes a value that outranks the reply's `unranked_bound`
+    score: Callable[[Any], Any]  # a value with a higher score comes earlier in the list
+
+
+_ORDERS = {
+    "largest": _Order("a {quantity} above {bound}", operator.pos),
+    "smallest": _Order("a {quantity} below {bound}", operator.neg),
+    "absolute": _Order("an absolute {quantity} above {bound}", abs),
 }
-_TIMES = ("kept_since", "kept_until", "complete_since")
-_NOT_ASCII = re.compile(r"[^ -~]")
 
 
-def print_json(reply: protocol.Document) -> None:
-    # JSON itself lets through controls above 0x7E, which some terminals obey.
-    text = protocol.encode(reply).decode()
-    click.echo(
-        _NOT_ASCII.sub(lambda c: c[0] if c[0].isprintable() else json.dumps(c[0])[1:-1], text)
-    )
+def print_json(document: Document) -> None:
+    """Print a document as one line of JSON, with every unprintable character escaped.
+
+    JSON itself allows control characters above 0x7E, and some terminals obey them.
+    """
+
+    def escape(match: re.Match[str]) -> str:
+        character = match.group()
+        return character if character.isprintable() else json.dumps(character).strip('"')
+
+    text = protocol.encode(document).decode()
+    click.echo(_NOT_PRINTABLE_ASCII.sub(escape, text))
 
 
-def print_reply(op: str, reply: protocol.Document, *, fresh: bool) -> None:
-    """Unless it is `fresh`, a note says that the answer may lag."""
+def print_reply(op: str, reply: Document, *, fresh: bool) -> None:
+    """Print a reply as a table, with its warnings. Unless `fresh`, note that it may lag."""
     results = reply["results"]
     if op == "checkpoint":
-        positions = reply["positions"].items()
-        rows = [[topic, int(p), offset] for topic, ends in positions for p, offset in ends.items()]
-        print_table(["topic", "partition", "durable offset"], rows)
+        _print_saved_offsets(reply)
     elif op == "info":
-        print_facts(reply.get("sketch", ""), results[0])
+        print_info(reply.get("sketch", ""), results[0])
     elif op == "quantile":
         print_table(list(results[0]), (result.values() for result in results))
         click.echo(
-            "\nEach true quantile lies from low to high, provided that no total is negative."
+            "\nEach true quantile is between low and high, provided that no key's total is "
+            "negative."
         )
     else:
         _print_estimates(op, reply)
-    if span := reply.get("span"):
-        before = reply.get("previous_span")
-        less = f", less those from {format_time(before['since'])} to its start" if before else ""
-        counts = f"{'Changes are the' if before else 'These are the'} counts from {_between(span)}"
-        click.echo("\n" * (op == "info") + f"{counts}{less}.")
+        _print_confidence(op, reply)
+    if reply.get("span"):
+        if op == "info":
+            click.echo()  # the other tables are already followed by a blank line
+        _print_time_range(reply)
     if not fresh and op != "checkpoint":
-        age = reply.get("age_seconds")
-        old = f", partly from snapshots up to {age:.1f} s old" if age else ""
-        print_notes([f"This is the count so far{old}; --fresh waits for any backlog."])
-    print_notes(warnings_in(reply))
+        _print_staleness(reply)
+    print_notes(reply_warnings(reply))
 
 
-def print_facts(sketch: str, facts: protocol.Document) -> None:
-    times = {name: format_time(facts[name]) for name in _TIMES if facts.get(name) is not None}
-    print_table(["sketch", sketch], (facts | times).items())
-
-
-def _between(span: protocol.Document) -> str:
-    return f"{format_time(span['since'])} until {format_time(span['until'])}"
-
-
-def _print_estimates(op: str, reply: protocol.Document) -> None:
-    results = reply["results"]
-    columns = ["estimate", "low", "high", *(["previous", "current"] if op == "movers" else [])]
-    if op == "inner_product":
-        subject, labels = "sketches", [f"{reply['sketch']} x {reply['with']['sketch']}"]
-    else:
-        subject = "range" if op == "range" else "key"
-        labels = [label(each[subject]) + "..." * ("truncated" in each) for each in results]
-    rows = zip(labels, results, strict=True)
-    header = [subject, "change" if op == "movers" else "estimate", *columns[1:]]
-    print_table(header, ([name, *map(each.get, columns)] for name, each in rows))
-    percent = (Decimal(str(reply["confidence"])) * 100).normalize()
-    holds = f"holds with {percent:f}% confidence ({reply['estimator']})"
-    if "order" not in reply:
-        click.echo(f"\nEach interval {holds}.")
-        return
-    click.echo(f"\nAn interval {holds} for a key named in advance; these lean outward.")
-    if op == "movers":
-        click.echo("Change, previous and current are estimated apart, and need not add up.")
-    for line in _trust_in_top(reply):
-        click.echo(line)
-
-
-def _trust_in_top(reply: protocol.Document) -> Iterator[str]:
-    bound, last = reply["unranked_bound"], next(reversed(reply["results"]), None)
-    beyond, size = _ENDS[reply["order"]]
-    amount = "change" if "previous_span" in reply else "total"
-    if bound is None:
-        none = (
-            "No key was counted in that time; info shows which times have buckets."
-            if "span" in reply
-            else "No key has been counted yet."
-        )
-        yield "Every key was considered." if last else none
-    else:
-        yield f"Every key with a {amount} {beyond}{_cell(bound)} was considered."
-        if last is None or size(last["estimate"]) < size(bound):
-            yield "One short of that could be missing from this list; see --candidates."
-    if last and 2 * (last["high"] - last["low"]) > abs(last["estimate"]):
-        flag = "--window-epsilon" if "span" in reply else "--epsilon"
-        yield f"The last {amount}s are near the noise, so their places may be chance; see {flag}."
+def print_info(sketch_name: str, info: Document) -> None:
+    """Print the result of an `info` query, one field a row, with its times in ISO 8601."""
+    times = {name: format_time(info[name]) for name in _TIME_FIELDS if info.get(name) is not None}
+    print_table(["sketch", sketch_name], (info | times).items())
 
 
 def print_notes(notes: Iterable[str]) -> None:
+    """Print each note on standard error, escaped."""
     for note in notes:
         click.echo(printable(note), err=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Iterable[object]], indent: int = 0) -> None:
-    """The first column is set left and the rest right. Nothing is cut to fit the terminal."""
-    cells = [[printable(_cell(value)) for value in row] for row in [header, *rows]]
-    widths = [min(max(map(cell_len, column)), _MAX_PADDED) for column in zip(*cells, strict=True)]
-    for number, row in enumerate(cells):
-        gaps = [" " * (width - cell_len(cell)) for width, cell in zip(widths, row, strict=True)]
-        rest = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
-        line = " " * indent + "  ".join([row[0] + gaps[0], *rest])
-        click.secho(line.rstrip(), bold=number == 0)
+    """Print a table under a bold header, with the first column aligned left and the rest right.
+
+    Nothing is cut to fit the terminal.
+    """
+    table = [[printable(_format_cell(value)) for value in row] for row in [header, *rows]]
+    columns = zip(*table, strict=True)
+    widths = [min(max(map(cell_len, column)), _MAX_COLUMN_WIDTH) for column in columns]
+    for row_index, row in enumerate(table):
+        padded_cells = []
+        for column_index, cell in enumerate(row):
+            padding = " " * (widths[column_index] - cell_len(cell))
+            padded_cells.append(cell + padding if column_index == 0 else padding + cell)
+        line = " " * indent + "  ".join(padded_cells)
+        click.secho(line.rstrip(), bold=row_index == 0)
 
 
-def label(subject: object) -> str:
-    """A reply's key or range."""
-    if isinstance(subject, dict):
-        return f"hex:{subject['hex']}"
-    if isinstance(subject, list):
-        return f"{subject[0]}..{subject[1]}"
-    return str(subject) or '""'
+def format_key_or_range(value: object) -> str:
+    """Format a reply's key or range. A key that is not UTF-8 arrives as {"hex": ...}."""
+    if isinstance(value, dict):
+        return f"hex:{value['hex']}"
+    if isinstance(value, list):
+        low, high = value
+        return f"{low}..{high}"
+    return str(value) or '""'
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, int | Decimal):
-        return f"{value:,}" if isinstance(value, int) else f"{value:,f}"
+def reply_warnings(reply: Document) -> Iterator[str]:
+    """Yield a warning for each kind of data that the reply leaves out."""
+    if missing := reply.get("missing"):
+        partitions = [
+            f"{topic}[{number}]" for topic, numbers in missing.items() for number in numbers
+        ]
+        yield f"Warning: this leaves out {join_truncated(partitions)}, for which there is no shard."
+    for time_range in (reply.get("previous_span"), reply.get("span")):
+        if time_range and not time_range["complete"]:
+            yield (
+                f"Warning: the counts {_format_time_range(time_range)} are incomplete, because "
+                "time buckets were not yet being kept or have since been dropped. Time ranges "
+                f"that start at {format_time(time_range['complete_since'])} or later are complete."
+            )
+    if gaps := reply.get("gaps"):
+        partitions = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]
+        yield (
+            f"Warning: the counts have gaps in {join_truncated(partitions)}. "
+            "The JSON output (-J) gives the offsets."
+        )
+    if rejected := reply.get("rejected"):
+        yield f"Warning: bad records skipped: {rejected:,}. The worker's log gives the reasons."
+    other = reply.get("with")  # the second sketch of an inner product
+    if other and other["sketch"] != reply["sketch"]:
+        for warning in reply_warnings(other):
+            yield f"{warning} (Sketch {other['sketch']}.)"
+
+
+def _print_saved_offsets(reply: Document) -> None:
+    """Print the offset up to which a `checkpoint` has saved each partition."""
+    rows = []
+    for topic, offsets in reply["positions"].items():
+        for partition, offset in offsets.items():
+            rows.append([topic, int(partition), offset])
+    print_table(["topic", "partition", "durable offset"], rows)
+
+
+def _print_estimates(op: str, reply: Document) -> None:
+    """Print the table of a point, range, top, movers or inner_product reply."""
+    results = reply["results"]
+    if op == "inner_product":
+        subject = "sketches"
+        labels = [f"{reply['sketch']} x {reply['with']['sketch']}"]
+    else:
+        subject = "range" if op == "range" else "key"
+        labels = []
+        for result in results:
+            suffix = "..." if "truncated" in result else ""
+            labels.append(format_key_or_range(result[subject]) + suffix)
+    if op == "movers":
+        header = [subject, "change", "low", "high", "previous", "current"]
+        fields = ["estimate", "low", "high", "previous", "current"]
+    else:
+        header = [subject, "estimate", "low", "high"]
+        fields = ["estimate", "low", "high"]
+    rows = [
+        [label, *map(result.get, fields)] for label, result in zip(labels, results, strict=True)
+    ]
+    print_table(header, rows)
+
+
+def _print_confidence(op: str, reply: Document) -> None:
+    """Print how far the estimates can be trusted, which is less for a ranked list of keys."""
+    percent = (Decimal(str(reply["confidence"])) * 100).normalize()
+    confidence = f"{percent:f}% confidence ({reply['estimator']})"
+    if "order" not in reply:
+        click.echo(f"\nEach interval holds with {confidence}.")
+        return
+    click.echo(f"\nFor a key that you name in advance, an interval holds with {confidence}.")
+    click.echo(
+        "These keys were ranked by estimates that noise can exaggerate, so their intervals miss "
+        "more often."
+    )
+    if op == "movers":
+        click.echo("Change, previous and current are estimated separately, and may not add up.")
+    for line in _ranking_caveats(reply):
+        click.echo(line)
+
+
+def _ranking_caveats(reply: Document) -> Iterator[str]:
+    """Yield lines that say which keys top or movers considered, and whether noise ranked them."""
+    bound = reply["unranked_bound"]
+    results = reply["results"]
+    last = results[-1] if results else None
+    order = _ORDERS[reply["order"]]
+    quantity = "change" if "previous_span" in reply else "total"
+    if bound is not None:
+        beyond_bound = order.beyond_bound.format(quantity=quantity, bound=_format_cell(bound))
+        yield f"Every key with {beyond_bound} was considered."
+        if last is None or order.score(last["estimate"]) < order.score(bound):
+            yield "Other keys could be missing from this list. A larger --candidates tracks more."
+    elif last:
+        yield "Every key was considered."
+    elif "span" in reply:
+        yield "No key was counted in that time range. An info query shows which times have buckets."
+    else:
+        yield "No key has been counted yet."
+    if last and 2 * (last["high"] - last["low"]) > abs(last["estimate"]):
+        flag = "--window-epsilon" if "span" in reply else "--epsilon"
+        yield (
+            f"The last {quantity}s in this list are close to the noise, so those keys may be "
+            f"ranked by chance. A smaller {flag} reduces the noise."
+        )
+
+
+def _print_time_range(reply: Document) -> None:
+    """Print the time range that the reply covers, and for movers the one it is compared with."""
+    current = _format_time_range(reply["span"])
+    if previous_range := reply.get("previous_span"):
+        previous = _format_time_range(previous_range)
+        click.echo(f"Each change is the count {current}, minus the count {previous}.")
+    else:
+        click.echo(f"These are the counts {current}.")
+
+
+def _print_staleness(reply: Document) -> None:
+    """Note that the reply may not cover the newest records."""
+    note = "This covers the records counted so far"
+    if age_seconds := reply.get("age_seconds"):
+        note += f", partly from snapshots up to {age_seconds:.1f} s old"
+    print_notes([f"{note}. Add --fresh to wait for any backlog."])
+
+
+def _format_time_range(time_range: Document) -> str:
+    return f"from {format_time(time_range['since'])} until {format_time(time_range['until'])}"
+
+
+def _format_cell(value: object) -> str:
+    """Format a table's cell. A number gets thousands separators, and never an exponent."""
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, Decimal):
+        return f"{value:,f}"
     if isinstance(value, float):
         return f"{Decimal(repr(value)).normalize():,f}"
     if isinstance(value, list):
-        return label(value)
+        return format_key_or_range(value)
     return "none" if value is None else str(value)
-
-
-def warnings_in(reply: protocol.Document) -> Iterator[str]:
-    """What an answer leaves out."""
-    if missing := reply.get("missing"):
-        names = [f"{topic}[{number}]" for topic, numbers in missing.items() for number in numbers]
-        yield f"Warning: this leaves out {join_truncated(names)}, for lack of a shard."
-    for span in reply.get("previous_span"), reply.get("span"):
-        if span and not span["complete"]:
-            yield (
-                f"Warning: the counts from {_between(span)} are incomplete, as buckets had not "
-                f"begun or have been dropped. Spans from {format_time(span['complete_since'])} on "
-                "are whole."
-            )
-    if gaps := reply.get("gaps"):
-        names = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]
-        yield f"Warning: the counts have gaps in {join_truncated(names)}; -J gives the offsets."
-    if rejected := reply.get("rejected"):
-        yield f"Warning: bad records skipped: {rejected:,}. The worker's log gives the reasons."
-    if (other := reply.get("with")) and other["sketch"] != reply["sketch"]:
-        yield from (f"{warning} (Sketch {other['sketch']}.)" for warning in warnings_in(other))

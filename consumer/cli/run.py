@@ -1,7 +1,4 @@
-"""`ksketch run`.
-
-The options of `ksketch run`, which `ksketch config check` takes too.
-"""
+"""`ksketch run`, which starts a worker, and its options, which `ksketch config check` takes too."""
 
 import sys
 import threading
@@ -28,155 +25,19 @@ from ..settings.record_format import FORMATS, KEY_FORMATS
 from ..settings.watched import MAX_WATCHED
 from ..version import __version__
 from ..worker.standalone import StandaloneWorker
-from .completion import files, formats, one_of
-from .log_output import log_as_json, log_for
+from .completion import choice_completer, complete_file, complete_format
+from .log_output import log_as_json, set_log_deployment
 from .options import (
     Command,
+    add_options,
     checkpoint_dir_option,
+    choice_attributes,
     deployment_options,
+    env_option,
     given,
-    listing,
-    setting,
     size_options,
-    with_options,
 )
 from .signals import on_stop_signal
-
-
-def run_options(command: Command) -> Command:
-    return with_options(
-        [deployment_options, _record_options, size_options, _sketch_options, _worker_options],
-        command,
-    )
-
-
-def _record_options(command: Command) -> Command:
-    options = [
-        click.option(
-            "--format",
-            metavar="NAME",
-            shell_complete=formats,
-            help=f"One of {', '.join(FORMATS)}, or an installed one. With text, the record's key "
-            "is the key and its value is a signed decimal.  [default: text]",
-        ),
-        click.option(
-            "--key-field",
-            metavar="PATH",
-            help="A dotted path into the value, or kafka:key.  [default: key]",
-        ),
-        click.option(
-            "--delta-field", metavar="PATH", help="A dotted path to the amount.  [default: delta]"
-        ),
-        click.option("--minus-field", metavar="PATH", help="Subtract this field from the delta."),
-        click.option(
-            "--time-field",
-            metavar="PATH",
-            help="The time that picks a record's bucket.  [default: the record's timestamp]",
-        ),
-        click.option("--count", is_flag=True, default=None, help="Count each record as +1."),
-        click.option(
-            "--where",
-            multiple=True,
-            metavar="PATH=VALUE",
-            help="Count only the records in which this field has this value.",
-        ),
-        click.option(
-            "--key-format",
-            **listing(KEY_FORMATS),
-            help="How the record's own key is written.  [default: text]",
-        ),
-        setting(
-            "--schema-registry", metavar="URL", help="For avro and protobuf, and debezium in those."
-        ),
-        click.option(
-            "--on-bad-record",
-            **listing(BAD_RECORD_POLICIES),
-            help="What a record that cannot be read does.  [default: skip]",
-        ),
-        click.option(
-            "--dead-letter-topic",
-            metavar="TOPIC",
-            help="Where dead-letter writes bad records.  [default: NAME.dead-letters]",
-        ),
-        click.option(
-            "--from",
-            metavar="beginning|end|TIME",
-            shell_complete=one_of("beginning", "end"),
-            help="Where a sketch with no snapshot starts.  [default: beginning]",
-        ),
-        click.option(
-            "--scale", type=int, help="Decimal places of the deltas, kept exactly.  [default: 0]"
-        ),
-    ]
-    return with_options(options, command)
-
-
-def _sketch_options(command: Command) -> Command:
-    options = [
-        click.option("--seed", type=int, help="Picks the hash functions.  [default: 0]"),
-        click.option(
-            "--watch-key",
-            "watch_keys",
-            multiple=True,
-            metavar="KEY",
-            help=f"Export this key's total and interval as metrics; up to {MAX_WATCHED} times.",
-        ),
-        click.option(
-            "--watch-range",
-            "watch_ranges",
-            multiple=True,
-            metavar="LOW:HIGH|CIDR",
-            help="Export this range's, likewise.",
-        ),
-    ]
-    return with_options(options, command)
-
-
-def _worker_options(command: Command) -> Command:
-    options = [
-        click.option(
-            "--checkpoint-interval",
-            metavar="DURATION",
-            help="How often changed shards are saved.  [default: 10s]",
-        ),
-        checkpoint_dir_option,
-        click.option(
-            "--restore-from",
-            metavar="DIR_OR_FILE",
-            shell_complete=files,
-            help="First copy in an export or a checkpoint folder.",
-        ),
-        click.option(
-            "--accept-gaps",
-            is_flag=True,
-            default=None,
-            help="Go on where records are gone, and say so in every answer.",
-        ),
-        click.option(
-            "--reset-windows",
-            is_flag=True,
-            default=None,
-            help="Discard stored time buckets that do not fit the settings. All-time totals stay.",
-        ),
-        setting(
-            "--max-memory", metavar="SIZE", help="Refuse to start if the shards could need more."
-        ),
-        setting(
-            "--listen",
-            metavar="HOST:PORT",
-            help="Serves /metrics, /livez and /readyz.  [default: 127.0.0.1:9753]",
-        ),
-        setting(
-            "--log-format",
-            **listing(LOG_FORMATS),
-            help="With json, each line on standard error is one object.  [default: text]",
-        ),
-        setting(
-            "--log-level", **listing(LOG_LEVELS), help="Log nothing less severe.  [default: info]"
-        ),
-    ]
-    return with_options(options, command)
-
 
 _EXAMPLES = """\b
 Examples:
@@ -190,34 +51,213 @@ Examples:
 """
 
 
-class _Run(click.Command):
+def run_options(command: Command) -> Command:
+    """Add every option of `ksketch run`."""
+    return add_options(
+        [deployment_options, _record_options, size_options, _sketch_options, _worker_options],
+        command,
+    )
+
+
+def _record_options(command: Command) -> Command:
+    """Add the options that say which records to count, and how to decode them."""
+    options = [
+        click.option(
+            "--format",
+            metavar="NAME",
+            shell_complete=complete_format,
+            help=f"The format of the records: {', '.join(FORMATS)}, or one that an installed "
+            "package adds. With text, the record's key is the key, and its value is the delta as "
+            "a decimal number, like -3.  [default: text]",
+        ),
+        click.option(
+            "--key-field",
+            metavar="PATH",
+            help="The field that holds the key: a dotted path into the record's value, or "
+            "kafka:key for the record's own key.  [default: key]",
+        ),
+        click.option(
+            "--delta-field",
+            metavar="PATH",
+            help="The field that holds the delta, as a dotted path.  [default: delta]",
+        ),
+        click.option("--minus-field", metavar="PATH", help="Subtract this field from the delta."),
+        click.option(
+            "--time-field",
+            metavar="PATH",
+            help="The field whose time decides a record's time bucket.  "
+            "[default: the record's timestamp]",
+        ),
+        click.option(
+            "--count",
+            is_flag=True,
+            default=None,
+            help="Count each record as +1, and read no delta.",
+        ),
+        click.option(
+            "--where",
+            multiple=True,
+            metavar="PATH=VALUE",
+            help="Count only the records in which this field has this value.",
+        ),
+        click.option(
+            "--key-format",
+            **choice_attributes(KEY_FORMATS),
+            help="How the Kafka record's own key is serialized.  [default: text]",
+        ),
+        env_option(
+            "--schema-registry",
+            metavar="URL",
+            help="The Schema Registry that has the schemas of Avro and Protobuf records, "
+            "including Debezium's.",
+        ),
+        click.option(
+            "--on-bad-record",
+            **choice_attributes(BAD_RECORD_POLICIES),
+            help="What to do with a record that cannot be decoded.  [default: skip]",
+        ),
+        click.option(
+            "--dead-letter-topic",
+            metavar="TOPIC",
+            help="The topic to which `--on-bad-record dead-letter` writes bad records.  "
+            "[default: NAME.dead-letters]",
+        ),
+        click.option(
+            "--from",
+            metavar="beginning|end|TIME",
+            shell_complete=choice_completer("beginning", "end"),
+            help="Where to start reading a topic of which the sketch has no snapshot. TIME is ISO "
+            "8601 or epoch milliseconds.  [default: beginning]",
+        ),
+        click.option(
+            "--scale",
+            type=int,
+            help="How many decimal places the deltas have. They are counted without rounding.  "
+            "[default: 0]",
+        ),
+    ]
+    return add_options(options, command)
+
+
+def _sketch_options(command: Command) -> Command:
+    """Add the sketch's options that affect neither its decoding nor its size."""
+    options = [
+        click.option("--seed", type=int, help="The seed of the hash functions.  [default: 0]"),
+        click.option(
+            "--watch-key",
+            "watch_keys",
+            multiple=True,
+            metavar="KEY",
+            help="Publish this key's total and interval as Prometheus metrics. Repeat it for up "
+            f"to {MAX_WATCHED} keys.",
+        ),
+        click.option(
+            "--watch-range",
+            "watch_ranges",
+            multiple=True,
+            metavar="LOW:HIGH|CIDR",
+            help="Publish this key range's total and interval as Prometheus metrics. Repeat it "
+            "for several ranges.",
+        ),
+    ]
+    return add_options(options, command)
+
+
+def _worker_options(command: Command) -> Command:
+    """Add the options that apply to the worker as a whole, and not to one sketch."""
+    options = [
+        click.option(
+            "--checkpoint-interval",
+            metavar="DURATION",
+            help="How often to save a snapshot of each shard that has changed.  [default: 10s]",
+        ),
+        checkpoint_dir_option,
+        click.option(
+            "--restore-from",
+            metavar="DIR_OR_FILE",
+            shell_complete=complete_file,
+            help="Before starting, copy in the snapshots from this export file or checkpoint "
+            "folder.",
+        ),
+        click.option(
+            "--accept-gaps",
+            is_flag=True,
+            default=None,
+            help="Keep counting when records have been lost from a topic, instead of stopping. "
+            "Every reply then reports the gap.",
+        ),
+        click.option(
+            "--reset-windows",
+            is_flag=True,
+            default=None,
+            help="Discard stored time buckets that do not match the current settings. The "
+            "all-time totals are kept.",
+        ),
+        env_option(
+            "--max-memory",
+            metavar="SIZE",
+            help="Do not start if the shards could need more memory than this, like 500MB.",
+        ),
+        env_option(
+            "--listen",
+            metavar="HOST:PORT",
+            help="The address at which to serve /metrics, /livez and /readyz.  "
+            "[default: 127.0.0.1:9753]",
+        ),
+        env_option(
+            "--log-format",
+            **choice_attributes(LOG_FORMATS),
+            help="The format of the log. With json, each line on standard error is one JSON "
+            "object.  [default: text]",
+        ),
+        env_option(
+            "--log-level",
+            **choice_attributes(LOG_LEVELS),
+            help="The least severe level to log.  [default: info]",
+        ),
+    ]
+    return add_options(options, command)
+
+
+class _RunCommand(click.Command):
+    """A command that reports even a usage error in the log format that the user chose."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """A call that click refuses is also reported in the format that it asks for."""
+        """Parse the command line. If click rejects it, set up logging before raising the error."""
         try:
-            return super().parse_args(ctx, args.copy())
+            return super().parse_args(ctx, args.copy())  # click consumes the list
         except click.UsageError:
-            wanted = [each for each in self.params if each.name in {"config", "log_format"}]
-            lenient = click.Command(self.name, params=wanted).make_context(
+            # Parse again, ignoring every option but the two that can choose the log format.
+            log_params = [param for param in self.params if param.name in {"config", "log_format"}]
+            lenient_context = click.Command(self.name, params=log_params).make_context(
                 self.name, args, resilient_parsing=True, ignore_unknown_options=True
             )
+            flags = lenient_context.params
             with suppress(SettingsError):
-                _read_and_start_logs(lenient.params["config"], given(lenient.params))
+                _read_config_and_set_up_logs(flags["config"], given(flags))
             raise
 
 
 @click.command(
-    cls=_Run, epilog=_EXAMPLES, short_help="Count topics into sketches, and answer questions."
+    cls=_RunCommand,
+    epilog=_EXAMPLES,
+    short_help="Start a worker that counts topics and answers queries.",
 )
 @run_options
 def run(config: Path | None, **flags: Any) -> None:
-    """Count topics' records into sketches, and answer questions about them.
+    """Start a worker that counts the records of topics into sketches, and answers queries.
 
-    A flag beats the environment, which beats the file. SIGTERM or Ctrl-C takes a last
-    checkpoint and stops. `ksketch config check` tries the same settings, and starts nothing.
+    Workers with the same --name form one deployment and share the topics' partitions. A worker
+    keeps one shard of each sketch for every partition that it reads.
+
+    A flag overrides an environment variable, which overrides the --config file. On SIGTERM or
+    Ctrl-C the worker takes a final checkpoint and stops. To check the settings without starting a
+    worker, use `ksketch config check`.
     """
     flags = given(flags)
-    settings = build_settings(config, _read_and_start_logs(config, flags), flags)
-    log_for(settings)
+    document = _read_config_and_set_up_logs(config, flags)
+    settings = build_settings(config, document, flags)
+    set_log_deployment(settings)
     log.info("ksketch %s, on the %s kernel", __version__, KERNEL)
     on_stop_signal(sys.exit)  # there is nothing to save yet
     worker = StandaloneWorker(settings)
@@ -227,8 +267,12 @@ def run(config: Path | None, **flags: Any) -> None:
     worker.run(stop)
 
 
-def _read_and_start_logs(config: Path | None, flags: Mapping[str, Any]) -> dict[str, Any]:
-    """The file's content. The format comes first, so that every other complaint is in it."""
+def _read_config_and_set_up_logs(config: Path | None, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the TOML file, apply the log format and level, and return the file's content.
+
+    The log format is applied first, even if the file cannot be read, so that every other error in
+    the settings is reported in that format.
+    """
     document: dict[str, Any] = {}
     try:
         document = read_toml(config)

@@ -1,42 +1,48 @@
-"""What a command does when it is told to stop."""
+"""Handlers for SIGINT and SIGTERM.
+
+The entry point imports this module before the slow imports, so it uses only the standard library.
+"""
 
 import os
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_STOPPING = signal.SIGINT, signal.SIGTERM
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def end_on(number: int) -> None:
-    """Have this signal end the process at once.
+def exit_on_signal(signal_number: int) -> None:
+    """Make this signal end the process at once.
 
-    By default it does, except in a container's first process, which the system never ends so.
+    The signal's default action does that, except in a container's first process (PID 1), to which
+    the operating system applies no default action. That process needs a handler that exits.
     """
 
-    def end(*_: object) -> None:
-        os._exit(128 + number)
+    def exit_now(*_: object) -> None:
+        os._exit(128 + signal_number)
 
-    signal.signal(number, end if os.getpid() == 1 else signal.SIG_DFL)
+    signal.signal(signal_number, exit_now if os.getpid() == 1 else signal.SIG_DFL)
 
 
 def on_stop_signal(action: Callable[[], object]) -> None:
     """Run `action` on SIGINT or SIGTERM. The same signal again ends the process at once."""
 
-    def handle(number: int, _: object) -> None:
-        end_on(number)
+    def handle(signal_number: int, _: object) -> None:
+        exit_on_signal(signal_number)
         action()
 
-    for number in _STOPPING:
-        signal.signal(number, handle)
+    for signal_number in _STOP_SIGNALS:
+        signal.signal(signal_number, handle)
 
 
 @contextmanager
-def on_signals(action: Callable[[], None]) -> Iterator[None]:
-    """Run `action` on every SIGINT or SIGTERM, until the block ends."""
-    before = [signal.signal(number, lambda *_: action()) for number in _STOPPING]
+def handling_stop_signals(action: Callable[[], None]) -> Iterator[None]:
+    """Run `action` on every SIGINT or SIGTERM in the block, then restore the previous handlers."""
+    previous_handlers = {}
+    for signal_number in _STOP_SIGNALS:
+        previous_handlers[signal_number] = signal.signal(signal_number, lambda *_: action())
     try:
         yield
     finally:
-        for number, handler in zip(_STOPPING, before, strict=True):
-            signal.signal(number, handler)
+        for signal_number, handler in previous_handlers.items():
+            signal.signal(signal_number, handler)

@@ -1,4 +1,8 @@
-"""`ksketch size`."""
+"""`ksketch size`, which chooses an epsilon for a target error or a memory budget.
+
+It uses the Count-Min bound: a table of width e / epsilon errs by at most epsilon times the volume,
+which is the sum of the deltas' absolute values.
+"""
 
 import math
 import re
@@ -15,7 +19,7 @@ from ..settings.load import build_sketch_settings
 from ..settings.memory import estimate_memory
 from ..settings.model import SketchSettings
 from ..settings.values import parse_bytes
-from .config import describe_shape
+from .config import describe_size
 from .options import given, json_option, size_options
 from .render import print_json, print_table
 
@@ -25,26 +29,32 @@ Examples:
   ksketch size --error 500 --volume 2e9 --partitions 12
   ksketch size --memory 256MB --partitions 12 --key-type ipv4
 """
-_COARSEST = 0.5
+_MAX_EPSILON = 0.5  # the largest that this command chooses
+_MAX_SKETCH_GIB = MAX_CELLS * CELL_BYTES // 2**30
 
 
 @click.command(
-    epilog=_EXAMPLES, short_help="Choose settings for a wanted error or a memory budget."
+    epilog=_EXAMPLES, short_help="Choose settings for a target error or a memory budget."
 )
 @click.option(
     "--error",
     metavar="AMOUNT|PERCENT",
-    help="The wanted bound on a point's error: an amount, with --volume, or a share like 0.01%.",
+    help="The largest error to allow in a key's total: a percentage of the volume, like 0.01%, or "
+    "an amount, which needs --volume.",
 )
-@click.option("--volume", metavar="AMOUNT", help="The expected sum of all deltas' sizes.")
-@click.option("--memory", metavar="SIZE", help="The budget for all shards, like 64MB.")
+@click.option(
+    "--volume",
+    metavar="AMOUNT",
+    help="The expected volume: the sum of the deltas' absolute values.",
+)
+@click.option("--memory", metavar="SIZE", help="The memory budget for all shards, like 64MB.")
 @click.option(
     "--partitions",
     type=click.IntRange(1, 10**6),
     default=1,
     metavar="N",
     show_default=True,
-    help="Of all the topics together. Each has a shard.",
+    help="The number of partitions in all the topics together. Each partition has its own shard.",
 )
 @size_options
 @json_option
@@ -56,82 +66,98 @@ def size(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Turn a wanted error, or a memory budget, into settings and bytes.
+    """Choose settings for a target error or a memory budget, and print the memory that they take.
 
-    This goes by the proved bound, which holds for any stream. Calibrated intervals are usually
-    far narrower: once there is data, `ksketch query info --error AMOUNT` goes by those.
+    This command uses the proved error bound, which holds for any data. The intervals on real data
+    are usually far narrower. Once records have been counted, `ksketch query info --error AMOUNT`
+    suggests an epsilon from those intervals.
     """
-    if sum(goal is not None for goal in (error, memory, flags["epsilon"])) > 1:
+    goals = [goal for goal in (error, memory, flags["epsilon"]) if goal is not None]
+    if len(goals) > 1:
         raise click.UsageError("give only one of --error, --memory and --epsilon")
-    gross = None if volume is None else _positive("--volume", volume, "2e9")
+    expected_volume = None if volume is None else _parse_positive("--volume", volume, "2e9")
     sketch = build_sketch_settings({"topics": ("any",), **given(flags)})
     if error is not None:
-        epsilon = _for_error(error, gross)
+        epsilon = _epsilon_for_error(error, expected_volume)
         try:
             sketch = replace(sketch, epsilon=epsilon)
         except SettingsError:
             raise SettingsError(
-                f"that needs --epsilon {epsilon:g}, which is past the limit of "
-                f"{MAX_CELLS * CELL_BYTES >> 30} GiB a sketch; allow a larger error"
+                f"that error needs --epsilon {epsilon:g}, which would exceed the limit of "
+                f"{_MAX_SKETCH_GIB} GiB for a sketch; allow a larger error"
             ) from None
     elif memory is not None:
-        sketch = replace(sketch, epsilon=_for_budget(sketch, memory, partitions))
+        sketch = replace(sketch, epsilon=_epsilon_for_budget(sketch, memory, partitions))
 
-    facts = _describe(sketch, partitions)
-    if gross is not None:
-        facts["error_bound"] = float(f"{gross * math.e / facts['width']:.3g}")
+    report = _describe_memory(sketch, partitions)
+    if expected_volume is not None:
+        error_bound = expected_volume * math.e / report["width"]
+        report["error_bound"] = float(f"{error_bound:.3g}")
     chosen = given(flags) | {"epsilon": sketch.epsilon}
-    words = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in chosen.items())
+    run_flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in chosen.items())
     if as_json:
-        print_json(facts | {"flags": words})
+        print_json(report | {"flags": run_flags})
     else:
-        print_table(["setting", "value"], facts.items())
-        click.echo(f"\nksketch run ... {' '.join(words.split())}")
+        print_table(["setting", "value"], report.items())
+        on_one_line = " ".join(run_flags.split())
+        click.echo(f"\nksketch run ... {on_one_line}")
 
 
-def _positive(flag: str, text: str, example: str) -> float:
-    plain = re.fullmatch(r"[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?", text.strip())
-    if not (plain and 1e-30 < float(text) < 1e30):
+def _parse_positive(flag: str, text: str, example: str) -> float:
+    """Parse a flag's value as a positive number, in decimal or scientific notation."""
+    is_number = re.fullmatch(r"[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?", text.strip())
+    if not (is_number and 1e-30 < float(text) < 1e30):
         raise SettingsError(f"{flag} must be a number above 0, like {example}, not {excerpt(text)}")
     return float(text)
 
 
-def _for_error(error: str, volume: float | None) -> float:
-    whole = 100 if error.endswith("%") else volume
-    if whole is None:
+def _epsilon_for_error(error: str, volume: float | None) -> float:
+    """Return the epsilon that keeps the bound within --error, a percentage or an amount."""
+    denominator = 100 if error.endswith("%") else volume
+    if denominator is None:
         raise SettingsError(
-            "the error follows the volume, the sum of all deltas' sizes; add --volume, "
-            "or give --error as a share of it, like 0.01%"
+            "the error grows with the volume, which is the sum of the deltas' absolute values; "
+            "add --volume, or give --error as a percentage of the volume, like 0.01%"
         )
-    share = _positive("--error", error.removesuffix("%"), "500 or 0.01%") / whole
-    if share >= 1:
-        raise SettingsError(f"--error {excerpt(error)} is the whole volume or more; ask for less")
-    return round_epsilon(min(share, _COARSEST))
+    fraction = _parse_positive("--error", error.removesuffix("%"), "500 or 0.01%") / denominator
+    if fraction >= 1:
+        raise SettingsError(
+            f"--error {excerpt(error)} is the whole volume or more; give a smaller error"
+        )
+    return round_epsilon(min(fraction, _MAX_EPSILON))
 
 
-def _for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
-    """The least epsilon that fits. The ranges keep their own."""
-    least, wider = (
-        _describe(replace(sketch, epsilon=epsilon), partitions) for epsilon in (_COARSEST, 0.1)
-    )
+def _epsilon_for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
+    """Return the smallest epsilon that fits in --memory. --range-epsilon stays as it is."""
+    narrowest = _describe_memory(replace(sketch, epsilon=_MAX_EPSILON), partitions)
+    wider = _describe_memory(replace(sketch, epsilon=0.1), partitions)
+    min_bytes = narrowest["bytes_in_all"]
     budget = parse_bytes("--memory", memory)
-    if (spare := budget - least["bytes_in_all"]) < 0:
-        for_ranges = ", narrow --range or raise --range-epsilon" * bool(least["range_bytes"])
-        for_windows = ", lower --keep" * bool(sketch.window)
+    if budget < min_bytes:
+        remedies = ["lower --candidates and --audit-size"]
+        if narrowest["range_bytes"]:
+            remedies.append("narrow --range or raise --range-epsilon")
+        if sketch.window:
+            remedies.append("lower --keep")
         raise SettingsError(
-            f"the budget is {budget:,} bytes, and these settings take {least['bytes_in_all']:,} at "
-            f"any epsilon; allow more memory, or lower --candidates and --audit-size"
-            f"{for_ranges}{for_windows}"
+            f"the budget is {budget:,} bytes, but these settings need at least {min_bytes:,} at "
+            f"any epsilon; allow more memory, or {', '.join(remedies)}"
         )
-    # Buckets with no epsilon of their own grow too, so a column's cost is measured.
-    cost = (wider["bytes_in_all"] - least["bytes_in_all"]) // (wider["width"] - least["width"])
-    cells = MAX_CELLS
+
+    # Time buckets with no epsilon of their own grow with the main table, so the cost of one more
+    # column is measured between two widths.
+    column_bytes = (wider["bytes_in_all"] - min_bytes) // (wider["width"] - narrowest["width"])
+    affordable_width = narrowest["width"] + (budget - min_bytes) // column_bytes
+
+    # Whatever the budget, a sketch has at most MAX_CELLS, and so have a shard's buckets together.
+    max_cells = MAX_CELLS
     if sketch.window and sketch.window_epsilon is None and sketch.keep > 1:
-        cells = MAX_CELLS // sketch.keep - least["range_bytes"] // CELL_BYTES
-    most = cells // least["depth"]
-    return round_epsilon(math.e / min(spare // cost + least["width"], most), up=True)
+        max_cells = MAX_CELLS // sketch.keep - narrowest["range_bytes"] // CELL_BYTES
+    max_width = max_cells // narrowest["depth"]
+    return round_epsilon(math.e / min(affordable_width, max_width), up=True)
 
 
-def _describe(sketch: SketchSettings, partitions: int) -> Document:
-    in_all = estimate_memory(sketch).in_all(partitions)
-    return describe_shape(sketch) | {"partitions": partitions, "bytes_in_all": in_all}
+def _describe_memory(sketch: SketchSettings, partitions: int) -> Document:
+    """Return the fields of `describe_size`, plus the memory for this many partitions."""
+    total_bytes = estimate_memory(sketch).in_all(partitions)
+    return describe_size(sketch) | {"partitions": partitions, "bytes_in_all": total_bytes}

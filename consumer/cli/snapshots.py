@@ -1,8 +1,7 @@
-"""`ksketch inspect` and `ksketch merge`.
+"""`ksketch export`, `inspect` and `merge`: the commands that write and read snapshot files.
 
-`ksketch export`.
-
-Says what a command has written to a snapshot file.
+A snapshot file holds one of two things. An export has a deployment's shards, each with its offset.
+A plain `Sketch` or `RangeSketch` of the library has counters and no offsets.
 """
 
 from collections.abc import Sequence
@@ -31,44 +30,60 @@ from ..store.exports import Export, SnapshotContent
 from ..store.snapshot_reader import SnapshotReader
 from .options import (
     checkpoint_dir_option,
-    connect,
     deployment_options,
     given,
     json_option,
+    open_client,
     output_option,
     timeout_option,
 )
-from .render import print_facts, print_json, print_notes, print_table, warnings_in
+from .render import print_info, print_json, print_notes, print_table, reply_warnings
 
-_EXAMPLES = """\b
+_EXPORT_EXAMPLES = """\b
 Examples:
   ksketch export -b localhost:9092 -t stock-moves --fresh -o stock.ksketch
   ksketch export --config ksketch.toml -o backup.ksketch
 """
+_INSPECT_EXAMPLES = """\b
+Examples:
+  ksketch inspect stock.ksketch
+  ksketch inspect /var/lib/ksketch -J
+"""
+_MERGE_EXAMPLES = """\b
+Examples:
+  ksketch merge east.ksketch west.ksketch -o all.ksketch
+  ksketch merge shop.ksketch --flatten points --sketch stock -o stock.ksketch
+"""
+_PATH_TYPE = click.Path(path_type=Path)
+_INFO_REQUEST = Info(op="info")
+_UNIX_EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(epilog=_EXPORT_EXAMPLES)
 @deployment_options
 @checkpoint_dir_option
-@click.option("--fresh", is_flag=True, help="First have the workers save all that the topics hold.")
+@click.option(
+    "--fresh",
+    is_flag=True,
+    help="First make the workers count and save every record that is in the topics now.",
+)
 @timeout_option
 @output_option
 def export(config: Path | None, output: Path, **flags: Any) -> None:
-    """Write a deployment's latest checkpoints to one file.
+    """Write a deployment's latest snapshots to one file.
 
-    Without --fresh, no worker need be running. `ksketch query --snapshot` asks the file, and
-    `ksketch run --restore-from` continues from it.
+    The workers need to be running only for --fresh. You can query the file with
+    `ksketch query --snapshot`, or resume counting from it with `ksketch run --restore-from`.
     """
     connection = load_connection(config, given(flags))
     if flags["fresh"]:
-        with connect(connection, flags["timeout"]) as client:
+        with open_client(connection, flags["timeout"]) as client:
             client.checkpoint(fresh=True)
-    archive = _collect(connection)
-    exports.write_snapshot_file(output, archive.to_bytes())
-    report_written(output, archive)
+    _write_and_report(output, _read_latest_snapshots(connection))
 
 
-def _collect(connection: ConnectionSettings) -> Export:
+def _read_latest_snapshots(connection: ConnectionSettings) -> Export:
+    """Read the newest snapshot of each shard from the deployment's store."""
     names, properties, folder = connection
     clients = ClientFactory(properties)
     cluster = ClusterAdmin(clients)
@@ -81,125 +96,77 @@ def _collect(connection: ConnectionSettings) -> Export:
     with ExitStack() as stack:
         store = open_store(names, folder, clients, cluster, stack)
         store.refresh()
-        archive = Export(filter(None, map(SnapshotReader(store).latest, store.shards())))
-    if not archive.shards:
+        reader = SnapshotReader(store)
+        shards = (reader.latest(shard_id) for shard_id in store.shards())
+        content = Export(shard for shard in shards if shard is not None)
+    if not content.shards:
         raise StateError(f"{names.name} has no checkpoints in {folder or names.state} yet")
-    topics = {shard.topic for shard in archive.shards}
-    counts = {topic: len(cluster.partitions([topic])) for topic in topics if cluster.exists(topic)}
-    for shard in archive.shards:
-        archive.expect(shard.sketch, shard.topic, counts.get(shard.topic, 0))
-    return archive
+
+    # Record how many partitions each topic has, so that the export can tell which ones are missing.
+    topics = {shard_id.topic for shard_id in content.shards}
+    partition_counts = {
+        topic: len(cluster.partitions([topic])) for topic in topics if cluster.exists(topic)
+    }
+    for shard_id in content.shards:
+        content.expect(shard_id.sketch, shard_id.topic, partition_counts.get(shard_id.topic, 0))
+    return content
 
 
-_PATH = click.Path(path_type=Path)
-_INFO = Info(op="info")
-_EPOCH = datetime.fromtimestamp(0, UTC)
-
-_INSPECT_EXAMPLES = """\b
-Examples:
-  ksketch inspect stock.ksketch
-  ksketch inspect /var/lib/ksketch -J
-"""
-_MERGE_EXAMPLES = """\b
-Examples:
-  ksketch merge east.ksketch west.ksketch -o all.ksketch
-  ksketch merge shop.ksketch --flatten points --sketch stock -o stock.ksketch
-"""
-
-
-@click.command(epilog=_INSPECT_EXAMPLES, short_help="Check a snapshot file, and say what it holds.")
+@click.command(epilog=_INSPECT_EXAMPLES, short_help="Check a snapshot file, and show its contents.")
 @json_option
-@click.argument("path", type=_PATH, metavar="FILE")
+@click.argument("path", type=_PATH_TYPE, metavar="FILE")
 def inspect(path: Path, as_json: bool) -> None:
-    """Check a snapshot file or a checkpoint folder, and say what it holds."""
-    sketches = _describe(exports.read_snapshots(path))
+    """Check a snapshot file, and show each sketch's settings, totals and shards.
+
+    FILE may also be a checkpoint folder.
+    """
+    sketches = _describe_sketches(exports.read_snapshots(path))
     if as_json:
         print_json({"sketches": sketches})
         return
-    for number, sketch in enumerate(sketches):
-        click.echo("\n" * bool(number), nl=False)
-        facts = sketch.get("decoding", {}) | sketch["info"]
-        print_facts(sketch.get("sketch", f"({sketch['kind']})"), facts)
+    for index, sketch in enumerate(sketches):
+        if index > 0:
+            click.echo()
+        title = sketch.get("sketch", f"({sketch['kind']})")  # a plain sketch has no name
+        print_info(title, sketch.get("decoding", {}) | sketch["info"])
         if shards := sketch.get("shards"):
             click.echo()
             columns = ["topic", "partition", "offset", "updates", "taken_at"]
             print_table(columns, ([shard[column] for column in columns] for shard in shards))
-        print_notes(warnings_in(sketch))
+        print_notes(reply_warnings(sketch))
 
 
-@click.command(epilog=_MERGE_EXAMPLES)
-@output_option
-@click.option(
-    "--flatten",
-    type=click.Choice(["points", "ranges"]),
-    help="Add the shards up into one Sketch or RangeSketch of the library, with no offsets.",
-)
-@click.option("--sketch", metavar="NAME", help="Which sketch to flatten, where there are several.")
-@click.argument("paths", type=_PATH, nargs=-1, required=True, metavar="FILE...")
-def merge(paths: Sequence[Path], output: Path, flatten: str | None, sketch: str | None) -> None:
-    """Join snapshot files, or checkpoint folders, into one file.
-
-    The library's sketches are added up. Shards keep their offsets, and of two snapshots of one
-    shard only the later is kept, so that no record counts twice.
-    """
-    if sketch is not None and flatten is None:
-        raise click.UsageError("--sketch says which sketch to flatten; add --flatten")
-    merged = exports.read_snapshots(paths[0])
-    for number, path in enumerate(paths[1:], 1):
-        more = exports.read_snapshots(path)
-        if not isinstance(more, Export) and any(map(path.samefile, paths[:number])):
-            raise click.UsageError(f"{path} is named twice, and would count twice")
-        try:
-            _join(merged, more)
-        except (StateError, SketchError) as error:
-            raise StateError(f"{path}: {error}") from None
-    if flatten and isinstance(merged, Export):
-        merged = _flattened(merged, flatten, sketch)
-    exports.write_snapshot_file(output, merged.to_bytes())
-    report_written(output, merged)
+def _describe_sketches(content: SnapshotContent) -> list[Document]:
+    """Return what `inspect -J` prints for each sketch in a file."""
+    if isinstance(content, Export):
+        return [_describe_exported_sketch(content, name) for name in content.sketches]
+    kind = "sketch" if isinstance(content, Sketch) else "range_sketch"
+    return [{"kind": kind, "info": run_operation(_INFO_REQUEST, content)["results"][0]}]
 
 
-def _join(merged: SnapshotContent, more: SnapshotContent) -> None:
-    if isinstance(merged, Export) and isinstance(more, Export):
-        merged.merge(more)
-    elif isinstance(merged, Export) or isinstance(more, Export):
-        raise StateError("cannot combine shards with a plain sketch; --flatten the shards first")
-    else:
-        merged += more  # type: ignore[operator]  # it refuses another kind
-
-
-def _flattened(archive: Export, part: str, name: str | None) -> Sketch | RangeSketch:
-    (name,) = requested_sketches(Info(op="info", sketch=name), archive.sketches)
-    view = view_of_export(archive, name)
-    print_notes(warnings_in(build_reply(_INFO, [view], 0.0)))
-    flat = view.sketch_pair.points if part == "points" else view.sketch_pair.ranges
-    if flat is None:
-        raise StateError(f"sketch {name!r} keeps no ranges; use --flatten points")
-    return flat
-
-
-def _describe(content: SnapshotContent) -> list[Document]:
-    if not isinstance(content, Export):
-        kind = "sketch" if isinstance(content, Sketch) else "range_sketch"
-        return [{"kind": kind, "info": run_operation(_INFO, content)["results"][0]}]
-    described = []
-    for name in content.sketches:
-        reply = build_reply(_INFO, [view_of_export(content, name)], 0.0)
-        shards = [shard for key, shard in sorted(content.shards.items()) if key.sketch == name]
-        described.append(
-            {"kind": "shards", "sketch": name, "decoding": shards[0].decoding}
-            | {"info": reply["results"][0], "shards": list(map(_describe_shard, shards))}
-            | {
-                key: reply[key]
-                for key in ("complete", "missing", "gaps", "rejected")
-                if key in reply
-            }
-        )
-    return described
+def _describe_exported_sketch(content: Export, name: str) -> Document:
+    """Describe one sketch of an export: its settings, totals, shards, and what it leaves out."""
+    reply = build_reply(_INFO_REQUEST, [view_of_export(content, name)], 0.0)
+    shards = [
+        shard for shard_id, shard in sorted(content.shards.items()) if shard_id.sketch == name
+    ]
+    description = {
+        "kind": "shards",
+        "sketch": name,
+        "decoding": shards[0].decoding,
+        "info": reply["results"][0],
+        "shards": [_describe_shard(shard) for shard in shards],
+    }
+    for field in ("complete", "missing", "gaps", "rejected"):
+        if field in reply:
+            description[field] = reply[field]
+    return description
 
 
 def _describe_shard(shard: Shard) -> Document:
-    taken_at = _EPOCH + timedelta(milliseconds=min(shard.taken_at_ms, END_OF_TIME - 1))
+    """Return what `inspect -J` prints for one shard."""
+    # A file from elsewhere can hold a time that is too late for `datetime`.
+    taken_at = _UNIX_EPOCH + timedelta(milliseconds=min(shard.taken_at_ms, END_OF_TIME - 1))
     return {
         "topic": shard.id.topic,
         "partition": shard.id.partition,
@@ -212,11 +179,68 @@ def _describe_shard(shard: Shard) -> Document:
     }
 
 
-def report_written(path: Path, content: SnapshotContent) -> None:
+@click.command(epilog=_MERGE_EXAMPLES)
+@output_option
+@click.option(
+    "--flatten",
+    type=click.Choice(["points", "ranges"]),
+    help="Add the shards up into one plain sketch for the Python library: a Sketch (points) or a "
+    "RangeSketch (ranges). The offsets are dropped.",
+)
+@click.option("--sketch", metavar="NAME", help="The sketch to flatten, if there are several.")
+@click.argument("paths", type=_PATH_TYPE, nargs=-1, required=True, metavar="FILE...")
+def merge(paths: Sequence[Path], output: Path, flatten: str | None, sketch: str | None) -> None:
+    """Merge snapshot files or checkpoint folders into one file.
+
+    Plain sketches, as the Python library saves them, are added up. A deployment's shards stay
+    separate and keep their offsets. If a shard appears twice, only its later snapshot is kept, so
+    no record is counted twice.
+    """
+    if sketch is not None and flatten is None:
+        raise click.UsageError("--sketch says which sketch to flatten; add --flatten")
+    merged = exports.read_snapshots(paths[0])
+    for index, path in enumerate(paths[1:], 1):
+        content = exports.read_snapshots(path)
+        if not isinstance(content, Export) and any(map(path.samefile, paths[:index])):
+            raise click.UsageError(f"{path} is named twice, and would be counted twice")
+        try:
+            _merge_into(merged, content)
+        except (StateError, SketchError) as error:
+            raise StateError(f"{path}: {error}") from None
+    if flatten and isinstance(merged, Export):
+        merged = _flatten(merged, flatten, sketch)
+    _write_and_report(output, merged)
+
+
+def _merge_into(merged: SnapshotContent, other: SnapshotContent) -> None:
+    """Merge `other` into `merged` in place. Both must be exports, or sketches of one type."""
+    if isinstance(merged, Export) and isinstance(other, Export):
+        merged.merge(other)
+    elif isinstance(merged, Export) or isinstance(other, Export):
+        raise StateError("cannot combine shards with a plain sketch; --flatten the shards first")
+    else:
+        merged += other  # type: ignore[operator]  # raises if the two types differ
+
+
+def _flatten(content: Export, part: str, requested_name: str | None) -> Sketch | RangeSketch:
+    """Add up one sketch's shards, and return the sum's "points" or "ranges" part."""
+    (name,) = requested_sketches(Info(op="info", sketch=requested_name), content.sketches)
+    view = view_of_export(content, name)
+    print_notes(reply_warnings(build_reply(_INFO_REQUEST, [view], 0.0)))
+    flattened = view.sketch_pair.points if part == "points" else view.sketch_pair.ranges
+    if flattened is None:
+        raise StateError(f"sketch {name!r} keeps no ranges; use --flatten points")
+    return flattened
+
+
+def _write_and_report(path: Path, content: SnapshotContent) -> None:
+    """Write a snapshot file, say what it holds, and warn of any partitions that are missing."""
+    exports.write_snapshot_file(path, content.to_bytes())
     if not isinstance(content, Export):
         print_notes([f"Wrote a {type(content).__name__} of {content.updates:,} updates to {path}."])
         return
     count = len(content.shards)
-    print_notes([f"Wrote {count:,} shard{'s' * (count != 1)} to {path}."])
+    noun = "shard" if count == 1 else "shards"
+    print_notes([f"Wrote {count:,} {noun} to {path}."])
     for sketch in content.sketches:
-        print_notes(warnings_in(describe_positions({}, content.missing(sketch))))
+        print_notes(reply_warnings(describe_positions({}, content.missing(sketch))))

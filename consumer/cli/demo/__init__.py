@@ -1,1 +1,1 @@
-"""`ksketch demo`: real flights, or a user's file, through an embedded broker and a real worker."""
+"""`ksketch demo`, which counts sample flights or a user's file on an embedded broker."""

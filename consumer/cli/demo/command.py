@@ -1,4 +1,4 @@
-"""`ksketch demo`."""
+"""The options of `ksketch demo`, and the choice between its two walkthroughs."""
 
 import io
 import sys
@@ -10,12 +10,12 @@ from sketch_core.worker_api import MAX_SCALE
 
 from ...errors import SettingsError
 from ...settings.model import KEY_TYPES
-from ..completion import files
+from ..completion import complete_file
 from ..datafile.read_options import ReadOptions
 from ..options import file_options, given
 from ..signals import on_stop_signal
-from .file_walkthrough import tour_of_file
-from .flights_walkthrough import tour
+from .file_walkthrough import run_file_walkthrough
+from .flights_walkthrough import run_flights_walkthrough
 
 _EXAMPLES = """\b
 Examples:
@@ -25,31 +25,44 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES, short_help="See the whole job on an embedded broker.")
-@click.option("--stay", is_flag=True, help="Keep the broker and the worker up until Ctrl-C.")
+@click.command(epilog=_EXAMPLES, short_help="Try ksketch on sample data, with an embedded broker.")
+@click.option(
+    "--stay",
+    is_flag=True,
+    help="Keep the broker and the worker running until Ctrl-C, so that you can query them.",
+)
 @file_options
 @click.option(
-    "--key-type", type=click.Choice(KEY_TYPES), help="int and ipv4 add ranges.  [default: text]"
+    "--key-type",
+    type=click.Choice(KEY_TYPES),
+    help="The type of the keys. With int or ipv4, the demo runs range queries too.  "
+    "[default: text]",
 )
 @click.option(
     "--scale",
     type=click.IntRange(0, MAX_SCALE),
     metavar="PLACES",
-    help="Decimal places of the deltas.  [default: as many as the file has]",
+    help="How many decimal places the deltas have.  [default: as many as the file has]",
 )
-@click.argument("file", required=False, shell_complete=files)
+@click.argument("file", required=False, shell_complete=complete_file)
 def demo(file: str | None, stay: bool, **flags: Any) -> None:
-    """Run the whole job on an embedded broker, with your FILE or with flights from New York.
+    """Count data on an embedded broker, and compare the estimates with exact totals.
 
-    FILE is CSV or JSON Lines. It may be gzipped, or - for a pipe.
+    Without FILE, the demo counts the delays of flights from New York, and --stay is the only
+    option that applies. FILE is CSV or JSON Lines, and may be gzipped. Give - to read standard
+    input.
     """
     flags = given(flags)
-    on_stop_signal(sys.exit)  # unwinds the tour, which stops its worker and removes its files
+    on_stop_signal(
+        sys.exit
+    )  # unwinds the walkthrough, which stops its worker and removes its files
     if file is not None:
-        if isinstance(sys.stdout, io.TextIOWrapper):  # a key need not be in the terminal's alphabet
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A key may have characters that the terminal's encoding cannot represent.
             sys.stdout.reconfigure(errors="backslashreplace")
-        tour_of_file(file, ReadOptions(**flags), stay=stay)
+        run_file_walkthrough(file, ReadOptions(**flags), stay=stay)
     elif flags:
-        raise SettingsError(f"--{next(iter(flags)).replace('_', '-')} is about a FILE; give one")
+        first_flag = next(iter(flags)).replace("_", "-")
+        raise SettingsError(f"--{first_flag} applies only to a FILE; give one, or omit the flag")
     else:
-        tour(stay=stay)
+        run_flights_walkthrough(stay=stay)

@@ -1,4 +1,4 @@
-"""The exact count of a file, to set beside a sketch's answers."""
+"""Counts a file exactly, in bounded memory, so that the demo can check a sketch's estimates."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -11,60 +11,78 @@ from ..datafile.rows import Row
 
 MEMORY_BYTES = 128 * 2**20
 _ENTRY_BYTES = 200  # a dictionary's slot, the key's header and a Decimal
-_SPANS = 4
+_KEY_RANGE_COUNT = 4
 
-Span = tuple[int, int]
+KeyRange = tuple[int, int]  # the first and the last key, with IPv4 addresses as integers
 
 
 class ExactCount:
-    """Keeps every key's total while they fit in memory. After that, a question costs a pass."""
+    """The exact totals of a file's keys.
+
+    The totals are kept in memory if they all fit in `MEMORY_BYTES`. Otherwise none is kept, and
+    each call of `totals` reads the file again through `reread_rows`.
+    """
 
     def __init__(
-        self, rows: Iterable[Row], key_type: KeyType, again: Callable[[], Iterable[Row]]
+        self, rows: Iterable[Row], key_type: KeyType, reread_rows: Callable[[], Iterable[Row]]
     ) -> None:
-        self._again = again
-        self._code: Callable[[bytes], int] = int if key_type == "int" else parse_ipv4
-        self.volume: Number = 0
-        self.domain: Span | None = None  # the least and the greatest key, unless they are text
+        self._reread_rows = reread_rows
+        self._key_to_int: Callable[[bytes], int] = int if key_type == "int" else parse_ipv4
+        self.volume: Number = 0  # the sum of the deltas' absolute values
+        self.domain: KeyRange | None = None  # from the least key to the greatest; None for text
         totals: dict[bytes, Number] = {}
-        room = MEMORY_BYTES
+        bytes_left = MEMORY_BYTES
         for _, key, delta in rows:
             self.volume += size_of(delta)
             if key in totals:
                 totals[key] += delta
                 continue
             if key_type != "text":
-                code = self._code(key)
-                low, high = self.domain or (code, code)
-                self.domain = min(low, code), max(high, code)
-            if (room := room - _ENTRY_BYTES - len(key)) >= 0:
+                int_key = self._key_to_int(key)
+                low, high = self.domain or (int_key, int_key)
+                self.domain = (min(low, int_key), max(high, int_key))
+            bytes_left -= _ENTRY_BYTES + len(key)
+            if bytes_left >= 0:
                 totals[key] = delta
             else:
                 totals.clear()
-        self._totals = totals if room >= 0 else None
+        self._totals = totals if bytes_left >= 0 else None
 
     @property
     def distinct_keys(self) -> int | None:
+        """The number of different keys, or None if they did not fit in memory."""
         return None if self._totals is None else len(self._totals)
 
-    def spans(self) -> list[Span]:
-        """The domain in up to four equal parts."""
+    def split_domain(self) -> list[KeyRange]:
+        """Split the domain into up to four equal ranges. Text keys have none."""
         if self.domain is None:
             return []
         low, high = self.domain
-        edges = sorted({low + (high + 1 - low) * part // _SPANS for part in range(_SPANS + 1)})
-        return [(start, end - 1) for start, end in pairwise(edges)]
+        length = high + 1 - low
+        boundaries = {
+            low + length * index // _KEY_RANGE_COUNT for index in range(_KEY_RANGE_COUNT + 1)
+        }
+        return [(start, end - 1) for start, end in pairwise(sorted(boundaries))]
 
     def totals(
-        self, keys: Collection[bytes], spans: Sequence[Span]
+        self, keys: Collection[bytes], key_ranges: Sequence[KeyRange]
     ) -> tuple[dict[bytes, Number], list[Number]]:
-        by_key: dict[bytes, Number] = dict.fromkeys(keys, 0)
-        by_span: list[Number] = [0] * len(spans)
-        starts = [start for start, _ in spans]
-        pairs = (row[1:] for row in self._again()) if self._totals is None else self._totals.items()
-        for key, amount in pairs:
-            if key in by_key:
-                by_key[key] += amount
-            if spans:
-                by_span[bisect_right(starts, self._code(key)) - 1] += amount
-        return by_key, by_span
+        """Return the total of each key and of each range, in one pass.
+
+        Any ranges must be in order and cover the whole domain, as those of `split_domain` do.
+        """
+        key_totals: dict[bytes, Number] = dict.fromkeys(keys, 0)
+        range_totals: list[Number] = [0] * len(key_ranges)
+        range_starts = [start for start, _ in key_ranges]
+        amounts: Iterable[tuple[bytes, Number]]
+        if self._totals is None:
+            amounts = ((key, delta) for _, key, delta in self._reread_rows())
+        else:
+            amounts = self._totals.items()
+        for key, amount in amounts:
+            if key in key_totals:
+                key_totals[key] += amount
+            if key_ranges:
+                index = bisect_right(range_starts, self._key_to_int(key)) - 1
+                range_totals[index] += amount
+        return key_totals, range_totals

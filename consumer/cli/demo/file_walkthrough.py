@@ -1,9 +1,14 @@
-"""The demo on a user's file, step by step."""
+"""The steps of `ksketch demo FILE`, which counts a user's file and checks the estimates.
+
+The file is read at least twice. The first pass counts it exactly and finds the scale, which must
+be known before the worker starts. The second pass sends it to the embedded broker.
+"""
 
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from decimal import Decimal
+from typing import NamedTuple
 
 import click
 
@@ -19,143 +24,204 @@ from ..datafile.progress_bar import progress
 from ..datafile.read_options import FileError, ReadOptions
 from ..datafile.rows import Row, Rows
 from ..datafile.sender import Sender, count_of
-from ..render import label, print_notes, print_table
-from .comparisons import ACCURACY, print_beside_exact
+from ..render import format_key_or_range, print_notes
 from .exact_count import ExactCount
-from .fixture import Stage, program, stay_up, step
+from .fixture import DemoFixture
+from .output import ksketch_command, print_accuracy, print_comparison, print_step, print_suggestions
 
-TOPIC = "rows"
-_TOP = 5
-# The broker drops all but a partition's newest 5 MiB, read or not. So at most this much is
-# unread at a time, even if it all goes to one partition with each record in a batch of its own.
-_UNREAD_BYTES = 4 * 2**20
-_RECORD_BYTES = 100  # a batch's header, a record's framing and the longest delta
-_PATIENCE_SECONDS = 60
+_TOPIC = "rows"
+_TOP_K = 5
+# The broker drops all but a partition's newest 5 MiB, even if the worker has not read it. So the
+# demo leaves at most this much unread. That is safe even if every record goes to one partition, in
+# a record batch of its own.
+_MAX_UNREAD_BYTES = 4 * 2**20
+_RECORD_OVERHEAD_BYTES = 100  # a batch's header, a record's framing and the longest delta
+_QUERY_TIMEOUT_SECONDS = 60
 
 
-def tour_of_file(path: str, choices: ReadOptions, *, stay: bool) -> None:
+class _Comparison(NamedTuple):
+    """A query's result for one key or range, with the exact total to compare it with."""
+
+    label: str
+    exact_total: Number | None  # None if it is unknown
+    result: Document
+
+
+def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None:
+    """Run and narrate each step. With `stay`, keep the broker and the worker up afterwards."""
     started = time.monotonic()
     with ExitStack() as stack:
-        # The scale must be known before the worker starts, so the file is read twice.
         source = stack.enter_context(open_lines(path, rereadable=True))
-        checked, exact = _check(source, choices)
-        stage = Stage(stack, _config(choices, checked.scale, exact), [TOPIC])
-        address = stage.broker.address
-        step(2, stage.title)
-        worker = stage.start_worker()
-        worker.wait_for("joining group")
-        client = stack.enter_context(Client(address, TOPIC, timeout_seconds=_PATIENCE_SECONDS))
+        first_pass, exact = _check_and_count(source, options)  # step 1
 
-        step(3, f"Send {count_of(checked.count)}")
-        rows = Rows(source, choices)
+        fixture = DemoFixture(stack, _build_config(options, first_pass.scale, exact), [_TOPIC])
+        address = fixture.broker.address
+        print_step(2, fixture.step_title)
+        worker = fixture.start_worker()
+        worker.wait_until_started()
+        client = stack.enter_context(
+            Client(address, _TOPIC, timeout_seconds=_QUERY_TIMEOUT_SECONDS)
+        )
+
+        print_step(3, f"Send {count_of(first_pass.count)}")
+        rows = Rows(source, options)
         with progress("   Sending", rows):
-            info = send_in_portions(rows, Sender(stage.broker.producer, TOPIC), client)
-        if (info["updates"], info["total"]) != (checked.count, checked.total):
+            info = send_in_chunks(rows, Sender(fixture.broker.producer, _TOPIC), client)
+        if info["updates"] != first_pass.count or info["total"] != first_pass.total:
             raise KsketchError(
-                f"the sketch holds {info['updates']} rows that add up to {info['total']}, and the "
-                f"file had {checked.count} and {checked.total}; if it has changed, run this again"
+                f"the sketch holds {info['updates']} rows that add up to {info['total']}, but the "
+                f"file had {first_pass.count} rows that add up to {first_pass.total}; if the file "
+                "has changed, run the demo again"
             )
 
-        step(4, "Ask over the control topic; a named key's interval holds with 99% confidence\n")
-        held, shown = _ask(client, exact, choices, checked.scale)
-        step(5, "Ask how accurate the answers are; a sample of the keys is counted exactly\n")
-        figures = [[title, info[field]] for field, title in ACCURACY.items()]
-        if exact.distinct_keys is not None:
-            figures.insert(0, ["keys, exactly", exact.distinct_keys])
-        print_table(["sketch".ljust(36), "default".rjust(9)], figures, indent=3)
-        click.echo(
-            f"\nThe sketch counted {count_of(checked.count)} exactly once, with a total of "
-            f"{Decimal(info['total']):,f}. Intervals above that hold the exact value: "
-            f"{held} of {shown} ({time.monotonic() - started:.0f} s)."
+        print_step(
+            4, "Query the worker. For a key named in advance, an interval has 99% confidence\n"
         )
-        if held < shown:
+        hits, intervals = _show_estimates(client, exact, options, first_pass.scale)
+
+        print_step(5, "Check the accuracy on the audit sample, whose keys are counted exactly\n")
+        exact_key_counts = None if exact.distinct_keys is None else [exact.distinct_keys]
+        print_accuracy({"default": info}, exact_key_counts)
+        click.echo(
+            f"The sketch counted {count_of(first_pass.count)} exactly once, with a total of "
+            f"{Decimal(info['total']):,f}. Intervals above that contain the exact value: "
+            f"{hits} of {intervals} ({time.monotonic() - started:.0f} s)."
+        )
+        if hits < intervals:
             click.echo(
-                "Where no key stands out, a top list holds the keys that noise pushed furthest, so "
-                "its intervals miss more often than those of the audit sample."
+                "When no key stands out, a top list has the keys whose estimates noise exaggerated "
+                "most, so its intervals miss more often than those of the audit sample."
             )
         if stay:
-            query = f"{program()} query -b {address} -t {TOPIC}"
-            metrics = f"curl -s {worker.metrics_url} | grep ^ksketch_error_bound"
-            stay_up(worker, [f"{query} top 20", f"{query} info", metrics])
+            query = f"{ksketch_command()} query -b {address} -t {_TOPIC}"
+            read_metric = f"curl -s {worker.metrics_url} | grep ^ksketch_error_bound"
+            print_suggestions([f"{query} top 20", f"{query} info", read_metric])
+            worker.wait_forever()
 
 
-def _check(source: LineReader, choices: ReadOptions) -> tuple[Rows, ExactCount]:
-    def again() -> Iterator[Row]:
-        with progress("   Counting", rows := Rows(source, choices)):
-            yield from rows
+def _check_and_count(source: LineReader, options: ReadOptions) -> tuple[Rows, ExactCount]:
+    """Read the whole file, and return the finished pass and the exact count.
 
-    rows = Rows(source, choices)
-    step(1, printable(f"Read {source.name} as {rows.description}"))
+    Raises `FileError` if the file has no rows, or if its deltas would overflow a counter.
+    """
+
+    def reread_rows() -> Iterator[Row]:
+        next_pass = Rows(source, options)
+        with progress("   Counting", next_pass):
+            yield from next_pass
+
+    rows = Rows(source, options)
+    print_step(1, printable(f"Read {source.name} as {rows.description}"))
     with progress("   Checking", rows):
-        exact = ExactCount(rows, choices.key_type, again)
+        exact = ExactCount(rows, options.key_type, reread_rows)
     print_notes(rows.notes)
     if not rows.count:
         raise FileError(f"{source.name} has no rows under its header; check what wrote it")
     if exact.volume * 10**rows.scale > INT64_MAX:
         raise FileError(
-            f"{source.name}: at scale {rows.scale} the deltas' sizes add up to more than a 64-bit "
-            "counter holds; round them, or count in larger units"
+            f"{source.name}: at scale {rows.scale} the deltas' absolute values add up to more than "
+            "a 64-bit counter holds; round them, or count in larger units"
         )
     click.echo(f"   {count_of(rows.count)}, counted with --scale {rows.scale}")
     return rows, exact
 
 
-def _config(choices: ReadOptions, scale: int, exact: ExactCount) -> str:
-    lines = [f'topics = ["{TOPIC}"]', f'key_type = "{choices.key_type}"', f"scale = {scale}"]
-    if exact.domain is not None and choices.key_type == "int":
-        lines.append('range = "{}:{}"'.format(*exact.domain))
-    return "\n".join(["[sketch.default]", *lines])
+def _build_config(options: ReadOptions, scale: int, exact: ExactCount) -> str:
+    """Return the TOML settings of a sketch that suits the file."""
+    lines = [
+        "[sketch.default]",
+        f'topics = ["{_TOPIC}"]',
+        f'key_type = "{options.key_type}"',
+        f"scale = {scale}",
+    ]
+    if exact.domain is not None and options.key_type == "int":
+        low, high = exact.domain
+        lines.append(f'range = "{low}:{high}"')
+    return "\n".join(lines)
 
 
-def send_in_portions(rows: Iterable[Row], sender: Sender, client: Client) -> Document:
-    """Returns the sketch's `info`, once it has counted them all."""
-    remaining = iter(rows)
+def send_in_chunks(rows: Iterable[Row], sender: Sender, client: Client) -> Document:
+    """Send the rows, and wait after each `_MAX_UNREAD_BYTES` until the worker has counted them.
 
-    def portion() -> Iterator[Row]:
-        size = 0
-        for row in remaining:
+    Returns the sketch's `info` result once every row has been counted.
+    """
+    remaining_rows = iter(rows)
+
+    def next_chunk() -> Iterator[Row]:
+        chunk_bytes = 0
+        for row in remaining_rows:
             yield row
-            if (size := size + _RECORD_BYTES + len(row[1])) > _UNREAD_BYTES:
+            _, key, _ = row
+            chunk_bytes += _RECORD_OVERHEAD_BYTES + len(key)
+            if chunk_bytes > _MAX_UNREAD_BYTES:
                 return
 
     while True:
-        before = sender.written
-        sender.send(portion())
+        written_before = sender.written
+        sender.send(next_chunk())
         info: Document = client.info(fresh=True)["results"][0]
-        if sender.written == before:
+        if sender.written == written_before:
             return info
 
 
-def _ask(client: Client, exact: ExactCount, choices: ReadOptions, scale: int) -> tuple[int, int]:
-    """Print the answers. Returns how many intervals hold the exact value, and of how many."""
-    tables = {"largest totals": client.top(_TOP, "largest")["results"]}
-    largest = {each["key"] for each in tables["largest totals"] if "truncated" not in each}
-    smallest = client.top(_TOP, "smallest")["results"]
-    tables["smallest totals"] = [each for each in smallest if each["key"] not in largest]
-    keys = [str(each["key"]).encode() for results in tables.values() for each in results]
-    spans = exact.spans()
-    by_key, by_span = exact.totals(keys, spans)
-    verdicts = []
+def _show_estimates(
+    client: Client, exact: ExactCount, options: ReadOptions, scale: int
+) -> tuple[int, int]:
+    """Print the top keys and any key ranges beside their exact totals.
 
-    def row(name: str, total: Number | None, result: Document) -> list[object]:
-        amounts = [result["estimate"], result["low"], result["high"]]
-        if total is None:
-            return [name, "?", *amounts]
-        verdicts.append(result["low"] <= total <= result["high"])
-        return [name, Decimal(int(total * 10**scale)).scaleb(-scale), *amounts]
+    Returns how many intervals contain the exact total, and how many could be checked.
+    """
+    largest = client.top(_TOP_K, "largest")["results"]
+    largest_keys = {result["key"] for result in largest if "truncated" not in result}
+    smallest = client.top(_TOP_K, "smallest")["results"]
+    smallest = [result for result in smallest if result["key"] not in largest_keys]
+    key_ranges = exact.split_domain()
+    keys = [_raw_key(result) for result in largest + smallest]
+    key_totals, range_totals = exact.totals(keys, key_ranges)
 
-    for title, results in tables.items():
-        # The sketch keeps only the start of a long key, which does not tell whose total it is.
-        rows = [
-            row(label(each["key"]) + "...", None, each)
-            if "truncated" in each
-            else row(label(each["key"]), by_key[str(each["key"]).encode()], each)
-            for each in results
+    hits: list[bool] = []
+    for title, results in {"largest totals": largest, "smallest totals": smallest}.items():
+        if results:
+            comparisons = [_compare_key(result, key_totals) for result in results]
+            hits += _print_and_check(title, comparisons, scale)
+    if key_ranges:
+        ranges = [
+            [key_from_hash(low, options.key_type), key_from_hash(high, options.key_type)]
+            for low, high in key_ranges
         ]
-        if rows:
-            print_beside_exact(title, rows)
-    if spans:
-        ends = [[key_from_hash(code, choices.key_type) for code in span] for span in spans]
-        results = client.request("range", ranges=ends)["results"]
-        print_beside_exact("range", map(row, map(label, ends), by_span, results))
-    return sum(verdicts), len(verdicts)
+        results = client.request("range", ranges=ranges)["results"]
+        comparisons = [
+            _Comparison(format_key_or_range(ends), total, result)
+            for ends, total, result in zip(ranges, range_totals, results, strict=True)
+        ]
+        hits += _print_and_check("range", comparisons, scale)
+    return sum(hits), len(hits)
+
+
+def _raw_key(result: Document) -> bytes:
+    """Return a result's key as the file's rows have it."""
+    return str(result["key"]).encode()
+
+
+def _compare_key(result: Document, key_totals: dict[bytes, Number]) -> _Comparison:
+    """Pair a top key's result with its exact total."""
+    label = format_key_or_range(result["key"])
+    if "truncated" in result:
+        # The sketch keeps only the start of a long key, which does not identify the key.
+        return _Comparison(label + "...", None, result)
+    return _Comparison(label, key_totals[_raw_key(result)], result)
+
+
+def _print_and_check(title: str, comparisons: list[_Comparison], scale: int) -> list[bool]:
+    """Print one table. Return, for each known exact total, whether its interval contains it."""
+    rows = []
+    hits = []
+    for label, exact_total, result in comparisons:
+        exact_cell: Decimal | str = "?"
+        if exact_total is not None:
+            hits.append(result["low"] <= exact_total <= result["high"])
+            # Show `scale` decimal places, as the estimate does.
+            exact_cell = Decimal(int(exact_total * 10**scale)).scaleb(-scale)
+        rows.append([label, exact_cell, result["estimate"], result["low"], result["high"]])
+    print_comparison(title, rows)
+    return hits

@@ -1,36 +1,43 @@
-"""What both tours stand on: a broker, a scratch folder, a worker and numbered steps.
+"""What both walkthroughs run on: an embedded broker, a temporary folder and a worker process.
 
-librdkafka's embedded broker. It speaks Kafka's protocol on loopback, to any process.
-
-It keeps only the newest 5 MiB of each partition, and gives each topic four partitions.
-
-`ksketch run` as a child process, watched through its log.
+The worker is an ordinary `ksketch run` in a child process. The demo learns about it from its
+replies and its metrics. It parses one line of the worker's log, to find the metrics' address.
 """
 
 import os
 import re
-import shlex
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import NoReturn, Self
+from urllib.parse import urlsplit
 
-import click
 from confluent_kafka import Producer
+from prometheus_client.parser import text_string_to_metric_families
+from prometheus_client.samples import Sample
 
 from ...decoding.record_batch import KERNEL
 from ...errors import KsketchError
-from ...text import printable
 
-_TIMEOUT_SECONDS = 10
+_BROKER_TIMEOUT_SECONDS = 10
+_WORKER_TIMEOUT_SECONDS = 60
+_COMMON_CONFIG = """\
+listen = "127.0.0.1:0"
+kafka."group.protocol" = "consumer"  # on this broker the classic protocol takes seconds to join
+"""
 
 
 class EmbeddedBroker:
-    """Lives as long as its `producer`, which hosts it."""
+    """librdkafka's mock broker, which any process can reach on loopback over Kafka's protocol.
+
+    It runs inside `producer`, and stops when that is closed. It gives each topic four partitions,
+    and keeps only the newest 5 MiB of each.
+    """
 
     def __init__(self) -> None:
         self.producer = Producer(
@@ -42,11 +49,12 @@ class EmbeddedBroker:
                 "log_level": 0,
             }
         )
-        (broker,) = self.producer.list_topics(timeout=_TIMEOUT_SECONDS).brokers.values()
+        (broker,) = self.producer.list_topics(timeout=_BROKER_TIMEOUT_SECONDS).brokers.values()
         self.address = f"{broker.host}:{broker.port}"
 
     def create(self, topic: str) -> None:
-        self.producer.list_topics(topic, timeout=_TIMEOUT_SECONDS)  # to ask is to create
+        """Create a topic, which this broker does when the topic's metadata is requested."""
+        self.producer.list_topics(topic, timeout=_BROKER_TIMEOUT_SECONDS)
 
     def __enter__(self) -> Self:
         return self
@@ -56,53 +64,82 @@ class EmbeddedBroker:
         self.producer.close()
 
 
-_PATIENCE_SECONDS = 60
-
-
 class WorkerProcess:
+    """`ksketch run` in a child process that logs to a file. Leaving the `with` block kills it."""
+
     def __init__(
-        self, arguments: Sequence[str], log: Path, environment: Mapping[str, str] | None = None
+        self, arguments: Sequence[str], log_path: Path, environment: Mapping[str, str] | None = None
     ) -> None:
-        self._log = log
-        with log.open("wb") as file:
+        self._log_path = log_path
+        with log_path.open("wb") as log_file:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "ksketch", "run", *arguments],
                 stdin=subprocess.DEVNULL,
-                stderr=file,
+                stderr=log_file,
                 env=environment,
             )
 
     @property
     def log(self) -> str:
-        return self._log.read_text(errors="replace")
+        """Everything that the worker has logged so far."""
+        return self._log_path.read_text(errors="replace")
 
     @property
-    def last_words(self) -> str:
-        """The end of its log, for a message."""
+    def log_tail(self) -> str:
+        """The end of the worker's log, for quoting in an error message."""
         return self.log[-600:]
-
-    def wait_for(self, pattern: str) -> re.Match[str]:
-        """The first match in the log, once there is one."""
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while True:
-            ended = self.process.poll() is not None
-            if match := re.search(pattern, self.log):
-                return match
-            if ended or time.monotonic() > deadline:
-                state = "has stopped" if ended else f"has not logged {pattern!r}"
-                raise KsketchError(f"the worker {state}; its log ends: {self.last_words}")
-            time.sleep(0.02)
 
     @property
     def metrics_url(self) -> str:
-        """Known once the worker has made its topics and is about to join its group."""
-        return self.wait_for(r"metrics at (\S+)\n")[1]
+        """The URL of the worker's metrics. Reading it waits until the worker has started."""
+        return self.wait_until_started()
+
+    def wait_until_started(self) -> str:
+        """Wait until the worker has created its topics, and return the URL of its metrics.
+
+        The worker logs the URL just before it joins its group. It listens on any free port and
+        reports that port nowhere else, so this depends on the wording of that log line.
+        """
+        return self.wait_for(r"metrics at (\S+)\n").group(1)
+
+    def wait_for(self, pattern: str) -> re.Match[str]:
+        """Wait until the log matches a regular expression, and return the first match."""
+        deadline = time.monotonic() + _WORKER_TIMEOUT_SECONDS
+        while True:
+            # Poll before reading the log, so that a stopped worker's last lines are searched.
+            has_stopped = self.process.poll() is not None
+            if match := re.search(pattern, self.log):
+                return match
+            if has_stopped or time.monotonic() > deadline:
+                problem = "has stopped" if has_stopped else f"has not logged {pattern!r}"
+                raise KsketchError(f"the worker {problem}; its log ends: {self.log_tail}")
+            time.sleep(0.02)
+
+    def scrape(self) -> list[Sample]:
+        """Fetch the current samples of all of the worker's metrics."""
+        url = urlsplit(self.metrics_url)
+        try:
+            # urllib would send the request to any proxy that the environment names.
+            with closing(HTTPConnection(url.netloc, timeout=_WORKER_TIMEOUT_SECONDS)) as connection:
+                connection.request("GET", url.path)
+                text = connection.getresponse().read().decode()
+        except (OSError, HTTPException) as error:
+            raise KsketchError(
+                f"cannot read the worker's metrics: {error}; its log ends: {self.log_tail}"
+            ) from None
+        families = text_string_to_metric_families(text)
+        return [sample for family in families for sample in family.samples]
+
+    def wait_forever(self) -> NoReturn:
+        """Block until a signal interrupts the demo. Raise if the worker stops first."""
+        self.process.wait()
+        raise KsketchError(f"the worker has stopped: {self.log_tail}")
 
     def stop(self) -> int:
-        """Send SIGTERM, and return the exit code."""
+        """Send SIGTERM, wait for the worker to stop, and return its exit code."""
         self.process.terminate()
         try:
-            return self.process.wait(_PATIENCE_SECONDS)
+            return self.process.wait(_WORKER_TIMEOUT_SECONDS)
         finally:
             self.process.kill()
 
@@ -114,54 +151,35 @@ class WorkerProcess:
         self.process.wait()
 
 
-_COMMON = """\
-listen = "127.0.0.1:0"
-kafka."group.protocol" = "consumer"  # on this broker the classic protocol takes seconds to join
-"""
+class DemoFixture:
+    """A broker with the demo's topics, and a folder for the worker's settings, log and snapshots.
 
+    Closing `stack` stops the workers and the broker, and removes the folder.
+    """
 
-class Stage:
-    """All that it starts ends with `stack`."""
-
-    def __init__(self, stack: ExitStack, config: str, topics: list[str]) -> None:
+    def __init__(self, stack: ExitStack, config_toml: str, topics: list[str]) -> None:
         self._stack = stack
         self._folder = Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="ksketch-demo-"))
         )
-        self._config = self._folder / "demo.toml"
-        self._config.write_text(_COMMON + config)
+        self._config_path = self._folder / "demo.toml"
+        self._config_path.write_text(_COMMON_CONFIG + config_toml)
         self.broker = stack.enter_context(EmbeddedBroker())
         for topic in topics:
             self.broker.create(topic)
-        self.title = (
+        self.step_title = (
             f"Start a broker at {self.broker.address}, and `ksketch run` on the {KERNEL} kernel"
         )
 
     def start_worker(self) -> WorkerProcess:
-        # The user's own settings must not point this worker at anything real.
+        """Start a worker on the embedded broker, without waiting for it."""
+        # The user's own KSKETCH_ variables must not point this worker at anything real.
         environment = {
             name: value
             for name, value in os.environ.items()
             if name == "KSKETCH_KERNEL" or not name.startswith("KSKETCH_")
         }
-        arguments = ["-b", self.broker.address, "--config", str(self._config)]
+        arguments = ["-b", self.broker.address, "--config", str(self._config_path)]
         arguments += ["--checkpoint-dir", str(self._folder)]
-        log = self._folder / "worker.log"
-        return self._stack.enter_context(WorkerProcess(arguments, log, environment))
-
-
-def step(number: int, title: str) -> None:
-    click.secho(f"{number}. {title}", bold=True)
-
-
-def program() -> str:
-    return shlex.quote(sys.argv[0]) if Path(sys.argv[0]).name == "ksketch" else "ksketch"
-
-
-def stay_up(worker: WorkerProcess, suggestions: list[str]) -> NoReturn:
-    lines = "".join(f"  {printable(line)}\n" for line in suggestions)
-    click.echo(
-        f"\nThe broker and the worker stay up until Ctrl-C. In another terminal, try:\n\n{lines}"
-    )
-    worker.process.wait()
-    raise KsketchError(f"the worker has stopped: {worker.last_words}")
+        log_path = self._folder / "worker.log"
+        return self._stack.enter_context(WorkerProcess(arguments, log_path, environment))

@@ -1,4 +1,4 @@
-"""The shipped flights (see CREDIT.md)."""
+"""Loads the flights that ship with the demo. CREDIT.md gives their source and their columns."""
 
 import csv
 import gzip
@@ -6,23 +6,29 @@ from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 from typing import NamedTuple
 
-NEW_YEAR = datetime(2013, 1, 1, tzinfo=UTC)
+START_OF_YEAR = datetime(2013, 1, 1, tzinfo=UTC)
 
 
 class Flight(NamedTuple):
-    minute: int  # of the scheduled departure, from NEW_YEAR
-    tail: str
-    delay: int
+    """One departure from New York in 2013."""
+
+    minute: int  # the scheduled departure, in minutes since START_OF_YEAR
+    tail_number: str  # identifies the aircraft
+    delay: int  # in minutes; negative if the flight left early
 
 
-def minute_of(moment: datetime) -> int:
-    return (moment - NEW_YEAR) // timedelta(minutes=1)
+def minute_of_year(time: datetime) -> int:
+    """Return the whole minutes from `START_OF_YEAR` to `time`."""
+    return (time - START_OF_YEAR) // timedelta(minutes=1)
 
 
 def load_flights() -> list[Flight]:
-    text = gzip.decompress(files(__package__).joinpath("flights.csv.gz").read_bytes()).decode()
-    flights, minute = [], 0
-    for wait, tail, delay in csv.reader(text.splitlines()[1:]):
-        minute += int(wait)
-        flights.append(Flight(minute, tail, int(delay)))
+    """Return all the flights, in order of scheduled departure."""
+    compressed = files(__package__).joinpath("flights.csv.gz").read_bytes()
+    _header, *lines = gzip.decompress(compressed).decode().splitlines()
+    flights = []
+    minute = 0
+    for minutes_since_previous, tail_number, delay in csv.reader(lines):
+        minute += int(minutes_since_previous)
+        flights.append(Flight(minute, tail_number, int(delay)))
     return flights

@@ -12,7 +12,7 @@ from tests.support.commands import KSKETCH, in_process
 
 
 def offered(line, shell="bash"):
-    """What click's protocol answers for the last word of the line."""
+    """Return the completions that click's protocol gives for the last word of the line."""
     words = f"ksketch {line}".split(" ")
     environment = {
         "_KSKETCH_COMPLETE": f"{shell}_complete",
@@ -33,7 +33,7 @@ def offered(line, shell="bash"):
         ("run --log-", "--log-format --log-level"),
         ("run --log-format ", "text json"),
         ("run --format p", "packed protobuf"),
-        ("run --format = ms", "msgpack"),  # as bash cuts --format=ms
+        ("run --format = ms", "msgpack"),  # as bash splits --format=ms
         ("run --key-format i", "int64 int32"),
         ("run --epsilon x -X y --nonsense --on-bad-record ", "skip dead-letter fail"),
         ("config check --key-type i", "int ipv4"),
@@ -49,8 +49,15 @@ def test_commands_flags_and_their_values_are_offered(line, words):
 @pytest.mark.parametrize(
     "line",
     [
-        *("run --config a", "run -F a", "run --restore-from a", "config check a", "demo a"),
-        *("produce -b localhost : 9092 a", "inspect a", "merge b a", "export -o a"),
+        "run --config a",
+        "run -F a",
+        "run --restore-from a",
+        "config check a",
+        "demo a",
+        "produce -b localhost : 9092 a",
+        "inspect a",
+        "merge b a",
+        "export -o a",
     ],
 )
 def test_a_path_is_left_to_the_shell(line):

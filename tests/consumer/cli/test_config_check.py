@@ -1,4 +1,4 @@
-"""`ksketch config check` refuses what a worker would, and changes nothing."""
+"""`ksketch config check` rejects what a worker would, and changes nothing."""
 
 import json
 import math
@@ -25,16 +25,16 @@ def report(*arguments):
     return json.loads(check(*arguments, "-J").stdout)
 
 
-def test_the_report_says_what_the_file_and_the_flags_come_to():
+def test_the_report_has_the_effective_values_of_the_file_and_the_flags():
     file = ROOT / "config/two-sketches.toml"
-    found = report(file, "--watch-key", "7")
-    assert found == report("--config", file, "--watch-key", "7")
-    assert found["groups"] == ["payments", "payments.control"]
-    assert (found["topics"], found["state_topic"]) == (
+    result = report(file, "--watch-key", "7")
+    assert result == report("--config", file, "--watch-key", "7")
+    assert result["groups"] == ["payments", "payments.control"]
+    assert (result["topics"], result["state_topic"]) == (
         ["card-payments", "transfers"],
         "payments.state",
     )
-    balances, branches = found["sketches"].values()
+    balances, branches = result["sketches"].values()
     assert (balances["key_field"], balances["watch_keys"]) == ("account.id", ["7"])
     assert balances["width"] == pytest.approx(math.e / 0.00001, rel=0.01)
     assert balances["bytes_a_shard"] > 8 * balances["width"] * balances["depth"]
@@ -42,7 +42,7 @@ def test_the_report_says_what_the_file_and_the_flags_come_to():
     assert f"{balances['bytes_a_shard']:,}" in check(file).stdout
 
 
-def test_a_flag_beats_the_environment_which_beats_the_file(tmp_path, monkeypatch):
+def test_a_flag_overrides_the_environment_which_overrides_the_file(tmp_path, monkeypatch):
     file = tmp_path / "ksketch.toml"
     file.write_text('log_level = "error"')
     assert report(file, *NOWHERE)["log_level"] == "error"
@@ -66,15 +66,15 @@ def test_a_flag_beats_the_environment_which_beats_the_file(tmp_path, monkeypatch
         (REGISTRY, "ksketch[avro]"),
     ],
 )
-def test_what_a_worker_would_refuse_exits_2(arguments, message, monkeypatch):
+def test_what_a_worker_would_reject_exits_2(arguments, message, monkeypatch):
     monkeypatch.setitem(sys.modules, "confluent_kafka.schema_registry", None)
     done = check(*NOWHERE, *arguments, status=2)
     assert message in done.stderr
     assert not done.stdout
 
 
-@pytest.mark.parametrize("form", [[], ["-J"]])
-def test_no_secret_is_printed(form, monkeypatch):
+@pytest.mark.parametrize("output_flags", [[], ["-J"]])
+def test_no_secret_is_printed(output_flags, monkeypatch):
     monkeypatch.setenv("KSKETCH_SASL_PASSWORD", "hunter1")
     properties = [
         "sasl.username=alice",
@@ -85,12 +85,12 @@ def test_no_secret_is_printed(form, monkeypatch):
         "schema.registry.url=http://hunter6@127.0.0.1:1/?key=hunter7",
         "schema.registry.proxy=carol:hunter8@127.0.0.1:1",
     ]
-    output = check(*NOWHERE, *form, *(f"-X{each}" for each in properties)).output
+    output = check(*NOWHERE, *output_flags, *(f"-X{pair}" for pair in properties)).output
     assert "alice" in output
     assert "hunter" not in output
 
 
-def test_without_connect_nobody_is_called_and_nothing_is_made(tmp_path, caplog):
+def test_without_connect_nothing_is_contacted_or_created(tmp_path, caplog):
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
         check(
@@ -117,7 +117,7 @@ def broker():
 
 @pytest.fixture
 def stored(broker, tmp_path):
-    """Checkpoints so many records, and gives the flags of a restart. No file may change."""
+    """A function that checkpoints records and returns a restart's flags. No file may change."""
     before = {}
 
     def contents():
@@ -137,16 +137,16 @@ def stored(broker, tmp_path):
 
 
 def test_connect_finds_the_snapshots_and_creates_no_topic(broker, stored):
-    found = report(*stored(3))["cluster"]
-    assert (found["partitions"], found["stored_shards"]) == ({"moves": 4}, 1)
-    assert found["topics_to_create"] == ["shop.control", "shop.replies"]
-    assert not {*found["topics_to_create"]} & {*broker.producer.list_topics(timeout=30).topics}
+    result = report(*stored(3))["cluster"]
+    assert (result["partitions"], result["stored_shards"]) == ({"moves": 4}, 1)
+    assert result["topics_to_create"] == ["shop.control", "shop.replies"]
+    assert not {*result["topics_to_create"]} & {*broker.producer.list_topics(timeout=30).topics}
 
 
 def test_connect_passes_a_first_start_and_does_not_store_where_it_begins(broker):
-    found = report("--connect", "-b", broker.address, "-t", "moves", "--from", "end")["cluster"]
-    assert found["stored_shards"] == 0
-    assert "ksketch.moves.state" in found["topics_to_create"]
+    result = report("--connect", "-b", broker.address, "-t", "moves", "--from", "end")["cluster"]
+    assert result["stored_shards"] == 0
+    assert "ksketch.moves.state" in result["topics_to_create"]
 
 
 @pytest.mark.parametrize(
@@ -164,11 +164,13 @@ def test_connect_exits_1_on_what_would_stop_a_restart(stored, records, arguments
 
 
 def test_connect_names_a_shards_folder_that_is_another_users(stored, tmp_path, monkeypatch):
-    flags, theirs = stored(3), tmp_path / "shop/default/moves/0"
+    flags = stored(3)
+    theirs = tmp_path / "shop/default/moves/0"
     monkeypatch.setattr("os.access", lambda path, _: path != theirs)  # root may write anywhere
     assert f"{theirs} is not a folder that this user" in check(*flags, status=1).stderr
 
 
 def test_connect_says_what_a_reset_would_discard_and_keeps_it(stored):
     done = check(*stored(3), "--window", "5m", "--reset-windows")
-    assert "A start would warn: sketch default, moves[0]: discarded its time" in done.stderr
+    warning = "A starting worker would warn: sketch default, moves[0]: discarded its time"
+    assert warning in done.stderr

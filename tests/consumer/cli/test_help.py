@@ -9,7 +9,7 @@ import pytest
 
 from ksketch.cli.main import main
 from ksketch.cli.options import given
-from ksketch.cli.query import read_question
+from ksketch.cli.query_arguments import parse_query
 from ksketch.settings.load import load_settings
 from tests.support import ROOT
 from tests.support.commands import in_process, parse
@@ -23,12 +23,15 @@ def commands_below(command, words=()):
 
 each_command = pytest.mark.parametrize(
     ("words", "command"),
-    [pytest.param(*each, id=" ".join(["ksketch", *each[0]])) for each in commands_below(main)],
+    [
+        pytest.param(words, command, id=" ".join(["ksketch", *words]))
+        for words, command in commands_below(main)
+    ],
 )
 
 
 def examples_in(text):
-    """The arguments of each call, without the shell's words around it."""
+    """Return the arguments of each example, without the shell syntax around it."""
     block = text.partition("  Examples")[2].split("\n\n")[0].replace("\\\n", "")
     calls = [re.search(r"ksketch ([^)>#]*)", line)[1] for line in block.splitlines()[1:]]
     return list(map(shlex.split, calls))
@@ -43,19 +46,20 @@ def test_every_command_has_examples_that_parse(words, command, tmp_path, monkeyp
     for arguments in examples:
         assert tuple(arguments[: len(words)]) == words
         parsed = parse(arguments)
-        name, flags = parsed.command.name, parsed.params
+        name = parsed.command.name
+        flags = parsed.params
         if name in {"run", "check"}:
             load_settings(flags.get("file") or flags["config"], given(flags))
         elif name == "query":
-            read_question([word.lstrip("\0") for word in flags["question"]], hex_keys=False)
+            parse_query([word.lstrip("\0") for word in flags["words"]], hex_keys=False)
         elif name == "size":
             in_process(*arguments)
 
 
 @each_command
 def test_every_option_says_more_than_its_default(words, command):
-    options = [each for each in command.params if isinstance(each, click.Option)]
-    assert [each.name for each in options if not re.match(r"\w", each.help or "")] == []
+    options = [param for param in command.params if isinstance(param, click.Option)]
+    assert [option.name for option in options if not re.match(r"\w", option.help or "")] == []
 
 
 def test_the_list_of_commands_cuts_no_sentence_short():

@@ -22,7 +22,7 @@ from ksketch.settings.load import load_settings
 from tests.support.commands import ksketch
 
 NOWHERE = ["-b", "127.0.0.1:1", "-t", "moves"]
-UNRULY_WORKER = """
+NOISY_WORKER = """
 import logging, os, sys, threading, warnings
 from ksketch.__main__ import main
 from ksketch.cli import run
@@ -50,7 +50,7 @@ main()
 """
 
 
-def objects(text):
+def parse_json_lines(text):
     assert re.fullmatch(r"([ -~]+\n)+", text), text
     return [json.loads(line) for line in text.splitlines()]
 
@@ -68,7 +68,7 @@ def test_a_workers_whole_log_is_json_that_names_its_deployment_and_shards(tmp_pa
         with WorkerProcess(arguments, tmp_path / "log", environment) as worker:
             worker.wait_for("the record at offset 0")
             assert worker.stop() == 0
-    lines = objects(worker.log)
+    lines = parse_json_lines(worker.log)
     assert {line["deployment"] for line in lines} == {"ksketch.moves"}
     (bad,) = (line for line in lines if "the record at offset 0" in line["message"])
     assert bad.items() >= {"sketch": "default", "topic": "moves", "partition": 2}.items()
@@ -94,21 +94,21 @@ def test_the_failure_that_ends_a_worker_is_one_json_line(file, arguments, status
     with socket.create_server(("127.0.0.1", 0)) as taken:
         arguments = [word.format(taken=taken.getsockname()[1]) for word in arguments]
         done = ksketch("run", "--config", "/dev/stdin", *arguments, input=file)
-    (line,) = objects(done.stderr)
+    (line,) = parse_json_lines(done.stderr)
     assert (done.returncode, line["exit_code"], line["level"]) == (status, status, "error")
     assert message in line["message"]
 
 
 def test_crashes_warnings_prints_and_other_loggers_are_json_lines_without_secrets():
     done = subprocess.run(
-        [sys.executable, "-c", UNRULY_WORKER, "run", *NOWHERE, "--log-format", "json"],
+        [sys.executable, "-c", NOISY_WORKER, "run", *NOWHERE, "--log-format", "json"],
         env=os.environ | {"KSKETCH_SASL_PASSWORD": "hunter2"},
         capture_output=True,
         text=True,
         timeout=60,
         check=False,
     )
-    _, library, warning, printed, *crashes = objects(done.stderr)
+    _, library, warning, printed, *crashes = parse_json_lines(done.stderr)
     assert (library["logger"], library["message"]) == ("library", "tried [hidden]")
     assert "UserWarning: old" in warning["message"]
     assert (printed["logger"], printed["message"]) == ("stderr", r"printed \x1b[2J")
@@ -129,7 +129,7 @@ def test_crashes_warnings_prints_and_other_loggers_are_json_lines_without_secret
 )
 def test_any_call_gives_a_line_with_its_fields(message, arguments, fields):
     record = log.makeRecord(log.name, logging.INFO, "", 0, message, arguments, None)
-    (line,) = objects(JsonFormatter().format(record) + "\n")
+    (line,) = parse_json_lines(JsonFormatter().format(record) + "\n")
     assert line.items() >= fields.items()
 
 

@@ -35,7 +35,7 @@ def test_version_says_which_kernel_runs():
         (["run", *NOWHERE, "--listen", "127.0.0.1:0", "-X", "no.such=1"], '"no.such"'),
         (["run", *NOWHERE, "-X", "hunter2"], "KEY=VALUE"),
         (["run", *NOWHERE, "--name", "\x1b[2J"], r"'\x1b[2J' is not valid"),
-        (["query", *NOWHERE], "ask a question"),
+        (["query", *NOWHERE], "give a query"),
         (["query", *NOWHERE, "pont", "a"], "did you mean 'point'?"),
         (["query", *NOWHERE, "info", "--interval", "1s"], "add --watch"),
         (["query", *NOWHERE, "top", "--last", "5"], "a number and a unit"),
@@ -46,14 +46,16 @@ def test_version_says_which_kernel_runs():
         (["query", "-b", "127.0.0.1:1", "info"], "-t TOPIC, --name or --config"),
     ],
 )
-def test_a_wrong_call_exits_2_with_the_remedy(arguments, message):
+def test_a_usage_error_exits_2_with_the_remedy(arguments, message):
     done = ksketch(*arguments)
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
     assert "hunter2" not in done.stderr
 
 
-def test_an_unreachable_broker_exits_1_with_the_cause_and_a_flag_beats_the_environment(tmp_path):
+def test_an_unreachable_broker_exits_1_with_the_cause_and_a_flag_overrides_the_environment(
+    tmp_path,
+):
     address = f"127.0.0.1:{free_ports(1)[0]}"
     environment = os.environ | {"KSKETCH_BOOTSTRAP_SERVER": address, "KSKETCH_LISTEN": "nonsense"}
     done = ksketch("run", "-t", "a", "--listen", "127.0.0.1:0", env=environment, cwd=tmp_path)
@@ -84,15 +86,18 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
             wait_until(
                 lambda: demo.poll() is not None or "0 1439" in output.read_text(), "it stays"
             )
-            tour, _, suggestions = output.read_text().partition("try:")
-            assert "All 328,521 flights were counted exactly once" in tour
+            walkthrough, _, suggestions = output.read_text().partition("try:")
+            assert "All 328,521 flights were counted exactly once" in walkthrough
+            assert "restored 8 shards with 602,534 records" in walkthrough
             (shown,) = blocks("README.md", "text")
-            assert set(shown.splitlines()) <= set(tour.splitlines())
-            assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", tour)
-            assert re.search(r"worst of December.*\n +N\w+ +([0-9,]+) +\1 ", tour)
-            assert re.search(r"mean error, measured.*textbook bound on the error", tour, re.DOTALL)
-            before = int(re.findall(r"N15910 +([0-9,]+)", tour)[-1].replace(",", ""))
-            _, _, reply, metrics, point, movers, span = (
+            assert set(shown.splitlines()) <= set(walkthrough.splitlines())
+            assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", walkthrough)
+            assert re.search(r"worst of December.*\n +N\w+ +([0-9,]+) +\1 ", walkthrough)
+            assert re.search(
+                r"mean error, measured.*textbook bound on the error", walkthrough, re.DOTALL
+            )
+            before = int(re.findall(r"N15910 +([0-9,]+)", walkthrough)[-1].replace(",", ""))
+            _, _, reply, metrics, point, movers, key_range = (
                 subprocess.check_output(line, shell=True, text=True, env=environment, timeout=60)
                 for line in suggestions.strip().splitlines()
             )
@@ -102,7 +107,10 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
     assert json.loads(reply)["results"][0]["estimate"] == before - 1000
     assert 'ksketch_error_bound{estimator="dual",sketch="aircraft"}' in metrics
     assert f"{before - 1000:,}" in point
-    assert "0..1439" in span
-    assert "from 2013-12-23T00:00:00Z until 2013-12-30T00:00:00Z, less" in movers
+    assert "0..1439" in key_range
+    assert (
+        "from 2013-12-23T00:00:00Z until 2013-12-30T00:00:00Z, "
+        "minus the count from 2013-12-16T00:00:00Z until 2013-12-23T00:00:00Z"
+    ) in movers
     assert "Traceback" not in output.read_text()
     assert not list(scratch.iterdir())

@@ -1,23 +1,17 @@
-"""`ksketch produce` and `ksketch demo FILE`, on the embedded broker."""
+"""`ksketch produce`, on the embedded broker."""
 
-import gzip
 import json
 import os
 import pty
-import random
 import re
 import signal
 import subprocess
-from collections import Counter
 from contextlib import closing, suppress
-from types import SimpleNamespace
 
 import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from ksketch.cli.datafile.sender import Sender
-from ksketch.cli.demo import exact_count
-from ksketch.cli.demo.file_walkthrough import send_in_portions
 from ksketch.cli.demo.fixture import EmbeddedBroker
 from ksketch.errors import ClusterError
 from ksketch.kafka.client_factory import ClientFactory
@@ -25,13 +19,16 @@ from tests.support.apache_kafka import free_ports
 from tests.support.commands import KSKETCH, in_process, ksketch
 from tests.support.waiting import wait_until
 
-BAD_THIRD = "key,delta\na,1\nb,2\nc,\x1b[2J\nd,4\n"
+BAD_THIRD_ROW = "key,delta\na,1\nb,2\nc,\x1b[2J\nd,4\n"
 
 
 class Topic:
+    """The topic `moves` on an embedded broker, and a folder for the files to send to it."""
+
     def __init__(self, broker, folder):
         broker.create("moves")
-        self.broker, self.folder = broker, folder
+        self.broker = broker
+        self.folder = folder
         self.produce = ["produce", "-b", broker.address, "-t", "moves"]
 
     def file(self, text, name="moves.csv"):
@@ -78,16 +75,17 @@ def test_a_configuration_file_gives_the_topic_the_format_and_the_scale(topic):
     assert json.loads(value, parse_float=str) == {"key": 'a"', "delta": "90071992547409.93"}
 
     produce[-1] = topic.file(sketch + other, "two.toml")
-    assert "one topic to write to, of moves, other" in in_process(*produce, file, status=2).stderr
+    ambiguous = in_process(*produce, file, status=2).stderr
+    assert "one topic to write to; choose from moves, other" in ambiguous
     assert "key_field = sku" in in_process(*produce, "-t", "other", file, status=2).stderr
     in_process(*topic.produce, "--config", topic.file("[kafka]\n", "bare.toml"), file)
     assert len(topic.records()) == 2
 
 
 def test_a_file_with_a_bad_row_sends_nothing_unless_it_is_skipped(topic):
-    file = topic.file(BAD_THIRD)
-    refused = in_process(*topic.produce, file, status=1).stderr
-    assert re.search(r"moves.csv, line 4: the delta '\\x1b\[2J'.*No rows were sent", refused)
+    file = topic.file(BAD_THIRD_ROW)
+    rejected = in_process(*topic.produce, file, status=1).stderr
+    assert re.search(r"moves.csv, line 4: the delta '\\x1b\[2J'.*No rows were sent", rejected)
     assert topic.records() == []
     skipped = in_process(*topic.produce, file, "--on-bad-record", "skip").stderr
     assert "bad rows skipped: 1" in skipped
@@ -95,14 +93,14 @@ def test_a_file_with_a_bad_row_sends_nothing_unless_it_is_skipped(topic):
 
 
 def test_a_pipe_with_a_bad_row_says_exactly_what_was_sent(topic):
-    done = ksketch(*topic.produce, "-", input=BAD_THIRD)
+    done = ksketch(*topic.produce, "-", input=BAD_THIRD_ROW)
     assert (done.returncode, done.stdout) == (1, "")
     assert "2 rows were sent, up to and including the row on line 3" in done.stderr
     assert "\x1b" not in done.stderr
     assert topic.records() == [("a", "1"), ("b", "2")]
 
 
-def test_an_open_pipes_rows_arrive_at_once_and_ctrl_c_accounts_for_them(topic):
+def test_an_open_pipes_rows_arrive_at_once_and_ctrl_c_reports_them(topic):
     pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*KSKETCH, *topic.produce, "-"], **pipes) as process:
         process.stdin.write("key,delta\na,1\nb,2\nc,3")
@@ -151,63 +149,7 @@ def test_the_bar_is_drawn_only_at_a_terminal(topic):
         (["produce", "-b", "127.0.0.1:1", "-t", "a", "absent.csv"], "cannot read absent.csv"),
         (["produce", "-b", "127.0.0.1:1", "-"], "give -t"),
         (["produce", "-t", "a", "-"], "give -b"),
-        (["demo", "--scale", "0"], "--scale is about a FILE"),
     ],
 )
-def test_a_wrong_call_exits_2(arguments, message):
+def test_a_usage_error_exits_2(arguments, message):
     assert message in in_process(*arguments, status=2).stderr
-
-
-def test_the_demo_never_sends_so_much_that_its_broker_drops_what_is_unread(topic):
-    chance = random.Random(0)
-    # Random bytes do not compress, so each of four partitions gets over 5 MiB.
-    rows = [(line, chance.randbytes(50_000), 1) for line in range(600)]
-    read_to = [0] * 4
-
-    def read_all(**_):
-        """As the slowest worker, which reads only when it is asked."""
-        for number in range(4):
-            first, end = consumer.get_watermark_offsets(TopicPartition("moves", number), 30)
-            assert first <= read_to[number]
-            read_to[number] = end
-        return {"results": [{"updates": sum(read_to)}]}
-
-    with topic.consumer() as consumer:
-        sender = Sender(topic.broker.producer, "moves")
-        assert send_in_portions(rows, sender, SimpleNamespace(info=read_all)) == {"updates": 600}
-        assert consumer.get_watermark_offsets(TopicPartition("moves", 0), 30)[0] > 0
-
-
-def test_the_demo_reads_a_pipe_finds_the_scale_and_prints_keys_as_text():
-    text = "\x1b[2J[bold],19.99\nb,-0.25\n" * 50 + "".join(f"{'x' * 2000}{n},1\n" for n in range(5))
-    done = ksketch("demo", "-", input=text)
-    assert done.returncode == 0, done.stderr
-    assert "counted 105 rows exactly once, with a total of 992.00" in done.stdout
-    assert re.search(r"\\x1b\[2J\[bold\] +999.50 +999.50", done.stdout)
-    assert re.search(r"smallest totals.*\n +b +-12.50 +-12.50", done.stdout)
-    assert re.search(r"x\.\.\. +\? +1.00", done.stdout)
-    assert "\x1b" not in done.stdout
-
-
-def test_the_demo_answers_ranges_of_integer_keys(tmp_path):
-    file = tmp_path / "squares.gz"
-    file.write_bytes(gzip.compress(b"".join(b"%03d,%d\n" % (n, n * n) for n in range(100))))
-    done = ksketch("demo", file, "--key-type", "int")
-    below_25 = 24 * 25 * 49 // 6
-    assert re.search(rf"0\.\.24 +{below_25:,} +{below_25:,}", done.stdout)
-    assert re.search(r"largest totals.*\n +99 +9,801 +9,801", done.stdout)
-
-
-@pytest.mark.parametrize(("memory", "distinct"), [(10**6, 10), (1000, None)])
-def test_exact_totals_are_the_same_when_the_keys_do_not_fit(monkeypatch, memory, distinct):
-    monkeypatch.setattr(exact_count, "MEMORY_BYTES", memory)
-    rows = [(n, b"%d" % (n % 10 - 5), n) for n in range(100)]
-    totals = Counter()
-    for _, key, delta in rows:
-        totals[int(key)] += delta
-    count = exact_count.ExactCount(rows, "int", lambda: rows)
-    assert count.distinct_keys == distinct
-    spans = count.spans()
-    assert spans == [(-5, -4), (-3, -1), (0, 1), (2, 4)]
-    by_span = [sum(totals[key] for key in range(low, high + 1)) for low, high in spans]
-    assert count.totals([b"-5"], spans) == ({b"-5": totals[-5]}, by_span)

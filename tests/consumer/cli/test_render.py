@@ -15,7 +15,7 @@ def reply(*keys, **more):
     return {"results": results, "confidence": 0.9932, "estimator": "dual", **more}
 
 
-def test_a_table_lines_up_and_spells_out_control_characters(capsys):
+def test_a_table_lines_up_and_escapes_control_characters(capsys):
     print_reply("point", reply("\u65e5\u672c", "", {"hex": "ff"}, "\x1b[2J\n"), fresh=True)
     assert capsys.readouterr().out.splitlines() == [
         "key         estimate     low  high",
@@ -35,11 +35,11 @@ def test_json_keeps_a_hostile_key_whole_and_harmless(capsys):
     assert json.loads(line)["results"][0]["key"] == HOSTILE
 
 
-def test_an_answer_that_leaves_something_out_warns_on_standard_error(capsys):
+def test_a_reply_that_leaves_something_out_warns_on_standard_error(capsys):
     print_reply("point", reply("a", missing={"moves": [1, 3]}, rejected=1200), fresh=False)
     printed = capsys.readouterr()
     assert "leaves out moves[1], moves[3]" in printed.err
-    assert "--fresh waits for any backlog" in printed.err
+    assert "Add --fresh to wait for any backlog" in printed.err
     assert "bad records skipped: 1,200" in printed.err
     assert "Warning" not in printed.out
 

@@ -1,4 +1,4 @@
-"""The system ends a container's first process on no signal, so that one must end itself."""
+"""Stop signals end the process, even as a container's PID 1, which has no default actions."""
 
 import signal
 import subprocess
@@ -27,9 +27,9 @@ signal.raise_signal({number})
 
 
 @pytest.mark.parametrize("program", [WHILE_LOADING, TWICE], ids=["while loading", "twice"])
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda each: each.name)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
 @pytest.mark.parametrize("pid", [1, 2])
-def test_a_signal_ends_it_at_once_and_in_silence(program, number, pid):
+def test_a_signal_ends_the_process_at_once_and_silently(program, number, pid):
     code = (PRELUDE + program).format(pid=pid, number=int(number))
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=False)
     assert (done.returncode, done.stderr) == (128 + number if pid == 1 else -number, b"")

@@ -27,31 +27,31 @@ def size(flags):
     ],
 )
 def test_an_error_gives_the_epsilon_and_the_bytes_of_the_formula(flags, epsilon):
-    found = size(f"{flags} --confidence 0.999 --candidates 0 --audit-size 10 --partitions 3")
+    report = size(f"{flags} --confidence 0.999 --candidates 0 --audit-size 10 --partitions 3")
     shard = math.ceil(math.e / epsilon) * 7 * 16 + 10 * 24
-    assert (found["epsilon"], found["bytes_a_shard"]) == (epsilon, shard)
-    assert found["bytes_in_all"] == 4 * shard
-    assert found.get("error_bound", 0) <= 7
+    assert (report["epsilon"], report["bytes_a_shard"]) == (epsilon, shard)
+    assert report["bytes_in_all"] == 4 * shard
+    assert report.get("error_bound", 0) <= 7
 
 
 @pytest.mark.parametrize(("budget", "limit"), [("90MB", 90e6), ("1.5 GiB", 1.5 * 2**30)])
 def test_a_budget_is_kept_and_nearly_used(budget, limit):
     flags = "--partitions", "12", "--key-type", "ipv4", "--memory", budget
-    found = json.loads(ksketch("size", "-J", *flags).stdout)
-    assert 0.9 * limit <= found["bytes_in_all"] <= limit
-    assert found["flags"] == f"--key-type ipv4 --epsilon {found['epsilon']}"
+    report = json.loads(ksketch("size", "-J", *flags).stdout)
+    assert 0.9 * limit <= report["bytes_in_all"] <= limit
+    assert report["flags"] == f"--key-type ipv4 --epsilon {report['epsilon']}"
     settings = build_sketch_settings(
-        {"topics": ("t",), "key_type": "ipv4", "epsilon": found["epsilon"]}
+        {"topics": ("t",), "key_type": "ipv4", "epsilon": report["epsilon"]}
     )
-    assert settings.new_sketch_pair().nbytes == found["point_bytes"] + found["range_bytes"]
+    assert settings.new_sketch_pair().nbytes == report["point_bytes"] + report["range_bytes"]
 
 
 def test_buckets_count_at_their_own_epsilon_and_in_a_budget():
-    found = size("--window 1m --keep 7 --window-epsilon 0.01 --candidates 0 --audit-size 0")
-    assert found["bytes_a_shard"] == (27_183 + 7 * 272) * 5 * 16
+    report = size("--window 1m --keep 7 --window-epsilon 0.01 --candidates 0 --audit-size 0")
+    assert report["bytes_a_shard"] == (27_183 + 7 * 272) * 5 * 16
     for flags in "", "--window-epsilon 0.01", "--key-type ipv4 --keep 5":
-        found = size(f"--window 1m --partitions 3 --memory 500MB {flags}")
-        assert 450e6 <= found["bytes_in_all"] <= 500e6
+        report = size(f"--window 1m --partitions 3 --memory 500MB {flags}")
+        assert 450e6 <= report["bytes_in_all"] <= 500e6
     assert 60 * size("--window 1m --memory 1TB")["point_bytes"] > 0.9 * 2**32
 
 
@@ -82,5 +82,5 @@ def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_p
         ("--key-type ipv4 --range 10.0.0.0/33", "range must be a CIDR block or LOW:HIGH"),
     ],
 )
-def test_what_cannot_be_sized_is_a_wrong_call(flags, message):
+def test_what_cannot_be_sized_is_a_usage_error(flags, message):
     assert message in ksketch("size", *flags.split(), status=2).stderr

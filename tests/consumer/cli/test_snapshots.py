@@ -25,8 +25,8 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def ask(path, *question):
-    return json.loads(ksketch("query", "--snapshot", path, "-J", *question).stdout)
+def query(path, *words):
+    return json.loads(ksketch("query", "--snapshot", path, "-J", *words).stdout)
 
 
 @pytest.fixture
@@ -42,23 +42,23 @@ def rig(tmp_path):
 
 @pytest.mark.parametrize("folder", ["state", "state/shop", "state/shop/default/moves"])
 def test_a_checkpoint_folder_answers_as_its_worker_does(rig, folder):
-    unalike = {"id": None, "age_seconds": None}
-    assert ask(folder, "point", *KEYS) | unalike == rig.ask(op="point", keys=KEYS) | unalike
+    ignored = {"id": None, "age_seconds": None}
+    assert query(folder, "point", *KEYS) | ignored == rig.ask(op="point", keys=KEYS) | ignored
 
 
 def test_merging_every_snapshot_twice_over_counts_each_record_once(rig, tmp_path):
     ksketch("merge", *snapshots(tmp_path), "state", "-o", "all.ksketch")
-    assert ask("all.ksketch", "info")["positions"] == {"moves": {"0": 100, "1": 100, "2": 100}}
+    assert query("all.ksketch", "info")["positions"] == {"moves": {"0": 100, "1": 100, "2": 100}}
     ksketch("merge", "all.ksketch", "--flatten", "points", "-o", "all.ksketch")
     assert Sketch.from_bytes((tmp_path / "all.ksketch").read_bytes()) == ONE_PASS
 
 
-def test_a_hole_among_the_partitions_is_named(rig, tmp_path):
+def test_a_missing_partition_is_named(rig, tmp_path):
     shutil.rmtree(tmp_path / "state/shop/default/moves/1")
-    assert ask("state", "info")["missing"] == {"moves": [1]}
+    assert query("state", "info")["missing"] == {"moves": [1]}
     assert "leaves out moves[1]" in ksketch("merge", "state", "-o", "out").stderr
-    refusal = ksketch("query", "--snapshot", "out", "info", "--at-least=moves:2:101", status=1)
-    assert "is at offset 100 of 101 in moves[2]" in refusal.stderr
+    rejected = ksketch("query", "--snapshot", "out", "info", "--at-least=moves:2:101", status=1)
+    assert "is at offset 100 of 101 in moves[2]" in rejected.stderr
 
 
 def test_inspect_gives_the_settings_the_totals_and_each_shard(rig):
@@ -70,7 +70,7 @@ def test_inspect_gives_the_settings_the_totals_and_each_shard(rig):
     assert ["moves", "2", "100", "100"] in rows
 
 
-def test_the_librarys_sketches_are_added_up_and_asked(tmp_path):
+def test_the_librarys_sketches_are_added_up_and_queried(tmp_path):
     for name, pairs in ("one", [(3, 5), (9, 1)]), ("two", [(3, -12)]):
         (tmp_path / f"{name}.points").write_bytes(fed(Sketch(), pairs).to_bytes())
         (tmp_path / f"{name}.ranges").write_bytes(fed(RangeSketch(0, 99), pairs).to_bytes())
@@ -79,8 +79,8 @@ def test_the_librarys_sketches_are_added_up_and_asked(tmp_path):
         assert ["total", "-6"] in [
             row.split() for row in ksketch("inspect", kind).stdout.split("\n")
         ]
-    assert ask("points", "point", "3")["results"][0]["estimate"] == -7
-    assert ask("ranges", "range", "0", "8")["results"][0]["estimate"] == -7
+    assert query("points", "point", "3")["results"][0]["estimate"] == -7
+    assert query("ranges", "range", "0", "8")["results"][0]["estimate"] == -7
     assert "keeps only ranges" in ksketch("query", "--snapshot=ranges", "point", 3, status=1).stderr
 
 
@@ -111,7 +111,7 @@ def test_the_librarys_sketches_are_added_up_and_asked(tmp_path):
         ("query --snapshot state --at-least moves:0 info", 2, "like orders:0:1200"),
     ],
 )
-def test_a_wrong_file_or_call_is_refused_with_its_cause(rig, tmp_path, arguments, status, message):
+def test_a_wrong_file_or_call_is_rejected_with_its_cause(rig, tmp_path, arguments, status, message):
     plain = Sketch(0.1).to_bytes()
     huge = body_of(StoredExport({}, []).to_bytes()) | {"partitions": {"s": {"t": 2**62}}}
     contents = {
@@ -136,7 +136,7 @@ def test_a_wrong_file_or_call_is_refused_with_its_cause(rig, tmp_path, arguments
     assert not (tmp_path / "out").exists()
 
 
-def test_names_in_a_file_from_elsewhere_cannot_steer_the_terminal(rig, tmp_path):
+def test_names_in_a_file_from_elsewhere_cannot_control_the_terminal(rig, tmp_path):
     shard = Shard.from_bytes(snapshots(tmp_path)[0].read_bytes())
     shard.id = shard.id._replace(sketch="\x1b[2J", topic="\x9b1m", partition=1)
     shard.decoding, shard.taken_at_ms = {"\x07": "\x1b]0;"}, 2**63 - 1
@@ -150,7 +150,7 @@ def restored(rig, path):
     return rig
 
 
-def test_a_backup_fills_an_empty_store_and_never_sets_one_back(tmp_path):
+def test_a_backup_fills_an_empty_store_and_never_rolls_one_back(tmp_path):
     checkpointed(tmp_path / "backup", 100)
     topic = MemoryTopic()
     first = restored(Rig(topic), tmp_path / "backup").assign(0)
@@ -160,7 +160,7 @@ def test_a_backup_fills_an_empty_store_and_never_sets_one_back(tmp_path):
     assert len(topic.records) == written
 
 
-def test_a_backup_stands_in_where_every_snapshot_is_damaged(tmp_path):
+def test_a_backup_is_used_when_every_snapshot_is_damaged(tmp_path):
     checkpointed(tmp_path / "backup", 50)
     checkpointed(tmp_path / "store", 100, 200)
     for path in snapshots(tmp_path / "store"):
@@ -173,7 +173,7 @@ def test_a_backup_stands_in_where_every_snapshot_is_damaged(tmp_path):
     ("change", "message"),
     [({"seed": 1}, "counted with seed 0"), ({"topic_id": "other"}, "of another topic")],
 )
-def test_a_backup_that_does_not_fit_is_refused_before_anything_is_written(
+def test_a_backup_that_does_not_fit_is_rejected_before_anything_is_written(
     tmp_path, change, message
 ):
     checkpointed(tmp_path, 100, topic_id="one")
@@ -184,7 +184,7 @@ def test_a_backup_that_does_not_fit_is_refused_before_anything_is_written(
 
 
 @pytest.mark.parametrize("known_to_the_group", [False, True])
-def test_a_later_snapshot_that_lacks_a_backups_records_does_not_displace_it(
+def test_a_later_snapshot_that_is_missing_a_backups_records_does_not_displace_it(
     tmp_path, known_to_the_group
 ):
     group = checkpointed(tmp_path / "backup", 100).ingest([]).group

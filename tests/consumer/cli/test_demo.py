@@ -1,0 +1,83 @@
+"""`ksketch demo FILE`. The demo of the flights is run in test_main.py."""
+
+import gzip
+import random
+import re
+from collections import Counter
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+from confluent_kafka import Consumer, TopicPartition
+
+from ksketch.cli.datafile.sender import Sender
+from ksketch.cli.demo import exact_count
+from ksketch.cli.demo.file_walkthrough import send_in_chunks
+from ksketch.cli.demo.fixture import EmbeddedBroker
+from tests.support.commands import in_process, ksketch
+
+
+@pytest.fixture
+def broker():
+    with EmbeddedBroker() as broker:
+        broker.create("moves")
+        yield broker
+
+
+def test_a_file_option_without_a_file_exits_2():
+    assert "--scale applies only to a FILE" in in_process("demo", "--scale", "0", status=2).stderr
+
+
+def test_the_demo_never_sends_so_much_that_its_broker_drops_what_is_unread(broker):
+    generator = random.Random(0)
+    # Random bytes do not compress, so each of four partitions gets over 5 MiB.
+    rows = [(line, generator.randbytes(50_000), 1) for line in range(600)]
+    read_to = [0] * 4
+
+    def read_all(**_):
+        """Act as the slowest possible worker, which reads only when it is queried."""
+        for number in range(4):
+            first, end = consumer.get_watermark_offsets(TopicPartition("moves", number), 30)
+            assert first <= read_to[number]
+            read_to[number] = end
+        return {"results": [{"updates": sum(read_to)}]}
+
+    with closing(Consumer({"bootstrap.servers": broker.address, "group.id": "test"})) as consumer:
+        sender = Sender(broker.producer, "moves")
+        assert send_in_chunks(rows, sender, SimpleNamespace(info=read_all)) == {"updates": 600}
+        assert consumer.get_watermark_offsets(TopicPartition("moves", 0), 30)[0] > 0
+
+
+def test_the_demo_reads_a_pipe_finds_the_scale_and_prints_keys_as_text():
+    text = "\x1b[2J[bold],19.99\nb,-0.25\n" * 50 + "".join(f"{'x' * 2000}{n},1\n" for n in range(5))
+    done = ksketch("demo", "-", input=text)
+    assert done.returncode == 0, done.stderr
+    assert "counted 105 rows exactly once, with a total of 992.00" in done.stdout
+    assert re.search(r"\\x1b\[2J\[bold\] +999.50 +999.50", done.stdout)
+    assert re.search(r"smallest totals.*\n +b +-12.50 +-12.50", done.stdout)
+    assert re.search(r"x\.\.\. +\? +1.00", done.stdout)
+    assert "\x1b" not in done.stdout
+
+
+def test_the_demo_answers_ranges_of_integer_keys(tmp_path):
+    file = tmp_path / "squares.gz"
+    file.write_bytes(gzip.compress(b"".join(b"%03d,%d\n" % (n, n * n) for n in range(100))))
+    done = ksketch("demo", file, "--key-type", "int")
+    below_25 = 24 * 25 * 49 // 6
+    assert re.search(rf"0\.\.24 +{below_25:,} +{below_25:,}", done.stdout)
+    assert re.search(r"largest totals.*\n +99 +9,801 +9,801", done.stdout)
+
+
+@pytest.mark.parametrize(("memory", "distinct"), [(10**6, 10), (1000, None)])
+def test_exact_totals_are_the_same_when_the_keys_do_not_fit(monkeypatch, memory, distinct):
+    monkeypatch.setattr(exact_count, "MEMORY_BYTES", memory)
+    rows = [(n, b"%d" % (n % 10 - 5), n) for n in range(100)]
+    totals = Counter()
+    for _, key, delta in rows:
+        totals[int(key)] += delta
+    count = exact_count.ExactCount(rows, "int", lambda: rows)
+    assert count.distinct_keys == distinct
+    key_ranges = count.split_domain()
+    assert key_ranges == [(-5, -4), (-3, -1), (0, 1), (2, 4)]
+    range_totals = [sum(totals[key] for key in range(low, high + 1)) for low, high in key_ranges]
+    assert count.totals([b"-5"], key_ranges) == ({b"-5": totals[-5]}, range_totals)
