@@ -121,7 +121,7 @@ def test_watch_redraws_in_a_terminal_appends_elsewhere_and_outlasts_its_worker(d
         deployment.send([("[bold]\x1b[2J", 1111)])
         wait_until(lambda: shown(b"2,345"), "it is redrawn")
         assert worker.stop() == 0
-        wait_until(lambda: shown(b"No answer at"), "it says so")
+        wait_until(lambda: shown(b"The query failed at"), "it says so")
         wait_until(lambda: '"timeout"' in lines.read_text(), "the other says so")
         for watcher in watchers:
             watcher.send_signal(signal.SIGINT)

@@ -258,7 +258,7 @@ def test_query_prints_each_kind_of_answer(tmp_path):
 def test_top_says_how_far_its_list_can_be_trusted(tmp_path, pairs, settings, order, notes):
     assert loaded(tmp_path, pairs, candidates=4, **settings).checkpoint()
     printed = ksketch("query", "--snapshot", tmp_path, "top", "2", "--order", order).stdout
-    for line, note in zip(printed.split("outward.\n")[1].splitlines(), notes, strict=True):
+    for line, note in zip(printed.split("more often.\n")[1].splitlines(), notes, strict=True):
         assert note in line
 
 

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import pytest
 from rich.console import Console
 
-from ksketch.cli.query_watch import _fitted
+from ksketch.cli.query_watch import fit_to_terminal
 from ksketch.kafka.metadata_monitor import LateDataMonitor
 from sketch_core import Sketch
 from sketch_core.shards.windows import TimeRange
@@ -263,7 +263,7 @@ def test_a_folder_and_its_export_answer_as_the_worker_does(tmp_path):
     shown = ksketch("query", "--snapshot", export, "movers", *span)
     assert shown.stdout.split()[:6] == ["key", "change", "low", "high", "previous", "current"]
     assert "from 2026-01-01T00:02:00Z until 2026-01-01T00:04:00Z" in shown.stdout
-    assert "Spans from 2026-01-01T00:01:00Z on are whole" in shown.stderr
+    assert "Time ranges that start at 2026-01-01T00:01:00Z or later are complete" in shown.stderr
     assert "2026-01-01T00:05:00Z" in ksketch("inspect", export).stdout
     for part in *folder.rglob("*.ksketch"), next(folder.rglob("*.bucket")):
         assert "name the checkpoint folder" in ksketch("inspect", part, status=1).stderr
@@ -272,7 +272,7 @@ def test_a_folder_and_its_export_answer_as_the_worker_does(tmp_path):
 def test_a_watched_answer_that_is_too_tall_loses_rows_and_keeps_its_warnings():
     rows = [f"row {n}" for n in range(40)]
     frame = "\n".join(["At noon", "", *rows, "", "The span.", "Warning: " + "word " * 10 + "end"])
-    lines = _fitted(frame, Console(width=40, height=12)).plain.splitlines()
+    lines = fit_to_terminal(frame, Console(width=40, height=12)).plain.splitlines()
     assert lines[:9] == ["At noon", "", *rows[:4], "...", "", "The span."]
     assert (len(lines), lines[-1][-3:]) == (11, "end")
 
