@@ -1,6 +1,9 @@
-"""How far the topics and the shards have got, as one pass over the requests sees it.
+"""Works out which offsets a request must wait for, and whether the shards have reached them.
 
-Which sketches a request is about, and how far each must have counted to answer it.
+A request with `fresh` requires the end offsets of its topics, and one with `at_least` the offsets
+that it lists. A `checkpoint` request requires all that has been counted to be in the store.
+`required_offsets` fixes these offsets once, when the request arrives. On each of the responder's
+passes, an `OffsetLookupCache` then compares them with the shards' positions.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -19,108 +22,156 @@ RequiredOffsets: TypeAlias = Mapping[str, Positions]  # for each sketch, the off
 
 
 class OffsetLookupCache:
-    """Looks each thing up once, however many requests want it.
+    """The topics' end offsets and the shards' positions, looked up once for a pass of requests.
 
-    Every request of a pass arrived before the pass began, so one look-up is late enough for all.
-    A failure is kept too, so that a dead broker is waited for once.
+    Every request of a pass arrived before the pass began, so one lookup is recent enough for all.
+    A failed lookup is cached too, so that a dead broker is waited for only once.
+
+    Where a method takes `durable`, True means the positions in the store, and False the positions
+    that a merged view would have.
     """
 
     def __init__(
-        self, sketches: Mapping[str, SketchSettings], cluster: ClusterMetadata, views: ViewBuilder
+        self,
+        sketches: Mapping[str, SketchSettings],
+        cluster: ClusterMetadata,
+        view_builder: ViewBuilder,
     ) -> None:
-        self._sketches, self._cluster, self._views = sketches, cluster, views
-        self._ends: dict[str, Positions | KsketchError] = {}
-        self._reached: dict[tuple[str, bool], Positions | KsketchError] = {}
+        self._sketches = sketches
+        self._cluster = cluster
+        self._view_builder = view_builder
+        self._end_offsets: dict[str, Positions | KsketchError] = {}
+        self._positions: dict[tuple[str, bool], Positions | KsketchError] = {}
         self.checkpoint_requests: dict[ShardId, int] = {}
 
     def end_offsets(self, sketch: str) -> Positions:
-        if sketch not in self._ends:
+        """Return the end offsets of the sketch's topics, from the brokers."""
+        if sketch not in self._end_offsets:
             topics = self._sketches[sketch].topics
             try:
-                self._ends[sketch] = self._cluster.end_offsets(topics)
-                for topic in topics:  # the offsets of a topic that has been replaced prove nothing
+                self._end_offsets[sketch] = self._cluster.end_offsets(topics)
+                # Refresh the topic ids: a shard of a recreated topic must not seem caught up.
+                for topic in topics:
                     self._cluster.current_topic_id(topic)
             except KsketchError as error:
-                self._ends[sketch] = error
-        return _known(self._ends[sketch])
+                self._end_offsets[sketch] = error
+        return _value_or_raise(self._end_offsets[sketch])
 
-    def counted(self, sketch: str) -> Positions:
-        """No less than any worker has counted: another's partition may be read to its end."""
-        live = self._views.live_positions(sketch)
-        if live.keys() >= set(self._views.partitions(sketch)):
-            return live
-        return self.end_offsets(sketch) | live
+    def max_counted_offsets(self, sketch: str) -> Positions:
+        """Return offsets that no worker has counted beyond.
 
-    def has(self, sketch: str, partition: TopicPartition) -> bool:
-        """Asks the brokers before it says no, because the partition may be new."""
-        return partition in self._views.partitions(sketch) or partition in self.end_offsets(sketch)
-
-    def reached(self, sketch: str, *, durable: bool) -> Positions:
-        if (sketch, durable) not in self._reached:
-            try:
-                self._reached[sketch, durable] = self._views.positions(sketch, durable=durable)
-            except KsketchError as error:
-                self._reached[sketch, durable] = error
-        return _known(self._reached[sketch, durable])
-
-    def blocked_by(self, targets: RequiredOffsets, *, durable: bool) -> str | None:
-        """What keeps some sketch from its target."""
-        found = (describe_lag(s, self.reached(s, durable=durable), to) for s, to in targets.items())
-        return next(filter(None, found), None)
-
-    def add_checkpoint_requests(self, targets: RequiredOffsets, *, durable: bool) -> None:
-        """Add to `requests` the checkpoints that these targets wait for.
-
-        Each shard gets its lowest target, so that a stream of later requests starves no early one.
+        For this worker's partitions they are its positions. Another worker may have read its
+        partitions to the end, so for those they are the end offsets.
         """
-        for sketch, target in targets.items():
-            reached = self.reached(sketch, durable=durable)
-            seen_live = {} if durable else self._views.live_positions(sketch)
-            for partition, offset in target.items():
-                if partition not in seen_live and reached.get(partition, -1) < offset:
-                    shard = ShardId(sketch, *partition)
-                    self.checkpoint_requests[shard] = min(
-                        offset, self.checkpoint_requests.get(shard, offset)
-                    )
+        live_positions = self._view_builder.live_positions(sketch)
+        if live_positions.keys() >= set(self._view_builder.partitions(sketch)):
+            return live_positions
+        return self.end_offsets(sketch) | live_positions
+
+    def has_partition(self, sketch: str, partition: TopicPartition) -> bool:
+        """Tell whether the partition exists. An unknown one may be new, so check the brokers."""
+        if partition in self._view_builder.partitions(sketch):
+            return True
+        return partition in self.end_offsets(sketch)
+
+    def positions(self, sketch: str, *, durable: bool) -> Positions:
+        """Return the offsets that the sketch's shards have reached."""
+        key = (sketch, durable)
+        if key not in self._positions:
+            try:
+                self._positions[key] = self._view_builder.positions(sketch, durable=durable)
+            except KsketchError as error:
+                self._positions[key] = error
+        return _value_or_raise(self._positions[key])
+
+    def blocked_by(self, required: RequiredOffsets, *, durable: bool) -> str | None:
+        """Describe the first shard that is behind its required offset. Return None if none is."""
+        for sketch, offsets in required.items():
+            lag = describe_lag(sketch, self.positions(sketch, durable=durable), offsets)
+            if lag is not None:
+                return lag
+        return None
+
+    def add_checkpoint_requests(self, required: RequiredOffsets, *, durable: bool) -> None:
+        """Add to `checkpoint_requests` the checkpoints that a pending request waits for.
+
+        A view includes this worker's live shards, so unless `durable` they need no checkpoint.
+        Each shard gets its lowest required offset, so that later requests starve no early one.
+        """
+        for sketch, offsets in required.items():
+            positions = self.positions(sketch, durable=durable)
+            live_positions = {} if durable else self._view_builder.live_positions(sketch)
+            for partition, offset in offsets.items():
+                if partition not in live_positions and positions.get(partition, -1) < offset:
+                    shard_id = ShardId(sketch, *partition)
+                    already_requested = self.checkpoint_requests.get(shard_id, offset)
+                    self.checkpoint_requests[shard_id] = min(offset, already_requested)
 
     def saved_by_all(self, sketches: Iterable[str]) -> tuple[Positions, set[TopicPartition]]:
-        """The offset up to which every sketch has saved each partition, and those with none."""
-        positions: Positions = {}
+        """Return the offsets that every sketch has saved, and the partitions that one has not."""
+        lowest: Positions = {}
         missing = set()
         for sketch in sketches:
-            saved = self.reached(sketch, durable=True)
-            missing |= set(self._views.partitions(sketch)) - saved.keys()
-            positions |= {p: min(offset, positions.get(p, offset)) for p, offset in saved.items()}
-        return {p: offset for p, offset in positions.items() if p not in missing}, missing
+            saved = self.positions(sketch, durable=True)
+            missing |= set(self._view_builder.partitions(sketch)) - saved.keys()
+            for partition, offset in saved.items():
+                lowest[partition] = min(offset, lowest.get(partition, offset))
+        return {p: offset for p, offset in lowest.items() if p not in missing}, missing
 
 
-def describe_lag(sketch: str, reached: Positions, target: Positions) -> str | None:
-    """What keeps `reached` from being an answer. With no shard at all, zeros would mislead."""
-    for partition, offset in target.items():
-        if partition not in reached:
-            return f"sketch {sketch!r} has no shard for {partition}"
-        if reached[partition] < offset:
-            return f"sketch {sketch!r} is at offset {reached[partition]} of {offset} in {partition}"
-    return None if reached else f"sketch {sketch!r} has no shards yet"
+def required_offsets(
+    request: Request, sketches: Mapping[str, SketchSettings], lookups: OffsetLookupCache
+) -> RequiredOffsets:
+    """Return the offsets that each of the request's sketches must reach before it is answered."""
+    names = requested_sketches(request, sketches)
+    topics = {topic for sketch in names for topic in sketches[sketch].topics}
+    unknown_topics = (request.at_least or {}).keys() - topics
+    if unknown_topics:
+        problem = unknown_choice("topic", min(unknown_topics), topics)
+        raise QueryError("bad_request", f"at_least: {problem}")
 
-
-def _known(found: Positions | KsketchError) -> Positions:
-    if isinstance(found, KsketchError):
-        raise found
-    return found
+    required = {}
+    for sketch in names:
+        offsets: Positions = {}
+        if request.fresh:
+            offsets |= lookups.end_offsets(sketch)
+        elif isinstance(request, Checkpoint):
+            offsets |= lookups.max_counted_offsets(sketch)
+        for partition, offset in request.min_positions.items():
+            if partition.topic in sketches[sketch].topics:
+                if not lookups.has_partition(sketch, partition):
+                    raise QueryError("bad_request", f"at_least: there is no partition {partition}")
+                offsets[partition] = max(offset, offsets.get(partition, 0))
+        required[sketch] = offsets
+    return required
 
 
 def requested_sketches(request: Request, names: Collection[str]) -> list[str]:
-    """The one that it is put to comes first."""
-    chosen = _put_to(request, names)
-    if not isinstance(request, InnerProduct) or request.other in chosen:
-        return chosen
+    """Return the sketches that a request is about. An inner product's `with` comes last."""
+    selected = _selected_sketches(request, names)
+    if not isinstance(request, InnerProduct) or request.other in selected:
+        return selected
     if request.other not in names:
         raise QueryError("bad_request", f"with: {unknown_choice('sketch', request.other, names)}")
-    return [*chosen, request.other]
+    return [*selected, request.other]
 
 
-def _put_to(request: Request, names: Collection[str]) -> list[str]:
+def describe_lag(sketch: str, positions: Positions, required: Positions) -> str | None:
+    """Describe why `positions` fall short of the required offsets. Return None if they do not.
+
+    A sketch with no shard at all always falls short, because an answer of zeros would mislead.
+    """
+    for partition, offset in required.items():
+        if partition not in positions:
+            return f"sketch {sketch!r} has no shard for {partition}"
+        position = positions[partition]
+        if position < offset:
+            return f"sketch {sketch!r} is at offset {position} of {offset} in {partition}"
+    return None if positions else f"sketch {sketch!r} has no shards yet"
+
+
+def _selected_sketches(request: Request, names: Collection[str]) -> list[str]:
+    """Return the sketch that the field `sketch` names, or else the default for this request."""
     if request.sketch is not None:
         if request.sketch not in names:
             raise QueryError("bad_request", unknown_choice("sketch", request.sketch, names))
@@ -134,25 +185,7 @@ def _put_to(request: Request, names: Collection[str]) -> list[str]:
     )
 
 
-def required_offsets(
-    request: Request, sketches: Mapping[str, SketchSettings], progress: OffsetLookupCache
-) -> RequiredOffsets:
-    chosen = requested_sketches(request, sketches)
-    topics = {topic for sketch in chosen for topic in sketches[sketch].topics}
-    for topic in (request.at_least or {}).keys() - topics:
-        raise QueryError("bad_request", f"at_least: {unknown_choice('topic', topic, topics)}")
-
-    targets = {}
-    for sketch in chosen:
-        target: Positions = {}
-        if request.fresh:
-            target |= progress.end_offsets(sketch)
-        elif isinstance(request, Checkpoint):
-            target |= progress.counted(sketch)
-        for partition, offset in request.least_positions.items():
-            if partition.topic in sketches[sketch].topics:
-                if not progress.has(sketch, partition):
-                    raise QueryError("bad_request", f"at_least: there is no partition {partition}")
-                target[partition] = max(offset, target.get(partition, 0))
-        targets[sketch] = target
-    return targets
+def _value_or_raise(cached: Positions | KsketchError) -> Positions:
+    if isinstance(cached, KsketchError):
+        raise cached
+    return cached

@@ -1,4 +1,8 @@
-"""The questions as methods, whichever way they travel to a responder."""
+"""The query methods that `ksketch.Client` and an attached consumer's `sketches` share.
+
+They turn Python arguments into a JSON request, and an error reply into a `QueryError`. A subclass
+supplies the transport: the control topic, or a responder in the same process.
+"""
 
 import uuid
 from abc import ABC, abstractmethod
@@ -14,66 +18,127 @@ _Binary = bytes | bytearray | memoryview
 
 
 class QueryMethods(ABC):
-    """Each method returns the reply as docs/protocol.md describes it, or raises QueryError.
+    """One method for each op of the control protocol.
 
-    Their `options` are the request's optional fields: `sketch`, `estimator`, `confidence`,
-    `fresh`, `at_least`, `timeout_seconds`, and `last` or `since` and `until`.
+    Each returns the reply as a dict, as docs/protocol.md describes it. An amount is an int, or a
+    Decimal if the sketch has a scale. `options` are the request's optional fields:
+
+    - `sketch`: the sketch's name, if the deployment has several.
+    - `estimator`, `confidence`: how the estimates and their intervals are made.
+    - `fresh`: wait until every record that is in the topics now has been counted.
+    - `at_least`: wait for these positions, like {"orders": {"0": 1200}}.
+    - `last`, or `since` and `until`: a time range. They also take a timedelta (`last`), or
+      datetimes with a time zone.
+    - `timeout_seconds`: how long to wait.
+
+    Each method raises:
+        QueryError: the request is wrong, the reply is an error, or no reply came in time.
+        SettingsError: `timeout_seconds` is not a number above 0 and at most 600.
+        ClusterError: from a `Client` only, if it is closed or cannot use the deployment's topics.
     """
 
     def __init__(self, timeout_seconds: float) -> None:
         self._timeout = _checked_timeout(timeout_seconds)
 
     def point(self, keys: Iterable[str | bytes | int], **options: object) -> dict[str, Any]:
-        """The estimated total of each key."""
+        """Estimate the total of each key.
+
+        Each of the reply's `results` has `key`, `estimate`, and the interval `low` to `high`.
+        Raises QueryError if `keys` is not a list of up to 10,000 keys of the sketch's key type.
+        See `request` for the options and the other errors.
+        """
         return self.request("point", keys=keys, **options)
 
     def range(
         self, low: int | str, high: int | str | None = None, **options: object
     ) -> dict[str, Any]:
-        """The estimated total of the keys from `low` to `high`, or of the CIDR block `low`."""
-        return self.request("range", ranges=[low if high is None else [low, high]], **options)
+        """Estimate the total of the keys from `low` to `high` inclusive, or of a CIDR block `low`.
+
+        The reply's one result has `range`, `estimate`, `low` and `high`. Raises QueryError if the
+        sketch keeps no ranges. See `request` for the options and the other errors.
+        """
+        key_range = low if high is None else [low, high]
+        return self.request("range", ranges=[key_range], **options)
 
     def top(
         self, k: int | None = None, order: str | None = None, **options: object
     ) -> dict[str, Any]:
-        """The k keys (10) with the `largest` totals, or the `smallest`."""
+        """Return the `k` keys (10 by default) with the largest totals.
+
+        `order` is "largest" (the default) or "smallest". The results are as for `point`, best
+        first. Raises QueryError if the sketch keeps fewer than `k` candidates. See `request` for
+        the options and the other errors.
+        """
         return self.request("top", k=k, order=order, **options)
 
     def movers(
         self, k: int | None = None, order: str | None = None, **options: object
     ) -> dict[str, Any]:
-        """The k keys (10) whose totals differ most between a span and the one before it."""
+        """Return the `k` keys (10 by default) whose totals changed most between two time ranges.
+
+        Give `last` or `since`: that time range is compared with the equally long one before it.
+        `order` is "absolute" (the default), "largest" or "smallest". The results are as for `top`,
+        and also have the totals `previous` and `current`. Raises QueryError if the sketch keeps no
+        time buckets. See `request` for the options and the other errors.
+        """
         return self.request("movers", k=k, order=order, **options)
 
     def quantile(self, q: float | Sequence[float], **options: object) -> dict[str, Any]:
-        """For each q, the least key at which the running total reaches that share of the whole."""
+        """For each q from 0 to 1, find the lowest key where the running total reaches that share.
+
+        Each result has `q`, `key`, and the interval of keys `low` to `high`. Raises QueryError if
+        the sketch keeps no ranges, or has a negative total. See `request` for the options and the
+        other errors.
+        """
         return self.request("quantile", q=q, **options)
 
     def inner_product(self, other: str, **options: object) -> dict[str, Any]:
-        """The sum, over the keys, of a sketch's total times that of the sketch called `other`."""
+        """Estimate the sum, over all keys, of the total in this sketch times that in `other`.
+
+        `other` is a sketch's name. The reply's one result has `estimate`, `low` and `high`. Raises
+        QueryError if the two sketches differ in size, seed or key type. See `request` for the
+        options and the other errors.
+        """
         return self.request("inner_product", **{"with": other}, **options)
 
     def info(self, **options: object) -> dict[str, Any]:
-        """A sketch's exact totals, size and accuracy; with `error`, an epsilon that reaches it."""
+        """Return a sketch's exact sums, size and accuracy, as the reply's one result.
+
+        With the option `error`, an amount in the deltas' units, it also suggests an epsilon that
+        reaches that error. See `request` for the other options and for the errors.
+        """
         return self.request("info", **options)
 
     def checkpoint(self, **options: object) -> dict[str, Any]:
-        """Make what has been counted durable."""
+        """Have the workers save all that they have counted, and wait until it is in the store.
+
+        The reply's `positions` are durable. Raises QueryError if a save fails. See `request` for
+        the options and the other errors.
+        """
         return self.request("checkpoint", **options)
 
     def request(self, op: str, **fields: object) -> dict[str, Any]:
-        """Send any request. A field that is None is left out."""
+        """Send a request with any op and fields, and return its reply. A None field is left out.
+
+        Every op takes the options `sketch`, `estimator`, `confidence`, `fresh`, `at_least`,
+        `timeout_seconds`, and `last` or `since` and `until`. The class's docstring explains them.
+
+        Raises:
+            QueryError: the request is wrong, the reply is an error, or no reply came in time.
+            SettingsError: `timeout_seconds` is not a number above 0 and at most 600.
+            ClusterError: from a `Client` only, if it is closed or cannot use the topics.
+        """
         request_id = uuid.uuid4().hex
         document: protocol.Document = {"timeout_seconds": self._timeout}
         document |= {name: value for name, value in fields.items() if value is not None}
         if "keys" in document:
-            document["keys"] = _shown(document["keys"])
+            document["keys"] = _encode_keys(document["keys"])
         for name in document.keys() & {"last", "since", "until"}:
-            document[name] = _time_shown(name, document[name])
+            document[name] = _encode_time(name, document[name])
         timeout = _checked_timeout(document["timeout_seconds"])
         try:
             payload = protocol.encode(document | {"id": request_id, "op": op})
-        except (TypeError, ValueError, OverflowError) as error:
+        except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise QueryError("bad_request", f"the request cannot be written: {error}") from None
         protocol.check_size(payload)
         reply = self._exchange(request_id.encode(), payload, timeout)
@@ -83,20 +148,24 @@ class QueryMethods(ABC):
 
     @abstractmethod
     def _exchange(self, key: bytes, payload: bytes, timeout: float) -> protocol.Document:
-        """The reply to this request."""
+        """Send an encoded request, whose id is `key`, and return the decoded reply."""
 
 
-def _shown(keys: object) -> list[object]:
-    """Left as bytes, a key would be written in base64, and be taken for another key."""
-    if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable):
+def _encode_keys(keys: object) -> list[object]:
+    """Return the keys as JSON carries them. Left as bytes, a key would become its base64 text."""
+    is_scalar_array = getattr(keys, "ndim", None) == 0  # numpy's only claims to be iterable
+    if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable) or is_scalar_array:
         raise QueryError("bad_request", "keys must be a list of keys, not one key")
     return [protocol.encode_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]
 
 
-def _time_shown(name: str, value: object) -> object:
+def _encode_time(name: str, value: object) -> object:
+    """Turn a timedelta into text, and reject a datetime that has no time zone."""
     if isinstance(value, datetime) and value.utcoffset() is None:
         raise QueryError("bad_request", f"{name} has no time zone; give it one, such as UTC")
-    return f"{value // timedelta(milliseconds=1)}ms" if isinstance(value, timedelta) else value
+    if isinstance(value, timedelta):
+        return f"{value // timedelta(milliseconds=1)}ms"
+    return value
 
 
 def _checked_timeout(seconds: object) -> float:

@@ -1,12 +1,13 @@
-"""The part of a reply that needs no more than counters.
+"""Runs a request's op on counters, and returns the part of the reply that depends on them alone.
 
-The result of `info`: exact sums, the sketch's size, and how accurate it is.
+Nothing here knows of shards, offsets or time: `reply` adds those fields. Every amount is returned
+in the deltas' units, and an error of sketch_core becomes a `QueryError`.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 from sketch_core import (
     Estimate,
@@ -46,52 +47,208 @@ from .protocol import (
     in_user_units,
 )
 
+# A deployment always has a pair. Only a file can hold a range sketch alone.
+_Counters: TypeAlias = SketchPair | RangeSketch
+
 
 def run_operation(
-    request: Request, held: SketchPair | Sketch | RangeSketch, tombstones: int | None = 0
+    request: Request, counters: SketchPair | Sketch | RangeSketch, tombstones: int | None = 0
 ) -> Document:
-    held = SketchPair(held) if isinstance(held, Sketch) else held
-    with _refusals():
+    """Run an op that needs one set of counters. `tombstones` is what `info` will report."""
+    if isinstance(counters, Sketch):
+        counters = SketchPair(counters)
+    with _as_query_errors():
         if isinstance(request, Info):
-            return {"results": [info(request, held, tombstones)]}
+            return {"results": [_info(request, counters, tombstones)]}
         if isinstance(request, Point):
-            return _point(request, _with_points(held))
+            return _point(request, _require_points(counters))
         if isinstance(request, Top):
-            return _top(request, _with_points(held))
+            return _top(request, _require_points(counters))
         if isinstance(request, Range):
-            return _range(request, _ranges_of(held))
+            return _range(request, _require_ranges(counters))
         assert isinstance(request, Quantile)
-        _ranges_of(held)
-        return _quantile(request, held)
+        _require_ranges(counters)
+        return _quantile(request, counters)
 
 
-def inner_product(request: InnerProduct, one: Sketch, other: Sketch) -> Document:
-    with _refusals():
-        found = one.inner_product(other, request.estimator, request.confidence)
-    amounts = _amounts(found.estimate, found.low, found.high, scale=one.scale + other.scale)
-    return _estimates(request, found.confidence, [amounts])
+def inner_product(request: InnerProduct, sketch: Sketch, other: Sketch) -> Document:
+    """Estimate the sum, over all keys, of the product of the two sketches' totals."""
+    with _as_query_errors():
+        product = sketch.inner_product(other, request.estimator, request.confidence)
+    result = _amounts(product.estimate, product.low, product.high, sketch.scale + other.scale)
+    return _estimates_body(request, product.confidence, [result])
 
 
-def movers(request: Movers, during: SketchPair, before: SketchPair) -> Document:
-    change = during.copy()
-    change.merge(before, negate=True)
-    asked = request.estimator, request.confidence
-    with _refusals():
+def movers(request: Movers, current: SketchPair, previous: SketchPair) -> Document:
+    """Rank the keys by their total in `current` minus their total in `previous`."""
+    change = current.copy()
+    change.merge(previous, negate=True)
+    estimator = request.estimator
+    confidence = request.confidence
+    with _as_query_errors():
         if request.order == "absolute":
-            found = change.top_by_magnitude(request.k, *asked)
+            ranking = change.top_by_magnitude(request.k, estimator, confidence)
         else:
-            found = change.top(request.k, request.order, *asked)
-        sides = [side.points.query(found.keys, *asked).estimate for side in (before, during)]
-    body, scale = _ranked(request, found, during.points.scale), during.points.scale
-    for result, *totals in zip(body["results"], *sides, strict=True):
-        # The start of a long key is another key.
-        amounts = (None if "truncated" in result else in_user_units(int(t), scale) for t in totals)
-        result |= zip(("previous", "current"), amounts, strict=True)
+            ranking = change.top(request.k, request.order, estimator, confidence)
+        previous_totals = previous.points.query(ranking.keys, estimator, confidence).estimate
+        current_totals = current.points.query(ranking.keys, estimator, confidence).estimate
+    scale = current.points.scale
+    body = _ranking_body(request, ranking, scale)
+    rows = zip(body["results"], previous_totals, current_totals, strict=True)
+    for result, previous_total, current_total in rows:
+        if "truncated" in result:  # those totals are of the key's prefix, which is another key
+            result["previous"] = None
+            result["current"] = None
+        else:
+            result["previous"] = in_user_units(int(previous_total), scale)
+            result["current"] = in_user_units(int(current_total), scale)
     return body
 
 
+def _point(request: Point, sketch_pair: SketchPair) -> Document:
+    points = sketch_pair.points
+    ranges = sketch_pair.ranges
+    keys = [decode_key(key) for key in request.keys]
+    totals = points.query(keys, request.estimator, request.confidence)
+    reply_keys: list[Any]
+    if points.key_type == "text":
+        reply_keys = [encode_key(key_bytes(key)) for key in keys]
+    else:
+        key_hashes = to_int64_array(keys, points.key_type, "keys")
+        reply_keys = [key_from_hash(key_hash, points.key_type) for key_hash in key_hashes.tolist()]
+        if ranges is not None:
+            # A record with a key outside the range is never counted, so that key's total is 0.
+            outside = (key_hashes < ranges.low) | (key_hashes > ranges.high)
+            for amounts in (totals.estimate, totals.low, totals.high):
+                amounts[outside] = 0
+    results = _key_results(reply_keys, totals, points.scale)
+    return _estimates_body(request, totals.confidence, results)
+
+
+def _top(request: Top, sketch_pair: SketchPair) -> Document:
+    ranking = sketch_pair.top(request.k, request.order, request.estimator, request.confidence)
+    return _ranking_body(request, ranking, sketch_pair.points.scale)
+
+
+def _range(request: Range, ranges: RangeSketch) -> Document:
+    results = []
+    for key_range in request.ranges:
+        if isinstance(key_range, str):
+            _check_cidr_block(key_range, ranges)
+            total = ranges.range(key_range, None, request.estimator, request.confidence)
+            result: Document = {"range": key_range}
+        else:
+            low, high = key_range
+            total = ranges.range(low, high, request.estimator, request.confidence)
+            result = {"range": [low, high]}
+        results.append(result | _amounts(total.estimate, total.low, total.high, ranges.scale))
+    confidence = request.confidence or ranges.confidence(request.estimator)
+    return _estimates_body(request, confidence, results)
+
+
+def _check_cidr_block(text: str, ranges: RangeSketch) -> None:
+    """Reject a range that is given as text, unless it can be a block of the sketch's addresses."""
+    if ranges.key_type != "ipv4":
+        raise QueryError(
+            "bad_request", "this sketch's keys are not addresses; give [low, high] pairs"
+        )
+    if "/" not in text:
+        # A bare address is far more likely half of a pair whose brackets are missing.
+        raise QueryError(
+            "bad_request",
+            f"{excerpt(text)} is not a range; give a CIDR block, or both ends as a pair: "
+            '[["10.0.0.0", "10.0.0.255"]]',
+        )
+
+
+def _quantile(request: Quantile, counters: _Counters) -> Document:
+    shares = request.q if isinstance(request.q, list) else [request.q]
+    quantiles = counters.quantiles(shares)
+    rows = zip(shares, quantiles.estimate, quantiles.low, quantiles.high, strict=True)
+    results = [{"q": q, "key": key, "low": low, "high": high} for q, key, low, high in rows]
+    return {"confidence": quantiles.confidence, "results": results}
+
+
+def _info(request: Info, counters: _Counters, tombstones: int | None) -> Document:
+    """Return the one result of `info`: exact sums, the sketch's size, and its accuracy."""
+    sketch: Sketch | RangeSketch
+    if isinstance(counters, SketchPair):
+        sketch = counters.points
+        ranges = counters.ranges
+    else:
+        sketch = ranges = counters
+    bound = sketch.error_bound(request.estimator, request.confidence)
+    result: Document = {
+        "updates": sketch.updates,
+        "tombstones": tombstones,
+        "total": in_user_units(sketch.total, sketch.scale),
+        "volume": in_user_units(sketch.volume, sketch.scale),
+        "confidence": request.confidence or sketch.confidence(request.estimator),
+        "error_bound": in_user_units(bound, sketch.scale),
+    }
+    if isinstance(sketch, Sketch):
+        result |= _measured_accuracy(request, sketch)
+    else:
+        result["distinct_keys"] = None
+    result |= {
+        "epsilon": float(f"{math.e / sketch.width:.3g}"),
+        "width": sketch.width,
+        "depth": sketch.depth,
+        "bytes": counters.nbytes,
+        "key_type": sketch.key_type,
+        "scale": sketch.scale,
+        "seed": sketch.seed,
+        "range": None if ranges is None else list(domain_keys(ranges)),
+    }
+    if request.error is None:
+        return result
+    if not isinstance(sketch, Sketch):
+        raise QueryError(
+            "refused", "an epsilon is suggested only for points, and this sketch keeps only ranges"
+        )
+    return result | _suggest_epsilon(request, sketch, counters.nbytes - sketch.nbytes)
+
+
+def _measured_accuracy(request: Info, points: Sketch) -> Document:
+    """Return the fields of `info` that come from the calibration and from the audit sample."""
+    audit = points.audit(request.estimator, request.confidence)
+    audit_keys = 0
+    mean_error = None
+    coverage = None
+    if audit is not None:
+        audit_keys = audit.keys
+        mean_error = float(f"{audit.mean_absolute_error / 10**points.scale:.4g}")
+        coverage = round(audit.coverage, 4)
+    return {
+        "interval_width": in_user_units(points.interval_width(request.confidence), points.scale),
+        "distinct_keys": points.distinct_keys,
+        "audit_keys": audit_keys,
+        "audit_mean_absolute_error": mean_error,
+        "audit_coverage": coverage,
+        "audit_size": points.audit_size,
+        "candidates": points.candidates,
+    }
+
+
+def _suggest_epsilon(request: Info, points: Sketch, range_bytes: int) -> Document:
+    """Return an epsilon that reaches the request's `error`, and the size that it would take."""
+    try:
+        wanted_error = to_int64(request.error, points.scale)
+    except InputError as error:
+        raise InputError(
+            f"the wanted error cannot be read: {error}; "
+            "give an amount in the deltas' units, like 50, and not a share"
+        ) from None
+    if wanted_error < 0:
+        raise InputError(f"error must be 0 or more, not {excerpt(request.error)}")
+    epsilon = points.epsilon_for(wanted_error, request.confidence)
+    cells = width_for(epsilon) * points.depth
+    return {"suggested_epsilon": epsilon, "suggested_bytes": cells * CELL_BYTES + range_bytes}
+
+
 @contextmanager
-def _refusals() -> Iterator[None]:
+def _as_query_errors() -> Iterator[None]:
+    """Raise sketch_core's errors as QueryErrors with the matching code."""
     try:
         yield
     except InputError as error:
@@ -100,14 +257,16 @@ def _refusals() -> Iterator[None]:
         raise QueryError("refused", str(error)) from None
 
 
-def _with_points(held: SketchPair | RangeSketch) -> SketchPair:
-    if isinstance(held, RangeSketch):
-        raise QueryError("refused", "this sketch keeps only ranges; ask for range KEY KEY")
-    return held
+def _require_points(counters: _Counters) -> SketchPair:
+    """Return the counters, or reject the request if they have no sketch of single keys."""
+    if isinstance(counters, RangeSketch):
+        raise QueryError("refused", "this sketch keeps only ranges; query it with range KEY KEY")
+    return counters
 
 
-def _ranges_of(held: SketchPair | RangeSketch) -> RangeSketch:
-    ranges = held.ranges if isinstance(held, SketchPair) else held
+def _require_ranges(counters: _Counters) -> RangeSketch:
+    """Return the range sketch, or reject the request if there is none."""
+    ranges = counters.ranges if isinstance(counters, SketchPair) else counters
     if ranges is None:
         raise QueryError(
             "refused",
@@ -117,135 +276,38 @@ def _ranges_of(held: SketchPair | RangeSketch) -> RangeSketch:
     return ranges
 
 
-def _point(request: Point, held: SketchPair) -> Document:
-    points, ranges = held.points, held.ranges
-    keys = [decode_key(key) for key in request.keys]
-    found = points.query(keys, request.estimator, request.confidence)
-    shown: list[Any]
-    if points.key_type == "text":
-        shown = [encode_key(key_bytes(key)) for key in keys]
-    else:
-        key_hashes = to_int64_array(keys, points.key_type, "keys")
-        shown = [key_from_hash(code, points.key_type) for code in key_hashes.tolist()]
-        if ranges is not None:
-            # A record with a key outside the range is never counted, so that key's total is known.
-            for amounts in (found.estimate, found.low, found.high):
-                amounts[(key_hashes < ranges.low) | (key_hashes > ranges.high)] = 0
-    return _estimates(request, found.confidence, _by_key(shown, found, points.scale))
-
-
-def _top(request: Top, held: SketchPair) -> Document:
-    found = held.top(request.k, request.order, request.estimator, request.confidence)
-    return _ranked(request, found, held.points.scale)
-
-
-def _ranked(request: Top | Movers, found: Ranking, scale: int) -> Document:
-    shown = [encode_key(key) if isinstance(key, bytes) else key for key in found.keys]
-    each_result = _by_key(shown, found, scale)
-    for result, truncated in zip(each_result, found.truncated, strict=True):
-        result |= {"truncated": True} if truncated else {}
-    bound = found.unranked_bound
-    return _estimates(request, found.confidence, each_result) | {
+def _ranking_body(request: Top | Movers, ranking: Ranking, scale: int) -> Document:
+    """Return the reply's fields for a ranked list of keys."""
+    reply_keys = [encode_key(key) if isinstance(key, bytes) else key for key in ranking.keys]
+    results = _key_results(reply_keys, ranking, scale)
+    for result, truncated in zip(results, ranking.truncated, strict=True):
+        if truncated:
+            result["truncated"] = True
+    bound = ranking.unranked_bound
+    return _estimates_body(request, ranking.confidence, results) | {
         "order": request.order,
         "unranked_bound": None if bound is None else in_user_units(bound, scale),
     }
 
 
-def _range(request: Range, ranges: RangeSketch) -> Document:
-    each_result = []
-    for asked in request.ranges:
-        if isinstance(asked, str) and ranges.key_type != "ipv4":
-            raise QueryError(
-                "bad_request", "this sketch's keys are not addresses; give [low, high] pairs"
-            )
-        if isinstance(asked, str) and "/" not in asked:
-            # Two bare addresses are far more likely a pair that lacks its brackets.
-            raise QueryError(
-                "bad_request",
-                f"{excerpt(asked)} is not a range; give a CIDR block, or both ends as a pair: "
-                '[["10.0.0.0", "10.0.0.255"]]',
-            )
-        low, high = (asked, None) if isinstance(asked, str) else asked
-        found = ranges.range(low, high, request.estimator, request.confidence)
-        amounts = _amounts(found.estimate, found.low, found.high, scale=ranges.scale)
-        each_result.append({"range": asked if high is None else [low, high], **amounts})
-    confidence = request.confidence or ranges.confidence(request.estimator)
-    return _estimates(request, confidence, each_result)
+def _estimates_body(request: Request, confidence: float, results: list[Document]) -> Document:
+    return {"estimator": request.estimator, "confidence": confidence, "results": results}
 
 
-def _quantile(request: Quantile, held: SketchPair | RangeSketch) -> Document:
-    shares = request.q if isinstance(request.q, list) else [request.q]
-    found = held.quantiles(shares)
-    rows = zip(shares, found.estimate, found.low, found.high, strict=True)
-    each_result = [dict(zip(("q", "key", "low", "high"), row, strict=True)) for row in rows]
-    return {"confidence": found.confidence, "results": each_result}
+def _key_results(keys: list[Any], totals: Estimate[Int64s], scale: int) -> list[Document]:
+    """Return one result for each key, with its estimate and interval."""
+    rows = zip(
+        keys, totals.estimate.tolist(), totals.low.tolist(), totals.high.tolist(), strict=True
+    )
+    return [
+        {"key": key, **_amounts(estimate, low, high, scale)} for key, estimate, low, high in rows
+    ]
 
 
-def _estimates(request: Request, confidence: float, each_result: list[Document]) -> Document:
-    return {"estimator": request.estimator, "confidence": confidence, "results": each_result}
-
-
-def _by_key(keys: list[Any], found: Estimate[Int64s], scale: int) -> list[Document]:
-    rows = zip(keys, found.estimate.tolist(), found.low.tolist(), found.high.tolist(), strict=True)
-    return [{"key": key, **_amounts(*row, scale=scale)} for key, *row in rows]
-
-
-def _amounts(*amounts: int, scale: int) -> Document:
-    named = zip(("estimate", "low", "high"), amounts, strict=True)
-    return {name: in_user_units(amount, scale) for name, amount in named}
-
-
-def info(request: Info, held: SketchPair | RangeSketch, tombstones: int | None) -> Document:
-    main, ranges = (held.points, held.ranges) if isinstance(held, SketchPair) else (held, held)
-    bound = main.error_bound(request.estimator, request.confidence)
-    facts = {
-        "updates": main.updates,
-        "tombstones": tombstones,
-        "total": in_user_units(main.total, main.scale),
-        "volume": in_user_units(main.volume, main.scale),
-        "confidence": request.confidence or main.confidence(request.estimator),
-        "error_bound": in_user_units(bound, main.scale),
-        **(_accuracy(request, main) if isinstance(main, Sketch) else {"distinct_keys": None}),
-        "epsilon": float(f"{math.e / main.width:.3g}"),
-        "width": main.width,
-        "depth": main.depth,
-        "bytes": held.nbytes,
-        "key_type": main.key_type,
-        "scale": main.scale,
-        "seed": main.seed,
-        "range": None if ranges is None else list(domain_keys(ranges)),
-    }
-    if request.error is None:
-        return facts
-    if not isinstance(main, Sketch):
-        raise QueryError("refused", "an epsilon is suggested for points, and this has only ranges")
-    return facts | _suggestion(request, main, held.nbytes - main.nbytes)
-
-
-def _accuracy(request: Info, points: Sketch) -> Document:
-    audit = points.audit(request.estimator, request.confidence)
-    error = audit and float(f"{audit.mean_absolute_error / 10**points.scale:.4g}")
+def _amounts(estimate: int, low: int, high: int, scale: int) -> Document:
+    """Return an estimate and its interval in the deltas' units."""
     return {
-        "interval_width": in_user_units(points.interval_width(request.confidence), points.scale),
-        "distinct_keys": points.distinct_keys,
-        "audit_keys": audit.keys if audit else 0,
-        "audit_mean_absolute_error": error,
-        "audit_coverage": audit and round(audit.coverage, 4),
-        "audit_size": points.audit_size,
-        "candidates": points.candidates,
+        "estimate": in_user_units(estimate, scale),
+        "low": in_user_units(low, scale),
+        "high": in_user_units(high, scale),
     }
-
-
-def _suggestion(request: Info, points: Sketch, other_bytes: int) -> Document:
-    try:
-        wanted = to_int64(request.error, points.scale)
-    except InputError as error:
-        raise InputError(
-            f"the wanted error cannot be read: {error}; "
-            "give an amount in the deltas' units, like 50, and not a share"
-        ) from None
-    if wanted < 0:
-        raise InputError(f"error must be 0 or more, not {excerpt(request.error)}")
-    epsilon = points.epsilon_for(wanted, request.confidence)
-    cells = width_for(epsilon) * points.depth
-    return {"suggested_epsilon": epsilon, "suggested_bytes": cells * CELL_BYTES + other_bytes}

@@ -1,6 +1,8 @@
-"""What a request may say, and its limits.
+"""The control protocol's messages: the request types, their limits, and the wire encoding.
 
-Control messages as bytes: JSON or msgpack, with keys and decimals that survive both.
+A request is one JSON object or msgpack map, and its reply has the same encoding. `decode_request`
+turns the bytes into a document (a plain dict), and `parse_request` validates that document and
+returns a `Request`. Keys that are not UTF-8 and decimal amounts are exact in both encodings.
 """
 
 import codecs
@@ -30,13 +32,41 @@ from ..text import printable, unknown_choice
 
 MAX_REQUEST_BYTES = 256 * 1024
 MAX_REPLY_BYTES = 900_000  # Kafka's default cap on a message is about 1 MB
+MAX_ID_LENGTH = 256
+MAX_KEYS = 10_000
+MAX_RANGES = 1_000
+MAX_QUANTILES = 1_000
+DEFAULT_TIMEOUT_SECONDS = 30.0
+MAX_TIMEOUT_SECONDS = 600.0
 
 Encoding: TypeAlias = Literal["json", "msgpack"]
-Document: TypeAlias = dict[str, Any]
+Document: TypeAlias = dict[str, Any]  # a decoded request or reply, or a part of one
+RequestId: TypeAlias = str | int | None
+MoversOrder: TypeAlias = Literal["absolute", "largest", "smallest"]
+MOVERS_ORDERS: tuple[MoversOrder, ...] = get_args(MoversOrder)
 
-_MSGPACK_MAP = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
-# The fields of a reply or a result that have a fraction, and are no exact amounts.
-_FLOATS = (
+_Timeout = Annotated[float, msgspec.Meta(gt=0, le=MAX_TIMEOUT_SECONDS)]
+_PartitionNumber = Annotated[str, msgspec.Meta(pattern=r"^(0|[1-9][0-9]{0,8})\Z")]
+_Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+_Offset = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
+
+_MAX_ITEMS = {"keys": MAX_KEYS, "ranges": MAX_RANGES, "q": MAX_QUANTILES}
+_TIME_HINT = 'epoch milliseconds, or a time like "2026-01-31T09:00:00Z"'
+# What a field should hold, for the error message about a value of the wrong type.
+_FIELD_HINTS = {
+    "keys": 'a list of keys, like ["sku-7"]',
+    "ranges": 'a list of [low, high] pairs or CIDR blocks, like [[10, 20]] or ["10.0.0.0/8"]',
+    "q": "a list of numbers from 0 to 1, like [0.5, 0.99]",
+    "with": "the name of another sketch",
+    "confidence": "a number above 0 and below 1, like 0.95",
+    "last": 'a length of time, like "5m"',
+    "since": _TIME_HINT,
+    "until": _TIME_HINT,
+    "at_least": 'offsets by topic and partition, like {"orders": {"0": 1200}}',
+}
+_MSGPACK_MAP_FIRST_BYTES = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+# The fields of a reply or a result that decode as floats. Any other fraction is an exact amount.
+_FLOAT_FIELDS = (
     "age_seconds",
     "audit_coverage",
     "audit_mean_absolute_error",
@@ -47,122 +77,23 @@ _FLOATS = (
 )
 
 
-def _plain(value: object) -> object:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, IPv4Address | IPv4Network):
-        return str(value)
-    raise TypeError(f"JSON has no form for the type {type(value).__name__}")
-
-
-_JSON = msgspec.json.Encoder(decimal_format="number", enc_hook=_plain)
-
-
-def encoding_of(payload: bytes) -> Encoding:
-    return "msgpack" if payload and payload[0] in _MSGPACK_MAP else "json"
-
-
-def check_size(payload: bytes) -> None:
-    if len(payload) > MAX_REQUEST_BYTES:
-        raise QueryError(
-            "too_large",
-            f"the request has {len(payload)} bytes and the limit is {MAX_REQUEST_BYTES}; split it",
-        )
-
-
-def decode_request(payload: bytes) -> Document:
-    check_size(payload)
-    example = 'send one object, like {"id": "q1", "op": "info"}'
-    try:
-        if encoding_of(payload) == "msgpack":
-            document = unpack_msgpack(payload)
-        else:
-            document = msgspec.json.decode(payload.removeprefix(codecs.BOM_UTF8))
-    except RecursionError:
-        raise QueryError("bad_request", f"the request is nested too deeply; {example}") from None
-    except (ValueError, TypeError, msgspec.DecodeError) as error:
-        raise QueryError(
-            "bad_request", f"the request is neither JSON nor msgpack ({error}); {example}"
-        ) from None
-    if not isinstance(document, dict):
-        raise QueryError("bad_request", f"the request is {excerpt(document)}; {example}")
-    return document
-
-
-def encode(document: Document, encoding: Encoding = "json") -> bytes:
-    if encoding == "json":
-        return _JSON.encode(document)
-    # msgpack has no decimal type and no integer past 64 bits, and a float would round.
-    return bytes(msgpack.packb(document, default=lambda amount: format(Decimal(amount), "f")))
-
-
-def error_body(error: QueryError) -> Document:
-    return {"ok": False, "error": {"code": error.code, "message": printable(error.message)}}
-
-
-def decode_reply(payload: bytes) -> Document:
-    """A JSON reply. Amounts with decimal places stay exact."""
-    reply: Document = msgspec.json.Decoder(dict, float_hook=Decimal).decode(payload)
-    for part in reply, *reply.get("results", ()):
-        part |= {name: float(part[name]) for name in _FLOATS if isinstance(part.get(name), Decimal)}
-    return reply
-
-
-def in_user_units(amount: int, scale: int) -> int | Decimal:
-    # From text, because Decimal arithmetic would round to the caller's context.
-    return Decimal(f"{amount}e-{scale}") if scale else amount
-
-
-def encode_key(key: bytes) -> str | dict[str, str]:
-    """A text key as messages carry it: as text if it is UTF-8, else as {"hex": ...}."""
-    try:
-        return key.decode()
-    except UnicodeDecodeError:
-        return {"hex": key.hex()}
-
-
-def decode_key(key: object) -> object:
-    """The inverse of `encode_key`. Any other value is left for the sketch to judge."""
-    if not (isinstance(key, dict) and key.keys() == {"hex"}):
-        return key
-    try:
-        return bytes.fromhex(key["hex"])
-    except (TypeError, ValueError):
-        raise QueryError(
-            "bad_request", f"the key's hex must be pairs of hex digits, not {excerpt(key['hex'])}"
-        ) from None
-
-
-MAX_ID_LENGTH = 256
-MAX_KEYS = 10_000
-MAX_RANGES = 1_000
-MAX_QUANTILES = 1_000
-DEFAULT_TIMEOUT_SECONDS = 30.0
-MAX_TIMEOUT_SECONDS = 600.0
-
-MoversOrder: TypeAlias = Literal["absolute", "largest", "smallest"]
-MOVERS_ORDERS: tuple[MoversOrder, ...] = get_args(MoversOrder)
-RequestId: TypeAlias = str | int | None
-_Timeout = Annotated[float, msgspec.Meta(gt=0, le=MAX_TIMEOUT_SECONDS)]
-_Number = Annotated[str, msgspec.Meta(pattern=r"^(0|[1-9][0-9]{0,8})\Z")]
-_Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
-_Offset = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
-
-
 class Request(msgspec.Struct, frozen=True, kw_only=True):
+    """The fields that every request may have. Each op has a subclass."""
+
     op: str
     sketch: str | None = None
     estimator: Estimator = "auto"
     confidence: Annotated[float, msgspec.Meta(gt=0, lt=1)] | None = None
     fresh: bool = False
-    at_least: dict[str, dict[_Number, _Offset]] | None = None
+    at_least: dict[str, dict[_PartitionNumber, _Offset]] | None = None
     timeout_seconds: _Timeout = DEFAULT_TIMEOUT_SECONDS
     last: str | None = None
     since: int | str | None = None
     until: int | str | None = None
 
     @property
-    def least_positions(self) -> Positions:
+    def min_positions(self) -> Positions:
+        """The offsets of `at_least`, by partition."""
         return {
             TopicPartition(topic, int(number)): offset
             for topic, offsets in (self.at_least or {}).items()
@@ -171,37 +102,51 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Point(Request, frozen=True, kw_only=True):
+    """A request for the total of each key."""
+
     keys: list[Any]
 
 
 class Range(Request, frozen=True, kw_only=True):
+    """A request for the total of each range of keys: a (low, high) pair, or a CIDR block."""
+
     ranges: list[tuple[int | str, int | str] | str]
 
 
 class Top(Request, frozen=True, kw_only=True):
+    """A request for the k keys with the largest totals, or the smallest."""
+
     k: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_K
     order: Order = "largest"
 
 
 class Movers(Request, frozen=True, kw_only=True):
+    """A request for the k keys that changed most between a time range and the one before it."""
+
     k: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_K
     order: MoversOrder = "absolute"
 
 
 class Quantile(Request, frozen=True, kw_only=True):
+    """A request for the key at which the running total reaches each share `q` of the whole."""
+
     q: list[_Share] | _Share
 
 
 class InnerProduct(Request, frozen=True, kw_only=True):
+    """A request for the sum, over all keys, of the product of two sketches' totals."""
+
     other: str = msgspec.field(name="with")
 
 
 class Info(Request, frozen=True, kw_only=True):
+    """A request for a sketch's sums, size and accuracy, and an epsilon that reaches `error`."""
+
     error: int | float | str | None = None
 
 
 class Checkpoint(Request, frozen=True, kw_only=True):
-    pass
+    """A request to save all that has been counted. The reply comes once it is in the store."""
 
 
 OPS: dict[str, type[Request]] = {
@@ -214,33 +159,58 @@ OPS: dict[str, type[Request]] = {
     "info": Info,
     "checkpoint": Checkpoint,
 }
-_LIMITS = {"keys": MAX_KEYS, "ranges": MAX_RANGES, "q": MAX_QUANTILES}
-_TIME = 'epoch milliseconds, or a time like "2026-01-31T09:00:00Z"'
-_SHAPES = {
-    "keys": 'a list of keys, like ["sku-7"]',
-    "ranges": 'a list of [low, high] pairs or CIDR blocks, like [[10, 20]] or ["10.0.0.0/8"]',
-    "q": "a list of numbers from 0 to 1, like [0.5, 0.99]",
-    "with": "the name of another sketch",
-    "confidence": "a number above 0 and below 1, like 0.95",
-    "last": 'a length of time, like "5m"',
-    "since": _TIME,
-    "until": _TIME,
-    "at_least": 'offsets by topic and partition, like {"orders": {"0": 1200}}',
-}
+
+
+def encoding_of(payload: bytes) -> Encoding:
+    """Tell a request's encoding from its first byte."""
+    return "msgpack" if payload and payload[0] in _MSGPACK_MAP_FIRST_BYTES else "json"
+
+
+def check_size(payload: bytes) -> None:
+    """Raise QueryError if an encoded request is over the size limit."""
+    if len(payload) > MAX_REQUEST_BYTES:
+        raise QueryError(
+            "too_large",
+            f"the request has {len(payload)} bytes and the limit is {MAX_REQUEST_BYTES}; split it",
+        )
+
+
+def decode_request(payload: bytes) -> Document:
+    """Decode a request's bytes. Raise QueryError unless they are one object or map."""
+    check_size(payload)
+    remedy = 'send one object, like {"id": "q1", "op": "info"}'
+    try:
+        if encoding_of(payload) == "msgpack":
+            document = unpack_msgpack(payload)
+        else:
+            document = msgspec.json.decode(payload.removeprefix(codecs.BOM_UTF8))
+    except RecursionError:
+        raise QueryError("bad_request", f"the request is nested too deeply; {remedy}") from None
+    except (ValueError, TypeError, msgspec.DecodeError) as error:
+        raise QueryError(
+            "bad_request", f"the request is neither JSON nor msgpack ({error}); {remedy}"
+        ) from None
+    if not isinstance(document, dict):
+        raise QueryError("bad_request", f"the request is {excerpt(document)}; {remedy}")
+    return document
 
 
 def parse_request_id(document: Document) -> RequestId:
-    found = document.get("id")
-    short_text = isinstance(found, str) and len(found) <= MAX_ID_LENGTH
-    if found is None or short_text or (type(found) is int and found.bit_length() <= 64):
-        return found
+    """Return the request's id. It is read first, so that an invalid request's reply has it too."""
+    request_id = document.get("id")
+    is_short_text = isinstance(request_id, str) and len(request_id) <= MAX_ID_LENGTH
+    is_small_integer = type(request_id) is int and request_id.bit_length() <= 64
+    if request_id is None or is_short_text or is_small_integer:
+        return request_id
     raise QueryError(
         "bad_request",
-        f"id must be an integer or text of up to {MAX_ID_LENGTH} characters, not {excerpt(found)}",
+        f"id must be an integer or text of up to {MAX_ID_LENGTH} characters, "
+        f"not {excerpt(request_id)}",
     )
 
 
 def parse_request(document: Document) -> Request:
+    """Validate a decoded request, and return it as its op's type. Raise QueryError if invalid."""
     op = document.get("op")
     if op is None:
         raise QueryError("bad_request", f"the request has no op; use one of {', '.join(OPS)}")
@@ -251,11 +221,11 @@ def parse_request(document: Document) -> Request:
         if name not in fields:
             raise QueryError("bad_request", f"op {op!r}: {unknown_choice('field', name, fields)}")
     orders = MOVERS_ORDERS if op == "movers" else ORDERS
-    for name, choices in ("estimator", ESTIMATORS), ("order", orders):
+    for name, choices in [("estimator", ESTIMATORS), ("order", orders)]:
         if name in document and document[name] not in choices:
             raise QueryError("bad_request", unknown_choice(name, document[name], choices))
 
-    for name, limit in _LIMITS.items():
+    for name, limit in _MAX_ITEMS.items():
         items = document.get(name)
         if isinstance(items, list) and len(items) > limit:
             raise QueryError(
@@ -265,6 +235,101 @@ def parse_request(document: Document) -> Request:
     try:
         return msgspec.convert(document, OPS[op])
     except msgspec.ValidationError as error:
-        named = _SHAPES.keys() & re.findall(r"`(?:\$\.)?(\w+)", str(error))
-        remedy = "".join(f"; {name} is {_SHAPES[name]}" for name in named)
-        raise QueryError("bad_request", f"op {op!r}: {error}{remedy}") from None
+        raise QueryError("bad_request", f"op {op!r}: {error}{_field_hints(error)}") from None
+
+
+def _field_hints(error: msgspec.ValidationError) -> str:
+    """Say what the invalid field should hold. msgspec names the field only in its error's text."""
+    names = _FIELD_HINTS.keys() & re.findall(r"`(?:\$\.)?(\w+)", str(error))
+    return "".join(f"; {name} is {_FIELD_HINTS[name]}" for name in names)
+
+
+def _to_json_type(value: object) -> object:
+    """Convert the numpy values and IP addresses that a caller may put in a request."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, IPv4Address | IPv4Network):
+        return str(value)
+    raise TypeError(f"JSON has no form for the type {type(value).__name__}")
+
+
+_JSON_ENCODER = msgspec.json.Encoder(decimal_format="number", enc_hook=_to_json_type)
+
+
+def encode(document: Document, encoding: Encoding = "json") -> bytes:
+    """Encode a request or a reply, with its amounts exact."""
+    if encoding == "json":
+        return _JSON_ENCODER.encode(document)
+    # msgpack has no decimal type and no integer past 64 bits. A float would round, so use text.
+    return bytes(msgpack.packb(document, default=lambda amount: format(Decimal(amount), "f")))
+
+
+def error_body(error: QueryError) -> Document:
+    """Return the fields of the reply that reports this error."""
+    return {"ok": False, "error": {"code": error.code, "message": printable(error.message)}}
+
+
+class _ErrorFields(msgspec.Struct):
+    """The `error` of a reply."""
+
+    code: str
+    message: str
+
+
+class _ReplyFields(msgspec.Struct):
+    """The fields of a reply that a client reads itself, and so must validate."""
+
+    ok: bool
+    results: list[Document] = []
+    error: _ErrorFields | None = None
+
+    def __post_init__(self) -> None:
+        if not self.ok and self.error is None:
+            raise ValueError("it is not ok, and has no error")
+
+
+def decode_reply(payload: bytes) -> Document:
+    """Decode a JSON reply. An amount with decimal places becomes a Decimal, and so stays exact.
+
+    Raise QueryError if the bytes are not a reply.
+    """
+    try:
+        reply: Document = msgspec.json.Decoder(dict, float_hook=Decimal).decode(payload)
+        msgspec.convert(reply, _ReplyFields)
+    except (ValueError, ArithmeticError, RecursionError, msgspec.DecodeError) as error:
+        raise QueryError(
+            "internal",
+            f"the reply cannot be read ({printable(str(error))}); "
+            "check that only ksketch's workers write to the replies topic",
+        ) from None
+    for part in [reply, *reply.get("results", ())]:
+        for name in _FLOAT_FIELDS:
+            if isinstance(part.get(name), Decimal):
+                part[name] = float(part[name])
+    return reply
+
+
+def in_user_units(amount: int, scale: int) -> int | Decimal:
+    """Convert a counter's value to the deltas' units: divide it by 10**scale, exactly."""
+    # From text, because Decimal arithmetic would round to the caller's context.
+    return Decimal(f"{amount}e-{scale}") if scale else amount
+
+
+def encode_key(key: bytes) -> str | dict[str, str]:
+    """Return a raw key as messages carry it: as text if it is UTF-8, else as {"hex": ...}."""
+    try:
+        return key.decode()
+    except UnicodeDecodeError:
+        return {"hex": key.hex()}
+
+
+def decode_key(key: object) -> object:
+    """Turn {"hex": ...} into bytes. Return any other value as it is, for the sketch to validate."""
+    if not (isinstance(key, dict) and key.keys() == {"hex"}):
+        return key
+    try:
+        return bytes.fromhex(key["hex"])
+    except (TypeError, ValueError):
+        raise QueryError(
+            "bad_request", f"the key's hex must be pairs of hex digits, not {excerpt(key['hex'])}"
+        ) from None

@@ -1,6 +1,8 @@
-"""A reply's body as a pure function of a request and a view.
+"""Builds a reply's body from a request and merged views, for a worker or for a snapshot file.
 
-Questions about snapshots, answered as a worker would answer them.
+The body is the op's results, from `operations`, and what they cover: positions, missing partitions,
+gaps, rejected records and the time range. `build_reply` is a pure function, so a file gives the
+reply that a worker with the same shards would give.
 """
 
 import time
@@ -28,77 +30,66 @@ from .view import MergedView, StalenessTracker, view_of_export
 
 
 def build_reply(
-    request: Request, views: list[MergedView], age_seconds: float, asked: TimeRange | None = None
+    request: Request,
+    views: list[MergedView],
+    age_seconds: float,
+    requested_range: TimeRange | None = None,
 ) -> Document:
-    """There is one view, or for an inner product of two sketches, two.
+    """Run the request on the views, and return the reply without its `id` and `ok`.
 
-    With a span that was `asked` for, they must have their buckets.
+    There is one view, or two for an inner product of two sketches. With a `requested_range` of
+    time, the views must have their time buckets.
     """
-    view, other = views[0], views[-1]
-    span = asked and align_to_buckets(request, asked, views)
-    tracked = isinstance(request, Info | Movers | Top)
-    held = [each.during(span, tracked=tracked) if span else each.sketch_pair for each in views]
-    spans = {"span": span} if span else {}
-    if isinstance(request, InnerProduct):
-        body = inner_product(request, held[0].points, held[-1].points)
-        body |= _view_coverage(view) | {"with": {"sketch": other.sketch, **_view_coverage(other)}}
-        body["complete"] &= not other.missing
-    elif isinstance(request, Movers):
-        assert span is not None
-        spans["previous_span"] = span.previous
-        body = movers(request, held[0], view.during(span.previous, tracked=True)) | _view_coverage(
-            view
-        )
+    view = views[0]
+    reported_ranges: dict[str, TimeRange] = {}  # by the reply's field
+    if requested_range is None:
+        time_range = None
+        sketch_pairs = [merged.sketch_pair for merged in views]
     else:
-        body = run_operation(request, held[0], None if span else view.tombstones) | _view_coverage(
-            view
-        )
+        time_range = align_to_buckets(request, requested_range, views)
+        tracked = isinstance(request, Info | Movers | Top)
+        sketch_pairs = [merged.sum_buckets(time_range, tracked=tracked) for merged in views]
+        reported_ranges["span"] = time_range
+
+    if isinstance(request, InnerProduct):
+        other = views[-1]
+        body = inner_product(request, sketch_pairs[0].points, sketch_pairs[-1].points)
+        body |= _describe_coverage(view)
+        body["with"] = {"sketch": other.sketch, **_describe_coverage(other)}
+        if other.missing:
+            body["complete"] = False
+    elif isinstance(request, Movers):
+        assert time_range is not None
+        reported_ranges["previous_span"] = time_range.previous
+        previous = view.sum_buckets(time_range.previous, tracked=True)
+        body = movers(request, sketch_pairs[0], previous)
+        body |= _describe_coverage(view)
+    else:
+        tombstones = view.tombstones if time_range is None else None  # no bucket counts them
+        body = run_operation(request, sketch_pairs[0], tombstones)
+        body |= _describe_coverage(view)
+
     if isinstance(request, Info):
         body["results"][0] |= describe_windows(view)
-    for name, each_span in spans.items():
-        body[name] = describe_time_range(each_span, views)
-        body["complete"] &= body[name]["complete"]
+    for field, reported_range in reported_ranges.items():
+        body[field] = describe_time_range(reported_range, views)
+        if not body[field]["complete"]:
+            body["complete"] = False
     return {"sketch": view.sketch, **body, "age_seconds": age_seconds}
 
 
-def _view_coverage(view: MergedView) -> Document:
-    gaps = {"gaps": describe_gaps(view)} if view.gaps else {}
-    return {
-        **describe_positions(view.positions, view.missing),
-        **gaps,
-        "rejected": view.rejected.total(),
-    }
-
-
-def describe_gaps(view: MergedView) -> list[Document]:
-    return [
-        {"topic": topic, "partition": number, "cause": cause, **msgspec.structs.asdict(gap)}
-        for (topic, number), gaps in sorted(view.gaps.items())
-        for cause, gap in sorted(gaps.items())
-    ]
-
-
-def describe_positions(
-    positions: Mapping[TopicPartition, int], missing: Iterable[TopicPartition]
-) -> Document:
-    covered: dict[str, dict[str, int]] = {}
-    for (topic, number), offset in sorted(positions.items()):
-        covered.setdefault(topic, {})[str(number)] = offset
-    absent: dict[str, list[int]] = {}
-    for topic, number in sorted(missing):
-        absent.setdefault(topic, []).append(number)
-    return {"complete": not absent, "positions": covered} | ({"missing": absent} if absent else {})
-
-
 def reply_from_snapshot(document: Document, content: SnapshotContent) -> Document:
-    """The request must be neither `fresh` nor a `checkpoint`."""
+    """Answer a request from a file or a checkpoint folder, or raise QueryError.
+
+    The request must be neither `fresh` nor a `checkpoint`.
+    """
     request = parse_request(document)
-    span = requested_time_range(request, now_ms())
+    time_range = requested_time_range(request, now_ms())
     if not isinstance(content, Export):
-        if span is not None:
+        if time_range is not None:
             raise QueryError("refused", "this file is one sketch, with no time buckets")
         if isinstance(request, InnerProduct):
-            raise QueryError("refused", "this file is one sketch; ask an export that holds both")
+            raise QueryError("refused", "this file is one sketch; query an export that holds both")
         if request.sketch is not None or request.at_least:
             raise QueryError("bad_request", "this file is one sketch, with no name and no offsets")
         return {"id": None, "ok": True, **run_operation(request, content)}
@@ -106,20 +97,54 @@ def reply_from_snapshot(document: Document, content: SnapshotContent) -> Documen
     if not content.sketches:
         raise QueryError("refused", "this file holds no shards")
     try:
-        return {"id": None, "ok": True, **_from_shards(request, content, span)}
+        return {"id": None, "ok": True, **_reply_from_export(request, content, time_range)}
     except CounterOverflowError as error:
         raise QueryError("refused", f"across the shards, {error}") from None
 
 
-def _from_shards(request: Request, export: Export, span: TimeRange | None) -> Document:
-    views = [
-        view_of_export(export, sketch) for sketch in requested_sketches(request, export.sketches)
-    ]
+def describe_positions(
+    positions: Mapping[TopicPartition, int], missing: Iterable[TopicPartition]
+) -> Document:
+    """Return a reply's `complete` and `positions`, and its `missing` if a partition is."""
+    offsets_by_topic: dict[str, dict[str, int]] = {}
+    for (topic, number), offset in sorted(positions.items()):
+        offsets_by_topic.setdefault(topic, {})[str(number)] = offset
+    missing_by_topic: dict[str, list[int]] = {}
+    for topic, number in sorted(missing):
+        missing_by_topic.setdefault(topic, []).append(number)
+    fields: Document = {"complete": not missing_by_topic, "positions": offsets_by_topic}
+    if missing_by_topic:
+        fields["missing"] = missing_by_topic
+    return fields
+
+
+def _describe_coverage(view: MergedView) -> Document:
+    """Return the reply's fields that say which records the view covers and which it leaves out."""
+    fields = describe_positions(view.positions, view.missing)
+    if view.gaps:
+        fields["gaps"] = [
+            {"topic": topic, "partition": number, "cause": cause, **msgspec.structs.asdict(gap)}
+            for (topic, number), gaps in sorted(view.gaps.items())
+            for cause, gap in sorted(gaps.items())
+        ]
+    fields["rejected"] = view.rejected.total()
+    return fields
+
+
+def _reply_from_export(request: Request, export: Export, time_range: TimeRange | None) -> Document:
+    """Merge an export's shards, check them against the request's `at_least`, and answer."""
+    names = requested_sketches(request, export.sketches)
+    views = [view_of_export(export, sketch) for sketch in names]
+    all_topics = {partition.topic for view in views for partition in view.positions}
     for view in views:
-        # A position in a topic that only the other sketch reads is not this one's to reach.
-        elsewhere = {p.topic for each in views for p in each.positions} - view.topics
-        least = {p: at for p, at in request.least_positions.items() if p.topic not in elsewhere}
-        if obstacle := describe_lag(view.sketch, view.positions, least):
-            raise QueryError("refused", f"{obstacle}; use a later snapshot")
-    age = max(StalenessTracker().age_seconds(view, time.time()) for view in views)
-    return build_reply(request, views, age, span)
+        # A view need not reach a position in a topic that only the other sketch reads.
+        other_topics = all_topics - view.topics
+        required = {
+            partition: offset
+            for partition, offset in request.min_positions.items()
+            if partition.topic not in other_topics
+        }
+        if lag := describe_lag(view.sketch, view.positions, required):
+            raise QueryError("refused", f"{lag}; use a later snapshot")
+    age_seconds = max(StalenessTracker().age_seconds(view, time.time()) for view in views)
+    return build_reply(request, views, age_seconds, time_range)

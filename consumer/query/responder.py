@@ -1,6 +1,13 @@
-"""Takes requests, holds each until the shards are far enough on, and gives it one reply.
+"""Gives each request one reply, as soon as the shards have counted far enough to answer it.
 
-`replies` never waits: it looks at a held request again on each call.
+Each call of `Responder.replies` is one pass, and never waits for a shard:
+
+  1. Try again to answer each pending request.
+  2. Parse each new request, fix the offsets that it requires, and try to answer it.
+  3. Request the checkpoints that the requests which are still pending wait for.
+
+A request that cannot be answered yet stays pending until its timeout, and holds up no other
+request. Any failure becomes an error reply, so no request can stop the worker.
 """
 
 import math
@@ -8,7 +15,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from sketch_core import CounterOverflowError
@@ -23,17 +29,26 @@ from ..state.checkpoint import Checkpointer
 from ..timing import now_ms
 from . import protocol
 from .freshness import OffsetLookupCache, RequiredOffsets, describe_lag, required_offsets
-from .protocol import MAX_ID_LENGTH, Checkpoint, Request, RequestId, parse_request, parse_request_id
+from .protocol import (
+    MAX_ID_LENGTH,
+    Checkpoint,
+    Document,
+    Request,
+    RequestId,
+    parse_request,
+    parse_request_id,
+)
 from .reply import build_reply, describe_positions
 from .time_range import requested_time_range
 from .view import MergedView, StalenessTracker
 from .view_builder import ViewBuilder
 
 MAX_PENDING_REQUESTS = 256
-CLOCK_SKEW_SECONDS = 30.0
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
-_WARM_SECONDS = 300.0
-_LOAD_AHEAD_SECONDS = 0.25
+CLOCK_SKEW_SECONDS = 30.0  # a request expires only this long after its timeout
+_MIN_PAUSE_SECONDS = 0.005
+_MAX_PAUSE_SECONDS = 0.1
+_PRELOAD_FOR_SECONDS = 300.0  # after the last request
+_PRELOAD_INTERVAL_SECONDS = 0.25
 
 
 class RequestOffset(NamedTuple):
@@ -44,95 +59,123 @@ class RequestOffset(NamedTuple):
 
 
 class RequestMessage(NamedTuple):
+    """An encoded request, as it was read from the control topic."""
+
     key: bytes | None
     payload: bytes
-    age_seconds: float = 0.0
-    place: RequestOffset = RequestOffset(0, 0)
+    age_seconds: float = 0.0  # since the record's timestamp
+    control_offset: RequestOffset = RequestOffset(0, 0)
 
 
 class ReplyMessage(NamedTuple):
+    """An encoded reply, with its record key for the replies topic."""
+
     key: bytes | None
     payload: bytes
 
 
 @dataclass
 class _ReplyContext:
-    """Enough to reply, however little of the request could be read."""
+    """What is needed to reply to a request, however little of the request could be parsed."""
 
-    key: bytes | None
+    key: bytes | None  # the request's record key, which the reply gets if there is no id
     encoding: protocol.Encoding
-    arrived: float
+    arrived_at: float
     id: RequestId = None
-    op: str = "invalid"
+    op: str = "invalid"  # a metric's label
 
 
 @dataclass
 class _PendingRequest:
-    exchange: _ReplyContext
+    """A valid request that has had no reply yet, with what was fixed when it arrived."""
+
+    context: _ReplyContext
     request: Request
-    targets: RequiredOffsets
-    place: RequestOffset
-    span: TimeRange | None
+    required: RequiredOffsets
+    control_offset: RequestOffset
+    time_range: TimeRange | None
+
+
+class _Blocked(NamedTuple):
+    """The outcome of an attempt to answer a request that must wait."""
+
+    lag: str  # which shard is behind, in words for the timeout's message
 
 
 class Responder:
+    """The pending requests of one caller, and the logic that answers them. Not thread-safe."""
+
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
         cluster: ClusterMetadata,
-        views: ViewBuilder,
+        view_builder: ViewBuilder,
         staleness: StalenessTracker,
         checkpointer: Checkpointer,
         metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._sketches, self._cluster, self._views, self._staleness = (
-            sketches,
-            cluster,
-            views,
-            staleness,
-        )
-        self._checkpointer, self._metrics, self._clock = checkpointer, metrics, clock
-        self._waiting: list[_PendingRequest] = []
-        self._asked_at = self._loaded_at = -math.inf
+        self._sketches = sketches
+        self._cluster = cluster
+        self._view_builder = view_builder
+        self._staleness = staleness
+        self._checkpointer = checkpointer
+        self._metrics = metrics
+        self._clock = clock
+        self._pending: list[_PendingRequest] = []  # oldest first
+        self._last_request_at = -math.inf
+        self._last_preload_at = -math.inf
         self._throttle = LogThrottle()
 
     @property
     def pause_seconds(self) -> float:
-        """How long until held requests are worth another look.
+        """How long the caller should wait before the next pass.
 
-        Each look takes the GIL from ingest, so one that waits out a backlog gets few.
+        Each pass takes the GIL from ingest, so the pause grows as the newest request waits.
         """
-        if not self._waiting:
-            return _LONGEST_PAUSE
-        waited = self._clock() - self._waiting[-1].exchange.arrived
-        return min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, waited / 10))
+        if not self._pending:
+            return _MAX_PAUSE_SECONDS
+        waited = self._clock() - self._pending[-1].context.arrived_at
+        return min(_MAX_PAUSE_SECONDS, max(_MIN_PAUSE_SECONDS, waited / 10))
 
-    def replies(self, arrivals: Sequence[RequestMessage] = ()) -> Iterator[ReplyMessage]:
-        """Take these requests, and yield each reply as soon as it is settled. Read to the end."""
-        progress = OffsetLookupCache(self._sketches, self._cluster, self._views)
-        held, self._waiting = self._waiting, []
-        for waiting in held:
-            yield from self._attempt(
-                waiting.exchange, partial(self._try_to_answer, waiting, progress)
-            )
-        for incoming in arrivals:
-            key = incoming.key if len(incoming.key or b"") <= MAX_ID_LENGTH else None
-            exchange = _ReplyContext(key, protocol.encoding_of(incoming.payload), self._clock())
-            yield from self._attempt(exchange, partial(self._admit, exchange, incoming, progress))
-        self._checkpointer.request_checkpoints(self, progress.checkpoint_requests)
-        if not (held or arrivals):
-            self._load_ahead()
+    def replies(self, new_messages: Sequence[RequestMessage] = ()) -> Iterator[ReplyMessage]:
+        """Make one pass over the pending and the new requests, and yield each reply that is ready.
 
-    def pending_offsets(self) -> list[RequestOffset]:
-        return [waiting.place for waiting in self._waiting]
+        The caller must exhaust the iterator, or else requests are lost.
+        """
+        lookups = OffsetLookupCache(self._sketches, self._cluster, self._view_builder)
 
-    def forget(self, partition: int) -> None:
-        """Drop the held requests of a control partition that another worker now reads."""
-        self._waiting = [each for each in self._waiting if each.place.partition != partition]
+        # 1. The pending requests. Those that must wait longer return to `self._pending`.
+        retries = self._pending
+        self._pending = []
+        for pending in retries:
+            try:
+                reply = self._reply_or_keep_pending(pending, lookups)
+            except Exception as error:  # noqa: BLE001 - no request may stop the worker
+                reply = self._error_reply(pending.context, error)
+            if reply is not None:
+                yield reply
+
+        # 2. The new requests.
+        for message in new_messages:
+            key = message.key if len(message.key or b"") <= MAX_ID_LENGTH else None
+            context = _ReplyContext(key, protocol.encoding_of(message.payload), self._clock())
+            try:
+                pending = self._accept(message, context, lookups)
+                reply = self._reply_or_keep_pending(pending, lookups)
+            except Exception as error:  # noqa: BLE001 - no request may stop the worker
+                reply = self._error_reply(context, error)
+            if reply is not None:
+                yield reply
+
+        # 3. The checkpoints that are still needed. They replace those of the previous pass.
+        self._checkpointer.request_checkpoints(self, lookups.checkpoint_requests)
+
+        if not retries and not new_messages:
+            self._preload_snapshots()
 
     def answer_blocking(self, payload: bytes, check: Callable[[], None]) -> bytes:
-        """The reply to one request, for a caller that can wait. `check` may end the wait."""
+        """Wait for the reply to one request, and return it. `check` may raise to end the wait."""
         try:
             replies = list(self.replies([RequestMessage(None, payload)]))
             while not replies:
@@ -143,124 +186,154 @@ class Responder:
         finally:
             self._checkpointer.request_checkpoints(self, {})
 
-    def _load_ahead(self) -> None:
-        """While questions keep coming, load new snapshots between them instead of during them."""
-        now = self._clock()
-        if now - self._asked_at < _WARM_SECONDS and now - self._loaded_at >= _LOAD_AHEAD_SECONDS:
-            for sketch in self._sketches:
-                with suppress(KsketchError):  # the next question reports it
-                    self._views.positions(sketch, durable=False)
-            self._loaded_at = self._clock()
+    def pending_offsets(self) -> list[RequestOffset]:
+        """Return where the pending requests are in the control topic."""
+        return [pending.control_offset for pending in self._pending]
 
-    def _attempt(
-        self, exchange: _ReplyContext, step: Callable[[], protocol.Document | None]
-    ) -> list[ReplyMessage]:
-        """The request's reply, or none if `step` holds the request."""
-        try:
-            body = step()
-            return [] if body is None else [self._reply(exchange, "ok", {"ok": True, **body})]
-        except QueryError as error:
-            refusal = error
-        except CounterOverflowError as error:
-            refusal = QueryError("refused", f"across the shards, {error}")
-        except KsketchError as error:
-            refusal = QueryError("unavailable", str(error))
-        except Exception as error:  # noqa: BLE001 - no request may stop the worker
-            self._throttle.warn("internal", "a %s request failed: %r", exchange.op, error)
-            refusal = QueryError("internal", "a fault in ksketch; see its log")
-        return [self._refuse(exchange, refusal)]
+    def forget(self, partition: int) -> None:
+        """Drop the pending requests of a control partition that another worker now reads."""
+        self._pending = [
+            pending for pending in self._pending if pending.control_offset.partition != partition
+        ]
 
-    def _admit(
-        self, exchange: _ReplyContext, incoming: RequestMessage, progress: OffsetLookupCache
-    ) -> protocol.Document | None:
-        document = protocol.decode_request(incoming.payload)
-        exchange.id = parse_request_id(document)
+    def _accept(
+        self, message: RequestMessage, context: _ReplyContext, lookups: OffsetLookupCache
+    ) -> _PendingRequest:
+        """Parse a new request, and fix its time range and the offsets that it requires.
+
+        `context` gets the id and the op as soon as each is known, for use in an error reply.
+        """
+        document = protocol.decode_request(message.payload)
+        context.id = parse_request_id(document)
         request = parse_request(document)
-        exchange.op = request.op
-        if incoming.age_seconds > request.timeout_seconds + CLOCK_SKEW_SECONDS:
+        context.op = request.op
+        if message.age_seconds > request.timeout_seconds + CLOCK_SKEW_SECONDS:
             raise QueryError(
                 "expired",
-                f"the request was {incoming.age_seconds:.0f} s old when a worker read it; "
-                "ask again, and check the clocks if it was new",
+                f"the request was {message.age_seconds:.0f} s old when a worker read it; "
+                "send it again, and check the clocks if it was new",
             )
-        self._asked_at = exchange.arrived
-        span = requested_time_range(request, now_ms())
-        targets = required_offsets(request, self._sketches, progress)
-        return self._try_to_answer(
-            _PendingRequest(exchange, request, targets, incoming.place, span), progress
-        )
+        self._last_request_at = context.arrived_at
+        time_range = requested_time_range(request, now_ms())
+        required = required_offsets(request, self._sketches, lookups)
+        return _PendingRequest(context, request, required, message.control_offset, time_range)
 
-    def _try_to_answer(
-        self, waiting: _PendingRequest, progress: OffsetLookupCache
-    ) -> protocol.Document | None:
-        """The reply's body; or None, with the request held."""
-        request = waiting.request
-        durable = isinstance(request, Checkpoint)
-        if not (durable or request.fresh or waiting.span) and (recent := self._recent(waiting)):
-            return self._answer(waiting, recent)
-        obstacle = progress.blocked_by(waiting.targets, durable=durable)
-        if durable:
-            if obstacle is None:
-                return {
-                    "results": [],
-                    **describe_positions(*progress.saved_by_all(waiting.targets)),
-                }
-            if failure := self._checkpointer.failure_since(waiting.exchange.arrived):
-                raise failure
-        elif obstacle is None:
-            build = partial(self._views.build, with_buckets=waiting.span is not None)
-            views = [build(sketch) for sketch in waiting.targets]
-            # A shard can be taken away between the check and the view.
-            found = (describe_lag(v.sketch, v.positions, waiting.targets[v.sketch]) for v in views)
-            if (obstacle := next(filter(None, found), None)) is None:
-                return self._answer(waiting, views)
+    def _reply_or_keep_pending(
+        self, pending: _PendingRequest, lookups: OffsetLookupCache
+    ) -> ReplyMessage | None:
+        """Return the request's reply. If it must wait, keep it pending and return None."""
+        is_checkpoint = isinstance(pending.request, Checkpoint)
+        if is_checkpoint:
+            outcome = self._try_to_confirm_checkpoint(pending, lookups)
+        else:
+            outcome = self._try_to_answer(pending, lookups)
+        if not isinstance(outcome, _Blocked):
+            return self._encode_reply(pending.context, "ok", {"ok": True, **outcome})
 
-        if self._clock() - waiting.exchange.arrived >= request.timeout_seconds:
+        timeout = pending.request.timeout_seconds
+        if self._clock() - pending.context.arrived_at >= timeout:
             raise QueryError(
                 "timeout",
-                f"after {request.timeout_seconds:g} s, {obstacle}; allow more time, "
+                f"after {timeout:g} s, {outcome.lag}; allow more time, "
                 "or check that the workers are ready (/readyz) and save to one store",
             )
-        if len(self._waiting) >= MAX_PENDING_REQUESTS:
+        if len(self._pending) >= MAX_PENDING_REQUESTS:
             raise QueryError(
-                "busy", f"{MAX_PENDING_REQUESTS} requests are waiting already; ask again later"
+                "busy", f"{MAX_PENDING_REQUESTS} requests are waiting already; try again later"
             )
-        progress.add_checkpoint_requests(waiting.targets, durable=durable)
-        self._waiting.append(waiting)
+        lookups.add_checkpoint_requests(pending.required, durable=is_checkpoint)
+        self._pending.append(pending)
         return None
 
-    def _recent(self, waiting: _PendingRequest) -> list[MergedView]:
-        """Recent views that reach all its targets, or none."""
+    def _try_to_answer(
+        self, pending: _PendingRequest, lookups: OffsetLookupCache
+    ) -> Document | _Blocked:
+        """Return the body of a query's reply, if the shards have reached the required offsets."""
+        # While this worker has a backlog, views that were built a moment ago may do.
+        if not pending.request.fresh and pending.time_range is None:
+            recent_views = self._recent_views(pending.required)
+            if recent_views:
+                return self._answer(pending, recent_views)
+
+        # Check the positions first, which is much cheaper than building the views.
+        if lag := lookups.blocked_by(pending.required, durable=False):
+            return _Blocked(lag)
+
+        with_buckets = pending.time_range is not None
+        views = [
+            self._view_builder.build(sketch, with_buckets=with_buckets)
+            for sketch in pending.required
+        ]
+        # Check again, because a rebalance may have taken a shard away in between.
+        for view in views:
+            if lag := describe_lag(view.sketch, view.positions, pending.required[view.sketch]):
+                return _Blocked(lag)
+        return self._answer(pending, views)
+
+    def _try_to_confirm_checkpoint(
+        self, pending: _PendingRequest, lookups: OffsetLookupCache
+    ) -> Document | _Blocked:
+        """Return the body of a `checkpoint` reply, if the store has the required offsets."""
+        lag = lookups.blocked_by(pending.required, durable=True)
+        if lag is None:
+            positions, missing = lookups.saved_by_all(pending.required)
+            return {"results": [], **describe_positions(positions, missing)}
+        if failure := self._checkpointer.failure_since(pending.context.arrived_at):
+            raise failure
+        return _Blocked(lag)
+
+    def _recent_views(self, required: RequiredOffsets) -> list[MergedView]:
+        """Return a recent view of each sketch, or [] unless all reach the required offsets."""
         views = []
-        for sketch, target in waiting.targets.items():
-            view = self._views.recent(sketch)
-            if view is None or describe_lag(sketch, view.positions, target):
+        for sketch, offsets in required.items():
+            view = self._view_builder.recent(sketch)
+            if view is None or describe_lag(sketch, view.positions, offsets):
                 return []
             views.append(view)
         return views
 
-    def _answer(self, waiting: _PendingRequest, views: list[MergedView]) -> protocol.Document:
-        fresh = waiting.request.fresh
-        staleness = (
-            0.0 if fresh else self._staleness.age_seconds(view, time.time()) for view in views
-        )
-        return build_reply(waiting.request, views, max(staleness), waiting.span)
+    def _answer(self, pending: _PendingRequest, views: list[MergedView]) -> Document:
+        """Build the reply's body from views that have reached the required offsets."""
+        if pending.request.fresh:
+            age_seconds = 0.0
+        else:
+            age_seconds = max(self._staleness.age_seconds(view, time.time()) for view in views)
+        return build_reply(pending.request, views, age_seconds, pending.time_range)
 
-    def _refuse(self, exchange: _ReplyContext, error: QueryError) -> ReplyMessage:
-        return self._reply(exchange, error.code, protocol.error_body(error))
+    def _error_reply(self, context: _ReplyContext, error: Exception) -> ReplyMessage:
+        """Turn any exception into a reply with one of the protocol's error codes."""
+        if isinstance(error, QueryError):
+            query_error = error
+        elif isinstance(error, CounterOverflowError):
+            query_error = QueryError("refused", f"across the shards, {error}")
+        elif isinstance(error, KsketchError):
+            query_error = QueryError("unavailable", str(error))
+        else:
+            self._throttle.warn("internal", "a %s request failed: %r", context.op, error)
+            query_error = QueryError("internal", "a fault in ksketch; see its log")
+        return self._encode_reply(context, query_error.code, protocol.error_body(query_error))
 
-    def _reply(
-        self, exchange: _ReplyContext, outcome: str, body: protocol.Document
-    ) -> ReplyMessage:
-        payload = protocol.encode({"id": exchange.id, **body}, exchange.encoding)
+    def _encode_reply(self, context: _ReplyContext, outcome: str, body: Document) -> ReplyMessage:
+        """Encode a reply, and count it in the metrics under the label `outcome`."""
+        payload = protocol.encode({"id": context.id, **body}, context.encoding)
         if len(payload) > protocol.MAX_REPLY_BYTES:
             raise QueryError(
                 "too_large",
-                f"the reply would be over {protocol.MAX_REPLY_BYTES} bytes; ask for less",
+                f"the reply would be over {protocol.MAX_REPLY_BYTES} bytes; request fewer results",
             )
-        self._metrics.queries.labels(exchange.op, outcome).inc()
-        seconds = self._clock() - exchange.arrived
-        self._metrics.query_seconds.labels(exchange.op).observe(seconds)
-        return ReplyMessage(
-            exchange.key if exchange.id is None else str(exchange.id).encode(), payload
-        )
+        self._metrics.queries.labels(context.op, outcome).inc()
+        seconds = self._clock() - context.arrived_at
+        self._metrics.query_seconds.labels(context.op).observe(seconds)
+        key = context.key if context.id is None else str(context.id).encode()
+        return ReplyMessage(key, payload)
+
+    def _preload_snapshots(self) -> None:
+        """While queries keep coming, load new snapshots between them instead of during them."""
+        now = self._clock()
+        is_in_use = now - self._last_request_at < _PRELOAD_FOR_SECONDS
+        is_due = now - self._last_preload_at >= _PRELOAD_INTERVAL_SECONDS
+        if is_in_use and is_due:
+            for sketch in self._sketches:
+                with suppress(KsketchError):  # the next query reports it
+                    self._view_builder.positions(sketch, durable=False)
+            self._last_preload_at = self._clock()

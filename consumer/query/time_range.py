@@ -1,4 +1,9 @@
-"""A request's span of time: which buckets answer it, and what the reply says of them."""
+"""A request's time range: how it is parsed, which time buckets answer it, and how it is reported.
+
+`requested_time_range` reads `last`, `since` and `until` when the request arrives. Only whole
+buckets can be added up, so `align_to_buckets` then moves both ends to the buckets' edges. The reply
+gives the aligned range as `span`. All times are epoch milliseconds.
+"""
 
 import re
 from contextlib import suppress
@@ -19,12 +24,11 @@ from .view import MergedView
 
 _LOOKS_LIKE_SECONDS = range(10**9, 10**10)  # as milliseconds, early 1970
 _LOOKS_LIKE_A_DATE = re.compile(r"(19|20)[0-9]{2}([01][0-9]([0-3][0-9])?)?")
-_LATEST = END_OF_TIME + 2 * 86_400_000  # an offset or a last bucket may reach past the end
+_MAX_TIME_MS = END_OF_TIME + 2 * 86_400_000  # a UTC offset or the last bucket may pass the end
 
 
 def requested_time_range(request: Request, now_ms: int) -> TimeRange | None:
-    """None for a request about all time."""
-    is_movers = isinstance(request, Movers)
+    """Return the time range that the request names, or None if it is about all time."""
     if request.last is not None:
         if request.since is not None or request.until is not None:
             raise QueryError("bad_request", "give either last, or since and until")
@@ -32,68 +36,80 @@ def requested_time_range(request: Request, now_ms: int) -> TimeRange | None:
             return TimeRange(now_ms - parse_duration_ms("last", request.last), now_ms)
         except SettingsError as error:
             raise QueryError("bad_request", str(error)) from None
-    if request.since is None and is_movers:
+    if request.since is None and isinstance(request, Movers):
         raise QueryError(
-            "bad_request", "movers compares a span with the one before it; give last, or since"
+            "bad_request",
+            "movers compares a time range with the one before it; give last, or since",
         )
     if request.since is None and request.until is None:
         return None
-    since = 0 if request.since is None else _moment("since", request.since)
-    until = now_ms if request.until in {None, "now"} else _moment("until", request.until)
+    since = 0 if request.since is None else _parse_time("since", request.since)
+    until = now_ms if request.until in {None, "now"} else _parse_time("until", request.until)
     if since >= until:
         end = "now; give until too" if request.until is None else f"until ({format_time(until)})"
         raise QueryError("bad_request", f"since ({format_time(since)}) must be before {end}")
     return TimeRange(since, until)
 
 
-def align_to_buckets(request: Request, asked: TimeRange, views: list[MergedView]) -> TimeRange:
-    """The span that is answered."""
-    lengths = {_length_of(view) for view in views}
+def align_to_buckets(request: Request, requested: TimeRange, views: list[MergedView]) -> TimeRange:
+    """Return the time range that is answered: the requested one, in whole time buckets."""
+    lengths = {_bucket_length_ms(view) for view in views}
     if len(lengths) > 1:
-        shown = " and ".join(map(format_duration_ms, sorted(lengths)))
-        raise QueryError("refused", f"the sketches' windows are {shown}; a span needs them alike")
-    (length,) = lengths
+        windows = " and ".join(map(format_duration_ms, sorted(lengths)))
+        raise QueryError(
+            "refused", f"the sketches' windows are {windows}; a time range needs them to be equal"
+        )
+    (length_ms,) = lengths
     if request.until not in {None, "now"}:
-        return asked.aligned(length)
+        return requested.aligned(length_ms)
     if request.until == "now" or not isinstance(request, Movers):
-        return TimeRange(asked.since, asked.until + 1).aligned(length)  # with this very millisecond
-    # Beside a whole span, one whose last bucket is still filling would show every key falling.
-    unfinished = asked.until % length
-    since = asked.since - unfinished * (request.last is not None)
-    span = TimeRange(since, asked.until - unfinished).aligned(length)
-    if span.since == span.until:
+        # The range ends now, and includes the current millisecond.
+        return TimeRange(requested.since, requested.until + 1).aligned(length_ms)
+
+    # By default `movers` leaves out the current bucket. It is only partly filled, so every key
+    # would seem to have dropped.
+    unfinished_ms = requested.until % length_ms
+    since = requested.since
+    if request.last is not None:
+        since -= unfinished_ms  # so that the range keeps its length
+    aligned = TimeRange(since, requested.until - unfinished_ms).aligned(length_ms)
+    if aligned.since == aligned.until:
         raise QueryError(
             "refused",
-            "no bucket has ended since then; give until as now, to take the unfinished one",
+            "no bucket has ended since then; give until as now, to include the current bucket",
         )
-    return span
+    return aligned
 
 
-def describe_time_range(span: TimeRange, views: list[MergedView]) -> Document:
-    reaches = [reach for view in views for reach in view.time_coverage]
-    described: Document = {**span._asdict(), "complete": covers_time_range(reaches, span)}
-    if not described["complete"]:
-        described["complete_since"] = complete_since(reaches, _length_of(views[0]))
-    return described
+def describe_time_range(time_range: TimeRange, views: list[MergedView]) -> Document:
+    """Return a reply's `span`: the range's ends, and whether every shard has all of its updates."""
+    coverages = [coverage for view in views for coverage in view.time_coverage]
+    complete = covers_time_range(coverages, time_range)
+    fields: Document = {**time_range._asdict(), "complete": complete}
+    if not complete:
+        fields["complete_since"] = complete_since(coverages, _bucket_length_ms(views[0]))
+    return fields
 
 
 def describe_windows(view: MergedView) -> Document:
-    """For `info`."""
-    if view.window_spec is None:
+    """Return the fields of `info` about the sketch's time buckets, or {} if it keeps none."""
+    spec = view.window_spec
+    if spec is None:
         return {}
-    kept = [reach.kept for reach in view.time_coverage if reach.kept]
+    kept_ranges = [coverage.kept for coverage in view.time_coverage if coverage.kept]
     return {
-        "window": format_duration_ms(view.window_spec.length_ms),
-        "keep": view.window_spec.keep,
-        "time_field": view.window_spec.time_field,
-        "window_width": view.window_spec.width,
-        "kept_since": min((span.since for span in kept), default=None),
-        "kept_until": max((span.until for span in kept), default=None),
-        "complete_since": complete_since(view.time_coverage, view.window_spec.length_ms) or None,
+        "window": format_duration_ms(spec.length_ms),
+        "keep": spec.keep,
+        "time_field": spec.time_field,
+        "window_width": spec.width,
+        "kept_since": min((kept.since for kept in kept_ranges), default=None),
+        "kept_until": max((kept.until for kept in kept_ranges), default=None),
+        "complete_since": complete_since(view.time_coverage, spec.length_ms) or None,
     }
 
 
-def _length_of(view: MergedView) -> int:
+def _bucket_length_ms(view: MergedView) -> int:
+    """Return the length of the sketch's time buckets, or reject the request if it keeps none."""
     if view.window_spec is None:
         raise QueryError(
             "refused",
@@ -102,19 +118,27 @@ def _length_of(view: MergedView) -> int:
     return view.window_spec.length_ms
 
 
-def _moment(name: str, given: int | str) -> int:
-    time = None
-    if isinstance(given, int) or re.fullmatch(r"[0-9]{1,20}", given):
-        time = int(given)
-        if time in _LOOKS_LIKE_SECONDS or (time % 1000 and _LOOKS_LIKE_A_DATE.fullmatch(str(time))):
-            time = None
+def _parse_time(field: str, value: int | str) -> int:
+    """Parse epoch milliseconds or an ISO 8601 time."""
+    time_ms = None
+    if isinstance(value, int) or re.fullmatch(r"[0-9]{1,20}", value):
+        if not _is_probably_not_milliseconds(int(value)):
+            time_ms = int(value)
     else:
         with suppress(ValueError):
-            time = epoch_ms(datetime.fromisoformat(given.strip()))
-    if time is None or abs(time) > _LATEST:
+            time_ms = epoch_ms(datetime.fromisoformat(value.strip()))
+    if time_ms is None or abs(time_ms) > _MAX_TIME_MS:
         raise QueryError(
             "bad_request",
-            f"{name} must be a time like 2026-01-31T09:00:00Z, or epoch milliseconds "
-            f"(13 digits), not {excerpt(given)}",
+            f"{field} must be a time like 2026-01-31T09:00:00Z, or epoch milliseconds "
+            f"(13 digits), not {excerpt(value)}",
         )
-    return time
+    return time_ms
+
+
+def _is_probably_not_milliseconds(number: int) -> bool:
+    """Tell whether a number was more likely meant as epoch seconds, or as a date like 20260131."""
+    if number in _LOOKS_LIKE_SECONDS:
+        return True
+    is_whole_second = number % 1000 == 0
+    return not is_whole_second and _LOOKS_LIKE_A_DATE.fullmatch(str(number)) is not None

@@ -29,7 +29,7 @@ def pairs_in(reply, value="estimate", subject="key"):
     return [(result[subject], result[value]) for result in reply["results"]]
 
 
-def refusal(rig, **request):
+def error_of(rig, **request):
     error = rig.ask(**request)["error"]
     return f"{error['code']}: {error['message']}"
 
@@ -54,10 +54,10 @@ def test_top_names_the_right_keys_around_bad_records_and_in_the_users_units(tmp_
     assert [result.get("truncated") for result in reply["results"]] == [None, None, True]
 
 
-def test_keys_that_cancel_in_their_parent_are_found_and_a_quantile_is_refused(tmp_path):
+def test_keys_that_cancel_in_their_parent_are_found_and_a_quantile_is_rejected(tmp_path):
     rig = loaded(tmp_path, [(4, 10**6)], [(5, -(10**6))], key_type="int", range=(0, 2**30))
     assert pairs_in(rig.ask(op="top")) == [(4, 10**6), (5, -(10**6))]
-    assert "refused: a quantile needs every total to be 0" in refusal(rig, op="quantile", q=[0.5])
+    assert "refused: a quantile needs every total to be 0" in error_of(rig, op="quantile", q=[0.5])
 
 
 def test_a_quantile_is_of_the_merged_view_though_one_shard_is_negative(tmp_path):
@@ -69,13 +69,13 @@ def test_a_quantile_is_of_the_merged_view_though_one_shard_is_negative(tmp_path)
 def test_addresses_imply_ranges_and_come_back_dotted(tmp_path, caplog):
     pairs = [("10.0.0.1", 5), ("10.1.0.1", 7), ("11.0.0.1", 100), ("example.org", 1)]
     rig = loaded(tmp_path, pairs, key_type="ipv4")
-    asked = ["10.0.0.0/8", ["10.0.0.2", "11.0.0.1"], [0, 2**32 - 1]]
-    found = pairs_in(rig.ask(op="range", ranges=asked), subject="range")
-    assert found == list(zip(asked, [12, 107, 112], strict=True))
+    ranges = ["10.0.0.0/8", ["10.0.0.2", "11.0.0.1"], [0, 2**32 - 1]]
+    found = pairs_in(rig.ask(op="range", ranges=ranges), subject="range")
+    assert found == list(zip(ranges, [12, 107, 112], strict=True))
     assert pairs_in(rig.ask(op="point", keys=[10 << 24 | 1])) == [("10.0.0.1", 5)]
     assert rig.ask(op="info")["results"][0]["range"] == ["0.0.0.0", "255.255.255.255"]
-    assert "both ends as a pair" in refusal(rig, op="range", ranges=["10.0.0.0", "10.0.0.255"])
-    assert "ask for a block as a range" in refusal(rig, op="point", keys=["10.0.0.0/8"])
+    assert "both ends as a pair" in error_of(rig, op="range", ranges=["10.0.0.0", "10.0.0.255"])
+    assert "ask for a block as a range" in error_of(rig, op="point", keys=["10.0.0.0/8"])
     assert "'example.org' is not an IPv4 address like 10.0.0.1; check --key-type" in caplog.text
 
 
@@ -142,8 +142,8 @@ def test_a_product_beyond_64_bits_stays_exact_in_both_encodings(tmp_path):
         ({"op": "info", "error": "1%"}, "'1%' is not a number; give an amount in the deltas'"),
     ],
 )
-def test_a_wrong_question_gets_its_reason(shop, request_, message):
-    assert message in refusal(shop, sketch="units", **request_)
+def test_a_wrong_query_gets_its_reason(shop, request_, message):
+    assert message in error_of(shop, sketch="units", **request_)
 
 
 def test_a_request_sets_its_own_confidence(tmp_path):
@@ -163,12 +163,14 @@ def test_the_audit_metrics_are_those_of_an_exact_count_of_the_merged_view(tmp_pa
     assert rig.metric("audit_sample_keys") == rig.metric("distinct_keys") == len(TOTALS)
     for estimator in ("dual", "median", "auto"):
         results = rig.ask(op="point", keys=list(TOTALS), estimator=estimator)["results"]
-        error = np.mean([abs(each["estimate"] - TOTALS[each["key"]]) for each in results])
+        error = np.mean([abs(result["estimate"] - TOTALS[result["key"]]) for result in results])
         assert rig.metric("audit_mean_absolute_error", estimator=estimator) == pytest.approx(error)
     assert rig.metric("audit_mean_absolute_error", estimator="min") is None
-    covered = np.mean([each["low"] <= TOTALS[each["key"]] <= each["high"] for each in results])
+    covered = np.mean(
+        [result["low"] <= TOTALS[result["key"]] <= result["high"] for result in results]
+    )
     assert rig.metric("audit_coverage_ratio") == covered < 1
-    widest = max(each["high"] - each["low"] for each in results)
+    widest = max(result["high"] - result["low"] for result in results)
     assert rig.metric("interval_width") == pytest.approx(widest)
 
     (info,) = protocol.decode_reply(rig.send(b'{"op": "info"}')[0].payload)["results"]
@@ -186,25 +188,27 @@ def test_info_suggests_an_epsilon_that_reaches_the_error(tmp_path):
 
 def test_info_is_for_the_requests_estimator_and_confidence(tmp_path):
     rig = loaded(tmp_path, RECORDS, epsilon=0.01)
-    for asked in {"confidence": 0.8}, {"estimator": "median"}:
-        (info,) = rig.ask(op="info", **asked)["results"]
-        reply = rig.ask(op="point", keys=list(TOTALS), **asked)
-        held = [each["low"] <= TOTALS[each["key"]] <= each["high"] for each in reply["results"]]
-        assert info["audit_coverage"] == round(np.mean(held), 4)
+    for options in {"confidence": 0.8}, {"estimator": "median"}:
+        (info,) = rig.ask(op="info", **options)["results"]
+        reply = rig.ask(op="point", keys=list(TOTALS), **options)
+        covered = [
+            result["low"] <= TOTALS[result["key"]] <= result["high"] for result in reply["results"]
+        ]
+        assert info["audit_coverage"] == round(np.mean(covered), 4)
         assert info["confidence"] == reply["confidence"]
     assert info["error_bound"] == int(3 * np.e / 272 * sum(abs(delta) for _, delta in RECORDS))
 
 
 def test_no_epsilon_is_suggested_from_nothing_or_past_the_limit(tmp_path):
     rig = loaded(tmp_path, [("a", "bad")])
-    assert "nothing has been counted yet" in refusal(rig, op="info", error=5)
+    assert "nothing has been counted yet" in error_of(rig, op="info", error=5)
     rig = loaded(
         tmp_path, [(key, delta << 30) for key, delta in RECORDS], epsilon=0.01, audit_size=0
     )
-    assert "refused: that error would need an epsilon" in refusal(rig, op="info", error=0)
+    assert "refused: that error would need an epsilon" in error_of(rig, op="info", error=0)
 
 
-def test_a_shard_that_kept_no_keys_goes_on_and_says_what_it_cannot_know(tmp_path, caplog):
+def test_a_shard_that_kept_no_keys_resumes_and_says_what_it_cannot_know(tmp_path, caplog):
     assert loaded(tmp_path, [("old", 50), ("both", 7)], candidates=0, audit_size=0).checkpoint()
     rig = Rig(tmp_path).assign(0).ingest(messages([("new", 3), ("both", 1)], start=2))
     reply = rig.ask(op="top")
@@ -229,8 +233,8 @@ def test_query_prints_each_kind_of_answer(tmp_path):
     pairs = [(f"10.0.0.{n}", n) for n in range(1, 21)]
     assert loaded(tmp_path, pairs, key_type="ipv4", candidates=2).checkpoint()
 
-    def lines(*question):
-        printed = ksketch("query", "--snapshot", tmp_path, *question).stdout
+    def lines(*query):
+        printed = ksketch("query", "--snapshot", tmp_path, *query).stdout
         return [" ".join(line.split()) for line in printed.splitlines()]
 
     assert lines("top", "2")[1:3] == ["10.0.0.20 20 20 20", "10.0.0.19 19 19 19"]
@@ -270,7 +274,7 @@ def test_one_long_key_does_not_widen_every_row(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("question", "message"),
+    ("query", "message"),
     [
         ("top ten", "top takes one number"),
         ("top -3", "top takes one number"),
@@ -283,5 +287,5 @@ def test_one_long_key_does_not_widen_every_row(tmp_path):
         ("top --confidence 95", "--confidence"),
     ],
 )
-def test_a_wrong_question_on_the_command_line_is_a_wrong_call(question, message):
-    assert message in ksketch("query", "--snapshot", "none", *question.split(), status=2).stderr
+def test_a_wrong_query_on_the_command_line_is_a_wrong_call(query, message):
+    assert message in ksketch("query", "--snapshot", "none", *query.split(), status=2).stderr

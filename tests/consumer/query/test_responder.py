@@ -49,7 +49,7 @@ def test_a_msgpack_request_is_answered_in_msgpack(rig):
     assert [(r["key"], r["estimate"]) for r in results] == [({"hex": "ff"}, 4), ("sku-7", -12)]
 
 
-def test_a_key_that_is_not_utf8_can_be_asked_for_as_it_is_shown(rig):
+def test_a_key_that_is_not_utf8_can_be_queried_as_it_is_shown(rig):
     (result,) = rig.ask(op="point", keys=[{"hex": "FF"}])["results"]
     assert (result["key"], result["estimate"]) == ({"hex": "ff"}, 4)
 
@@ -188,7 +188,7 @@ def test_a_fresh_request_that_times_out_names_what_is_behind(rig):
     assert "at offset 1 of 50 in moves[1]" in reply["error"]["message"]
 
 
-def test_waiting_requests_are_limited_and_go_with_their_control_partition(rig):
+def test_pending_requests_are_limited_and_go_with_their_control_partition(rig):
     rig.ends[0] = 50
     replies = [rig.ask(op="info", fresh=True) for _ in range(MAX_PENDING_REQUESTS + 1)]
     assert replies[:-1] == [None] * MAX_PENDING_REQUESTS
@@ -204,7 +204,7 @@ def test_an_old_request_expires(rig):
     assert json.loads(reply.payload)["error"]["code"] == "expired"
 
 
-def test_fresh_is_unavailable_while_the_ends_cannot_be_read(rig, monkeypatch):
+def test_fresh_is_unavailable_while_the_end_offsets_cannot_be_read(rig, monkeypatch):
     def fail(_):
         raise ClusterError("the brokers are down")
 
@@ -222,19 +222,19 @@ def test_a_checkpoint_is_answered_only_once_it_is_durable(rig):
 
 
 def test_a_checkpoint_waits_for_what_another_worker_has_counted(tmp_path):
-    asked = Rig(tmp_path, 2).assign(0).ingest(messages([("a", 1)]))
+    queried = Rig(tmp_path, 2).assign(0).ingest(messages([("a", 1)]))
     other = Rig(tmp_path, 2).assign(1).ingest(messages([("a", 1)] * 5, partition=1))
     other.checkpoint()
     other.ingest(messages([("a", 1)] * 100, partition=1))
-    asked.ends = {0: 7, 1: 100}
-    assert asked.ask(op="checkpoint") is None
-    assert asked.checkpoint()
-    assert asked.settled() == []
+    queried.ends = {0: 7, 1: 100}
+    assert queried.ask(op="checkpoint") is None
+    assert queried.checkpoint()
+    assert queried.settled() == []
     other.checkpoint()
-    assert asked.settled()[0]["positions"] == {"moves": {"0": 1, "1": 100}}
+    assert queried.settled()[0]["positions"] == {"moves": {"0": 1, "1": 100}}
 
 
-def test_a_shard_lost_during_a_look_up_is_not_called_durable(tmp_path, monkeypatch):
+def test_a_shard_lost_during_a_lookup_is_not_called_durable(tmp_path, monkeypatch):
     rig = Rig(tmp_path, 2).assign(0).ingest(messages([("a", 1)] * 5))
     rig.checkpoint()
     rig.ingest(messages([("a", 1)] * 100))
@@ -259,23 +259,23 @@ def test_another_workers_snapshots_give_the_answer_of_one_worker(tmp_path):
     records = text_records(seed=2, count=4000)
     halves = messages(records[::2], partition=0), messages(records[1::2], partition=1)
     alone = Rig(tmp_path / "alone", 2, epsilon=0.05).assign(0, 1).ingest(halves[0] + halves[1])
-    asked = Rig(tmp_path, 2, epsilon=0.05).assign(0).ingest(halves[0])
+    queried = Rig(tmp_path, 2, epsilon=0.05).assign(0).ingest(halves[0])
     other = Rig(tmp_path, 2, epsilon=0.05).assign(1)
-    question = {"op": "point", "keys": [key for key, _ in records[:50]]}
+    query = {"op": "point", "keys": [key for key, _ in records[:50]]}
     for end in (1000, 2000):
         other.ingest(halves[1][:end]).checkpoint()
-        assert asked.ask(**question)["positions"] == {"moves": {"0": 2000, "1": end}}
-    assert asked.ask(**question) | {"age_seconds": 0.0} == alone.ask(**question)
+        assert queried.ask(**query)["positions"] == {"moves": {"0": 2000, "1": end}}
+    assert queried.ask(**query) | {"age_seconds": 0.0} == alone.ask(**query)
 
 
-def test_shards_whose_sum_would_overflow_are_refused_not_wrapped(tmp_path):
+def test_shards_whose_sum_would_overflow_are_rejected_not_wrapped(tmp_path):
     rig = Rig(tmp_path, partitions=2).assign(0, 1)
     rig.ingest(messages([("a", 2**56)] * 64, 0) + messages([("a", 2**56)] * 64, 1))
     assert rig.ask(op="point", keys=["a"])["error"]["code"] == "refused"
     assert rig.metric("view_complete") == 0
 
 
-def test_with_several_sketches_a_question_names_one_and_a_checkpoint_covers_all(tmp_path):
+def test_with_several_sketches_a_query_names_one_and_a_checkpoint_covers_all(tmp_path):
     rig = Rig(tmp_path, sketches={"a": sketch_settings(), "b": sketch_settings(seed=1)})
     rig.assign(0).ingest(messages([("k", 1)]))
     assert "this deployment has a, b" in rig.ask(op="info")["error"]["message"]

@@ -1,4 +1,4 @@
-"""Questions about spans of time."""
+"""Queries about time ranges."""
 
 import itertools
 import json
@@ -28,26 +28,26 @@ def clock_at(milliseconds):
 
 
 def estimates(reply, *fields):
-    return [tuple(each[f] for f in fields or ("key", "estimate")) for each in reply["results"]]
+    return [tuple(result[f] for f in fields or ("key", "estimate")) for result in reply["results"]]
 
 
 @pytest.mark.parametrize(("workers", "largest_batch"), [(1, 5000), (2, 40), (4, 3)])
 @pytest.mark.parametrize("shuffled", [False, True], ids=["late", "shuffled"])
 @pytest.mark.usefixtures("each_kernel")
-def test_every_spans_counters_equal_a_sketch_of_just_its_records(
+def test_every_time_ranges_counters_equal_a_sketch_of_just_its_records(
     tmp_path, workers, largest_batch, shuffled
 ):
-    records, chance = timed_records(seed=1, count=1500, minutes=12), random.Random(workers)
-    sent = chance.sample(records, len(records)) if shuffled else records
+    records, rng = timed_records(seed=1, count=1500, minutes=12), random.Random(workers)
+    sent = rng.sample(records, len(records)) if shuffled else records
     settings = {"partitions": 4, "window": MINUTE, "keep": 8, "window_epsilon": 0.01}
     rigs = [Rig(tmp_path, **settings).assign(*range(n, 4, workers)) for n in range(workers)]
     for partition in range(4):
         rig, rest = rigs[partition % workers], messages(sent[partition::4], partition)
         while rest:
-            size = chance.randint(1, largest_batch)
+            size = rng.randint(1, largest_batch)
             rig.ingest(rest[:size])
             rest = rest[size:]
-            if chance.random() < 0.02:
+            if rng.random() < 0.02:
                 assert rig.checkpoint()
                 rigs[0].views.build("default", with_buckets=True)
         assert rig.checkpoint()
@@ -59,7 +59,7 @@ def test_every_spans_counters_equal_a_sketch_of_just_its_records(
         assert reply["complete"] == reply["span"]["complete"] == (since >= minute(4))
         if reply["complete"]:
             pairs = within(records, since, until)
-            assert view.during(TimeRange(since, until), tracked=False).points == fed(
+            assert view.sum_buckets(TimeRange(since, until), tracked=False).points == fed(
                 Sketch(0.01), pairs
             )
             assert estimates(reply, "updates", "total", "distinct_keys") == [
@@ -67,7 +67,7 @@ def test_every_spans_counters_equal_a_sketch_of_just_its_records(
             ]
 
 
-def test_every_kind_of_question_takes_a_span(tmp_path):
+def test_every_kind_of_query_takes_a_time_range(tmp_path):
     records = [(1, 900, minute(0)), (2, 5, minute(1)), (7, 30, minute(2)), (2, 5, minute(2))]
     rig = counting(tmp_path, [*records, (9, -800, minute(3))], key_type="int", range=(0, 99))
     span = {"since": "2026-01-01T00:01:00Z", "until": "2026-01-01T01:03+01:00"}
@@ -90,7 +90,7 @@ def test_every_kind_of_question_takes_a_span(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("asked", "now", "edges"),
+    ("fields", "now", "edges"),
     [
         ({"since": minute(1) + 1, "until": minute(2) + 1}, minute(9), (1, 3)),
         ({"since": "2026-01-01T00:02"}, minute(5) + 1, (2, 6)),
@@ -102,10 +102,12 @@ def test_every_kind_of_question_takes_a_span(tmp_path):
         ({"since": minute(50), "until": minute(51)}, minute(5), (50, 51)),
     ],
 )
-def test_a_span_widens_to_whole_buckets_and_the_reply_gives_them(tmp_path, asked, now, edges):
+def test_a_time_range_widens_to_whole_buckets_and_the_reply_gives_them(
+    tmp_path, fields, now, edges
+):
     rig = counting(tmp_path, [("k", 1 << n, minute(n) + 59_999) for n in range(9)])
     with clock_at(now):
-        reply = rig.ask(op="point", keys=["k"], **asked)
+        reply = rig.ask(op="point", keys=["k"], **fields)
     assert (reply["span"]["since"], reply["span"]["until"]) == tuple(map(minute, edges))
     assert estimates(reply) == [("k", sum(1 << n for n in range(*edges) if n < 9))]
 
@@ -119,7 +121,7 @@ def test_last_goes_back_from_when_a_request_arrived_however_long_it_waits(tmp_pa
     assert estimates(reply) == [("k", 3)]
 
 
-def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path, caplog):
+def test_a_time_range_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path, caplog):
     rig = Rig(tmp_path, partitions=2, window=MINUTE, keep=2).assign(0, 1)
     rig.ingest(messages([("k", 1, minute(n)) for n in (3, 4, 5, 6, 3, 4)]))
     rig.ingest(messages([("k", 10, minute(4))], partition=1))
@@ -137,17 +139,19 @@ def test_a_span_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path, c
     assert "moves[0]: 2 updates count only in the all-time totals" in caplog.text
 
 
-@pytest.mark.parametrize(("first", "whole_since"), [(None, 10), (3, 4), (50, 10)])
-def test_spans_from_before_what_retention_had_left_are_incomplete(tmp_path, first, whole_since):
+@pytest.mark.parametrize(("first", "complete_since"), [(None, 10), (3, 4), (50, 10)])
+def test_time_ranges_from_before_what_retention_had_left_are_incomplete(
+    tmp_path, first, complete_since
+):
     rig = Rig(tmp_path, window=MINUTE)
     rig.first_offset = 500
     with clock_at(minute(10)):
         rig.assign(0).engine.advance(("moves", 0), 500)
     assert rig.ingest(messages([("k", 1, minute(first))] if first else [], start=500)).checkpoint()
-    for asked in rig, Rig(tmp_path, window=MINUTE):
-        span = asked.ask(op="info", since=minute(whole_since - 1), until=minute(60))["span"]
-        assert (span["complete"], span["complete_since"]) == (False, minute(whole_since))
-        assert asked.ask(op="info", since=minute(whole_since), until=minute(60))["complete"]
+    for worker in rig, Rig(tmp_path, window=MINUTE):
+        span = worker.ask(op="info", since=minute(complete_since - 1), until=minute(60))["span"]
+        assert (span["complete"], span["complete_since"]) == (False, minute(complete_since))
+        assert worker.ask(op="info", since=minute(complete_since), until=minute(60))["complete"]
 
 
 def test_old_buckets_answer_with_the_confidence_of_todays_settings(tmp_path):
@@ -156,7 +160,9 @@ def test_old_buckets_answer_with_the_confidence_of_todays_settings(tmp_path):
     assert reply["confidence"] == 0.99
 
 
-def test_intervals_for_spans_and_changes_hold_and_are_far_narrower_than_the_proved_bound(tmp_path):
+def test_intervals_for_time_ranges_and_changes_hold_and_are_far_narrower_than_the_proved_bound(
+    tmp_path,
+):
     records = timed_records(seed=2, count=60_000, minutes=6, keys=50_000)
     rig = counting(tmp_path, records, window_epsilon=0.004)
     span = {"since": minute(3), "until": minute(5)}
@@ -184,7 +190,7 @@ CHANGES = {"gone": (-70, 70, 0), "up": (60, -10, 50), "new": (20, 0, 20)}
 
 
 @pytest.mark.parametrize(
-    ("asked", "keys"),
+    ("fields", "keys"),
     [
         ({"last": "2m", "k": 3}, ["gone", "up", "new"]),
         ({"last": "61s", "k": 2, "order": "largest"}, ["up", "new"]),
@@ -192,9 +198,9 @@ CHANGES = {"gone": (-70, 70, 0), "up": (60, -10, 50), "new": (20, 0, 20)}
         ({"since": minute(2), "until": minute(4) - 1, "k": 1}, ["gone"]),
     ],
 )
-def test_movers_compare_finished_buckets_with_as_many_before_them(tmp_path, asked, keys):
+def test_movers_compare_finished_buckets_with_as_many_before_them(tmp_path, fields, keys):
     with clock_at(minute(4) + 30_000):
-        reply = counting(tmp_path, MOVES).ask(op="movers", **asked)
+        reply = counting(tmp_path, MOVES).ask(op="movers", **fields)
     found = estimates(reply, "key", "estimate", "previous", "current")
     assert found == [(key, *CHANGES[key]) for key in keys]
     assert reply["span"] == {"since": minute(2), "until": minute(4), "complete": True}
@@ -202,7 +208,7 @@ def test_movers_compare_finished_buckets_with_as_many_before_them(tmp_path, aske
     assert (reply["complete"], reply["unranked_bound"]) == (True, None)
 
 
-def test_movers_are_incomplete_where_the_span_before_is(tmp_path):
+def test_movers_are_incomplete_where_the_time_range_before_is(tmp_path):
     reply = counting(tmp_path, MOVES, keep=4).ask(op="movers", since=minute(2), until=minute(4))
     wholes = [part["complete"] for part in (reply, reply["span"], reply["previous_span"])]
     assert wholes == [False, True, False]
@@ -216,7 +222,7 @@ def test_movers_of_a_quiet_time_are_none_and_a_long_key_has_only_its_change(tmp_
 
 
 @pytest.mark.parametrize(
-    ("asked", "code", "message"),
+    ("fields", "code", "message"),
     [
         ({"last": "5"}, "bad_request", "a number and a unit"),
         ({"last": 300}, "bad_request", 'like "5m"'),
@@ -239,12 +245,14 @@ def test_movers_of_a_quiet_time_are_none_and_a_long_key_has_only_its_change(tmp_
         ({"op": "inner_product", "with": "hourly", "last": "5m"}, "refused", "are 1m and 1h"),
     ],
 )
-def test_a_span_that_cannot_be_answered_is_refused_with_the_remedy(tmp_path, asked, code, message):
+def test_a_time_range_that_cannot_be_answered_is_rejected_with_the_remedy(
+    tmp_path, fields, code, message
+):
     lengths = {"default": MINUTE, "hourly": 60 * MINUTE, "plain": None}
     sketches = {name: sketch_settings(window=length) for name, length in lengths.items()}
     rig = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages(MOVES))
     with clock_at(minute(4) + 30_000):
-        error = rig.ask(**{"op": "info"} | asked)["error"]
+        error = rig.ask(**{"op": "info"} | fields)["error"]
     assert error["code"] == code
     assert message in error["message"]
 
@@ -277,7 +285,7 @@ def test_a_watched_answer_that_is_too_tall_loses_rows_and_keeps_its_warnings():
     assert (len(lines), lines[-1][-3:]) == (11, "end")
 
 
-def test_a_row_whose_time_is_null_counts_in_no_span_and_keeps_the_totals_right(tmp_path):
+def test_a_row_whose_time_is_null_counts_in_no_time_range_and_keeps_the_totals_right(tmp_path):
     rows = [None, *({"key": "k", "delta": d, "at": at} for d, at in [(5, None), (6, minute(1))])]
     changes = [("c", *rows[:2]), ("u", *rows[1:]), ("c", *rows[:2]), ("d", rows[1], None)]
     values = (json.dumps(dict(zip(("op", "before", "after"), c, strict=True))) for c in changes)

@@ -1,4 +1,4 @@
-"""While a worker is behind its topics, questions share a recent view."""
+"""While a worker is behind its topics, queries share a recent view."""
 
 import pytest
 
@@ -33,15 +33,15 @@ def test_no_view_is_used_once_the_worker_has_caught_up(rig):
     assert covered(rig) == 20
 
 
-def test_no_view_is_used_after_its_time(rig):
+def test_no_view_is_used_after_it_has_expired(rig):
     rig.now += MAX_STALE_SECONDS
     assert covered(rig) == 20
 
 
-def test_the_next_view_is_built_on_the_side(rig):
+def test_the_next_view_is_built_in_the_background(rig):
     rig.now += (REBUILD_AFTER_SECONDS + MAX_STALE_SECONDS) / 2
     assert covered(rig) == 10
-    wait_until(lambda: covered(rig) == 20, "the view is renewed")
+    wait_until(lambda: covered(rig) == 20, "the view is rebuilt")
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_no_view_outlasts_its_topic(rig):
     assert rig.views.recent("default") is None
 
 
-def test_a_shard_in_doubt_is_named_as_missing_at_once(tmp_path):
+def test_a_suspended_shard_is_named_as_missing_at_once(tmp_path):
     rig = Rig(tmp_path, 2).assign(0, 1).drain(ones(10))
     rig.engine.advance(TopicPartition(TOPIC, 1), 0)
     rig.known_end_offsets = {TopicPartition(TOPIC, 0): 1000}
