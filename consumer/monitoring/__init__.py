@@ -1,1 +1,1 @@
-"""Metrics that are worked out at scrape time."""
+"""What Prometheus and health probes see: the HTTP server, and metrics computed at scrape time."""

@@ -1,8 +1,11 @@
 """Metrics of the merged view that a query would see. Every worker exports its own.
 
-How far a sketch's answers are from the truth: as proved, as calibrated and as measured.
+There are three groups: what the view covers, how accurate its answers are, and the totals of the
+watched keys and ranges. Only keys and ranges that the settings list ever become labels.
 
-The totals of the keys and ranges that the settings list. Only these are ever labels.
+A view may need snapshots from a store that is slow or down, and that is when the other metrics
+matter most. So views are measured on another thread. A scrape waits briefly for that thread, and
+then takes the last finished measurement.
 """
 
 import threading
@@ -27,56 +30,67 @@ from ..settings.model import SketchSettings
 from ..settings.watched import Watched
 
 VIEW_WAIT_SECONDS = 2.0
-_VIEW_KEEP_SECONDS = 120.0
+_MAX_MEASUREMENT_AGE_SECONDS = 120.0
+
+# The fields of a result that a watched key or range exports, and the start of each one's help.
+_WATCHED_FIELDS = {
+    "estimate": "Estimated total",
+    "low": "Lower end of the interval for the total",
+    "high": "Upper end of the interval for the total",
+}
 
 
 class ViewCollector(Collector):
-    """A view may need snapshots from a store that is slow or down, and that is when the other
-    metrics matter most. So a scrape waits only briefly, and then takes the last measurement.
-    """
+    """The series of each sketch's merged view."""
 
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
-        views: ViewBuilder,
+        view_builder: ViewBuilder,
         staleness: StalenessTracker,
     ) -> None:
         self._watched = {name: sketch.watched for name, sketch in sketches.items()}
-        self._views, self._staleness = views, staleness
+        self._view_builder = view_builder
+        self._staleness = staleness
         self._lock = threading.Lock()
-        self._measuring: threading.Thread | None = None
-        self._measured: tuple[float, list[Metric]] = 0.0, []
+        self._thread: threading.Thread | None = None
+        # When the last measurement ended, and its result. Replaced whole, so it needs no lock.
+        self._measurement: tuple[float, list[Metric]] = (0.0, [])
 
     def collect(self) -> list[Metric]:
+        """Start a measurement unless one is running, wait briefly, and return the latest."""
         with self._lock:
-            if self._measuring is None or not self._measuring.is_alive():
-                self._measuring = threading.Thread(target=self._measure, daemon=True)
-                self._measuring.start()
-            measuring = self._measuring
-        measuring.join(VIEW_WAIT_SECONDS)
-        at, families = self._measured
-        return families if time.monotonic() - at < _VIEW_KEEP_SECONDS else []
+            if self._thread is None or not self._thread.is_alive():
+                self._thread = threading.Thread(target=self._measure, daemon=True)
+                self._thread.start()
+            thread = self._thread
+        thread.join(VIEW_WAIT_SECONDS)
+        measured_at, families = self._measurement
+        return families if time.monotonic() - measured_at < _MAX_MEASUREMENT_AGE_SECONDS else []
 
     def _measure(self) -> None:
-        offset_range, accuracy, totals = _CoverageMetrics(), _AccuracyMetrics(), _WatchedMetrics()
+        """Build and measure each sketch's view, and keep the result for `collect`."""
+        coverage = _CoverageMetrics()
+        accuracy = _AccuracyMetrics()
+        totals = _WatchedMetrics()
         for name, watched in self._watched.items():
             try:
-                view = self._views.build(name)
+                view = self._view_builder.build(name)
             except (StateError, CounterOverflowError):
-                offset_range.complete.add_metric([name], 0)
+                coverage.complete.add_metric([name], 0)
                 continue
-            offset_range.measure(view, self._staleness.age_seconds(view, time.time()))
+            coverage.measure(view, self._staleness.age_seconds(view, time.time()))
             if view.positions:
                 accuracy.measure(name, view.sketch_pair)
             if not view.missing:
                 totals.measure(name, watched, view.sketch_pair)
-        self._measured = (
-            time.monotonic(),
-            [*offset_range.families, *accuracy.families, *totals.families],
-        )
+        families = [*coverage.families, *accuracy.families, *totals.families]
+        self._measurement = (time.monotonic(), families)
 
 
 class _CoverageMetrics:
+    """One measurement's series of which records each view covers."""
+
     def __init__(self) -> None:
         self.complete = gauge_family(
             "view_complete", "1 if answers cover every partition, else 0.", "sketch"
@@ -89,108 +103,137 @@ class _CoverageMetrics:
         )
         self._updates = gauge_family("view_updates", "Updates that answers cover.", "sketch")
         self._rejected = gauge_family(
-            "view_rejected_records", "Bad records that answers lack.", "sketch", "reason"
+            "view_rejected_records", "Bad records left out of answers.", "sketch", "reason"
         )
-        self.families: list[Metric] = list(vars(self).values())
+        self.families: list[Metric] = [
+            self.complete,
+            self._gaps,
+            self._age,
+            self._updates,
+            self._rejected,
+        ]
 
     def measure(self, view: MergedView, age_seconds: float) -> None:
+        """Add one view's samples."""
         name = view.sketch
         self.complete.add_metric([name], not view.missing)
         self._age.add_metric([name], age_seconds)
         for cause in get_args(GapCause):
-            times = (each[cause].times for each in view.gaps.values() if cause in each)
-            self._gaps.add_metric([name, cause], sum(times))
-        if not view.missing:  # a sum without a shard would chart it as zero
+            times = sum(gaps[cause].times for gaps in view.gaps.values() if cause in gaps)
+            self._gaps.add_metric([name, cause], times)
+        if not view.missing:  # otherwise a chart would show the missing shard as zero
             self._updates.add_metric([name], view.sketch_pair.points.updates)
             for reason, count in view.rejected.items():
                 self._rejected.add_metric([name, reason], count)
 
 
 class _AccuracyMetrics:
-    """Amounts are in the deltas' units."""
+    """One measurement's series of each sketch's error: proved, calibrated and measured.
+
+    Amounts are in the deltas' units.
+    """
 
     def __init__(self) -> None:
-        by_estimator = "sketch", "estimator"
-        self._bound = gauge_family("error_bound", "Proved bound on a point's error.", *by_estimator)
-        self._range_bound = gauge_family(
-            "range_error_bound", "Proved bound on any range's error.", *by_estimator
+        self._bound = gauge_family(
+            "error_bound", "Proved bound on a point's error.", "sketch", "estimator"
         )
-        self._width = gauge_family(
+        self._range_bound = gauge_family(
+            "range_error_bound", "Proved bound on any range's error.", "sketch", "estimator"
+        )
+        self._interval_width = gauge_family(
             "interval_width", "Width of a point's calibrated interval.", "sketch"
         )
-        self._error = gauge_family(
-            "audit_mean_absolute_error", "Measured error of the sampled keys.", *by_estimator
+        self._audit_error = gauge_family(
+            "audit_mean_absolute_error",
+            "Measured error of the sampled keys.",
+            "sketch",
+            "estimator",
         )
-        self._coverage = gauge_family(
+        self._audit_coverage = gauge_family(
             "audit_coverage_ratio", "Share of the sampled keys inside their intervals.", "sketch"
         )
         self._confidence = gauge_family(
-            "confidence_ratio", "Share that should be inside.", "sketch"
+            "confidence_ratio", "Share of the keys that should be inside their intervals.", "sketch"
         )
-        self._value = gauge_family(
+        self._audit_value = gauge_family(
             "audit_mean_absolute_value", "Mean size of the sampled keys' totals.", "sketch"
         )
         self._columns = gauge_family(
             "columns", "Columns in each row of the table of points.", "sketch"
         )
-        self._sampled = gauge_family(
+        self._audit_keys = gauge_family(
             "audit_sample_keys", "Keys that are counted exactly.", "sketch"
         )
-        self._distinct = gauge_family("distinct_keys", "Keys that have had an update.", "sketch")
-        self.families: list[Metric] = list(vars(self).values())
+        self._distinct_keys = gauge_family(
+            "distinct_keys", "Keys that have had an update.", "sketch"
+        )
+        self.families: list[Metric] = [
+            self._bound,
+            self._range_bound,
+            self._interval_width,
+            self._audit_error,
+            self._audit_coverage,
+            self._confidence,
+            self._audit_value,
+            self._columns,
+            self._audit_keys,
+            self._distinct_keys,
+        ]
 
     def measure(self, name: str, sketch_pair: SketchPair) -> None:
-        points, unit = sketch_pair.points, 10**sketch_pair.points.scale
+        """Add one sketch's samples. An estimator that its stream does not allow gets none."""
+        points = sketch_pair.points
+        ranges = sketch_pair.ranges
+        unit = 10**points.scale
         audits = {}
         for estimator in ESTIMATORS:
-            for family, sketch in (self._bound, points), (self._range_bound, sketch_pair.ranges):
+            labels = [name, estimator]
+            with suppress(EstimatorError):
+                self._bound.add_metric(labels, points.error_bound(estimator) / unit)
+            if ranges is not None:
                 with suppress(EstimatorError):
-                    if sketch is not None:
-                        family.add_metric([name, estimator], sketch.error_bound(estimator) / unit)
+                    self._range_bound.add_metric(labels, ranges.error_bound(estimator) / unit)
             with suppress(EstimatorError):
                 if audit := points.audit(estimator):
                     audits[estimator] = audit
-                    self._error.add_metric([name, estimator], audit.mean_absolute_error / unit)
-        self._width.add_metric([name], points.interval_width() / unit)
+                    self._audit_error.add_metric(labels, audit.mean_absolute_error / unit)
+        self._interval_width.add_metric([name], points.interval_width() / unit)
         self._confidence.add_metric([name], points.confidence())
         self._columns.add_metric([name], points.width)
-        self._sampled.add_metric([name], audits["auto"].keys if audits else 0)
+        self._audit_keys.add_metric([name], audits["auto"].keys if audits else 0)
         if audits:
-            self._coverage.add_metric([name], audits["auto"].coverage)
-            self._value.add_metric([name], sketch_pair.mean_sampled_size() / unit)
+            self._audit_coverage.add_metric([name], audits["auto"].coverage)
+            self._audit_value.add_metric([name], sketch_pair.mean_sampled_size() / unit)
         if points.distinct_keys is not None:
-            self._distinct.add_metric([name], points.distinct_keys)
-
-
-_PARTS = {
-    "estimate": "Estimated total",
-    "low": "Lower end of the interval for the total",
-    "high": "Upper end of the interval for the total",
-}
+            self._distinct_keys.add_metric([name], points.distinct_keys)
 
 
 class _WatchedMetrics:
-    """They come from the code that answers requests, so a chart and a reply agree."""
+    """One measurement's series of the watched keys and ranges.
+
+    They come from the code that answers requests, so that a chart and a reply agree.
+    """
 
     def __init__(self) -> None:
         self._gauges = {
-            (kind, part): gauge_family(
-                f"watched_{kind}_{part}", f"{what} of a watched {kind}.", "sketch", kind
+            (kind, field): gauge_family(
+                f"watched_{kind}_{field}", f"{description} of a watched {kind}.", "sketch", kind
             )
             for kind in ("key", "range")
-            for part, what in _PARTS.items()
+            for field, description in _WATCHED_FIELDS.items()
         }
         self.families: list[Metric] = list(self._gauges.values())
 
     def measure(self, name: str, watched: Watched, sketch_pair: SketchPair) -> None:
+        """Add one sketch's samples."""
         if keys := watched.keys:
-            found = run_operation(Point(op="point", keys=list(keys.values())), sketch_pair)
-            self._add(name, "key", list(keys), found)
+            body = run_operation(Point(op="point", keys=list(keys.values())), sketch_pair)
+            self._add_results(name, "key", list(keys), body)
         if ranges := watched.ranges:
-            found = run_operation(Range(op="range", ranges=list(ranges.values())), sketch_pair)
-            self._add(name, "range", list(ranges), found)
+            body = run_operation(Range(op="range", ranges=list(ranges.values())), sketch_pair)
+            self._add_results(name, "range", list(ranges), body)
 
-    def _add(self, name: str, kind: str, labels: list[str], found: Document) -> None:
-        for label, result in zip(labels, found["results"], strict=True):
-            for part in _PARTS:
-                self._gauges[kind, part].add_metric([name, label], float(result[part]))
+    def _add_results(self, name: str, kind: str, labels: list[str], body: Document) -> None:
+        for label, result in zip(labels, body["results"], strict=True):
+            for field in _WATCHED_FIELDS:
+                self._gauges[kind, field].add_metric([name, label], float(result[field]))

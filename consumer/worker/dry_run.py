@@ -1,10 +1,9 @@
-"""A worker's start against the real cluster and snapshots, with nothing created or written.
+"""Tries a worker's start without creating or writing anything, for `ksketch config check`.
 
-It runs the start's own steps on a `DryRunStore`, so it refuses what they refuse, in their words.
-
-Builds a worker's decoders and clients, which check their own settings, and contacts nobody.
-
-A store that only seems to be written to, so that a start can be tried on real snapshots.
+`check_offline` builds the decoders and the Kafka clients, which validate their own settings, and
+contacts no server. `dry_run` (--connect) runs the start's own steps against the real cluster and
+snapshots, on a store that keeps its writes in memory. So it rejects what a start would reject, with
+the same messages.
 """
 
 import os
@@ -30,17 +29,29 @@ from ..state.restore import PartitionRestorer, RestoreRequest
 from ..state.startup import prepare_snapshots
 from ..store.snapshot_reader import ValidatingReader
 from ..store.snapshot_store import CheckpointRequests, SnapshotStore
-from .service import check_inputs
+from .startup_checks import check_inputs
 
-_OAUTH = "sasl.oauthbearer."
+_OAUTH_PREFIX = "sasl.oauthbearer."
 
 
-@capture_warnings()  # the clients complain that they are unplugged
+class DryRunReport(NamedTuple):
+    """What a dry run has found. `ksketch config check` prints the fields under these names."""
+
+    partitions: dict[str, int]  # how many each input topic has
+    topics_to_create: list[str]
+    stored_shards: int  # those that the settings name
+    bytes_in_all: int  # the memory that the shards can need
+    warnings: list[str]  # those that a start would log
+
+
+@capture_warnings()  # the clients warn that they have no brokers
 def check_offline(settings: Settings) -> None:
-    clients, names = ClientFactory(_unplugged(settings.properties)), settings.names
+    """Build each decoder and client that a worker would. Raise SettingsError if one cannot be."""
+    clients = ClientFactory(_offline_properties(settings.properties))
+    names = settings.names
     for sketch in settings.sketches.values():
         Decoder(sketch, settings.schema_registry).close()
-    # Each kind has its own tuning, which a user's property may clash with.
+    # Each kind of client has its own tuning, which a user's property may clash with.
     clients.admin()
     clients.producer()
     clients.group_consumer(names.name, lambda *_: None, lambda _: None).close()
@@ -54,87 +65,94 @@ def check_offline(settings: Settings) -> None:
         clients.dead_letter_producer()
 
 
-def _unplugged(properties: Mapping[str, str]) -> dict[str, str]:
-    """As soon as it is built, a client calls its brokers, and fetches a token or a ticket."""
-    kept = {**properties, "bootstrap.servers": "", "sasl.kerberos.min.time.before.relogin": "0"}
-    if kept.get(f"{_OAUTH}metadata.authentication.type", "none").lower() != "none":
-        # A cloud's own login has an address built in, so none of it can be tried.
-        return {name: value for name, value in kept.items() if not name.startswith(_OAUTH)}
-    if f"{_OAUTH}token.endpoint.url" in kept:
-        kept[f"{_OAUTH}token.endpoint.url"] = "nowhere://"  # no such scheme, so nothing is sent
-    return kept
-
-
-class DryRunReport(NamedTuple):
-    partitions: dict[str, int]  # by topic
-    topics_to_create: list[str]
-    stored_shards: int  # of these settings
-    bytes_in_all: int
-    warnings: list[str]  # that a start would log
-
-
 def dry_run(settings: Settings) -> DryRunReport:
-    names, folder = settings.names, settings.checkpoint_dir
+    """Run a start's checks and restores. Raise what the start would raise, or return a report."""
+    names = settings.names
+    folder = settings.checkpoint_dir
     clients = ClientFactory(settings.properties)
     cluster = ClusterAdmin(clients)
     cluster.connect(settings.topics[0])
     with capture_warnings() as warnings, ExitStack() as stack:
-        needed = check_inputs(settings, cluster)
-        absent = _check_own_topics(settings, cluster)
+        needed_bytes = check_inputs(settings, cluster)
+        missing_topics = _check_internal_topics(settings, cluster)
         store = None
         if folder is not None:
             _check_writable(folder / names.name)
-        if names.state not in absent:
+        if names.state not in missing_topics:
             store = open_store(names, folder, clients, cluster, stack)
-        stored = _restore(settings, store, cluster)
+        stored_shards = _restore_all(settings, store, cluster)
     partitions = {topic: len(cluster.partitions([topic])) for topic in settings.topics}
-    return DryRunReport(partitions, absent, stored, needed, warnings)
+    return DryRunReport(partitions, missing_topics, stored_shards, needed_bytes, warnings)
 
 
-def _check_own_topics(settings: Settings, cluster: ClusterAdmin) -> list[str]:
-    """Returns those that are missing. To prepare one that exists is only to check it."""
-    names, letters = settings.names, settings.dead_letter_topic_in_use
-    state = names.state if settings.checkpoint_dir is None else None
-    own = filter(None, [names.control, names.replies, state, letters])
-    absent = [topic for topic in own if not cluster.exists(topic)]
-    for topic, prepare in (state, prepare_state_topic), (letters, prepare_dead_letter_topic):
-        if topic is not None and topic not in absent:
-            prepare(cluster, topic)
-    return absent
+def _offline_properties(properties: Mapping[str, str]) -> dict[str, str]:
+    """Change the properties so that a client contacts no server.
+
+    Otherwise a new client would at once connect to its brokers, and fetch a token or a ticket.
+    """
+    offline = {**properties, "bootstrap.servers": "", "sasl.kerberos.min.time.before.relogin": "0"}
+    if offline.get(f"{_OAUTH_PREFIX}metadata.authentication.type", "none").lower() != "none":
+        # A cloud's own login has its address built in, so none of its properties can be tried.
+        return {
+            name: value for name, value in offline.items() if not name.startswith(_OAUTH_PREFIX)
+        }
+    token_url = f"{_OAUTH_PREFIX}token.endpoint.url"
+    if token_url in offline:
+        offline[token_url] = "nowhere://"  # no such scheme, so nothing is sent
+    return offline
+
+
+def _check_internal_topics(settings: Settings, cluster: ClusterAdmin) -> list[str]:
+    """Check the deployment's own topics that exist, and return those that a start would create."""
+    names = settings.names
+    state_topic = names.state if settings.checkpoint_dir is None else None
+    dead_letter_topic = settings.dead_letter_topic_in_use
+    topics = [names.control, names.replies, state_topic, dead_letter_topic]
+    missing = [topic for topic in topics if topic is not None and not cluster.exists(topic)]
+    # For a topic that exists, these two functions only check its configuration.
+    if state_topic is not None and state_topic not in missing:
+        prepare_state_topic(cluster, state_topic)
+    if dead_letter_topic is not None and dead_letter_topic not in missing:
+        prepare_dead_letter_topic(cluster, dead_letter_topic)
+    return missing
 
 
 def _check_writable(folder: Path) -> None:
-    nearest = next(each for each in [folder, *folder.absolute().parents] if os.path.lexists(each))
-    inside = (Path(at, name) for at, names, _ in os.walk(folder) for name in names)
-    for each in nearest, *inside:
-        if not (os.access(each, os.R_OK | os.W_OK | os.X_OK) and each.is_dir()):
+    """Raise StoreError unless this user can create the folder, or write to it and those in it."""
+    ancestors = [folder, *folder.absolute().parents]
+    paths = [next(path for path in ancestors if os.path.lexists(path))]
+    for parent, subfolders, _ in os.walk(folder):
+        paths.extend(Path(parent, name) for name in subfolders)
+    for path in paths:
+        if not (os.access(path, os.R_OK | os.W_OK | os.X_OK) and path.is_dir()):
             raise StoreError(
-                f"cannot keep checkpoints in {folder}: {each} is not a folder that this user may "
+                f"cannot keep checkpoints in {folder}: {path} is not a folder that this user may "
                 "write to; check --checkpoint-dir, and its owner"
             )
 
 
-def _restore(settings: Settings, store: SnapshotStore | None, cluster: ClusterAdmin) -> int:
-    """Every partition, one at a time. Returns how many of the shards were stored."""
-    dry = DryRunStore(store, f"topic {settings.names.state}")
-    loader = ValidatingReader(settings.sketches, dry, Metrics(CollectorRegistry(), settings))
-    dry.refresh()
-    stored = sum(map(loader.is_configured, dry.shards()))
-    prepare_snapshots(settings, loader, cluster)
-    restorer = PartitionRestorer(settings, loader, cluster)
+def _restore_all(settings: Settings, store: SnapshotStore | None, cluster: ClusterAdmin) -> int:
+    """Restore every partition, one at a time. Return how many of the shards were in the store."""
+    dry_store = DryRunStore(store, f"topic {settings.names.state}")
+    metrics = Metrics(CollectorRegistry(), settings)
+    snapshot_reader = ValidatingReader(settings.sketches, dry_store, metrics)
+    dry_store.refresh()
+    stored_shards = sum(map(snapshot_reader.is_configured, dry_store.shards()))
+    prepare_snapshots(settings, snapshot_reader, cluster)
+    restorer = PartitionRestorer(settings, snapshot_reader, cluster)
     for partition in cluster.partitions(settings.topics):
-        restorer.restore(
-            RestoreRequest(partition, seemed_truncated=True)
-        )  # there is no second look
-    return stored
+        # A worker looks twice before it reports a truncated log. A dry run looks only once.
+        restorer.restore(RestoreRequest(partition, seemed_truncated=True))
+    return stored_shards
 
 
 class DryRunStore:
-    """Reads `real`. What is saved stays in memory, and nothing is deleted."""
+    """A `SnapshotStore` that reads a real one, keeps its writes in memory, and deletes nothing."""
 
-    def __init__(self, real: SnapshotStore | None, place: str) -> None:
-        """`real` is None where the store is yet to be made, at `place`."""
-        self._real, self._place = real, place
+    def __init__(self, real: SnapshotStore | None, location: str) -> None:
+        """Wrap `real`, which is None if a start would first create the store, at `location`."""
+        self._real = real
+        self._location = location
         self._snapshots: dict[ShardId, dict[int, bytes]] = {}
         self._buckets: dict[ShardId, dict[BucketId, bytes]] = {}
 
@@ -157,8 +175,10 @@ class DryRunStore:
         return sorted({*stored, *self._snapshots.get(shard, ())}, reverse=True)
 
     def load(self, shard: ShardId, revision: int) -> bytes | None:
-        saved = self._snapshots.get(shard, {}).get(revision)
-        return self._real.load(shard, revision) if self._real and saved is None else saved
+        in_memory = self._snapshots.get(shard, {}).get(revision)
+        if in_memory is None and self._real:
+            return self._real.load(shard, revision)
+        return in_memory
 
     def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
         self._buckets.setdefault(shard, {})[bucket_id] = data
@@ -168,14 +188,16 @@ class DryRunStore:
         return {*stored, *self._buckets.get(shard, ())}
 
     def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
-        saved = self._buckets.get(shard, {}).get(bucket_id)
-        return self._real.load_bucket(shard, bucket_id) if self._real and saved is None else saved
+        in_memory = self._buckets.get(shard, {}).get(bucket_id)
+        if in_memory is None and self._real:
+            return self._real.load_bucket(shard, bucket_id)
+        return in_memory
 
     def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
         pass
 
     def locate(self, shard: ShardId) -> str:
-        return self._real.locate(shard) if self._real else self._place
+        return self._real.locate(shard) if self._real else self._location
 
     def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
         pass

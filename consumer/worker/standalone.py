@@ -1,10 +1,9 @@
-"""`ksketch run`: the service, with consumers, a poll loop and an HTTP endpoint of its own."""
+"""`ksketch run`: the service, with a group consumer, a poll loop and an HTTP server of its own."""
 
 import threading
 from contextlib import ExitStack, suppress
-from functools import partial
 
-from confluent_kafka import KafkaException
+from confluent_kafka import Consumer, KafkaException
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from ..errors import StateError
@@ -16,31 +15,30 @@ from .service import Service
 
 
 class StandaloneWorker:
-    """Connects when built, so that a wrong setting fails before anything runs."""
+    """A worker that gets its partitions from the deployment's own consumer group.
+
+    It connects when built, so that a wrong setting fails before anything runs.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        clients, group = ClientFactory(settings.properties), settings.names.name
+        self._clients = ClientFactory(settings.properties)
         registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        self._health = health = Health()
+        self._health = Health()
         with ExitStack() as stack:
-            self._endpoint = start_http_server(settings.listen, registry, health.probes, stack)
-            self._service = Service(settings, clients, registry)
-            member = self._service.member
-            self._new_member = partial(
-                clients.group_consumer, group, member.on_commit, member.on_statistics
-            )
-            self._group = self._new_member()
-            self._endpoint_closer = stack.pop_all()
+            self._server = start_http_server(settings.listen, registry, self._health.probes, stack)
+            self._service = Service(settings, self._clients, registry)
+            self._group_consumer = self._new_group_consumer()
+            self._server_closer = stack.pop_all()
 
     def run(self, stop: threading.Event) -> None:
         """Count records until `stop` is set, then checkpoint and leave the group."""
         names = self._settings.names
-        log.info("metrics at %s/metrics", self._endpoint.url)
+        log.info("metrics at %s/metrics", self._server.url)
         log.info("joining group %s; requests go to topic %s", names.name, names.control)
         try:
-            self._count(stop)
+            self._poll_loop(stop)
         except BaseException:
             with suppress(StateError):  # the checkpointer logs it, and it must not hide the cause
                 self._service.stop()
@@ -48,37 +46,46 @@ class StandaloneWorker:
         else:
             self._service.stop()
         finally:
-            self._close()
+            self._server_closer.close()
+            self._service.close(self._group_consumer)
         log.info("stopped, with every shard that it still owned in a checkpoint")
 
-    def _count(self, stop: threading.Event) -> None:
-        service, member, fetcher = self._service, self._service.member, self._service.fetcher
+    def _poll_loop(self, stop: threading.Event) -> None:
+        """Start the service, then serve rebalances and fetch records in turn until `stop`."""
+        service = self._service
         service.start()
         self._subscribe()
         try:
             while not stop.is_set():
                 try:
-                    member.poll(self._group)
+                    service.member.poll(self._group_consumer)
                 except GroupGoneError as error:
-                    log.warning("%s; joining it afresh", error)
-                    member.lose_all()
-                    with suppress(KafkaException):
-                        self._group.close()
-                    stop.wait(REJOIN_SECONDS)
-                    self._group = self._new_member()
-                    self._subscribe()
-                fetcher.poll()
+                    log.warning("%s; joining it again", error)
+                    self._rejoin(stop)
+                service.fetcher.poll()
                 service.check()
-                self._health.beat(joined=member.joined, restoring=service.restores.pending())
+                self._health.beat(
+                    joined=service.member.joined, restoring=service.restores.pending()
+                )
         finally:
             self._health.stop()
 
+    def _rejoin(self, stop: threading.Event) -> None:
+        """Drop every shard, and join with a new consumer, after Kafka has forgotten the group."""
+        self._service.member.lose_all()
+        with suppress(KafkaException):
+            self._group_consumer.close()
+        stop.wait(REJOIN_SECONDS)
+        self._group_consumer = self._new_group_consumer()
+        self._subscribe()
+
+    def _new_group_consumer(self) -> Consumer:
+        member = self._service.member
+        group = self._settings.names.name
+        return self._clients.group_consumer(group, member.on_commit, member.on_statistics)
+
     def _subscribe(self) -> None:
         member = self._service.member
-        self._group.subscribe(
+        self._group_consumer.subscribe(
             self._settings.topics, member.on_assign, member.on_revoke, member.on_lost
         )
-
-    def _close(self) -> None:
-        self._endpoint_closer.close()
-        self._service.close(self._group)

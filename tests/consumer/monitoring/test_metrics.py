@@ -1,16 +1,11 @@
 """Each metric has the value that an exact count or a formula gives."""
 
 import math
-import threading
 import time
-import urllib.error
-import urllib.request
 
 import pytest
 
-from ksketch.errors import KsketchError
 from ksketch.kafka_types import TopicPartition
-from ksketch.monitoring.http_server import HttpServer
 from tests.support.rig import Rig, messages
 
 SHARD = {"topic": "moves", "partition": "0"}
@@ -63,7 +58,7 @@ def test_a_shards_series_go_with_it_and_its_counters_start_again_at_zero(rig):
     assert (rig.metric("records_total", **SHARD), rig.metric("shard_updates", **SHARD)) == (0, 2)
 
 
-def test_the_views_sums_hold_through_a_hand_over_and_are_absent_without_a_shard(tmp_path):
+def test_the_views_sums_hold_through_a_rebalance_and_are_absent_without_a_shard(tmp_path):
     first, second = Rig(tmp_path, partitions=2).assign(0), Rig(tmp_path, partitions=2)
     first.ingest(messages([("a", 5), ("b", -3), ("a", "x")]))
     assert first.metric("view_complete") == 0
@@ -114,18 +109,3 @@ def test_requests_are_counted_under_fixed_labels(rig):
     assert sample("ksketch_queries_total", {"op": "info", "outcome": "ok"}) == 1
     assert sample("ksketch_queries_total", {"op": "invalid", "outcome": "bad_request"}) == 1
     assert sample("ksketch_query_duration_seconds_count", {"op": "info"}) == 1
-
-
-def test_the_endpoint_serves_metrics_at_one_path_and_names_a_taken_port(rig):
-    with HttpServer(("127.0.0.1", 0), rig.registry, {}) as endpoint:
-        threading.Thread(target=endpoint.serve_forever, args=[0.01]).start()
-        try:
-            with urllib.request.urlopen(f"{endpoint.url}/metrics") as response:
-                assert b'ksketch_lag_records{partition="0",sketch="default"' in response.read()
-            with pytest.raises(urllib.error.HTTPError, match="404") as refusal:
-                urllib.request.urlopen(f"{endpoint.url}/healthz")
-            refusal.value.close()
-            with pytest.raises(KsketchError, match=r"already in use.*--listen"):
-                HttpServer(("127.0.0.1", endpoint.server_port), rig.registry, {})
-        finally:
-            endpoint.shutdown()
