@@ -1,6 +1,10 @@
 """Signed Count-Min sketches for Kafka consumers.
 
-The names below are the public interface; the submodules are not.
+`attach` counts records beside a program's own consumer, `Client` queries a deployment, and
+`Emitter` writes updates. Their errors are all `KsketchError`s, except that `Emitter` raises
+`sketch_core.InputError` for a bad update.
+
+The names in `__all__` are the public interface; the submodules are not.
 """
 
 from importlib import import_module
@@ -13,6 +17,8 @@ from .errors import (
     QueryError,
     RetriableError,
     SettingsError,
+    StateError,
+    StoreError,
 )
 from .kafka_types import Record
 from .version import __version__
@@ -23,7 +29,7 @@ if TYPE_CHECKING:
     from .plugin.attach import attach
     from .plugin.proxy import AttachedConsumer
 else:
-    _MODULES = {
+    _LAZY_MODULES = {
         "AttachedConsumer": ".plugin.proxy",
         "Client": ".clients.client",
         "Emitter": ".clients.emitter",
@@ -31,10 +37,10 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        """Kafka's client is slow to import, so it waits until it is needed."""
-        if name not in _MODULES:
+        """Import these names on first use, because confluent-kafka is slow to import."""
+        if name not in _LAZY_MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(_MODULES[name], __name__), name)
+        return getattr(import_module(_LAZY_MODULES[name], __name__), name)
 
 
 __all__ = [
@@ -48,6 +54,8 @@ __all__ = [
     "Record",
     "RetriableError",
     "SettingsError",
+    "StateError",
+    "StoreError",
     "__version__",
     "attach",
 ]

@@ -1,28 +1,55 @@
-"""Failures, split by who can mend them. Each message gives the cause and the remedy."""
+"""ksketch's errors, divided by who can fix them. Each message gives the cause and the remedy.
+
+The package exports all of them but BadRecordError, which never reaches a caller.
+"""
 
 
 class KsketchError(Exception):
-    """The base of every error that ksketch raises."""
+    """The base of ksketch's errors.
+
+    An attached consumer's `sketches.failure` is a plain KsketchError where no subclass fits: for a
+    bad record under `on_bad_record="fail"`, an `updates` function that exits or gives one record
+    two results, or an unexpected exception, which is then its `__cause__`.
+    """
 
 
 class SettingsError(KsketchError):
-    """A flag, an argument or the configuration file is wrong."""
+    """An argument, a flag, a Kafka property or the configuration file is wrong.
+
+    `attach`, `Client` and `Emitter` raise it when they are called, and a query raises it for a
+    wrong `timeout_seconds`. The same call will fail again until the setting is fixed.
+    """
 
 
 class ClusterError(KsketchError):
-    """Kafka cannot be reached, or refuses what ksketch needs."""
+    """Kafka cannot be reached, or a topic or a permission that ksketch needs is missing.
+
+    `attach`, `Client` and `Emitter` raise it when they connect. Later, a client raises it if it
+    cannot send a request or read replies, an emitter if Kafka has not confirmed updates, and both
+    once they are closed. A fatal error of Kafka also stops an attached consumer's counting with it.
+    """
 
 
 class StateError(KsketchError):
-    """The stored state cannot be used, or to continue from it would miscount."""
+    """The stored snapshots cannot be used, or resuming from them would miscount.
+
+    `attach` raises it if the snapshots were counted with other settings, or `restore_from` cannot
+    be read. It stops an attached consumer's counting at a gap, or if no snapshot is intact.
+    """
 
 
 class StoreError(StateError):
-    """The store failed in a way that may pass."""
+    """The checkpoint folder or the state topic cannot be read or written, perhaps only for now.
+
+    `attach` raises it. Once a worker is running, it logs such failures and retries.
+    """
 
 
 class BadRecordError(KsketchError):
-    """A record cannot be counted. `reason` is from the set in docs/formats.md: it is a label."""
+    """A record cannot be decoded. The decoder catches it, and reports a bad record.
+
+    `reason` is one of those in docs/formats.md, and becomes a metric's label.
+    """
 
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
@@ -30,14 +57,25 @@ class BadRecordError(KsketchError):
 
 
 class RetriableError(KsketchError):
-    """Records cannot be dealt with for now, through no fault of theirs. They are read again."""
+    """A record cannot be processed for now, though nothing is wrong with it.
+
+    Raise it from your own decoding function, as when a service that it needs is down. The partition
+    then waits, and the record is read again. ksketch never raises it to a caller.
+    """
 
 
 NotYetError = RetriableError  # the same class, under its other public name
 
 
 class QueryError(KsketchError):
-    """A request got no answer. `code` is one of the control protocol's error codes."""
+    """A query got no answer: its request is wrong, its reply is an error, or it timed out.
+
+    The query methods of `Client` and of an attached consumer's `sketches` raise it.
+
+    Attributes:
+        code: one of the control protocol's error codes, such as "bad_request" or "timeout".
+        message: the cause and the remedy, for people to read.
+    """
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(code, message)

@@ -1,29 +1,49 @@
-"""Asks a running deployment questions over its control topic."""
+"""`ksketch.Client`, which queries a running deployment over its control topic.
+
+A request goes to NAME.control with a random id. The client reads every new record of NAME.replies,
+in no consumer group, and takes the first whose key is that id.
+"""
 
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Self
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from ..errors import ClusterError, QueryError, SettingsError
 from ..kafka.admin import ClusterAdmin
-from ..kafka.client_factory import ClientFactory, raise_if_fatal
+from ..kafka.client_factory import error_text, raise_if_fatal
 from ..logs import log
 from ..query import protocol
 from ..query.methods import QueryMethods
 from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import DeploymentNames
+from .connection import new_client_factory
 
 _GRACE_SECONDS = 2  # lets the worker's own reply to a timeout, which gives the cause, arrive
 _LOG_WAITING_AFTER_SECONDS = 3
+_POLL_SECONDS = 0.1
 
 
 class Client(QueryMethods):
-    """A connection to the deployment called `name`, or to the one whose first topic is `topic`.
+    """A connection to a running deployment, with a method for each kind of query.
 
-    `properties` go to librdkafka. Threads that share a client take turns.
+    It connects when built. Close it when you are done, or use it in a `with` statement. Threads may
+    share a client, and then take turns. `request` lists the options and errors of the queries.
+
+    Args:
+        bootstrap_server: the brokers, like "one:9092,other:9092".
+        topic: the deployment's first topic, if the deployment has the default name.
+        name: the deployment's name. It overrides `topic`.
+        timeout_seconds: how long a query waits unless it has its own, up to 600.
+        properties: librdkafka's properties, such as those of TLS and SASL.
+
+    Raises:
+        SettingsError: an argument or a property is wrong.
+        ClusterError: Kafka cannot be reached, a permission is missing, or no such deployment has
+            run on this cluster.
     """
 
     def __init__(
@@ -37,33 +57,40 @@ class Client(QueryMethods):
     ) -> None:
         if not isinstance(bootstrap_server, str):
             raise SettingsError('bootstrap_server must be text, like "one:9092,other:9092"')
-        self._names = names = DeploymentNames.choose(name, [] if topic is None else [topic])
+        names = DeploymentNames.choose(name, [] if topic is None else [topic])
+        self._names = names
         super().__init__(timeout_seconds)
         self._lock = threading.Lock()
         self._closed = False
-        self._clients = clients = ClientFactory(
-            {**(properties or {}), "bootstrap.servers": bootstrap_server}
-        )
-        cluster = ClusterAdmin(clients)
+        self._clients = new_client_factory(bootstrap_server, properties)
+        cluster = ClusterAdmin(self._clients)
         cluster.connect(names.control)
         if not (cluster.wait_for_topic(names.control) and cluster.wait_for_topic(names.replies)):
             raise ClusterError(
                 f"no deployment called {names.name} has run at {bootstrap_server}; "
                 "start `ksketch run` first, or check the name or topic"
             )
-        # Numbers, not "the end": that would be looked up later, perhaps after a reply is written.
-        starts = cluster.end_offsets([names.replies])
-        self._producer = clients.producer()
-        self._consumer = clients.message_consumer(f"{names.name}.client")
-        self._consumer.assign([TopicPartition(*p, offset) for p, offset in starts.items()])
+        # Start at explicit offsets. librdkafka would look "the end" up later, perhaps only after
+        # the first reply has been written.
+        end_offsets = cluster.end_offsets([names.replies])
+        self._producer = self._clients.producer()
+        self._consumer = self._clients.message_consumer(f"{names.name}.client")
+        self._consumer.assign([TopicPartition(*p, offset) for p, offset in end_offsets.items()])
 
     def close(self) -> None:
+        """Close the connection, once any running query has ended. A second call does nothing.
+
+        Later queries raise ClusterError.
+        """
         with self._lock:
             if not self._closed:
                 self._closed = True
-                self._producer.purge()
-                self._producer.poll(0)
-                self._consumer.close()
+                # A client that has had a fatal error may raise it again here.
+                with suppress(KafkaException):
+                    self._producer.purge()
+                    self._producer.poll(0)
+                with suppress(KafkaException):
+                    self._consumer.close()
 
     def __enter__(self) -> Self:
         return self
@@ -75,34 +102,59 @@ class Client(QueryMethods):
         with self._lock:
             if self._closed:
                 raise ClusterError("this client has been closed; open another")
-            return self._round_trip(key, payload, timeout)
+            try:
+                return self._send_and_wait(key, payload, timeout)
+            except KafkaException as error:  # confluent-kafka raises a fatal error from any poll
+                text = self._clients.redact(error_text(error))
+            raise ClusterError(f"this client has failed: {text}; open another")
 
-    def _round_trip(self, key: bytes, payload: bytes, timeout: float) -> protocol.Document:
+    def _send_and_wait(self, key: bytes, payload: bytes, timeout: float) -> protocol.Document:
+        """Produce the request, and poll until its reply comes, its delivery fails or time is up."""
         names = self._names
-        reports: list[KafkaError | None] = []
+        delivery_reports: list[KafkaError | None] = []  # None says that Kafka has the request
+
+        def on_delivery(error: KafkaError | None, _: object) -> None:
+            delivery_reports.append(error)
+
         try:
-            self._producer.produce(
-                names.control, payload, key, on_delivery=lambda error, _: reports.append(error)
-            )
+            self._producer.produce(names.control, payload, key, on_delivery=on_delivery)
         except KafkaException as error:
-            reports.append(error.args[0])
-        started, warned = time.monotonic(), False
+            delivery_reports.append(error.args[0])
+        except BufferError:
+            delivery_reports.append(KafkaError(KafkaError._QUEUE_FULL))
+
+        started = time.monotonic()
+        logged_waiting = False
         while (waited := time.monotonic() - started) < timeout + _GRACE_SECONDS:
             self._producer.poll(0)
-            for refusal in filter(None, reports):
+            if delivery_reports and delivery_reports[0] is not None:
                 raise ClusterError(
-                    f"cannot write to {names.control}: {refusal.str()}; "
+                    f"cannot write to {names.control}: {delivery_reports[0].str()}; "
                     "check the brokers, and that this user has Write on that topic"
                 )
-            message = self._consumer.poll(0.1)
-            if message is not None and (problem := message.error()) is not None:
-                # This consumer joins no group, so it needs no right to one.
-                if problem.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
-                    raise_if_fatal(problem, self._clients, names.name, names.replies)
-            elif message is not None and message.key() == key:
-                return protocol.decode_reply(message.value() or b"")
-            if waited > _LOG_WAITING_AFTER_SECONDS and not warned:
+            reply = self._poll_for_reply(key)
+            if reply is not None:
+                return protocol.decode_reply(reply)
+            if waited > _LOG_WAITING_AFTER_SECONDS and not logged_waiting:
                 log.info("waiting up to %g s for an answer from %s", timeout, names.name)
-                warned = True
-        cause = "is `ksketch run` running?" if reports else "Kafka did not take the request"
+                logged_waiting = True
+        if delivery_reports:
+            cause = "is `ksketch run` running?"
+        else:
+            cause = "Kafka did not take the request"
         raise QueryError("timeout", f"no answer from {names.name} in {timeout:g} s; {cause}")
+
+    def _poll_for_reply(self, key: bytes) -> bytes | None:
+        """Poll the replies topic once. Return the record's value if its key is `key`."""
+        message = self._consumer.poll(_POLL_SECONDS)
+        if message is None:
+            return None
+        error = message.error()
+        if error is not None:
+            # This consumer joins no group, so it needs no permission for one.
+            if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+                raise_if_fatal(error, self._clients, self._names.name, self._names.replies)
+            return None
+        if message.key() != key:
+            return None
+        return message.value() or b""

@@ -1,7 +1,8 @@
-"""The host's consumer, as the host goes on using it.
+"""`AttachedConsumer`, the proxy through which the host goes on using its consumer.
 
 Every call is passed on unchanged. The plugin itself calls only `assignment` on that consumer, and
-only on the host's thread, because the binding makes other threads wait for a `poll` to end.
+only on the host's thread, because confluent-kafka makes other threads wait for a `poll` to end.
+`poll` and `consume` run for each of the host's records, so any work added there slows the host.
 """
 
 from collections.abc import Callable
@@ -16,13 +17,27 @@ from ..kafka_types import TopicPartition
 from ..logs import log
 from .runner import LocalQueries, PluginRunner
 
-_LOOK_SECONDS = 0.25
-_ASSIGNING = {"assign", "unassign", "incremental_assign", "incremental_unassign", "unsubscribe"}
-_Callback = Callable[[Consumer, list[confluent_kafka.TopicPartition]], None]
+_SYNC_SECONDS = 0.25
+_ASSIGNING_METHODS = {
+    "assign",
+    "unassign",
+    "incremental_assign",
+    "incremental_unassign",
+    "unsubscribe",
+}
+_RebalanceCallback = Callable[[Consumer, list[confluent_kafka.TopicPartition]], None]
 
 
 class AttachedConsumer:
-    """What `attach` returns. It has every method of the consumer, and `sketches`."""
+    """The consumer that `attach` returns. Use it in place of the one that you gave.
+
+    It has every method of that consumer, though it is not a subclass of `Consumer`. What the
+    consumer or your callbacks raise passes through unchanged. A failure of the counting is never
+    raised here: it goes to `on_error`, and is kept in `sketches.failure`.
+
+    Attributes:
+        sketches: the query methods of `Client`, answered in this process, and `failure`.
+    """
 
     def __init__(
         self,
@@ -32,57 +47,70 @@ class AttachedConsumer:
         *,
         shares_records: bool,
     ) -> None:
-        self._consumer, self._runner, self._host_buffer = consumer, runner, runner.host_buffer
-        self._on_error, self._sharing = on_error, shares_records
-        self._next_look = 0.0
+        self._consumer = consumer
+        self._runner = runner
+        self._host_buffer = runner.host_buffer
+        self._on_error = on_error
+        self._shares_records = shares_records
+        self._next_sync_at = 0.0
         self.sketches = LocalQueries(runner)
 
     def poll(self, *arguments: Any, **keywords: Any) -> Message | None:
-        if monotonic() >= self._next_look:
-            self._look()
+        """Call the consumer's `poll`, and share the message with the sketches.
+
+        Raises whatever the consumer raises, or `on_error` does. No message is lost to the latter.
+        """
+        if monotonic() >= self._next_sync_at:
+            self._sync_with_runner()
         message = self._consumer.poll(*arguments, **keywords)
-        if message is not None and self._sharing:
+        if message is not None and self._shares_records:
             self._host_buffer.put(message)
         return message
 
     def consume(self, *arguments: Any, **keywords: Any) -> list[Message]:
-        if monotonic() >= self._next_look:
-            self._look()
+        """Call the consumer's `consume`, and share the messages with the sketches.
+
+        Raises whatever the consumer raises, or `on_error` does. No message is lost to the latter.
+        """
+        if monotonic() >= self._next_sync_at:
+            self._sync_with_runner()
         messages = self._consumer.consume(*arguments, **keywords)
-        if messages and self._sharing:
+        if messages and self._shares_records:
             self._host_buffer.put_all(messages)
         return messages
 
     def subscribe(
         self,
         topics: list[str],
-        on_assign: _Callback | None = None,
-        on_revoke: _Callback | None = None,
-        on_lost: _Callback | None = None,
+        on_assign: _RebalanceCallback | None = None,
+        on_revoke: _RebalanceCallback | None = None,
+        on_lost: _RebalanceCallback | None = None,
     ) -> None:
-        """The callbacks tell of a change even while the host is blocked in one long `poll`."""
+        """Call the consumer's `subscribe`, and have the sketches follow each rebalance.
 
-        def heard(callback: _Callback | None, *, gained: bool) -> _Callback:
-            def hear(consumer: Consumer, partitions: list[confluent_kafka.TopicPartition]) -> None:
-                known, changed = self._host_buffer.assignment or frozenset(), self._ours(partitions)
-                self._host_buffer.assignment = known | changed if gained else known - changed
-                self._next_look = 0.0
-                if callback is not None:
-                    callback(consumer, partitions)
+        Your callbacks are called as usual, with the consumer itself. A warning is logged if
+        `topics` leaves out a topic that the sketches count. Raises whatever the consumer raises.
+        """
+        assigned = self._tracking_callback(on_assign, gained=True)
+        revoked = self._tracking_callback(on_revoke, gained=False)
+        if on_lost is None:  # confluent-kafka then calls on_revoke for lost partitions too
+            self._consumer.subscribe(topics, assigned, revoked)
+        else:
+            lost = self._tracking_callback(on_lost, gained=False)
+            self._consumer.subscribe(topics, assigned, revoked, on_lost=lost)
 
-            return hear
-
-        # With no on_lost, the binding calls on_revoke for lost partitions too.
-        lost = {} if on_lost is None else {"on_lost": heard(on_lost, gained=False)}
-        self._consumer.subscribe(
-            topics, heard(on_assign, gained=True), heard(on_revoke, gained=False), **lost
-        )
-        unheard = sorted(self._host_buffer.topics.difference(topics))
-        if unheard and not any(topic.startswith("^") for topic in topics):
-            log.warning("%s will not be counted here; subscribe to it too", ", ".join(unheard))
+        names = [str(topic) for topic in topics]  # as confluent-kafka reads them
+        left_out = sorted(self._host_buffer.topics.difference(names))
+        has_pattern = any(name.startswith("^") for name in names)
+        if left_out and not has_pattern:
+            log.warning("%s will not be counted here; subscribe to it too", ", ".join(left_out))
 
     def close(self) -> None:
-        """Close the consumer, and take a last checkpoint."""
+        """Close the consumer, take a last checkpoint, and stop the plugin's threads.
+
+        Raises only what the consumer's `close` raises. A last checkpoint that fails is logged, and
+        the next start resumes from the previous one.
+        """
         try:
             self._consumer.close()
         finally:
@@ -95,22 +123,52 @@ class AttachedConsumer:
         self.close()
 
     def __getattr__(self, name: str) -> Any:
-        if name in _ASSIGNING:
-            self._next_look = 0.0
+        """Return any other attribute from the consumer itself."""
+        if name in _ASSIGNING_METHODS:
+            self._next_sync_at = 0.0  # the next poll reads the new assignment
         return getattr(self._consumer, name)
 
-    def _look(self) -> None:
-        """Before a poll, so that whatever `on_error` raises costs the host no record."""
-        self._next_look = monotonic() + _LOOK_SECONDS
-        if (failure := self._runner.failure) is not None:
-            self._sharing, on_error, self._on_error = False, self._on_error, None
+    def _tracking_callback(
+        self, callback: _RebalanceCallback | None, *, gained: bool
+    ) -> _RebalanceCallback:
+        """Wrap the host's rebalance callback in one that first updates the shared assignment.
+
+        The plugin thus learns of a rebalance even while the host is blocked in one long `poll`.
+        """
+        if callback is not None and not callable(callback):
+            return callback  # for the consumer to reject
+
+        def track(consumer: Consumer, partitions: list[confluent_kafka.TopicPartition]) -> None:
+            current = self._host_buffer.assignment or frozenset()
+            changed = self._counted_partitions(partitions)
+            self._host_buffer.assignment = current | changed if gained else current - changed
+            self._next_sync_at = 0.0
+            if callback is not None:
+                callback(consumer, partitions)
+
+        return track
+
+    def _sync_with_runner(self) -> None:
+        """Report the plugin's failure to the host, or else share the host's assignment.
+
+        It runs before a poll, so that whatever `on_error` raises costs the host no record.
+        """
+        self._next_sync_at = monotonic() + _SYNC_SECONDS
+        failure = self._runner.failure
+        if failure is not None:
+            on_error = self._on_error
+            self._on_error = None  # it is called only once
+            self._shares_records = False
             if on_error is not None:
                 on_error(failure)
             return
-        with suppress(KafkaException, RuntimeError):  # the host's own call will tell it
-            self._host_buffer.assignment = self._ours(self._consumer.assignment())
+        with suppress(KafkaException, RuntimeError):  # the host's own poll will raise it
+            self._host_buffer.assignment = self._counted_partitions(self._consumer.assignment())
 
-    def _ours(self, partitions: list[confluent_kafka.TopicPartition]) -> frozenset[TopicPartition]:
+    def _counted_partitions(
+        self, partitions: list[confluent_kafka.TopicPartition]
+    ) -> frozenset[TopicPartition]:
+        """Return those of the partitions whose topics the sketches count."""
         topics = self._host_buffer.topics
         return frozenset(
             TopicPartition(p.topic, p.partition) for p in partitions if p.topic in topics

@@ -1,8 +1,8 @@
-"""The plugin's thread: the service of `ksketch run`, following the host's assignment.
+"""The plugin's own side: its poll loop, its local queries and its metrics.
 
-A failure here stops the sketches and never the host.
-
-Shows the plugin's metrics in the host's registry, as one collector that can be taken out.
+The poll loop runs the same `Service` as `ksketch run`, on a thread of its own. It joins no group,
+and follows the host's assignment instead. A failure here stops the sketches and never the host: it
+is kept in `PluginRunner.failure`, always as a KsketchError.
 """
 
 import atexit
@@ -12,12 +12,13 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 
+from confluent_kafka import KafkaException
 from prometheus_client import CollectorRegistry, Gauge
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from ..errors import KsketchError, QueryError, SettingsError, StateError
-from ..kafka.client_factory import ClientFactory
+from ..errors import ClusterError, KsketchError, QueryError, SettingsError, StateError
+from ..kafka.client_factory import ClientFactory, error_text
 from ..logs import log
 from ..monitoring.http_server import Health, start_http_server
 from ..query import protocol
@@ -29,105 +30,165 @@ from ..worker.service import Service
 from .host_buffer import HostRecordBuffer
 from .source_selector import SourceSelector
 
-_STEER_SECONDS = 0.05
+_SELECT_SOURCES_SECONDS = 0.05
 _GRACE_SECONDS = 0.5  # lets the responder's own reply to a timeout, which gives the cause, arrive
 
 
 class PluginRunner:
-    """Connects when built, so that a wrong setting fails before the host's loop begins."""
+    """A worker on a background thread of the host.
+
+    It connects when built, so that a wrong setting fails before the host's loop begins.
+    """
 
     def __init__(
-        self, settings: Settings, registry: CollectorRegistry | None, *, listen: bool
+        self, settings: Settings, host_registry: CollectorRegistry | None, *, listen: bool
     ) -> None:
         self.host_buffer = HostRecordBuffer(frozenset(settings.topics))
-        self.failure: Exception | None = None
-        self._name, self._health = settings.names.name, Health()
+        self.failure: KsketchError | None = None
+        self._name = settings.names.name
+        self._health = Health()
         self._pid = os.getpid()
-        self._closing, self._askers = threading.Event(), set[object]()
-        clients, own = ClientFactory(settings.properties), CollectorRegistry()
+        self._closing = threading.Event()
+        self._running_queries: set[object] = set()  # a token for each local query
+        self._clients = ClientFactory(settings.properties)
+        registry = CollectorRegistry()
         with ExitStack() as stack:
-            register_plugin_metrics(own, lambda: self.failure is None, registry, stack)
+            register_plugin_metrics(registry, lambda: self.failure is None, host_registry, stack)
             if listen:
-                endpoint = start_http_server(settings.listen, own, self._health.probes, stack)
-                log.info("metrics at %s/metrics", endpoint.url)
-            self._service = service = Service(settings, clients, own)
-            # It never joins: it commits the saved offsets, for lag tools and as a witness.
-            self._committer = clients.group_consumer(
-                self._name, service.member.on_commit, lambda _: None
+                self._listen(settings.listen, registry, stack)
+            try:
+                self._service = Service(settings, self._clients, registry)
+            except (KafkaException, OSError) as error:
+                converted = self._as_ksketch_error(error)
+                raise converted from converted.__cause__  # None hides librdkafka's text
+            # This consumer never joins its group. It only commits the saved offsets: for lag tools,
+            # and to show a later start that a snapshot once existed.
+            self._committer = self._clients.group_consumer(
+                self._name, self._service.member.on_commit, lambda _: None
             )
-            self._exports = stack.pop_all()
+            self._metrics_closer = stack.pop_all()
         self._thread = threading.Thread(target=self._run, name="ksketch-plugin", daemon=True)
         self._thread.start()
         atexit.register(self.close)
 
     def query(self, payload: bytes) -> bytes:
-        self._check()
-        self._askers.add(asker := object())
+        """Answer an encoded request on the caller's thread, and return the encoded reply."""
+        self._check_running()
+        token = object()
+        self._running_queries.add(token)
         try:
-            return self._service.new_responder().answer_blocking(payload, self._check)
+            return self._service.new_responder().answer_blocking(payload, self._check_running)
         finally:
-            self._askers.remove(asker)
+            self._running_queries.remove(token)
 
     def close(self) -> None:
+        """Stop the poll loop, wait for its last checkpoint, and withdraw the metrics."""
         if os.getpid() != self._pid:
             return  # a forked child has the exit hook, and none of the threads
         self._closing.set()
         atexit.unregister(self.close)
         self._thread.join()
-        self._exports.close()
+        self._metrics_closer.close()
 
-    def _check(self) -> None:
+    def _listen(
+        self, address: tuple[str, int], registry: CollectorRegistry, stack: ExitStack
+    ) -> None:
+        """Serve the metrics and the probes. An address that cannot be bound is a wrong setting."""
+        try:
+            server = start_http_server(address, registry, self._health.probes, stack)
+        except KsketchError as error:
+            raise SettingsError(str(error)) from None
+        log.info("metrics at %s/metrics", server.url)
+
+    def _check_running(self) -> None:
+        """Raise QueryError if this process can no longer answer queries."""
         if os.getpid() != self._pid:
-            raise QueryError("unavailable", "this is a forked child; ask with ksketch.Client")
+            raise QueryError("unavailable", "this is a forked child; query with ksketch.Client")
         if self.failure is not None:
             raise QueryError("unavailable", f"the sketches have stopped: {self.failure}")
         if self._closing.is_set():
-            raise QueryError("unavailable", "the consumer has been closed; ask before that")
+            raise QueryError("unavailable", "the consumer has been closed; query before closing it")
 
     def _run(self) -> None:
+        """Run the poll loop until it ends or fails, then checkpoint and close the service."""
         try:
-            self._count()
-        except BaseException as error:  # noqa: BLE001 - the host goes on, and can ask for it
-            ended = KsketchError(f"a decoding function raised {error!r}")  # as sys.exit does
-            self.failure = error if isinstance(error, Exception) else ended
-            trace = not isinstance(error, KsketchError)
-            log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=trace)
+            self._poll_loop()
+        except BaseException as error:  # noqa: BLE001 - the host goes on, and can read `failure`
+            self.failure = self._as_ksketch_error(error)
+            unexpected = not isinstance(error, KsketchError)
+            log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=unexpected)
         self._health.stop("stopping" if self.failure is None else "stopped by a failure")
-        with suppress(StateError):  # the checkpointer logs it, and the next start reads on
+        with suppress(StateError):  # the checkpointer logs it; the previous checkpoint remains
             self._service.stop()
         self._service.close(self._committer)
 
-    def _count(self) -> None:
-        service, member, fetcher = self._service, self._service.member, self._service.fetcher
-        feed, followed, next_steer = SourceSelector(fetcher, service.cluster), None, 0.0
+    def _poll_loop(self) -> None:
+        """Start the service, then count the host's records and fetch the rest until `close`."""
+        service = self._service
+        member = service.member
+        selector = SourceSelector(service.fetcher, service.cluster)
+        applied_assignment = None
+        next_selection_at = 0.0
         service.start()
         while not self._closing.is_set():
-            feed.process_host_records(self.host_buffer.drain(), now := time.monotonic())
-            if (assignment := self.host_buffer.assignment) is not None and assignment != followed:
-                member.set_assignment(self._committer, followed := assignment)
-            if now >= next_steer:
-                feed.update(now, hurried=bool(self._askers))
-                next_steer = now + _STEER_SECONDS
+            batches = self.host_buffer.drain()
+            now = time.monotonic()
+            selector.process_host_records(batches, now)
+            assignment = self.host_buffer.assignment
+            if assignment is not None and assignment != applied_assignment:
+                applied_assignment = assignment
+                member.set_assignment(self._committer, assignment)
+            if now >= next_selection_at:
+                selector.update(now, query_waiting=bool(self._running_queries))
+                next_selection_at = now + _SELECT_SOURCES_SECONDS
             member.poll(self._committer)
-            fetcher.poll()
+            service.fetcher.poll()
             service.check()
             self._health.beat(joined=member.joined, restoring=service.restores.pending())
-        feed.process_host_records(self.host_buffer.drain(), time.monotonic())
+        selector.process_host_records(self.host_buffer.drain(), time.monotonic())
+
+    def _as_ksketch_error(self, error: BaseException) -> KsketchError:
+        """Return an error of the plugin's own work as one of the classes that ksketch exports."""
+        if isinstance(error, KsketchError):
+            return error
+        if isinstance(error, KafkaException):
+            # It is not kept as the cause, because librdkafka's text may hold a secret.
+            text = self._clients.redact(error_text(error))
+            return ClusterError(f"a Kafka client of ksketch failed: {text}; check the brokers")
+        wrapped: KsketchError
+        if isinstance(error, OSError) and error.filename is not None:
+            wrapped = StateError(f"cannot use {error.filename}: {error.strerror}")
+        elif isinstance(error, Exception):
+            wrapped = KsketchError(f"an unexpected error: {error!r}")
+        else:  # only a user's function raises these, as with sys.exit
+            wrapped = KsketchError(f"a decoding function raised {error!r}")
+        wrapped.__cause__ = error
+        return wrapped
 
 
 class LocalQueries(QueryMethods):
-    """The questions of `ksketch.Client`, answered in this process. Any thread may ask."""
+    """The query methods of `ksketch.Client`, answered in this process. Any thread may call them.
+
+    An answer covers every partition, not only this process's. After a failure, after `close` and in
+    a forked child, each method raises QueryError with the code `unavailable`.
+    """
 
     def __init__(self, runner: PluginRunner) -> None:
         super().__init__(DEFAULT_TIMEOUT_SECONDS)
         self._runner = runner
 
     @property
-    def failure(self) -> Exception | None:
-        """What has stopped the counting, if anything has."""
+    def failure(self) -> KsketchError | None:
+        """The error that has stopped the counting, or None while it goes on.
+
+        It is a StateError for a gap or unusable snapshots, a ClusterError for a fatal error of
+        Kafka, and a plain KsketchError for a bad record under `on_bad_record="fail"`. An unexpected
+        exception is the `__cause__` of a plain KsketchError.
+        """
         return self._runner.failure
 
     def _exchange(self, key: bytes, payload: bytes, timeout: float) -> protocol.Document:
+        """Answer on another thread, so that a lookup that hangs cannot outlast the timeout."""
         reply = future_with_timeout(timeout + _GRACE_SECONDS, lambda: self._runner.query(payload))
         if not reply.done():
             raise QueryError("timeout", f"no answer in {timeout:g} s; check the brokers")
@@ -135,32 +196,42 @@ class LocalQueries(QueryMethods):
 
 
 class _DelegatingCollector(Collector):
-    def __init__(self, own: CollectorRegistry, up: Gauge) -> None:
-        self._own, self._up = own, up
+    """All of the plugin's metrics as one collector, which the host's registry can drop at once."""
+
+    def __init__(self, registry: CollectorRegistry, up: Gauge) -> None:
+        self._registry = registry
+        self._up = up
 
     def describe(self) -> Iterable[Metric]:
-        """One name is enough for the registry to refuse a second guest."""
+        """Declare one name, which is enough for the host's registry to reject a second plugin."""
         return self._up.describe()
 
     def collect(self) -> Iterable[Metric]:
-        return self._own.collect()
+        return self._registry.collect()
 
 
 def register_plugin_metrics(
-    own: CollectorRegistry,
+    registry: CollectorRegistry,
     is_up: Callable[[], bool],
-    host: CollectorRegistry | None,
+    host_registry: CollectorRegistry | None,
     stack: ExitStack,
 ) -> None:
-    up = Gauge("ksketch_plugin_up", "0 once a failure has stopped the plugin.", registry=own)
+    """Add `ksketch_plugin_up` to `registry`, and show that in the host's until `stack` closes."""
+    up = Gauge("ksketch_plugin_up", "0 once a failure has stopped the plugin.", registry=registry)
     up.set_function(is_up)
-    if host is not None:
-        guest = _DelegatingCollector(own, up)
-        try:
-            host.register(guest)
-        except ValueError:
-            raise SettingsError(
-                "that registry has another attached consumer's metrics, and their series would "
-                "clash; close that consumer first, or give each its own registry"
-            ) from None
-        stack.callback(host.unregister, guest)
+    if host_registry is None:
+        return
+    collector = _DelegatingCollector(registry, up)
+    try:
+        host_registry.register(collector)
+    except ValueError:
+        raise SettingsError(
+            "that registry has another attached consumer's metrics, and their series would "
+            "clash; close that consumer first, or give each its own registry"
+        ) from None
+
+    def unregister() -> None:
+        with suppress(KeyError):  # the host has emptied its registry already
+            host_registry.unregister(collector)
+
+    stack.callback(unregister)

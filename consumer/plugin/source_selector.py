@@ -1,115 +1,154 @@
-"""Decides where each partition's records come from: the host's consumer, or the plugin's own.
+"""Decides where each partition's records come from: the host's consumer, or the plugin's fetcher.
 
 The host's records are counted only where their offsets prove that none is missing. A host may
 start ahead of the snapshot or behind it, seek, pause or fall behind, and a hole in its offsets may
-be harmless or not. In all of those cases the plugin's reader fetches the partition itself, and it
-rests again once the host is level with it. So the host affects the traffic, and never a count.
+be harmless or not. In all of those cases the fetcher reads the partition itself, and it pauses
+again once the host has caught up with it. So the host affects the traffic, and never a count.
 """
 
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..decoding.record_batch import RecordBatch, RefetchRequiredError
 from ..kafka.fetcher import MAX_POLL_RECORDS, Fetcher
 from ..kafka_types import ClusterMetadata, TopicPartition
 
-MAX_HOST_LAG_SECONDS = 1.0  # how long the host may take to bring records that are known to be there
-MIN_FETCH_SECONDS = 5.0  # how long the reader stays, because one hole is seldom the last
-TAKE_SECONDS = 1.0  # a slow decoder must not keep the thread from its other work, or from closing
+MAX_HOST_LAG_SECONDS = 1.0  # how long the host may take to poll records that are known to be there
+MIN_FETCH_SECONDS = 5.0  # how long the fetcher stays on, because one hole is seldom the last
+# For one call's records: a slow decoder must not keep the thread from its other work, or closing.
+MAX_PROCESS_SECONDS = 1.0
+
+
+class _TimedOffset(NamedTuple):
+    """An offset, and when it was noted."""
+
+    offset: int
+    since: float
 
 
 @dataclass
-class _Track:
-    calm_from: float
+class _PartitionState:
+    """What the selector knows of the host's progress in one partition."""
+
+    fetch_until: float  # the fetcher is not paused before this time
     host_offset: int = -1  # the next that the host will be given
-    goal: tuple[int, float] | None = None  # an offset to reach, and since when
-    beyond: tuple[int, float] = -1, 0.0  # a position past the partition's end, and since when
+    # The offset that the host should reach next. While the fetcher runs, it is a recent position of
+    # the fetcher. While the fetcher is paused, it is a recent end offset.
+    target: _TimedOffset | None = None
+    # The shard's position, and since when it has stayed beyond the partition's end offset.
+    beyond_end: _TimedOffset = _TimedOffset(-1, 0.0)  # noqa: RUF009 - it is immutable
 
 
 class SourceSelector:
-    def __init__(self, fetcher: Fetcher, cluster: ClusterMetadata) -> None:
-        self._fetcher, self._cluster = fetcher, cluster
-        self._tracks: dict[TopicPartition, _Track] = {}
+    """The switch, for each partition, between the host's records and the fetcher's."""
 
-    def process_host_records(self, runs: list[RecordBatch], now: float) -> None:
-        """Records that the host has been given."""
-        deadline = time.monotonic() + TAKE_SECONDS
-        for batch in runs:
-            if batch.partition in self._fetcher.positions:
-                track = self._track(batch.partition, now)
-                if not self._take(batch, track, deadline):
-                    self._wake(batch.partition, track, now)
+    def __init__(self, fetcher: Fetcher, cluster: ClusterMetadata) -> None:
+        self._fetcher = fetcher
+        self._cluster = cluster
+        self._states: dict[TopicPartition, _PartitionState] = {}
+
+    def process_host_records(self, batches: list[RecordBatch], now: float) -> None:
+        """Count the records that the host has polled, or else start fetching their partition."""
+        deadline = time.monotonic() + MAX_PROCESS_SECONDS
+        for batch in batches:
+            if batch.partition in self._fetcher.positions:  # it is assigned and restored
+                state = self._state_of(batch.partition, now)
+                if not self._try_to_process(batch, state, deadline):
+                    self._start_fetching(batch.partition, state, now)
         self._fetcher.flush()
 
-    def update(self, now: float, *, hurried: bool) -> None:
-        """`hurried` says that someone waits for an answer, who may be the host itself."""
-        fetcher, ends = self._fetcher, self._cluster.known_end_offsets
-        for partition in self._tracks.keys() - fetcher.positions.keys():
-            del self._tracks[partition]
+    def update(self, now: float, *, query_waiting: bool) -> None:
+        """Pause the fetcher where the host has caught up, and resume it where the host lags.
+
+        With `query_waiting` no lag is allowed, because the host's own loop may be waiting for the
+        answer, and so not polling.
+        """
+        fetcher = self._fetcher
+        end_offsets = self._cluster.known_end_offsets
+        max_lag_seconds = 0 if query_waiting else MAX_HOST_LAG_SECONDS
+        for partition in self._states.keys() - fetcher.positions.keys():
+            del self._states[partition]
         for partition, position in fetcher.positions.items():
-            track = self._track(partition, now)
+            state = self._state_of(partition, now)
             if partition in fetcher.waiting:
                 continue
             if partition in fetcher.fetching:
-                self._rest_if_level(partition, track, position, now)
+                self._pause_if_caught_up(partition, state, position, now)
             else:
-                end = ends.get(partition, position)
-                self._wake_if_late(
-                    partition, track, end, now, 0 if hurried else MAX_HOST_LAG_SECONDS
-                )
+                end_offset = end_offsets.get(partition, position)
+                self._fetch_if_lagging(partition, state, end_offset, now, max_lag_seconds)
 
-    def _take(self, batch: RecordBatch, track: _Track, deadline: float) -> bool:
-        """False if the partition must be fetched."""
-        fetcher, partition = self._fetcher, batch.partition
-        went_back = batch.offsets[0] < track.host_offset  # a seek, or a truncated log
-        track.host_offset = batch.offsets[-1] + 1
-        if partition in fetcher.waiting:
+    def _try_to_process(self, batch: RecordBatch, state: _PartitionState, deadline: float) -> bool:
+        """Count a batch of the host's records. Return False if the partition must be fetched."""
+        fetcher = self._fetcher
+        partition = batch.partition
+        went_back = batch.offsets[0] < state.host_offset  # a seek, or a truncated log
+        state.host_offset = batch.offsets[-1] + 1
+        if partition in fetcher.waiting:  # after a RetriableError, the fetcher retries by itself
             return True
         position = fetcher.positions[partition]
-        batch = batch.from_offset(position)
-        whole = not batch.offsets or track.host_offset - position == len(batch.offsets)
-        if went_back or not whole:
+        uncounted = batch.from_offset(position)
+        count = len(uncounted.offsets)
+        has_hole = count > 0 and count != state.host_offset - position
+        if went_back or has_hole:
             return False
         try:
-            for start in range(0, len(batch.offsets), MAX_POLL_RECORDS):
+            for start in range(0, count, MAX_POLL_RECORDS):
                 if time.monotonic() > deadline:
                     return False
                 if partition not in fetcher.waiting:
-                    fetcher.process(batch.slice(start, start + MAX_POLL_RECORDS))
+                    fetcher.process(uncounted.slice(start, start + MAX_POLL_RECORDS))
         except RefetchRequiredError:
             return False
         return True
 
-    def _rest_if_level(
-        self, partition: TopicPartition, track: _Track, position: int, now: float
+    def _pause_if_caught_up(
+        self, partition: TopicPartition, state: _PartitionState, position: int, now: float
     ) -> None:
-        """Level is to reach, within the patience, where the reader was."""
-        if now < track.calm_from:
+        """Pause the fetcher once the host is at most MAX_HOST_LAG_SECONDS behind it."""
+        if now < state.fetch_until:
             return
-        if track.goal is None or now - track.goal[1] >= MAX_HOST_LAG_SECONDS:
-            track.goal = position, now
-        if track.host_offset >= track.goal[0]:
-            track.goal = None
+        if state.target is None or now - state.target.since >= MAX_HOST_LAG_SECONDS:
+            state.target = _TimedOffset(position, now)
+        if state.host_offset >= state.target.offset:
+            state.target = None
             self._fetcher.pause(partition)
 
-    def _wake_if_late(
-        self, partition: TopicPartition, track: _Track, end: int, now: float, patience: float
+    def _fetch_if_lagging(
+        self,
+        partition: TopicPartition,
+        state: _PartitionState,
+        end_offset: int,
+        now: float,
+        max_lag_seconds: float,
     ) -> None:
+        """Resume the fetcher if the host is slow to reach an end offset, or the log has shrunk."""
         position = self._fetcher.positions[partition]
-        if track.goal is None or position >= track.goal[0]:
-            track.goal = (end, now) if end > position else None
-        # An end below the position is out of date at first. If it stays, the log was truncated.
-        if end >= position or track.beyond[0] != position:
-            track.beyond = position, now
-        late = track.goal is not None and now - track.goal[1] >= patience
-        if late or now - track.beyond[1] >= MIN_FETCH_SECONDS:
-            self._wake(partition, track, now)
+        if state.target is None or position >= state.target.offset:
+            state.target = _TimedOffset(end_offset, now) if end_offset > position else None
+        is_lagging = state.target is not None and now - state.target.since >= max_lag_seconds
 
-    def _wake(self, partition: TopicPartition, track: _Track, now: float) -> None:
-        track.calm_from, track.goal, track.beyond = now + MIN_FETCH_SECONDS, None, (-1, now)
+        # An end offset below the position may just be out of date. If it stays there while the
+        # position does not move, the log may have been truncated, which only a fetch can confirm.
+        if end_offset >= position or state.beyond_end.offset != position:
+            state.beyond_end = _TimedOffset(position, now)
+        may_be_truncated = now - state.beyond_end.since >= MIN_FETCH_SECONDS
+
+        if is_lagging or may_be_truncated:
+            self._start_fetching(partition, state, now)
+
+    def _start_fetching(
+        self, partition: TopicPartition, state: _PartitionState, now: float
+    ) -> None:
+        """Have the fetcher read the partition, for at least MIN_FETCH_SECONDS from now."""
+        state.fetch_until = now + MIN_FETCH_SECONDS
+        state.target = None
+        state.beyond_end = _TimedOffset(-1, now)
         self._fetcher.resume(partition)
 
-    def _track(self, partition: TopicPartition, now: float) -> _Track:
-        if partition not in self._tracks:
-            self._tracks[partition] = _Track(calm_from=now + MIN_FETCH_SECONDS)
-        return self._tracks[partition]
+    def _state_of(self, partition: TopicPartition, now: float) -> _PartitionState:
+        """Return the partition's state, which is new if the partition has just been restored."""
+        if partition not in self._states:
+            self._states[partition] = _PartitionState(fetch_until=now + MIN_FETCH_SECONDS)
+        return self._states[partition]

@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ksketch.errors import SettingsError
-from ksketch.plugin.attach import _flags
+from ksketch.plugin.attach import _flags_from_keywords
 from ksketch.settings.load import load_settings
 from tests.support.rig import Rig, messages
 
@@ -19,11 +19,11 @@ def watched(rig, kind):
     """By label, the estimate, low and high, as a scraper reads them."""
     families = text_string_to_metric_families(generate_latest(rig.registry).decode())
     samples = {family.name: family.samples for family in families}
-    found = {}
+    by_label = {}
     for part in PARTS:
         for sample in samples[f"ksketch_watched_{kind}_{part}"]:
-            found.setdefault(sample.labels[kind], []).append(sample.value)
-    return found
+            by_label.setdefault(sample.labels[kind], []).append(sample.value)
+    return by_label
 
 
 def test_no_key_is_a_label_unless_it_is_listed(tmp_path):
@@ -41,8 +41,8 @@ def test_a_total_is_over_every_workers_shards_and_in_the_users_units(tmp_path):
 
 
 def test_in_a_crowded_table_the_intervals_are_the_replies_and_hold_the_exact_totals(tmp_path):
-    chance = random.Random(8)
-    pairs = [(chance.randrange(-5000, 50_000), chance.randint(-40, 60)) for _ in range(60_000)]
+    rng = random.Random(8)
+    pairs = [(rng.randrange(-5000, 50_000), rng.randint(-40, 60)) for _ in range(60_000)]
     totals = Counter()
     for key, delta in pairs:
         totals[key] += delta
@@ -57,12 +57,12 @@ def test_in_a_crowded_table_the_intervals_are_the_replies_and_hold_the_exact_tot
     rig.assign(0).ingest(messages(pairs))
     exact = [totals[key] for key in keys]
     exact += [sum(totals[key] for key in range(low, high + 1)) for low, high in ranges]
-    shown = [*watched(rig, "key").values(), *watched(rig, "range").values()]
+    exported = [*watched(rig, "key").values(), *watched(rig, "range").values()]
     replies = rig.ask(op="point", keys=list(keys)), rig.ask(op="range", ranges=ranges)
-    assert shown == [[r[part] for part in PARTS] for reply in replies for r in reply["results"]]
-    assert all(low < high for _, low, high in shown[:100])
+    assert exported == [[r[part] for part in PARTS] for reply in replies for r in reply["results"]]
+    assert all(low < high for _, low, high in exported[:100])
     # Of 200 intervals at 99%, more than 8 miss once in 4,000 streams.
-    assert sum(not low <= t <= high for (_, low, high), t in zip(shown, exact, strict=True)) <= 8
+    assert sum(not low <= t <= high for (_, low, high), t in zip(exported, exact, strict=True)) <= 8
 
 
 def test_addresses_and_blocks_are_labelled_as_people_write_them(tmp_path):
@@ -90,7 +90,7 @@ def test_a_key_that_is_listed_at_a_restart_shows_its_whole_total(tmp_path):
 
 
 def test_the_plugin_takes_one_key_alone_and_ranges_as_pairs():
-    flags = _flags({"watch_keys": "sku-7", "watch_ranges": [(-5, 5), "7:9"]})
+    flags = _flags_from_keywords({"watch_keys": "sku-7", "watch_ranges": [(-5, 5), "7:9"]})
     assert flags == {"watch_keys": ("sku-7",), "watch_ranges": ("-5:5", "7:9")}
 
 
@@ -98,7 +98,7 @@ INTEGERS = 'key_type = "int"\nrange = "0:99"\n'
 
 
 @pytest.mark.parametrize(
-    ("table", "said"),
+    ("table", "message"),
     [
         (f"watch_keys = {list(range(101))}", "101 times and the limit is 100"),
         (INTEGERS + f"watch_ranges = {[f'0:{n}' for n in range(101)]}", "the limit is 100"),
@@ -118,13 +118,13 @@ INTEGERS = 'key_type = "int"\nrange = "0:99"\n'
         ('watch_ranges = ["1:2"]', "needs a sketch with ranges; add --key-type int"),
     ],
 )
-def test_a_wrong_list_is_refused_with_its_place_and_remedy(tmp_path, table, said):
+def test_a_wrong_list_is_rejected_with_its_place_and_remedy(tmp_path, table, message):
     file = tmp_path / "ksketch.toml"
     file.write_text(f'bootstrap_server = "127.0.0.1:1"\n[sketch.s]\ntopics = ["t"]\n{table}')
-    with pytest.raises(SettingsError, match=rf"\[sketch.s\]: .*{said}"):
+    with pytest.raises(SettingsError, match=rf"\[sketch.s\]: .*{message}"):
         load_settings(file, {})
 
 
-def test_a_flag_that_is_not_utf_8_is_refused():
+def test_a_flag_that_is_not_utf_8_is_rejected():
     with pytest.raises(SettingsError, match="must be UTF-8"):
         load_settings(None, {"topics": ("t",), "watch_keys": ("\udcff",)})

@@ -7,8 +7,7 @@ import pytest
 from confluent_kafka import KafkaError, Message
 
 from ksketch.kafka_types import TopicPartition
-from ksketch.plugin import host_buffer as tap_module
-from ksketch.plugin import source_selector as feed_module
+from ksketch.plugin import host_buffer, source_selector
 from ksketch.plugin.host_buffer import HostRecordBuffer
 from ksketch.plugin.source_selector import MAX_HOST_LAG_SECONDS, MIN_FETCH_SECONDS, SourceSelector
 from tests.support.passes import BATCH, ONE_PASS, RECORDS
@@ -19,19 +18,19 @@ FIRST = TopicPartition(TOPIC, 0)
 
 
 class Plugin:
-    def __init__(self, place, **settings):
-        self.rig, self.tap, self.now = (
-            Rig(place, **settings).assign(0),
-            HostRecordBuffer(frozenset([TOPIC])),
-            0.0,
-        )
-        self.feed = SourceSelector(self.rig.fetcher, self.rig)
+    """The plugin's buffer and selector on a rig, with a clock that each `turn` advances."""
 
-    def turn(self, seconds=0.0, *, given=(), hurried=False):
+    def __init__(self, place, **settings):
+        self.rig = Rig(place, **settings).assign(0)
+        self.buffer = HostRecordBuffer(frozenset([TOPIC]))
+        self.now = 0.0
+        self.selector = SourceSelector(self.rig.fetcher, self.rig)
+
+    def turn(self, seconds=0.0, *, polled=(), query_waiting=False):
         self.now += seconds
-        self.tap.put_all(list(given))
-        self.feed.process_host_records(self.tap.drain(), self.now)
-        self.feed.update(self.now, hurried=hurried)
+        self.buffer.put_all(list(polled))
+        self.selector.process_host_records(self.buffer.drain(), self.now)
+        self.selector.update(self.now, query_waiting=query_waiting)
         return self
 
     @property
@@ -40,71 +39,71 @@ class Plugin:
 
 
 @pytest.fixture
-def level(tmp_path):
-    """At offset 10, with its own reader at rest."""
-    plugin = Plugin(tmp_path).turn(given=BATCH[:10])
+def caught_up(tmp_path):
+    """At offset 10, with its fetcher paused."""
+    plugin = Plugin(tmp_path).turn(polled=BATCH[:10])
     assert plugin.fetches_from == 0
     assert plugin.turn(MIN_FETCH_SECONDS).fetches_from is None
     return plugin
 
 
-def test_a_level_host_brings_every_record_and_nothing_is_fetched_twice(level):
+def test_a_host_that_has_caught_up_brings_every_record_and_nothing_is_fetched_twice(caught_up):
     for end in range(20, 301, 10):
-        level.rig.known_end_offsets = {FIRST: end}
-        level.turn(MAX_HOST_LAG_SECONDS / 4).turn(
-            MAX_HOST_LAG_SECONDS / 4, given=BATCH[end - 10 : end]
+        caught_up.rig.known_end_offsets = {FIRST: end}
+        caught_up.turn(MAX_HOST_LAG_SECONDS / 4).turn(
+            MAX_HOST_LAG_SECONDS / 4, polled=BATCH[end - 10 : end]
         )
-        assert level.fetches_from is None
-    assert level.rig.shard().sketch_pair.points == ONE_PASS
+        assert caught_up.fetches_from is None
+    assert caught_up.rig.shard().sketch_pair.points == ONE_PASS
 
 
 @pytest.mark.parametrize(
-    "given", [BATCH[11:20], BATCH[10:12] + BATCH[13:20], BATCH[5:8]], ids=["ahead", "hole", "back"]
+    "polled", [BATCH[11:20], BATCH[10:12] + BATCH[13:20], BATCH[5:8]], ids=["ahead", "hole", "back"]
 )
-def test_offsets_that_do_not_follow_on_wake_the_reader(level, given):
-    assert level.turn(given=given).fetches_from == 10
-    assert level.rig.shard().sketch_pair.points == holding(RECORDS[:10])
+def test_offsets_that_do_not_follow_on_resume_the_fetcher(caught_up, polled):
+    assert caught_up.turn(polled=polled).fetches_from == 10
+    assert caught_up.rig.shard().sketch_pair.points == holding(RECORDS[:10])
 
 
-def test_a_host_that_pauses_is_given_a_moment_unless_someone_waits(level):
-    level.rig.known_end_offsets = {FIRST: 11}
-    assert level.turn().turn(MAX_HOST_LAG_SECONDS / 2).fetches_from is None
-    assert level.turn(MAX_HOST_LAG_SECONDS / 2).fetches_from == 10
-    level.turn(MIN_FETCH_SECONDS, given=BATCH[10:11]).rig.known_end_offsets = {FIRST: 12}
-    assert level.fetches_from is None
-    assert level.turn(hurried=True).fetches_from == 11
+def test_a_host_that_pauses_is_given_a_moment_unless_a_query_waits(caught_up):
+    caught_up.rig.known_end_offsets = {FIRST: 11}
+    assert caught_up.turn().turn(MAX_HOST_LAG_SECONDS / 2).fetches_from is None
+    assert caught_up.turn(MAX_HOST_LAG_SECONDS / 2).fetches_from == 10
+    caught_up.turn(MIN_FETCH_SECONDS, polled=BATCH[10:11]).rig.known_end_offsets = {FIRST: 12}
+    assert caught_up.fetches_from is None
+    assert caught_up.turn(query_waiting=True).fetches_from == 11
 
 
-def test_an_end_that_stays_below_the_position_is_looked_into(level):
-    level.rig.known_end_offsets = {FIRST: 4}
-    assert level.turn().turn(MIN_FETCH_SECONDS).fetches_from == 10
+def test_an_end_that_stays_below_the_position_resumes_the_fetcher(caught_up):
+    caught_up.rig.known_end_offsets = {FIRST: 4}
+    assert caught_up.turn().turn(MIN_FETCH_SECONDS).fetches_from == 10
 
 
-def test_the_reader_stays_while_the_host_is_behind(tmp_path):
+def test_the_fetcher_stays_on_while_the_host_is_behind(tmp_path):
     plugin = Plugin(tmp_path).turn()
     plugin.rig.ingest(BATCH)
-    assert plugin.turn(MIN_FETCH_SECONDS, given=BATCH[:299]).fetches_from is not None
-    assert plugin.turn(given=BATCH[299:]).fetches_from is None
+    assert plugin.turn(MIN_FETCH_SECONDS, polled=BATCH[:299]).fetches_from is not None
+    assert plugin.turn(polled=BATCH[299:]).fetches_from is None
 
 
-def test_a_value_that_the_host_replaces_is_counted_as_it_came(level):
+def test_a_value_that_the_host_replaces_is_counted_as_it_came(caught_up):
     for message in messages(RECORDS)[10:]:
-        level.tap.put(message)
+        caught_up.buffer.put(message)
         message.set_key({"parsed": True})
         message.set_value(b"1000")
-    assert level.turn().rig.shard().sketch_pair.points == ONE_PASS
+    assert caught_up.turn().rig.shard().sketch_pair.points == ONE_PASS
 
 
-def test_a_full_tap_drops_records_and_the_reader_brings_them(level, monkeypatch):
-    monkeypatch.setattr(tap_module, "MAX_BUFFER_BYTES", 1)
-    level.tap.put(BATCH[10])
-    level.tap.put(BATCH[11])
-    assert level.turn().turn(given=BATCH[12:20]).fetches_from == 11
+def test_a_full_buffer_drops_records_and_the_fetcher_brings_them(caught_up, monkeypatch):
+    monkeypatch.setattr(host_buffer, "MAX_BUFFER_BYTES", 1)
+    caught_up.buffer.put(BATCH[10])
+    caught_up.buffer.put(BATCH[11])
+    assert caught_up.turn().turn(polled=BATCH[12:20]).fetches_from == 11
 
 
-def test_what_there_is_no_time_for_is_left_to_the_reader(level, monkeypatch):
-    monkeypatch.setattr(feed_module, "TAKE_SECONDS", -1)
-    assert level.turn(given=BATCH[10:20]).fetches_from == 10
+def test_what_there_is_no_time_for_is_left_to_the_fetcher(caught_up, monkeypatch):
+    monkeypatch.setattr(source_selector, "MAX_PROCESS_SECONDS", -1)
+    assert caught_up.turn(polled=BATCH[10:20]).fetches_from == 10
 
 
 def test_a_function_gets_headers_only_from_a_message_that_the_host_does_not_hold(tmp_path):
@@ -116,36 +115,36 @@ def test_a_function_gets_headers_only_from_a_message_that_the_host_does_not_hold
     def message(name):
         return Message(topic=TOPIC, partition=0, offset=0, value=b"", headers=[("tenant", name)])
 
-    plugin = Plugin(tmp_path, format="function", updates=tenant).turn(given=[message(b"changed")])
+    plugin = Plugin(tmp_path, format="function", updates=tenant).turn(polled=[message(b"changed")])
     assert plugin.rig.ingest([message(b"a")]).shard().sketch_pair.points == holding([("a", 1)])
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
     rng, plugin = random.Random(seed), Plugin(tmp_path)
-    kept = [at for at in range(len(BATCH)) if seed % 2 or rng.random() < 0.97]
-    log, rig, host_at, end = [BATCH[at] for at in kept], plugin.rig, 0, 0
+    kept = [offset for offset in range(len(BATCH)) if seed % 2 or rng.random() < 0.97]
+    log, rig, host_offset, end = [BATCH[offset] for offset in kept], plugin.rig, 0, 0
 
-    def fetch(most):
+    def fetch(max_records):
         if (start := plugin.fetches_from) is not None:
-            found = [message for message in log if start <= message.offset() < end]
-            rig.starts[0] = found[most].offset() if found[most:] else end
-            eof = [] if found[most:] else [event(KafkaError._PARTITION_EOF, offset=end)]
-            rig.ingest(found[:most] + eof)
+            unread = [message for message in log if start <= message.offset() < end]
+            rig.starts[0] = unread[max_records].offset() if unread[max_records:] else end
+            eof = [] if unread[max_records:] else [event(KafkaError._PARTITION_EOF, offset=end)]
+            rig.ingest(unread[:max_records] + eof)
 
     while end < len(BATCH):
         end = min(len(BATCH), end + rng.randrange(6))
         rig.known_end_offsets = {FIRST: end}
         if rng.random() < 0.05:
-            host_at = rng.randint(0, end)
-        given = [message for message in log if host_at <= message.offset() < end][
+            host_offset = rng.randint(0, end)
+        polled = [message for message in log if host_offset <= message.offset() < end][
             : rng.randrange(40)
         ]
-        host_at = given[-1].offset() + 1 if given else host_at
-        for message in [*given[:2], event(KafkaError._PARTITION_EOF)]:
-            plugin.tap.put(message)
-        plugin.turn(rng.random(), given=given[2:])
+        host_offset = polled[-1].offset() + 1 if polled else host_offset
+        for message in [*polled[:2], event(KafkaError._PARTITION_EOF)]:
+            plugin.buffer.put(message)
+        plugin.turn(rng.random(), polled=polled[2:])
         fetch(rng.randrange(10))
     plugin.turn().turn(MAX_HOST_LAG_SECONDS)
     fetch(len(log))
-    assert rig.shard().sketch_pair.points == holding([RECORDS[at] for at in kept])
+    assert rig.shard().sketch_pair.points == holding([RECORDS[offset] for offset in kept])
