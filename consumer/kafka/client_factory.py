@@ -187,7 +187,7 @@ class ClientFactory:
             del config["reconnect.backoff.max.ms"]  # ours might be below the user's first pause
         try:
             return kind(config | {"error_cb": self.record_error, "logger": self})
-        except (KafkaException, TypeError, ValueError) as error:
+        except (KafkaException, AttributeError, TypeError, ValueError) as error:
             said = error_text(error)
         # Raised out here, so that it does not carry the uncensored error as its context.
         raise SettingsError(f"a Kafka property is wrong: {self.redact(said)}{build_remedy(said)}")

@@ -53,7 +53,7 @@ class ControlConsumer:
             try:
                 self._serve(stopping)
             except GroupGoneError as error:
-                log.warning("%s; joining it afresh", error)
+                log.warning("%s; joining it again", error)
             self._forget([*self._owned, *self._read])
             if not stopping.wait(REJOIN_SECONDS):
                 self._consumer = self._clients.message_consumer(self._names.control)

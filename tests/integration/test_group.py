@@ -125,6 +125,6 @@ def test_a_worker_joins_again_when_the_coordinator_has_forgotten_its_groups(depl
         wait_until(deleted, "the group is deleted", pause=0.2)
     deployment.send([("k", 1)] * 5)
     worker.process.send_signal(signal.SIGCONT)
-    wait_until(lambda: worker.log.count("joining it afresh") == 2, "it has noticed")
+    wait_until(lambda: worker.log.count("joining it again") == 2, "it has noticed")
     assert updates(client, fresh=True) == 15
     assert worker.stop() == 0

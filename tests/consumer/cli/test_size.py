@@ -8,7 +8,7 @@ import pytest
 
 from ksketch import SettingsError
 from ksketch.settings.load import build_sketch_settings
-from ksketch.worker import service
+from ksketch.worker import startup_checks
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import Rig
 
@@ -56,13 +56,13 @@ def test_buckets_count_at_their_own_epsilon_and_in_a_budget():
 
 
 def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_path, monkeypatch):
-    assert service.machine_memory() > 10**8
-    monkeypatch.setattr(service, "machine_memory", lambda: 10**6)
+    assert startup_checks.machine_memory() > 10**8
+    monkeypatch.setattr(startup_checks, "machine_memory", lambda: 10**6)
     plain, windowed = Rig(tmp_path), Rig(tmp_path, window=60_000)
-    service.check_memory(plain.settings, plain)
-    service.check_memory(replace(windowed.settings, max_memory=10**9), windowed)
+    startup_checks.check_memory(plain.settings, plain)
+    startup_checks.check_memory(replace(windowed.settings, max_memory=10**9), windowed)
     with pytest.raises(SettingsError, match=r"this machine has 1\.00 MB; lower --keep"):
-        service.check_memory(windowed.settings, windowed)
+        startup_checks.check_memory(windowed.settings, windowed)
 
 
 @pytest.mark.parametrize(
