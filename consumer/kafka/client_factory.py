@@ -213,7 +213,7 @@ class ClientFactory:
             del config["reconnect.backoff.max.ms"]  # the default could be below the user's value
         try:
             return client_class(config | {"error_cb": self.record_error, "logger": self})
-        except (KafkaException, TypeError, ValueError) as error:
+        except (KafkaException, AttributeError, TypeError, ValueError) as error:
             problem = error_text(error)
         # Raise outside the `except`, so that the unredacted error is not kept as the context.
         raise SettingsError(
