@@ -77,7 +77,7 @@ def _parse_range(words: list[str]) -> Document:
 def _parse_k(op: str, words: list[str]) -> Document:
     """Parse the optional number of keys for `top` or `movers`."""
     text = " ".join(words)
-    if text and not _K.fullmatch(text):
+    if words and not _K.fullmatch(text):
         raise click.UsageError(
             f"{op} takes one number above 0, like {op} 20; "
             "use --order to choose the largest or the smallest"

@@ -39,6 +39,7 @@ def test_version_says_which_kernel_runs():
         (["query", *NOWHERE, "pont", "a"], "did you mean 'point'?"),
         (["query", *NOWHERE, "info", "--interval", "1s"], "add --watch"),
         (["query", *NOWHERE, "top", "--last", "5"], "a number and a unit"),
+        (["query", *NOWHERE, "top", ""], "top takes one number"),
         (["query", *NOWHERE, "point"], "at least one KEY"),
         (["query", *NOWHERE, "point", "a", "--frsh"], "--fresh"),
         (["query", *NOWHERE, "range", "-1", "-5"], "runs backwards"),
