@@ -1,4 +1,4 @@
-"""ksketch's logger, and ways to hold its lines back."""
+"""ksketch's logger, a rate limit for repeated warnings, and a way to capture warnings."""
 
 import logging
 import threading
@@ -10,41 +10,55 @@ log = logging.getLogger("ksketch")
 
 
 class LogThrottle:
-    """Logs `burst` warnings of each kind in a period, and then says how many it held back."""
+    """A rate limit for warnings: at most `burst` of each kind in `period` seconds.
+
+    The first warning of the next period says how many were suppressed. It is thread-safe.
+    """
 
     def __init__(
         self, burst: int = 1, period: float = 30.0, clock: Callable[[], float] = time.monotonic
     ) -> None:
-        self._burst, self._period, self._clock = burst, period, clock
+        self._burst = burst
+        self._period = period
+        self._clock = clock
         self._lock = threading.Lock()
         self._periods: dict[Hashable, tuple[float, int]] = {}  # kind: (start, warnings so far)
 
     def warn(self, kind: Hashable, message: str, *arguments: object) -> None:
-        """`kind` must come from a bounded set."""
+        """Log a warning, unless its kind has reached the limit for this period.
+
+        `kind` must come from a bounded set, because no kind is ever forgotten.
+        """
         now = self._clock()
         with self._lock:
             start, count = self._periods.get(kind, (now, 0))
-            held_back = 0
+            suppressed = 0
             if now - start >= self._period:
-                start, count, held_back = now, 0, count - self._burst
-            self._periods[kind] = start, count + 1
+                suppressed = count - self._burst
+                start = now
+                count = 0
+            self._periods[kind] = (start, count + 1)
         if count < self._burst:
-            more = f" ({held_back} more like this were not logged)" if held_back > 0 else ""
-            log.warning(message + more, *arguments)
+            if suppressed > 0:
+                message += f" ({suppressed} more like this were not logged)"
+            log.warning(message, *arguments)
 
 
 @contextmanager
 def capture_warnings() -> Iterator[list[str]]:
-    """For a trial, whose steps would log what has not happened. It gathers their warnings."""
+    """Silence ksketch's logger, and collect its warnings and errors in the yielded list.
+
+    A dry run needs this, because its steps would log things that have not really happened.
+    """
     warnings: list[str] = []
 
-    def hold(record: logging.LogRecord) -> bool:
+    def capture(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.WARNING:
             warnings.append(record.getMessage())
         return False
 
-    log.addFilter(hold)
+    log.addFilter(capture)
     try:
         yield warnings
     finally:
-        log.removeFilter(hold)
+        log.removeFilter(capture)

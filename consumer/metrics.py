@@ -1,6 +1,8 @@
-"""Metrics that are counted as things happen. None is touched for each record.
+"""Prometheus metrics, all under the prefix `ksketch_`.
 
-Empty metric families, under ksketch's prefix.
+`Metrics` holds those that are updated when an event happens, such as a checkpoint or a query. None
+of them is updated for each record. The others are computed at scrape time by collectors, which
+start from `counter_family` and `gauge_family`.
 """
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
@@ -8,19 +10,22 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from .settings.model import Settings
 
+_DURATION_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
 
 def counter_family(name: str, description: str, *labels: str) -> CounterMetricFamily:
+    """Return an empty counter family named `ksketch_NAME`, for a collector to fill."""
     return CounterMetricFamily(f"ksketch_{name}", description, labels=labels)
 
 
 def gauge_family(name: str, description: str, *labels: str) -> GaugeMetricFamily:
+    """Return an empty gauge family named `ksketch_NAME`, for a collector to fill."""
     return GaugeMetricFamily(f"ksketch_{name}", description, labels=labels)
 
 
-_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
-
-
 class Metrics:
+    """A worker's metrics of checkpoints, restores, rebalances and queries, in one registry."""
+
     def __init__(self, registry: CollectorRegistry, settings: Settings) -> None:
         def counter(name: str, description: str, *labels: str) -> Counter:
             return Counter(f"ksketch_{name}", description, labels, registry=registry)
@@ -30,7 +35,9 @@ class Metrics:
 
         def histogram(name: str, description: str, *labels: str) -> Histogram:
             name = f"ksketch_{name}"
-            return Histogram(name, description, labels, registry=registry, buckets=_SECONDS)
+            return Histogram(
+                name, description, labels, registry=registry, buckets=_DURATION_BUCKETS
+            )
 
         self.checkpoints = counter("checkpoints_total", "Shard snapshots saved.", "sketch")
         self.checkpoint_failures = counter(
@@ -43,22 +50,24 @@ class Metrics:
             "checkpoint_duration_seconds", "Time to copy, encode and save one shard.", "sketch"
         )
         self.damaged_snapshots = counter(
-            "damaged_snapshots_total", "Times that a damaged snapshot was passed over.", "sketch"
+            "damaged_snapshots_total", "Times that a damaged snapshot was skipped.", "sketch"
         )
         self.restore_failures = counter(
-            "restore_failures_total", "Attempts to restore a partition that will be repeated."
+            "restore_failures_total", "Failed attempts to restore a partition. Each is retried."
         )
         self.restore_seconds = histogram(
             "restore_duration_seconds", "Time from a partition's assignment to its restore."
         )
-        moved = counter(
-            "rebalanced_partitions_total", "Partitions that came to this worker or left.", "change"
+        rebalanced = counter(
+            "rebalanced_partitions_total",
+            "Partitions that this worker gained, handed over or lost.",
+            "change",
         )
-        self.gained, self.handed_over, self.lost = map(
-            moved.labels, ("gained", "handed_over", "lost")
-        )
-        self.kafka_up = gauge("kafka_up", "1 if the latest look at the topics succeeded.")
-        interval = gauge("checkpoint_interval_seconds", "The setting: time between checkpoints.")
+        self.gained = rebalanced.labels("gained")
+        self.handed_over = rebalanced.labels("handed_over")
+        self.lost = rebalanced.labels("lost")
+        self.kafka_up = gauge("kafka_up", "1 if the latest check of the topics succeeded.")
+        interval = gauge("checkpoint_interval_seconds", "Configured time between checkpoints.")
         interval.set(settings.checkpoint_interval)
         self.queries = counter(
             "queries_total", "Control requests, by ok or error code.", "op", "outcome"

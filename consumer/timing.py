@@ -1,8 +1,7 @@
-"""A bound on the wait for a call that has none of its own.
+"""The wall clock, and timeouts for blocking calls that have no timeout of their own.
 
-A call that is not done in time goes on, and does not keep the process alive.
-
-The wall clock, in the unit of Kafka's timestamps.
+Such a call runs in a daemon thread. If the timeout passes, the caller stops waiting. The call is
+not cancelled: it keeps running, but does not keep the process alive.
 """
 
 import threading
@@ -11,32 +10,40 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-
-def now_ms() -> int:
-    return time.time_ns() // 1_000_000
-
-
 Result = TypeVar("Result")
 
 
+def now_ms() -> int:
+    """Return the wall-clock time in epoch milliseconds, the unit of Kafka's timestamps."""
+    return time.time_ns() // 1_000_000
+
+
 def run_with_timeout(seconds: float, call: Callable[[], object]) -> None:
-    """What the call raises is reported as for any thread."""
+    """Run `call` in a daemon thread, and wait up to `seconds` for it to finish.
+
+    An exception in that thread goes to `threading.excepthook`. If no thread can be started, the
+    call runs in the caller's thread, with no timeout.
+    """
     thread = threading.Thread(target=call, daemon=True)
     try:
         thread.start()
-    except RuntimeError:  # some releases of Python 3.12 start no thread in an exit hook
+    except RuntimeError:  # some releases of Python 3.12 cannot start a thread in an exit hook
         call()
     else:
         thread.join(seconds)
 
 
 def future_with_timeout(seconds: float, call: Callable[[], Result]) -> "Future[Result]":
+    """Run `call` as `run_with_timeout` does, and return a future of its result or exception.
+
+    If the timeout passed, the future is not done yet.
+    """
     future: Future[Result] = Future()
 
     def run() -> None:
         try:
             future.set_result(call())
-        except Exception as error:  # noqa: BLE001 - it is the future's to raise
+        except Exception as error:  # noqa: BLE001 - the future raises it for the caller
             future.set_exception(error)
 
     run_with_timeout(seconds, run)

@@ -1,4 +1,4 @@
-"""A bounded wait does not hide a failure."""
+"""Running a call with a timeout does not hide its failure."""
 
 import threading
 
@@ -6,11 +6,12 @@ from tests.support.passes import BATCH
 from tests.support.rig import Rig
 
 
-def test_an_unexpected_failure_of_a_hand_overs_checkpoint_is_reported(tmp_path, monkeypatch):
+def test_an_unexpected_failure_of_a_checkpoint_on_revoke_is_reported(tmp_path, monkeypatch):
     def save(*_):
         raise MemoryError
 
-    rig, reported = Rig(tmp_path).assign(0).ingest(BATCH), []
+    rig = Rig(tmp_path).assign(0).ingest(BATCH)
+    reported = []
     monkeypatch.setattr(rig.store, "save", save)
     monkeypatch.setattr(threading, "excepthook", lambda failure: reported.append(failure.exc_type))
     assert not rig.checkpointer.save_within(rig.engine.owned_shards(), 60)
