@@ -1,1 +1,1 @@
-"""What a deployment is told to do: the checked model, and reading it from flags and TOML."""
+"""A deployment's settings: the validated model, and how it is loaded from flags and TOML."""

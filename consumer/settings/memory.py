@@ -1,4 +1,4 @@
-"""The memory that a sketch's shards take, and what a worker may have."""
+"""Estimates how much memory a sketch's shards need, and finds how much the machine has."""
 
 import os
 from contextlib import suppress
@@ -9,49 +9,59 @@ from sketch_core.worker_api import POOL_FACTOR
 
 from .model import SketchSettings
 
-_SAMPLED_KEY_BYTES = 24  # its hash, its code and its total
+_KEY_HASH_BYTES = 8
+_SAMPLED_KEY_BYTES = 24  # a key in the audit sample: its sampling hash, key hash and total
 _TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
-_POOLED_BYTES = 80  # more for a bucket's candidate: the kernel's set, and sorting a span's keys
-_SUMS = 6  # of buckets, while spans are asked for: two remembered, and those of one request
+# The extra cost of a time bucket's candidate: the kernel's set, and sorting a time range's keys.
+_BUCKET_CANDIDATE_BYTES = 80
+# The sums of buckets that exist while time ranges are queried: two cached, and one request's.
+_BUCKET_SUMS = 6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class MemoryEstimate(NamedTuple):
-    """In bytes, with every pool and ring full."""
+    """The bytes that the parts of one shard take, when its candidate pools and windows are full."""
 
-    points: int
-    ranges: int
-    keys: int
-    bucket: int  # 0 with no windows
-    buckets: int  # how many a shard keeps
+    points: int  # the point sketch's counters
+    ranges: int  # the range sketch's counters
+    keys: int  # the candidates and the audit sample
+    bucket: int  # one time bucket; 0 without windows
+    buckets: int  # not bytes: the number of time buckets that a shard keeps
 
     @property
     def all_time(self) -> int:
+        """The bytes of one shard without its time buckets."""
         return self.points + self.ranges + self.keys
 
     @property
     def shard(self) -> int:
+        """The bytes of one shard with its time buckets."""
         return self.all_time + self.buckets * self.bucket
 
     def in_all(self, partitions: int) -> int:
-        """For a worker that answers, which holds every shard and their merged view."""
-        return partitions * self.shard + self.all_time + _SUMS * self.bucket
+        """Return the bytes for a worker that answers queries: every shard, and the merged view."""
+        return partitions * self.shard + self.all_time + _BUCKET_SUMS * self.bucket
 
 
 def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
+    """Estimate the size that one shard of this sketch can grow to."""
     sketch_pair = sketch.new_sketch_pair()
-    pooled = POOL_FACTOR * sketch.candidates
-    keys = pooled * (8 + _TEXT_KEY_BYTES * (sketch.key_type == "text"))
-    keys += sketch.audit_size * _SAMPLED_KEY_BYTES
-    points, bucket, buckets = sketch_pair.points.nbytes, 0, 0
+    max_candidates = POOL_FACTOR * sketch.candidates
+    candidate_bytes = _KEY_HASH_BYTES
+    if sketch.key_type == "text":
+        candidate_bytes += _TEXT_KEY_BYTES
+    keys = max_candidates * candidate_bytes + sketch.audit_size * _SAMPLED_KEY_BYTES
+    points = sketch_pair.points.nbytes
+    bucket = 0
+    buckets = 0
     if window := sketch.window_spec():
-        bucket, buckets = window.bucket_bytes(sketch_pair) + keys, window.keep
-        bucket += pooled * _POOLED_BYTES
+        bucket = window.bucket_bytes(sketch_pair) + keys + max_candidates * _BUCKET_CANDIDATE_BYTES
+        buckets = window.keep
     return MemoryEstimate(points, sketch_pair.nbytes - points, keys, bucket, buckets)
 
 
 def machine_memory() -> int | None:
-    """The machine's, or its container's if that is less."""
+    """Return the machine's memory in bytes, or the container's limit if lower. None if unknown."""
     limits = []
     with suppress(ValueError, OSError, AttributeError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

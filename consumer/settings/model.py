@@ -1,4 +1,8 @@
-"""A deployment's settings. An instance that exists has been checked."""
+"""A deployment's settings, as frozen dataclasses.
+
+Each class validates itself when it is constructed, so every instance is valid. Most fields have
+the name of their TOML key and `attach` keyword, and are passed by that name: do not rename them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,7 +28,7 @@ from ..errors import SettingsError
 from ..text import unknown_choice
 from .record_format import RecordFormatSettings
 from .values import MAX_TOPIC_LENGTH, StartFrom, check_name
-from .watched import Watched, read_watched
+from .watched import Watched, parse_watched
 
 DEFAULT_SKETCH = "default"
 DEFAULT_CANDIDATES = 1024
@@ -33,10 +37,12 @@ DEFAULT_KEEP = 60
 BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 
+_MAX_WINDOW_BYTES = MAX_CELLS * CELL_BYTES  # for all the time buckets of one shard
+
 
 @dataclass(frozen=True)
 class DeploymentNames:
-    """What a deployment is called in Kafka. `name` is also its group id."""
+    """A deployment's name, which is also its group id, and the names of its internal topics."""
 
     name: str
 
@@ -45,6 +51,7 @@ class DeploymentNames:
 
     @classmethod
     def choose(cls, name: str | None, topics: Sequence[str]) -> "DeploymentNames":
+        """Use `name` if it is given, and otherwise name the deployment after its first topic."""
         if name is not None:
             return cls(name)
         if not topics:
@@ -67,8 +74,10 @@ class DeploymentNames:
 
 @dataclass(frozen=True, kw_only=True)
 class SketchSettings(RecordFormatSettings):
+    """One sketch's settings: its topics, its record format, its accuracy and its time windows."""
+
     topics: tuple[str, ...]
-    start: StartFrom = "beginning"  # where there is no snapshot
+    start: StartFrom = "beginning"  # applies to a partition that has no snapshot
     on_bad_record: str = "skip"
     key_type: KeyType = "text"
     scale: int = 0
@@ -81,7 +90,7 @@ class SketchSettings(RecordFormatSettings):
     audit_size: int = DEFAULT_AUDIT_SIZE
     window: int | None = None  # a time bucket's length, in milliseconds
     keep: int = DEFAULT_KEEP
-    window_epsilon: float | None = None  # None leaves buckets as large as the all-time tables
+    window_epsilon: float | None = None  # None makes buckets as large as the all-time tables
     watch_keys: tuple[str | int, ...] = ()
     watch_ranges: tuple[str, ...] = ()
 
@@ -101,36 +110,40 @@ class SketchSettings(RecordFormatSettings):
             raise SettingsError(unknown_choice("key type", self.key_type, KEY_TYPES))
         if self.range is not None and self.key_type == "text":
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
-        read_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
+        # Building these validates the remaining settings. The results are not needed yet.
+        parse_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
         self.window_spec()
 
     @property
     def watched(self) -> Watched:
-        return read_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
+        """The keys and ranges whose totals are exported as metrics."""
+        return parse_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
 
     def window_spec(self) -> WindowSpec | None:
+        """Return the length, number and table widths of the time buckets. None without windows."""
         if self.window is None:
             return None
-        all_time, own = self.new_sketch_pair(), self.window_epsilon
+        all_time = self.new_sketch_pair()
         try:
-            width = choose_width(own, None, self.epsilon)
+            width = choose_width(self.window_epsilon, None, self.epsilon)
             range_width = all_time.ranges.width if all_time.ranges else None
-            if range_width and own:
+            if range_width and self.window_epsilon:
                 range_width = min(range_width, width)
             keep = check_int("keep", self.keep, 1, MAX_KEEP)
-            window = WindowSpec(self.window, keep, self.time_field, width, range_width)
-            size = keep * window.bucket_bytes(all_time)
+            spec = WindowSpec(self.window, keep, self.time_field, width, range_width)
+            size = keep * spec.bucket_bytes(all_time)
         except ParameterError as error:
             raise SettingsError(f"for the windows, {error}") from None
-        if size > MAX_CELLS * CELL_BYTES:
+        if size > _MAX_WINDOW_BYTES:
             raise SettingsError(
                 f"one shard's {keep} time buckets would take {size / 2**30:,.1f} GiB and the limit "
-                f"is {MAX_CELLS * CELL_BYTES >> 30} GiB; lower --keep or raise --window-epsilon"
+                f"is {_MAX_WINDOW_BYTES // 2**30} GiB; lower --keep or raise --window-epsilon"
             )
-        return window
+        return spec
 
     def new_sketch_pair(self) -> SketchPair:
-        part = ""
+        """Build an empty point sketch, and a range sketch if there is a range or keys are IPv4."""
+        error_prefix = ""
         try:
             points = Sketch(
                 self.epsilon,
@@ -143,7 +156,7 @@ class SketchSettings(RecordFormatSettings):
             )
             if self.range is None and self.key_type != "ipv4":
                 return SketchPair(points)
-            part = "for the range, "
+            error_prefix = "for the range, "
             low, high = self.range or (None, None)
             ranges = RangeSketch(
                 low,
@@ -155,48 +168,57 @@ class SketchSettings(RecordFormatSettings):
                 scale=self.scale,
             )
         except ParameterError as error:
-            raise SettingsError(f"{part}{error}") from None
+            raise SettingsError(f"{error_prefix}{error}") from None
         return SketchPair(points, ranges)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """A whole deployment's settings: its name, its sketches, its connections and its store."""
+
     names: DeploymentNames
     sketches: Mapping[str, SketchSettings]
-    # For every Kafka client. They may hold secrets, so they stay out of the repr.
+    # The clients' properties may hold secrets, so they stay out of the repr.
     properties: Mapping[str, str] = field(repr=False)
     schema_registry: Mapping[str, str] = field(default_factory=dict, repr=False)
-    checkpoint_dir: Path | None = None  # None is the state topic
+    checkpoint_dir: Path | None = None  # None stores snapshots in the state topic
     restore_from: Path | None = None
     accept_gaps: bool = False
     reset_windows: bool = False
     max_memory: int | None = None
     checkpoint_interval: float = 10.0
     listen: tuple[str, int] = ("127.0.0.1", 9753)
-    dead_letter_topic: str | None = None  # None is NAME.dead-letters
+    dead_letter_topic: str | None = None  # None means NAME.dead-letters
 
     def __post_init__(self) -> None:
         for name in self.sketches:
             check_name("sketch name", name)
-        own = {self.names.control, self.names.replies, self.names.state}
-        for topic in own.intersection(self.topics):
-            raise SettingsError(f"topic {topic!r} is this deployment's own; choose another --name")
-        if (letters := self.dead_letter_topic_in_use) is not None:
-            check_name("the dead-letter topic", letters)
-            if letters in {*own, *self.topics}:
+        internal_topics = {self.names.control, self.names.replies, self.names.state}
+        for topic in self.topics:
+            if topic in internal_topics:
                 raise SettingsError(
-                    f"this deployment reads topic {letters!r}; choose another --dead-letter-topic"
+                    f"topic {topic!r} is this deployment's own; choose another --name"
+                )
+        dead_letter_topic = self.dead_letter_topic_in_use
+        if dead_letter_topic is not None:
+            check_name("the dead-letter topic", dead_letter_topic)
+            if dead_letter_topic in internal_topics or dead_letter_topic in self.topics:
+                raise SettingsError(
+                    f"this deployment reads topic {dead_letter_topic!r}; "
+                    "choose another --dead-letter-topic"
                 )
 
     @property
     def dead_letter_topic_in_use(self) -> str | None:
-        """Their topic, if any sketch writes them."""
+        """The dead-letter topic, or None if no sketch writes dead letters."""
         if all(sketch.on_bad_record != "dead-letter" for sketch in self.sketches.values()):
             return None
-        chosen = self.dead_letter_topic
-        return f"{self.names.name}.dead-letters" if chosen is None else chosen
+        if self.dead_letter_topic is None:
+            return f"{self.names.name}.dead-letters"
+        return self.dead_letter_topic
 
     @property
     def topics(self) -> list[str]:
-        every = (topic for sketch in self.sketches.values() for topic in sketch.topics)
-        return list(dict.fromkeys(every))
+        """Every topic that a sketch reads, without repeats, in the order of first mention."""
+        topics = (topic for sketch in self.sketches.values() for topic in sketch.topics)
+        return list(dict.fromkeys(topics))

@@ -1,4 +1,4 @@
-"""The keys and ranges whose totals a sketch exports as metrics."""
+"""Parses `--watch-key` and `--watch-range`: the keys and ranges whose totals become metrics."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -18,34 +18,42 @@ from ..errors import SettingsError
 from ..text import printable
 from .values import parse_address_range, parse_range
 
-MAX_WATCHED = 100  # keys, and as many ranges: each is three series on every worker
+# The limit for keys, and also for ranges. Each one adds three series on every worker.
+MAX_WATCHED = 100
 MAX_KEY_BYTES = 256
 
-_Asked = TypeVar("_Asked")
+_Item = TypeVar("_Item")
 
 
 class Watched(NamedTuple):
-    """By its label, each as a request would give it."""
+    """A sketch's watched keys and ranges, by Prometheus label, in the form that a query takes."""
 
     keys: Mapping[str, bytes | int]
     ranges: Mapping[str, tuple[int, int]]
 
 
-def read_watched(keys: Sequence[str | int], ranges: Sequence[str], held: SketchPair) -> Watched:
-    for flag, listed in ("--watch-key", keys), ("--watch-range", ranges):
-        if len(listed) > MAX_WATCHED:
-            raise SettingsError(
-                f"{flag} is given {len(listed):,} times and the limit is {MAX_WATCHED}; "
-                "ask for the rest with `ksketch query`"
-            )
+def parse_watched(
+    keys: Sequence[str | int], ranges: Sequence[str], sketch_pair: SketchPair
+) -> Watched:
+    """Parse the keys and ranges, and check them against the sketch's key type and domain."""
+    _check_count("--watch-key", keys)
+    _check_count("--watch-range", ranges)
     return Watched(
-        _by_label("--watch-key", [_key(key, held) for key in keys]),
-        _by_label("--watch-range", [_range(text, held.ranges) for text in ranges]),
+        _by_label("--watch-key", [_parse_key(key, sketch_pair) for key in keys]),
+        _by_label("--watch-range", [_parse_key_range(text, sketch_pair.ranges) for text in ranges]),
     )
 
 
-def _by_label(flag: str, labelled: list[tuple[str, _Asked]]) -> dict[str, _Asked]:
-    """Prometheus would drop one of two series with the same labels."""
+def _check_count(flag: str, values: Sequence[object]) -> None:
+    if len(values) > MAX_WATCHED:
+        raise SettingsError(
+            f"{flag} is given {len(values):,} times and the limit is {MAX_WATCHED}; "
+            "use `ksketch query` for the rest"
+        )
+
+
+def _by_label(flag: str, labelled: list[tuple[str, _Item]]) -> dict[str, _Item]:
+    """Index the items by label. Reject a repeated label: Prometheus would drop one series."""
     labels = [label for label, _ in labelled]
     for label in labels:
         if labels.count(label) > 1:
@@ -53,52 +61,60 @@ def _by_label(flag: str, labelled: list[tuple[str, _Asked]]) -> dict[str, _Asked
     return dict(labelled)
 
 
-def _key(key: str | int, held: SketchPair) -> tuple[str, bytes | int]:
-    key_type = held.points.key_type
+def _parse_key(key: str | int, sketch_pair: SketchPair) -> tuple[str, bytes | int]:
+    """Return a watched key's label, and the key as a query takes it."""
+    key_type = sketch_pair.points.key_type
     if key_type == "text":
-        return _text_key(key)
+        return _parse_text_key(key)
     try:
-        code = parse_ipv4(key) if key_type == "ipv4" else to_int64(key)
+        number = parse_ipv4(key) if key_type == "ipv4" else to_int64(key)
     except InputError:
-        wanted = "an address like 10.0.0.1" if key_type == "ipv4" else "a 64-bit integer"
-        hint = "; a block or a range goes in --watch-range" * any(c in str(key) for c in "/:")
+        expected = "an address like 10.0.0.1" if key_type == "ipv4" else "a 64-bit integer"
+        looks_like_range = "/" in str(key) or ":" in str(key)
+        hint = "; a block or a range goes in --watch-range" if looks_like_range else ""
         raise SettingsError(
-            f"with --key-type {key_type}, --watch-key must be {wanted}, not {excerpt(key)}{hint}"
+            f"with --key-type {key_type}, --watch-key must be {expected}, not {excerpt(key)}{hint}"
         ) from None
-    _check_reach(f"--watch-key {excerpt(key)}", code, code, held.ranges)
-    return str(key_from_hash(code, key_type)), code
+    _check_overlaps_domain(f"--watch-key {excerpt(key)}", number, number, sketch_pair.ranges)
+    return str(key_from_hash(number, key_type)), number
 
 
-def _text_key(key: str | int) -> tuple[str, bytes]:
+def _parse_text_key(key: str | int) -> tuple[str, bytes]:
+    """Return a text key's label and its bytes."""
     try:
-        raw = key_bytes(key)
+        raw_key = key_bytes(key)
     except InputError:
-        raw = None
-    if raw is None or len(raw) > MAX_KEY_BYTES:
+        raw_key = None
+    if raw_key is None or len(raw_key) > MAX_KEY_BYTES:
         raise SettingsError(
             f"--watch-key {excerpt(key)} becomes a label, so it must be UTF-8 of up to "
-            f"{MAX_KEY_BYTES} bytes; ask for it with `ksketch query`"
+            f"{MAX_KEY_BYTES} bytes; use `ksketch query` for this key"
         )
-    return printable(raw.decode()), raw
+    return printable(raw_key.decode()), raw_key
 
 
-def _range(text: str, ranges: RangeSketch | None) -> tuple[str, tuple[int, int]]:
-    if ranges is None:
+def _parse_key_range(text: str, range_sketch: RangeSketch | None) -> tuple[str, tuple[int, int]]:
+    """Return a watched range's label, which is its text without white space, and its two ends."""
+    if range_sketch is None:
         raise SettingsError(
             "--watch-range needs a sketch with ranges; add --key-type int --range LOW:HIGH, "
             "or --key-type ipv4"
         )
+    parse = parse_address_range if range_sketch.key_type == "ipv4" else parse_range
     try:
-        ends = (parse_address_range if ranges.key_type == "ipv4" else parse_range)(text)
+        low, high = parse(text)
     except SettingsError as error:
         raise SettingsError(f"in --watch-range, {error}") from None
-    _check_reach(f"--watch-range {excerpt(text)}", *ends, ranges)
-    return "".join(text.split()), ends
+    _check_overlaps_domain(f"--watch-range {excerpt(text)}", low, high, range_sketch)
+    return "".join(text.split()), (low, high)
 
 
-def _check_reach(what: str, low: int, high: int, ranges: RangeSketch | None) -> None:
-    if ranges is not None and (high < ranges.low or low > ranges.high):
-        first, last = domain_keys(ranges)
+def _check_overlaps_domain(
+    what: str, low: int, high: int, range_sketch: RangeSketch | None
+) -> None:
+    """Reject the keys from `low` to `high` if all of them lie outside the sketch's `--range`."""
+    if range_sketch is not None and (high < range_sketch.low or low > range_sketch.high):
+        first, last = domain_keys(range_sketch)
         raise SettingsError(
             f"{what} lies outside --range {first}:{last}, so its total is always 0; leave it out"
         )

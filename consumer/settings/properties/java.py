@@ -1,16 +1,16 @@
-"""The properties of Java's Kafka clients, as librdkafka's.
+"""Translates the properties of Java's Kafka clients into librdkafka's.
 
-A name that is in none of these tables goes to librdkafka, which refuses it if it is unknown:
-a mistyped `security.protocol` must not be passed over.
-
-Java's `sasl.jaas.config`, as librdkafka's properties. No message repeats a part of it.
+A Java-only property is renamed, translated, or dropped if it is known to be safe to ignore. A
+name that is in none of the tables here is passed on to librdkafka, which rejects it if it is
+unknown. That is deliberate: a mistyped `security.protocol` must not be skipped.
 """
 
 import re
 
 from .entries import Property, PropertyMap
+from .jaas import JAAS_CONFIG, translate_jaas
 
-_JAAS = "sasl.jaas.config"
+# Java's name: librdkafka's name.
 _RENAMED = {
     "ssl.truststore.location": "ssl.ca.location",
     "ssl.truststore.certificates": "ssl.ca.pem",
@@ -18,16 +18,16 @@ _RENAMED = {
     "ssl.keystore.certificate.chain": "ssl.certificate.pem",
     "sasl.oauthbearer.assertion.template.file": "sasl.oauthbearer.assertion.jwt.template.file",
 }
-# Each names code to run. The client has the same built in only for Kafka's own classes.
-_CLASSES = {
+# Each of these names a Java class to run. librdkafka has equivalents only of Kafka's own classes.
+_CLASS_PROPERTIES = {
     "sasl.client.callback.handler.class",
     "sasl.login.callback.handler.class",
     "sasl.login.class",
     "sasl.oauthbearer.jwt.retriever.class",
     "ssl.engine.factory.class",
 }
-# Tuning of Java's clients, of Confluent's serializers and of Kafka Streams.
-_HARMLESS = re.compile(
+# These tune Java's clients, Confluent's serializers and Kafka Streams.
+_IGNORABLE = re.compile(
     r"""
       (default\.)?(key|value)\.(serializer|deserializer|serde|converter)(\..+)?
     | (key|value|reference)\.subject\.name\.strategy
@@ -50,164 +50,64 @@ _HARMLESS = re.compile(
 )
 
 
-def is_javas(name: str) -> bool:
-    """Whether the name is of use only to a Java program."""
-    return name == _JAAS or name in _RENAMED or name in _CLASSES or is_harmless(name)
+def is_java_only(name: str) -> bool:
+    """Return whether a property is of use only to a Java program."""
+    return (
+        name == JAAS_CONFIG or name in _RENAMED or name in _CLASS_PROPERTIES or is_ignorable(name)
+    )
 
 
-def is_harmless(name: str) -> bool:
-    return _HARMLESS.fullmatch(name) is not None
+def is_ignorable(name: str) -> bool:
+    """Return whether a property only tunes a Java program, and so is safe to drop."""
+    return _IGNORABLE.fullmatch(name) is not None
 
 
-def translate(entries: PropertyMap) -> PropertyMap:
-    """Where one source says a thing in both dialects, librdkafka's wins."""
+def translate_java_properties(entries: PropertyMap) -> PropertyMap:
+    """Return one source's properties with the Java-only ones translated or dropped.
+
+    If the source sets the same thing in both dialects, librdkafka's property overrides Java's.
+    """
     translated: PropertyMap = {}
-    own: PropertyMap = {}
+    native: PropertyMap = {}
     for name, entry in entries.items():
-        if not is_javas(name):
-            own |= _shared(name, entry)
+        if not is_java_only(name):
+            native |= _translate_java_value(name, entry)
         elif not (isinstance(entry.value, str) and entry.value):
             continue
-        elif name == _JAAS:
-            translated |= login_properties(entry)
+        elif name == JAAS_CONFIG:
+            translated |= translate_jaas(entry)
         elif name in _RENAMED:
             translated[_RENAMED[name]] = entry
-        elif name in _CLASSES:
-            translated |= _built_in(name, entry)
-    if own.keys() & {"ssl.ca.location", "ssl.ca.pem"}:
-        translated = {name: e for name, e in translated.items() if not name.startswith("ssl.ca.")}
-    return translated | own
+        elif name in _CLASS_PROPERTIES:
+            translated |= _translate_class(name, entry)
+    if native.keys() & {"ssl.ca.location", "ssl.ca.pem"}:
+        # Either form of librdkafka's CA overrides both forms of Java's trust store.
+        translated.pop("ssl.ca.location", None)
+        translated.pop("ssl.ca.pem", None)
+    return translated | native
 
 
-def _shared(name: str, entry: Property) -> PropertyMap:
-    """Both clients have these names, but not these values."""
+def _translate_java_value(name: str, entry: Property) -> PropertyMap:
+    """Translate or drop a Java-only value of a property that both clients have. Keep any other."""
     value = entry.value
     if name == "ssl.endpoint.identification.algorithm" and value == "":
         return {name: entry.with_value("none")}
-    javas_default = (
-        (name, value) in {("client.dns.lookup", "default"), ("connections.max.idle.ms", "-1")}
-        # For Java it is only the program; for librdkafka, the whole command.
-        or (name == "sasl.kerberos.kinit.cmd" and re.fullmatch(r"\S*kinit", str(value)))
-    )
-    return {} if javas_default else {name: entry}
+    if (name, value) in {("client.dns.lookup", "default"), ("connections.max.idle.ms", "-1")}:
+        return {}
+    # Java takes only the program's path here, while librdkafka takes the whole command.
+    if name == "sasl.kerberos.kinit.cmd" and re.fullmatch(r"\S*kinit", str(value)):
+        return {}
+    return {name: entry}
 
 
-def _built_in(name: str, entry: Property) -> PropertyMap:
+def _translate_class(name: str, entry: Property) -> PropertyMap:
+    """Return the properties that make librdkafka act as the named class. It must be Kafka's own."""
     if not entry.value.startswith("org.apache.kafka."):
         raise entry.error(
             f"{name} names a class that only Java can run; take it out, and log in with PLAIN, "
             "SCRAM, OAuth client credentials, Kerberos or a certificate"
         )
     if entry.value.endswith(".JwtBearerJwtRetriever"):
-        grant = "urn:ietf:params:oauth:grant-type:jwt-bearer"
-        return {"sasl.oauthbearer.grant.type": entry.with_value(grant)}
+        grant_type = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+        return {"sasl.oauthbearer.grant.type": entry.with_value(grant_type)}
     return {}
-
-
-_TOKEN = re.compile(
-    r"""
-      (?P<space> [\0- ]+ | //[^\n]* | /\*.*?\*/ )
-    | (?P<quoted> "(?:[^"\\\n]|\\.)*" | '(?:[^'\\\n]|\\.)*' )
-    | (?P<mark> [=;] )
-    | (?P<word> (?!/\*)[^\0- =;"']+ )
-    """,
-    re.VERBOSE | re.DOTALL,
-)
-# The escapes of Java's StreamTokenizer.
-_ESCAPE = re.compile(r"\\([0-3][0-7]{2}|[0-7]{1,2}|.)", re.DOTALL)
-_CONTROLS = dict(zip("abfnrtv", "\a\b\f\n\r\t\v", strict=True))
-_FLAGS = {"required", "requisite", "sufficient", "optional"}
-
-_PASSWORD = {"username": "sasl.username", "password": "sasl.password"}
-_KERBEROS = {
-    "principal": "sasl.kerberos.principal",
-    "keyTab": "sasl.kerberos.keytab",
-    "serviceName": "sasl.kerberos.service.name",
-}
-_OAUTH = {
-    "clientId": "sasl.oauthbearer.client.id",
-    "clientSecret": "sasl.oauthbearer.client.secret",
-    "scope": "sasl.oauthbearer.scope",
-    "ssl.truststore.location": "https.ca.location",
-}
-_EXTENSION = "extension_"
-
-
-def login_properties(entry: Property) -> PropertyMap:
-    module, options = parse_jaas(entry)
-    kind = module.rpartition(".")[2]
-    if kind in {"PlainLoginModule", "ScramLoginModule"}:
-        found = _password(options, entry)
-    elif kind == "OAuthBearerLoginModule":
-        found = _oauth(options, entry)
-    elif kind == "Krb5LoginModule":
-        found = _renamed(options, _KERBEROS)
-        if "keyTab" not in options:  # the ticket cache is someone else's to renew
-            found["sasl.kerberos.min.time.before.relogin"] = "0"
-    else:
-        raise entry.error(
-            "sasl.jaas.config names a login module that only Java can run; use PlainLoginModule, "
-            "ScramLoginModule, OAuthBearerLoginModule or Krb5LoginModule"
-        )
-    return {name: entry.with_value(value) for name, value in found.items()}
-
-
-def parse_jaas(entry: Property) -> tuple[str, dict[str, str]]:
-    """The login module and its options. Unlike Java, it does not insist on the semicolon."""
-    shape, words = _tokens(entry)
-    if not re.fullmatch(r"ww(w=w)*;?", shape) or words[1].lower() not in _FLAGS:
-        raise entry.error(
-            "sasl.jaas.config is malformed; write it like "
-            'MODULE required username="..." password="..."; and end all lines but its last with \\'
-        )
-    return words[0], dict(zip(words[2::2], words[3::2], strict=True))
-
-
-def _tokens(entry: Property) -> tuple[str, list[str]]:
-    """Their kinds, with w for a word or a quotation, and the text of each w."""
-    kinds, words, at = [], [], 0
-    while at < len(entry.value):
-        token = _TOKEN.match(entry.value, at)
-        if token is None:
-            raise entry.error("sasl.jaas.config has a quotation or a comment that is not closed")
-        at = token.end()
-        if token["mark"]:
-            kinds.append(token["mark"])
-        elif not token["space"]:
-            kinds.append("w")
-            words.append(token["word"] or _ESCAPE.sub(_unescaped, token["quoted"][1:-1]))
-    return "".join(kinds), words
-
-
-def _unescaped(match: re.Match[str]) -> str:
-    code = match[1]
-    return chr(int(code, 8)) if code[0] in "01234567" else _CONTROLS.get(code, code)
-
-
-def _renamed(options: dict[str, str], names: dict[str, str]) -> dict[str, str]:
-    return {name: options[option] for option, name in names.items() if option in options}
-
-
-def _password(options: dict[str, str], entry: Property) -> dict[str, str]:
-    if options.get("tokenauth", "").lower() == "true":
-        raise entry.error("librdkafka cannot log in with a delegation token; use a SCRAM user")
-    if not (found := _renamed(options, _PASSWORD)):
-        raise entry.error('sasl.jaas.config lacks username="..." and password="..."; add them')
-    return found
-
-
-def _oauth(options: dict[str, str], entry: Property) -> dict[str, str]:
-    if any(not (name in _OAUTH or name.startswith((_EXTENSION, "ssl."))) for name in options):
-        raise entry.error(
-            "sasl.jaas.config has an OAuth option that librdkafka lacks; "
-            f"it takes clientId, clientSecret, scope and {_EXTENSION}NAME"
-        )
-    found = _renamed(options, _OAUTH)
-    extensions = [
-        f"{name.removeprefix(_EXTENSION)}={value}"
-        for name, value in options.items()
-        if name.startswith(_EXTENSION)
-    ]
-    if extensions:
-        found["sasl.oauthbearer.extensions"] = ",".join(extensions)
-    return found

@@ -1,71 +1,78 @@
 """Reads a file of client properties, as Java's tools or as kcat would.
 
-The two differ in the backslash: for Java it begins an escape, and for kcat it is a character of
-a password. A file is Java's if it has a name that only Java knows. In any other, the values
-that could hold a backslash are taken as they stand. Java's syntax covers the rest of both.
-
-`${env:NAME}`, `${file:PATH}` and `${file:PATH:KEY}` in a property's value.
-
-The first and the last are those of Kafka's own config providers. What a reference yields is
-never searched for more of them.
+The two differ over the backslash. For Java it begins an escape, while for kcat it is an ordinary
+character, which a password may contain. A file is read as Java's if it has a Java-only property.
+In any other file, backslashes are literal in the values that are likely to contain one, such as
+secrets and paths. Everything else is parsed with Java's syntax, which covers both dialects.
 """
 
-import os
 import re
-from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import javaproperties
 
 from ...errors import SettingsError
-from ..values import read_settings_file
-from .entries import Property, PropertyMap, check_property_name, locate
-from .java import is_javas
+from ..text_file import read_settings_file
+from .entries import Property, PropertyMap, check_property_name
+from .java import is_java_only
 
-_LINE = re.compile(r"^[ \t\f]*([a-z][a-z0-9._-]*)[ \t\f=:].*", re.MULTILINE)
+_PROPERTY_LINE = re.compile(r"^[ \t\f]*(?P<name>[a-z][a-z0-9._-]*)[ \t\f=:].*", re.MULTILINE)
+# Java never reads these, so their backslashes are literal even in a file for Java.
 _NEVER_READ_BY_JAVA = {"sasl.username", "sasl.password"}
-_FREE_TEXT = (
-    *(".password", ".secret", ".passphrase", ".user.info", ".token"),
-    *(".location", ".file", ".keytab", ".cmd", ".oauthbearer.config"),
+# In a file that is not for Java, backslashes are literal where the name ends in one of these.
+_FREE_TEXT_SUFFIXES = (
+    ".password",
+    ".secret",
+    ".passphrase",
+    ".user.info",
+    ".token",
+    ".location",
+    ".file",
+    ".keytab",
+    ".cmd",
+    ".oauthbearer.config",
 )
+# The one name that may be alone on its line. For Java, an empty value turns the check off.
 _MAY_STAND_ALONE = "ssl.endpoint.identification.algorithm"
 
 
+class Pair(NamedTuple):
+    """One NAME=VALUE of a properties file."""
+
+    line: int  # the line on which it begins
+    name: str
+    value: str  # trimmed, as both kinds of client do
+    source_text: str
+
+
 def read_properties(file: Path) -> PropertyMap:
-    return parse_properties(read_settings_file(file), file)
-
-
-def parse_properties(text: str, file: Path) -> PropertyMap:
+    """Read a properties file, and check that each line starts with a plausible name."""
     entries: PropertyMap = {}
-    for line, name, value, source in parse_pairs(text, file):
-        place = f"{file}, line {line}"
-        if source.strip() == name != _MAY_STAND_ALONE:
+    for line, name, value, source_text in read_pairs(file):
+        origin = f"{file}, line {line}"
+        if source_text.strip() == name and name != _MAY_STAND_ALONE:
             raise SettingsError(
-                f"{place}: write NAME=VALUE; if this continues the line above, end that one with \\"
+                f"{origin}: write NAME=VALUE; "
+                "if this continues the line above, end that one with \\"
             )
-        check_property_name(name, place)
-        entries.pop(name, None)  # so that of a name and its alias, the later line wins
-        entries[name] = Property(value, place, file)
+        check_property_name(name, origin)
+        # Move a repeated name to the end, so that it also overrides an alias on an earlier line.
+        entries.pop(name, None)
+        entries[name] = Property(value, origin, file)
     return entries
 
 
-def parse_pairs(text: str, file: Path) -> list[tuple[int, str, str, str]]:
-    """Each pair's first line, name, value and source. Both kinds of client trim values."""
-    text = re.sub(r"\r\n?", "\n", text)
-    for_java = any(is_javas(match[1]) for match in _LINE.finditer(text))
-
-    def escape(match: re.Match[str]) -> str:
-        literal = match[1] in _NEVER_READ_BY_JAVA or (
-            not for_java and match[1].endswith(_FREE_TEXT)
-        )
-        return match[0].replace("\\", "\\\\") if literal else match[0]
-
-    pairs, line = [], 1
+def read_pairs(file: Path) -> list[Pair]:
+    """Read a properties file into its pairs, in order, without checking their names."""
+    text = re.sub(r"\r\n?", "\n", read_settings_file(file))
+    pairs = []
+    line = 1
     try:
-        for part in javaproperties.parse(_LINE.sub(escape, text)):
-            if isinstance(part, javaproperties.KeyValue):
-                pairs.append((line, part.key, part.value.strip(), part.source))
-            line += part.source.count("\n")
+        for element in javaproperties.parse(_escape_literal_backslashes(text)):
+            if isinstance(element, javaproperties.KeyValue):
+                pairs.append(Pair(line, element.key, element.value.strip(), element.source))
+            line += element.source.count("\n")
     except javaproperties.InvalidUEscapeError:
         raise SettingsError(
             f"{file}, line {line}: \\u needs four hex digits; write a backslash as \\\\"
@@ -73,53 +80,15 @@ def parse_pairs(text: str, file: Path) -> list[tuple[int, str, str, str]]:
     return pairs
 
 
-REFERENCE = re.compile(r"\$\{(env|file):([^{}\0]+)\}")
+def _escape_literal_backslashes(text: str) -> str:
+    """Double the backslashes that are meant literally, so that Java's syntax preserves them."""
+    is_for_java = any(is_java_only(match["name"]) for match in _PROPERTY_LINE.finditer(text))
 
+    def escape_line(match: re.Match[str]) -> str:
+        line = match.group()
+        name = match["name"]
+        if name in _NEVER_READ_BY_JAVA or (not is_for_java and name.endswith(_FREE_TEXT_SUFFIXES)):
+            return line.replace("\\", "\\\\")
+        return line
 
-def resolved(entry: Property) -> Property:
-    if entry.literal or not isinstance(entry.value, str):
-        return entry
-
-    def look_up(match: re.Match[str]) -> str:
-        try:
-            return _variable(match[2]) if match[1] == "env" else _from_file(match[2], entry.file)
-        except SettingsError as error:
-            raise entry.error(str(error)) from None
-
-    return replace(entry, value=REFERENCE.sub(look_up, entry.value), literal=True)
-
-
-def secret_in(file: Path) -> str:
-    """Without the line break that an editor or `echo` adds."""
-    if not (secret := read_settings_file(file).rstrip("\r\n")):
-        raise SettingsError(f"{file} is empty; put the secret in it")
-    return secret
-
-
-def refuse_other_providers(entries: PropertyMap) -> None:
-    """Their references would otherwise be sent as they stand, and fail as a wrong password."""
-    listed = str(entries["config.providers"].value) if "config.providers" in entries else ""
-    for provider in {name.strip() for name in listed.split(",")} - {"env", "file", ""}:
-        for name, entry in entries.items():
-            if f"${{{provider}:" in str(entry.value):
-                raise entry.error(
-                    f"{name} refers to a config provider that only Java can run; "
-                    "use ${env:NAME} or ${file:PATH}"
-                )
-
-
-def _variable(name: str) -> str:
-    if not (value := os.environ.get(name)):
-        raise SettingsError(f"the environment variable {name} is not set; set it")
-    return value
-
-
-def _from_file(target: str, named_in: Path | None) -> str:
-    path, colon, key = target.partition(":")
-    file = locate(path, named_in)
-    if not colon:
-        return secret_in(file)
-    values = {name: value for _, name, value, _ in parse_pairs(read_settings_file(file), file)}
-    if key not in values:
-        raise SettingsError(f"{file} has no property {key}; add it")
-    return values[key]
+    return _PROPERTY_LINE.sub(escape_line, text)

@@ -1,4 +1,4 @@
-"""Takes secrets out of properties that are shown, and out of text that others have written."""
+"""Hides secrets in properties that are displayed, and in text from libraries and brokers."""
 
 import re
 from collections.abc import Mapping
@@ -11,56 +11,72 @@ _SECRET_NAME = re.compile(
     r"password|secret|passphrase|key\.pem|oauthbearer\.config|jaas|user\.info|auth\.token"
 )
 # These may hold a secret among other things, as when a key is in its certificate's PEM.
-_MIXED_NAME = re.compile(r"\.(pem|extensions|query|cmd)$")
-# Wider than _IN_A_URL, for a value that is all URL and may be malformed.
+_MAY_INCLUDE_SECRET_NAME = re.compile(r"\.(pem|extensions|query|cmd)$")
+# The user:password of a URL, anywhere in a text.
+_LOGIN_IN_URL = re.compile(r"(?<=://)[^\s/:@]*:\S*(?=@)")
+# Matches more than _LOGIN_IN_URL. It is for a value that is one whole URL, and may be malformed.
 _LOGIN_OR_QUERY = re.compile(r"^(\w+://)?.*(?=@)|(?<=\?).+", re.DOTALL)
-_IN_A_URL = re.compile(r"(?<=://)[^\s/:@]*:\S*(?=@)")
-# For a secret that has slipped into another property's value, as when two lines are joined.
-_ASSIGNED = re.compile(r"((?:password|secret|passphrase|user\.info)=).*", re.IGNORECASE | re.DOTALL)
-_DISTINCTIVE = 8  # a shorter secret is hidden only where it stands as a word
-_NO_ADDRESS = re.compile(r"""[@="'{}]""")
-
-
-def check_addresses(brokers: object, place: str) -> None:
-    """Many messages show the brokers as they were given, so no login may be among them."""
-    if _NO_ADDRESS.search(str(brokers)):
-        raise SettingsError(
-            f"{place}: the brokers must be HOST:PORT,... with no quotes and no login; "
-            "a login goes in sasl.username and sasl.password"
-        )
+# A secret that has slipped into another property's value, as when two lines are joined.
+_SECRET_ASSIGNMENT = re.compile(
+    r"((?:password|secret|passphrase|user\.info)=).*", re.IGNORECASE | re.DOTALL
+)
+# A shorter secret may be part of an ordinary word, so it is hidden only as a whole word.
+_MIN_DISTINCTIVE_LENGTH = 8
+_NEVER_IN_ADDRESS = re.compile(r"""[@="'{}]""")
+_MATCHES_NOTHING = "(?!)"
 
 
 class Redactor:
+    """A callable that returns a text with its secrets replaced by `HIDDEN`.
+
+    It hides the values of the given secret properties, the login in any URL, and everything
+    after text like `password=`.
+    """
+
     def __init__(self, properties: Mapping[str, object]) -> None:
-        secrets = {
-            value
-            for name, value in properties.items()
-            if isinstance(value, str) and value.strip() and _SECRET_NAME.search(name)
-        }
-        logins = (str(value) for name, value in properties.items() if name.endswith("user.info"))
-        secrets |= {login.partition(":")[2].strip() for login in logins} - {""}
-        patterns = [
-            re.escape(secret)
-            if len(secret) >= _DISTINCTIVE
-            else rf"(?<!\w){re.escape(secret)}(?!\w)"
-            for secret in sorted(secrets, key=len, reverse=True)
-        ]
-        self._secrets = re.compile("|".join(patterns) or "(?!)")
+        secrets = set()
+        for name, value in properties.items():
+            if isinstance(value, str) and value.strip() and _SECRET_NAME.search(name):
+                secrets.add(value)
+            if name.endswith("user.info"):  # USER:PASSWORD, whose password may appear alone
+                _, _, password = str(value).partition(":")
+                if password.strip():
+                    secrets.add(password.strip())
+        # The longest comes first, so that a secret which contains another is hidden whole.
+        patterns = [_secret_pattern(secret) for secret in sorted(secrets, key=len, reverse=True)]
+        self._secrets = re.compile("|".join(patterns) or _MATCHES_NOTHING)
 
     def __call__(self, text: str) -> str:
-        text = _IN_A_URL.sub(HIDDEN, self._secrets.sub(HIDDEN, text))
-        return _ASSIGNED.sub(rf"\1{HIDDEN}", text)
+        text = self._secrets.sub(HIDDEN, text)
+        text = _LOGIN_IN_URL.sub(HIDDEN, text)
+        return _SECRET_ASSIGNMENT.sub(rf"\1{HIDDEN}", text)
+
+
+def _secret_pattern(secret: str) -> str:
+    """Return a regular expression for a secret. A short one matches only as a whole word."""
+    if len(secret) >= _MIN_DISTINCTIVE_LENGTH:
+        return re.escape(secret)
+    return rf"(?<!\w){re.escape(secret)}(?!\w)"
 
 
 def redact_properties(properties: Mapping[str, str]) -> dict[str, str]:
-    """Sorted, and fit to be shown."""
-    censor = Redactor(properties)
+    """Return the properties for display: sorted by name, and with their secrets hidden."""
+    redact = Redactor(properties)
 
-    def shown(name: str, value: str) -> str:
-        if _SECRET_NAME.search(name) or _MIXED_NAME.search(name):
+    def redact_value(name: str, value: str) -> str:
+        if _SECRET_NAME.search(name) or _MAY_INCLUDE_SECRET_NAME.search(name):
             return HIDDEN
         if name.endswith(("url", "proxy")):
             value = _LOGIN_OR_QUERY.sub(rf"\1{HIDDEN}", value)
-        return censor(value)
+        return redact(value)
 
-    return {name: shown(name, value) for name, value in sorted(properties.items())}
+    return {name: redact_value(name, value) for name, value in sorted(properties.items())}
+
+
+def check_addresses(brokers: object, origin: str) -> None:
+    """Reject a list of brokers that may hold a login, because many messages show it unredacted."""
+    if _NEVER_IN_ADDRESS.search(str(brokers)):
+        raise SettingsError(
+            f"{origin}: the brokers must be HOST:PORT,... with no quotes and no login; "
+            "a login goes in sasl.username and sasl.password"
+        )

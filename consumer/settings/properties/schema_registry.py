@@ -1,36 +1,58 @@
-"""The configuration of Confluent's SchemaRegistryClient, from `schema.registry.*` and the like."""
+"""Builds the configuration of Confluent's SchemaRegistryClient.
+
+It comes from the properties that start with `schema.registry.`, `basic.auth.` or `bearer.auth.`.
+"""
 
 from typing import Any
 
 from ...text import did_you_mean
 from .entries import PropertyMap
-from .java import is_harmless
-from .property_file import resolved
-from .tls import for_openssl
+from .java import is_ignorable
+from .references import resolve_references
+from .tls import prepare_for_openssl
 
 PREFIX = "schema.registry."
+
 _USER_INFO = "basic.auth.user.info"
-_SOURCE = "basic.auth.credentials.source"
-_BEARER = (
-    *("credentials.source", "token", "client.id", "client.secret", "scope"),
-    *("issuer.endpoint.url", "issuer.endpoint.query", "logical.cluster", "identity.pool.id"),
-)
-_NAMES = {
-    *("url", "proxy", _USER_INFO, _SOURCE, "timeout", "cache.capacity", "cache.latest.ttl.sec"),
-    *("max.retries", "retries.wait.ms", "retries.max.wait.ms"),
-    *("ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.key.password"),
+_CREDENTIALS_SOURCE = "basic.auth.credentials.source"
+_SUPPORTED_NAMES = {
+    "url",
+    "proxy",
+    _USER_INFO,
+    _CREDENTIALS_SOURCE,
+    "timeout",
+    "cache.capacity",
+    "cache.latest.ttl.sec",
+    "max.retries",
+    "retries.wait.ms",
+    "retries.max.wait.ms",
+    "ssl.ca.location",
+    "ssl.certificate.location",
+    "ssl.key.location",
+    "ssl.key.password",
     "ssl.keystore.location",
-    *(f"bearer.auth.{name}" for name in _BEARER),
+    "bearer.auth.credentials.source",
+    "bearer.auth.token",
+    "bearer.auth.client.id",
+    "bearer.auth.client.secret",
+    "bearer.auth.scope",
+    "bearer.auth.issuer.endpoint.url",
+    "bearer.auth.issuer.endpoint.query",
+    "bearer.auth.logical.cluster",
+    "bearer.auth.identity.pool.id",
 }
-_UNUSED = {
-    *("ssl.keystore.password", "ssl.endpoint.identification.algorithm"),
-    *("bearer.auth.scope.claim.name", "bearer.auth.sub.claim.name"),
+# These are accepted, but are not passed to the client.
+_IGNORED_NAMES = {
+    "ssl.keystore.password",
+    "ssl.endpoint.identification.algorithm",
+    "bearer.auth.scope.claim.name",
+    "bearer.auth.sub.claim.name",
     "bearer.auth.cache.expiry.buffer.seconds",
 }
 
 
 def registry_name(name: str) -> str | None:
-    """What the registry's client calls a property, or None if it is Kafka's."""
+    """Return the Schema Registry client's name for a property, or None for a Kafka property."""
     if not name.startswith((PREFIX, "basic.auth.", "bearer.auth.")):
         return None
     name = name.removeprefix(PREFIX)
@@ -38,20 +60,32 @@ def registry_name(name: str) -> str | None:
 
 
 def registry_config(entries: PropertyMap, kafka: dict[str, Any]) -> dict[str, str]:
-    """Empty without a URL. The values are checked only where a format needs the registry."""
+    """Return the client's configuration, which is empty if no URL is set.
+
+    Unknown names are rejected here. The values are validated later, and only if a format needs
+    the registry. `kafka` supplies the login for SASL_INHERIT.
+    """
     for name, entry in entries.items():
-        if name not in _NAMES | _UNUSED and not is_harmless(name):
-            hint = did_you_mean(name, _NAMES) or "; take it out"
-            raise entry.error(f"the client of Schema Registry has no property {name}{hint}")
-    entries = {name: e for name, e in entries.items() if name in _NAMES and e.value != ""}
+        if name not in _SUPPORTED_NAMES | _IGNORED_NAMES and not is_ignorable(name):
+            hint = did_you_mean(name, _SUPPORTED_NAMES) or "; take it out"
+            raise entry.error(f"the Schema Registry client has no property {name}{hint}")
+    entries = {
+        name: entry
+        for name, entry in entries.items()
+        if name in _SUPPORTED_NAMES and entry.value != ""
+    }
     if "url" not in entries:
         return {}
-    entries = for_openssl({name: resolved(entry) for name, entry in entries.items()}, PREFIX)
+    entries = {name: resolve_references(entry) for name, entry in entries.items()}
+    entries = prepare_for_openssl(entries, PREFIX)
     config = {name: entry.value for name, entry in entries.items()}
-    if config.get(_SOURCE) == "SASL_INHERIT":
-        if not kafka.keys() >= {"sasl.username", "sasl.password"}:
-            raise entries[_SOURCE].error("SASL_INHERIT needs sasl.username and sasl.password")
+    credentials_source = config.get(_CREDENTIALS_SOURCE)
+    if credentials_source == "SASL_INHERIT":
+        if "sasl.username" not in kafka or "sasl.password" not in kafka:
+            raise entries[_CREDENTIALS_SOURCE].error(
+                "SASL_INHERIT needs sasl.username and sasl.password"
+            )
         config[_USER_INFO] = f"{kafka['sasl.username']}:{kafka['sasl.password']}"
-    if config.get(_SOURCE) in {"SASL_INHERIT", "USER_INFO", "URL"}:
-        del config[_SOURCE]  # only Java's client takes it
+    if credentials_source in {"SASL_INHERIT", "USER_INFO", "URL"}:
+        del config[_CREDENTIALS_SOURCE]  # only Java's client takes it
     return config

@@ -30,7 +30,8 @@ def test_the_record_in_the_comment_is_counted(file, sketch, as_record, key, tota
     path = ROOT / "config" / file
     shown = json.loads(re.search(r"\{.*\}", path.read_text())[0])
     settings = load_settings(path, {}).sketches[sketch]
-    (run,) = split_by_partition(messages([(None, json.dumps(as_record(shown)))]))
-    decoded, sketch_pair = Decoder(settings).decode(run), settings.new_sketch_pair()
+    (batch,) = split_by_partition(messages([(None, json.dumps(as_record(shown)))]))
+    decoded = Decoder(settings).decode(batch)
+    sketch_pair = settings.new_sketch_pair()
     sketch_pair.add(decoded.key_hashes, decoded.deltas, decoded.raw_keys)
     assert sketch_pair.points.query([key]).estimate.tolist() == [total]

@@ -53,7 +53,7 @@ def test_every_flag_of_run_has_a_name_in_the_file():
     assert flags - {"config"} == (TOP_KEYS.keys() | SKETCH_KEYS.keys()) - {"sketch"}
 
 
-def test_a_flag_beats_the_file(load):
+def test_a_flag_overrides_the_file(load):
     settings = load(FILE, bootstrap_server="flag:9092", seed=3, kafka={"client.id": "from-flag"})
     assert settings.properties == {
         "bootstrap.servers": "flag:9092",
@@ -140,7 +140,7 @@ def test_a_wrong_flag_says_the_remedy(flags, message):
         ("group.id", "mine"),
     ],
 )
-def test_kafka_properties_that_would_miscount_are_refused(name, value):
+def test_kafka_properties_that_would_miscount_are_rejected(name, value):
     with pytest.raises(SettingsError, match=name.removeprefix("topic.")):
         ClientFactory({"bootstrap.servers": "127.0.0.1:1", name: value})
 

@@ -1,4 +1,4 @@
-"""Where client properties come from, which of them are refused, and that secrets stay hidden."""
+"""Where client properties come from, which of them are rejected, and that secrets stay hidden."""
 
 import logging
 import re
@@ -39,15 +39,19 @@ def properties_of(*arguments):
     return CliRunner().invoke(command, ["-t", "a", *map(str, arguments)], **options).return_value
 
 
-def test_each_source_beats_those_below_it_under_any_alias(tmp_path, monkeypatch):
+def test_each_source_overrides_those_below_it_under_any_alias(tmp_path, monkeypatch):
     named, flagged, toml = (tmp_path / name for name in ("named", "flagged", "ksketch.toml"))
     named.write_text("sasl.mechanisms=named\nmetadata.broker.list=named\nclient.id=named")
     flagged.write_text("sasl.mechanisms=flagged\nbootstrap.servers=flagged")
 
     def winners(*flags):
-        found = properties_of("--config", toml, *flags)
-        assert not found.keys() & {"sasl.mechanisms", "metadata.broker.list"}
-        return found["sasl.mechanism"], found["bootstrap.servers"], found.get("client.id")
+        properties = properties_of("--config", toml, *flags)
+        assert not properties.keys() & {"sasl.mechanisms", "metadata.broker.list"}
+        return (
+            properties["sasl.mechanism"],
+            properties["bootstrap.servers"],
+            properties.get("client.id"),
+        )
 
     toml.write_text('command_config = "named"')
     assert winners() == ("named", "named", "named")
@@ -99,6 +103,25 @@ def test_a_password_in_the_variable_for_its_file_is_not_shown(gather, monkeypatc
         gather("")
 
 
+@pytest.mark.parametrize(
+    ("content", "problem"),
+    [
+        (b"\n", " is empty; put the secret in it"),
+        (b"\xff", ", line 1: not UTF-8; save the file as UTF-8"),
+        (b"x" * 2**21, " is over 1048576 bytes; is it the right file?"),
+    ],
+    ids=["empty", "not UTF-8", "too large"],
+)
+def test_no_error_about_the_password_file_shows_its_path(
+    gather, tmp_path, monkeypatch, content, problem
+):
+    (tmp_path / "secret").write_bytes(content)
+    monkeypatch.setenv(PASSWORD_FILE, str(tmp_path / "secret"))
+    with pytest.raises(SettingsError) as caught:
+        gather("")
+    assert str(caught.value) == f"{PASSWORD_FILE}: the file that it names{problem}"
+
+
 MISCOUNTING = {
     "group.id": "billing",
     "enable.auto.commit": "true",
@@ -117,7 +140,7 @@ MISCOUNTING = {
 
 
 @pytest.mark.parametrize(("name", "value"), MISCOUNTING.items())
-def test_what_would_miscount_is_refused_in_a_flag_and_ignored_in_a_shared_file(
+def test_what_would_miscount_is_rejected_in_a_flag_and_ignored_in_a_shared_file(
     gather, caplog, name, value
 ):
     with pytest.raises(SettingsError, match=f"{name.removeprefix('topic.')} (cannot|must)"):
@@ -149,7 +172,7 @@ def test_another_programs_retries_do_not_stop_the_idempotent_producer(gather):
     assert ClientFactory(gather(content).kafka).update_producer().flush(0) == 0
 
 
-def test_a_hosts_consumer_lends_its_connection_and_nothing_else():
+def test_only_connection_properties_are_taken_from_a_hosts_consumer():
     kept = {
         "security.protocol": "SASL_PLAINTEXT",
         "oauth_cb": print,
@@ -160,10 +183,12 @@ def test_a_hosts_consumer_lends_its_connection_and_nothing_else():
     own = ["group.id", "group.protocol", "auto.offset.reset", "fetch.min.bytes", "client.id"]
     own += ["session.timeout.ms", "error_cb", "stats_cb", "on_commit", "logger", "debug"]
     aliased = {"metadata.broker.list": "host:1", "sasl.mechanisms": "OAUTHBEARER"}
-    lent = connection_properties(kept | aliased | dict.fromkeys(own, 1) | {"ssl.ca.pem": None})
-    assert lent == kept | {"bootstrap.servers": "host:1", "sasl.mechanism": "OAUTHBEARER"}
+    inherited = connection_properties(kept | aliased | dict.fromkeys(own, 1) | {"ssl.ca.pem": None})
+    assert inherited == kept | {"bootstrap.servers": "host:1", "sasl.mechanism": "OAUTHBEARER"}
     assert connection_properties({"ssl.ca.location": ROOT}) == {"ssl.ca.location": str(ROOT)}
-    assert load_settings(None, {"topics": ("a",), "kafka": lent}).properties["oauth_cb"] is print
+    assert (
+        load_settings(None, {"topics": ("a",), "kafka": inherited}).properties["oauth_cb"] is print
+    )
 
 
 @pytest.mark.parametrize(
@@ -196,8 +221,8 @@ def test_the_registry_gets_its_properties_as_its_client_wants_them(
 def test_no_repr_holds_a_secret():
     flags = {"topics": ("a",), "schema_registry": f"https://a:{MARK}@registry"}
     flags["kafka"] = NOWHERE | {"sasl.password": MARK}
-    held = merge_properties({}, flags), load_settings(None, flags), load_connection(None, flags)
-    assert MARK not in repr(held)
+    loaded = merge_properties({}, flags), load_settings(None, flags), load_connection(None, flags)
+    assert MARK not in repr(loaded)
 
 
 @pytest.mark.parametrize(
@@ -210,7 +235,7 @@ def test_no_repr_holds_a_secret():
         (f"bootstrap.servers=a:{MARK}@127.0.0.1:1", "no login"),
     ],
 )
-def test_a_slip_on_the_command_line_is_named_without_its_secret(pair, message):
+def test_a_mistake_on_the_command_line_is_named_without_its_secret(pair, message):
     flags = "-t", "a", "-X", "bootstrap.servers=127.0.0.1:1", "-X", pair
     output = in_process("query", *flags, "info", status=2).output
     assert message in output
@@ -225,10 +250,10 @@ def test_a_slip_on_the_command_line_is_named_without_its_secret(pair, message):
     ],
 )
 def test_a_librarys_traceback_holds_no_secret(brokers, properties):
-    with pytest.raises(SettingsError) as refusal:
+    with pytest.raises(SettingsError) as caught:
         Client(brokers, "a", properties=properties)
-    assert refusal.value.__context__ is None
-    assert MARK not in "".join(traceback.format_exception(refusal.value))
+    assert caught.value.__context__ is None
+    assert MARK not in "".join(traceback.format_exception(caught.value))
 
 
 def test_a_short_password_is_hidden_in_the_log_without_garbling_other_words(caplog):

@@ -74,8 +74,8 @@ def test_the_manuals_file_gives_its_login(gather, monkeypatch):
 @pytest.mark.parametrize("ending", ["\r\n", "\r"])
 def test_a_file_from_another_system_means_the_same(gather, encoding, ending):
     content = f"{PLAIN} \\\n  username=a password={JAAS_PASSWORD};\nclient.id=caf\u00e9\n"
-    found = gather(content.replace("\n", ending).encode(encoding)).kafka
-    assert (found["sasl.password"], found["client.id"]) == (PASSWORD, "caf\u00e9")
+    properties = gather(content.replace("\n", ending).encode(encoding)).kafka
+    assert (properties["sasl.password"], properties["client.id"]) == (PASSWORD, "caf\u00e9")
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_each_form_means_what_its_own_client_takes_it_for(gather, content, expec
         (f'{PLAIN} username="a" password="a"{MARK}"b";', "malformed"),
         (f"sasl.jaas.config={MARK} {MARK}", "malformed"),
         (f"sasl.jaas.config={MARK} required;", "only Java can run"),
-        (f"{PLAIN} {MARK}={MARK};", "lacks username"),
+        (f"{PLAIN} {MARK}={MARK};", "is missing username"),
         (f"{PLAIN} username=a password={MARK} tokenauth=true;", "delegation token"),
         (f"{OAUTH} clientSecret=a {MARK}=b;", "takes clientId"),
         (f'{PLAIN} username="a"\n  password="{MARK}";', "line 2: not the name of a property"),
@@ -155,9 +155,9 @@ def test_each_form_means_what_its_own_client_takes_it_for(gather, content, expec
     ],
 )
 def test_a_wrong_file_names_the_line_and_none_of_its_secrets(gather, content, message):
-    with pytest.raises(SettingsError, match=message) as refusal:
+    with pytest.raises(SettingsError, match=message) as caught:
         gather(content)
-    assert MARK not in str(refusal.value)
+    assert MARK not in str(caught.value)
 
 
 TEXT = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0$"), min_size=1)
