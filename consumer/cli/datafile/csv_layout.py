@@ -1,7 +1,19 @@
-"""From a CSV file's first lines to its delimiter, its header and the two columns that count.
+"""Works out a CSV file's layout from its first lines: delimiter, header, key and delta columns.
 
-A header that has the wanted names settles all three. Without one, the shape of the rows must.
-csv.Sniffer is no help here: it always has an answer, and a title or decimal commas mislead it.
+`layout_from_header` is tried first. It looks for a row that contains the wanted column names, which
+are those of --key-field and --delta-field, or else `key` and `delta`. Such a row is the header,
+and it decides the delimiter and the columns too.
+
+If there is no such row, `layout_from_shape` infers the layout in four steps:
+
+1. The delimiter is the one that splits the most rows into the same number of cells.
+2. The table starts at the first row that is as wide as most rows are. Rows above it are titles.
+3. A key or delta column that no name or number identifies is found by elimination. That works only
+   if there are exactly as many other columns with data as there are columns still to find.
+4. The table's first row is a header if its delta cell is not a number.
+
+Where a step has two possible answers, it raises an error that names the flag to give. csv.Sniffer
+is not used, because it always gives an answer, and a title or decimal commas mislead it.
 """
 
 import csv
@@ -14,163 +26,262 @@ from typing import NamedTuple
 from sketch_core.worker_api import excerpt
 
 from ...errors import SettingsError
-from .column_names import listing, matches, not_found
+from .column_names import format_names, matching_indices, not_found_error
 from .numbers import is_number
-from .read_options import FileError, ReadOptions
+from .read_errors import FileError
+from .read_options import ReadOptions
 
+# Each with its name in messages. The order breaks ties in `layout_from_header`.
 DELIMITERS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "pipes"}
-_COLUMN_NUMBER = re.compile(r"[1-9][0-9]{0,2}")
-_WORD = re.compile(r"[^\W\d]\S*(?: \D+)?")  # sku-7 or green tea, and not EUR 5
+
+_COLUMN_NUMBER = re.compile(r"[1-9][0-9]{0,2}")  # 1 to 999, so that 2024 is a column's name
+_WORD = re.compile(r"[^\W\d]\S*(?: \D+)?")  # matches sku-7 and green tea, but not EUR 5
 _YEAR = re.compile(r"(?:19|20)[0-9]{2}")
 
 
 class Layout(NamedTuple):
+    """How a CSV file is to be read. Column indices start at 0."""
+
     delimiter: str
-    start: int  # how many lines come before the header, or before the first row if there is none
+    lines_to_skip: int  # the lines above the header; 0 if there is no header
     has_header: bool
-    width: int
-    key: int
-    delta: int | None  # None counts rows
+    width: int  # the number of cells in a row
+    key_index: int
+    delta_index: int | None  # None with --count, where every delta is 1
 
 
 class _Row(NamedTuple):
-    start: int
+    """A row of the sample that is not blank, with its cells trimmed."""
+
+    line_index: int  # of its first line in the sample
     cells: list[str]
 
 
-def by_names(file: str, lines: Sequence[str], choices: ReadOptions) -> Layout | None:
-    """The first row that has the wanted names is the header."""
-    fields = [choices.key_field or "key"]
-    fields += [] if choices.count else [choices.delta_field or "delta"]
-    if choices.no_header or all(map(_COLUMN_NUMBER.fullmatch, fields)):
+def layout_from_header(file: str, lines: Sequence[str], options: ReadOptions) -> Layout | None:
+    """Take the first row that has the wanted column names as the header. None if no row does."""
+    key_field = options.key_field or "key"
+    delta_field = options.delta_field or "delta"
+    fields = [key_field] if options.count else [key_field, delta_field]
+    if options.no_header or all(_COLUMN_NUMBER.fullmatch(field) for field in fields):
         return None
-    found = [
-        (row, delimiter)
-        for delimiter in choices.delimiter or DELIMITERS
-        for row in _rows(lines, delimiter)
-        if all(_places(field, row.cells) for field in fields)
-    ]
-    if not found:
+
+    candidates = []
+    for delimiter in [options.delimiter] if options.delimiter else DELIMITERS:
+        for row in _split_rows(lines, delimiter):
+            if all(_matching_columns(field, row.cells) for field in fields):
+                candidates.append((row, delimiter))
+    if not candidates:
         return None
-    # For a lone column the tie goes to tabs, which lets its keys hold commas.
-    row, delimiter = min(found, key=lambda each: (each[0].start, -len(each[0].cells)))
-    key, *delta = (_place(file, field, row.cells) for field in fields)
-    return Layout(delimiter, row.start, True, len(row.cells), key, delta[0] if delta else None)
+
+    def earliest_then_widest(candidate: tuple[_Row, str]) -> tuple[int, int]:
+        row, _ = candidate
+        return row.line_index, -len(row.cells)
+
+    # With a single column every delimiter ties. Tabs then win, so the keys may contain commas.
+    header, delimiter = min(candidates, key=earliest_then_widest)
+    return Layout(
+        delimiter,
+        lines_to_skip=header.line_index,
+        has_header=True,
+        width=len(header.cells),
+        key_index=_only_matching_column(file, key_field, header.cells),
+        delta_index=(
+            None if options.count else _only_matching_column(file, delta_field, header.cells)
+        ),
+    )
 
 
-def by_shape(file: str, lines: Sequence[str], choices: ReadOptions) -> Layout:
-    delimiter = choices.delimiter or _likeliest_delimiter(file, lines)
-    if not (rows := _rows(lines, delimiter)):
+def layout_from_shape(file: str, lines: Sequence[str], options: ReadOptions) -> Layout:
+    """Infer the layout from the shape of the rows, in the four steps that the module describes."""
+    delimiter = options.delimiter or _guess_delimiter(file, lines)
+    rows = _split_rows(lines, delimiter)
+    if not rows:
         raise FileError(f"{file} has only empty cells in its first {len(lines)} lines; check it")
-    width = _usual(max(p for p, cell in enumerate(row.cells, 1) if cell) for row in rows)[0]
-    # A title fills one cell, however many empty ones a spreadsheet puts after it.
-    table = (row for row in rows if len(row.cells) >= width and _filled(row) >= min(width, 2))
-    first = next(table, rows[0])
-    key, delta = _columns(file, first, [row for row in rows if row.start >= first.start], choices)
-    if _is_header(file, first, key, delta, choices):
-        return Layout(delimiter, first.start, True, len(first.cells), key, delta)
-    return Layout(delimiter, 0, False, len(first.cells), key, delta)
+    table = _skip_titles(rows)
+    key_index, delta_index = _choose_columns(file, table, options)
+    first_row = table[0]
+    has_header = _is_header(file, first_row, key_index, delta_index, options)
+    # Without a header nothing is skipped, because what looked like a title may be a bad row.
+    lines_to_skip = first_row.line_index if has_header else 0
+    width = len(first_row.cells)
+    return Layout(delimiter, lines_to_skip, has_header, width, key_index, delta_index)
 
 
-def _columns(
-    file: str, first: _Row, rows: list[_Row], choices: ReadOptions
-) -> tuple[int, int | None]:
-    cells = first.cells
-    chosen: list[int | None] = []
-    for field, default in (choices.key_field, "key"), (choices.delta_field, "delta"):
-        if choices.no_header and field and not _COLUMN_NUMBER.fullmatch(field):
-            raise SettingsError(f"with --no-header give a column's number, not {excerpt(field)}")
-        if field and not _places(field, cells):
-            raise not_found(file, "column", cells, choices, field)
-        known = field or (not choices.no_header and _places(default, cells))
-        chosen.append(_place(file, field or default, cells) if known else None)
-    chosen = chosen[:1] if choices.count else chosen
-    used = {place for row in rows for place, cell in enumerate(row.cells[: len(cells)]) if cell}
-    free = sorted(used.difference(chosen))
-    if None in chosen and len(free) != chosen.count(None):
-        if len(cells) == 1:
-            raise SettingsError(
-                f"{file} has one column, {listing(cells)}; add --count to count its rows, or give "
-                f"--delimiter if its cells are not parted by {', '.join(DELIMITERS.values())}"
-            )
-        raise not_found(file, "column", cells, choices, None)
-    if chosen == [None, None] and _is_delta_first(rows, *free):
-        free.reverse()
-    key, *delta = (free.pop(0) if place is None else place for place in chosen)
-    return key, delta[0] if delta else None
+def _guess_delimiter(file: str, lines: Sequence[str]) -> str:
+    """Return the delimiter that splits the most rows into the same number of cells, above one.
 
-
-def _is_delta_first(rows: list[_Row], left: int, right: int) -> bool:
-    """Only if the right column is words, so that amounts like $5 or N/A are not taken for keys."""
-    pairs = [(row.cells[left], row.cells[right]) for row in rows[1:] if len(row.cells) > right]
-    words = [word for _, word in pairs]
-    return (
-        all(is_number(number) for number, _ in pairs)
-        and not any(map(is_number, words))
-        and len({word for word in words if _WORD.fullmatch(word)}) > 1
-    )
-
-
-def _is_header(file: str, row: _Row, key: int, delta: int | None, choices: ReadOptions) -> bool:
-    if choices.no_header:
-        return False
-    fields = choices.key_field, choices.delta_field
-    if any(field and not _COLUMN_NUMBER.fullmatch(field) for field in fields):
-        return True
-    if delta is not None and not _YEAR.fullmatch(row.cells[delta]):
-        return not is_number(row.cells[delta])
-    flag, name = ("--key-field", key) if delta is None else ("--delta-field", delta)
-    raise SettingsError(
-        f"{file}: cannot tell whether line {row.start + 1} is a header; "
-        f"give {flag} {excerpt(row.cells[name])} if it is, and --no-header if it is not"
-    )
-
-
-def _likeliest_delimiter(file: str, lines: Sequence[str]) -> str:
-    """The one that parts the most rows alike; of several, the one that leaves a number."""
+    Of several that do equally well, prefer the one that leaves a number in the last row. If that
+    is a tie too, as for `a;1,5`, raise. If no delimiter splits the rows, the file has one column,
+    and is read with tabs.
+    """
     scores = {}
     for delimiter in DELIMITERS:
-        rows = _rows(lines, delimiter)
-        width, alike = _usual(len(row.cells) for row in rows)
+        rows = _split_rows(lines, delimiter)
+        width, rows_of_that_width = _most_common_width(len(row.cells) for row in rows)
         if width > 1:
-            scores[delimiter] = alike, any(map(is_number, rows[-1].cells))
-    best = [delimiter for delimiter, score in scores.items() if score == max(scores.values())]
+            last_row_has_number = any(is_number(cell) for cell in rows[-1].cells)
+            scores[delimiter] = (rows_of_that_width, last_row_has_number)
+    if not scores:
+        return "\t"
+    best_score = max(scores.values())
+    best = [delimiter for delimiter, score in scores.items() if score == best_score]
     if len(best) > 1:
-        kinds = " or by ".join(DELIMITERS[delimiter] for delimiter in best)
-        raise SettingsError(f"{file}: its cells could be parted by {kinds}; give --delimiter")
-    return best[0] if best else "\t"
+        names = " or by ".join(DELIMITERS[delimiter] for delimiter in best)
+        raise SettingsError(f"{file}: its cells could be separated by {names}; give --delimiter")
+    return best[0]
 
 
-def _usual(widths: Iterable[int]) -> tuple[int, int]:
-    """The commonest, and how many rows have it."""
-    return max(Counter(widths).items(), key=lambda each: each[::-1], default=(0, 0))
+def _skip_titles(rows: list[_Row]) -> list[_Row]:
+    """Return the rows from the first one that looks like part of the table, or else all of them.
+
+    Such a row is at least as wide as most rows are, and fills two cells unless the table has one
+    column. A title fills one cell, however many empty cells a spreadsheet puts after it.
+    """
+    width, _ = _most_common_width(_filled_width(row) for row in rows)
+    for index, row in enumerate(rows):
+        filled_cells = [cell for cell in row.cells if cell]
+        if len(row.cells) >= width and len(filled_cells) >= min(width, 2):
+            return rows[index:]
+    return rows
 
 
-def _filled(row: _Row) -> int:
-    return sum(map(bool, row.cells))
+def _choose_columns(file: str, table: list[_Row], options: ReadOptions) -> tuple[int, int | None]:
+    """Return the indices of the key column and of the delta column, which is None with --count.
+
+    A column that no name or number identifies is found by elimination, among the columns that hold
+    any data. If both are found that way, the key is the left one, unless `_is_delta_first`.
+    """
+    first_cells = table[0].cells
+    key_index = _identify_column(file, first_cells, options.key_field, "key", options)
+    delta_index = _identify_column(file, first_cells, options.delta_field, "delta", options)
+    identified = [key_index] if options.count else [key_index, delta_index]
+    unidentified_count = identified.count(None)
+
+    with_data = {
+        index for row in table for index, cell in enumerate(row.cells[: len(first_cells)]) if cell
+    }
+    remaining = sorted(with_data.difference(identified))
+    if unidentified_count and len(remaining) != unidentified_count:
+        if len(first_cells) == 1:
+            raise SettingsError(
+                f"{file} has one column, {format_names(first_cells)}; add --count to count its "
+                "rows, or give --delimiter if its cells are not separated by "
+                f"{', '.join(DELIMITERS.values())}"
+            )
+        raise not_found_error(file, "column", first_cells, options, None)
+
+    if unidentified_count == 2:
+        left, right = remaining
+        return (right, left) if _is_delta_first(table, left, right) else (left, right)
+    if key_index is None:
+        (key_index,) = remaining
+    if options.count:
+        return key_index, None
+    if delta_index is None:
+        (delta_index,) = remaining
+    return key_index, delta_index
 
 
-def _rows(lines: Sequence[str], delimiter: str) -> list[_Row]:
+def _identify_column(
+    file: str, first_cells: list[str], field: str | None, default_name: str, options: ReadOptions
+) -> int | None:
+    """Return the index of the column that the user gave as `field`, which must exist.
+
+    If the user gave none, return the index of the column called `default_name`, or else None.
+    """
+    if field:
+        if options.no_header and not _COLUMN_NUMBER.fullmatch(field):
+            raise SettingsError(f"with --no-header give a column's number, not {excerpt(field)}")
+        if not _matching_columns(field, first_cells):
+            raise not_found_error(file, "column", first_cells, options, field)
+        return _only_matching_column(file, field, first_cells)
+    if not options.no_header and _matching_columns(default_name, first_cells):
+        return _only_matching_column(file, default_name, first_cells)
+    return None
+
+
+def _is_delta_first(table: list[_Row], left: int, right: int) -> bool:
+    """Return whether the left column holds the deltas and the right one the keys.
+
+    The left column must be all numbers. The right one must have no numbers and at least two
+    different words, so that amounts like $5 or N/A are not taken for keys. The first row is
+    ignored, because it may be a header.
+    """
+    rows = [row for row in table[1:] if len(row.cells) > right]
+    left_cells = [row.cells[left] for row in rows]
+    right_cells = [row.cells[right] for row in rows]
+    return (
+        all(is_number(cell) for cell in left_cells)
+        and not any(is_number(cell) for cell in right_cells)
+        and len({cell for cell in right_cells if _WORD.fullmatch(cell)}) > 1
+    )
+
+
+def _is_header(
+    file: str, row: _Row, key_index: int, delta_index: int | None, options: ReadOptions
+) -> bool:
+    """Decide whether the table's first row is a header.
+
+    It is if the user chose a column by name, or if its delta cell is not a number. Two cases cannot
+    be decided, and raise: with --count there is no delta cell to test, and a year such as 2024
+    could be either a column's name or a delta.
+    """
+    if options.no_header:
+        return False
+    for field in (options.key_field, options.delta_field):
+        if field and not _COLUMN_NUMBER.fullmatch(field):
+            return True
+    if delta_index is None:
+        flag = "--key-field"
+        cell = row.cells[key_index]
+    else:
+        flag = "--delta-field"
+        cell = row.cells[delta_index]
+        if not _YEAR.fullmatch(cell):
+            return not is_number(cell)
+    raise SettingsError(
+        f"{file}: cannot tell whether line {row.line_index + 1} is a header; "
+        f"give {flag} {excerpt(cell)} if it is, and --no-header if it is not"
+    )
+
+
+def _split_rows(lines: Sequence[str], delimiter: str) -> list[_Row]:
+    """Split the sample into rows with this delimiter, and drop the blank ones."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, start = [], 0
-    with suppress(csv.Error):  # it is reported, with its line, when the rows are read
+    rows = []
+    line_index = 0
+    with suppress(csv.Error):  # the error is reported, with its line, when the rows are read
         for cells in reader:
-            rows.append(_Row(start, [cell.strip() for cell in cells]))
-            start = reader.line_num
-    return list(filter(_filled, rows))
+            rows.append(_Row(line_index, [cell.strip() for cell in cells]))
+            line_index = reader.line_num
+    return [row for row in rows if any(row.cells)]
 
 
-def _places(field: str, cells: Sequence[str]) -> list[int]:
+def _filled_width(row: _Row) -> int:
+    """Return the row's number of cells, not counting the empty ones at its end."""
+    return max(number for number, cell in enumerate(row.cells, start=1) if cell)
+
+
+def _most_common_width(widths: Iterable[int]) -> tuple[int, int]:
+    """Return the most common width and how often it occurs. A tie goes to the larger width."""
+    counts = Counter(widths)
+    width = max(counts, key=lambda width: (counts[width], width), default=0)
+    return width, counts[width]
+
+
+def _matching_columns(field: str, cells: Sequence[str]) -> list[int]:
+    """Return the indices of the columns that `field` means, as a number from 1 or as a name."""
     if _COLUMN_NUMBER.fullmatch(field):
         return [int(field) - 1] if int(field) <= len(cells) else []
-    return matches(field, cells)
+    return matching_indices(field, cells)
 
 
-def _place(file: str, field: str, cells: Sequence[str]) -> int:
-    place, *others = _places(field, cells)
+def _only_matching_column(file: str, field: str, cells: Sequence[str]) -> int:
+    """Return the index of the column that `field` means. It must exist. Raise if several match."""
+    index, *others = _matching_columns(field, cells)
     if others:
         raise SettingsError(
-            f"{file}: columns {place + 1} and {others[0] + 1} are both called {excerpt(field)}; "
+            f"{file}: columns {index + 1} and {others[0] + 1} are both called {excerpt(field)}; "
             "give the number of the one you mean to --key-field or --delta-field"
         )
-    return place
+    return index

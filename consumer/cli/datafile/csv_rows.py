@@ -1,4 +1,4 @@
-"""The key and the delta of each row of a CSV file."""
+"""Reads the key and the delta from each row of a CSV file."""
 
 import csv
 import re
@@ -9,120 +9,176 @@ from itertools import chain, islice
 from sketch_core.worker_api import excerpt
 
 from ...errors import SettingsError
-from .csv_layout import DELIMITERS, by_names, by_shape
+from .csv_layout import DELIMITERS, Layout, layout_from_header, layout_from_shape
 from .line_reader import MAX_ROW_CHARACTERS
-from .read_options import FileError, ReadOptions
+from .read_errors import FileError
+from .read_options import ReadOptions
 
-SAMPLE_LINES = 50
-_DECLARATION = re.compile(r'"?sep=([^"\r\n])"?\1*\s*', re.IGNORECASE)  # Excel's
-_PADDING = " \0\u200b"  # what fixed-width exports and web pages leave, beside white space
-_QUOTING = 'put a cell that has a quote in quotes, and double its own, like "5"" nail"'
+SAMPLE_LINES = 50  # the layout is worked out from at most this many lines
+
+# Excel's way to declare the delimiter, on the first line: sep=;
+_SEP_LINE = re.compile(r'"?sep=(?P<delimiter>[^"\r\n])"?(?P=delimiter)*\s*', re.IGNORECASE)
+_KEY_PADDING = " \0\u200b"  # fixed-width exports and web pages leave these, besides white space
+_QUOTING_REMEDY = 'put quotes around a cell that has a quote, and double that quote: "5"" nail"'
 
 
-class Delimited:
-    def __init__(self, file: str, lines: Iterator[str], before: int, choices: ReadOptions) -> None:
-        """`lines` begin with one that is not blank, and `before` lines came before it."""
+class CsvReader:
+    """A reader of a CSV file's rows. Constructing it works out the layout and reads the header.
+
+    `description` tells the user how the file is being read. `assume_decimal_point` is true for a
+    comma-separated file, since files with decimal commas normally use another delimiter.
+    """
+
+    def __init__(
+        self, file: str, lines: Iterator[str], lines_before: int, options: ReadOptions
+    ) -> None:
+        """The first of `lines` must not be blank. `lines_before` lines of the file precede it."""
         csv.field_size_limit(MAX_ROW_CHARACTERS)
         self._file = file
-        sample = [next(lines)]
-        if declared := _DECLARATION.fullmatch(sample[0]):
-            choices = replace(choices, delimiter=choices.delimiter or declared[1])
-            sample = ["\n"]
-        # A header on the first line is enough, so that a slow pipe's rows are not held up.
-        if (layout := by_names(file, sample, choices)) is None:
-            size = 0
-            for line in islice(lines, SAMPLE_LINES - 1):
-                sample.append(line)
-                if (size := size + len(line)) > MAX_ROW_CHARACTERS:
-                    break
-            layout = by_names(file, sample, choices) or by_shape(file, sample, choices)
-        if layout.key == layout.delta:
+        layout, sample = _detect_layout(file, lines, options)
+        if layout.key_index == layout.delta_index:
             raise SettingsError(f"{file}: the key and the delta are one column; choose two")
         self._layout = layout
-        self._rows = self._parse(chain(sample[layout.start :], lines), before + layout.start)
+        table_lines = chain(sample[layout.lines_to_skip :], lines)
+        self._rows = self._parse_rows(table_lines, lines_before + layout.lines_to_skip)
         self._header: list[str] = []
-        self.point_is_usual = layout.delimiter == ","
-        header = "no header"
+        header_line = None
         if layout.has_header:
-            line_number, self._header = next(self._rows)
-            # The sample may have ended inside a quoted name.
+            header_line, self._header = next(self._rows)
+            # The sample may have ended inside a quoted name, and so missed some of the columns.
             self._layout = layout._replace(width=max(layout.width, len(self._header)))
-            header = f"a header on line {line_number}"
-        delta = "1" if layout.delta is None else self._name(layout.delta)
-        cells = DELIMITERS.get(layout.delimiter, repr(layout.delimiter))
-        self.description = (
-            f"CSV with {cells if layout.width > 1 else 'one column'} and {header}; "
-            f"the key is {self._name(layout.key)} and the delta is {delta}"
-        )
+        self.assume_decimal_point = layout.delimiter == ","
+        self.description = self._describe(layout, header_line)
 
-    def cells(self, reject: Callable[[int, object], None]) -> Iterator[tuple[int, str, str]]:
-        _, _, _, width, key, delta = self._layout
+    def raw_rows(self, reject: Callable[[int, object], None]) -> Iterator[tuple[int, str, str]]:
+        """Yield each row's line number, key and unparsed delta.
+
+        For a bad row, call `reject` with its line number and the problem instead.
+        """
+        width = self._layout.width
+        key_index = self._layout.key_index
+        delta_index = self._layout.delta_index
         header = self._header
-        needed = max(key, delta or 0) + 1
+        min_cells = max(key_index, delta_index or 0) + 1
         for line, row in self._rows:
-            if len(row) < needed or (len(row) > width and _overflows(row, width, delta)):
-                reject(line, self._wrong_width(len(row), width))
-            elif row == header and width > 1:  # files that were joined
+            if len(row) < min_cells or (len(row) > width and _overflows(row, width, delta_index)):
+                reject(line, self._describe_wrong_width(len(row), width))
+            elif row == header and width > 1:  # concatenated files repeat their header
                 continue
-            elif text := row[key].strip(_PADDING):
-                yield line, text, "1" if delta is None else row[delta]
+            elif key := row[key_index].strip(_KEY_PADDING):
+                yield line, key, "1" if delta_index is None else row[delta_index]
             else:
                 reject(line, "the key is empty; fill it in")
 
-    def _parse(self, lines: Iterator[str], before: int) -> Iterator[tuple[int, list[str]]]:
-        """Each row that is not blank, trimmed, and the line on which it begins."""
-        taken: list[str] = []
-        number = before + 1
+    def _parse_rows(
+        self, lines: Iterator[str], lines_before: int
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Yield the first line number and the trimmed cells of each row that is not blank."""
+        row_lines: list[str] = []  # the current row's lines; a quoted cell may span several
+        line_number = lines_before + 1
 
-        def bounded() -> Iterator[str]:
-            size = 0
+        def record_lines() -> Iterator[str]:
+            """Pass the lines on, keeping them in `row_lines` and limiting the size of a row."""
+            row_size = 0
             for line in lines:
-                size = len(line) + (size if taken else 0)
-                taken.append(line)
-                if size > MAX_ROW_CHARACTERS:
+                if not row_lines:
+                    row_size = 0
+                row_size += len(line)
+                row_lines.append(line)
+                if row_size > MAX_ROW_CHARACTERS:
                     problem = f"a quote is still open after {MAX_ROW_CHARACTERS:,} characters"
-                    raise FileError.at(self._file, number, f"{problem}; {_QUOTING}")
+                    raise FileError.at_line(
+                        self._file, line_number, f"{problem}; {_QUOTING_REMEDY}"
+                    )
                 yield line
 
-        reader = self._reader(bounded())
+        reader = self._strict_reader(record_lines())
         while True:
             try:
                 row = next(reader)
             except StopIteration:
                 return
             except csv.Error:
-                row = self._without_padding("".join(taken), number)
+                row = self._parse_padded_row("".join(row_lines), line_number)
             row = list(map(str.strip, row))
             if any(row):
-                yield number, row
-            number += len(taken)
-            taken.clear()
+                yield line_number, row
+            line_number += len(row_lines)
+            row_lines.clear()
 
-    def _without_padding(self, text: str, line: int) -> list[str]:
-        """The csv module allows spaces before an opening quote, but not after a closing one."""
-        padding = rf'"[ \t]+?(?={re.escape(self._layout.delimiter)}|[\r\n]|\Z)'
+    def _parse_padded_row(self, text: str, line: int) -> list[str]:
+        """Parse a row again without the spaces after its closing quotes, or raise FileError.
+
+        The csv module allows spaces before an opening quote, but not after a closing one.
+        """
+        padded_quote = rf'"[ \t]+?(?={re.escape(self._layout.delimiter)}|[\r\n]|\Z)'
+        unpadded = re.sub(padded_quote, '"', text)
         try:
-            return next(self._reader(iter([re.sub(padding, '"', text)])))
+            return next(self._strict_reader(iter([unpadded])))
         except csv.Error:
             problem = "a quote is not closed, or text follows a closing quote"
-            raise FileError.at(self._file, line, f"{problem}; {_QUOTING}") from None
+            raise FileError.at_line(self._file, line, f"{problem}; {_QUOTING_REMEDY}") from None
 
-    def _reader(self, lines: Iterator[str]) -> Iterator[list[str]]:
-        # Unless it is strict, a stray quote swallows the rows after it.
+    def _strict_reader(self, lines: Iterator[str]) -> Iterator[list[str]]:
+        """Return a csv reader that raises at a stray quote, instead of swallowing later rows."""
         delimiter = self._layout.delimiter
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
-    def _wrong_width(self, found: int, expected: int) -> str:
-        counts = f"the row has {found} cell{'s' * (found != 1)} and the table has {expected}"
-        if found < expected:
-            return f"{counts}; complete the row, or remove it"
-        return f"{counts}; put quotes around a cell that holds {self._layout.delimiter!r}"
+    def _describe(self, layout: Layout, header_line: int | None) -> str:
+        """Describe the layout for the user."""
+        if layout.width > 1:
+            cells = DELIMITERS.get(layout.delimiter, repr(layout.delimiter))
+        else:
+            cells = "one column"
+        header = "no header" if header_line is None else f"a header on line {header_line}"
+        key = self._describe_column(layout.key_index)
+        delta = "1" if layout.delta_index is None else self._describe_column(layout.delta_index)
+        return f"CSV with {cells} and {header}; the key is {key} and the delta is {delta}"
 
-    def _name(self, place: int) -> str:
-        named = any(self._header[place : place + 1])
-        return excerpt(self._header[place]) if named else f"column {place + 1}"
+    def _describe_column(self, index: int) -> str:
+        """Return a column's quoted name or, if it has none, its number."""
+        if index < len(self._header) and self._header[index]:
+            return excerpt(self._header[index])
+        return f"column {index + 1}"
+
+    def _describe_wrong_width(self, actual: int, expected: int) -> str:
+        """Return the problem and the remedy for a row with too few or too many cells."""
+        noun = "cell" if actual == 1 else "cells"
+        problem = f"the row has {actual} {noun} and the table has {expected}"
+        if actual < expected:
+            return f"{problem}; complete the row, or remove it"
+        return f"{problem}; put quotes around a cell that holds {self._layout.delimiter!r}"
 
 
-def _overflows(row: list[str], width: int, delta: int | None) -> bool:
-    """The comma in 1,500 pushes 500 into the next column, and maybe only a blank off the end."""
-    return any(row[width:]) or (delta is not None and row[delta + 1][:1].isdigit())
+def _detect_layout(
+    file: str, lines: Iterator[str], options: ReadOptions
+) -> tuple[Layout, list[str]]:
+    """Work out the layout. Return it with the sample, which is the lines taken from `lines`."""
+    first_line = next(lines)
+    if sep_line := _SEP_LINE.fullmatch(first_line):
+        options = replace(options, delimiter=options.delimiter or sep_line["delimiter"])
+        first_line = "\n"  # blanked and not dropped, so that the line numbers stay right
+    sample = [first_line]
+
+    # A header on the first line is enough. Waiting for more lines would hold up a slow pipe's rows.
+    layout = layout_from_header(file, sample, options)
+    if layout is not None:
+        return layout, sample
+
+    sample_size = 0
+    for line in islice(lines, SAMPLE_LINES - 1):
+        sample.append(line)
+        sample_size += len(line)
+        if sample_size > MAX_ROW_CHARACTERS:
+            break
+    layout = layout_from_header(file, sample, options) or layout_from_shape(file, sample, options)
+    return layout, sample
+
+
+def _overflows(row: list[str], width: int, delta_index: int | None) -> bool:
+    """Return whether a row that is wider than the table has more than harmless empty cells.
+
+    It does if an extra cell is filled. It also does if the cell after the delta starts with a
+    digit: an unquoted 1,500 pushes 500 into that cell, and may push only a blank off the end.
+    """
+    return any(row[width:]) or (delta_index is not None and row[delta_index + 1][:1].isdigit())

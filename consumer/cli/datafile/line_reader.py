@@ -1,4 +1,7 @@
-"""From a file or a pipe to lines of text. What the bytes are decides, and never the file's name."""
+"""Reads a file or a pipe as lines of text, decompressing gzip and detecting the encoding.
+
+Compression and encoding are detected from the first bytes, and never from the file's name.
+"""
 
 import codecs
 import gzip
@@ -15,27 +18,34 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from ...errors import SettingsError
-from .read_options import FileError
+from .read_errors import FileError
 
 MAX_ROW_CHARACTERS = 2**20
-NOT_UTF8 = "name the file's encoding, like --encoding windows-1252, or save it as UTF-8"
-UNDECODED = re.compile(r"[\ud800-\udfff]")
-JSON_ARRAY = re.compile(r'\s*\[\s*(?:[{\["\]]|-?[0-9.]+\s*[,\]]\s*[-0-9]|$)')
-IS_JSON_ARRAY = "this is a JSON array, not JSON Lines; pipe it through jq -c '.[]'"
+ENCODING_REMEDY = "name the file's encoding, like --encoding windows-1252, or save it as UTF-8"
+UNDECODED_BYTE = re.compile(r"[\ud800-\udfff]")  # see LineReader.lines
+JSON_ARRAY_START = re.compile(r'\s*\[\s*(?:[{\["\]]|-?[0-9.]+\s*[,\]]\s*[-0-9]|$)')
+JSON_ARRAY_MESSAGE = "this is a JSON array, not JSON Lines; pipe it through jq -c '.[]'"
 
 _HEAD_BYTES = 8
-_GZIP = b"\x1f\x8b"
+_GZIP_MAGIC = b"\x1f\x8b"
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-# With no mark, the zero bytes of the first two characters tell, if those are Latin.
-_ZEROS = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
-_OTHER_FORMATS = {
+# Without a byte-order mark, the zeros (0) among the first four bytes show the encoding, provided
+# that the text starts with Latin characters.
+_ENCODING_BY_ZERO_BYTES = {
+    "x0x0": "utf-16-le",
+    "0x0x": "utf-16-be",
+    "x000": "utf-32-le",
+    "000x": "utf-32-be",
+}
+# A pattern for the first bytes: what such a file is, and the remedy.
+_UNSUPPORTED_FORMATS = {
     rb"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive; save the sheet as CSV, or unzip it",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook (.xls); save the sheet as CSV",
     rb"PAR1[\x00-\x1f]": "a Parquet file; export it as CSV",
@@ -51,33 +61,40 @@ _OTHER_FORMATS = {
 
 
 class LineReader:
-    """An open file. If it has a `size` it can be read any number of times, and otherwise once."""
+    """An open file or pipe, to be read as lines.
+
+    A file has a `size` in bytes, and can be read any number of times. A pipe's `size` is None, and
+    it can be read only once.
+    """
 
     def __init__(self, name: str, file: IO[bytes], size: int | None) -> None:
-        self.name, self.size, self._file = name, size, file
-        self.is_typed = file.isatty()
-        self._start = 0 if size is None else file.tell()
-        self._bytes = _Rejoined(b"", file)
+        self.name = name
+        self.size = size
+        self._file = file
+        self.is_terminal = file.isatty()
+        self._start_position = 0 if size is None else file.tell()
+        self._raw_stream = _PrefixedStream(b"", file)
 
     @property
     def position(self) -> int:
-        return self._start + self._bytes.taken
+        """How far the current pass has read into the file, in bytes before decompression."""
+        return self._start_position + self._raw_stream.bytes_read
 
     def lines(self, encoding: str | None) -> Iterator[str]:
-        """From the start, each with its line break. A byte-order mark beats `encoding`.
+        """Yield the lines from the start of the file, each with its line break.
 
-        A byte that is not of the encoding becomes a lone surrogate, so that it matters only
-        in a column that is used.
+        A byte-order mark overrides `encoding`. A byte that is not valid in the encoding becomes a
+        lone surrogate, so that it is an error only in a column that is used.
         """
-        count = 0
+        lines_read = 0
         try:
-            with self._open(encoding) as text:
+            with self._open_text(encoding) as text:
                 encoding = text.encoding
                 while line := text.readline(MAX_ROW_CHARACTERS + 1):
-                    count += 1
-                    if len(line) > MAX_ROW_CHARACTERS or (count == 1 and "\0" in line):
-                        raise FileError.at(self.name, count, _why_not_a_line(line))
-                    # Files that were joined with cat have a mark at the start of each.
+                    lines_read += 1
+                    if len(line) > MAX_ROW_CHARACTERS or (lines_read == 1 and "\0" in line):
+                        raise FileError.at_line(self.name, lines_read, _why_not_a_line(line))
+                    # Files that were joined with cat have a byte-order mark at the start of each.
                     yield line.lstrip("\ufeff")
         except EOFError:
             problem = "the gzip data is cut short; copy or download the file again"
@@ -86,35 +103,40 @@ class LineReader:
         except UnicodeError:
             problem = f"the text is not {encoding}, or is cut short; check it, and --encoding"
         except OSError as error:
-            problem = f"cannot read on: {error.strerror}"
+            problem = f"reading failed: {error.strerror}"
         else:
             return
-        raise FileError(f"{self.name}{f', after line {count}' if count else ''}: {problem}")
+        where = f"{self.name}, after line {lines_read}" if lines_read else self.name
+        raise FileError(f"{where}: {problem}")
 
-    def _open(self, encoding: str | None) -> io.TextIOWrapper:
+    def _open_text(self, encoding: str | None) -> io.TextIOWrapper:
+        """Start a pass: rewind, decompress if needed, reject other formats, and decode as text."""
         if self.size is not None:
-            self._file.seek(self._start)
+            self._file.seek(self._start_position)
         head = self._file.read(_HEAD_BYTES)
-        raw = self._bytes = _Rejoined(head, self._file)
-        if head.startswith(_GZIP):
-            unzipped = gzip.GzipFile(fileobj=io.BufferedReader(raw), mode="rb")
+        stream = _PrefixedStream(head, self._file)
+        self._raw_stream = stream
+        if head.startswith(_GZIP_MAGIC):
+            unzipped = gzip.GzipFile(fileobj=io.BufferedReader(stream), mode="rb")
             head = unzipped.read(_HEAD_BYTES)
-            raw = _Rejoined(head, unzipped)
-        for magic, what in _OTHER_FORMATS.items():
+            stream = _PrefixedStream(head, unzipped)
+        for magic, description in _UNSUPPORTED_FORMATS.items():
             if re.match(magic, head):
-                raise FileError(f"{self.name} is {what}")
-        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-        zeros = "".join("x" if byte else "0" for byte in head[:4])
-        encoding = marked or encoding or _ZEROS.get(zeros, "utf-8")
-        return io.TextIOWrapper(io.BufferedReader(raw), encoding, "surrogateescape", newline="")
+                raise FileError(f"{self.name} is {description}")
+        encoding = _choose_encoding(head, encoding)
+        return io.TextIOWrapper(io.BufferedReader(stream), encoding, "surrogateescape", newline="")
 
 
-class _Rejoined(io.RawIOBase):
-    """A stream with its first bytes put back. `peek` cannot promise that many from a pipe."""
+class _PrefixedStream(io.RawIOBase):
+    """A stream with its first bytes put back in front, after they were read to detect the format.
+
+    `peek` would not do, because on a pipe it may return fewer bytes than are needed.
+    """
 
     def __init__(self, head: bytes, rest: Any) -> None:
-        self._head, self._rest = head, rest
-        self.taken = 0
+        self._head = head
+        self._rest = rest
+        self.bytes_read = 0
 
     def readable(self) -> bool:
         return True
@@ -123,24 +145,16 @@ class _Rejoined(io.RawIOBase):
         data = self._head[: len(buffer)] or self._rest.read1(len(buffer))
         self._head = self._head[len(data) :]
         buffer[: len(data)] = data
-        self.taken += len(data)
+        self.bytes_read += len(data)
         return len(data)
-
-
-def _why_not_a_line(line: str) -> str:
-    if "\0" in line:
-        return (
-            "there are zero bytes, so this is not CSV or JSON Lines; "
-            "unpack it if it is an archive, or give --encoding utf-16-le if it is such text"
-        )
-    if JSON_ARRAY.match(line):
-        return IS_JSON_ARRAY
-    return f"a row may have {MAX_ROW_CHARACTERS:,} characters and this has more; put one on a line"
 
 
 @contextmanager
 def open_lines(path: str, *, rereadable: bool = False) -> Iterator[LineReader]:
-    """`-` is standard input. To be `rereadable`, a pipe is first copied to a temporary file."""
+    """Open a file, or standard input if `path` is `-`.
+
+    With `rereadable`, a pipe is first copied to a temporary file.
+    """
     name = "standard input" if path == "-" else path
     with ExitStack() as stack:
         file: IO[bytes]
@@ -150,7 +164,7 @@ def open_lines(path: str, *, rereadable: bool = False) -> Iterator[LineReader]:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))  # noqa: PTH123
         except OSError as error:
             raise SettingsError(f"cannot read {name}: {error.strerror}; check the path") from None
-        if rereadable and _size(file) is None:
+        if rereadable and _regular_file_size(file) is None:
             try:
                 copy = stack.enter_context(tempfile.TemporaryFile())
                 shutil.copyfileobj(file, copy)
@@ -160,12 +174,37 @@ def open_lines(path: str, *, rereadable: bool = False) -> Iterator[LineReader]:
                     f"cannot keep a copy of {name}: {error.strerror}; give a file, or set TMPDIR"
                 ) from None
             file = copy
-        yield LineReader(name, file, _size(file))
+        yield LineReader(name, file, _regular_file_size(file))
 
 
-def _size(file: IO[bytes]) -> int | None:
+def _regular_file_size(file: IO[bytes]) -> int | None:
+    """Return a regular file's size in bytes, and None for anything else, such as a pipe."""
     try:
         status = os.fstat(file.fileno())
     except io.UnsupportedOperation:
         return None
     return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+
+def _choose_encoding(head: bytes, given: str | None) -> str:
+    """Take the encoding from a byte-order mark, or the user, or the zero bytes, or else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    zero_bytes = "".join("x" if byte else "0" for byte in head[:4])
+    return given or _ENCODING_BY_ZERO_BYTES.get(zero_bytes, "utf-8")
+
+
+def _why_not_a_line(line: str) -> str:
+    """Return the problem and the remedy for a line that is too long or has zero bytes."""
+    if "\0" in line:
+        return (
+            "there are zero bytes, so this is not CSV or JSON Lines; "
+            "unpack it if it is an archive, or give --encoding utf-16-le if it is such text"
+        )
+    if JSON_ARRAY_START.match(line):
+        return JSON_ARRAY_MESSAGE
+    return (
+        f"a row may have {MAX_ROW_CHARACTERS:,} characters and this has more; "
+        "put each row on its own line"
+    )

@@ -1,4 +1,4 @@
-"""A bar for one pass over a file, on standard error and only at a terminal."""
+"""Draws a progress bar on standard error during one pass over a file."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -17,7 +17,10 @@ from .rows import Rows
 
 
 class _Bar(Progress):
-    """It looks at the pass when it is drawn, so a row costs nothing and a slow pipe still shows."""
+    """A progress bar that reads the state of `rows` each time it is drawn.
+
+    It therefore adds no cost to a row, and it still refreshes while a slow pipe is awaited.
+    """
 
     def __init__(self, verb: str, rows: Rows) -> None:
         self._rows = rows
@@ -31,17 +34,21 @@ class _Bar(Progress):
             transient=True,
             refresh_per_second=4,
         )
-        self.add_task("", total=rows.source.size, rows=0)
+        self.add_task("", total=rows.line_reader.size, rows=0)
 
     def get_renderables(self) -> Iterable[RenderableType]:
         for task in self.task_ids:
-            self.update(task, completed=self._rows.source.position, rows=self._rows.count)
+            self.update(task, completed=self._rows.line_reader.position, rows=self._rows.count)
         return super().get_renderables()
 
 
 @contextmanager
 def progress(verb: str, rows: Rows) -> Iterator[None]:
-    if sys.stderr is not None and sys.stderr.isatty() and not rows.source.is_typed:
+    """Show a bar labelled `verb` during the block, if standard error is a terminal.
+
+    There is no bar while the user is typing the rows at a terminal.
+    """
+    if sys.stderr is not None and sys.stderr.isatty() and not rows.line_reader.is_terminal:
         with _Bar(verb, rows):
             yield
     else:

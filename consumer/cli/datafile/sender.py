@@ -1,4 +1,8 @@
-"""Rows to records, with an exact account of what Kafka took."""
+"""Produces rows to a topic, and keeps an exact count of what Kafka accepted.
+
+A row that is sent twice is counted twice. So after a failure or an interrupt, the user must be told
+exactly which rows are in the topic.
+"""
 
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -11,137 +15,169 @@ from ...logs import log
 from .numbers import Number
 from .rows import Row
 
-_POLL_EVERY = 1024
-_TICK_SECONDS = 0.1
-_QUIET_TICKS = 30
-_TOO_LARGE = "raise the topic's max.message.bytes, or lower -X batch.size"
-# After one of these the record is surely not in the topic. After any other it may be.
-_REFUSALS = {
+_POLL_EVERY_ROWS = 1024
+_POLL_SECONDS = 0.1
+_FLUSHES_BEFORE_WARNING = 30
+_TOO_LARGE_REMEDY = "raise the topic's max.message.bytes, or lower -X batch.size"
+# Error code: remedy. After one of these errors the record is certainly not in the topic. After any
+# other error it may be.
+_REJECTIONS = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Write on the topic",
     KafkaError.CLUSTER_AUTHORIZATION_FAILED: "grant IdempotentWrite on the cluster",
-    KafkaError.MSG_SIZE_TOO_LARGE: _TOO_LARGE,
-    KafkaError.RECORD_LIST_TOO_LARGE: _TOO_LARGE,
+    KafkaError.MSG_SIZE_TOO_LARGE: _TOO_LARGE_REMEDY,
+    KafkaError.RECORD_LIST_TOO_LARGE: _TOO_LARGE_REMEDY,
     KafkaError.INVALID_RECORD: "check what the topic demands of its records",
 }
 
 
-def _text(_: bytes, delta: Number) -> bytes:
+def _text_value(_key: bytes, delta: Number) -> bytes:
+    """Encode a record's value for the text format: the delta, with no exponent."""
     return format(delta, "f").encode() if isinstance(delta, Decimal) else b"%d" % delta
 
 
-def _json(key: bytes, delta: Number) -> bytes:
-    return b'{"key":%b,"delta":%b}' % (msgspec.json.encode(key.decode()), _text(key, delta))
+def _json_value(key: bytes, delta: Number) -> bytes:
+    """Encode a record's value for the JSON format: an object with the key and the delta."""
+    return b'{"key":%b,"delta":%b}' % (msgspec.json.encode(key.decode()), _text_value(key, delta))
 
 
-VALUES: dict[str, Callable[[bytes, Number], bytes]] = {"text": _text, "json": _json}
+# Record format: the function that encodes a record's value.
+VALUES: dict[str, Callable[[bytes, Number], bytes]] = {"text": _text_value, "json": _json_value}
 
 
 class Sender:
-    """Once `send` has returned or raised, each row handed over is written, refused or in doubt."""
+    """A producer of rows that tracks their delivery.
 
-    def __init__(self, producer: Producer, topic: str, form: str = "text") -> None:
-        self._producer, self._topic, self._value = producer, topic, VALUES[form]
-        self._handed = self._refused = self._in_doubt = self._last_line = 0
+    Once `send` has returned or raised, every row that was queued is in one of three states:
+    written, rejected, or in doubt. A row in doubt failed in a way that may still have written it.
+    """
+
+    def __init__(self, producer: Producer, topic: str, record_format: str = "text") -> None:
+        self._producer = producer
+        self._topic = topic
+        self._encode_value = VALUES[record_format]
+        self._queued = 0
+        self._rejected = 0
+        self._in_doubt = 0
+        self._last_queued_line = 0
         self._failure: KafkaError | None = None
-        self._interruptions = 0
-        self._reading = False
+        self._interrupts = 0
+        self._awaiting_row = False  # only while this is true may `interrupt` raise
 
     @property
     def written(self) -> int:
-        return self._handed - self._refused - self._in_doubt
+        """The number of rows that Kafka has confirmed. It is valid only between calls of `send`."""
+        return self._queued - self._rejected - self._in_doubt
 
     def send(self, rows: Iterable[Row]) -> None:
+        """Produce the rows, and wait for every delivery report. Stop and raise at a failure."""
         try:
-            self._hand_over(rows)
+            self._produce_rows(rows)
         finally:
-            self._reading = False
-            self._settle()
-        if (failure := self._failure) is not None:
-            remedy = _REFUSALS.get(failure.code(), "check the brokers")
+            self._awaiting_row = False
+            self._flush()
+        failure = self._failure
+        if failure is not None:
+            remedy = _REJECTIONS.get(failure.code(), "check the brokers")
             raise ClusterError(f"cannot write to {self._topic}: {failure.str()}; {remedy}")
 
     def interrupt(self) -> None:
-        """For a signal handler: stop reading, and the second time stop waiting for Kafka too.
+        """Stop reading rows and, from the second call on, stop waiting for Kafka too.
 
-        It raises only while a row is awaited, so never between sending one and counting it.
+        This is for a signal handler. It raises only while the next row is awaited, and so never
+        between queuing a row and counting it.
         """
-        self._interruptions += 1
-        if self._reading:
-            self._reading = False
+        self._interrupts += 1
+        if self._awaiting_row:
+            self._awaiting_row = False
             raise KsketchError("interrupted")
 
     def account(self) -> str:
-        """What is in the topic, for a user who must decide what to send again."""
-        written = f"{count_of(self.written)} {'was' if self.written == 1 else 'were'} sent"
-        if self.written == self._in_doubt == 0:
+        """Describe which rows are in the topic, for a user who must decide what to send again."""
+        if self.written == 0 and self._in_doubt == 0:
             return "No rows were sent"
-        if self.written == self._handed:
+        verb = "was" if self.written == 1 else "were"
+        sent = f"{count_of(self.written)} {verb} sent"
+        if self.written == self._queued:
             return (
-                f"{written}, up to and including the row on line {self._last_line}. "
+                f"{sent}, up to and including the row on line {self._last_queued_line}. "
                 "Send only the rows after it, or these will count twice"
             )
         doubt = f", and {self._in_doubt:,} more may have arrived" if self._in_doubt else ""
         return (
-            f"{written}{doubt}; none is after line {self._last_line}, but some before it may be "
-            "missing. To send the file again would count rows twice, so use a new topic"
+            f"{sent}{doubt}; none is after line {self._last_queued_line}, but some before it may "
+            "be missing. To send the file again would count rows twice, so use a new topic"
         )
 
-    def _hand_over(self, rows: Iterable[Row]) -> None:
-        self._resume_reading()
+    def _produce_rows(self, rows: Iterable[Row]) -> None:
+        """Queue rows in the producer until they run out, one fails, or an interrupt arrives."""
+        self._start_awaiting_row()
         for line, key, delta in rows:
-            self._reading = False
-            if self._offer(key, self._value(key, delta)):
-                self._handed, self._last_line = self._handed + 1, line
-            # With little in the queue the rows come slowly, and a failure should not wait for many.
-            if self._handed % _POLL_EVERY == 0 or len(self._producer) < _POLL_EVERY:
+            self._awaiting_row = False
+            if self._produce(key, self._encode_value(key, delta)):
+                self._queued += 1
+                self._last_queued_line = line
+            # A short queue means that rows come slowly. Poll after each one then, so that a failure
+            # is noticed without waiting for many more.
+            if self._queued % _POLL_EVERY_ROWS == 0 or len(self._producer) < _POLL_EVERY_ROWS:
                 self._poll(0)
             if self._failure is not None:
                 return
-            self._resume_reading()
+            self._start_awaiting_row()
 
-    def _resume_reading(self) -> None:
-        self._reading = True
-        if self._interruptions:
+    def _start_awaiting_row(self) -> None:
+        """Allow `interrupt` to raise, and raise now if it was called while it could not."""
+        self._awaiting_row = True
+        if self._interrupts:
             raise KsketchError("interrupted")
 
-    def _offer(self, key: bytes, value: bytes) -> bool:
-        while self._failure is None and not self._interruptions:
+    def _produce(self, key: bytes, value: bytes) -> bool:
+        """Queue one record, waiting while the queue is full. Return whether it was queued."""
+        while self._failure is None and not self._interrupts:
             try:
-                self._producer.produce(self._topic, value, key, on_delivery=self._report)
+                self._producer.produce(self._topic, value, key, on_delivery=self._on_delivery)
                 return True
             except BufferError:
-                self._poll(_TICK_SECONDS)
+                self._poll(_POLL_SECONDS)
             except KafkaException as error:
                 self._failure = error.args[0]
         return False
 
-    def _settle(self) -> None:
-        ticks = 0
-        while self._poll(_TICK_SECONDS, flush=True):
-            if self._interruptions > 1:
+    def _flush(self) -> None:
+        """Wait for the delivery report of every queued record, purging those not worth the wait."""
+        flushes = 0
+        while self._poll(_POLL_SECONDS, flush=True):
+            if self._interrupts > 1:
                 self._producer.purge()
-            elif self._failure is not None and self._failure.code() not in _REFUSALS:
-                # A broker that refuses does so quickly, and its word leaves no row in doubt.
+            elif self._failure is not None and self._failure.code() not in _REJECTIONS:
+                # There is no purge after a rejection: a broker that rejects records does so
+                # quickly, and its answer leaves no row in doubt.
                 self._producer.purge(in_flight=False)
-            if (ticks := ticks + 1) == _QUIET_TICKS:
+            flushes += 1
+            if flushes == _FLUSHES_BEFORE_WARNING:
                 log.warning("waiting for Kafka to confirm %s", count_of(len(self._producer)))
 
     def _poll(self, seconds: float, *, flush: bool = False) -> int:
         """Serve delivery reports, and return how many are still to come."""
         try:
-            (self._producer.flush if flush else self._producer.poll)(seconds)
+            if flush:
+                self._producer.flush(seconds)
+            else:
+                self._producer.poll(seconds)
         except KafkaException as error:  # a fatal error; the reports still follow
             self._failure = self._failure or error.args[0]
         return len(self._producer)
 
-    def _report(self, error: KafkaError | None, _: Message) -> None:
+    def _on_delivery(self, error: KafkaError | None, _: Message) -> None:
+        """Count a record that failed as rejected or in doubt, and keep the first error."""
         if error is not None:
             self._failure = self._failure or error
-            if error.code() in _REFUSALS:
-                self._refused += 1
+            if error.code() in _REJECTIONS:
+                self._rejected += 1
             else:
                 self._in_doubt += 1
 
 
 def count_of(rows: int) -> str:
-    return f"{rows:,} row{'s' * (rows != 1)}"
+    """Format a number of rows, like "1 row" or "1,500 rows"."""
+    noun = "row" if rows == 1 else "rows"
+    return f"{rows:,} {noun}"

@@ -26,26 +26,28 @@ KEYS = st.text(st.sampled_from("ab7 ,;|\t\"'\r\né\x1b{["), min_size=1).filter(
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
 def test_what_the_csv_module_writes_is_read_back(pairs, delimiter, mark, encoding):
-    written = [
-        (key, f"{delta:,}".translate({44: 90 - ord(mark), 46: mark})) for key, delta in pairs
-    ]
-    csv.writer(text := io.StringIO(), delimiter=delimiter).writerows([("key", "delta"), *written])
+    separator = "," if mark == "." else "."
+    marks = str.maketrans({",": separator, ".": mark})
+    written = [(key, f"{delta:,}".translate(marks)) for key, delta in pairs]
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows([("key", "delta"), *written])
     assert read(text.getvalue().encode(encoding)) == pairs
 
 
-def gives_a_clean_error_or_countable_rows(data, choices):
+def gives_a_clean_error_or_countable_rows(data, options):
     try:
-        found = list(rows := rows_of(data, **choices))
+        rows = rows_of(data, **options)
+        all_rows = list(rows)
     except KsketchError:
         return False
-    for _, key, delta in found:
+    for _, key, delta in all_rows:
         assert to_int64(VALUES["text"](key, delta), rows.scale) == delta * 10**rows.scale
         record = json.loads(VALUES["json"](key, delta), parse_float=Decimal)
         assert record == {"key": key.decode(), "delta": delta}
     return True
 
 
-CHOICES = [
+OPTIONS = [
     {},
     {"on_bad_record": "skip"},
     {"on_bad_record": "skip", "count": True, "no_header": True},
@@ -60,25 +62,25 @@ CHOICES = [
 @given(
     st.sampled_from([b"", b"\x1f\x8b", b"\xff\xfe", b"key,delta\n", b'{"']),
     st.binary(),
-    st.sampled_from(CHOICES),
+    st.sampled_from(OPTIONS),
 )
-def test_arbitrary_bytes_give_a_clean_error_or_rows(start, rest, choices):
-    gives_a_clean_error_or_countable_rows(start + rest, choices)
+def test_arbitrary_bytes_give_a_clean_error_or_rows(start, rest, options):
+    gives_a_clean_error_or_countable_rows(start + rest, options)
 
 
-def damaged(chance):
+def damaged(rng):
     pieces = [*(bytes([byte]) for byte in b'\0\r\n\t ",;|.-(){}[]\\e09#\xff'), b"sep=", b"\\ud800"]
-    data = bytearray(chance.choice(list(SAVED.values())).encode())
-    for _ in range(chance.randrange(1, 6)):
-        place = chance.randrange(len(data) + 1)
-        data[place : place + chance.choice([0, 0, 1, 9])] = chance.choice(pieces)
+    data = bytearray(rng.choice(list(SAVED.values())).encode())
+    for _ in range(rng.randrange(1, 6)):
+        index = rng.randrange(len(data) + 1)
+        data[index : index + rng.choice([0, 0, 1, 9])] = rng.choice(pieces)
     return bytes(data)
 
 
 def test_damaged_files_give_a_clean_error_or_rows():
-    chance = random.Random(0)
+    rng = random.Random(0)
     outcomes = {
-        gives_a_clean_error_or_countable_rows(damaged(chance), chance.choice(CHOICES))
+        gives_a_clean_error_or_countable_rows(damaged(rng), rng.choice(OPTIONS))
         for _ in range(3000)
     }
     assert outcomes == {True, False}

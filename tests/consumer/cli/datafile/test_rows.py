@@ -11,7 +11,8 @@ from decimal import Decimal
 import pytest
 
 from ksketch.cli.datafile.line_reader import MAX_ROW_CHARACTERS, LineReader
-from ksketch.cli.datafile.read_options import FileError, ReadOptions
+from ksketch.cli.datafile.read_errors import FileError
+from ksketch.cli.datafile.read_options import ReadOptions
 from ksketch.cli.datafile.rows import LOOKAHEAD_ROWS, MAX_KEY_BYTES, Rows
 from ksketch.cli.datafile.sender import VALUES
 from ksketch.errors import SettingsError
@@ -26,15 +27,15 @@ class Trickle(io.BytesIO):
         return self.read(1)
 
 
-def refusal(content, error=FileError, **choices):
+def error_message(content, error=FileError, **options):
     with pytest.raises(error) as caught:
-        read(content, **choices)
+        read(content, **options)
     return str(caught.value)
 
 
-def deltas(*texts, delimiter=";", **choices):
+def deltas(*texts, delimiter=";", **options):
     rows = "".join(f'a{delimiter}"{text}"\n' for text in texts)
-    return [delta for _, delta in read(f"key{delimiter}delta\n{rows}", **choices)]
+    return [delta for _, delta in read(f"key{delimiter}delta\n{rows}", **options)]
 
 
 def workbook():
@@ -62,7 +63,7 @@ def test_unicode_is_read_with_or_without_a_mark_gzipped_or_not_however_it_arrive
 @pytest.mark.parametrize("text", [CLEAN, LINES], ids=["CSV", "JSON Lines"])
 def test_a_code_page_is_never_guessed(text):
     data = text.encode("cp1252")
-    assert "--encoding windows-1252" in refusal(data, on_bad_record="skip")
+    assert "--encoding windows-1252" in error_message(data, on_bad_record="skip")
     assert read(data, encoding="windows-1252") == ROWS
     assert read(codecs.BOM_UTF8 + text.encode(), encoding="windows-1252") == ROWS
 
@@ -91,7 +92,7 @@ def test_a_number_is_read_exactly_and_written_plainly(text, value):
     assert VALUES["text"](b"a", delta) == value.encode()
 
 
-def test_a_number_with_two_readings_takes_its_mark_from_the_flag_or_the_column():
+def test_a_number_with_two_values_takes_its_mark_from_the_flag_or_the_column():
     assert deltas("1,500", decimal_mark=".") == [1500]
     assert deltas("1,500", decimal_mark=",") == [Decimal("1.5")]
     assert deltas("1,500", "7", "2.5") == [1500, 7, Decimal("2.5")]
@@ -111,7 +112,7 @@ def test_a_number_with_two_readings_takes_its_mark_from_the_flag_or_the_column()
         (["1,500", *["7"] * LOOKAHEAD_ROWS, "2.5"], ";"),
     ],
 )
-def test_a_doubtful_mark_stops_the_file_even_when_bad_rows_are_skipped(texts, delimiter):
+def test_an_ambiguous_decimal_mark_stops_the_file_even_when_bad_rows_are_skipped(texts, delimiter):
     with pytest.raises(FileError, match=r"f, line \d: .*--decimal-mark"):
         deltas(*texts, delimiter=delimiter, on_bad_record="skip")
 
@@ -132,7 +133,7 @@ def test_columns_are_chosen_by_name_by_number_or_by_path():
 
 
 @pytest.mark.parametrize(
-    ("content", "choices", "message"),
+    ("content", "options", "message"),
     [
         ("a,b,c\nx,1,2\n", {}, "The columns are 'a', 'b', 'c'; choose with --key-field, and"),
         ("Title\na;b;c\nx;1,5;2\n", {"key_field": "z"}, "no column 'z'. The columns are 'a', 'b'"),
@@ -149,8 +150,8 @@ def test_columns_are_chosen_by_name_by_number_or_by_path():
         (CLEAN, {"count": True, "delta_field": "delta"}, "not both"),
     ],
 )
-def test_what_only_the_user_can_know_is_asked_for_by_its_flag(content, choices, message):
-    assert message in refusal(content, SettingsError, **choices)
+def test_what_cannot_be_guessed_gives_an_error_that_names_the_flag(content, options, message):
+    assert message in error_message(content, SettingsError, **options)
 
 
 WRONG_FILES = {
@@ -172,7 +173,7 @@ WRONG_FILES = {
 
 @pytest.mark.parametrize("message", WRONG_FILES)
 def test_a_file_that_cannot_be_read_is_named_for_what_it_is(message):
-    assert message in refusal(WRONG_FILES[message], on_bad_record="skip")
+    assert message in error_message(WRONG_FILES[message], on_bad_record="skip")
 
 
 BAD_ROWS = {
@@ -199,13 +200,13 @@ BAD_ROWS = {
 
 
 @pytest.mark.parametrize("message", BAD_ROWS)
-def test_a_bad_row_is_refused_with_its_line_or_skipped_and_reported(message):
+def test_a_bad_row_is_rejected_with_its_line_or_skipped_and_reported(message):
     bad = BAD_ROWS[message]
     content = f'key,delta,note\na,1,"x\ny"\na,2,\n{bad}\nc,4,\n'
     if bad[0] in "{[":
         good = '{{"key": "a", "delta": {}}}\n'.format
         content = f"{good(1)}\n\n{good(2)}{bad}\n{good(4)}"
-    problem = refusal(content)
+    problem = error_message(content)
     assert problem.startswith("f, line 5: ")
     assert message in problem
     rows = rows_of(content, on_bad_record="skip")
@@ -214,19 +215,20 @@ def test_a_bad_row_is_refused_with_its_line_or_skipped_and_reported(message):
     assert message in rows.notes[0]
 
 
-def test_the_scale_is_the_least_that_keeps_every_digit_and_a_given_one_never_rounds():
-    list(rows := rows_of("a,1.50\nb,19.99\nc,3.00000\n"))
+def test_the_scale_is_the_lowest_that_keeps_every_digit_and_a_given_one_never_rounds():
+    rows = rows_of("a,1.50\nb,19.99\nc,3.00000\n")
+    list(rows)
     assert (rows.scale, rows.total) == (2, Decimal("24.49"))
-    assert "use --scale 2" in refusal("a,19.99\n", scale=1)
+    assert "use --scale 2" in error_message("a,19.99\n", scale=1)
 
 
 def test_keys_are_checked_against_their_type():
     assert read("007,1\n7.0,1\n", key_type="int") == [("7", 1)] * 2
     assert read("::ffff:10.0.0.1,1\n", key_type="ipv4") == [("10.0.0.1", 1)]
-    assert "line 2: the key: 'x' is not a number" in refusal("1,1\nx,1\n", key_type="int")
+    assert "line 2: the key: 'x' is not a number" in error_message("1,1\nx,1\n", key_type="int")
 
 
-def test_an_endless_line_is_refused_without_reading_it():
+def test_an_endless_line_is_rejected_without_reading_it():
     file = io.BytesIO(b"key,delta\n" + b"x" * 16 * MAX_ROW_CHARACTERS)
     with pytest.raises(FileError, match="line 2: a row may have 1,048,576 characters"):
         list(Rows(LineReader("f", file, None), ReadOptions()))
