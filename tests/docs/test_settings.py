@@ -148,7 +148,7 @@ def test_the_reserved_properties_are_those_that_are_refused():
         for name in quoted(named)
     }
     fixed = {name: f"`{value}`" for name, (value, _) in reserved.FIXED_PROPERTIES.items()}
-    outright = fixed | dict.fromkeys(reserved._REFUSED, "unset")
+    outright = fixed | dict.fromkeys(reserved.FORBIDDEN_PROPERTIES, "unset")
     assert shown.items() >= outright.items()
     for name in shown.keys() - outright.keys():  # those with a least value
-        assert reserved.objection(name, "0") or reserved.objection(name, "0.9"), name
+        assert reserved.rejection_reason(name, "0") or reserved.rejection_reason(name, "0.9"), name

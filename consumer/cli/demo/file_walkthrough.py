@@ -16,7 +16,8 @@ from ...text import printable
 from ..datafile.line_reader import LineReader, open_lines
 from ..datafile.numbers import Number
 from ..datafile.progress_bar import progress
-from ..datafile.read_options import FileError, ReadOptions
+from ..datafile.read_errors import FileError
+from ..datafile.read_options import ReadOptions
 from ..datafile.rows import Row, Rows
 from ..datafile.sender import Sender, count_of
 from ..render import label, print_notes, print_table
