@@ -101,7 +101,7 @@ class StateTopicClient:
         self._follower = threading.Thread(
             target=self._follow,
             args=[self._new_manifest_consumer(), on_record],
-            name="ksketch-index",
+            name="ksketch-manifests",
             daemon=True,
         )
         self._follower.start()

@@ -25,7 +25,8 @@ The threads:
     ksketch-restores     RestoreQueue (two threads)
     ksketch-checkpoints  Checkpointer
     ksketch-control      ControlConsumer, and through it Responder and ViewBuilder
-    ksketch-watch        MetadataMonitor
+    ksketch-metadata     MetadataMonitor
+    ksketch-manifests    StateTopicClient, which follows the state topic for the store
 
 The other threads read the live shards under the engine's lock. If one of those threads fails,
 `Service.check` raises its error in the poll loop.
@@ -150,7 +151,7 @@ class Service:
         interval = self._settings.checkpoint_interval
         self._start_thread("checkpoints", partial(self._checkpointer.run, interval))
         self._start_thread("control", self._control_consumer.run)
-        self._start_thread("watch", self._metadata_monitor.run)
+        self._start_thread("metadata", self._metadata_monitor.run)
         for _ in range(_RESTORE_THREADS):
             self._start_thread("restores", self.restores.run)
 

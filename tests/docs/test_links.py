@@ -1,10 +1,11 @@
+import ast
 import re
 from collections import Counter
 
 import pytest
 
 from tests.support import ROOT
-from tests.support.manual import PAGES, prose, quoted
+from tests.support.manual import PAGES, prose, quoted, rows
 
 
 def anchors(path):
@@ -41,5 +42,32 @@ def test_the_readme_leads_to_every_page():
 
 
 def test_the_layout_has_every_package():
-    packages = {f"consumer/{path.parent.name}/" for path in ROOT.glob("consumer/*/__init__.py")}
+    files = [*ROOT.glob("consumer/*/__init__.py"), *ROOT.glob("sketch_core/*/__init__.py")]
+    packages = {f"{file.parent.relative_to(ROOT)}/" for file in files}
     assert packages - set(quoted(prose("docs/architecture.md"))) == set()
+
+
+def definitions(file):
+    """Return the names of a file's classes and functions, and of its methods as Class.method."""
+    names = set()
+    for node in ast.parse((ROOT / file).read_text()).body:
+        if isinstance(node, ast.ClassDef | ast.FunctionDef):
+            names.add(node.name)
+        if isinstance(node, ast.ClassDef):
+            methods = (child for child in node.body if isinstance(child, ast.FunctionDef))
+            names.update(f"{node.name}.{method.name}" for method in methods)
+    return names
+
+
+def test_each_step_of_a_path_through_the_code_is_in_the_file_that_it_names():
+    for step, code, file in rows("docs/architecture.md", "step", "code", "file"):
+        assert quoted(code), step
+        assert set(quoted(code)) - definitions(file.strip("`")) == set(), step
+
+
+def test_the_pages_and_headings_that_the_source_refers_to_exist():
+    files = [*ROOT.glob("consumer/**/*.py"), *ROOT.glob("sketch_core/**/*.py")]
+    source = "\n".join(file.read_text() for file in files)
+    references = set(re.findall(r"docs/[\w-]+\.md(?:#[\w-]+)?", source))
+    assert references
+    assert [link for link in references if not leads_somewhere("README.md", link)] == []
