@@ -1,7 +1,6 @@
-"""Every refusal. An operation that raises one of these has changed nothing.
+"""The errors that sketch_core raises. An operation that raises one has changed nothing."""
 
-Quoting outside values in messages.
-"""
+_EXCERPT_LENGTH = 60
 
 
 class SketchError(ValueError):
@@ -9,7 +8,7 @@ class SketchError(ValueError):
 
 
 class ParameterError(SketchError):
-    """No sketch can be built with these parameters."""
+    """No sketch can be built with these parameters, or a confidence is not between 0 and 1."""
 
 
 class InputError(SketchError):
@@ -29,7 +28,7 @@ class MismatchError(SketchError):
 
 
 class EstimatorError(SketchError):
-    """The estimator is unknown, or this sketch or its stream cannot support the question."""
+    """The estimator is unknown, or this sketch or its stream cannot support the query."""
 
 
 class SnapshotError(SketchError):
@@ -40,16 +39,37 @@ class SnapshotVersionError(SnapshotError):
     """The snapshot is intact, but a newer release wrote it."""
 
 
-_EXCERPT_LENGTH = 60
+# These four are not exported. A caller catches each as its exported base, or as a TypeError.
+
+
+class ParameterTypeError(ParameterError, TypeError):
+    """A parameter has a type that cannot be used."""
+
+
+class InputTypeError(InputError, TypeError):
+    """A key, delta or other input has a type that cannot be used."""
+
+
+class EstimatorTypeError(EstimatorError, TypeError):
+    """The estimator's name is not a string."""
+
+
+class SnapshotTypeError(SnapshotError, TypeError):
+    """The snapshot is not bytes."""
 
 
 def excerpt(value: object) -> str:
-    """A short, printable form of a value from outside, for an error message."""
-    if isinstance(value, list | tuple | dict):
-        return "an object" if isinstance(value, dict) else "an array"
+    """Format an untrusted value as short, printable text for an error message."""
+    if isinstance(value, dict):
+        return "an object"
+    if isinstance(value, list | tuple):
+        return "an array"
     if isinstance(value, int) and value.bit_length() > 128:
         return f"a {value.bit_length()}-bit integer"
     if isinstance(value, str | bytes):
         ellipsis = "..." if len(value) > _EXCERPT_LENGTH else ""
         return repr(value[:_EXCERPT_LENGTH]).removeprefix("b") + ellipsis
-    return repr(value)[:_EXCERPT_LENGTH]
+    try:
+        return repr(value)[:_EXCERPT_LENGTH]
+    except ValueError:  # the value holds an integer with more digits than Python will print
+        return f"a {type(value).__name__}"

@@ -1,4 +1,4 @@
-"""Exact conversion of one key or delta to a 64-bit integer. No value passes through a float."""
+"""Converts one key or delta to a 64-bit integer, exactly: no arithmetic is done in floats."""
 
 import operator
 import re
@@ -16,24 +16,25 @@ UInt64s: TypeAlias = NDArray[np.uint64]
 INT64_MIN = -(2**63)
 INT64_MAX = 2**63 - 1
 MAX_NUMBER_LENGTH = 128
+PADDING = " \t\r\n\ufeff"  # characters that are ignored around a number or an address
 
+# The groups are the sign, the digits before and after the point, and the exponent.
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]*)(?:\.([0-9]*))?(?:[eE]([+-]?[0-9]+))?")
-_GROUPED = re.compile(r"[+-]?[0-9.]+(?:[,_' \u00a0\u202f][0-9.]+)+")
-PADDING = " \t\r\n\ufeff"
+_WITH_SEPARATORS = re.compile(r"[+-]?[0-9.]+(?:[,_' \u00a0\u202f][0-9.]+)+")
 
 
 def to_int64(value: object, scale: int = 0) -> int:
-    """`value` times 10**scale, which must be a whole number that fits in 64 bits."""
+    """Return `value` times 10**scale, which must be a whole number that fits in 64 bits."""
     if isinstance(value, bytes | bytearray | str):
-        number = _parse(value, scale)
+        number = _parse_decimal(value, scale)
     elif isinstance(value, bool | np.bool_):
         raise InputError(f"{value} is a boolean, not a number", "boolean")
     elif isinstance(value, float | np.floating):
         if 2**53 < abs(float(value)) < float("inf"):
             raise InputError(f"the float {value} may have lost digits; pass an int", "too_large")
-        number = _parse(repr(float(value)), scale)
+        number = _parse_decimal(repr(float(value)), scale)
     elif isinstance(value, Decimal):
-        number = _parse(str(value), scale)
+        number = _parse_decimal(str(value), scale)
     elif isinstance(value, SupportsIndex) and not isinstance(value, np.ndarray):
         number = operator.index(value) * 10**scale
     else:
@@ -43,39 +44,43 @@ def to_int64(value: object, scale: int = 0) -> int:
     return number
 
 
-def _parse(value: bytes | bytearray | str, scale: int) -> int:
+def _parse_decimal(value: bytes | bytearray | str, scale: int) -> int:
+    """Parse text like -19.99 or 5e3, and return it times 10**scale, which must be whole."""
     if len(value) > MAX_NUMBER_LENGTH:
         raise InputError(
             f"{excerpt(value)} is longer than a number may be ({MAX_NUMBER_LENGTH} characters)",
             "not_a_number",
         )
-    text = (value if isinstance(value, str) else value.decode(errors="replace")).strip(PADDING)
+    text = value if isinstance(value, str) else value.decode(errors="replace")
+    text = text.strip(PADDING)
     match = _DECIMAL.fullmatch(text)
     if match is None:
-        raise _why_not_a_number(text, excerpt(value))
+        raise _not_a_number_error(text, excerpt(value))
     sign, whole, fraction, exponent = match.groups("")
     digits = int(sign + whole + fraction)
-    # Beyond these shifts the outcome is the same, and 10**shift would be costly.
+    # The result is digits * 10**shift.
     shift = int(exponent or 0) + scale - len(fraction)
+    # Beyond these shifts the outcome is the same, and 10**shift would be costly.
     shift = max(-MAX_NUMBER_LENGTH, min(shift, MAX_NUMBER_LENGTH))
     number, remainder = divmod(digits * 10 ** max(shift, 0), 10 ** max(-shift, 0))
     if remainder:
-        wanted = f"has more than {scale} decimal places" if scale else "is not a whole number"
-        raise InputError(f"{excerpt(value)} {wanted}", "too_precise")
+        problem = f"has more than {scale} decimal places" if scale else "is not a whole number"
+        raise InputError(f"{excerpt(value)} {problem}", "too_precise")
     return int(number)
 
 
-def _why_not_a_number(text: str, shown: str) -> InputError:
+def _not_a_number_error(text: str, quoted: str) -> InputError:
+    """Build the error that says why `text` is not a number. The message shows `quoted`."""
     word = text.lower().lstrip("+-")
     if not text:
         return InputError("it is empty", "empty")
     if word in {"nan", "inf", "infinity"}:
-        return InputError(f"{shown} is not a finite number", "not_finite")
+        return InputError(f"{quoted} is not a finite number", "not_finite")
     if word in {"true", "false"}:
-        return InputError(f"{shown} is a boolean, not a number", "boolean")
-    if _GROUPED.fullmatch(text):
+        return InputError(f"{quoted} is a boolean, not a number", "boolean")
+    if _WITH_SEPARATORS.fullmatch(text):
         return InputError(
-            f"{shown} has a separator; write plain digits, with '.' before any decimals",
+            f"{quoted} has a separator; write plain digits, with '.' before any decimals",
             "separator",
         )
-    return InputError(f"{shown} is not a number", "not_a_number")
+    return InputError(f"{quoted} is not a number", "not_a_number")

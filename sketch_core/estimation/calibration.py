@@ -1,9 +1,18 @@
-"""`auto`: an estimator, its bias and its interval, all read from a table's own noise.
+"""The `auto` estimator, which measures a table's own noise to choose a rule and an interval.
 
-Each rule below moves by exactly F when a key's own deltas are added to its cells. So its error on
-a key is the value that it gives the noise alone, and a phantom key (seeded random columns, true
-total 0) shows one such error (after Ting, KDD 2018). Rules work in integers, so that the same
-counters give the same answer on every machine.
+A rule turns a key's cells into an estimate. Every rule here moves by exactly the key's total when
+the key's own deltas are added to its cells. So a rule's error on a key is the value that it gives
+to the noise alone.
+
+A null key is a made-up key, with seeded random columns and a true total of 0. Its cells hold only
+noise, so its estimate is one sample of the rule's error (after Ting, KDD 2018). `auto` then:
+
+1. tries every rule on one group of null keys, and takes the rule whose errors spread least;
+2. subtracts that rule's median error, its bias, from every estimate;
+3. reads the interval from the errors of a second group. The groups are separate so that a rule
+   which won by luck does not get a lucky interval too.
+
+Rules work in integers, so that the same counters give the same answer on every machine.
 """
 
 import math
@@ -13,157 +22,228 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..hashing import columns, gather, row_constants
+from ..hashing import NEGATIVE, POSITIVE, cells_at, hash_to_columns, row_constants
 from ..integers import Int64s
 from .estimators import Integers, middle_rows, sorted_rows
 
-MIN_NULL_KEYS, _MAX_NULL_KEYS = 2**13, 2**16
-_RULE_SELECTION_NULL_KEYS = (
-    2**12
-)  # apart from the rest, so that a lucky rule gets no lucky interval
-_NULL_KEY_SALT = int.from_bytes(b"phantoms")
+MIN_NULL_KEYS = 2**13
+_MAX_NULL_KEYS = 2**16
+_RULE_SELECTION_NULL_KEYS = 2**12
+_RULE_SELECTION_GROUP = 0
+_INTERVAL_GROUP = 1
+_NULL_KEY_SALT = int.from_bytes(b"phantoms")  # another salt would change every answer
 _MAX_CONFIDENCE = 0.9999
 _MIN_WIDTH = 32
 # From counters of this size on, a sum over a range's nodes or a key's rows could pass 64 bits.
-WIDE = 2**53
+LARGE_COUNTER = 2**53
 
 Rule: TypeAlias = Callable[[Integers, Integers], Integers]  # from P and N, each (keys, depth)
 
 
-def _soft_least(rows: Integers) -> Integers:
-    """Half of the least, a quarter of the next, and so on."""
-    *others, blend = sorted_rows(rows)
-    for lesser in reversed(others):
-        blend = (blend + lesser) >> 1
-    return blend
-
-
-def _median_net(positive: Integers, negative: Integers) -> Integers:
-    """At an even depth the `median` estimator leans to zero, which would flatter it on phantoms."""
-    lower, upper = middle_rows(positive - negative)
-    halfway: Integers = (lower + upper) >> 1
-    return halfway
-
-
-def _least_net(positive: Integers, negative: Integers) -> Integers:
-    least: Integers = (positive - negative).min(axis=-1)
-    return least
-
-
-def _greatest_net(positive: Integers, negative: Integers) -> Integers:
-    return -_least_net(negative, positive)
-
-
-# Minima win while some row is nearly free of noise, and averages once every row is crowded.
-# Rules on P - N win under churn.
-_RULES: tuple[Rule, ...] = (
-    lambda p, n: p.min(axis=-1) - n.min(axis=-1),
-    _median_net,
-    _least_net,
-    _greatest_net,
-    lambda p, n: _soft_least(p) - _soft_least(n),
-    lambda p, n: _soft_least(p - n),
-    lambda p, n: -_soft_least(n - p),
-    lambda p, n: (p - n).sum(axis=-1) // p.shape[-1],
-)
-
-
 class Margins(NamedTuple):
-    """How far an interval reaches from its estimate."""
+    """How far an interval extends below and above its estimate."""
 
     below: int
     above: int
 
 
 class ErrorDistribution:
-    """Of a table shaped (depth, width, 2). It is stale once the table changes."""
+    """The best rule for one table, with that rule's bias and a sample of its errors.
+
+    The table is shaped (depth, width, 2). This object is stale once the table changes.
+    """
 
     def __init__(self, table: Int64s, seed: int) -> None:
-        self._table, self._seed, self._wide = table, seed, table.max() >= WIDE
+        self._table = table
+        self._seed = seed
+        self._has_large_counters = table.max() >= LARGE_COUNTER
         self._errors: Integers = np.empty(0, np.int64)
-        self._latest: tuple[float, Margins] | None = None
-        phantoms = self._phantoms(0, _RULE_SELECTION_NULL_KEYS)
-        trials = [(rule, apply(rule, phantoms)) for rule in _by_preference(table)]
-        self.rule, errors = min(trials, key=lambda trial: _spread(trial[1]))
-        self.bias = middle(errors)
+        self._cached_margins: tuple[float, Margins] | None = None  # with their confidence
+        cells = self._null_key_cells(_RULE_SELECTION_GROUP, _RULE_SELECTION_NULL_KEYS)
+        errors_by_rule = {rule: apply_rule(rule, cells) for rule in _rules_by_preference(table)}
+        self.rule = min(errors_by_rule, key=lambda rule: _spread(errors_by_rule[rule]))
+        self.bias = median_error(errors_by_rule[self.rule])
 
     def estimate(self, cells: Integers) -> Integers:
-        """For cells shaped (keys, depth, 2)."""
-        return apply(self.rule, cells) - self.bias
+        """Estimate each key's total from its cells, which are shaped (keys, depth, 2)."""
+        return apply_rule(self.rule, cells) - self.bias
 
     def errors(self, count: int) -> Integers:
-        """The estimates of so many phantoms. A larger count only adds to them.
+        """Return the estimates of the first `count` null keys, which are samples of the error.
 
-        Those of a wide table are floats, which add up and sort a hundred times as fast as Python's
-        integers. They are exact up to 2**53, and beyond it the margins' allowance covers rounding.
+        With large counters they are floats, which add up and sort a hundred times as fast as
+        Python's integers. Floats are exact up to 2**53, and beyond that the allowance in
+        `margins_from_errors` covers their rounding.
         """
         if count > len(self._errors):
-            errors = self.estimate(self._phantoms(1, count))
-            self._errors = errors.astype(np.float64) if self._wide else errors
+            errors = self.estimate(self._null_key_cells(_INTERVAL_GROUP, count))
+            self._errors = errors.astype(np.float64) if self._has_large_counters else errors
         return self._errors[:count]
 
     def margins(self, confidence: float) -> Margins:
-        latest = self._latest
-        if latest is None or latest[0] != confidence:
-            errors = self.errors(null_keys_for(confidence))
-            latest = self._latest = confidence, margins(errors, confidence, self._table.shape[1])
-        return latest[1]
+        """Return the margins of an interval at this confidence. The latest result is cached."""
+        cached = self._cached_margins
+        if cached is not None:
+            cached_confidence, margins = cached
+            if cached_confidence == confidence:
+                return margins
+        errors = self.errors(null_keys_for(confidence))
+        margins = margins_from_errors(errors, confidence, width=self._table.shape[1])
+        self._cached_margins = (confidence, margins)
+        return margins
 
-    def _phantoms(self, group: int, count: int) -> Integers:
+    def _null_key_cells(self, group: int, count: int) -> Integers:
+        """Return the cells of a group's first `count` null keys, shaped (count, depth, 2)."""
         depth, width, _ = self._table.shape
-        cells = gather(self._table, _places(self._seed, depth, width, group, count))
-        return cells.astype(object) if self._wide else cells
+        cells = cells_at(self._table, _null_key_indexes(self._seed, depth, width, group, count))
+        return cells.astype(object) if self._has_large_counters else cells
 
 
-def apply(rule: Rule, cells: Integers) -> Integers:
-    return rule(cells[..., 0], cells[..., 1])
+def apply_rule(rule: Rule, cells: Integers) -> Integers:
+    """Return the rule's value for each key, from cells shaped (keys, depth, 2)."""
+    return rule(cells[..., POSITIVE], cells[..., NEGATIVE])
 
 
 def can_calibrate(width: int, confidence: float) -> bool:
-    """A row shows `width` values of its noise, which say little of much rarer ones."""
+    """Return whether a table of this width shows enough of its noise for this confidence.
+
+    A row holds only `width` samples of its noise, which say little about much rarer values.
+    """
     return confidence <= _MAX_CONFIDENCE and width >= max(_MIN_WIDTH, 0.3 / (1 - confidence))
 
 
 def null_keys_for(confidence: float) -> int:
-    wanted = 1 << math.ceil(32 / (1 - confidence)).bit_length()
-    return min(max(wanted, MIN_NULL_KEYS), _MAX_NULL_KEYS)
+    """Return how many null keys to use: within limits, enough that over 32 should miss."""
+    count = 1 << math.ceil(32 / (1 - confidence)).bit_length()
+    return min(max(count, MIN_NULL_KEYS), _MAX_NULL_KEYS)
 
 
-def middle(errors: Integers) -> int:
-    return int(np.partition(errors, len(errors) // 2)[len(errors) // 2])
+def median_error(errors: Integers) -> int:
+    middle = len(errors) // 2
+    return int(np.partition(errors, middle)[middle])
 
 
-def margins(errors: Integers, confidence: float, width: int) -> Margins:
-    """The shortest of five intervals that share the allowed misses differently between the ends."""
-    expected = (1 - confidence) * len(errors)
+def margins_from_errors(errors: Integers, confidence: float, width: int) -> Margins:
+    """Return the margins of an interval that covers the share `confidence` of these errors.
+
+    Some errors may fall outside the interval. Five ways to divide these misses between its two ends
+    are tried, and the shortest interval wins.
+    """
+    expected_misses = (1 - confidence) * len(errors)
     # One standard deviation fewer than expected pays for the sampling, and for that choice.
-    misses = max(0, math.floor(expected - math.sqrt(expected)))
+    misses = max(0, math.floor(expected_misses - math.sqrt(expected_misses)))
     ordered = np.sort(errors)
-    shares = (misses * quarters // 4 for quarters in (2, 1, 3, 0, 4))
-    ends = ((int(ordered[share]), int(ordered[share - misses - 1])) for share in shares)
-    least, most = min(ends, key=lambda pair: pair[1] - pair[0])
+    ends_by_length: dict[int, tuple[int, int]] = {}
+    for quarters in (2, 1, 3, 0, 4):  # of equally short intervals, the first is taken
+        low_misses = misses * quarters // 4
+        high_misses = misses - low_misses
+        min_error = int(ordered[low_misses])
+        max_error = int(ordered[-1 - high_misses])
+        ends_by_length.setdefault(max_error - min_error, (min_error, max_error))
+    min_error, max_error = ends_by_length[min(ends_by_length)]
+
+    # An estimate that is too high has its true total below it, and the other way round.
+    below = max(max_error, 0)
+    above = max(-min_error, 0)
     # A key hides the noise in its own cells, and one time in `width` that is the most extreme.
     allowance = 0.3 / ((1 - confidence) * width)
-    return Margins(*(reach + round(reach * allowance) for reach in (max(most, 0), max(-least, 0))))
-
-
-def _by_preference(table: Int64s) -> list[Rule]:
-    """In a thin table several rules may be right on every phantom, and the first is taken.
-
-    Where no cell's P - N is negative, the least is wrong only if every row is.
-    """
-    net = table[..., 0] - table[..., 1]
-    first = _least_net if net.min() >= 0 else _greatest_net if net.max() <= 0 else _RULES[0]
-    return sorted(_RULES, key=lambda rule: rule is not first)
+    return Margins(below + round(below * allowance), above + round(above * allowance))
 
 
 def _spread(errors: Integers) -> float:
-    return float(np.abs(errors - middle(errors)).astype(np.float64).sum())
+    """Return the sum of the errors' distances from their median."""
+    return float(np.abs(errors - median_error(errors)).astype(np.float64).sum())
 
 
 @lru_cache(maxsize=16)
-def _places(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
-    """Each phantom's cell in each row, shaped (depth, count)."""
+def _null_key_indexes(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
+    """Return the index of each null key's cell in each row, shaped (depth, count)."""
     constants = row_constants(seed ^ _NULL_KEY_SALT, 2, depth)[group]
-    found = columns(np.arange(count, dtype=np.uint64), constants, width).view(np.int64)
-    return np.ascontiguousarray((found + np.arange(depth) * width).T)
+    columns = hash_to_columns(np.arange(count, dtype=np.uint64), constants, width).view(np.int64)
+    row_starts = np.arange(depth) * width
+    return np.ascontiguousarray((columns + row_starts).T)
+
+
+# The rules. A "net" is one row's P - N.
+
+
+def _dual(positive: Integers, negative: Integers) -> Integers:
+    estimates: Integers = positive.min(axis=-1) - negative.min(axis=-1)
+    return estimates
+
+
+def _median_net(positive: Integers, negative: Integers) -> Integers:
+    """Return the point halfway between the two middle rows.
+
+    The `median` estimator leans to zero at an even depth, which would flatter it on null keys.
+    """
+    lower, upper = middle_rows(positive - negative)
+    halfway: Integers = (lower + upper) >> 1
+    return halfway
+
+
+def _min_net(positive: Integers, negative: Integers) -> Integers:
+    estimates: Integers = (positive - negative).min(axis=-1)
+    return estimates
+
+
+def _max_net(positive: Integers, negative: Integers) -> Integers:
+    return -_min_net(negative, positive)
+
+
+def _soft_dual(positive: Integers, negative: Integers) -> Integers:
+    estimates: Integers = _soft_min(positive) - _soft_min(negative)
+    return estimates
+
+
+def _soft_min_net(positive: Integers, negative: Integers) -> Integers:
+    return _soft_min(positive - negative)
+
+
+def _soft_max_net(positive: Integers, negative: Integers) -> Integers:
+    return -_soft_min(negative - positive)
+
+
+def _mean_net(positive: Integers, negative: Integers) -> Integers:
+    depth = positive.shape[-1]
+    estimates: Integers = (positive - negative).sum(axis=-1) // depth
+    return estimates
+
+
+def _soft_min(rows: Integers) -> Integers:
+    """Blend the rows: half of the smallest, a quarter of the next, and so on."""
+    *smaller_rows, blend = sorted_rows(rows)
+    for row in reversed(smaller_rows):
+        blend = (blend + row) >> 1
+    return blend
+
+
+# Minima win while some row is nearly free of noise, and averages once every row is crowded.
+# Rules on P - N win under churn, where deltas cancel.
+_RULES: tuple[Rule, ...] = (
+    _dual,
+    _median_net,
+    _min_net,
+    _max_net,
+    _soft_dual,
+    _soft_min_net,
+    _soft_max_net,
+    _mean_net,
+)
+
+
+def _rules_by_preference(table: Int64s) -> list[Rule]:
+    """Order the rules for breaking ties: in a sparse table, several are right on every null key.
+
+    Where no cell's P - N is negative, the minimum is wrong only if every row is, so it goes first.
+    The same holds for the maximum where none is positive.
+    """
+    net = table[..., POSITIVE] - table[..., NEGATIVE]
+    first: Rule
+    if net.min() >= 0:
+        first = _min_net
+    elif net.max() <= 0:
+        first = _max_net
+    else:
+        first = _dual
+    return [first] + [rule for rule in _RULES if rule is not first]

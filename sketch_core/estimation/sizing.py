@@ -1,4 +1,11 @@
-"""From a wanted error to the epsilon that should reach it."""
+"""Suggests the epsilon at which a stream's intervals would be as narrow as a caller wants.
+
+There are up to three ways to find a width that is enough, and the narrowest result wins:
+
+- The proved bound falls in proportion to the width. This width is always enough.
+- If the number of keys is known, there is a width at which nearly no key collides in every row.
+- The present table's intervals can be measured, and extrapolated to other widths.
+"""
 
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
@@ -8,35 +15,41 @@ from ..integers import Int64s
 from ..parameters import MAX_CELLS, width_for
 from .calibration import ErrorDistribution, can_calibrate
 
-COARSEST_EPSILON = 0.05
-_HEADROOM = 1.25  # another width has other collisions
+_MAX_EPSILON = 0.05
+_SAFETY_FACTOR = 1.25  # on a measured width, because another width has other collisions
 
 
 def round_epsilon(epsilon: float, *, up: bool = False) -> float:
-    """To two digits. Rounded down it keeps an error, and rounded up a budget."""
-    digits = Context(prec=2, rounding=ROUND_CEILING if up else ROUND_FLOOR)
-    return float(digits.create_decimal(f"{epsilon:.12g}"))
+    """Round to two digits: down to stay within an error, or up to stay within a memory budget."""
+    two_digits = Context(prec=2, rounding=ROUND_CEILING if up else ROUND_FLOOR)
+    return float(two_digits.create_decimal(f"{epsilon:.12g}"))
 
 
 def epsilon_for(
-    table: Int64s, seed: int, proved: int, confidence: float, error: int, keys: int | None
+    table: Int64s,
+    seed: int,
+    bound_at_width_one: int,
+    confidence: float,
+    error: int,
+    distinct_keys: int | None,
 ) -> float:
-    """At which this table's stream would have intervals that reach at most `error` each way.
+    """Return an epsilon at which this table's stream would have margins of at most `error`.
 
-    The proved bound at any width is `proved` over that width, rounded down.
+    The proved bound at any width is `bound_at_width_one` divided by that width, rounded down.
     """
-    depth, width, _ = table.shape
-    widths = [max(proved / (error or 0.99), math.e / COARSEST_EPSILON)]
-    if keys is not None:
-        # Where all but a few keys have a row to themselves, the intervals have no width.
-        crowded = ((1 - confidence) / 4) ** (1 / depth)
-        widths.append(keys / -math.log1p(-crowded))
-    if can_calibrate(width, confidence):
-        widths.append(_HEADROOM * _measured_width(table, seed, confidence, error))
-    wanted = min(widths)
-    while wanted < widths[0] and not can_calibrate(math.floor(wanted), confidence):
-        wanted = min(max(2 * wanted, 1), widths[0])
-    epsilon = round_epsilon(min(math.e / wanted, COARSEST_EPSILON))
+    depth, current_width, _ = table.shape
+    # A bound below 1 is rounded down to an error of 0.
+    proved_width = max(bound_at_width_one / max(error, 0.99), math.e / _MAX_EPSILON)
+    width = proved_width
+    if distinct_keys is not None:
+        width = min(width, _collision_free_width(distinct_keys, depth, confidence))
+    if can_calibrate(current_width, confidence):
+        width = min(width, _SAFETY_FACTOR * _measured_width(table, seed, confidence, error))
+    # A table that is too narrow to calibrate would answer with the proved bound.
+    while width < proved_width and not can_calibrate(math.floor(width), confidence):
+        width = min(max(2 * width, 1), proved_width)
+
+    epsilon = round_epsilon(min(math.e / width, _MAX_EPSILON))
     if width_for(epsilon) * depth > MAX_CELLS:
         raise EstimatorError(
             f"that error would need an epsilon of about {epsilon:g}, which is past the limit on "
@@ -45,28 +58,47 @@ def epsilon_for(
     return epsilon
 
 
+def _collision_free_width(distinct_keys: int, depth: int, confidence: float) -> float:
+    """Return the width at which all but a few keys have their cell to themselves in some row.
+
+    Intervals then have no width. A key collides in one row with probability 1 - exp(-keys / width).
+    """
+    collides_in_every_row = (1 - confidence) / 4
+    collides_in_one_row = collides_in_every_row ** (1 / depth)
+    return distinct_keys / -math.log1p(-collides_in_one_row)
+
+
 def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> float:
-    """Adding a table's columns in pairs gives a table of half the width, which can be measured."""
+    """Estimate the width that gives margins of `error`, from this table and narrower ones."""
 
-    def reach(of: Int64s) -> int:
-        return max(ErrorDistribution(of, seed).margins(confidence))
+    def max_margin(of_table: Int64s) -> int:
+        return max(ErrorDistribution(of_table, seed).margins(confidence))
 
-    width, now = int(table.shape[1]), reach(table)
-    if now <= error:
-        while can_calibrate(width // 2, confidence) and reach(table := _halved(table)) <= error:
+    width = int(table.shape[1])
+    current_margin = max_margin(table)
+    if current_margin <= error:
+        # The table is wide enough. Halve it for as long as that stays true.
+        while can_calibrate(width // 2, confidence):
+            table = _halve(table)
+            if max_margin(table) > error:
+                break
             width = table.shape[1]
         return width
     if not error:
         return math.inf
-    # The reach falls as the root of the width in a crowded table, and faster as it thins out.
-    # So the slope up to this width errs on the wide side beyond it.
-    slope = 0.5
+    # The margin falls as width**-exponent. The exponent is 0.5 in a crowded table, and grows as the
+    # table gets sparser. So the exponent measured up to this width errs on the wide side beyond it.
+    exponent = 0.5
     if can_calibrate(width // 4, confidence):
-        slope = math.log(max(reach(_halved(_halved(table))) / now, 2), 4)
-    return width * math.pow(now / error, 1 / min(slope, 1))
+        growth_at_quarter_width = max_margin(_halve(_halve(table))) / current_margin
+        exponent = math.log(max(growth_at_quarter_width, 2), 4)
+    return width * math.pow(current_margin / error, 1 / min(exponent, 1))
 
 
-def _halved(table: Int64s) -> Int64s:
-    """An odd column is left out."""
+def _halve(table: Int64s) -> Int64s:
+    """Add the columns in pairs, to get the same stream's table at half the width.
+
+    If the width is odd, the last column is left out.
+    """
     half = table.shape[1] // 2
     return table[:, :half] + table[:, half : 2 * half]

@@ -1,33 +1,36 @@
-"""Columns of keys and deltas to int64 arrays.
+"""Converts lists and arrays of keys or deltas to int64 arrays.
 
-The kernel converts the plain entries; the rest are judged here one by one, so both
-kernels accept and refuse the same values. 42, "42" and b"42" are one key.
+The kernel converts the common forms, and returns the indexes of the entries that it skipped. Those
+are converted here, one by one, so both kernels accept and reject the same values.
+
+42, "42" and b"42" are one key.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import kernel
-from ..errors import InputError, excerpt
+from ..errors import InputError, InputTypeError, excerpt
 from ..hashing import hash_text
 from ..integers import INT64_MAX, Int64s, to_int64
 from .ipv4 import LAST_ADDRESS, format_address, parse_ipv4
 
 KeyType: TypeAlias = Literal["text", "int", "ipv4"]
+T = TypeVar("T")
 
 
 class ParsedValues(NamedTuple):
-    """`values[i]` is meaningful only where `i` is not in `faults`."""
+    """The converted entries of a list, and the error for each entry that was rejected."""
 
-    values: Int64s
-    faults: dict[int, InputError]
+    values: Int64s  # undefined at a rejected entry
+    faults: dict[int, InputError]  # by index, in rising order
 
 
 def key_bytes(key: object) -> bytes:
-    """The bytes by which a text key is compared."""
+    """Return the bytes by which a text key is compared."""
     if isinstance(key, bytes | bytearray):
         return bytes(key)
     if isinstance(key, str):
@@ -42,73 +45,113 @@ def key_bytes(key: object) -> bytes:
     raise InputError(f"{excerpt(key)} is not text, bytes or an integer")
 
 
-def key_from_hash(code: int, key_type: KeyType) -> int | str:
-    """The key that has this code, where keys are not text."""
-    return format_address(code) if key_type == "ipv4" else code
+def key_from_hash(key_hash: int, key_type: KeyType) -> int | str:
+    """Return the integer or address that has this key hash. A text key cannot be recovered."""
+    return format_address(key_hash) if key_type == "ipv4" else key_hash
 
 
 def hash_keys(keys: list[object], key_type: KeyType) -> ParsedValues:
-    """The code of each key."""
+    """Convert each key to its key hash."""
     if key_type == "int":
         return parse_scaled(keys)
     key_hashes = np.empty(len(keys), np.int64)
     if key_type == "ipv4":
-        left = kernel.parse_addresses(keys, key_hashes)
-        return _finish(key_hashes, left, lambda index: parse_ipv4(keys[index]))
-    left = kernel.hash_texts(keys, key_hashes)
-    return _finish(key_hashes, left, lambda index: hash_text(key_bytes(keys[index])))
+        skipped = kernel.parse_addresses(keys, key_hashes)
+        return _convert_skipped(key_hashes, skipped, lambda index: parse_ipv4(keys[index]))
+    skipped = kernel.hash_text_keys(keys, key_hashes)
+    return _convert_skipped(key_hashes, skipped, lambda index: hash_text(key_bytes(keys[index])))
 
 
 def parse_scaled(values: list[object], scale: int = 0) -> ParsedValues:
-    """Each value times 10**scale."""
+    """Convert each value to an integer: the value times 10**scale."""
     numbers = np.empty(len(values), np.int64)
-    left = kernel.parse_numbers(values, scale, numbers)
-    return _finish(numbers, left, lambda index: to_int64(values[index], scale))
+    skipped = kernel.parse_numbers(values, scale, numbers)
+    return _convert_skipped(numbers, skipped, lambda index: to_int64(values[index], scale))
 
 
-def to_int64_array(column: Iterable[object], kind: KeyType, name: str) -> Int64s:
-    """A caller's list or array as codes or numbers, or an error naming the first bad entry."""
-    return with_texts(column, kind, name)[0]
+def to_int64_array(values: Iterable[object], key_type: KeyType, name: str) -> Int64s:
+    """Convert a caller's keys to key hashes, or with the type "int", a caller's deltas to integers.
+
+    Raise InputError for the first bad entry. The message refers to the values as `name`.
+    """
+    converted, _ = to_hashes_and_raw_keys(values, key_type, name)
+    return converted
 
 
-def with_texts(column: Iterable[object], kind: KeyType, name: str) -> tuple[Int64s, list[object]]:
-    """As `to_int64_array`; and the entries themselves, where they are text."""
-    entries = to_array_or_list(column, kind, name)
+def to_hashes_and_raw_keys(
+    values: Iterable[object], key_type: KeyType, name: str
+) -> tuple[Int64s, list[object]]:
+    """Convert as `to_int64_array` does. Also return the keys as given if they are text, or []."""
+    entries = to_array_or_list(values, key_type, name)
     if not isinstance(entries, list):
         return entries, []
-    values, faults = hash_keys(entries, kind)
-    for index, fault in faults.items():
-        raise InputError(f"{name}[{index}]: {fault}", fault.reason)
-    return values, entries if kind == "text" else []
+    try:
+        key_hashes, errors = hash_keys(entries, key_type)
+    except TypeError as error:  # an entry claims to be an integer, as numpy's timedelta64 does
+        raise InputTypeError(f"{name} has an entry that cannot be read: {error}") from error
+    if errors:
+        index = min(errors)
+        raise InputError(f"{name}[{index}]: {errors[index]}", errors[index].reason)
+    raw_keys = entries if key_type == "text" else []
+    return key_hashes, raw_keys
 
 
-def to_array_or_list(column: Iterable[object], kind: KeyType, name: str) -> Int64s | list[object]:
-    """An array where a caller's column holds codes already, and otherwise a list."""
-    if hasattr(column, "__array__") and not np.ma.is_masked(column):
-        array = np.asarray(column)
+def to_array_or_list(
+    values: Iterable[object], key_type: KeyType, name: str
+) -> Int64s | list[object]:
+    """Return a caller's values as an int64 array if they need no conversion, or else as a list."""
+    array = _as_array(values, name)
+    if array is not None:
         if array.ndim != 1:
             raise InputError(f"{name} must have one dimension, not {array.ndim}")
-        if _holds_codes(array, kind):
+        if _holds_key_hashes(array, key_type):
             return np.require(array, np.int64, ["C", "A"])
-        column = array.tolist()
-    if isinstance(column, str | bytes | bytearray | Mapping) or not isinstance(column, Iterable):
-        raise InputError(f"{name} must be a list or an array, not {excerpt(column)}")
-    return column if type(column) is list else list(column)
+        values = array.tolist()
+    if type(values) is list:
+        return values
+    if isinstance(values, str | bytes | bytearray | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list or an array, not {excerpt(values)}")
+    return list(iterate(values, name))
 
 
-def _holds_codes(array: NDArray[Any], kind: KeyType) -> bool:
-    if kind == "text" or array.dtype.kind not in "iu":
+def iterate(values: Iterable[T], name: str) -> Iterator[T]:
+    """Return an iterator over a caller's values, or raise InputError if they give none.
+
+    An array or a memoryview of the wrong shape passes for an `Iterable`, and fails only here.
+    """
+    try:
+        return iter(values)
+    except (TypeError, NotImplementedError) as error:
+        raise InputTypeError(f"{name} must be a list or an array of one dimension") from error
+
+
+def _as_array(values: object, name: str) -> NDArray[Any] | None:
+    """Return array-like values as a numpy array. Return None for others, or if any is masked."""
+    if not hasattr(values, "__array__"):
+        return None
+    try:
+        return None if np.ma.is_masked(values) else np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(f"{name} cannot be read as an array: {error}") from error
+
+
+def _holds_key_hashes(array: NDArray[Any], key_type: KeyType) -> bool:
+    """Return whether every entry is an integer that is a valid key of this type as it stands."""
+    if key_type == "text" or array.dtype.kind not in "iu":
         return False
-    if kind == "ipv4":
+    if key_type == "ipv4":
         return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= LAST_ADDRESS)
     return array.dtype.kind == "i" or bool(array.max(initial=0) <= INT64_MAX)
 
 
-def _finish(values: Int64s, left: list[int], convert: Callable[[int], int]) -> ParsedValues:
-    faults = {}
-    for index in left:
+def _convert_skipped(
+    values: Int64s, skipped: list[int], convert: Callable[[int], int]
+) -> ParsedValues:
+    """Fill in each entry that the kernel skipped with `convert(index)`, and collect the errors."""
+    errors = {}
+    for index in skipped:
         try:
             values[index] = convert(index)
-        except InputError as fault:
-            faults[index] = fault.with_traceback(None)
-    return ParsedValues(values, faults)
+        except InputError as error:
+            errors[index] = error.with_traceback(None)
+    return ParsedValues(values, errors)

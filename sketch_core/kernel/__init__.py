@@ -1,4 +1,8 @@
-"""Chooses the compiled kernel where it was built, unless KSKETCH_KERNEL=numpy."""
+"""The hot loops: compiled C where it was built, or numpy if it was not or KSKETCH_KERNEL=numpy.
+
+numpy_kernel.py documents each function. Call them as `kernel.name(...)`, and do not import them by
+name: tests replace these attributes to run the same code on the other kernel.
+"""
 
 import os
 from importlib.util import find_spec
@@ -13,28 +17,28 @@ else:
     from . import numpy_kernel as _loops  # type: ignore[no-redef]
 
 combine = _loops.combine
-cut_texts = _loops.cut_texts
-hash_texts = _loops.hash_texts
-pack_texts = _loops.pack_texts
+hash_text_keys = _loops.hash_text_keys
+pack_raw_keys = _loops.pack_raw_keys
 parse_addresses = _loops.parse_addresses
 parse_numbers = _loops.parse_numbers
-sample = _loops.sample
-scatter = _loops.scatter
-scatter_and_watch = _loops.scatter_and_watch
-scatter_exact = _loops.scatter_exact
 sum_by_sign = _loops.sum_by_sign
+unpack_raw_keys = _loops.unpack_raw_keys
+update = _loops.update
+update_and_track = _loops.update_and_track
+update_exact = _loops.update_exact
+update_sample = _loops.update_sample
 
 __all__ = [
     "COMPILED",
     "combine",
-    "cut_texts",
-    "hash_texts",
-    "pack_texts",
+    "hash_text_keys",
+    "pack_raw_keys",
     "parse_addresses",
     "parse_numbers",
-    "sample",
-    "scatter",
-    "scatter_and_watch",
-    "scatter_exact",
     "sum_by_sign",
+    "unpack_raw_keys",
+    "update",
+    "update_and_track",
+    "update_exact",
+    "update_sample",
 ]

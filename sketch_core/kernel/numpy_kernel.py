@@ -1,73 +1,84 @@
-"""The hot loops in numpy: the statement of what native/ computes, and its stand-in.
+"""The hot loops in numpy. They specify what native/ computes, and replace it where it is not built.
 
-Arrays are one-dimensional, contiguous int64 unless said otherwise. A cell is a
-(P, N) pair. Callers have already ruled out overflow.
+Arrays are one-dimensional, contiguous int64 unless said otherwise. A cell is a (P, N) pair. Callers
+have already ruled out overflow.
+
+Functions that take `origin` and `shift` count each update under its node, which is
+(key hash - origin) >> shift. A range sketch passes the low end of its domain and a dyadic level.
+With both at 0, the node is the key hash itself.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..hashing import columns, hash_text, mix
+from ..hashing import NEGATIVE, POSITIVE, hash_text, hash_to_columns, mix
 from ..integers import INT64_MAX, Int64s, UInt64s
 
-_BLOCK = 1 << 15  # keeps temporaries small, whatever the size of the batch
-_WATCH_BLOCK = 1 << 12  # what lies beyond a stop has been worked out in vain
+_BLOCK = 1 << 15  # keeps temporary arrays small, whatever the size of the batch
+_TRACK_BLOCK = 1 << 12  # smaller, because the work on the updates after a stop is wasted
 
 
-def hash_texts(keys: list[object], out: Int64s) -> list[int]:
-    """Write the code of each plain key. Return the indexes left for the caller to judge."""
-    left = []
+def hash_text_keys(keys: list[object], out: Int64s) -> list[int]:
+    """Write the hash of each key that has a common form. Return the indexes of the other keys."""
+    skipped = []
     for index, key in enumerate(keys):
         if type(key) is bytes:
             out[index] = hash_text(key)
         elif type(key) is str and key.isascii():
             out[index] = hash_text(key.encode())
         else:
-            left.append(index)
-    return left
+            skipped.append(index)
+    return skipped
 
 
-def pack_texts(keys: list[object], longest: int, ends: Int64s, lengths: Int64s) -> bytes | None:
-    """The keys joined, with their ends and lengths written. None leaves them to the caller.
+def pack_raw_keys(
+    keys: list[object], max_length: int, ends: Int64s, lengths: Int64s
+) -> bytes | None:
+    """Concatenate the keys' bytes, and write each key's end and length.
 
-    The compiled kernel also takes integers, and cuts long keys as names.py does.
+    Return None if the caller must first convert some key. The compiled kernel does so less often:
+    it also takes integers, and truncates long keys as inputs/raw_keys.py does.
     """
-    raw_keys = (key.encode() if type(key) is str and key.isascii() else key for key in keys)
-    plain = [text for text in raw_keys if type(text) is bytes and len(text) <= longest]
-    if len(plain) < len(keys):
+    encoded = (key.encode() if type(key) is str and key.isascii() else key for key in keys)
+    raw_keys = [key for key in encoded if type(key) is bytes and len(key) <= max_length]
+    if len(raw_keys) < len(keys):
         return None
-    lengths[:] = list(map(len, plain))
+    lengths[:] = list(map(len, raw_keys))
     ends[:] = lengths.cumsum()
-    return b"".join(plain)
+    return b"".join(raw_keys)
 
 
-def cut_texts(data: bytes, ends: Int64s, lengths: Int64s) -> list[bytes]:
-    cuts = zip((ends - lengths).tolist(), ends.tolist(), strict=True)
-    return [data[start:end] for start, end in cuts]
+def unpack_raw_keys(data: bytes, ends: Int64s, lengths: Int64s) -> list[bytes]:
+    """Split the result of `pack_raw_keys` into one bytes object for each key."""
+    starts = ends - lengths
+    return [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
 
 def parse_numbers(values: list[object], scale: int, out: Int64s) -> list[int]:
-    """Write each plain number times 10**scale. Return the indexes left for the caller."""
-    left = []
+    """Write each number that has a common form, times 10**scale. Return the others' indexes."""
+    skipped = []
     factor = 10**scale
     for index, value in enumerate(values):
-        plain = type(value) is bytes and len(value) < 20 and value.removeprefix(b"-").isdigit()
-        number = int(value) if plain and isinstance(value, bytes) else value
-        if type(number) is int and abs(number) * factor <= INT64_MAX:
-            out[index] = number * factor
+        if type(value) is bytes and len(value) < 20 and value.removeprefix(b"-").isdigit():
+            value = int(value)
+        if type(value) is int and abs(value) * factor <= INT64_MAX:
+            out[index] = value * factor
         else:
-            left.append(index)
-    return left
+            skipped.append(index)
+    return skipped
 
 
 def parse_addresses(keys: list[object], out: Int64s) -> list[int]:
-    """Write the number of each plain IPv4 address. Return the indexes left for the caller."""
+    """Write the number of each IPv4 address that has a common form. Return the others' indexes.
+
+    Only the compiled kernel parses any. This one leaves them all to the caller.
+    """
     return list(range(len(keys)))
 
 
 def sum_by_sign(deltas: Int64s) -> tuple[int, int]:
-    """The exact sum of the positive deltas, and of the negative ones' sizes."""
+    """Return the exact sum of the positive deltas, and that of the negative ones' sizes."""
     positive = negative = 0
     for block in _blocks(len(deltas)):
         positive += _exact_sum(np.maximum(deltas[block], 0))
@@ -81,127 +92,150 @@ def combine(
     origin: int,
     shift: int,
     cache: Int64s,
-    out_codes: Int64s,
+    out_key_hashes: Int64s,
     out_deltas: Int64s,
 ) -> int:
-    """Write updates, no more than these, that give each node the same P and N. Return how many.
+    """Sum the updates that share a node and a sign, write the sums as updates, and count them.
 
-    The outputs have room for one more. The compiled kernel sums only those that meet in `cache`,
-    a power of two of words, so the two kernels' outputs differ and their sums do not.
+    The outputs give each node the same P and N as the inputs do. They must have room for one entry
+    more than the inputs. The compiled kernel sums only the updates that meet in `cache`, whose
+    length is a power of two, so the two kernels' outputs differ and their sums do not.
     """
-    nodes, count = _nodes(key_hashes, origin, shift), 0
-    for chosen in np.flatnonzero(deltas > 0), np.flatnonzero(deltas < 0):
-        order = chosen[np.argsort(nodes[chosen])]
-        ordered = nodes[order]
-        firsts = np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))
-        out = slice(count, count := count + len(firsts))
-        out_codes[out], out_deltas[out] = (
-            key_hashes[order[firsts]],
-            np.add.reduceat(deltas[order], firsts),
-        )
+    nodes = _nodes(key_hashes, origin, shift)
+    count = 0
+    for same_sign in np.flatnonzero(deltas > 0), np.flatnonzero(deltas < 0):
+        order = same_sign[np.argsort(nodes[same_sign])]
+        sorted_nodes = nodes[order]
+        group_starts = np.flatnonzero(np.diff(sorted_nodes, prepend=~sorted_nodes[:1]))
+        end = count + len(group_starts)
+        out_key_hashes[count:end] = key_hashes[order[group_starts]]
+        out_deltas[count:end] = np.add.reduceat(deltas[order], group_starts)
+        count = end
     return count
 
 
-def scatter(
+def update(
     table: Int64s, constants: UInt64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int
 ) -> None:
     """Add each delta to its node's cell in every row of `table`, shaped (depth, width, 2)."""
     depth, width, _ = table.shape
     row_starts = np.arange(depth) * width
     for block in _blocks(len(key_hashes)):
-        found = columns(_nodes(key_hashes[block], origin, shift), constants, width)
-        _add(table, found.view(np.int64) + row_starts, deltas[block, np.newaxis])
+        columns = hash_to_columns(_nodes(key_hashes[block], origin, shift), constants, width)
+        _add_to_cells(table, columns.view(np.int64) + row_starts, deltas[block, np.newaxis])
 
 
-def scatter_exact(
+def update_exact(
     cells: Int64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int
 ) -> None:
     """Add each delta to its node's own cell in `cells`, shaped (nodes, 2)."""
     for block in _blocks(len(key_hashes)):
-        _add(cells, _nodes(key_hashes[block], origin, shift).view(np.int64), deltas[block])
+        nodes = _nodes(key_hashes[block], origin, shift)
+        _add_to_cells(cells, nodes.view(np.int64), deltas[block])
 
 
-def scatter_and_watch(
+def update_and_track(
     table: Int64s,
     constants: UInt64s,
     key_hashes: Int64s,
     deltas: Int64s,
     pool: Int64s,
-    index: Int64s,
-    marks: Int64s,
-    floor: int,
-    joined: Int64s,
+    pool_set: Int64s,
+    thresholds: Int64s,
+    min_at_threshold: int,
+    admitted: Int64s,
 ) -> tuple[int, int]:
-    """Add some of the updates, from the first on, and judge each one's key just after it.
+    """Add updates from the first on, and test each one's key as a candidate just after adding it.
 
-    A key outside `pool` joins if it passes one of the `marks` (see candidates.py), and the index of
-    that update goes into `joined`. It stops after an update that fills `joined`, or that leaves
-    either standing below `floor`. Return the number of updates added, and of keys that joined.
+    `thresholds` holds the six fields of `AdmissionThresholds` (tracked/heavy_hitters.py), and its
+    two counts are updated in place. A key outside `pool` is admitted if it passes a threshold, and
+    the index of that update goes into `admitted`.
 
-    The compiled kernel keeps a hash set of the pool in `index`: two words, and a power of two of
-    slots, at least twice the pool's capacity. It must be zeroed whenever a key leaves the pool.
+    Stop after an update that fills `admitted`, or that leaves either count below
+    `min_at_threshold`. A kernel may stop sooner. Return the number of updates that were added, and
+    the number of keys that were admitted.
+
+    The compiled kernel keeps a hash set of the pool in `pool_set`: a header of two entries, and
+    then a power of two of slots, at least twice the pool's capacity. It must be zeroed whenever a
+    key leaves the pool.
     """
-    key_hashes, deltas = key_hashes[:_WATCH_BLOCK], deltas[:_WATCH_BLOCK]
-    cells = _cells_after_each(table, constants, key_hashes, deltas)
-    net = np.sort(cells[..., 0] - cells[..., 1], axis=0)[len(table) // 2]
-    high, low = marks[2:4]
-    passes = (cells.min(axis=0) > marks[:2]).any(axis=1) | (net > high) | (net < low)
+    key_hashes = key_hashes[:_TRACK_BLOCK]
+    deltas = deltas[:_TRACK_BLOCK]
+    volume_thresholds = thresholds[:2]
+    high, low = thresholds[2:4]
+    counts = thresholds[4:]  # a view of at_high and at_low
 
-    turns = np.arange(len(key_hashes))
-    keys, key_of = np.unique(key_hashes, return_inverse=True)
-    joins_at = np.full(len(keys), len(key_hashes))
-    np.minimum.at(joins_at, key_of[passes], turns[passes])
-    joins_at[np.isin(keys, pool)] = -1
-    joins, was_in = joins_at[key_of] == turns, joins_at[key_of] < turns
+    # Find the updates after which the key passes a threshold.
+    cells = _cells_after_each_update(table, constants, key_hashes, deltas)
+    net = np.sort(cells[..., POSITIVE] - cells[..., NEGATIVE], axis=0)[len(table) // 2]
+    passes = (cells.min(axis=0) > volume_thresholds).any(axis=1) | (net > high) | (net < low)
 
-    before, after = (np.stack([each >= high, each <= low]) for each in (net - deltas, net))
-    changes = (after & (joins | was_in)).astype(np.int64) - (before & was_in)
-    standings = marks[4:, np.newaxis] + changes.cumsum(axis=1)
-    stops = (joins.cumsum() == len(joined)) | (standings < floor).any(axis=0)
+    # A key is admitted at the first such update, unless it is in the pool from the start.
+    indexes = np.arange(len(key_hashes))
+    distinct_keys, key_of_update = np.unique(key_hashes, return_inverse=True)
+    admitted_at = np.full(len(distinct_keys), len(key_hashes))
+    np.minimum.at(admitted_at, key_of_update[passes], indexes[passes])
+    admitted_at[np.isin(distinct_keys, pool)] = -1
+    admits = admitted_at[key_of_update] == indexes
+    was_in_pool = admitted_at[key_of_update] < indexes
+
+    # Follow the two counts through the updates, to find the first update that stops the call.
+    net_before = net - deltas
+    was_at_threshold = np.stack([net_before >= high, net_before <= low]) & was_in_pool
+    is_at_threshold = np.stack([net >= high, net <= low]) & (admits | was_in_pool)
+    count_changes = is_at_threshold.astype(np.int64) - was_at_threshold
+    running_counts = counts[:, np.newaxis] + count_changes.cumsum(axis=1)
+    stops = (admits.cumsum() == len(admitted)) | (running_counts < min_at_threshold).any(axis=0)
     added = int(stops.argmax()) + 1 if stops.any() else len(key_hashes)
 
-    scatter(table, constants, key_hashes[:added], deltas[:added], 0, 0)
-    marks[4:] += changes[:, :added].sum(axis=1)
-    newcomers = np.flatnonzero(joins[:added])
-    joined[: len(newcomers)] = newcomers
-    return added, len(newcomers)
+    # Apply the updates up to that one.
+    update(table, constants, key_hashes[:added], deltas[:added], 0, 0)
+    counts += count_changes[:, :added].sum(axis=1)
+    admitted_indexes = np.flatnonzero(admits[:added])
+    admitted[: len(admitted_indexes)] = admitted_indexes
+    return added, len(admitted_indexes)
 
 
-def sample(
-    hashes: UInt64s,
+def update_sample(
+    sampling_hashes: UInt64s,
     totals: Int64s,
     key_hashes: Int64s,
     deltas: Int64s,
     salt: int,
-    last: int,
-    newcomers: Int64s,
+    threshold: int,
+    new_indexes: Int64s,
 ) -> int:
-    """Add to `totals` each delta whose key's sampling hash is among the rising `hashes`.
+    """Add to `totals` each delta whose key is in the audit sample, and find the keys to add to it.
 
-    The indexes of the other updates with a hash up to `last` go into `newcomers`. Return how many.
+    `sampling_hashes` are those of the sampled keys, in rising order. If a key is not among them and
+    its sampling hash is at most `threshold`, the index of its update goes into `new_indexes`.
+    Return the number of such updates.
     """
-    found = mix(key_hashes.view(np.uint64) ^ np.uint64(salt))
-    (wanted,) = np.nonzero(found <= last)
-    places = np.searchsorted(hashes, found[wanted])
-    known = np.searchsorted(hashes, found[wanted], side="right") > places
-    np.add.at(totals, places[known], deltas[wanted[known]])
-    others = wanted[~known]
-    newcomers[: len(others)] = others
-    return len(others)
+    hashes = mix(key_hashes.view(np.uint64) ^ np.uint64(salt))
+    eligible = np.flatnonzero(hashes <= threshold)
+    sample_indexes = np.searchsorted(sampling_hashes, hashes[eligible])
+    is_sampled = np.searchsorted(sampling_hashes, hashes[eligible], side="right") > sample_indexes
+    np.add.at(totals, sample_indexes[is_sampled], deltas[eligible[is_sampled]])
+    new = eligible[~is_sampled]
+    new_indexes[: len(new)] = new
+    return len(new)
 
 
-def _cells_after_each(
+def _cells_after_each_update(
     table: Int64s, constants: UInt64s, key_hashes: Int64s, deltas: Int64s
 ) -> Int64s:
-    """Each update's cells as they will stand just after it, shaped (depth, updates, 2)."""
-    sizes = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)
+    """Return each update's cells as they will be just after it, shaped (depth, updates, 2)."""
+    amounts = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)  # added to P, and to N
     cells = np.empty((len(table), len(key_hashes), 2), np.int64)
-    found = columns(key_hashes.view(np.uint64), constants, table.shape[1]).view(np.int64)
-    for row, places in enumerate(found.T):
-        order = np.argsort(places, kind="stable")
-        ordered, running = places[order], sizes[order].cumsum(axis=0)
-        before_column = (running - sizes[order])[np.searchsorted(ordered, ordered)]
-        cells[row, order] = table[row, ordered] + (running - before_column)
+    all_columns = hash_to_columns(key_hashes.view(np.uint64), constants, table.shape[1])
+    for row, columns in enumerate(all_columns.view(np.int64).T):
+        # Group the updates by column, and take a running sum that restarts in each group.
+        order = np.argsort(columns, kind="stable")
+        sorted_columns = columns[order]
+        running = amounts[order].cumsum(axis=0)
+        group_starts = np.searchsorted(sorted_columns, sorted_columns)
+        before_group = (running - amounts[order])[group_starts]
+        cells[row, order] = table[row, sorted_columns] + (running - before_group)
     return cells
 
 
@@ -209,14 +243,18 @@ def _nodes(key_hashes: Int64s, origin: int, shift: int) -> UInt64s:
     return (key_hashes - np.int64(origin)).view(np.uint64) >> np.uint64(shift)
 
 
-def _add(cells: Int64s, places: Int64s, deltas: Int64s) -> None:
-    counters = 2 * places + (deltas < 0)
-    sizes = np.broadcast_to(np.abs(deltas), counters.shape)
-    np.add.at(cells.reshape(-1), counters.ravel(), sizes.ravel())
+def _add_to_cells(cells: Int64s, cell_indexes: Int64s, deltas: Int64s) -> None:
+    """Add each delta's size to the P counter of its cells, or to N if the delta is negative."""
+    counter_indexes = 2 * cell_indexes + (deltas < 0)
+    sizes = np.broadcast_to(np.abs(deltas), counter_indexes.shape)
+    np.add.at(cells.reshape(-1), counter_indexes.ravel(), sizes.ravel())
 
 
 def _exact_sum(values: Int64s) -> int:
-    return (int((values >> 32).sum()) << 32) + int((values & 0xFFFFFFFF).sum())
+    """Sum the values' high and low 32 bits separately, so that neither sum overflows."""
+    high_sum = int((values >> 32).sum())
+    low_sum = int((values & 0xFFFFFFFF).sum())
+    return (high_sum << 32) + low_sum
 
 
 def _blocks(count: int) -> Iterator[slice]:

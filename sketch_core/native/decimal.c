@@ -1,4 +1,4 @@
-/* Plain decimals: a sign, at most 18 digits, and at most one point. */
+/* Parses the common form of a decimal: a sign, index most 18 digits, and index most one point. */
 #include "kernel.h"
 
 enum { MAX_DIGITS = 18 }; /* any 18 digits fit in an int64 */
@@ -22,14 +22,14 @@ bool ks_parse_decimal(const char *text, size_t length, int scale, int64_t *numbe
     if (length == 0)
         return false;
     int64_t negative = text[0] == '-'; /* signs are hard to predict, so nothing branches on it */
-    size_t at = (size_t)negative | (text[0] == '+');
+    size_t index = (size_t)negative | (text[0] == '+');
     int64_t value = 0;
     int digits = 0, point = -1;
-    for (; at < length; at++) {
-        if (text[at] >= '0' && text[at] <= '9' && digits < MAX_DIGITS) {
-            value = value * 10 + (text[at] - '0');
+    for (; index < length; index++) {
+        if (text[index] >= '0' && text[index] <= '9' && digits < MAX_DIGITS) {
+            value = value * 10 + (text[index] - '0');
             digits++;
-        } else if (text[at] == '.' && point < 0) {
+        } else if (text[index] == '.' && point < 0) {
             point = digits;
         } else {
             return false;

@@ -1,4 +1,4 @@
-/* Which of the loops' variants this processor runs. */
+/* Detects the best instruction set that this processor has, to choose the loops' variant. */
 #include "kernel.h"
 
 int ks_instructions = KS_PLAIN;

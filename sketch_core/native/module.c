@@ -1,7 +1,8 @@
 /* sketch_core._native: its table of functions. */
 #include "module.h"
 
-static int get_words(PyObject *array, Py_buffer *view, int flags) {
+/* Borrows an array's memory as aligned 64-bit integers, or releases it again for a NULL array. */
+static int get_int64s(PyObject *array, Py_buffer *view, int flags) {
     if (array == NULL) { /* a later argument failed */
         PyBuffer_Release(view);
         return 1;
@@ -16,37 +17,37 @@ static int get_words(PyObject *array, Py_buffer *view, int flags) {
     return Py_CLEANUP_SUPPORTED;
 }
 
-int readable(PyObject *array, void *view) { return get_words(array, view, 0); }
+int readable(PyObject *array, void *view) { return get_int64s(array, view, 0); }
 
-int writable(PyObject *array, void *view) { return get_words(array, view, PyBUF_WRITABLE); }
+int writable(PyObject *array, void *view) { return get_int64s(array, view, PyBUF_WRITABLE); }
 
-PyObject *misfit(void) {
+PyObject *size_mismatch(void) {
     PyErr_SetString(PyExc_ValueError, "the arguments' sizes do not fit each other");
     return NULL;
 }
 
-/* For tests and benchmarks. Returns the variant that is now in use. */
+/* Caps the instruction set, for tests and benchmarks. Returns the one that is now in use. */
 static PyObject *limit_instructions(PyObject *Py_UNUSED(module), PyObject *args) {
-    unsigned char most;
-    if (!PyArg_ParseTuple(args, "b", &most))
+    unsigned char maximum;
+    if (!PyArg_ParseTuple(args, "b", &maximum))
         return NULL;
-    ks_instructions = most < ks_best_instructions() ? most : ks_best_instructions();
+    ks_instructions = maximum < ks_best_instructions() ? maximum : ks_best_instructions();
     return PyLong_FromLong(ks_instructions);
 }
 
 static PyMethodDef methods[] = {
     {"combine", combine, METH_VARARGS, NULL},
     {"limit_instructions", limit_instructions, METH_VARARGS, NULL},
-    {"hash_texts", hash_texts, METH_VARARGS, NULL},
-    {"cut_texts", cut_texts, METH_VARARGS, NULL},
-    {"pack_texts", pack_texts, METH_VARARGS, NULL},
+    {"hash_text_keys", hash_text_keys, METH_VARARGS, NULL},
+    {"unpack_raw_keys", unpack_raw_keys, METH_VARARGS, NULL},
+    {"pack_raw_keys", pack_raw_keys, METH_VARARGS, NULL},
     {"parse_addresses", parse_addresses, METH_VARARGS, NULL},
-    {"scatter_and_watch", scatter_and_watch, METH_VARARGS, NULL},
-    {"sample", sample, METH_VARARGS, NULL},
+    {"update_and_track", update_and_track, METH_VARARGS, NULL},
+    {"update_sample", update_sample, METH_VARARGS, NULL},
     {"parse_numbers", parse_numbers, METH_VARARGS, NULL},
     {"sum_by_sign", sum_by_sign, METH_VARARGS, NULL},
-    {"scatter", scatter, METH_VARARGS, NULL},
-    {"scatter_exact", scatter_exact, METH_VARARGS, NULL},
+    {"update", update, METH_VARARGS, NULL},
+    {"update_exact", update_exact, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

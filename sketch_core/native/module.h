@@ -1,4 +1,4 @@
-/* What the functions that Python calls have in common. */
+/* Declares the functions that Python calls, and the helpers that they share. */
 #ifndef KSKETCH_MODULE_H
 #define KSKETCH_MODULE_H
 
@@ -10,18 +10,19 @@
 /* Converters for PyArg_ParseTuple, to a Py_buffer of 64-bit integers. */
 int readable(PyObject *array, void *view);
 int writable(PyObject *array, void *view);
-PyObject *misfit(void);
+/* Raises ValueError for arrays whose sizes do not fit each other, and returns NULL. */
+PyObject *size_mismatch(void);
 
-PyObject *hash_texts(PyObject *module, PyObject *args);
+PyObject *hash_text_keys(PyObject *module, PyObject *args);
 PyObject *parse_addresses(PyObject *module, PyObject *args);
 PyObject *parse_numbers(PyObject *module, PyObject *args);
-PyObject *pack_texts(PyObject *module, PyObject *args);
-PyObject *cut_texts(PyObject *module, PyObject *args);
+PyObject *pack_raw_keys(PyObject *module, PyObject *args);
+PyObject *unpack_raw_keys(PyObject *module, PyObject *args);
 PyObject *sum_by_sign(PyObject *module, PyObject *args);
-PyObject *scatter(PyObject *module, PyObject *args);
-PyObject *scatter_exact(PyObject *module, PyObject *args);
-PyObject *scatter_and_watch(PyObject *module, PyObject *args);
-PyObject *sample(PyObject *module, PyObject *args);
+PyObject *update(PyObject *module, PyObject *args);
+PyObject *update_exact(PyObject *module, PyObject *args);
+PyObject *update_and_track(PyObject *module, PyObject *args);
+PyObject *update_sample(PyObject *module, PyObject *args);
 PyObject *combine(PyObject *module, PyObject *args);
 
 #endif

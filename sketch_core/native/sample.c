@@ -1,30 +1,34 @@
-/* The audit sample's loop. */
+/* Adds updates to the audit sample's totals, and finds the new keys that belong in the sample. */
 #include "blocks.h"
 
-INLINE void sample(bool vectors, ks_updates updates, ks_sampled *state) {
-    const uint64_t *known = state->hashes, salt = state->salt, last = state->last;
+INLINE void update_sample(bool vectors, ks_updates updates, ks_sample *state) {
+    const uint64_t *sampled = state->sampling_hashes;
+    const uint64_t salt = state->salt, threshold = state->threshold;
     uint64_t hashes[BLOCK];
-    size_t wanted[BLOCK], places[BLOCK];
+    size_t eligible[BLOCK], matches[BLOCK];
     for (size_t start = 0; start < updates.count; start += BLOCK) {
-        size_t count = 0, size = block_at(start, updates.count);
+        size_t count = 0, size = block_size_at(start, updates.count);
         for (size_t i = 0; i < size; i++) {
             if (!vectors)
-                PREFETCH(places + i);
-            hashes[i] = mix((uint64_t)updates.codes[start + i] ^ salt);
+                PREFETCH(matches + i);
+            hashes[i] = mix((uint64_t)updates.key_hashes[start + i] ^ salt);
         }
+        /* Keep the updates whose sampling hash is within the threshold. */
         for (size_t i = 0; i < size; i++)
-            if (hashes[i] <= last)
-                hashes[count] = hashes[i], places[count] = 0, wanted[count++] = start + i;
-        /* The binary searches go in step, so that none waits for its own reads. */
-        for (size_t left = state->size; count && left > 1; left -= left / 2)
+            if (hashes[i] <= threshold)
+                hashes[count] = hashes[i], matches[count] = 0, eligible[count++] = start + i;
+        /* Look each one up in the sample. The binary searches advance in step, so that none waits
+         * for its own reads. */
+        for (size_t remaining = state->size; count && remaining > 1; remaining -= remaining / 2)
             for (size_t i = 0; i < count; i++)
-                places[i] += left / 2 & -(size_t)(known[places[i] + left / 2] <= hashes[i]);
+                matches[i] +=
+                    remaining / 2 & -(size_t)(sampled[matches[i] + remaining / 2] <= hashes[i]);
         for (size_t i = 0; i < count; i++)
-            if (state->size > 0 && known[places[i]] == hashes[i])
-                state->totals[places[i]] += (uint64_t)updates.deltas[wanted[i]];
+            if (state->size > 0 && sampled[matches[i]] == hashes[i])
+                state->totals[matches[i]] += (uint64_t)updates.deltas[eligible[i]];
             else
-                state->newcomers[state->count++] = (int64_t)wanted[i];
+                state->new_indexes[state->new_count++] = (int64_t)eligible[i];
     }
 }
 
-EXPORT(sample, (ks_updates updates, ks_sampled *state), (updates, state))
+EXPORT(update_sample, (ks_updates updates, ks_sample *state), (updates, state))

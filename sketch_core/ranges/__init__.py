@@ -1,1 +1,1 @@
-"""The dyadic levels inside a RangeSketch."""
+"""The dyadic levels inside a RangeSketch, and the queries that read them."""

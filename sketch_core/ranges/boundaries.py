@@ -1,8 +1,14 @@
-"""A range's ragged ends: the hashed nodes of its cover, which lie in at most two exact nodes."""
+"""Estimates the part of a range's total that the exact level cannot give.
+
+The middle of a range is made of whole exact nodes, so its total is known. What is left, at the
+range's two boundaries, is covered by hashed nodes, and all of the error comes from those. They lie
+inside at most two exact nodes, their exact ancestors, whose P and N limit that error.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,114 +17,194 @@ from ..estimation.calibration import MIN_NULL_KEYS, ErrorDistribution
 from ..estimation.estimators import CellBounds, Integers
 from .dyadic import Levels, Node, cover
 
-_Pair = tuple[int, int]  # of P and N
+
+class _Volumes(NamedTuple):
+    """A positive and a negative volume, or an upper bound on each."""
+
+    positive: int
+    negative: int
+
+
+_NO_VOLUME = _Volumes(0, 0)
 
 
 class RangeBoundaries:
-    """For the positions from `first` to `last`. All but `known` is about the hashed nodes alone."""
+    """The range of positions from `first` to `last`, split into an exact total and hashed nodes.
+
+    The methods describe the hashed nodes alone: add `exact_total` to their results.
+    """
 
     def __init__(self, levels: Levels, first: int, last: int) -> None:
-        self._levels, self._first, self._last = levels, first, last
-        self._height = len(levels.tables)
-        self.known = 0  # the total of the exact nodes
-        self._held: dict[int, list[Node]] = defaultdict(list)  # by the exact node that holds them
+        self._levels = levels
+        self._first = first
+        self._last = last
+        self._exact_level = levels.exact_level
+        self.exact_total = 0
+        self._nodes_by_ancestor: dict[int, list[Node]] = defaultdict(list)
         for node in cover(first, last):
-            rise = node.level - self._height
-            if rise < 0:
-                self._held[node.number >> -rise].append(node)
+            if node.level < self._exact_level:
+                ancestor = node.number >> (self._exact_level - node.level)
+                self._nodes_by_ancestor[ancestor].append(node)
             else:
-                sums = levels.exact[node.number << rise : (node.number + 1) << rise].sum(axis=0)
-                self.known += int(sums[0]) - int(sums[1])
-        self.nodes = [node for nodes in self._held.values() for node in nodes]
+                size = 1 << (node.level - self._exact_level)  # in exact nodes
+                start = node.number * size
+                positive, negative = levels.exact[start : start + size].sum(axis=0).tolist()
+                self.exact_total += positive - negative
+        self.hashed_nodes = [node for nodes in self._nodes_by_ancestor.values() for node in nodes]
 
-    def reading(self) -> CellBounds:
-        """Summed over the nodes. No fringe has more of a plane than its holder."""
-        readings = []
-        for holder, nodes in self._held.items():
-            each = estimators.cell_bounds(self._levels.cells(nodes).astype(object))
-            positive, negative, rows, least = (part.sum(axis=0, keepdims=True) for part in each)
-            most_positive, most_negative = self._levels.exact[holder].tolist()
-            capped = np.minimum(positive, most_positive), np.minimum(negative, most_negative)
-            readings.append(CellBounds(*capped, rows, least))
-        return CellBounds._make(map(sum, zip(*readings, strict=True)))
+    def cell_bounds(self) -> CellBounds:
+        """Sum the hashed nodes' cell bounds, capped at the P and N of their exact ancestors."""
+        parts = []
+        for ancestor, nodes in self._nodes_by_ancestor.items():
+            bounds = estimators.cell_bounds(self._levels.cells(nodes).astype(object))
+            positive, negative, net_by_row, min_net = (
+                by_node.sum(axis=0, keepdims=True) for by_node in bounds
+            )
+            cap = self._exact_volumes(ancestor)
+            positive = np.minimum(positive, cap.positive)
+            negative = np.minimum(negative, cap.negative)
+            parts.append(CellBounds(positive, negative, net_by_row, min_net))
+        return CellBounds._make(sum(field) for field in zip(*parts, strict=True))
 
-    def calibrated(
-        self, noise_of: Callable[[int], ErrorDistribution], confidence: float, typical: int
+    def calibrated_interval(
+        self,
+        distribution_of_level: Callable[[int], ErrorDistribution],
+        confidence: float,
+        typical_total: int,
     ) -> tuple[int, int, int]:
-        """Estimate, low and high. `typical` is the mean size of an exact node's total."""
-        noises = [noise_of(node.level) for node in self.nodes]
-        errors = self._phantom_errors(noises, calibration.null_keys_for(confidence))
-        bias, width = calibration.middle(errors[:MIN_NULL_KEYS]), self._levels.tables.shape[2]
-        below, above = calibration.margins(errors - bias, confidence, width)
+        """Return `auto`'s estimate, low and high for the sum of the hashed nodes.
 
-        cells = self._levels.cells(self.nodes).astype(object)
-        values = {rule: calibration.apply(rule, cells) for rule in {each.rule for each in noises}}
-        centre = sum(values[each.rule][at] - each.bias for at, each in enumerate(noises)) - bias
-        floor, ceiling = self._certain_bounds()
-        measured, low, high = (
-            min(max(value, floor), ceiling) for value in (centre, centre - below, centre + above)
-        )
+        Each node is estimated by its own level's rule. The error of the sum is sampled from null
+        ranges, which have a null key in place of each node. `typical_total` is the mean size of an
+        exact node's total.
+        """
+        width = self._levels.tables.shape[2]
+        distributions = [distribution_of_level(node.level) for node in self.hashed_nodes]
+        errors = _null_range_errors(distributions, calibration.null_keys_for(confidence))
+        # The estimate uses only the errors that every confidence has, so it is the same for all.
+        common_errors = errors[:MIN_NULL_KEYS]
+        bias = calibration.median_error(common_errors)
+        margins = calibration.margins_from_errors(errors - bias, confidence, width)
+
+        centre = self._sum_of_estimates(distributions) - bias
+        certain_low, certain_high = self._certain_bounds()
+        measured = _clamp(centre, certain_low, certain_high)
+        low = _clamp(centre - margins.below, certain_low, certain_high)
+        high = _clamp(centre + margins.above, certain_low, certain_high)
+
         # The blend is free to be wrong: the interval does not depend on it.
-        spread = sum(calibration.margins(errors[:MIN_NULL_KEYS] - bias, 0.99, width))
-        return min(max(self._blend(measured, spread // 4, typical), low), high), low, high
+        interval_width = sum(calibration.margins_from_errors(common_errors - bias, 0.99, width))
+        blended = self._blend_with_even_share(measured, interval_width // 4, typical_total)
+        return _clamp(blended, low, high), low, high
 
-    def _phantom_errors(self, noises: list[ErrorDistribution], count: int) -> Integers:
-        """A phantom range has a phantom in place of each node."""
-        each, met = [noise.errors(count) for noise in noises], set()
-        errors: Integers = np.zeros(count, np.result_type(*{more.dtype for more in each}))
-        for noise, more in zip(noises, each, strict=True):
-            if noise in met:  # a level's second node takes the next phantom in the block
-                errors += np.roll(more.reshape(-1, MIN_NULL_KEYS), 1, axis=1).ravel()
-            else:
-                errors += more
-            met.add(noise)
-        return errors
+    def _exact_volumes(self, ancestor: int) -> _Volumes:
+        positive, negative = self._levels.exact[ancestor].tolist()
+        return _Volumes(positive, negative)
+
+    def _sum_of_estimates(self, distributions: list[ErrorDistribution]) -> int:
+        """Sum the hashed nodes' estimates. `distributions` has one entry for each node."""
+        cells = self._levels.cells(self.hashed_nodes).astype(object)
+        rules = {distribution.rule for distribution in distributions}
+        values_by_rule = {rule: calibration.apply_rule(rule, cells) for rule in rules}
+        total = 0
+        for index, distribution in enumerate(distributions):
+            total += values_by_rule[distribution.rule][index] - distribution.bias
+        return total
 
     def _certain_bounds(self) -> tuple[int, int]:
-        """A node caps all below it. And what the rest of a holder cannot hold is in the fringe."""
-        beside = [
-            Node(level, end >> level ^ side)
-            for level in range(self._height)
-            for end in (self._first, self._last)
-            for side in (0, 1)
-        ]
-        caps = dict(zip(beside, self._levels.cells(beside).min(axis=1).tolist(), strict=True))
+        """Return a lower and an upper bound that the hashed nodes' total cannot pass.
 
-        def most(level: int, number: int, cap: _Pair) -> tuple[_Pair, _Pair]:
-            """That the node can hold inside the range, and outside it."""
-            start, end = number << level, ((number + 1) << level) - 1
-            if end < self._first or start > self._last:
-                return (0, 0), cap
-            if self._first <= start and end <= self._last:
-                return cap, (0, 0)
-            children = (Node(level - 1, 2 * number + side) for side in (0, 1))
-            left, right = (most(*child, caps[child]) for child in children)
-            inside, outside = (
-                (min(cap[0], one[0] + other[0]), min(cap[1], one[1] + other[1]))
-                for one, other in zip(left, right, strict=True)
-            )
-            return inside, outside
-
-        floor = ceiling = 0
-        for holder in self._held:
-            positive, negative = self._levels.exact[holder].tolist()
-            inside, outside = most(self._height, holder, (positive, negative))
-            floor += positive - outside[0] - inside[1]
-            ceiling += inside[0] - (negative - outside[1])
-        return floor, ceiling
-
-    def _blend(self, measured: int, noise: int, typical: int) -> int:
-        """Where noise outweighs a holder's total, the better guess is an even share of that total.
-
-        The two are weighed by their variances. The share's is that of a few keys at random places.
+        Under each exact ancestor, find the most volume that can lie inside the range, and the most
+        that can lie outside it. Whatever cannot be outside must be inside, which gives the least.
         """
-        share = variance = Fraction(0)
-        for holder, nodes in self._held.items():
-            positive, negative = self._levels.exact[holder].tolist()
-            part = Fraction(sum(1 << node.level for node in nodes), 1 << self._height)
-            share += part * (positive - negative)
-            sizes = (positive - negative) ** 2 + min(typical, positive + negative) ** 2
-            variance += part * (1 - part) * sizes
-        if not noise:
+        # The search visits only the nodes on the paths to the range's ends, and their siblings.
+        path_nodes = [
+            Node(level, (end >> level) ^ sibling_bit)
+            for level in range(self._exact_level)
+            for end in (self._first, self._last)
+            for sibling_bit in (0, 1)
+        ]
+        minima = self._levels.cells(path_nodes).min(axis=1).tolist()
+        caps = dict(zip(path_nodes, map(_Volumes._make, minima), strict=True))
+
+        low = high = 0
+        for ancestor in self._nodes_by_ancestor:
+            exact = self._exact_volumes(ancestor)
+            node = Node(self._exact_level, ancestor)
+            max_inside, max_outside = self._max_inside_and_outside(node, exact, caps)
+            min_positive = exact.positive - max_outside.positive
+            min_negative = exact.negative - max_outside.negative
+            low += min_positive - max_inside.negative
+            high += max_inside.positive - min_negative
+        return low, high
+
+    def _max_inside_and_outside(
+        self, node: Node, cap: _Volumes, caps: dict[Node, _Volumes]
+    ) -> tuple[_Volumes, _Volumes]:
+        """Return the most volume that a node can have inside the range, and outside it.
+
+        `cap` bounds the node's own volume, and `caps` that of its descendants.
+        """
+        start = node.number << node.level
+        end = ((node.number + 1) << node.level) - 1
+        if end < self._first or start > self._last:
+            return _NO_VOLUME, cap
+        if self._first <= start and end <= self._last:
+            return cap, _NO_VOLUME
+        left = Node(node.level - 1, 2 * node.number)
+        right = Node(node.level - 1, 2 * node.number + 1)
+        left_inside, left_outside = self._max_inside_and_outside(left, caps[left], caps)
+        right_inside, right_outside = self._max_inside_and_outside(right, caps[right], caps)
+        inside = _capped_sum(left_inside, right_inside, cap)
+        outside = _capped_sum(left_outside, right_outside, cap)
+        return inside, outside
+
+    def _blend_with_even_share(self, measured: int, deviation: int, typical_total: int) -> int:
+        """Move a noisy estimate towards what the range would hold if totals were spread evenly.
+
+        Where the noise outweighs an exact ancestor's total, the better guess is the range's even
+        share of that total. The two guesses are weighted by their variances. The measured one has
+        a standard deviation of about `deviation`. The share has the variance that a few keys at
+        random positions would give it.
+        """
+        if not deviation:
             return measured
-        return round(share + (measured - share) * variance / (variance + noise**2))
+        even_share = variance = Fraction(0)
+        for ancestor, nodes in self._nodes_by_ancestor.items():
+            positive, negative = self._exact_volumes(ancestor)
+            total = positive - negative
+            positions_inside = sum(1 << node.level for node in nodes)
+            fraction_inside = Fraction(positions_inside, 1 << self._exact_level)
+            even_share += fraction_inside * total
+            squared_sizes = total**2 + min(typical_total, positive + negative) ** 2
+            variance += fraction_inside * (1 - fraction_inside) * squared_sizes
+        weight_of_measured = variance / (variance + deviation**2)
+        return round(even_share + (measured - even_share) * weight_of_measured)
+
+
+def _null_range_errors(distributions: list[ErrorDistribution], count: int) -> Integers:
+    """Return the errors of `count` null ranges. Each sums one null key's error for every node."""
+    errors_by_node = [distribution.errors(count) for distribution in distributions]
+    dtype = np.result_type(*{errors.dtype for errors in errors_by_node})
+    sums: Integers = np.zeros(count, dtype)
+    seen = set()
+    for distribution, errors in zip(distributions, errors_by_node, strict=True):
+        if distribution in seen:
+            # A level's second node needs another null key than its first, so it takes the
+            # neighbouring one. Rotating within blocks keeps the first block the same for any count.
+            sums += np.roll(errors.reshape(-1, MIN_NULL_KEYS), 1, axis=1).ravel()
+        else:
+            sums += errors
+        seen.add(distribution)
+    return sums
+
+
+def _capped_sum(left: _Volumes, right: _Volumes, cap: _Volumes) -> _Volumes:
+    return _Volumes(
+        min(cap.positive, left.positive + right.positive),
+        min(cap.negative, left.negative + right.negative),
+    )
+
+
+def _clamp(value: int, low: int, high: int) -> int:
+    return min(max(value, low), high)

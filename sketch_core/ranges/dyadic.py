@@ -1,8 +1,12 @@
-"""Dyadic intervals. Node i of level l holds the positions i * 2**l to (i + 1) * 2**l - 1.
+"""Dyadic levels, which let a range's total be read from a few nodes in place of all its keys.
 
-Sums the updates of equal nodes on the way up the dyadic levels, wherever that pays.
+A key's position is its distance from the low end of the domain. Node i of level l holds the
+positions from i * 2**l to (i + 1) * 2**l - 1, so it has two children in level l - 1. An update adds
+to one node of each level, and any range is covered by at most two nodes of each level.
 
-Walks down the dyadic levels: to the heaviest keys, or to those at given ranks.
+The low levels have too many nodes to store, so each is hashed into a Count-Min table of its own.
+The first level that is small enough is the exact level, an array with a cell for each node. A node
+above it is the sum of a slice of that array, so the upper levels are exact without being stored.
 """
 
 from collections.abc import Iterator
@@ -11,138 +15,115 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernel
-from ..estimation.estimators import Integers
-from ..hashing import cells_of, columns
+from ..hashing import cells_of, hash_to_columns
 from ..integers import Int64s, UInt64s
+
+COMBINE_BLOCK = 2**17  # updates that go up the levels together, which bounds the memory needed
+
+# An attempt to combine updates takes about as long as adding them to one level.
+_MIN_UPDATES_TO_COMBINE = 2**10
+_MAX_CACHE_LENGTH = 2**15
+_WORTHWHILE_RATIO = 0.8  # an attempt paid off if it left less than this share of the updates
+_LEVELS_BETWEEN_ATTEMPTS = 3
 
 
 class Node(NamedTuple):
+    """One dyadic interval: the `number`-th of its level, counted from 0."""
+
     level: int
     number: int
 
 
 class Levels(NamedTuple):
+    """A range sketch's counters, viewed level by level."""
+
     tables: Int64s  # the hashed levels, shaped (levels, depth, width, 2)
-    constants: UInt64s
-    exact: Int64s  # the level above them, shaped (nodes, 2)
-    last: int  # the position of the domain's high end
+    constants: UInt64s  # of their hash functions, shaped (levels, depth, 3)
+    exact: Int64s  # the exact level, just above them, shaped (nodes, 2)
+    last_position: int  # of the domain's high end
+
+    @property
+    def exact_level(self) -> int:
+        """The number of the exact level, which is also the count of hashed levels."""
+        return len(self.tables)
+
+    def add(self, keys: Int64s, deltas: Int64s, origin: int) -> None:
+        """Add each delta to its key's node in every level. `origin` is the domain's low end."""
+        exact_level = self.exact_level
+        for start in range(0, len(keys), COMBINE_BLOCK):
+            block = slice(start, start + COMBINE_BLOCK)
+            updates = _updates_by_level(keys[block], deltas[block], origin, exact_level + 1)
+            for level, level_keys, level_deltas in updates:
+                if level < exact_level:
+                    table = self.tables[level]
+                    constants = self.constants[level]
+                    kernel.update(table, constants, level_keys, level_deltas, origin, level)
+                else:
+                    kernel.update_exact(self.exact, level_keys, level_deltas, origin, level)
 
     def cells(self, nodes: list[Node]) -> Int64s:
-        """Of hashed nodes, shaped (nodes, depth, 2)."""
+        """Return the cells of hashed nodes, shaped (nodes, depth, 2)."""
         levels = np.array([node.level for node in nodes])
         numbers = np.array([node.number for node in nodes], np.uint64)
         _, depth, width, _ = self.tables.shape
-        found = columns(numbers, self.constants[levels], width).view(np.int64)
-        cells: Int64s = self.tables[levels[:, np.newaxis], np.arange(depth), found]
+        columns = hash_to_columns(numbers, self.constants[levels], width).view(np.int64)
+        cells: Int64s = self.tables[levels[:, np.newaxis], np.arange(depth), columns]
         return cells
 
     def children(self, level: int, parents: UInt64s) -> tuple[UInt64s, Int64s]:
-        """The nodes of `level` below these, each left one before its right one, and their cells."""
-        nodes = ((parents << np.uint64(1))[:, np.newaxis] + np.arange(2, dtype=np.uint64)).ravel()
-        cells = cells_of(self.tables[level], self.constants[level], nodes.view(np.int64))
-        cells[nodes > self.last >> level] = 0
-        return nodes, cells
+        """Return the numbers and the cells of these parents' children, which are in `level`.
+
+        Each left child comes just before its right sibling. A child beyond the domain has zeros.
+        """
+        left_children = parents << np.uint64(1)
+        numbers = (left_children[:, np.newaxis] + np.arange(2, dtype=np.uint64)).ravel()
+        cells = cells_of(self.tables[level], self.constants[level], numbers.view(np.int64))
+        cells[numbers > (self.last_position >> level)] = 0
+        return numbers, cells
 
 
 def cover(first: int, last: int) -> list[Node]:
-    """The fewest nodes that tile positions first..last: at most two of any level."""
+    """Return the fewest nodes that tile the positions first..last: at most two of any level."""
     nodes = []
-    level, stop = 0, last + 1
-    while first < stop:
-        if first & 1:
-            nodes.append(Node(level, first))
-            first += 1
+    level = 0
+    start = first
+    stop = last + 1
+    while start < stop:
+        # Take a node at either end if its sibling is outside. The rest pair up into their parents.
+        if start & 1:
+            nodes.append(Node(level, start))
+            start += 1
         if stop & 1:
             stop -= 1
             nodes.append(Node(level, stop))
-        level, first, stop = level + 1, first >> 1, stop >> 1
+        level += 1
+        start >>= 1
+        stop >>= 1
     return nodes
 
 
-COMBINE_BLOCK = 2**17  # updates that go up together, which bounds the memory that it takes
-_FEWEST = 2**10
-_CACHE_WORDS = 2**15
-# A try takes about as long as one level's additions.
-_WORTHWHILE, _LEVELS_BETWEEN_TRIES = 0.8, 3
-
-
-def by_level(
-    key_hashes: Int64s, deltas: Int64s, origin: int, levels: int
+def _updates_by_level(
+    keys: Int64s, deltas: Int64s, origin: int, level_count: int
 ) -> Iterator[tuple[int, Int64s, Int64s]]:
-    """Each level from the lowest, with updates that give each of its nodes the same P and N."""
-    next_try, pause = 0, _LEVELS_BETWEEN_TRIES
-    for level in range(levels):
-        if next_try <= level < levels - 2 and len(key_hashes) >= _FEWEST:
-            cache = np.empty(min(_CACHE_WORDS, 1 << len(key_hashes).bit_length()), np.int64)
-            fewer_codes, sums = np.empty((2, len(key_hashes) + 1), np.int64)
-            count = kernel.combine(key_hashes, deltas, origin, level, cache, fewer_codes, sums)
-            pause = _LEVELS_BETWEEN_TRIES if count < _WORTHWHILE * len(key_hashes) else 2 * pause
-            next_try = level + pause
-            key_hashes, deltas = fewer_codes[:count], sums[:count]
-        yield level, key_hashes, deltas
+    """Yield each level from the lowest, with the keys and deltas to add to it.
 
-
-def heaviest(levels: Levels, plane: int, count: int, *, by_net: bool) -> tuple[UInt64s, int | None]:
-    """Up to `count` positions that may hold the most of plane 0 (P) or 1 (N).
-
-    Each level keeps its `count` best nodes. The second result is the most of that plane that any
-    other position can hold, or None if none holds any. `by_net` steers by P - N, which sees through
-    churn, but can be trusted only where no total is negative.
+    Higher up, more and more updates share a node. Summing those leaves each node's P and N the
+    same, and saves work at every level above. It is tried every few levels, and half as often after
+    each attempt that did not pay off.
     """
-    nodes = np.arange(len(levels.exact), dtype=np.uint64)
-    cells, caps, left_out = levels.exact[:, np.newaxis], levels.exact[:, plane], 0
-    for level in range(len(levels.tables), -1, -1):
-        most = np.minimum(cells[..., plane].min(axis=1), caps)
-        promise = np.minimum((cells[..., 0] - cells[..., 1]).min(axis=1), most) if by_net else most
-        order = np.argsort(-promise, kind="stable")
-        order = order[most[order] > 0]
-        left_out = max(left_out, int(most[order[count:]].max(initial=0)))
-        nodes, caps = nodes[order[:count]], most[order[:count]].repeat(2)
-        if level:
-            nodes, cells = levels.children(level - 1, nodes)
-    return nodes, left_out or None
-
-
-def at_ranks(levels: Levels, ranks: list[int]) -> tuple[UInt64s, UInt64s, UInt64s]:
-    """For each rank, the first position at which the running total reaches it.
-
-    No total may be negative. The results are an estimate, and positions that the true one is
-    certainly not below and not above.
-    """
-    masses = levels.exact[:, 0] - levels.exact[:, 1]
-    running = masses.cumsum()
-    holders = np.searchsorted(running, np.array(ranks, np.int64))
-    mass: Integers = masses[holders].astype(object)
-    rank = np.array(ranks, object) - running[holders] + mass  # inside the node, from its left end
-    from_left, from_right = rank, mass - rank + 1
-    estimate = low = high = holders.astype(np.uint64)
-    for level in reversed(range(len(levels.tables))):
-        # The children's noise is alike, so it drops out of their difference.
-        left, right = _most_in_children(levels, level, estimate)
-        share = np.where(right == 0, mass, np.where(left == 0, 0, (mass + left - right) // 2))
-        share = np.minimum(np.maximum(share, 0), mass)
-        passes = rank > share
-        estimate = _child(estimate, passes)
-        rank, mass = rank - passes * share, np.where(passes, mass - share, share)
-
-        # A bound passes a child only if that child cannot hold the rank.
-        left, _ = _most_in_children(levels, level, low)
-        passes = from_left > left
-        low, from_left = _child(low, passes), from_left - passes * left
-        _, right = _most_in_children(levels, level, high)
-        passes = from_right > right
-        high, from_right = _child(high, ~passes), from_right - passes * right
-    # A negative total that no cell shows can make the bounds cross, or leave the domain.
-    low, high = np.minimum(np.sort([low, high], axis=0), np.uint64(levels.last))
-    return np.clip(estimate, low, high), low, high
-
-
-def _most_in_children(levels: Levels, level: int, parents: UInt64s) -> tuple[Integers, Integers]:
-    _, cells = levels.children(level, parents)
-    most = (cells[..., 0] - cells[..., 1]).min(axis=1).astype(object)
-    return most[0::2], most[1::2]
-
-
-def _child(parents: UInt64s, is_right: Integers) -> UInt64s:
-    child: UInt64s = (parents << np.uint64(1)) + is_right.astype(np.uint64)
-    return child
+    next_attempt = 0
+    interval = _LEVELS_BETWEEN_ATTEMPTS
+    for level in range(level_count):
+        count = len(keys)
+        if next_attempt <= level < level_count - 2 and count >= _MIN_UPDATES_TO_COMBINE:
+            cache = np.empty(min(_MAX_CACHE_LENGTH, 1 << count.bit_length()), np.int64)
+            out_keys, out_deltas = np.empty((2, count + 1), np.int64)
+            remaining = kernel.combine(keys, deltas, origin, level, cache, out_keys, out_deltas)
+            if remaining < _WORTHWHILE_RATIO * count:
+                interval = _LEVELS_BETWEEN_ATTEMPTS
+            else:
+                interval *= 2
+            next_attempt = level + interval
+            keys = out_keys[:remaining]
+            deltas = out_deltas[:remaining]
+        yield level, keys, deltas

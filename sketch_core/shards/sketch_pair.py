@@ -1,4 +1,4 @@
-"""A sketch of points and its optional ranges, and the questions that draw on both."""
+"""A `Sketch` with its optional `RangeSketch`, and the queries that draw on both."""
 
 import math
 from collections.abc import Iterable
@@ -6,104 +6,57 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from .. import serialization
-from ..base_sketch import StoredSketch
+from ..base_sketch import from_state, state_of
 from ..errors import EstimatorError, SnapshotError
 from ..estimation.estimators import Estimate, Estimator
-from ..inputs.update_buffer import RawKeys
+from ..inputs.raw_keys import RawKeys
 from ..integers import INT64_MAX, Int64s
-from ..parameters import RangeParameters
+from ..parameters import CELL_BYTES, RangeParameters
 from ..range_sketch import RangeSketch, domain_keys, negative_totals_error
-from ..sketch import Sketch, StoredPoints
+from ..sketch import Sketch
+from ..state.base_state import SketchState, StoredSketch
+from ..state.point_state import PointState, StoredPoints
+from ..state.range_state import RangeState
 from ..tracked import ranking
 from ..tracked.heavy_hitters import CandidateKeys
 from ..tracked.ranking import ORDERS, Order, Ranking
 
 
 class StoredSketchPair(serialization.Stored, frozen=True):
+    """A `SketchPair` in a snapshot."""
+
     points: StoredPoints
     ranges: StoredSketch[RangeParameters] | None
 
 
 @dataclass
 class SketchPair:
-    """The structures that one stream of updates feeds. Each has seen every update."""
+    """The sketches that one stream of updates feeds. Each has seen every update."""
 
     points: Sketch
     ranges: RangeSketch | None = None
 
-    def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
-        # Ranges go first: whatever they accept, the points accept.
-        if self.ranges is not None:
-            self.ranges._add(key_hashes, deltas, raw_keys)
-        self.points._add(key_hashes, deltas, raw_keys)
-
-    def mean_sampled_size(self) -> float:
-        """Of the exact totals in the audit sample, which must have a key."""
-        assert self.points._sample is not None
-        totals = self.points._sample.settled().totals.tolist()
-        return math.fsum(map(abs, totals)) / len(totals)
-
-    def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
-        """Every candidate of both is kept, so that `top` ranks them all on the merged table."""
-        if self.ranges is not None and other.ranges is not None:
-            self.ranges._gather(other.ranges, negate=negate)
-        self.points._gather(other.points, negate=negate, tracked=tracked)
-
-    def merge_all(self, others: Iterable[Self], *, tracked: bool) -> Self:
-        """Merge them all, and keep the confidence that these answer with."""
-        own: list[tuple[Any, object]] = [
-            (part, part._parameters) for part in (self.points, self.ranges) if part
-        ]
-        for other in others:
-            self.merge(other, tracked=tracked)
-        for part, parameters in own:
-            part._parameters = parameters
-        return self
-
-    def copy(self) -> Self:
-        ranges = None if self.ranges is None else self.ranges.copy()
-        return replace(self, points=self.points.copy(), ranges=ranges)
-
-    def empty_copy(self, width: int | None = None, range_width: int | None = None) -> Self:
-        """With no updates, and the same parameters but for these."""
-        ranges = None if self.ranges is None else self.ranges._blank(range_width)
-        return replace(self, points=self.points._blank(width), ranges=ranges)
-
-    def store(self) -> StoredSketchPair:
-        ranges = None if self.ranges is None else self.ranges._store()
-        return StoredSketchPair(self.points._store(), ranges)
-
-    @classmethod
-    def load(cls, stored: StoredSketchPair) -> Self:
-        points, ranges = stored.points, stored.ranges
-        if ranges is not None and _in_common(ranges) != _in_common(points):
-            raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
-        return cls(Sketch._load(points), None if ranges is None else RangeSketch._load(ranges))
-
-    def apply_settings(self, other: Self) -> None:
-        """From summaries with the same `describe()`, take the settings that shape no counter."""
-        self.points._keep(other.points.candidates, other.points.audit_size)
-        self.points._parameters = other.points._parameters
-        if self.ranges is not None and other.ranges is not None:
-            self.ranges._parameters = other.ranges._parameters
-
     @property
     def nbytes(self) -> int:
+        """The memory that the counters take, in bytes."""
         return self.points.nbytes + (0 if self.ranges is None else self.ranges.nbytes)
 
     @property
     def sums(self) -> tuple[int, int, int]:
-        """Of the updates, the positive deltas, and the negative ones' sizes."""
-        return self.points.updates, self.points._positive, self.points._negative
+        """The number of updates, the positive volume, and the negative volume."""
+        points = state_of(self.points)
+        return points.updates, points.positive, points.negative
 
     @property
     def headroom(self) -> tuple[int, int]:
         """How much more positive and negative volume the counters can take."""
-        return INT64_MAX - self.points._positive, INT64_MAX - self.points._negative
+        points = state_of(self.points)
+        return INT64_MAX - points.positive, INT64_MAX - points.negative
 
     def describe(self) -> dict[str, object]:
-        """Everything that two summaries must share to be merged."""
-        points, ranges = self.points, self.ranges
+        """Return every setting that two pairs must share to be merged."""
+        points = self.points
+        ranges = self.ranges
         return {
             "width": points.width,
             "depth": points.depth,
@@ -114,45 +67,159 @@ class SketchPair:
             "range_width": None if ranges is None else ranges.width,
         }
 
+    def copy(self) -> Self:
+        ranges = None if self.ranges is None else self.ranges.copy()
+        return replace(self, points=self.points.copy(), ranges=ranges)
+
+    def empty_copy(self, width: int | None = None, range_width: int | None = None) -> Self:
+        """Return a pair with no updates and the same settings, optionally at other widths."""
+        ranges = None
+        if self.ranges is not None:
+            ranges = from_state(RangeSketch, state_of(self.ranges).empty_copy(range_width))
+        points = from_state(Sketch, state_of(self.points).empty_copy(width))
+        return replace(self, points=points, ranges=ranges)
+
+    def nbytes_at(self, width: int | None, range_width: int | None) -> int:
+        """Return the `nbytes` of an `empty_copy` at these widths, without allocating one."""
+        cell_count = state_of(self.points).parameters_at(width).cell_count
+        if self.ranges is not None:
+            cell_count += state_of(self.ranges).parameters_at(range_width).cell_count
+        return CELL_BYTES * cell_count
+
+    # Updating and merging.
+
+    def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        """Add a batch of updates to both sketches or, after an error, to neither."""
+        # Ranges go first: whatever they accept, the points accept.
+        if self.ranges is not None:
+            state_of(self.ranges).add(key_hashes, deltas, raw_keys)
+        state_of(self.points).add(key_hashes, deltas, raw_keys)
+
+    def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
+        """Add the other pair's stream to this one, with its signs flipped if `negate`.
+
+        Every candidate of both is kept, so that `top` ranks them all on the merged table. Unless
+        `tracked`, only the counters are added, and not the candidates or the audit sample.
+        """
+        if self.ranges is not None and other.ranges is not None:
+            state_of(self.ranges).merge(state_of(other.ranges), negate=negate)
+        state_of(self.points).merge(state_of(other.points), negate=negate, tracked=tracked)
+
+    def merge_all(self, others: Iterable[Self], *, tracked: bool) -> Self:
+        """Merge the others into this pair, and return it. It keeps its own confidence."""
+        own_parameters = [(state, state.parameters) for state in self._states()]
+        for other in others:
+            self.merge(other, tracked=tracked)
+        for state, parameters in own_parameters:
+            state.parameters = parameters
+        return self
+
+    def deduplicate_candidates(self) -> None:
+        """Shrink the candidates of a pair that has had many merges, and will be merged again."""
+        state_of(self.points).deduplicate_candidates()
+
+    def apply_settings(self, other: Self) -> None:
+        """Take the other's confidence, candidate limit and audit size, which affect no counter.
+
+        The two pairs must have the same `describe()`.
+        """
+        points = state_of(self.points)
+        points.set_tracking(other.points.candidates, other.points.audit_size)
+        points.parameters = state_of(other.points).parameters
+        if self.ranges is not None and other.ranges is not None:
+            state_of(self.ranges).parameters = state_of(other.ranges).parameters
+
+    # Queries.
+
     def top(self, k: int, order: Order, estimator: Estimator, confidence: float | None) -> Ranking:
-        """Ranks the candidates, and what a descent of the ranges finds."""
-        points, plane = self.points, ranking.plane_of(k, order)
+        """Rank the candidates, together with the keys that a descent of the ranges finds."""
+        ranking.check_top_arguments(k, order)
         if self.ranges is None:
-            return points.top(k, order, estimator, confidence)
-        pools, ceilings = [], []
-        if points.candidates:
-            pool, ceiling = points._pool(k, plane)
-            pools, ceilings = [pool], [ceiling]
-        signed = self._shows_negative_total()
+            return self.points.top(k, order, estimator, confidence)
+
+        # Each source of keys comes with a bound on the keys that it does not have.
+        points = state_of(self.points)
+        sources = []
+        volume_bounds = []
+        if points.candidate_limit:
+            candidates, volume_bound = points.candidates_for_top(k, order)
+            if volume_bound is None:  # every key is a candidate, so a descent would add none
+                return points.rank(candidates, None, k, order, estimator, confidence)
+            sources.append(candidates)
+            volume_bounds.append(volume_bound)
+        has_negative_total = self._shows_negative_total()
         # With no negative total, the most negative volume says nothing of the smallest totals.
-        if ceilings != [None] and (signed or not plane):
-            key_hashes, ceiling = self.ranges._heaviest(k, plane, by_net=not signed)
-            pools.append(CandidateKeys(points._that_may_exist(key_hashes), []))
-            ceilings.append(ceiling or 0)
-        if not pools:
-            return points.top(k, order, estimator, confidence)
-        least = None if None in ceilings else min(each or 0 for each in ceilings)
-        return points._rank(CandidateKeys.union(pools), least, k, plane, estimator, confidence)
+        if has_negative_total or order == "largest":
+            key_hashes, volume_bound = state_of(self.ranges).heaviest_keys(
+                k, ranking.sign_index_for(order), by_net=not has_negative_total
+            )
+            sources.append(CandidateKeys(points.without_unseen_keys(key_hashes), []))
+            volume_bounds.append(volume_bound or 0)
+        if not sources:
+            return self.points.top(k, order, estimator, confidence)  # raises: it has no candidates
+        candidates = CandidateKeys.union(sources)
+        return points.rank(candidates, min(volume_bounds), k, order, estimator, confidence)
 
     def top_by_magnitude(self, k: int, estimator: Estimator, confidence: float | None) -> Ranking:
-        """The keys that are furthest from zero. The unranked bound is on a total's size."""
-        return ranking.by_size([self.top(k, end, estimator, confidence) for end in ORDERS], k)
+        """Rank the keys that are furthest from zero. The unranked bound is on a total's size."""
+        rankings = [self.top(k, order, estimator, confidence) for order in ORDERS]
+        return ranking.merge_by_magnitude(rankings, k)
 
     def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
-        """The points' table is the wider, and may show a negative total that the ranges hide."""
+        """Return the ranges' quantiles, unless either sketch shows a negative total.
+
+        The points' table is the wider, so it may show a negative total that the ranges hide.
+        """
         if self.ranges is None:
             raise EstimatorError("a quantile needs ranges")
-        found = self.ranges.quantiles(shares)
+        quantiles = self.ranges.quantiles(shares)
         if self._shows_negative_total():
             raise negative_totals_error()
-        return found
+        return quantiles
+
+    def mean_sampled_size(self) -> float:
+        """Return the mean size of the exact totals in the audit sample, which must have a key."""
+        sample = state_of(self.points).sample
+        assert sample is not None
+        totals = sample.flushed_copy().totals.tolist()
+        return math.fsum(map(abs, totals)) / len(totals)
+
+    # The stored form.
+
+    def store(self) -> StoredSketchPair:
+        """Return the stored form."""
+        ranges = None if self.ranges is None else state_of(self.ranges).store()
+        return StoredSketchPair(state_of(self.points).store(), ranges)
+
+    @classmethod
+    def load(cls, stored: StoredSketchPair) -> Self:
+        """Rebuild a pair, and check that its two sketches can be of one stream."""
+        if stored.ranges is None:
+            return cls(from_state(Sketch, PointState.load(stored.points)))
+        if _shared_fields(stored.ranges) != _shared_fields(stored.points):
+            raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
+        points = from_state(Sketch, PointState.load(stored.points))
+        ranges = from_state(RangeSketch, RangeState.load(stored.ranges))
+        return cls(points, ranges)
+
+    def _states(self) -> list[SketchState[Any]]:
+        if self.ranges is None:
+            return [state_of(self.points)]
+        return [state_of(self.points), state_of(self.ranges)]
 
     def _shows_negative_total(self) -> bool:
-        return any(each and each._shows_negative_total() for each in (self.points, self.ranges))
+        return any(state.shows_negative_total() for state in self._states())
 
 
-def _in_common(stored: StoredSketch[Any]) -> tuple[object, ...]:
-    """The sketches are made from the same settings, and each has seen every update."""
-    given = stored.parameters
-    sums = stored.updates, stored.positive, stored.negative
-    return given.depth, given.seed, given.scale, given.key_type, *sums
+def _shared_fields(stored: StoredSketch[Any]) -> tuple[object, ...]:
+    """Return the fields that are equal in two sketches of the same settings and the same stream."""
+    parameters = stored.parameters
+    return (
+        parameters.depth,
+        parameters.seed,
+        parameters.scale,
+        parameters.key_type,
+        stored.updates,
+        stored.positive,
+        stored.negative,
+    )

@@ -1,122 +1,172 @@
-"""The audit sample: exact totals for the keys with the smallest sampling hashes.
+"""The audit sample: exact totals for a uniform sample of the keys, to measure a sketch's error.
 
-Invariant: it holds every key ever seen whose hash is at most `last`, and `last` never rises. So a
-key in it has been there since its first update. The hash is a bijection, apart from the columns'.
+It is a bottom-k (KMV) sample. Each key has a sampling hash, and the sample keeps the `size` keys
+whose sampling hashes are smallest. That hash is a bijection of the key hash, and is independent of
+the hashes that pick the key's columns.
+
+Invariant: once flushed, the sample holds every key ever seen whose sampling hash is at most
+`threshold`, and `threshold` never rises. So a sampled key has been in the sample since its first
+update, and its total is exact.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
 
 from .. import kernel, serialization
 from ..errors import SnapshotError
-from ..hashing import mix
+from ..hashing import NEGATIVE, POSITIVE, mix
 from ..integers import Int64s, UInt64s
 
 MAX_AUDIT_SIZE = 2**16
-_EVERY_HASH = 2**64 - 1
+
+_MAX_HASH = 2**64 - 1
 _SALT = int.from_bytes(b"sampling")
-_BLOCK = 2**12  # after the first block of a long batch, few keys are still let in
-_MANY_NEWCOMERS, _MOST_WAITING = 256, 32
+_BLOCK = 2**12  # after a long batch's first block the threshold has fallen, and admits few keys
+# Pending updates are flushed when one block brings this many, or when this many blocks have any.
+_FLUSH_AT_UPDATES = 256
+_FLUSH_AT_BLOCKS = 32
 
 
 class StoredAuditSample(serialization.Stored, frozen=True):
+    """An audit sample in a snapshot. Each total is stored as a (P, N) pair, one of them 0."""
+
     size: Annotated[int, msgspec.Meta(ge=1, le=MAX_AUDIT_SIZE)]
-    last: Annotated[int, msgspec.Meta(ge=0)]
+    threshold: Annotated[int, msgspec.Meta(ge=0)] = msgspec.field(name="last")
     key_hashes: bytes = msgspec.field(name="codes")
     totals: serialization.StoredCounters
 
 
+class _Updates(NamedTuple):
+    """Updates as parallel arrays."""
+
+    key_hashes: Int64s
+    deltas: Int64s
+
+
 @dataclass(eq=False)
 class AuditSample:
+    """Up to `size` keys with their exact totals. To read it, take a `flushed_copy`."""
+
     size: int
     seed: int
-    last: int = _EVERY_HASH
-    # In the order of the hashes. Only `totals` is changed in place.
-    hashes: UInt64s = field(default_factory=lambda: np.empty(0, np.uint64))
+    threshold: int = _MAX_HASH
+    # Parallel arrays, sorted by sampling hash. Only `totals` is changed in place.
+    sampling_hashes: UInt64s = field(default_factory=lambda: np.empty(0, np.uint64))
     key_hashes: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
     totals: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
-    # Codes and deltas of newcomers. To sort them in takes as long for one as for a thousand.
-    waiting: list[tuple[Int64s, Int64s]] = field(default_factory=list)
+    # Updates of keys that are not in the arrays yet. To insert one takes as long as a thousand.
+    pending: list[_Updates] = field(default_factory=list)
 
     @property
     def distinct_keys(self) -> int:
-        """Exact until a key has been left out; then unbiased (Beyer and others, 2007)."""
-        return ((len(self.key_hashes) << 64) + self.last // 2) // (self.last + 1)
+        """The number of sampled keys, divided by the share of all hashes that the threshold admits.
+
+        It is exact until a key has been left out, and then unbiased (Beyer and others, 2007).
+        """
+        rounding = self.threshold // 2
+        return (len(self.key_hashes) * 2**64 + rounding) // (self.threshold + 1)
 
     def add(self, key_hashes: Int64s, deltas: Int64s) -> None:
-        newcomers = np.empty(min(len(key_hashes), _BLOCK), np.int64)
+        """Add to the sampled keys' totals, and buffer the updates of new keys that qualify."""
+        new_indexes = np.empty(min(len(key_hashes), _BLOCK), np.int64)
         for start in range(0, len(key_hashes), _BLOCK):
-            some, amounts = key_hashes[start : start + _BLOCK], deltas[start : start + _BLOCK]
-            if count := kernel.sample(
-                self.hashes, self.totals, some, amounts, _salt(self.seed), self.last, newcomers
-            ):
-                self.waiting.append((some[newcomers[:count]], amounts[newcomers[:count]]))
-                if count >= _MANY_NEWCOMERS or len(self.waiting) >= _MOST_WAITING:
-                    self._take_in()
+            block_hashes = key_hashes[start : start + _BLOCK]
+            block_deltas = deltas[start : start + _BLOCK]
+            new_count = kernel.update_sample(
+                self.sampling_hashes,
+                self.totals,
+                block_hashes,
+                block_deltas,
+                _salt(self.seed),
+                self.threshold,
+                new_indexes,
+            )
+            if new_count:
+                new = new_indexes[:new_count]
+                self.pending.append(_Updates(block_hashes[new], block_deltas[new]))
+                if new_count >= _FLUSH_AT_UPDATES or len(self.pending) >= _FLUSH_AT_BLOCKS:
+                    self._flush()
 
-    def settled(self) -> Self:
-        """A copy with no one waiting, which is what the invariant speaks of."""
-        return self._with()
+    def flushed_copy(self, **changes: Any) -> Self:
+        """Return an independent copy with no pending updates, after replacing these fields."""
+        copy = replace(self, **changes)
+        copy._flush()
+        return copy
 
-    def joined(self, other: Self, *, negate: bool) -> Self:
-        """The sample of both streams, with the other's signs flipped if `negate`."""
-        ours, theirs = (each.settled() if each.waiting else each for each in (self, other))
-        return ours._with(
+    def merged(self, other: Self, *, negate: bool) -> Self:
+        """Return the sample of both streams, with the other's signs flipped if `negate`."""
+        ours = self.flushed_copy() if self.pending else self
+        theirs = other.flushed_copy() if other.pending else other
+        their_totals = -theirs.totals if negate else theirs.totals
+        return ours.flushed_copy(
             size=max(ours.size, theirs.size),
-            last=min(ours.last, theirs.last),
-            waiting=[(theirs.key_hashes, -theirs.totals if negate else theirs.totals)],
+            threshold=min(ours.threshold, theirs.threshold),
+            pending=[_Updates(theirs.key_hashes, their_totals)],
         )
 
     def resized(self, size: int) -> Self:
-        """A larger one fills as new keys come: those left out cannot be had back."""
-        return self.settled()._with(size=size)
+        """Return a copy of another size. Evicted keys do not come back to a larger one."""
+        return self.flushed_copy().flushed_copy(size=size)
 
     def store(self) -> StoredAuditSample:
-        whole = self.settled()
-        pairs = np.maximum(np.stack([whole.totals, -whole.totals], axis=-1), 0)
-        totals = serialization.pack_counters(pairs.reshape(-1))
+        """Return the stored form, which includes the pending updates."""
+        flushed = self.flushed_copy()
+        pairs = np.maximum(np.stack([flushed.totals, -flushed.totals], axis=-1), 0)
         return StoredAuditSample(
-            whole.size, whole.last, serialization.pack_codes(whole.key_hashes), totals
+            size=flushed.size,
+            threshold=flushed.threshold,
+            key_hashes=serialization.pack_key_hashes(flushed.key_hashes),
+            totals=serialization.pack_counters(pairs.reshape(-1)),
         )
 
     @classmethod
-    def load(cls, stored: StoredAuditSample, seed: int, sums: tuple[int, int]) -> Self:
-        """`sums` are the sketch's positive and negative volume."""
-        key_hashes = serialization.unpack_codes(stored.key_hashes, stored.size)
+    def load(
+        cls, stored: StoredAuditSample, seed: int, positive_volume: int, negative_volume: int
+    ) -> Self:
+        """Rebuild a sample, and check it against its sketch's seed and volumes."""
+        key_hashes = serialization.unpack_key_hashes(stored.key_hashes, stored.size)
         pairs = serialization.unpack_counters(stored.totals, 2 * len(key_hashes)).reshape(-1, 2)
-        totals = pairs[:, 0] - pairs[:, 1]
-        hashes = _hashes(key_hashes, seed)
+        totals = pairs[:, POSITIVE] - pairs[:, NEGATIVE]
+        hashes = _sampling_hashes(key_hashes, seed)
         positive, negative = kernel.sum_by_sign(totals)
-        ordered = (hashes[:-1] < hashes[1:]).all() and int(hashes.max(initial=0)) <= stored.last
-        if not ordered or positive > sums[0] or negative > sums[1]:
+        is_sorted = (hashes[:-1] < hashes[1:]).all()
+        is_within_threshold = int(hashes.max(initial=0)) <= stored.threshold
+        is_within_volumes = positive <= positive_volume and negative <= negative_volume
+        if not (is_sorted and is_within_threshold and is_within_volumes):
             raise SnapshotError("the snapshot is invalid: its audit sample does not fit its sketch")
-        return cls(stored.size, seed, stored.last, hashes, key_hashes, totals)
+        return cls(stored.size, seed, stored.threshold, hashes, key_hashes, totals)
 
-    def _with(self, **changes: Any) -> Self:
-        changed = replace(self, **changes)
-        changed._take_in()
-        return changed
+    def _flush(self) -> None:
+        """Insert the pending updates, and lower the threshold until at most `size` keys remain.
 
-    def _take_in(self) -> None:
-        """Those who wait. Every array is replaced, so that none is shared with another sample."""
-        parts = zip((self.key_hashes, self.totals), *self.waiting, strict=True)
-        key_hashes, amounts = map(np.concatenate, parts)
-        hashes = _hashes(key_hashes, self.seed)
-        order = np.argsort(hashes, kind="stable")  # which is quick on runs that are in order
+        Every array is replaced, so that none is shared with another sample.
+        """
+        parts = [_Updates(self.key_hashes, self.totals), *self.pending]
+        key_hashes = np.concatenate([part.key_hashes for part in parts])
+        deltas = np.concatenate([part.deltas for part in parts])
+        hashes = _sampling_hashes(key_hashes, self.seed)
+
+        # Sort by sampling hash, which brings each key's entries together.
+        order = np.argsort(hashes, kind="stable")  # this kind is fast on data that is partly sorted
         hashes = hashes[order]
-        is_first = np.ones(len(hashes), bool)
-        is_first[1:] = hashes[1:] != hashes[:-1]
-        firsts = np.flatnonzero(is_first)
-        if len(firsts) > self.size:
-            self.last = min(self.last, int(hashes[firsts[self.size]]) - 1)
-        end = np.searchsorted(hashes, np.uint64(self.last), side="right")
-        firsts = firsts[: np.searchsorted(firsts, end)]
-        self.hashes, self.key_hashes = hashes[firsts], key_hashes[order[firsts]]
-        self.totals, self.waiting = np.add.reduceat(amounts[order[:end]], firsts), []
+        starts_a_key = np.ones(len(hashes), bool)
+        starts_a_key[1:] = hashes[1:] != hashes[:-1]
+        key_starts = np.flatnonzero(starts_a_key)
+
+        if len(key_starts) > self.size:
+            first_evicted_hash = int(hashes[key_starts[self.size]])
+            self.threshold = min(self.threshold, first_evicted_hash - 1)
+        end = np.searchsorted(hashes, np.uint64(self.threshold), side="right")
+        key_starts = key_starts[: np.searchsorted(key_starts, end)]
+
+        self.sampling_hashes = hashes[key_starts]
+        self.key_hashes = key_hashes[order[key_starts]]
+        self.totals = np.add.reduceat(deltas[order[:end]], key_starts)
+        self.pending = []
 
 
 @lru_cache(maxsize=64)
@@ -124,5 +174,5 @@ def _salt(seed: int) -> int:
     return int(mix(np.array([seed ^ _SALT], np.uint64))[0])
 
 
-def _hashes(key_hashes: Int64s, seed: int) -> UInt64s:
+def _sampling_hashes(key_hashes: Int64s, seed: int) -> UInt64s:
     return mix(key_hashes.view(np.uint64) ^ np.uint64(_salt(seed)))

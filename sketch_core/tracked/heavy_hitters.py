@@ -1,13 +1,21 @@
-"""The keys that `top` ranks: a bounded pool, kept beside a table as it is updated.
+"""The candidates that `top` ranks: a bounded pool of likely heavy hitters, kept beside a table.
 
-A key joins if, just after one of its updates, it passes any of four marks. When the pool is full,
-or deletions have worn away half of either end, it is pruned to the `limit` best by each of the four
-measures, and the marks move to the last of those. All this happens update by update, so the pool
-depends on the stream alone, and not on its batches.
+A table cannot list its keys, so the pool remembers those that look large as their updates arrive.
+A key is measured in four ways, and each measure has an admission threshold:
 
-Invariant: a key outside the pool has positive deltas of at most `ceilings[0]` in all, and negative
-ones of at most `ceilings[1]`. It was turned away or dropped on the word of min P and min N, which
-never undercount, and has had no update since.
+    positive    min P over the rows, which bounds the key's positive volume
+    negative    min N, which bounds its negative volume
+    high, low   the median of P - N, which estimates its total, for each end of the ranking
+
+A key is admitted if it passes any threshold just after one of its updates. Pruning keeps the
+`limit` best keys by each measure, and moves each threshold to the worst of those. The pool is
+pruned when it is full. It is also pruned when later deltas have left fewer than half of `limit`
+candidates at `high` or at `low`, so that the threshold can come back towards zero. All this happens
+update by update, so the pool depends on the stream alone, and not on how the stream was batched.
+
+Invariant: a key outside the pool has a positive and a negative volume of at most `evicted_bounds`.
+It was rejected or evicted on the evidence of min P and min N, which never undercount, and it has
+had no update since.
 """
 
 from collections.abc import Sequence
@@ -20,92 +28,119 @@ import numpy as np
 from .. import kernel, serialization
 from ..errors import SnapshotError
 from ..estimation.estimators import sorted_rows
-from ..hashing import cells_of
+from ..hashing import NEGATIVE, POSITIVE, cells_of
 from ..inputs.arrays import KeyType
 from ..inputs.ipv4 import LAST_ADDRESS
-from ..inputs.update_buffer import MAX_RAW_KEY_BYTES, RawKeys, raw_keys_at
+from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, RawKeys, raw_keys_at
 from ..integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
 from ..serialization import Count
 
 MAX_CANDIDATES = 4096
-POOL_FACTOR = 8  # pruning leaves at most half of this, so it is rare
-_GENEROUS_LIMIT = 2 * MAX_CANDIDATES
+POOL_FACTOR = 8  # a pool's capacity over its limit; pruning leaves at most half, so it is rare
+
+_DEDUPLICATE_LIMIT = 2 * MAX_CANDIDATES
 _BLOCK = 2**13  # keys measured at a time, which bounds the memory that it takes
 
-_Mark = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
-_Standing = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+_Threshold = Annotated[int, msgspec.Meta(ge=INT64_MIN, le=INT64_MAX)]
+_KeyCount = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+_RawKey = Annotated[bytes, msgspec.Meta(max_length=MAX_RAW_KEY_BYTES)]
 
 
 class AdmissionThresholds(NamedTuple):
-    """In the order that the kernel reads them. The defaults let every key in."""
+    """The four thresholds, and how many candidates are at two of them. The defaults admit any key.
 
-    positive: _Mark = -1  # passed by a greater min P
-    negative: _Mark = -1  # by a greater min N
-    high: _Mark = INT64_MIN  # by a greater median of P - N
-    low: _Mark = INT64_MAX  # by a lesser one
-    at_high: _Standing = 0  # how many in the pool have reached `high`, by their own updates
-    at_low: _Standing = 0
+    The kernel and the snapshots both depend on the order of the fields.
+    """
+
+    positive: _Threshold = -1  # passed by a greater min P
+    negative: _Threshold = -1  # passed by a greater min N
+    high: _Threshold = INT64_MIN  # passed by a greater median of P - N
+    low: _Threshold = INT64_MAX  # passed by a smaller median
+    at_high: _KeyCount = 0  # candidates at or above `high`, recounted only at their own updates
+    at_low: _KeyCount = 0  # candidates at or below `low`, likewise
+
+    @property
+    def have_moved(self) -> bool:
+        """Whether pruning has set the thresholds."""
+        return self.positive >= 0
+
+
+class VolumeBounds(NamedTuple):
+    """Upper bounds on one key's positive and negative volume. A sign index selects one."""
+
+    positive: int
+    negative: int
 
 
 class StoredCandidates(serialization.Stored, frozen=True):
+    """A candidate pool in a snapshot, with its keys sorted by key hash."""
+
     limit: Annotated[int, msgspec.Meta(ge=1, le=MAX_CANDIDATES)]
     key_hashes: bytes = msgspec.field(name="codes")
-    names: list[Annotated[bytes, msgspec.Meta(max_length=MAX_RAW_KEY_BYTES)]]
-    marks: AdmissionThresholds
-    ceilings: tuple[Count, Count] | None
+    raw_keys: list[_RawKey] = msgspec.field(name="names")
+    thresholds: AdmissionThresholds = msgspec.field(name="marks")
+    evicted_bounds: tuple[Count, Count] | None = msgspec.field(name="ceilings")
 
 
 class CandidateKeys(NamedTuple):
+    """A list of keys, which may have duplicates."""
+
     key_hashes: Int64s
-    names: list[bytes]  # one for each code, where keys are text
+    raw_keys: list[bytes]  # one for each key hash where keys are text, and otherwise empty
 
-    def pick(self, places: Int64s) -> "CandidateKeys":
-        names = list(map(self.names.__getitem__, places.tolist())) if self.names else []
-        return CandidateKeys(self.key_hashes[places], names)
+    def select(self, indexes: Int64s) -> "CandidateKeys":
+        raw_keys = list(map(self.raw_keys.__getitem__, indexes.tolist())) if self.raw_keys else []
+        return CandidateKeys(self.key_hashes[indexes], raw_keys)
 
-    def distinct(self) -> Int64s:
-        """Each key's first place, in the order of the codes."""
+    def distinct_indexes(self) -> Int64s:
+        """Return the index of each key's first occurrence, in the order of the key hashes."""
         order = np.argsort(self.key_hashes)
-        ordered = self.key_hashes[order]
-        firsts = np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))
-        return np.minimum.reduceat(order, firsts)
+        sorted_hashes = self.key_hashes[order]
+        key_starts = np.flatnonzero(np.diff(sorted_hashes, prepend=~sorted_hashes[:1]))
+        return np.minimum.reduceat(order, key_starts)
 
     @staticmethod
-    def chained(pools: Sequence["CandidateKeys"]) -> "CandidateKeys":
-        names = list(chain.from_iterable(pool.names for pool in pools))
-        return CandidateKeys(np.concatenate([pool.key_hashes for pool in pools]), names)
+    def concatenate(parts: Sequence["CandidateKeys"]) -> "CandidateKeys":
+        raw_keys = list(chain.from_iterable(part.raw_keys for part in parts))
+        return CandidateKeys(np.concatenate([part.key_hashes for part in parts]), raw_keys)
 
     @staticmethod
-    def union(pools: Sequence["CandidateKeys"]) -> "CandidateKeys":
-        every = CandidateKeys.chained(pools)
-        return every.pick(every.distinct())
+    def union(parts: Sequence["CandidateKeys"]) -> "CandidateKeys":
+        """Return each key of the parts once, sorted by key hash."""
+        keys = CandidateKeys.concatenate(parts)
+        return keys.select(keys.distinct_indexes())
 
 
 _NO_KEYS = CandidateKeys(np.empty(0, np.int64), [])
 
 
 class CandidatePool:
-    """A method's `table` and `constants` are those of the sketch that it belongs to."""
+    """One sketch's candidates. The `table` and `constants` that methods take are that sketch's."""
 
-    def __init__(self, limit: int, ceilings: tuple[int, int] | None = None) -> None:
+    def __init__(self, limit: int, evicted_bounds: VolumeBounds | None = None) -> None:
         self.limit = limit
-        self.ceilings = ceilings  # None while every key ever seen is in the pool
-        self._marks = AdmissionThresholds()
-        self._pools = [_NO_KEYS]  # several, between a join and `settle`
-        # The kernel's own notes on the pool. While there are any, its names grow in place.
-        self._index: Int64s | None = None
+        self.evicted_bounds = evicted_bounds  # None while every key ever seen is in the pool
+        self._thresholds = AdmissionThresholds()
+        # More than one part means that the pool needs `compact`, as it does after a merge.
+        self._parts = [_NO_KEYS]
+        # The kernel's hash set of the pool. While there is one, the raw keys grow in place.
+        self._pool_set: Int64s | None = None
 
     @classmethod
-    def joining_late(cls, limit: int, table: Int64s) -> Self:
-        """For a table whose keys so far are not known. No key exceeds a row's largest cell."""
+    def for_used_table(cls, limit: int, table: Int64s) -> Self:
+        """Start a pool for a table whose keys so far are unknown, and so count as evicted.
+
+        No key's volume exceeds the largest counter of any one row.
+        """
         positive, negative = table.max(axis=1).min(axis=0).tolist()
-        return cls(limit, (positive, negative))
+        return cls(limit, VolumeBounds(positive, negative))
 
     @property
-    def pool(self) -> CandidateKeys:
-        return CandidateKeys.union(self._pools)
+    def keys(self) -> CandidateKeys:
+        """Every candidate once, sorted by key hash."""
+        return CandidateKeys.union(self._parts)
 
-    def scatter(
+    def update_and_track(
         self,
         table: Int64s,
         constants: UInt64s,
@@ -113,143 +148,230 @@ class CandidatePool:
         deltas: Int64s,
         raw_keys: RawKeys,
     ) -> None:
-        """Add the updates to the table."""
-        self.settle(table, constants)
-        done, capacity, standing = 0, POOL_FACTOR * self.limit, (self.limit + 1) // 2
+        """Add the updates to the table, admitting keys and pruning the pool along the way."""
+        self.compact(table, constants)
+        capacity = POOL_FACTOR * self.limit
+        half_limit = (self.limit + 1) // 2
+        done = 0
+        # The kernel returns whenever the pool needs pruning, so a batch may take several calls.
         while done < len(key_hashes):
-            if self._index is None:
-                self._index = np.zeros(2 + (2 << (capacity - 1).bit_length()), np.int64)
-                self._pools = self._lend()
-            (pool,) = self._pools
-            marks = np.array(self._marks, np.int64)
-            joined = np.empty(capacity - len(pool.key_hashes), np.int64)
-            floor = 0 if self._marks.positive < 0 else standing
-            added, count = kernel.scatter_and_watch(
+            if self._pool_set is None:
+                slots = 2 << (capacity - 1).bit_length()
+                self._pool_set = np.zeros(2 + slots, np.int64)
+                self._parts = self._snapshot_parts()  # another pool may share the old raw keys
+            (pool,) = self._parts
+            thresholds = np.array(self._thresholds, np.int64)
+            admitted = np.empty(capacity - len(pool.key_hashes), np.int64)
+            min_at_threshold = half_limit if self._thresholds.have_moved else 0
+            added_count, admitted_count = kernel.update_and_track(
                 table,
                 constants,
                 key_hashes[done:],
                 deltas[done:],
                 pool.key_hashes,
-                self._index,
-                marks,
-                floor,
-                joined,
+                self._pool_set,
+                thresholds,
+                min_at_threshold,
+                admitted,
             )
-            self._marks = AdmissionThresholds(*marks.tolist())
-            if count:
-                places = joined[:count] + done
+            self._thresholds = AdmissionThresholds(*thresholds.tolist())
+            if admitted_count:
+                indexes = admitted[:admitted_count] + done
                 if raw_keys:
-                    pool.names.extend(raw_keys_at(raw_keys, places))
-                self._pools = [
-                    CandidateKeys(np.concatenate((pool.key_hashes, key_hashes[places])), pool.names)
-                ]
-            if count == len(joined) or min(self._marks.at_high, self._marks.at_low) < floor:
+                    pool.raw_keys.extend(raw_keys_at(raw_keys, indexes))
+                pool_hashes = np.concatenate((pool.key_hashes, key_hashes[indexes]))
+                self._parts = [CandidateKeys(pool_hashes, pool.raw_keys)]
+            is_full = admitted_count == len(admitted)
+            at_threshold = min(self._thresholds.at_high, self._thresholds.at_low)
+            if is_full or at_threshold < min_at_threshold:
                 self._prune(table, constants)
-            done += added
+            done += added_count
 
-    def joined(self, other: Self, *, negate: bool) -> Self:
-        """For both streams. It holds every key of both until it is settled on their sum."""
-        theirs = other.ceilings[::-1] if negate and other.ceilings else other.ceilings
-        joined = type(self)(max(self.limit, other.limit), self.ceilings or theirs)
-        if self.ceilings and theirs:
-            joined.ceilings = self.ceilings[0] + theirs[0], self.ceilings[1] + theirs[1]
-        joined._pools = self._lend() + other._lend()
-        return joined
+    def merged(self, other: Self, *, negate: bool) -> Self:
+        """Return the pool of both streams, with the other's signs flipped if `negate`.
+
+        It holds every key of both pools until it is compacted against the merged table.
+        """
+        ours = self.evicted_bounds
+        theirs = other.evicted_bounds
+        if negate and theirs is not None:
+            theirs = VolumeBounds(positive=theirs.negative, negative=theirs.positive)
+        if ours is None:
+            bounds = theirs
+        elif theirs is None:
+            bounds = ours
+        else:
+            bounds = VolumeBounds(ours.positive + theirs.positive, ours.negative + theirs.negative)
+        merged = type(self)(max(self.limit, other.limit), bounds)
+        merged._parts = self._snapshot_parts() + other._snapshot_parts()
+        return merged
 
     def copy(self) -> Self:
-        twin = type(self)(self.limit, self.ceilings)
-        twin._marks, twin._pools = self._marks, self._lend()
-        return twin
+        copy = type(self)(self.limit, self.evicted_bounds)
+        copy._thresholds = self._thresholds
+        copy._parts = self._snapshot_parts()
+        return copy
 
     def resized(self, limit: int) -> Self:
-        resized = type(self)(limit, self.ceilings)
-        resized._pools = [*self._lend(), _NO_KEYS]
+        """Return a pool with the same keys and another limit. It needs `compact`."""
+        resized = type(self)(limit, self.evicted_bounds)
+        resized._parts = [*self._snapshot_parts(), _NO_KEYS]
         return resized
 
-    def thin_out(self, table: Int64s, constants: UInt64s) -> None:
-        """After many joins, and before more: hold each key once, and only so many."""
-        every = CandidateKeys.chained(self._pools)
-        if len(places := every.distinct()) > POOL_FACTOR * _GENEROUS_LIMIT:
-            places = places[
-                self._choose(table, constants, every.key_hashes[places], _GENEROUS_LIMIT)
-            ]
-        self._pools, self._index = [every.pick(places), _NO_KEYS], None
+    def deduplicate(self, table: Int64s, constants: UInt64s) -> None:
+        """Shrink a pool that has had many merges and will have more. It still needs `compact`.
 
-    def settle(self, table: Int64s, constants: UInt64s) -> None:
-        """Come back inside the bound on memory."""
-        if len(self._pools) > 1:
-            self._pools = [self.pool]
-            if len(self._pools[0].key_hashes) >= POOL_FACTOR * self.limit:
+        Drop the duplicates, and prune only to a limit far above any sketch's own.
+        """
+        keys = CandidateKeys.concatenate(self._parts)
+        indexes = keys.distinct_indexes()
+        if len(indexes) > POOL_FACTOR * _DEDUPLICATE_LIMIT:
+            kept = self._keep_best(table, constants, keys.key_hashes[indexes], _DEDUPLICATE_LIMIT)
+            indexes = indexes[kept]
+        self._parts = [keys.select(indexes), _NO_KEYS]
+        self._pool_set = None
+
+    def compact(self, table: Int64s, constants: UInt64s) -> None:
+        """Unite the parts that merges left, and prune them if they fill the pool's capacity."""
+        if len(self._parts) > 1:
+            keys = self.keys
+            self._parts = [keys]
+            if len(keys.key_hashes) >= POOL_FACTOR * self.limit:
                 self._prune(table, constants)
 
     def store(self) -> StoredCandidates:
-        """Once it is settled."""
-        key_hashes, names = self.pool
-        packed = serialization.pack_codes(key_hashes)
-        return StoredCandidates(self.limit, packed, names, self._marks, self.ceilings)
+        """Return the stored form. Call `compact` first."""
+        keys = self.keys
+        return StoredCandidates(
+            limit=self.limit,
+            key_hashes=serialization.pack_key_hashes(keys.key_hashes),
+            raw_keys=keys.raw_keys,
+            thresholds=self._thresholds,
+            evicted_bounds=self.evicted_bounds,
+        )
 
     @classmethod
     def load(
-        cls, stored: StoredCandidates, key_type: KeyType, updates: int, sums: tuple[int, int]
+        cls,
+        stored: StoredCandidates,
+        key_type: KeyType,
+        updates: int,
+        positive_volume: int,
+        negative_volume: int,
     ) -> Self:
-        """`sums` are the sketch's positive and negative volume."""
-        key_hashes = serialization.unpack_codes(stored.key_hashes, POOL_FACTOR * stored.limit - 1)
-        positive, negative = stored.ceilings or (0, 0)
-        marks = stored.marks
+        """Rebuild a pool, and check it against its sketch's key type, update count and volumes."""
+        max_keys = POOL_FACTOR * stored.limit - 1
+        key_hashes = serialization.unpack_key_hashes(stored.key_hashes, max_keys)
+        keys = CandidateKeys(key_hashes, stored.raw_keys)
+        bounds = None if stored.evicted_bounds is None else VolumeBounds(*stored.evicted_bounds)
+        bounds_are_valid = bounds is None or (
+            bounds.positive <= positive_volume and bounds.negative <= negative_volume
+        )
         if not (
-            (key_hashes[:-1] < key_hashes[1:]).all()
-            and len(stored.names) == (len(key_hashes) if key_type == "text" else 0)
-            and (key_type != "ipv4" or ((key_hashes >= 0) & (key_hashes <= LAST_ADDRESS)).all())
-            # Only pruning moves the marks. It moves all four, and leaves at least `limit` keys.
-            and (
-                marks[:4] == AdmissionThresholds()[:4]
-                if marks.positive < 0
-                else len(key_hashes) >= stored.limit
-            )
-            and max(marks.at_high, marks.at_low) <= updates
-            and positive <= sums[0]
-            and negative <= sums[1]
+            _keys_are_valid(keys, key_type)
+            and _thresholds_are_valid(stored, len(key_hashes), updates)
+            and bounds_are_valid
         ):
             raise SnapshotError("the snapshot is invalid: its candidates do not fit its sketch")
-        loaded = cls(stored.limit, stored.ceilings)
-        loaded._marks, loaded._pools = marks, [CandidateKeys(key_hashes, stored.names)]
-        return loaded
+        pool = cls(stored.limit, bounds)
+        pool._thresholds = stored.thresholds
+        pool._parts = [keys]
+        return pool
 
-    def _lend(self) -> list[CandidateKeys]:
-        """The pools, in a form that nothing else will change."""
-        if self._index is None:
-            return self._pools
-        return [CandidateKeys(key_hashes, names.copy()) for key_hashes, names in self._pools]
+    def _snapshot_parts(self) -> list[CandidateKeys]:
+        """Return the parts in a form that this pool's later updates will not change."""
+        if self._pool_set is None:
+            return self._parts
+        return [CandidateKeys(part.key_hashes, part.raw_keys.copy()) for part in self._parts]
 
     def _prune(self, table: Int64s, constants: UInt64s) -> None:
-        (pool,) = self._pools
-        order = np.argsort(pool.key_hashes)  # ties go by code, whatever the order of joining
-        kept = self._choose(table, constants, pool.key_hashes[order], self.limit)
-        self._pools, self._index = [pool.pick(order[kept])], None
+        """Evict all but the `limit` best keys by each measure. The pool must be in one part."""
+        (pool,) = self._parts
+        order = np.argsort(pool.key_hashes)  # ties go by key hash, whatever the order of admission
+        kept = self._keep_best(table, constants, pool.key_hashes[order], self.limit)
+        self._parts = [pool.select(order[kept])]
+        self._pool_set = None
 
-    def _choose(self, table: Int64s, constants: UInt64s, key_hashes: Int64s, limit: int) -> Int64s:
-        """The places of the keys to keep. The marks and ceilings move as if the rest had gone."""
-        positive, negative, net = measures = np.empty((3, len(key_hashes)), np.int64)
-        for block in (slice(start, start + _BLOCK) for start in range(0, len(key_hashes), _BLOCK)):
-            cells = cells_of(table, constants, key_hashes[block])
-            measures[:2, block] = cells.min(axis=1).T
-            net[block] = sorted_rows(cells[..., 0] - cells[..., 1])[len(constants) // 2]
-        kept, last = np.zeros(len(net), bool), []
-        for measure, is_volume in (positive, True), (negative, True), (net, False), (-net, False):
-            best = _greatest(measure, limit)
-            kept[best[measure[best] > 0] if is_volume else best] = True
-            last.append(int(measure[best].min()))
-        high, low = last[2], -last[3]
-        standing = int((net[kept] >= high).sum()), int((net[kept] <= low).sum())
-        self._marks = AdmissionThresholds(last[0], last[1], high, low, *standing)
-        earlier = self.ceilings or (0, 0)
-        self.ceilings = max(earlier[0], last[0]), max(earlier[1], last[1])
-        return np.flatnonzero(kept)
+    def _keep_best(
+        self, table: Int64s, constants: UInt64s, key_hashes: Int64s, limit: int
+    ) -> Int64s:
+        """Return the indexes of the `limit` best keys by each measure.
+
+        Move the thresholds and `evicted_bounds` to match. The caller must evict the other keys.
+        """
+        positive, negative, net = _measure(table, constants, key_hashes)
+        most_positive = _indexes_of_largest(positive, limit)
+        most_negative = _indexes_of_largest(negative, limit)
+        highest = _indexes_of_largest(net, limit)
+        lowest = _indexes_of_largest(-net, limit)
+
+        is_kept = np.zeros(len(key_hashes), bool)
+        # A key with no volume of one sign is not kept for that sign's sake.
+        is_kept[most_positive[positive[most_positive] > 0]] = True
+        is_kept[most_negative[negative[most_negative] > 0]] = True
+        is_kept[highest] = True
+        is_kept[lowest] = True
+
+        high = int(net[highest].min())
+        low = int(net[lowest].max())
+        thresholds = AdmissionThresholds(
+            positive=int(positive[most_positive].min()),
+            negative=int(negative[most_negative].min()),
+            high=high,
+            low=low,
+            at_high=int((net[is_kept] >= high).sum()),
+            at_low=int((net[is_kept] <= low).sum()),
+        )
+        self._thresholds = thresholds
+        earlier = self.evicted_bounds or VolumeBounds(0, 0)
+        self.evicted_bounds = VolumeBounds(
+            max(earlier.positive, thresholds.positive), max(earlier.negative, thresholds.negative)
+        )
+        return np.flatnonzero(is_kept)
 
 
-def _greatest(values: Int64s, count: int) -> Int64s:
-    """The places of so many, in no order. Of equal values, the earlier are taken."""
-    beyond = max(0, len(values) - count)
-    least = np.partition(values, beyond)[beyond]
-    above = np.flatnonzero(values > least)
-    return np.concatenate((above, np.flatnonzero(values == least)[: count - len(above)]))
+def _measure(
+    table: Int64s, constants: UInt64s, key_hashes: Int64s
+) -> tuple[Int64s, Int64s, Int64s]:
+    """Return each key's min P, min N, and median of P - N (the upper one, at an even depth)."""
+    depth = len(table)
+    positive, negative, net = np.empty((3, len(key_hashes)), np.int64)
+    for start in range(0, len(key_hashes), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        cells = cells_of(table, constants, key_hashes[block])
+        minima = cells.min(axis=1)
+        positive[block] = minima[:, POSITIVE]
+        negative[block] = minima[:, NEGATIVE]
+        net[block] = sorted_rows(cells[..., POSITIVE] - cells[..., NEGATIVE])[depth // 2]
+    return positive, negative, net
+
+
+def _indexes_of_largest(values: Int64s, count: int) -> Int64s:
+    """Return the indexes of the `count` largest values, in no order. Ties go to the earlier."""
+    left_out = max(0, len(values) - count)
+    cutoff = np.partition(values, left_out)[left_out]
+    above = np.flatnonzero(values > cutoff)
+    tied = np.flatnonzero(values == cutoff)
+    return np.concatenate((above, tied[: count - len(above)]))
+
+
+def _keys_are_valid(keys: CandidateKeys, key_type: KeyType) -> bool:
+    """Return whether stored keys are sorted, distinct, and of this type."""
+    key_hashes, raw_keys = keys
+    if not (key_hashes[:-1] < key_hashes[1:]).all():
+        return False
+    if key_type == "ipv4" and not ((key_hashes >= 0) & (key_hashes <= LAST_ADDRESS)).all():
+        return False
+    expected_raw_keys = len(key_hashes) if key_type == "text" else 0
+    return len(raw_keys) == expected_raw_keys
+
+
+def _thresholds_are_valid(stored: StoredCandidates, key_count: int, updates: int) -> bool:
+    """Return whether a stream of so many updates could have led to the stored thresholds."""
+    thresholds = stored.thresholds
+    if max(thresholds.at_high, thresholds.at_low) > updates:
+        return False
+    # Only pruning moves the thresholds. It moves all four, and leaves at least `limit` keys.
+    if thresholds.have_moved:
+        return key_count >= stored.limit
+    return thresholds == AdmissionThresholds(at_high=thresholds.at_high, at_low=thresholds.at_low)

@@ -1,13 +1,14 @@
-/* Counter arithmetic. Callers rule out overflow. */
+/* Adds updates to counters. Callers first rule out overflow, with sum_by_sign. */
 #include "blocks.h"
 
+/* Sums the high and the low 32 bits separately, and carries after each block. */
 INLINE void sum_by_sign(bool vectors, const int64_t *deltas, size_t count, ks_sum *positive,
                         ks_sum *negative) {
     (void)vectors;
     *positive = *negative = (ks_sum){0, 0};
     for (size_t start = 0; start < count; start += BLOCK) {
         uint64_t all_high = 0, all_low = 0, minus_high = 0, minus_low = 0;
-        for (size_t i = start, stop = start + block_at(start, count); i < stop; i++) {
+        for (size_t i = start, stop = start + block_size_at(start, count); i < stop; i++) {
             uint64_t size = size_of(deltas[i]), minus = size & -is_negative(deltas[i]);
             all_high += size >> 32;
             all_low += size & UINT32_MAX;
@@ -26,20 +27,20 @@ INLINE void sum_by_sign(bool vectors, const int64_t *deltas, size_t count, ks_su
 EXPORT(sum_by_sign, (const int64_t *deltas, size_t count, ks_sum *positive, ks_sum *negative),
        (deltas, count, positive, negative))
 
-INLINE void scatter(bool vectors, ks_table table, ks_updates updates) {
+INLINE void update(bool vectors, ks_table table, ks_updates updates) {
     Block block;
     for (size_t start = 0; start < updates.count; start += BLOCK) {
-        fill(vectors, &block, updates, start, block_at(start, updates.count));
+        load_block(vectors, &block, updates, start, block_size_at(start, updates.count));
         for (size_t row = 0; row < table.depth; row++)
-            add(locate(vectors, &block, table, row), &block);
+            add_block(locate_counters(vectors, &block, table, row), &block);
     }
 }
 
-EXPORT(scatter, (ks_table table, ks_updates updates), (table, updates))
+EXPORT(update, (ks_table table, ks_updates updates), (table, updates))
 
-bool ks_scatter_exact(uint64_t *cells, size_t nodes, ks_updates updates) {
+bool ks_update_exact(uint64_t *cells, size_t nodes, ks_updates updates) {
     for (size_t i = 0; i < updates.count; i++) {
-        uint64_t node = node_of(updates.codes[i], updates.origin, updates.shift);
+        uint64_t node = node_of(updates.key_hashes[i], updates.origin, updates.shift);
         if (node >= nodes)
             return false;
         cells[2 * node + is_negative(updates.deltas[i])] += size_of(updates.deltas[i]);

@@ -1,0 +1,245 @@
+"""The state that both kinds of sketch have: counters that can be updated, merged and stored.
+
+Invariant: in every row the P counters sum to `positive` and the N counters to `negative`, and
+neither sum exceeds 2**63 - 1. So one check of those two sums, made before any write, rules out
+overflow in every counter and in every P - N.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import msgspec
+import numpy as np
+
+from .. import kernel, serialization
+from ..errors import CounterOverflowError, EstimatorError, MismatchError, SnapshotError
+from ..estimation import calibration, estimators
+from ..estimation.estimators import Estimator
+from ..hashing import NEGATIVE, POSITIVE
+from ..inputs.raw_keys import RawKeys
+from ..integers import INT64_MAX, Int64s
+from ..parameters import PointParameters, RangeParameters, check_probability
+from ..serialization import Count
+
+P = TypeVar("P", bound=PointParameters | RangeParameters)
+T = TypeVar("T")
+
+_SUM_NAMES = ("updates", "positive deltas", "negative deltas")
+_MISMATCH_HINTS = {"width": " (set by epsilon)", "depth": " (set by confidence)"}
+
+
+class StoredSketch(serialization.Stored, Generic[P], frozen=True):
+    """A sketch's parameters, sums and counters in a snapshot."""
+
+    parameters: P
+    updates: Count
+    positive: Count
+    negative: Count
+    counters: serialization.StoredCounters
+
+
+class QueryPlan(NamedTuple):
+    """How a query will be answered."""
+
+    confidence: float
+    is_calibrated: bool  # otherwise the interval comes from the proved bound
+
+
+class SketchState(ABC, Generic[P]):
+    """A sketch's counters and sums. It is not safe to change while another thread uses it."""
+
+    SNAPSHOT_KIND: ClassVar[str]
+    SNAPSHOT_SCHEMA: ClassVar[type]
+
+    def __init__(
+        self, parameters: P, cells: Int64s, updates: int = 0, positive: int = 0, negative: int = 0
+    ) -> None:
+        self.parameters = parameters
+        self.cells = cells  # every row, end to end, shaped (cells, 2)
+        self.updates = updates
+        self.positive = positive  # the sum of the positive deltas
+        self.negative = negative  # the sum of the negative deltas' sizes
+        # Results, with the update count that they are valid for. Readers on several threads may
+        # share the cache, so the pair is replaced whole.
+        self._cache: tuple[int, dict[object, Any]] = (-1, {})
+
+    @classmethod
+    def empty(cls, parameters: P) -> Self:
+        return cls(parameters, np.zeros((parameters.cell_count, 2), np.int64))
+
+    @property
+    def total(self) -> int:
+        return self.positive - self.negative
+
+    @property
+    def volume(self) -> int:
+        return self.positive + self.negative
+
+    def copy(self) -> Self:
+        cells = self.cells.copy()
+        return type(self)(self.parameters, cells, self.updates, self.positive, self.negative)
+
+    def empty_copy(self, width: int | None = None) -> Self:
+        """Return a state with no updates and the same settings, optionally at another width."""
+        parameters = self.parameters_at(width)
+        # Not np.zeros: a fresh page that is first read and then written, as by +=, faults twice.
+        return type(self)(parameters, np.full((parameters.cell_count, 2), 0, np.int64))
+
+    def parameters_at(self, width: int | None) -> P:
+        """Return the parameters with another width, or with the same one for None."""
+        return msgspec.structs.replace(self.parameters, width=width or self.parameters.width)
+
+    # Updating and merging.
+
+    def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        """Add a batch of updates: all of them or, after an error, none."""
+        positive, negative = kernel.sum_by_sign(deltas)
+        sums = self._sums_after(len(deltas), positive, negative)
+        self._update_cells(key_hashes, deltas, raw_keys)
+        self.updates, self.positive, self.negative = sums
+
+    def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
+        """Add the other's stream to this one, with its signs flipped if `negate`.
+
+        The candidates of both are all kept until `compact`, the next update or the next snapshot.
+        Unless `tracked`, only the counters are added. The candidates and the audit sample then no
+        longer match them, so the result is good only for queries that read the counters alone.
+        """
+        self.check_compatible(other)
+        if negate:
+            other_cells = other.cells[:, ::-1]  # P and N change places
+            sums = self._sums_after(other.updates, other.negative, other.positive)
+        else:
+            other_cells = other.cells
+            sums = self._sums_after(other.updates, other.positive, other.negative)
+        if tracked:
+            self._merge_tracked_keys(other, negate=negate)
+        self.cells += other_cells
+        self.updates, self.positive, self.negative = sums
+        if other.parameters.confidence < self.parameters.confidence:
+            self.parameters = other.parameters
+
+    def check_compatible(self, other: Self, ignore: str = "") -> None:
+        """Raise MismatchError if the two differ in a parameter other than `ignore`."""
+        difference = self.parameters.difference(other.parameters, ignore)
+        if difference is not None:
+            name, ours, theirs = difference
+            hint = _MISMATCH_HINTS.get(name, "")
+            raise MismatchError(
+                f"cannot combine sketches that differ in {name}: {ours!r} and {theirs!r}{hint}"
+            )
+
+    @abstractmethod
+    def compact(self) -> None:
+        """Bring the keys that are kept beside the counters back within their bound on memory."""
+
+    @abstractmethod
+    def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        """Add each delta to one cell of every row, or raise before changing any."""
+
+    @abstractmethod
+    def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
+        """Merge the keys that are kept beside the counters. The counters are always added next."""
+
+    def _sums_after(self, updates: int, positive: int, negative: int) -> tuple[int, int, int]:
+        """Return the three sums with these amounts added, or raise if one would overflow."""
+        sums = (self.updates + updates, self.positive + positive, self.negative + negative)
+        largest = max(sums)
+        if largest > INT64_MAX:
+            name = _SUM_NAMES[sums.index(largest)]
+            raise CounterOverflowError(
+                f"the {name} would add up to {largest}, above the limit of 2**63 - 1; "
+                "count in larger units"
+            )
+        return sums
+
+    # What every query needs.
+
+    def default_confidence(self, estimator: Estimator) -> float:
+        """Return the confidence of the estimator's intervals when a query names none."""
+        estimators.check_estimator(estimator)
+        if estimator == "auto":
+            return self.parameters.confidence
+        return estimators.proved_confidence(estimator, self.parameters.depth)
+
+    def plan_query(self, estimator: Estimator, confidence: float | None) -> QueryPlan:
+        """Check a query's estimator and confidence, and decide how to answer it."""
+        default_confidence = self.default_confidence(estimator)
+        if confidence is None:
+            confidence = default_confidence
+        else:
+            confidence = check_probability("confidence", confidence)
+        if estimator == "min" and self.shows_negative_total():
+            raise EstimatorError(
+                "estimator 'min' holds only where no total is negative, and here one is; "
+                "use 'auto', 'dual' or 'median'"
+            )
+        width = self.parameters.width
+        is_calibrated = estimator == "auto" and calibration.can_calibrate(width, confidence)
+        return QueryPlan(confidence, is_calibrated)
+
+    def noise_mass(self, estimator: Estimator) -> int:
+        """Return the amount that, divided by the width, bounds the mean noise in a key's cell."""
+        return self.total if estimator == "min" else self.volume
+
+    def proved_bound(self, estimator: Estimator, confidence: float | None, mass: int) -> int:
+        """Return the proved bound on the error, where a row's noise has a mean of mass / width."""
+        if confidence is not None:
+            confidence = float(confidence)
+        parameters = self.parameters
+        return estimators.error_bound(
+            estimator, parameters.depth, parameters.width, mass, confidence
+        )
+
+    def shows_negative_total(self) -> bool:
+        """Return whether some cell has P < N, which proves that some key's total is negative."""
+
+        def scan_cells() -> bool:
+            return bool((self.cells[:, POSITIVE] < self.cells[:, NEGATIVE]).any())
+
+        return self._cached("shows_negative_total", scan_cells)
+
+    def _cached(self, key: object, compute: Callable[[], T]) -> T:
+        """Return `compute()`, and reuse that result until the counters change.
+
+        Every change raises the update count, so that count shows when the cache is stale.
+        """
+        cached_at, results = self._cache
+        if cached_at != self.updates:
+            results = {}
+            self._cache = (self.updates, results)
+        if key not in results:
+            results[key] = compute()
+        result: T = results[key]
+        return result
+
+    # The stored form.
+
+    def store(self) -> StoredSketch[P]:
+        """Return the stored form."""
+        counters = serialization.pack_counters(self.cells.reshape(-1))
+        return StoredSketch(self.parameters, self.updates, self.positive, self.negative, counters)
+
+    @classmethod
+    def load(cls, stored: StoredSketch[P]) -> Self:
+        """Rebuild a state from its stored form, and check this module's invariant."""
+        parameters = stored.parameters
+        min_updates = int(stored.positive > 0) + int(stored.negative > 0)
+        if stored.updates < min_updates:
+            raise SnapshotError("the snapshot is invalid: it has too few updates for its totals")
+        counters = serialization.unpack_counters(stored.counters, 2 * parameters.cell_count)
+        cells = counters.reshape(-1, 2)
+        row_boundaries = np.cumsum(parameters.row_lengths[:-1], dtype=np.int64)
+        for row in np.split(cells, row_boundaries):
+            positive = _exact_sum(row[:, POSITIVE])
+            negative = _exact_sum(row[:, NEGATIVE])
+            if positive != stored.positive or negative != stored.negative:
+                raise SnapshotError("the snapshot is invalid: a row does not add up to its totals")
+        return cls(parameters, cells, stored.updates, stored.positive, stored.negative)
+
+
+def _exact_sum(counters: Int64s) -> int:
+    """Sum counters, none of them negative, without overflow."""
+    total, _ = kernel.sum_by_sign(np.ascontiguousarray(counters))
+    return total

@@ -1,0 +1,240 @@
+"""The state of a `Sketch`: one table, and the keys that are tracked beside it.
+
+The tracked keys are the candidates for `top`, and the audit sample. Both are optional. Neither
+affects a counter, so sketches that differ in them can still be merged.
+"""
+
+from functools import cached_property
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from .. import kernel
+from ..errors import EstimatorError
+from ..estimation import estimators
+from ..estimation.calibration import LARGE_COUNTER, ErrorDistribution, Margins
+from ..estimation.estimators import Estimate, Estimator, Integers
+from ..hashing import cells_of, row_constants
+from ..inputs.raw_keys import RawKeys
+from ..integers import Int64s, UInt64s
+from ..parameters import PointParameters
+from ..tracked import ranking
+from ..tracked.audit_sample import AuditSample, StoredAuditSample
+from ..tracked.heavy_hitters import CandidateKeys, CandidatePool, StoredCandidates
+from ..tracked.ranking import Order, Ranking
+from .base_state import SketchState, StoredSketch
+
+_QUERY_BLOCK = 2**15  # keys estimated at a time, which bounds the memory of a long query
+
+
+class StoredPoints(StoredSketch[PointParameters], frozen=True, omit_defaults=True):
+    """A `Sketch` in a snapshot."""
+
+    candidates: StoredCandidates | None = None
+    audit: StoredAuditSample | None = None
+
+
+class PointState(SketchState[PointParameters]):
+    """A table of counters, with an optional candidate pool and an optional audit sample."""
+
+    SNAPSHOT_KIND = "sketch"
+    SNAPSHOT_SCHEMA = StoredPoints
+
+    pool: CandidatePool | None = None
+    sample: AuditSample | None = None
+
+    @cached_property
+    def table(self) -> Int64s:
+        """A view of the cells, shaped (depth, width, 2)."""
+        return self.cells.reshape(self.parameters.depth, self.parameters.width, 2)
+
+    @cached_property
+    def constants(self) -> UInt64s:
+        """The constants of the rows' hash functions."""
+        constants: UInt64s = row_constants(self.parameters.seed, 1, self.parameters.depth)[0]
+        return constants
+
+    @property
+    def candidate_limit(self) -> int:
+        return 0 if self.pool is None else self.pool.limit
+
+    @property
+    def audit_size(self) -> int:
+        return 0 if self.sample is None else self.sample.size
+
+    def copy(self) -> Self:
+        copy = super().copy()
+        if self.pool is not None:
+            copy.pool = self.pool.copy()
+        if self.sample is not None:
+            copy.sample = self.sample.flushed_copy()
+        return copy
+
+    def empty_copy(self, width: int | None = None) -> Self:
+        empty = super().empty_copy(width)
+        empty.set_tracking(self.candidate_limit, self.audit_size)
+        return empty
+
+    # The tracked keys.
+
+    def set_tracking(self, candidate_limit: int, audit_size: int) -> None:
+        """Resize the candidate pool and the audit sample. A size of 0 turns that one off."""
+        if candidate_limit != self.candidate_limit:
+            if candidate_limit:
+                self.pool = self._pool_or_new(candidate_limit).resized(candidate_limit)
+                self.compact()
+            else:
+                self.pool = None
+        if audit_size != self.audit_size:
+            sample = self._sample_or_new(audit_size) if audit_size else None
+            self.sample = None if sample is None else sample.resized(audit_size)
+
+    def compact(self) -> None:
+        if self.pool is not None:
+            self.pool.compact(self.table, self.constants)
+
+    def deduplicate_candidates(self) -> None:
+        """Shrink the pool between merges, keeping far more candidates than `compact` would."""
+        if self.pool is not None:
+            self.pool.deduplicate(self.table, self.constants)
+
+    def _pool_or_new(self, limit: int) -> CandidatePool:
+        """Return the candidate pool, or an empty one with this limit if there is none."""
+        if self.pool is not None:
+            return self.pool
+        if self.updates:
+            return CandidatePool.for_used_table(limit, self.table)
+        return CandidatePool(limit)
+
+    def _sample_or_new(self, size: int) -> AuditSample | None:
+        """Return the audit sample, or an empty one of this size, or None if it is too late for one.
+
+        Totals are exact only in a sample that has seen every update.
+        """
+        if self.sample is not None:
+            return self.sample
+        if self.updates:
+            return None
+        return AuditSample(size, self.parameters.seed)
+
+    def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        if self.pool is None:
+            kernel.update(self.table, self.constants, key_hashes, deltas, 0, 0)
+        else:
+            self.pool.update_and_track(self.table, self.constants, key_hashes, deltas, raw_keys)
+        if self.sample is not None:
+            self.sample.add(key_hashes, deltas)
+
+    def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
+        limit = max(self.candidate_limit, other.candidate_limit)
+        if limit:
+            their_pool = other._pool_or_new(limit)
+            self.pool = self._pool_or_new(limit).merged(their_pool, negate=negate)
+        size = max(self.audit_size, other.audit_size)
+        if size:
+            our_sample = self._sample_or_new(size)
+            their_sample = other._sample_or_new(size)
+            if our_sample is None or their_sample is None:
+                self.sample = None
+            else:
+                self.sample = our_sample.merged(their_sample, negate=negate)
+
+    # Queries.
+
+    def query(
+        self, key_hashes: Int64s, estimator: Estimator, confidence: float | None
+    ) -> Estimate[Int64s]:
+        """Estimate each key's total, with its interval."""
+        plan = self.plan_query(estimator, confidence)
+        margins = self.margins(estimator, confidence)
+        answers = np.empty((3, len(key_hashes)), np.int64)
+        for start in range(0, len(key_hashes), _QUERY_BLOCK):
+            block = slice(start, start + _QUERY_BLOCK)
+            cells: Integers = cells_of(self.table, self.constants, key_hashes[block])
+            if self.volume + max(margins) >= LARGE_COUNTER:
+                cells = cells.astype(object)  # Python's integers cannot overflow
+            bounds = estimators.cell_bounds(cells)
+            if plan.is_calibrated:
+                centre = self._error_distribution().estimate(cells)
+                interval = estimators.clamped_interval(bounds, centre, margins.below, margins.above)
+            else:
+                interval = estimators.proved_interval(bounds, estimator, margins.below)
+            answers[:, block] = interval
+        estimate, low, high = answers
+        return Estimate(estimate, low, high, plan.confidence)
+
+    def margins(self, estimator: Estimator, confidence: float | None) -> Margins:
+        """Return the margins of any key's interval, before it is clamped to the certain bounds."""
+        plan = self.plan_query(estimator, confidence)
+        if plan.is_calibrated:
+            return self._error_distribution().margins(plan.confidence)
+        bound = self.proved_bound(estimator, confidence, self.noise_mass(estimator))
+        return Margins(bound, bound)
+
+    def candidates_for_top(self, k: int, order: Order) -> tuple[CandidateKeys, int | None]:
+        """Return the candidates, and the most volume of the order's sign that another key can have.
+
+        That bound is None if every key is a candidate.
+        """
+        if self.pool is None or k > self.pool.limit:
+            raise EstimatorError(
+                f"the top {k} needs at least {k} candidates, and this sketch keeps "
+                f"{self.candidate_limit}; set candidates higher, like {max(k, 1024)}, and count "
+                "again or wait for the keys' next updates"
+            )
+        bounds = self.pool.evicted_bounds
+        volume_bound = None if bounds is None else bounds[ranking.sign_index_for(order)]
+        return self.pool.keys, volume_bound
+
+    def rank(
+        self,
+        candidates: CandidateKeys,
+        volume_bound: int | None,
+        k: int,
+        order: Order,
+        estimator: Estimator,
+        confidence: float | None,
+    ) -> Ranking:
+        """Estimate these candidates and rank the k best. `volume_bound` bounds all other keys."""
+        estimates = self.query(candidates.key_hashes, estimator, confidence)
+        return ranking.rank(candidates, estimates, self.parameters.key_type, k, order, volume_bound)
+
+    def without_unseen_keys(self, key_hashes: Int64s) -> Int64s:
+        """Drop each key that has an empty cell in some row, and so has never had a delta."""
+        is_used = cells_of(self.table, self.constants, key_hashes).max(axis=2) > 0
+        return key_hashes.compress(is_used.all(axis=1))
+
+    def _error_distribution(self) -> ErrorDistribution:
+        return self._cached(
+            "error_distribution", lambda: ErrorDistribution(self.table, self.parameters.seed)
+        )
+
+    # The stored form.
+
+    def store(self) -> StoredPoints:
+        """Compact the candidates, and return the stored form."""
+        self.compact()
+        candidates = None if self.pool is None else self.pool.store()
+        audit = None if self.sample is None else self.sample.store()
+        common_fields = msgspec.structs.asdict(super().store())
+        return StoredPoints(**common_fields, candidates=candidates, audit=audit)
+
+    @classmethod
+    def load(cls, stored: StoredSketch[PointParameters]) -> Self:
+        assert isinstance(stored, StoredPoints)
+        state = super().load(stored)
+        parameters = stored.parameters
+        if stored.candidates is not None:
+            state.pool = CandidatePool.load(
+                stored.candidates,
+                parameters.key_type,
+                state.updates,
+                state.positive,
+                state.negative,
+            )
+        if stored.audit is not None:
+            state.sample = AuditSample.load(
+                stored.audit, parameters.seed, state.positive, state.negative
+            )
+        return state

@@ -1,0 +1,141 @@
+"""The state of a `RangeSketch`: the counters of its dyadic levels (see ranges/dyadic.py).
+
+Its keys are integers or addresses, so a key hash here is the key's own number.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from .. import kernel
+from ..errors import InputError
+from ..estimation import estimators
+from ..estimation.calibration import ErrorDistribution
+from ..estimation.estimators import Estimate, Estimator
+from ..hashing import NEGATIVE, POSITIVE, row_constants
+from ..inputs.arrays import key_from_hash
+from ..inputs.raw_keys import RawKeys
+from ..integers import Int64s
+from ..parameters import RangeParameters
+from ..ranges import descent
+from ..ranges.boundaries import RangeBoundaries
+from ..ranges.dyadic import Levels
+from .base_state import QueryPlan, SketchState, StoredSketch
+
+_BEAM_WIDTH = 1024  # the nodes, beyond k, that a search for the top k keeps at each level
+
+
+class RangeState(SketchState[RangeParameters]):
+    """A table for each hashed level, followed by the exact level, in one array of cells."""
+
+    SNAPSHOT_KIND = "range_sketch"
+    SNAPSHOT_SCHEMA = StoredSketch[RangeParameters]
+
+    def levels(self) -> Levels:
+        """Return views of the cells, level by level."""
+        parameters = self.parameters
+        hashed_levels = parameters.exact_level
+        hashed, exact = np.split(self.cells, [hashed_levels * parameters.depth * parameters.width])
+        return Levels(
+            tables=hashed.reshape(hashed_levels, parameters.depth, parameters.width, 2),
+            constants=row_constants(parameters.seed, hashed_levels, parameters.depth),
+            exact=exact,
+            last_position=parameters.last_position,
+        )
+
+    def format_key(self, number: int) -> int | str:
+        """Return a key as users write it: an integer, or an address like 10.0.0.1."""
+        return key_from_hash(number, self.parameters.key_type)
+
+    def compact(self) -> None:
+        """Do nothing: no keys are kept beside the counters."""
+
+    def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
+        """Do nothing: no keys are kept beside the counters."""
+
+    def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        low = self.parameters.low
+        high = self.parameters.high
+        if len(key_hashes) and (key_hashes.min() < low or key_hashes.max() > high):
+            index = int(np.argmax((key_hashes < low) | (key_hashes > high)))
+            key = self.format_key(int(key_hashes[index]))
+            domain = f"{self.format_key(low)}..{self.format_key(high)}"
+            raise InputError(
+                f"keys[{index}]: {key} is outside the domain {domain}", "key_out_of_range"
+            )
+        self.levels().add(key_hashes, deltas, origin=low)
+
+    # Queries.
+
+    def query_range(
+        self, low: int, high: int, estimator: Estimator, confidence: float | None, plan: QueryPlan
+    ) -> Estimate[int]:
+        """Estimate the total of the keys from `low` to `high`, clipped to the domain.
+
+        `plan` is the result of `plan_query` for this estimator and confidence.
+        """
+        first, last = self._clip_to_positions(low, high)
+        boundaries = RangeBoundaries(self.levels(), first, last)
+        if not boundaries.hashed_nodes:
+            hashed_part = (0, 0, 0)
+        elif plan.is_calibrated:
+            hashed_part = boundaries.calibrated_interval(
+                self._error_distribution, plan.confidence, self._typical_total()
+            )
+        else:
+            mass = len(boundaries.hashed_nodes) * self.noise_mass(estimator)
+            max_error = self.proved_bound(estimator, confidence, mass)
+            interval = estimators.proved_interval(boundaries.cell_bounds(), estimator, max_error)
+            hashed_part = estimators.as_ints(interval)
+        estimate, lower, upper = (boundaries.exact_total + value for value in hashed_part)
+        return Estimate(estimate, lower, upper, plan.confidence)
+
+    def keys_at_ranks(self, ranks: list[int]) -> Estimate[list[int | str]]:
+        """Find the first key at which the running total reaches each rank, with certain bounds."""
+        origin = self.parameters.low
+        estimate, low, high = (
+            [self.format_key(origin + position) for position in positions.tolist()]
+            for positions in descent.positions_at_ranks(self.levels(), ranks)
+        )
+        return Estimate(estimate, low, high, 1.0)
+
+    def heaviest_keys(self, k: int, sign_index: int, *, by_net: bool) -> tuple[Int64s, int | None]:
+        """Find candidates for the k keys with the most volume of one sign.
+
+        Also return the most that any other key can have. See `descent.heaviest_positions`.
+        """
+        positions, volume_bound = descent.heaviest_positions(
+            self.levels(), sign_index, _BEAM_WIDTH + k, by_net=by_net
+        )
+        return positions.view(np.int64) + np.int64(self.parameters.low), volume_bound
+
+    def _clip_to_positions(self, low: int, high: int) -> tuple[int, int]:
+        """Return the first and last position of a range of keys, clipped to the domain.
+
+        The first is the greater if the range misses the domain.
+        """
+        domain = self.parameters
+        if low > domain.high:
+            return 1, 0
+        first = max(low, domain.low) - domain.low
+        if high < domain.high:
+            return first, high - domain.low
+        # No key lies beyond the domain, so the range may run on to the end of the last exact node.
+        # It then needs no hashed nodes at this end.
+        return first, domain.last_position | ((1 << domain.exact_level) - 1)
+
+    def _typical_total(self) -> int:
+        """Return the mean size of an exact node's total."""
+
+        def compute() -> int:
+            exact = self.levels().exact
+            positive, negative = kernel.sum_by_sign(exact[:, POSITIVE] - exact[:, NEGATIVE])
+            return (positive + negative) // len(exact)
+
+        return self._cached("typical_total", compute)
+
+    def _error_distribution(self, level: int) -> ErrorDistribution:
+        return self._cached(
+            ("error_distribution", level),
+            lambda: ErrorDistribution(self.levels().tables[level], self.parameters.seed),
+        )
