@@ -14,21 +14,22 @@ SYNTHETIC = 500_000, 50_000  # updates, and keys to draw from
 missed = []
 
 
-def judged(text, is_met, target, stream):
+def check_target(text, is_met, target, stream):
+    """Return a table cell. If the target is missed, record that and make the cell bold."""
     if not is_met:
         missed.append(f"{stream.name}: {target} ({text})")
     return text if is_met else f"**{text}**"
 
 
 def coverage(share, what, stream):
-    return judged(f"{share:.1%}", share >= 0.985, f"coverage of {what}", stream)
+    return check_target(f"{share:.1%}", share >= 0.985, f"coverage of {what}", stream)
 
 
 def narrower(figures, what, stream):
     if not figures["width"]:
         return "exact"
     times = figures["textbook"] / figures["width"]
-    return judged(f"{times:,.0f}×", times >= 10, f"narrowness of {what}", stream)  # noqa: RUF001
+    return check_target(f"{times:,.0f}×", times >= 10, f"narrowness of {what}", stream)  # noqa: RUF001
 
 
 def ratio_of(one, other):
@@ -43,61 +44,68 @@ def amount(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def report_intervals(every, options):
+def peer_error(error, auto_error):
+    """Format a peer's error, with a tick if it is smaller than `auto`'s."""
+    return f"{amount(error)} ✓" if error < auto_error else amount(error)
+
+
+def report_intervals(all_streams, options):
     titles = "all keys", "heaviest 1%", "narrower", "ranges", "narrower", "error to the best"
     print_header("stream", "keys a column", *titles)
     figures = {}
-    for stream in every:
+    for stream in all_streams:
         for load in LOADS:
-            found = figures[stream, load] = pooled(trials.points, options.seeds, stream, load)
-            spans = pooled(trials.ranges, options.seeds // 2, stream, load, 100)
-            ratio = to_the_best(spans, "dual", "median")
+            result = figures[stream, load] = pooled(trials.points, options.seeds, stream, load)
+            of_ranges = pooled(trials.ranges, options.seeds // 2, stream, load, 100)
+            ratio = to_the_best(of_ranges, "dual", "median")
             print_row(
                 stream.name,
                 load,
-                coverage(found["covered"], "keys", stream),
-                coverage(found["heaviest covered"], "the heaviest keys", stream),
-                narrower(found, "points", stream),
-                coverage(spans["covered"], "ranges", stream),
-                narrower(spans, "ranges", stream),
-                judged(f"{ratio:.2f}", ratio <= 1.05, "auto's error on ranges", stream),
+                coverage(result["covered"], "keys", stream),
+                coverage(result["heaviest covered"], "the heaviest keys", stream),
+                narrower(result, "points", stream),
+                coverage(of_ranges["covered"], "ranges", stream),
+                narrower(of_ranges, "ranges", stream),
+                check_target(f"{ratio:.2f}", ratio <= 1.05, "auto's error on ranges", stream),
             )
     return figures
 
 
 def report_errors(figures, options):
-    for (stream, load), found in figures.items():
-        found |= pooled(peers.errors, options.seeds, stream, load)
-    others = [name for name in found if ", equal" in name]
+    for (stream, load), result in figures.items():
+        result |= pooled(peers.errors, options.seeds, stream, load)
+    others = [name for name in result if ", equal" in name]
     titles = "`dual`", "`median`", "min of P − N", "`auto`", "to the best"  # noqa: RUF001
     print_header("stream", "keys a column", *titles, *others)
-    for (stream, load), found in figures.items():
-        ratio = to_the_best(found, "dual", "median", "min")
+    for (stream, load), result in figures.items():
+        ratio = to_the_best(result, "dual", "median", "min")
         print_row(
             stream.name,
             load,
-            *(amount(found[name]) for name in ("dual", "median", "min", "auto")),
-            judged(f"{ratio:.2f}", ratio <= 1.05, "auto's error", stream),
-            *(amount(found[name]) + " ✓" * (found[name] < found["auto"]) for name in others),
+            *(amount(result[name]) for name in ("dual", "median", "min", "auto")),
+            check_target(f"{ratio:.2f}", ratio <= 1.05, "auto's error", stream),
+            *(peer_error(result[name], result["auto"]) for name in others),
         )
 
 
-def report_audit(every, figures):
+def report_audit(all_streams, figures):
     titles = (f"audit / true, at {load}" for load in LOADS)
     print_header("stream", "keys", *titles, "`distinct_keys` is off by")
-    for stream in every:
+    for stream in all_streams:
         cells = []
-        for found in (figures[stream, load] for load in LOADS):
-            ratio = ratio_of(found["audit"], found["auto"])
-            text = f"{ratio:.2f} ({found['audit near']:.0%})"
-            cells.append(judged(text, found["audit near"] >= 0.95, "the audit's error", stream))
-        print_row(stream.name, f"{len(stream.names):,}", *cells, f"{found['distinct off']:.1%}")
+        for result in (figures[stream, load] for load in LOADS):
+            ratio = ratio_of(result["audit"], result["auto"])
+            text = f"{ratio:.2f} ({result['audit near']:.0%})"
+            cells.append(
+                check_target(text, result["audit near"] >= 0.95, "the audit's error", stream)
+            )
+        print_row(stream.name, f"{len(stream.raw_keys):,}", *cells, f"{result['distinct off']:.1%}")
 
 
-def report_top(every, options):
-    uniform, churn = every[-2:]
+def report_top(all_streams, options):
+    uniform, churn = all_streams[-2:]
     late = streams.Stream.of("99% churn, all undone at the end", *churning(0, *SYNTHETIC))
-    cases = [(stream, {}) for stream in [*every, late]]
+    cases = [(stream, {}) for stream in [*all_streams, late]]
     cases += [(uniform, {"epsilon": 0.00002}), *((s, {"candidates": 4096}) for s in (churn, late))]
     titles = "smallest, worst of these", "ranking every key", "largest covered"
     print_header("stream", *trials.partitionings(late), *titles)
@@ -109,24 +117,27 @@ def report_top(every, options):
         recalls = [*(run["largest"] for run in runs), min(run["smallest"] for run in runs)]
         print_row(
             stream.name + "".join(f", `{name}` {value:g}" for name, value in changes.items()),
-            *(judged(f"{each:.2f}", each >= 0.95, "top-20 recall", stream) for each in recalls),
+            *(
+                check_target(f"{each:.2f}", each >= 0.95, "top-20 recall", stream)
+                for each in recalls
+            ),
             f"{runs[0]['ranking every key']:.2f}",
             f"{runs[0]['largest covered']:.0%}",
         )
 
 
-def report_quantiles(every, options):
+def report_quantiles(all_streams, options):
     print_header("stream", "worst rank error", "inside low to high")
-    for stream in (each.unsigned() for each in every):
+    for stream in (each.unsigned() for each in all_streams):
         runs = [trials.quantiles(stream, seed) for seed in range(options.seeds // 10)]
         worst, covered = max(r["rank error"] for r in runs), min(r["covered"] for r in runs)
-        error = judged(f"{worst:.4%}", worst <= 0.01, "rank error", stream)
+        error = check_target(f"{worst:.4%}", worst <= 0.01, "rank error", stream)
         print_row(stream.name, error, f"{covered:.0%}")
 
 
-def report_inner_products(every, options):
+def report_inner_products(all_streams, options):
     print_header("stream", "covered", "narrower than `dual`'s")
-    for stream in every:
+    for stream in all_streams:
         runs = [pooled(trials.inner_products, options.seeds, stream, load) for load in LOADS]
         times = " / ".join(f"{ratio_of(run['proved'], run['width']):,.0f}" for run in runs)
         print_row(stream.name, f"{sum(run['covered'] for run in runs) / len(runs):.1%}", times)
@@ -146,19 +157,19 @@ def main():
     if options.seeds < 10:
         parser.error("--seeds must be at least 10")
     try:
-        every = list(map(streams.from_file, options.files)) or [streams.flights()]
+        all_streams = list(map(streams.from_file, options.files)) or [streams.flights()]
     except (OSError, KeyError, ValueError) as error:
         sys.exit(f"cannot read a stream ({error!r}); see --help")
-    every += streams.synthetic(*SYNTHETIC)
+    all_streams += streams.synthetic(*SYNTHETIC)
 
-    figures = report_intervals(every, options)
+    figures = report_intervals(all_streams, options)
     report_errors(figures, options)
-    report_audit(every, figures)
-    report_top(every, options)
-    report_quantiles(every, options)
-    report_inner_products(every, options)
+    report_audit(all_streams, figures)
+    report_top(all_streams, options)
+    report_quantiles(all_streams, options)
+    report_inner_products(all_streams, options)
     if options.plot:
-        plot.draw({s.name: {n: figures[s, n] for n in LOADS} for s in every}, options.plot)
+        plot.draw({s.name: {n: figures[s, n] for n in LOADS} for s in all_streams}, options.plot)
     print("\nMissed, in bold:" if missed else "\nEvery target is met.", *missed, sep="\n- ")
 
 

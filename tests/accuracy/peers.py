@@ -13,9 +13,9 @@ from .trials import DEPTH
 
 def count_min(stream, width, seed):
     sketch = count_min_sketch(DEPTH, width, seed)
-    for name, total in zip(stream.names, stream.totals.tolist(), strict=True):
+    for name, total in zip(stream.raw_keys, stream.totals.tolist(), strict=True):
         sketch.update(name, float(total))  # with an integer weight, "39" would be read as 39
-    estimates = np.array(list(map(sketch.get_estimate, stream.names)))
+    estimates = np.array(list(map(sketch.get_estimate, stream.raw_keys)))
     assert stream.totals.min() < 0 or (estimates >= stream.totals).all()
     return estimates
 
@@ -31,7 +31,7 @@ def count_sketch(stream, width, seed):
 
 
 def errors(stream, load, seed):
-    width = len(stream.names) // load
+    width = len(stream.raw_keys) // load
     return {
         f"{name}, equal {basis}": np.abs(peer(stream, times * width, seed) - stream.totals).mean()
         for name, peer in [("DataSketches", count_min), ("Count Sketch", count_sketch)]

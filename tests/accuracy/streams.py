@@ -16,10 +16,10 @@ SCATTERED_DOMAIN = 2**24
 
 @dataclass(eq=False)
 class Stream:
-    """Update i adds `deltas[i]` to `names[keys[i]]`, and for ranges to `positions[i]`."""
+    """Update i adds `deltas[i]` to `raw_keys[keys[i]]`, and for ranges to `positions[i]`."""
 
     name: str
-    names: list[str]
+    raw_keys: list[str]
     keys: np.ndarray
     deltas: np.ndarray
     positions: np.ndarray
@@ -27,15 +27,17 @@ class Stream:
     @classmethod
     def of(cls, name, keys, deltas, positions=None):
         """With no positions, the keys are scattered in their order over a domain of 2**24."""
-        names, keys = np.unique(keys, return_inverse=True)
+        raw_keys, keys = np.unique(keys, return_inverse=True)
         if positions is None:
-            places = np.random.default_rng(0).choice(SCATTERED_DOMAIN, len(names), replace=False)
-            positions = np.sort(places)[keys]
-        return cls(name, list(map(str, names)), keys, np.array(deltas), np.array(positions))
+            distinct = np.random.default_rng(0).choice(
+                SCATTERED_DOMAIN, len(raw_keys), replace=False
+            )
+            positions = np.sort(distinct)[keys]
+        return cls(name, list(map(str, raw_keys)), keys, np.array(deltas), np.array(positions))
 
     @cached_property
-    def texts(self):
-        return [self.names[key] for key in self.keys.tolist()]
+    def update_keys(self):
+        return [self.raw_keys[key] for key in self.keys.tolist()]
 
     @cached_property
     def totals(self):
@@ -48,22 +50,22 @@ class Stream:
     @cached_property
     def running(self):
         """The distinct positions, and the total below each; last comes the whole total."""
-        places, of_update = np.unique(self.positions, return_inverse=True)
-        return places, np.append(0, totals_array(of_update, self.deltas, len(places)).cumsum())
+        distinct, of_update = np.unique(self.positions, return_inverse=True)
+        return distinct, np.append(0, totals_array(of_update, self.deltas, len(distinct)).cumsum())
 
     def totals_of(self, part):
-        return totals_array(self.keys[part], self.deltas[part], len(self.names))
+        return totals_array(self.keys[part], self.deltas[part], len(self.raw_keys))
 
     def total_between(self, low, high):
-        places, below = self.running
-        return int(below[places.searchsorted(high, "right")] - below[places.searchsorted(low)])
+        distinct, below = self.running
+        return int(below[distinct.searchsorted(high, "right")] - below[distinct.searchsorted(low)])
 
     def unsigned(self):
         """Itself if no position's total is negative, else with its deltas' sizes."""
         if (np.diff(self.running[1]) >= 0).all():
             return self
         sizes = np.abs(self.deltas)
-        return Stream(f"{self.name}, sizes", self.names, self.keys, sizes, self.positions)
+        return Stream(f"{self.name}, sizes", self.raw_keys, self.keys, sizes, self.positions)
 
 
 def from_file(argument):

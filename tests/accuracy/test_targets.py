@@ -33,7 +33,7 @@ def test_points_are_covered_by_narrow_intervals_and_auto_is_as_good_as_the_best(
 
 @each_stream
 @pytest.mark.parametrize("load", [8, 64])
-def test_ranges_are_covered_by_narrow_intervals_and_auto_beats_the_others(name, load):
+def test_ranges_are_covered_by_narrow_intervals_and_auto_is_better_than_the_others(name, load):
     found = pooled(trials.ranges, 6, stream(name), load, 150)
     assert found["covered"] >= 0.985
     assert 10 * found["width"] <= found["textbook"]

@@ -1,4 +1,4 @@
-"""Each trial builds a sketch of a stream, and sets its answers against an exact count."""
+"""Each trial builds a sketch of a stream, and compares its answers with an exact count."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ksketch.settings.model import DEFAULT_AUDIT_SIZE, SketchSettings
 from sketch_core import RangeSketch, Sketch
+from sketch_core.base_sketch import state_of
 from sketch_core.hashing import cells_of
 from sketch_core.inputs.arrays import to_int64_array
 
@@ -14,12 +15,12 @@ LOADS = 1, 8, 64  # keys a column
 
 
 def pooled(trial, seeds, *arguments):
-    """The mean of each figure. Every seed has as many questions, so shares pool too."""
+    """The mean of each figure. Every seed has as many queries, so shares pool too."""
     trials = [trial(*arguments, seed) for seed in range(seeds)]
     return {name: float(np.mean([each[name] for each in trials])) for name in trials[0]}
 
 
-def holds(found, truth):
+def is_covered(found, truth):
     return (found.low <= truth) & (truth <= found.high)
 
 
@@ -29,20 +30,21 @@ def textbook_width(stream, width):
 
 
 def points(stream, load, seed):
-    width, truth = len(stream.names) // load, stream.totals
+    width, truth = len(stream.raw_keys) // load, stream.totals
     sketch = Sketch(width=width, depth=DEPTH, seed=seed, audit_size=DEFAULT_AUDIT_SIZE)
-    sketch.update(stream.texts, stream.deltas)
-    found = sketch.query(stream.names)
+    sketch.update(stream.update_keys, stream.deltas)
+    found = sketch.query(stream.raw_keys)
     heaviest = np.argsort(-np.abs(truth), kind="stable")[: len(truth) // 100]
-    # The product refuses `min` on signed totals, so it is read from the cells.
-    cells = cells_of(sketch._table, sketch._constants, to_int64_array(stream.names, "text", "keys"))
-    estimates = {name: sketch.query(stream.names, name).estimate for name in ("dual", "median")}
+    # The product rejects `min` on signed totals, so it is read from the cells.
+    state = state_of(sketch)
+    cells = cells_of(state.table, state.constants, to_int64_array(stream.raw_keys, "text", "keys"))
+    estimates = {name: sketch.query(stream.raw_keys, name).estimate for name in ("dual", "median")}
     estimates |= {"auto": found.estimate, "min": (cells[..., 0] - cells[..., 1]).min(axis=1)}
     errors = {name: np.abs(each - truth).mean() for name, each in estimates.items()}
     audited = sketch.audit().mean_absolute_error
     return errors | {
-        "covered": holds(found, truth).mean(),
-        "heaviest covered": holds(found, truth)[heaviest].mean(),
+        "covered": is_covered(found, truth).mean(),
+        "heaviest covered": is_covered(found, truth)[heaviest].mean(),
         "width": (found.high - found.low).mean(),
         "textbook": textbook_width(stream, width),
         "audit": audited,
@@ -52,8 +54,8 @@ def points(stream, load, seed):
 
 
 def ranges(stream, load, count, seed):
-    places, _ = stream.running
-    low, high, width = int(places[0]), int(places[-1]), len(places) // load
+    positions, _ = stream.running
+    low, high, width = int(positions[0]), int(positions[-1]), len(positions) // load
     sketch = RangeSketch(low, high, width=width, depth=DEPTH, seed=seed)
     sketch.update(stream.positions, stream.deltas)
     rows = []
@@ -61,7 +63,7 @@ def ranges(stream, load, count, seed):
         found, truth = sketch.range(*ends), stream.total_between(*ends)
         others = (sketch.range(*ends, name).estimate for name in ("dual", "median"))
         errors = (abs(estimate - truth) for estimate in (found.estimate, *others))
-        rows.append((holds(found, truth), found.high - found.low, *errors))
+        rows.append((is_covered(found, truth), found.high - found.low, *errors))
     figures = zip(("covered", "width", "auto", "dual", "median"), np.mean(rows, 0), strict=True)
     return dict(figures) | {"textbook": textbook_width(stream, width)}
 
@@ -71,12 +73,12 @@ def inner_products(stream, load, seed):
     middle = len(stream.keys) // 2
     parts, halves = (slice(middle), slice(middle, None)), []
     for part in parts:
-        halves.append(Sketch(width=len(stream.names) // load, depth=DEPTH, seed=seed))
-        halves[-1].update(stream.texts[part], stream.deltas[part])
+        halves.append(Sketch(width=len(stream.raw_keys) // load, depth=DEPTH, seed=seed))
+        halves[-1].update(stream.update_keys[part], stream.deltas[part])
     truth = int(np.dot(*(stream.totals_of(part).astype(object) for part in parts)))
     found, proved = (Sketch.inner_product(*halves, name) for name in ("auto", "dual"))
     return {
-        "covered": holds(found, truth),
+        "covered": is_covered(found, truth),
         "width": found.high - found.low,
         "proved": proved.high - proved.low,
     }
@@ -88,20 +90,22 @@ def top(stream, shards, changes, seed, k=20):
     view = settings.new_sketch_pair()
     for number in np.unique(shards):
         shard, mine = settings.new_sketch_pair(), np.flatnonzero(shards == number)
-        shard.points.update([stream.texts[at] for at in mine.tolist()], stream.deltas[mine])
+        shard.points.update(
+            [stream.update_keys[index] for index in mine.tolist()], stream.deltas[mine]
+        )
         view.merge(shard)
-    exact = dict(zip(stream.names, stream.totals.tolist(), strict=True))
+    exact = dict(zip(stream.raw_keys, stream.totals.tolist(), strict=True))
 
     def recall(totals, sign):
         """A key that ties with the k-th is as right as that one."""
         return (sign * totals >= np.sort(sign * stream.totals)[-k]).sum() / k
 
-    every = np.argsort(-view.points.query(stream.names).estimate, kind="stable")
+    every = np.argsort(-view.points.query(stream.raw_keys).estimate, kind="stable")
     figures = {"ranking every key": recall(stream.totals[every[:k]], 1)}
     for order, sign in ("smallest", -1), ("largest", 1):
         found = view.top(k, order, "auto", None)
         truth = np.array([exact[key] for key in found.keys])
-        figures |= {order: recall(truth, sign), f"{order} covered": holds(found, truth).mean()}
+        figures |= {order: recall(truth, sign), f"{order} covered": is_covered(found, truth).mean()}
     return figures
 
 
@@ -112,16 +116,17 @@ def partitionings(stream):
 
 def quantiles(stream, seed):
     """At the default size. The error is the distance from q to the shares that its key spans."""
-    places, below = stream.running
-    sketch = RangeSketch(int(places[0]), int(places[-1]), seed=seed)
+    positions, below = stream.running
+    sketch = RangeSketch(int(positions[0]), int(positions[-1]), seed=seed)
     sketch.update(stream.positions, stream.deltas)
     shares = np.arange(101) / 100
     found = sketch.quantiles(shares.tolist())
     before, through = (
-        below[places.searchsorted(found.estimate, side)] / below[-1] for side in ("left", "right")
+        below[positions.searchsorted(found.estimate, side)] / below[-1]
+        for side in ("left", "right")
     )
     ranks = np.maximum(1, -(-np.arange(101) * below[-1] // 100))
     return {
         "rank error": np.maximum(np.maximum(before - shares, shares - through), 0).max(),
-        "covered": holds(found, places[below[1:].searchsorted(ranks)]).mean(),
+        "covered": is_covered(found, positions[below[1:].searchsorted(ranks)]).mean(),
     }

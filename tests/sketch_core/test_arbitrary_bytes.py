@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
+from sketch_core.base_sketch import from_state, state_of
 from sketch_core.shards.shard import Shard, StoredExport
-from sketch_core.shards.windows import BucketSumCache, TimeCoverage
+from sketch_core.shards.time_ranges import BucketSumCache, TimeCoverage
 from tests.support.allocations import allocating_under
 from tests.support.mutations import mutated, variants
 from tests.support.snapshots import body_of, sealed
@@ -24,30 +25,30 @@ READERS = Sketch, RangeSketch, Shard, StoredExport
 each_kind = pytest.mark.parametrize("intact", INTACT.values(), ids=INTACT)
 
 
-def ask(*questions):
-    """A question may be refused, but only in the documented way."""
-    for question in questions:
+def run_queries(*queries):
+    """A query may be rejected, but only in the documented way."""
+    for query in queries:
         with suppress(SketchError):
-            question()
+            query()
 
 
 def use_sketch(sketch):
     if isinstance(sketch, Sketch):
         keys = [key for key, _ in PAIRS]
-        found = sketch.query(keys)
-        assert (found.low <= found.high).all()
-        ask(lambda: sketch.top(max(sketch.candidates, 1)), sketch.audit)
-        ask(lambda: sketch.epsilon_for(1))
+        result = sketch.query(keys)
+        assert (result.low <= result.high).all()
+        run_queries(lambda: sketch.top(max(sketch.candidates, 1)), sketch.audit)
+        run_queries(lambda: sketch.epsilon_for(1))
     else:
         keys = [min(sketch.low + key, sketch.high) for key, _ in PAIRS]
-        found = sketch.range(keys[1], keys[5])
-        assert found.low <= found.high
-        ask(lambda: sketch.quantile(0.5))
+        result = sketch.range(keys[1], keys[5])
+        assert result.low <= result.high
+        run_queries(lambda: sketch.quantile(0.5))
     with suppress(OverflowError):
-        merged = sketch._blank()
-        merged._shows_negative_total()  # which it remembers until it changes
+        merged = from_state(type(sketch), state_of(sketch).empty_copy())
+        state_of(merged).shows_negative_total()  # which it caches until it changes
         merged += sketch
-        assert merged._shows_negative_total() == sketch._shows_negative_total()
+        assert state_of(merged).shows_negative_total() == state_of(sketch).shows_negative_total()
         for count in 3, len(keys):
             sketch.update(keys[:count], [-delta for _, delta in PAIRS[:count]])
             assert type(sketch).from_bytes(sketch.to_bytes()) == sketch
@@ -55,7 +56,9 @@ def use_sketch(sketch):
 
 def use_shard(shard):
     sketch_pair = shard.sketch_pair
-    ask(lambda: sketch_pair.top(1, "largest", "auto", None), lambda: sketch_pair.quantiles([0.5]))
+    run_queries(
+        lambda: sketch_pair.top(1, "largest", "auto", None), lambda: sketch_pair.quantiles([0.5])
+    )
     if shard.difference(SHARD) is None:
         with suppress(OverflowError):
             SHARD.sketch_pair.copy().merge(sketch_pair)
@@ -64,7 +67,7 @@ def use_shard(shard):
         total = BucketSumCache().add_up(list(windows.buckets.items()), empty, tracked=True)
         assert total.points.updates <= sketch_pair.points.updates
         assert TimeCoverage.of(windows).kept.since >= 0
-        ask(lambda: total.top_by_magnitude(1, "auto", None))
+        run_queries(lambda: total.top_by_magnitude(1, "auto", None))
     if sketch_pair.ranges is not None:
         with suppress(OverflowError):
             shard.add(np.array([sketch_pair.ranges.low]), np.array([1]), [], np.array([55]))
@@ -73,13 +76,13 @@ def use_shard(shard):
     assert Shard.from_bytes(shard.to_bytes()).revision == shard.revision
 
 
-def use(found):
-    if isinstance(found, StoredExport):
-        assert StoredExport.from_bytes(found.to_bytes()) == found
-    elif isinstance(found, Shard):
-        use_shard(found)
+def use(result):
+    if isinstance(result, StoredExport):
+        assert StoredExport.from_bytes(result.to_bytes()) == result
+    elif isinstance(result, Shard):
+        use_shard(result)
     else:
-        use_sketch(found)
+        use_sketch(result)
 
 
 def opened(reader, data):
@@ -107,33 +110,33 @@ def count_usable(reader, snapshots):
     return len(usable)
 
 
-def sealed_bytes(body):
+def snapshot_with_body(body):
     return msgpack.packb(["ksketch", 1, xxhash.xxh64_intdigest(body, seed=1), body])
 
 
 @given(st.binary())
-def test_arbitrary_bytes_are_refused_bare_after_the_marker_and_under_a_checksum(data):
+def test_arbitrary_bytes_are_rejected_bare_after_the_marker_and_under_a_checksum(data):
     for reader in READERS:
-        for snapshot in data, b"\x94\xa7ksketch" + data, sealed_bytes(data):
+        for snapshot in data, b"\x94\xa7ksketch" + data, snapshot_with_body(data):
             assert opened(reader, snapshot) is None
 
 
 @each_kind
-def test_damaged_bytes_are_refused(intact):
-    data, chance = intact.to_bytes(), random.Random(1)
-    damaged = {mutated(data, chance) for _ in range(500)} - {data}
+def test_damaged_bytes_are_rejected(intact):
+    data, rng = intact.to_bytes(), random.Random(1)
+    damaged = {mutated(data, rng) for _ in range(500)} - {data}
     assert count_usable(type(intact), damaged) == 0
 
 
 @each_kind
-def test_a_damaged_body_under_a_valid_checksum_is_refused_or_usable(intact):
-    body, chance = msgpack.unpackb(intact.to_bytes())[3], random.Random(2)
-    snapshots = [sealed_bytes(mutated(body, chance)) for _ in range(700)]
+def test_a_damaged_body_under_a_valid_checksum_is_rejected_or_usable(intact):
+    body, rng = msgpack.unpackb(intact.to_bytes())[3], random.Random(2)
+    snapshots = [snapshot_with_body(mutated(body, rng)) for _ in range(700)]
     assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
 
 
 @each_kind
-def test_any_one_wrong_field_is_refused_or_usable(intact):
+def test_any_one_wrong_field_is_rejected_or_usable(intact):
     snapshots = list(map(sealed, variants(body_of(intact.to_bytes()), random.Random(3))))
     assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
 
@@ -148,11 +151,11 @@ def test_any_counters_that_add_up_are_usable(name, volume):
     rows = {"pruned text": [8, 8], "ranges": [8, 8, 8, 8, 16]}[name]
     snapshots = []
     for negative in [0, volume] * 5:
-        planes = [
+        tables = [
             np.concatenate([split(total, cells, rng) for cells in rows])
             for total in (volume, negative)
         ]
-        data = zlib.compress(np.stack(planes, axis=-1).astype("<u8").tobytes())
+        data = zlib.compress(np.stack(tables, axis=-1).astype("<u8").tobytes())
         counters = {"item_bytes": 8, "codec": "zlib", "data": data}
         changes = {"positive": volume, "negative": negative, "counters": counters}
         snapshots.append(sealed(document | changes))
@@ -174,7 +177,7 @@ def split(total, cells, rng):
     ],
     ids=["updates", "volume", "depth", "seed"],
 )
-def test_a_shard_whose_two_sketches_disagree_is_refused(other):
+def test_a_shard_whose_two_sketches_disagree_is_rejected(other):
     document = body_of(SHARD.to_bytes())
     document["summaries"]["ranges"] = body_of(other.to_bytes())
     del document["summaries"]["ranges"]["kind"]
@@ -182,7 +185,7 @@ def test_a_shard_whose_two_sketches_disagree_is_refused(other):
         Shard.from_bytes(sealed(document))
 
 
-def test_marks_that_only_pruning_could_have_moved_are_refused_in_a_pool_never_pruned():
+def test_thresholds_that_only_pruning_could_have_moved_are_rejected_in_a_pool_never_pruned():
     document = body_of(INTACT["few addresses"].to_bytes())
     document["candidates"]["marks"][2] = 2
     with pytest.raises(SnapshotError, match="its candidates do not fit"):

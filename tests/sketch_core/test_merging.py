@@ -64,7 +64,7 @@ def test_a_mismatch_names_the_parameter_and_both_values(name, ours, theirs):
     assert one != other
 
 
-def test_other_domains_and_other_kinds_are_refused():
+def test_other_domains_and_other_kinds_are_rejected():
     with pytest.raises(MismatchError, match="high: 9 and 10"):
         RangeSketch(0, 9) + RangeSketch(0, 10)
     with pytest.raises(MismatchError, match="a Sketch with a RangeSketch"):

@@ -1,4 +1,4 @@
-"""A sketch's snapshot opens anywhere, and damage to it is refused in little memory."""
+"""A sketch's snapshot opens anywhere, and damage to it is rejected in little memory."""
 
 import os
 import subprocess
@@ -50,14 +50,14 @@ def test_counters_are_stored_in_the_narrowest_type(size, item_bytes):
         assert Sketch.from_bytes(buffer(sketch.to_bytes())) == sketch
 
 
-def test_every_truncation_and_every_flipped_bit_is_refused_as_damage():
+def test_every_truncation_and_every_flipped_bit_is_rejected_as_damage():
     damaged = [SNAPSHOT[:length] for length in range(len(SNAPSHOT))] + [SNAPSHOT + b"\0"]
     for bit in range(8 * len(SNAPSHOT)):
         damaged.append((int.from_bytes(SNAPSHOT) ^ 1 << bit).to_bytes(len(SNAPSHOT)))
     for snapshot in damaged:
-        with pytest.raises(SnapshotError, match=r"damaged|not a ksketch snapshot") as refusal:
+        with pytest.raises(SnapshotError, match=r"damaged|not a ksketch snapshot") as rejection:
             Sketch.from_bytes(snapshot)
-        assert not isinstance(refusal.value, SnapshotVersionError)
+        assert not isinstance(rejection.value, SnapshotVersionError)
 
 
 def test_a_newer_version_asks_for_an_upgrade():
@@ -85,7 +85,7 @@ def test_a_snapshot_of_another_kind_is_named():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_huge_declared_sizes_are_refused_without_a_large_allocation(snapshot, message):
+def test_huge_declared_sizes_are_rejected_without_a_large_allocation(snapshot, message):
     with allocating_under(2 * 2**20), pytest.raises(SnapshotError, match=message):
         Sketch.from_bytes(snapshot)
 
@@ -101,7 +101,7 @@ def test_huge_declared_sizes_are_refused_without_a_large_allocation(snapshot, me
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_checksummed_snapshot_that_breaks_an_invariant_is_refused(snapshot, message):
+def test_a_checksummed_snapshot_that_breaks_an_invariant_is_rejected(snapshot, message):
     with pytest.raises(SnapshotError, match=message):
         Sketch.from_bytes(snapshot)
 

@@ -1,4 +1,4 @@
-"""Point totals: what a sketch takes, answers and refuses."""
+"""Point totals: what a sketch takes, answers and rejects."""
 
 import copy
 import math
@@ -30,7 +30,7 @@ def answer(sketch, key, estimator="auto"):
 
 
 @pytest.mark.parametrize("estimator", ["auto", "dual", "median", "min"])
-def test_one_keys_deltas_add_up_in_separate_planes(estimator):
+def test_one_keys_deltas_add_up_in_separate_tables(estimator):
     sketch = Sketch()
     sketch.update(["k"] * 8, [5, -3, -2, 7, -1, 7, -1, -1])
     assert answer(sketch, "k", estimator) == (11, 11, 11)
@@ -39,7 +39,7 @@ def test_one_keys_deltas_add_up_in_separate_planes(estimator):
     assert cells[cells.any(axis=1)].tolist() == [[19, 8]] * sketch.depth
 
 
-def test_a_negative_total_is_answered_and_min_is_refused():
+def test_a_negative_total_is_answered_and_min_is_rejected():
     sketch = fed(Sketch(), [("a", -7)])
     assert {answer(sketch, "a", name) for name in ("dual", "median", "auto")} == {(-7, -7, -7)}
     for key in ("a", "another"):
@@ -83,7 +83,7 @@ def test_counts_stay_exact_beyond_a_floats_precision():
 
 
 @pytest.mark.parametrize("estimator", ["dual", "median"])
-def test_answers_do_not_wrap_when_both_planes_are_full(estimator):
+def test_answers_do_not_wrap_when_both_tables_are_full(estimator):
     sketch = fed(Sketch(width=2, depth=4), [("a", LARGEST), ("a", -LARGEST)])
     assert sketch.volume == 2 * LARGEST
     assert answer(sketch, "a", estimator) == (0, -LARGEST, LARGEST)
@@ -146,7 +146,7 @@ def test_arrays_of_any_layout_and_other_sequences_are_read():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_bad_batch_is_refused_whole(keys, deltas, message):
+def test_a_bad_batch_is_rejected_whole(keys, deltas, message):
     sketch = Sketch(0.1, key_type="int")
     with pytest.raises(InputError, match=message):
         sketch.update(keys, deltas)
@@ -154,7 +154,7 @@ def test_a_bad_batch_is_refused_whole(keys, deltas, message):
 
 
 @pytest.mark.parametrize("key", [None, 1.5, True, ("a",), "\ud800"], ids=ascii)
-def test_what_is_not_text_is_refused_as_a_text_key(key):
+def test_what_is_not_text_is_rejected_as_a_text_key(key):
     with pytest.raises(InputError, match=r"keys\[0\]"):
         Sketch(0.1).update([key], [1])
 
@@ -182,7 +182,7 @@ def test_impossible_parameters_are_named(parameters, message):
         Sketch(**parameters)
 
 
-def test_an_unknown_estimator_is_refused():
+def test_an_unknown_estimator_is_rejected():
     with pytest.raises(EstimatorError, match="use one of auto, dual, median, min"):
         Sketch(0.1).query(["a"], "mean")
 

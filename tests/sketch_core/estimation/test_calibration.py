@@ -37,13 +37,13 @@ def test_intervals_miss_about_as_often_as_asked_and_no_more(confidence):
 @pytest.mark.parametrize("churn", [0, 10**4])
 def test_intervals_hold_at_every_depth(depth, churn):
     keys, totals = np.arange(6000), np.random.default_rng(0).integers(-999, 1000, 6000)
-    held = []
+    coverage = []
     for seed in range(5):
         deltas = np.append(totals + churn, np.full(6000, -churn))
         sketch = sketch_of(np.tile(keys, 2), deltas, width=3000, depth=depth, seed=seed)
         found = sketch.query(keys, confidence=0.8)
-        held.append(np.mean((found.low <= totals) & (totals <= found.high)))
-    assert np.mean(held) >= 0.79
+        coverage.append(np.mean((found.low <= totals) & (totals <= found.high)))
+    assert np.mean(coverage) >= 0.79
 
 
 @pytest.mark.parametrize("depth", range(1, 9))
@@ -51,7 +51,7 @@ def test_every_rule_moves_by_exactly_a_keys_own_total(depth):
     noise = np.random.default_rng(depth).integers(0, 100, (500, depth, 2))
     for rule in calibration._RULES:
         for own in (70, 0), (0, 70), (31, 900):
-            moved = calibration.apply(rule, noise + own) - calibration.apply(rule, noise)
+            moved = calibration.apply_rule(rule, noise + own) - calibration.apply_rule(rule, noise)
             assert set(moved.tolist()) == {own[0] - own[1]}
 
 
@@ -76,8 +76,8 @@ def test_the_same_counters_give_the_same_answer_however_they_came_about():
     grown.query([1])  # what was learnt of this noise must not outlive it
     grown += sketch_of(keys[:8999:-1], deltas[:8999:-1])
     whole = sketch_of(*STREAM)
-    for twin in grown, Sketch.from_bytes(whole.to_bytes()):
-        assert as_lists(twin.query(range(500))) == as_lists(whole.query(range(500)))
+    for duplicate in grown, Sketch.from_bytes(whole.to_bytes()):
+        assert as_lists(duplicate.query(range(500))) == as_lists(whole.query(range(500)))
     assert as_lists(whole.query([7])) == [[part[7]] for part in as_lists(whole.query(range(9)))]
 
 
@@ -112,15 +112,15 @@ def test_counters_near_their_limit_give_the_same_answers_in_proportion():
 def test_a_range_in_a_sparse_domain_is_pinned_by_the_nodes_above_its_ends():
     keys = np.random.default_rng(0).integers(0, 2**40, 3000)
     sketch = fed(RangeSketch(0, 2**40 - 1), [(key, 10) for key in keys.tolist()])
-    spans = np.sort(np.random.default_rng(1).integers(0, 2**40, (100, 2))).tolist()
-    found = [sketch.range(*ends) for ends in spans]
-    truth = [10 * int(((low <= keys) & (keys <= high)).sum()) for low, high in spans]
+    ranges = np.sort(np.random.default_rng(1).integers(0, 2**40, (100, 2))).tolist()
+    found = [sketch.range(*ends) for ends in ranges]
+    truth = [10 * int(((low <= keys) & (keys <= high)).sum()) for low, high in ranges]
     assert all(f.low <= total <= f.high for f, total in zip(found, truth, strict=True))
     assert sum(each.low == each.high for each in found) >= 90
 
 
 @pytest.mark.parametrize("confidence", [0, 1, 99, "0.9", float("nan")])
-def test_an_impossible_confidence_is_refused(confidence):
+def test_an_impossible_confidence_is_rejected(confidence):
     with pytest.raises(ParameterError, match="confidence must be above 0 and below 1"):
         Sketch().query(["a"], confidence=confidence)
 

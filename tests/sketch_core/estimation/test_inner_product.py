@@ -1,4 +1,4 @@
-"""Inner products, beside those of the exact totals."""
+"""Inner products, compared with those of the exact totals."""
 
 import numpy as np
 import pytest
@@ -41,7 +41,7 @@ def test_intervals_cover_signed_products_and_are_far_narrower_than_the_proved_on
     assert np.median(narrower) > 10
 
 
-def test_other_hashing_is_refused_and_so_is_min_on_either_sides_negative_total():
+def test_other_hashing_is_rejected_and_so_is_min_on_either_sides_negative_total():
     with pytest.raises(MismatchError, match="seed: 0 and 1"):
         Sketch(0.1).inner_product(Sketch(0.1, seed=1))
     positive, negative = fed(Sketch(0.1), [("a", 3)]), fed(Sketch(0.1), [("a", -1)])

@@ -27,7 +27,7 @@ def test_every_form_of_an_address_is_one_key():
     "key",
     ["10.0.0", "10.0.0.256", "010.0.0.1", "10.0.0.1.", "10.0.0.1/32", "::1", "", -1, 2**32, True],
 )
-def test_what_is_no_address_is_refused(key):
+def test_what_is_no_address_is_rejected(key):
     for keys in [key], np.array([key]):
         with pytest.raises(InputError, match=r"keys\[0\].*not an IPv4 address"):
             Sketch(0.1, key_type="ipv4").update(keys, [1])

@@ -33,11 +33,11 @@ anything = st.one_of(
 
 
 @contextmanager
-def instructions(most):
+def instructions(maximum):
     """0 is plain C, and 1 is AVX2. Otherwise the kernel runs the best that the processor has."""
     from sketch_core import _native
 
-    assert _native.limit_instructions(most) <= most
+    assert _native.limit_instructions(maximum) <= maximum
     try:
         yield
     finally:
@@ -77,7 +77,7 @@ def test_both_kernels_write_identical_snapshots(count):
 @pytest.mark.parametrize("depth", [1, 2, 5, 6, 7, 9, 32])
 @pytest.mark.parametrize("stream", [signed_zipf, churning, short_lived])
 def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
-    keys, deltas = stream(depth, 12_000, 900)  # the key 0 is the one whose mixed word is 0
+    keys, deltas = stream(depth, 12_000, 900)  # the key 0 is the one whose mixed hash is 0
 
     def snapshot():
         sketch = Sketch(width=300, depth=depth, key_type="int", candidates=9, audit_size=40)
@@ -89,24 +89,24 @@ def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
 
 
 @pytest.mark.usefixtures("each_kernel")
-@pytest.mark.parametrize("places", [2, 64, 2**14])
+@pytest.mark.parametrize("slots", [2, 64, 2**14])
 @pytest.mark.parametrize("shift", [0, 1, 7, 63, 64])
-def test_combined_updates_give_each_node_the_same_sums(shift, places):
+def test_combined_updates_give_each_node_the_same_sums(shift, slots):
     origin, rng = -(2**63) + 5, np.random.default_rng(shift)
     key_hashes = rng.choice([origin, -1, 0, 2**63 - 1, *rng.integers(-400, 400, 300)], 3001)
     deltas = rng.integers(-2, 3, len(key_hashes)) * 2**48
 
     def sums(key_hashes, deltas):
-        found = Counter()
-        for code, delta in zip(key_hashes.tolist(), deltas.tolist(), strict=True):
-            assert code >= origin
-            found[(code - origin) >> shift, delta < 0] += abs(delta)
-        return +found
+        by_node = Counter()
+        for key_hash, delta in zip(key_hashes.tolist(), deltas.tolist(), strict=True):
+            assert key_hash >= origin
+            by_node[(key_hash - origin) >> shift, delta < 0] += abs(delta)
+        return +by_node
 
-    cache, out = np.empty(2 * places, np.int64), np.empty((2, len(key_hashes) + 1), np.int64)
+    cache, out = np.empty(2 * slots, np.int64), np.empty((2, len(key_hashes) + 1), np.int64)
     count = kernel.combine(key_hashes, deltas, origin, shift, cache, *out)
     assert sums(*out[:, :count]) == sums(key_hashes, deltas)
-    assert count <= len(key_hashes) // (3 if places == 2**14 else 1)
+    assert count <= len(key_hashes) // (3 if slots == 2**14 else 1)
 
 
 @pytest.mark.usefixtures("each_kernel")
@@ -114,18 +114,18 @@ def test_combined_updates_give_each_node_the_same_sums(shift, places):
 def test_ranges_hold_the_same_whether_or_not_equal_nodes_are_summed(low):
     keys, deltas = signed_zipf(0, dyadic.COMBINE_BLOCK + 2000, 10**5)
     keys = keys * 4093 + low
-    together, apart = (RangeSketch(low, low + 2**32 - 1, 0.01) for _ in range(2))
+    together, separately = (RangeSketch(low, low + 2**32 - 1, 0.01) for _ in range(2))
     together.update(keys, deltas)
     for start in range(0, len(keys), 1000):  # too few to be worth summing
-        apart.update(keys[start : start + 1000], deltas[start : start + 1000])
-    assert together.to_bytes() == apart.to_bytes()
+        separately.update(keys[start : start + 1000], deltas[start : start + 1000])
+    assert together.to_bytes() == separately.to_bytes()
 
 
 @settings(max_examples=500)
 @given(st.lists(anything), st.integers(0, 18))
-def test_both_kernels_accept_and_refuse_the_same_values(values, scale):
+def test_both_kernels_accept_and_reject_the_same_values(values, scale):
     def read():
-        keys = [hash_keys(values, kind) for kind in ("text", "ipv4")]
+        keys = [hash_keys(values, key_type) for key_type in ("text", "ipv4")]
         return list(map(outcomes, [parse_scaled(values, scale), *keys]))
 
     compiled, numpy = on_both_kernels(read)
@@ -138,15 +138,15 @@ def test_both_kernels_accept_and_refuse_the_same_values(values, scale):
     st.from_regex(r"[+-]?[0-9]{1,20}(\.[0-9]{0,20})?(e-?[0-9]{1,2})?", fullmatch=True),
     st.integers(0, 18),
 )
-def test_a_decimal_is_read_exactly_or_refused(text, scale):
-    numbers, faults = parse_scaled([text.encode()], scale)
+def test_a_decimal_is_read_exactly_or_rejected(text, scale):
+    numbers, errors = parse_scaled([text.encode()], scale)
     exact = Fraction(text) * 10**scale
     if exact.denominator != 1:
-        assert faults[0].reason == "too_precise"
+        assert errors[0].reason == "too_precise"
     elif not -(2**63) <= exact < 2**63:
-        assert faults[0].reason == "too_large"
+        assert errors[0].reason == "too_large"
     else:
-        assert (numbers.tolist(), faults) == ([exact], {})
+        assert (numbers.tolist(), errors) == ([exact], {})
 
 
 @pytest.mark.usefixtures("each_kernel")
@@ -161,12 +161,12 @@ def test_the_compiled_kernel_never_writes_outside_its_arrays():
     require_compiled_kernel()
     cells, one, two = np.zeros((4, 2), np.int64), np.array([4]), np.array([1, 1])
     for call in (
-        lambda: kernel.scatter_exact(cells, one, one, 0, 0),
-        lambda: kernel.scatter_exact(cells, two, one, 0, 0),
-        lambda: kernel.scatter(cells, np.ones((5, 3), np.uint64), one, one, 0, 0),
+        lambda: kernel.update_exact(cells, one, one, 0, 0),
+        lambda: kernel.update_exact(cells, two, one, 0, 0),
+        lambda: kernel.update(cells, np.ones((5, 3), np.uint64), one, one, 0, 0),
         lambda: kernel.combine(two, two, 0, 0, cells[0], *np.zeros((2, 3), np.int64)),
         lambda: kernel.combine(two, two, 0, 0, cells[:2], two.copy(), two.copy()),
-        lambda: kernel.hash_texts(["a", "b"], one),
+        lambda: kernel.hash_text_keys(["a", "b"], one),
         lambda: kernel.parse_numbers([1], 0, np.zeros(1, np.int8)),
     ):
         with pytest.raises((ValueError, TypeError)):

@@ -1,4 +1,4 @@
-"""Quantiles and their bounds, beside a search of the exact totals."""
+"""Quantiles and their bounds, compared with a search of the exact totals."""
 
 import math
 from fractions import Fraction
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sketch_core import EstimatorError, InputError, RangeSketch
 from tests.support.streams import fed
 
-LEAST, LARGEST = -(2**63), 2**63 - 1
+SMALLEST, LARGEST = -(2**63), 2**63 - 1
 PERCENTS = [0, 1, 10, 25, 50, 75, 99, 100]
 
 
@@ -25,7 +25,7 @@ def streams(low, high):
     )
 
 
-@pytest.mark.parametrize(("low", "high"), [(7, 7), (-9, 11), (0, 10**6 + 3), (LEAST, LARGEST)])
+@pytest.mark.parametrize(("low", "high"), [(7, 7), (-9, 11), (0, 10**6 + 3), (SMALLEST, LARGEST)])
 @given(data=st.data())
 def test_quantiles_are_exact_with_no_collisions_and_bounded_with_many(low, high, data):
     pairs = data.draw(streams(low, high))
@@ -33,10 +33,10 @@ def test_quantiles_are_exact_with_no_collisions_and_bounded_with_many(low, high,
     shares = [percent / 100 for percent in PERCENTS]
     assert fed(RangeSketch(low, high, 0.005), pairs).quantiles(shares).estimate == truth
     found = fed(RangeSketch(low, high, width=2, depth=1), pairs).quantiles(shares)
-    for least, estimate, key, most in zip(
+    for lower, estimate, key, upper in zip(
         found.low, found.estimate, truth, found.high, strict=True
     ):
-        assert low <= least <= min(key, estimate) <= max(key, estimate) <= most <= high
+        assert low <= lower <= min(key, estimate) <= max(key, estimate) <= upper <= high
 
 
 def test_a_fraction_is_not_rounded():
@@ -58,12 +58,12 @@ def test_deleted_keys_do_not_count_and_a_share_is_read_as_it_was_written():
         ([], "add up to 0"),
     ],
 )
-def test_a_quantile_is_refused_with_its_reason(pairs, message, high):
+def test_a_quantile_is_rejected_with_its_reason(pairs, message, high):
     with pytest.raises(EstimatorError, match=message):
         fed(RangeSketch(0, high), pairs).quantile(0.5)
 
 
 @pytest.mark.parametrize("q", [-0.1, 50, math.nan, "0.5", None, True])
-def test_what_is_no_share_is_refused(q):
+def test_what_is_no_share_is_rejected(q):
     with pytest.raises(InputError, match="q must be a number from 0 to 1"):
         fed(RangeSketch(0, 9), [(1, 1)]).quantile(q)

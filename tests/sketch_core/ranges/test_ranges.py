@@ -1,4 +1,4 @@
-"""Dyadic covers, and the totals of ranges beside exact sums."""
+"""Dyadic covers, and the totals of ranges compared with exact sums."""
 
 import itertools
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("each_kernel")
 LEAST, LARGEST = -(2**63), 2**63 - 1
 
 
-def spans(nodes):
+def extents(nodes):
     return sorted((n.number << n.level, ((n.number + 1) << n.level) - 1) for n in nodes)
 
 
@@ -25,7 +25,7 @@ def brute_force(pairs, low, high):
 
 
 def test_3_to_13_of_1_to_16_is_covered_by_four_nodes():
-    found = [(first + 1, last + 1) for first, last in spans(cover(3 - 1, 13 - 1))]
+    found = [(first + 1, last + 1) for first, last in extents(cover(3 - 1, 13 - 1))]
     assert found == [(3, 4), (5, 8), (9, 12), (13, 13)]
 
 
@@ -33,7 +33,7 @@ def test_3_to_13_of_1_to_16_is_covered_by_four_nodes():
 def test_a_cover_tiles_its_range_with_at_most_two_nodes_a_level(one, other):
     first, last = sorted((one, other))
     nodes = cover(first, last)
-    tiles = spans(nodes)
+    tiles = extents(nodes)
     assert [start for start, _ in tiles] + [last + 1] == [first] + [end + 1 for _, end in tiles]
     assert np.bincount([node.level for node in nodes]).max() <= 2
 
@@ -82,19 +82,19 @@ def test_full_counters_in_one_column_do_not_wrap_over_a_cover(estimator):
 
 
 @pytest.mark.parametrize("key", [0, 101])
-def test_a_key_outside_the_domain_refuses_the_batch(key):
+def test_a_key_outside_the_domain_rejects_the_batch(key):
     sketch = RangeSketch(1, 100)
     with pytest.raises(InputError, match=rf"keys\[1\]: {key} is outside the domain 1\.\.100"):
         sketch.update([5, key], [1, 1])
     assert sketch == RangeSketch(1, 100)
 
 
-def test_min_is_refused_even_where_totals_cancel_in_their_parent():
+def test_min_is_rejected_even_where_totals_cancel_in_their_parent():
     with pytest.raises(EstimatorError):
         fed(RangeSketch(0, 2**30), [(4, 9), (5, -9)]).range(0, 7, "min")
 
 
-def test_backwards_and_fractional_ranges_are_refused():
+def test_backwards_and_fractional_ranges_are_rejected():
     with pytest.raises(ParameterError, match="high must be an integer from 5"):
         RangeSketch(5, 4)
     with pytest.raises(InputError, match="backwards"):

@@ -90,7 +90,7 @@ def test_a_copy_and_a_sketch_less_itself_have_totals_of_their_own():
 
 
 @pytest.mark.parametrize("damage", [{"last": 0}, {"size": 1}, {"codes": bytes(16)}, {"codes": b""}])
-def test_a_sample_that_does_not_fit_its_sketch_is_refused(damage):
+def test_a_sample_that_does_not_fit_its_sketch_is_rejected(damage):
     body = body_of(fed(small(), [(1, 1), (2, 2)]).to_bytes())
     with pytest.raises(SnapshotError):
         Sketch.from_bytes(sealed(body | {"audit": body["audit"] | damage}))

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.usefixtures("each_kernel")
 updates = st.lists(st.tuples(st.integers(0, 40), st.integers(-50, 50)), max_size=120)
 
 
-def ranked(found):
-    return list(zip(found.keys, found.estimate.tolist(), strict=True))
+def ranked(ranking):
+    return list(zip(ranking.keys, ranking.estimate.tolist(), strict=True))
 
 
 def pool_of(sketch):
@@ -25,9 +25,9 @@ def pool_of(sketch):
 
 
 def with_ranges(pairs, candidates):
-    held = SketchPair(Sketch(key_type="int", candidates=candidates), RangeSketch(0, 2**32 - 1))
-    held.add(*map(np.array, zip(*pairs, strict=True)), [])
-    return held
+    pair = SketchPair(Sketch(key_type="int", candidates=candidates), RangeSketch(0, 2**32 - 1))
+    pair.add(*map(np.array, zip(*pairs, strict=True)), [])
+    return pair
 
 
 def test_a_deleted_leader_gives_way():
@@ -45,22 +45,22 @@ def test_a_key_that_is_third_in_each_of_four_shards_is_first_overall():
 
 @pytest.mark.parametrize("candidates", [0, 2])
 def test_keys_that_cancel_in_their_dyadic_parent_are_both_found(candidates):
-    held = with_ranges([(4, 10**6), (5, -(10**6)), *((n, 1) for n in range(9, 99))], candidates)
-    assert ranked(held.top(1, "largest", "auto", None)) == [(4, 10**6)]
-    assert ranked(held.top(1, "smallest", "auto", None)) == [(5, -(10**6))]
+    pair = with_ranges([(4, 10**6), (5, -(10**6)), *((n, 1) for n in range(9, 99))], candidates)
+    assert ranked(pair.top(1, "largest", "auto", None)) == [(4, 10**6)]
+    assert ranked(pair.top(1, "smallest", "auto", None)) == [(5, -(10**6))]
     with pytest.raises(EstimatorError, match="one is negative"):
-        held.quantiles([0.5])
+        pair.quantiles([0.5])
 
 
 def test_the_descent_finds_survivors_that_the_candidates_have_lost():
     keys, deltas = churning(0, 40_000, 10_000)
-    held = with_ranges(list(zip((keys * 400_009).tolist(), deltas.tolist(), strict=True)), 20)
+    pair = with_ranges(list(zip((keys * 400_009).tolist(), deltas.tolist(), strict=True)), 20)
     best = [total for _, total in exact_totals(keys, deltas).most_common(10)]
-    assert held.points.top(10).estimate.tolist() != best
-    assert held.top(10, "largest", "auto", None).estimate.tolist() == best
+    assert pair.points.top(10).estimate.tolist() != best
+    assert pair.top(10, "largest", "auto", None).estimate.tolist() == best
 
 
-def test_small_keys_are_let_in_once_the_large_ones_have_been_deleted():
+def test_small_keys_are_admitted_once_the_large_ones_have_been_deleted():
     large = [(f"large-{n}", 10**6) for n in range(300)]
     gone = [(key, -delta) for key, delta in large]
     sketch = fed(Sketch(candidates=8), [*large, *gone, ("late", 5), ("later", -3)])
@@ -75,11 +75,11 @@ def test_no_key_beyond_the_bound_is_left_unranked(first, second, subtract, their
     )
     sketch = fed(one - other if subtract else one + other, first)
     pairs = [*first, *first, *((key, -delta if subtract else delta) for key, delta in second)]
-    most, least = (sketch.top(1, order).unranked_bound for order in ("largest", "smallest"))
+    upper, lower = (sketch.top(1, order).unranked_bound for order in ("largest", "smallest"))
     for key in {key for key, _ in pairs} - pool_of(sketch):
-        deltas = [delta for each, delta in pairs if each == key]
-        assert sum(d for d in deltas if d > 0) <= most
-        assert sum(d for d in deltas if d < 0) >= least
+        deltas = [delta for other_key, delta in pairs if other_key == key]
+        assert sum(d for d in deltas if d > 0) <= upper
+        assert sum(d for d in deltas if d < 0) >= lower
 
 
 @given(st.lists(updates, max_size=4), st.integers(1, 3))
@@ -110,23 +110,23 @@ def test_keys_come_back_as_they_went_in_and_ties_go_by_key():
     assert Sketch(candidates=10).top().keys == []
 
 
-def test_a_long_key_is_cut_between_characters_and_still_counted_apart():
+def test_a_long_key_is_truncated_between_characters_and_still_counted_separately():
     keys = ["x" + "\u00e9" * 5000, "x" + "\u00e9" * 5001, "y" * 1024]
-    found = fed(Sketch(candidates=3), list(zip(keys, [3, 2, 1], strict=True))).top(3)
-    assert ranked(found) == [(keys[0][:512], 3), (keys[0][:512], 2), (keys[2], 1)]
-    assert found.truncated == [True, True, False]
+    ranking = fed(Sketch(candidates=3), list(zip(keys, [3, 2, 1], strict=True))).top(3)
+    assert ranked(ranking) == [(keys[0][:512], 3), (keys[0][:512], 2), (keys[2], 1)]
+    assert ranking.truncated == [True, True, False]
 
 
-def test_a_view_keeps_its_names_while_its_shards_go_on():
+def test_a_view_keeps_its_raw_keys_while_its_shards_are_updated():
     shards = [SketchPair(fed(Sketch(candidates=9), [(key, 1)])) for key in "ab"]
-    view, twin = shards[0].empty_copy(), shards[0].points.copy()
+    view, duplicate = shards[0].empty_copy(), shards[0].points.copy()
     for shard in shards:
         view.merge(shard)
     for shard in shards:
         fed(shard.points, [("later", 5)])
-    fed(twin, [("twin", 3)])
+    fed(duplicate, [("duplicate", 3)])
     assert ranked(view.points.top(9)) == [("a", 1), ("b", 1)]
-    assert ranked(twin.top(9)) == [("twin", 3), ("a", 1)]
+    assert ranked(duplicate.top(9)) == [("duplicate", 3), ("a", 1)]
     assert ranked(shards[0].points.top(9)) == [("later", 5), ("a", 1)]
 
 
@@ -145,7 +145,7 @@ def test_a_copy_has_candidates_of_its_own():
         ((6,), EstimatorError, "keeps 5; set candidates higher"),
     ],
 )
-def test_a_wrong_question_is_refused(arguments, error, message):
+def test_a_wrong_query_is_rejected(arguments, error, message):
     with pytest.raises(error, match=message):
         Sketch(0.1, candidates=5).top(*arguments)
 
@@ -164,7 +164,7 @@ def test_a_wrong_question_is_refused(arguments, error, message):
     ],
     ids=lambda damage: next(iter(damage)),
 )
-def test_candidates_that_do_not_fit_their_sketch_are_refused(damage):
+def test_candidates_that_do_not_fit_their_sketch_are_rejected(damage):
     body = body_of(fed(Sketch(0.1, candidates=3), [("a", 1), ("b", 2)]).to_bytes())
     with pytest.raises(SnapshotError, match="invalid"):
         Sketch.from_bytes(sealed(body | {"candidates": body["candidates"] | damage}))
