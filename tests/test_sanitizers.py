@@ -32,7 +32,7 @@ PROGRAM = """
 import sys, pytest
 from ksketch.decoding import _native as decoding, record_batch
 from sketch_core import kernel
-assert kernel.scatter.__self__.__file__ == sys.argv[1]
+assert kernel.update.__self__.__file__ == sys.argv[1]
 assert record_batch.READS_IN_PLACE and record_batch._native is decoding
 assert decoding.__file__ == sys.argv[2]
 sys.exit(pytest.main(sys.argv[3:]))

@@ -22,10 +22,10 @@ from sketch_core.worker_api import (
     ParsedValues,
     RawKeys,
     hash_keys,
-    kernel,
     key_from_hash,
     parse_scaled,
     select_keys,
+    sum_by_sign,
 )
 
 from ..errors import SettingsError
@@ -84,7 +84,7 @@ class Decoder:
             raw_keys = keys
         times, time_faults = self._times(batch, fields)
         outside, faults = self._outside(key_hashes), time_faults | delta_faults
-        sums = kernel.sum_by_sign(deltas)
+        sums = sum_by_sign(deltas)
         if not (fields.skipped or key_errors or faults or outside or _may_overflow(sums, headroom)):
             return DecodedBatch(key_hashes, deltas, raw_keys, sums, 0, 0, {}, times)
 
@@ -104,10 +104,10 @@ class Decoder:
             else:
                 outcomes[record] = faults.get(index) or self._range_fault(int(key_hashes[index]))
         kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
-        if _may_overflow(sums := kernel.sum_by_sign(deltas[kept]), headroom):
+        if _may_overflow(sums := sum_by_sign(deltas[kept]), headroom):
             outcomes |= _overflowing(deltas[kept], owners[kept], headroom)
             kept = np.flatnonzero(~np.isin(owners, list(outcomes)))
-            sums = kernel.sum_by_sign(deltas[kept])
+            sums = sum_by_sign(deltas[kept])
 
         apart = list(outcomes.values())
         return DecodedBatch(

@@ -18,7 +18,7 @@ from sketch_core.worker_api import (
     MAX_RAW_KEY_BYTES,
     KeyType,
     PackedKeys,
-    kernel,
+    sum_by_sign,
 )
 
 from ..settings.model import SketchSettings
@@ -86,6 +86,6 @@ class FastPathBuffer:
         names: PackedKeys | list[object] = []
         if get_args(KeyType)[rules.keys] == "text":
             names = PackedKeys(self._names[: ends[-1]].tobytes(), ends.copy(), lengths.copy())
-        self.held, sums = 0, kernel.sum_by_sign(deltas)
+        self.held, sums = 0, sum_by_sign(deltas)
         all_times = times.copy() if rules.end_of_time else None
         return DecodedBatch(key_hashes.copy(), deltas.copy(), names, sums, 0, 0, {}, all_times)

@@ -19,11 +19,11 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 
-from sketch_core.worker_api import Int64s, kernel
+from sketch_core.worker_api import KERNEL_IS_COMPILED, Int64s
 
 from ..kafka_types import Header, Record, TopicPartition
 
-COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
+COMPILED = KERNEL_IS_COMPILED and find_spec("._native", __package__) is not None
 
 Messages: TypeAlias = list[Message]
 Offsets: TypeAlias = range | list[int]  # a range where it is known that none is skipped
@@ -102,7 +102,7 @@ if COMPILED:
 READS_IN_PLACE = False
 with suppress(TypeError, ValueError):  # from a client that builds its messages in another way
     READS_IN_PLACE = COMPILED and _probe_message_layout()
-KERNEL = "compiled" if READS_IN_PLACE else "partly compiled" if kernel.COMPILED else "numpy"
+KERNEL = "compiled" if READS_IN_PLACE else "partly compiled" if KERNEL_IS_COMPILED else "numpy"
 
 
 def timestamps(batch: RecordBatch) -> Int64s:

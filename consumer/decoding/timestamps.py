@@ -16,7 +16,7 @@ from sketch_core.worker_api import (
     PADDING,
     Int64s,
     excerpt,
-    kernel,
+    parse_numbers,
 )
 
 from ..settings.values import epoch_ms
@@ -43,7 +43,7 @@ def record_times(batch: RecordBatch) -> tuple[Int64s, dict[int, SkipReason]]:
 
 def field_times(values: Sequence[object], field: str) -> tuple[Int64s, dict[int, SkipReason]]:
     counts = np.empty(len(values), np.int64)
-    left = kernel.parse_numbers(list(values), 0, counts)
+    left = parse_numbers(list(values), 0, counts)
     times = np.full(len(values), -1, np.int64)
     counts[left] = 0
     for least, most, exponent in _UNITS:

@@ -35,7 +35,7 @@ def encode_checkpoint(shard: Shard, stored: set[BucketId]) -> PendingCheckpoint:
     assert shard.revision is not None
     buckets = encode_buckets(shard.windows, stored) if shard.windows else {}
     return PendingCheckpoint(
-        shard.revision, shard.referenced_buckets, buckets, shard.to_bytes(apart=True)
+        shard.revision, shard.referenced_buckets, buckets, shard.to_bytes(external_buckets=True)
     )
 
 

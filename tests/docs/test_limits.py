@@ -79,8 +79,8 @@ QUOTED = {
     },
     "questions": {
         "grows to #C": "sketch_core.tracked.heavy_hitters:POOL_FACTOR",
-        "k + # most": "sketch_core.range_sketch:_BEAM",
-        "key over # bytes": "sketch_core.inputs.update_buffer:MAX_RAW_KEY_BYTES",
+        "k + # most": "sketch_core.state.range_state:_BEAM_WIDTH",
+        "key over # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
     },
     "schema-registry": {
         "takes over # seconds": "ksketch.decoding.schema_registry.schema_fetcher:MAX_WAIT_SECONDS",
@@ -93,7 +93,7 @@ QUOTED = {
     },
     "snapshot-format": {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
-        "first # bytes": "sketch_core.inputs.update_buffer:MAX_RAW_KEY_BYTES",
+        "first # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
         "up to # of the snapshot": "ksketch.store.topic:CHUNK_BYTES",
         "is format version #": "sketch_core.serialization:FORMAT_VERSION",
     },

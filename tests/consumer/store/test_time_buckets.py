@@ -202,7 +202,7 @@ def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_cleaning(place):
 def test_a_shard_in_doubt_has_no_updates_left_for_two_threads_to_take_in(tmp_path, monkeypatch):
     rig = worker(tmp_path).ingest(BATCH[:100])
     rig.fetcher.finish_poll([event(KafkaError.OFFSET_OUT_OF_RANGE)])
-    monkeypatch.delattr(type(rig.shard().windows), "_take_in")
+    monkeypatch.delattr(type(rig.shard().windows), "_apply")
     assert_counted(rig.shard().copy())
 
 
