@@ -24,10 +24,10 @@ from sketch_core.worker_api import (
     Int64s,
     RawKeys,
     hash_keys,
-    kernel,
     key_from_hash,
     parse_scaled,
     select_keys,
+    sum_by_sign,
 )
 
 from ..settings.model import SketchSettings
@@ -97,7 +97,7 @@ class Decoder:
         bad_updates = bad_times | bad_deltas
 
         # 3. Usually nothing is wrong, and the columns are the result.
-        sums = kernel.sum_by_sign(deltas)
+        sums = sum_by_sign(deltas)
         all_valid = not (fields.skipped or key_errors or bad_updates or out_of_range)
         if all_valid and not _may_overflow(sums, headroom):
             return DecodedBatch(key_hashes, deltas, raw_keys, sums, 0, 0, {}, times)
@@ -120,11 +120,11 @@ class Decoder:
         kept = _updates_to_keep(record_index, skipped)
 
         # 5. Of the other records, skip those that the counters have no room for.
-        sums = kernel.sum_by_sign(deltas[kept])
+        sums = sum_by_sign(deltas[kept])
         if _may_overflow(sums, headroom):
             skipped |= _find_overflowing_records(deltas[kept], record_index[kept], headroom)
             kept = _updates_to_keep(record_index, skipped)
-            sums = kernel.sum_by_sign(deltas[kept])
+            sums = sum_by_sign(deltas[kept])
 
         # 6. Return the remaining updates. Tombstones and filtered records are not bad records.
         reasons = list(skipped.values())

@@ -18,7 +18,7 @@ from sketch_core.worker_api import (
     MAX_RAW_KEY_BYTES,
     KeyType,
     PackedKeys,
-    kernel,
+    sum_by_sign,
 )
 
 from ..settings.model import SketchSettings
@@ -102,7 +102,7 @@ class FastPathBuffer:
         if get_args(KeyType)[config.key_type] == "text":
             data = self._raw_keys[: key_ends[-1]].tobytes()
             raw_keys = PackedKeys(data, key_ends.copy(), key_lengths.copy())
-        sums = kernel.sum_by_sign(deltas)
+        sums = sum_by_sign(deltas)
         self.record_count = 0
         return DecodedBatch(
             key_hashes=key_hashes.copy(),

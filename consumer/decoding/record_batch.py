@@ -22,11 +22,11 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 
-from sketch_core.worker_api import Int64s, kernel
+from sketch_core.worker_api import KERNEL_IS_COMPILED, Int64s
 
 from ..kafka_types import Header, Record, TopicPartition
 
-COMPILED = kernel.COMPILED and find_spec("._native", __package__) is not None
+COMPILED = KERNEL_IS_COMPILED and find_spec("._native", __package__) is not None
 if COMPILED:
     from . import _native
 
@@ -76,7 +76,7 @@ with suppress(TypeError, ValueError):  # from a client that builds its messages 
 
 if READS_IN_PLACE:
     KERNEL = "compiled"
-elif kernel.COMPILED:
+elif KERNEL_IS_COMPILED:
     KERNEL = "partly compiled"
 else:
     KERNEL = "numpy"

@@ -21,7 +21,7 @@ from sketch_core.worker_api import (
     PADDING,
     Int64s,
     excerpt,
-    kernel,
+    parse_numbers,
 )
 
 from ..settings.values import epoch_ms
@@ -53,7 +53,7 @@ def field_times(values: Sequence[object], field: str) -> tuple[Int64s, dict[int,
     """Parse the values of the time field. Return the times, and the invalid ones' reasons."""
     # Integers are converted a whole column at a time.
     counts = np.empty(len(values), np.int64)
-    unparsed = kernel.parse_numbers(list(values), 0, counts)
+    unparsed = parse_numbers(list(values), 0, counts)
     times = np.full(len(values), -1, np.int64)
     counts[unparsed] = 0
     for min_count, max_count, exponent in _UNITS:

@@ -275,7 +275,10 @@ def _encode_checkpoint(shard_copy: Shard, stored_ids: set[BucketId]) -> PendingC
     # The buckets go first, because encoding a bucket sets the checksum in its id.
     buckets = _encode_buckets(shard_copy.windows, stored_ids) if shard_copy.windows else {}
     return PendingCheckpoint(
-        shard_copy.revision, shard_copy.referenced_buckets, buckets, shard_copy.to_bytes(apart=True)
+        shard_copy.revision,
+        shard_copy.referenced_buckets,
+        buckets,
+        shard_copy.to_bytes(external_buckets=True),
     )
 
 

@@ -202,7 +202,7 @@ def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_pruning(place):
 def test_a_suspended_shard_has_no_buffered_updates_for_two_threads_to_apply(tmp_path, monkeypatch):
     rig = worker(tmp_path).ingest(BATCH[:100])
     rig.fetcher.finish_poll([event(KafkaError.OFFSET_OUT_OF_RANGE)])
-    monkeypatch.delattr(type(rig.shard().windows), "_take_in")
+    monkeypatch.delattr(type(rig.shard().windows), "_apply")
     assert_counted(rig.shard().copy())
 
 
