@@ -1,7 +1,7 @@
 """The public methods that `Sketch` and `RangeSketch` share: updating, merging and snapshots.
 
-A sketch keeps all of its data in one state object (see state/). `state_of` and `from_state` are
-how the rest of sketch_core gets from one to the other.
+A sketch keeps all of its data in one state object (see sketch_state/). `state_of` and
+`from_state` are how the rest of sketch_core gets from one to the other.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,7 +15,7 @@ from .errors import InputError, MismatchError
 from .estimation.estimators import Estimator
 from .inputs.arrays import KeyType, to_hashes_and_raw_keys, to_int64_array
 from .parameters import PointParameters, RangeParameters
-from .state.base_state import SketchState
+from .sketch_state.base_state import SketchState
 
 StateT = TypeVar("StateT", bound=SketchState[Any])
 SketchT = TypeVar("SketchT", bound="BaseSketch[Any]")

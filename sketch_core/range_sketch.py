@@ -26,7 +26,7 @@ from .inputs.arrays import KeyType, iterate
 from .inputs.ipv4 import LAST_ADDRESS, format_address, parse_cidr, parse_ipv4
 from .integers import INT64_MAX, INT64_MIN
 from .parameters import MAX_SCALE, MAX_SEED, RangeParameters, check_int, choose_depth, choose_width
-from .state.range_state import RangeState
+from .sketch_state.range_state import RangeState
 
 DEFAULT_RANGE_EPSILON = 1e-3
 

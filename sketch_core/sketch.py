@@ -17,7 +17,7 @@ from .estimation.estimators import Estimate, Estimator
 from .inputs.arrays import KeyType, to_int64_array
 from .integers import INT64_MAX, Int64s
 from .parameters import MAX_SCALE, MAX_SEED, PointParameters, check_int, choose_depth, choose_width
-from .state.point_state import PointState
+from .sketch_state.point_state import PointState
 from .tracked.audit_sample import MAX_AUDIT_SIZE
 from .tracked.heavy_hitters import MAX_CANDIDATES
 from .tracked.ranking import DEFAULT_K, Order, Ranking, check_top_arguments

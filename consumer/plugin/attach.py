@@ -42,7 +42,7 @@ def attach(
     """Count the partitions that `consumer` is assigned, and return a consumer to use in its place.
 
     Call it before you subscribe, and after any fork. It connects before it returns, and then counts
-    on threads of its own. docs/plugin.md has the details.
+    on threads of its own. docs/python.md#the-plugin has the details.
 
     Args:
         consumer: a confluent-kafka consumer. ksketch never commits, seeks or assigns on it.

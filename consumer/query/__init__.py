@@ -1,4 +1,4 @@
-"""Turns a request into its reply (docs/protocol.md). Nothing here uses a Kafka client.
+"""Turns a request into its reply (docs/queries.md). Nothing here uses a Kafka client.
 
 A query passes through these modules, in this order:
 

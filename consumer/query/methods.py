@@ -20,7 +20,7 @@ _Binary = bytes | bytearray | memoryview
 class QueryMethods(ABC):
     """One method for each op of the control protocol.
 
-    Each returns the reply as a dict, as docs/protocol.md describes it. An amount is an int, or a
+    Each returns the reply as a dict, as docs/queries.md describes it. An amount is an int, or a
     Decimal if the sketch has a scale. `options` are the request's optional fields:
 
     - `sketch`: the sketch's name, if the deployment has several.

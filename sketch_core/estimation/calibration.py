@@ -4,10 +4,10 @@ A rule turns a key's cells into an estimate. Every rule here moves by exactly th
 the key's own deltas are added to its cells. So a rule's error on a key is the value that it gives
 to the noise alone.
 
-A null key is a made-up key, with seeded random columns and a true total of 0. Its cells hold only
+A dummy key is a made-up key, with seeded random columns and a true total of 0. Its cells hold only
 noise, so its estimate is one sample of the rule's error (after Ting, KDD 2018). `auto` then:
 
-1. tries every rule on one group of null keys, and takes the rule whose errors spread least;
+1. tries every rule on one group of dummy keys, and takes the rule whose errors spread least;
 2. subtracts that rule's median error, its bias, from every estimate;
 3. reads the interval from the errors of a second group. The groups are separate so that a rule
    which won by luck does not get a lucky interval too.
@@ -26,12 +26,12 @@ from ..hashing import NEGATIVE, POSITIVE, cells_at, hash_to_columns, row_constan
 from ..integers import Int64s
 from .estimators import Integers, middle_rows, sorted_rows
 
-MIN_NULL_KEYS = 2**13
-_MAX_NULL_KEYS = 2**16
-_RULE_SELECTION_NULL_KEYS = 2**12
+MIN_DUMMY_KEYS = 2**13
+_MAX_DUMMY_KEYS = 2**16
+_RULE_SELECTION_DUMMY_KEYS = 2**12
 _RULE_SELECTION_GROUP = 0
 _INTERVAL_GROUP = 1
-_NULL_KEY_SALT = int.from_bytes(b"phantoms")  # another salt would change every answer
+_DUMMY_KEY_SALT = int.from_bytes(b"phantoms")  # another salt would change every answer
 _MAX_CONFIDENCE = 0.9999
 _MIN_WIDTH = 32
 # From counters of this size on, a sum over a range's nodes or a key's rows could pass 64 bits.
@@ -59,7 +59,7 @@ class ErrorDistribution:
         self._has_large_counters = table.max() >= LARGE_COUNTER
         self._errors: Integers = np.empty(0, np.int64)
         self._cached_margins: tuple[float, Margins] | None = None  # with their confidence
-        cells = self._null_key_cells(_RULE_SELECTION_GROUP, _RULE_SELECTION_NULL_KEYS)
+        cells = self._dummy_key_cells(_RULE_SELECTION_GROUP, _RULE_SELECTION_DUMMY_KEYS)
         errors_by_rule = {rule: apply_rule(rule, cells) for rule in _rules_by_preference(table)}
         self.rule = min(errors_by_rule, key=lambda rule: _spread(errors_by_rule[rule]))
         self.bias = median_error(errors_by_rule[self.rule])
@@ -69,14 +69,14 @@ class ErrorDistribution:
         return apply_rule(self.rule, cells) - self.bias
 
     def errors(self, count: int) -> Integers:
-        """Return the estimates of the first `count` null keys, which are samples of the error.
+        """Return the estimates of the first `count` dummy keys, which are samples of the error.
 
         With large counters they are floats, which add up and sort a hundred times as fast as
         Python's integers. Floats are exact up to 2**53, and beyond that the allowance in
         `margins_from_errors` covers their rounding.
         """
         if count > len(self._errors):
-            errors = self.estimate(self._null_key_cells(_INTERVAL_GROUP, count))
+            errors = self.estimate(self._dummy_key_cells(_INTERVAL_GROUP, count))
             self._errors = errors.astype(np.float64) if self._has_large_counters else errors
         return self._errors[:count]
 
@@ -87,15 +87,15 @@ class ErrorDistribution:
             cached_confidence, margins = cached
             if cached_confidence == confidence:
                 return margins
-        errors = self.errors(null_keys_for(confidence))
+        errors = self.errors(dummy_keys_for(confidence))
         margins = margins_from_errors(errors, confidence, width=self._table.shape[1])
         self._cached_margins = (confidence, margins)
         return margins
 
-    def _null_key_cells(self, group: int, count: int) -> Integers:
-        """Return the cells of a group's first `count` null keys, shaped (count, depth, 2)."""
+    def _dummy_key_cells(self, group: int, count: int) -> Integers:
+        """Return the cells of a group's first `count` dummy keys, shaped (count, depth, 2)."""
         depth, width, _ = self._table.shape
-        cells = cells_at(self._table, _null_key_indexes(self._seed, depth, width, group, count))
+        cells = cells_at(self._table, _dummy_key_indexes(self._seed, depth, width, group, count))
         return cells.astype(object) if self._has_large_counters else cells
 
 
@@ -112,10 +112,10 @@ def can_calibrate(width: int, confidence: float) -> bool:
     return confidence <= _MAX_CONFIDENCE and width >= max(_MIN_WIDTH, 0.3 / (1 - confidence))
 
 
-def null_keys_for(confidence: float) -> int:
-    """Return how many null keys to use: within limits, enough that over 32 should miss."""
+def dummy_keys_for(confidence: float) -> int:
+    """Return how many dummy keys to use: within limits, enough that over 32 should miss."""
     count = 1 << math.ceil(32 / (1 - confidence)).bit_length()
-    return min(max(count, MIN_NULL_KEYS), _MAX_NULL_KEYS)
+    return min(max(count, MIN_DUMMY_KEYS), _MAX_DUMMY_KEYS)
 
 
 def median_error(errors: Integers) -> int:
@@ -156,9 +156,9 @@ def _spread(errors: Integers) -> float:
 
 
 @lru_cache(maxsize=16)
-def _null_key_indexes(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
-    """Return the index of each null key's cell in each row, shaped (depth, count)."""
-    constants = row_constants(seed ^ _NULL_KEY_SALT, 2, depth)[group]
+def _dummy_key_indexes(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
+    """Return the index of each dummy key's cell in each row, shaped (depth, count)."""
+    constants = row_constants(seed ^ _DUMMY_KEY_SALT, 2, depth)[group]
     columns = hash_to_columns(np.arange(count, dtype=np.uint64), constants, width).view(np.int64)
     row_starts = np.arange(depth) * width
     return np.ascontiguousarray((columns + row_starts).T)
@@ -175,7 +175,7 @@ def _dual(positive: Integers, negative: Integers) -> Integers:
 def _median_net(positive: Integers, negative: Integers) -> Integers:
     """Return the point halfway between the two middle rows.
 
-    The `median` estimator leans to zero at an even depth, which would flatter it on null keys.
+    The `median` estimator leans to zero at an even depth, which would flatter it on dummy keys.
     """
     lower, upper = middle_rows(positive - negative)
     halfway: Integers = (lower + upper) >> 1
@@ -233,7 +233,7 @@ _RULES: tuple[Rule, ...] = (
 
 
 def _rules_by_preference(table: Int64s) -> list[Rule]:
-    """Order the rules for breaking ties: in a sparse table, several are right on every null key.
+    """Order the rules for breaking ties: in a sparse table, several are right on every dummy key.
 
     Where no cell's P - N is negative, the minimum is wrong only if every row is, so it goes first.
     The same holds for the maximum where none is positive.

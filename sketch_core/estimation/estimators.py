@@ -11,7 +11,7 @@ These are the certain bounds, and every answer is clamped to them.
 A row's noise has a mean of at most mass / width. The mass is the stream's volume, or for `min` its
 total. By Markov's inequality, the noise exceeds k times that mean with a probability of at most
 1 / k. `dual` and `min` miss their bound only if this happens in every row, and `median` only if it
-happens in half of the rows. docs/guarantees.md has the full derivation.
+happens in half of the rows. docs/accuracy.md has the full derivation.
 """
 
 import math

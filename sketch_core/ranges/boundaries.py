@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation import calibration, estimators
-from ..estimation.calibration import MIN_NULL_KEYS, ErrorDistribution
+from ..estimation.calibration import MIN_DUMMY_KEYS, ErrorDistribution
 from ..estimation.estimators import CellBounds, Integers
 from .dyadic import Levels, Node, cover
 
@@ -74,15 +74,15 @@ class RangeBoundaries:
     ) -> tuple[int, int, int]:
         """Return `auto`'s estimate, low and high for the sum of the hashed nodes.
 
-        Each node is estimated by its own level's rule. The error of the sum is sampled from null
-        ranges, which have a null key in place of each node. `typical_total` is the mean size of an
+        Each node is estimated by its own level's rule. The error of the sum is sampled from dummy
+        ranges, which have a dummy key in place of each node. `typical_total` is the mean size of an
         exact node's total.
         """
         width = self._levels.tables.shape[2]
         distributions = [distribution_of_level(node.level) for node in self.hashed_nodes]
-        errors = _null_range_errors(distributions, calibration.null_keys_for(confidence))
+        errors = _dummy_range_errors(distributions, calibration.dummy_keys_for(confidence))
         # The estimate uses only the errors that every confidence has, so it is the same for all.
-        common_errors = errors[:MIN_NULL_KEYS]
+        common_errors = errors[:MIN_DUMMY_KEYS]
         bias = calibration.median_error(common_errors)
         margins = calibration.margins_from_errors(errors - bias, confidence, width)
 
@@ -182,17 +182,17 @@ class RangeBoundaries:
         return round(even_share + (measured - even_share) * weight_of_measured)
 
 
-def _null_range_errors(distributions: list[ErrorDistribution], count: int) -> Integers:
-    """Return the errors of `count` null ranges. Each sums one null key's error for every node."""
+def _dummy_range_errors(distributions: list[ErrorDistribution], count: int) -> Integers:
+    """Return the errors of `count` dummy ranges. Each sums one dummy key's error for every node."""
     errors_by_node = [distribution.errors(count) for distribution in distributions]
     dtype = np.result_type(*{errors.dtype for errors in errors_by_node})
     sums: Integers = np.zeros(count, dtype)
     seen = set()
     for distribution, errors in zip(distributions, errors_by_node, strict=True):
         if distribution in seen:
-            # A level's second node needs another null key than its first, so it takes the
+            # A level's second node needs another dummy key than its first, so it takes the
             # neighbouring one. Rotating within blocks keeps the first block the same for any count.
-            sums += np.roll(errors.reshape(-1, MIN_NULL_KEYS), 1, axis=1).ravel()
+            sums += np.roll(errors.reshape(-1, MIN_DUMMY_KEYS), 1, axis=1).ravel()
         else:
             sums += errors
         seen.add(distribution)

@@ -14,9 +14,9 @@ from ..integers import INT64_MAX, Int64s
 from ..parameters import CELL_BYTES, RangeParameters
 from ..range_sketch import RangeSketch, domain_keys, negative_totals_error
 from ..sketch import Sketch
-from ..state.base_state import SketchState, StoredSketch
-from ..state.point_state import PointState, StoredPoints
-from ..state.range_state import RangeState
+from ..sketch_state.base_state import SketchState, StoredSketch
+from ..sketch_state.point_state import PointState, StoredPoints
+from ..sketch_state.range_state import RangeState
 from ..tracked import ranking
 from ..tracked.heavy_hitters import CandidateKeys
 from ..tracked.ranking import ORDERS, Order, Ranking

@@ -1,4 +1,4 @@
-"""`make accuracy`: answers against exact counts. docs/accuracy.md has the method."""
+"""`make accuracy`: answers against exact counts. docs/measurements.md#accuracy has the method."""
 
 import argparse
 import math

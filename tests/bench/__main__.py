@@ -1,4 +1,4 @@
-"""`make bench`: ksketch beside its peers, in one run. docs/benchmarks.md has the method."""
+"""`make bench`: ksketch beside its peers, in one run. docs/measurements.md#speed has the method."""
 
 import argparse
 import os

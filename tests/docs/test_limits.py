@@ -14,9 +14,9 @@ _AMOUNT = rf"([0-9][0-9,.]*?)([⁰¹²³⁴⁵⁶⁷⁸⁹]*)(?: ({'|'.join(_UNI
 # For each page: a phrase with # in place of the number, and the constant that it must equal.
 QUOTED = {
     "accuracy": {
-        "rules on # dummy keys": "sketch_core.estimation.calibration:_RULE_SELECTION_NULL_KEYS",
-        "of # other dummy keys": "sketch_core.estimation.calibration:MIN_NULL_KEYS",
-        "up to # for a high": "sketch_core.estimation.calibration:_MAX_NULL_KEYS",
+        "rules on # dummy keys": "sketch_core.estimation.calibration:_RULE_SELECTION_DUMMY_KEYS",
+        "of # other dummy keys": "sketch_core.estimation.calibration:MIN_DUMMY_KEYS",
+        "up to # for a high": "sketch_core.estimation.calibration:_MAX_DUMMY_KEYS",
         "below # columns": "sketch_core.estimation.calibration:_MIN_WIDTH",
         "above a confidence of #": "sketch_core.estimation.calibration:_MAX_CONFIDENCE",
     },
@@ -86,7 +86,7 @@ QUOTED = {
         "# requests are waiting": "ksketch.query.responder:MAX_PENDING_REQUESTS",
         "timeout plus # s": "ksketch.query.responder:CLOCK_SKEW_SECONDS",
         "grows to #C": "sketch_core.tracked.heavy_hitters:POOL_FACTOR",
-        "k + # most": "sketch_core.state.range_state:_BEAM_WIDTH",
+        "k + # most": "sketch_core.sketch_state.range_state:_BEAM_WIDTH",
         "key over # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
     },
     "snapshot-format": {
