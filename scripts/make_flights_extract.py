@@ -43,7 +43,8 @@ def read_flights(package: Path) -> list[tuple[int, str, int]]:
 def main() -> None:
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    lines, previous = ["wait,tail,delay\n"], 0
+    lines = ["wait,tail,delay\n"]
+    previous = 0
     for minute, tail, delay in read_flights(Path(sys.argv[1])):
         lines.append(f"{minute - previous},{tail},{delay}\n")
         previous = minute

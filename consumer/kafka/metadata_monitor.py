@@ -50,6 +50,7 @@ class MetadataMonitor:
             self.metrics.kafka_up.set(0)  # a plugin's metrics are still served after it fails
 
     def _refresh_until(self, stopping: threading.Event) -> None:
+        """Refresh the metadata periodically, and report in `kafka_up` whether that works."""
         throttle = LogThrottle()
         late_data = LateDataMonitor(self.engine)
         failing = False

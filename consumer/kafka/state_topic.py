@@ -75,6 +75,7 @@ class StateTopicClient:
         producer.poll(0)
 
     def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
+        """Yield the partition's records from offset `start` to its end."""
         # Wait for a partition that is down only once, and not once for each shard in it.
         if time.monotonic() < self._unreachable_until.get(partition, 0.0):
             raise self._timeout_error()

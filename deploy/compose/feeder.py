@@ -44,7 +44,8 @@ def moves() -> Iterator[tuple[str, str | None]]:
 
 def send(brokers: str, topic: str, stop: threading.Event) -> None:
     producer = Producer({"bootstrap.servers": brokers, "enable.idempotence": True})
-    stream, due = moves(), OPENING_RECORDS
+    stream = moves()
+    due = OPENING_RECORDS
     while not stop.is_set():
         if len(producer) < OPENING_RECORDS:  # while Kafka is down, the stream waits
             for key, value in itertools.islice(stream, due):

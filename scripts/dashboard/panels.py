@@ -27,12 +27,15 @@ _DASHED = [
 
 
 class Line(NamedTuple):
+    """One PromQL query in a chart, and how its series are drawn."""
+
     query: str
     legend: str = _SKETCH
     dashed: bool = False  # for a bound or a setting, as opposed to a measurement
 
 
 def chart(title: str, description: str, unit: str, *lines: Line, span: int = 8) -> timeseries.Panel:
+    """Build a time series panel. `span` is its width, out of Grafana's 24 columns."""
     legend = (
         common.VizLegendOptions()
         .show_legend(True)

@@ -201,7 +201,8 @@ def _group() -> list[Panel]:
 
 
 def _queries() -> list[Panel]:
-    requests, seconds = of_job("queries_total"), of_job("query_duration_seconds_bucket")
+    requests = of_job("queries_total")
+    seconds = of_job("query_duration_seconds_bucket")
     return [
         chart(
             "Requests by op",

@@ -79,7 +79,8 @@ def _intervals_hold() -> str:
 
 
 def _still_counting() -> str:
-    shard, age = "by (sketch, topic, partition)", of_sketch("view_age_seconds")
+    shard = "by (sketch, topic, partition)"
+    age = of_sketch("view_age_seconds")
     behind = f"min {shard} (min_over_time({of_sketch('lag_records')}[$__rate_interval])) > 0"
     read = f"max {shard} (rate({of_sketch('records_total')}[$__rate_interval])) > 0"
     stopped = f"{of_sketch('checkpoints_total')} and on (instance) {of_job('plugin_up')} == 0"

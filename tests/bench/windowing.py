@@ -39,7 +39,7 @@ class Hour(Backlog):
 
     def windowed(self):
         rate = self.ours(*WINDOWS).rate
-        view = view_of_export(self.archive(), "default")
+        view = view_of_export(self.export(), "default")
         assert len(view.buckets) == KEEP * PARTITIONS
         assert sum(bucket.sketch_pair.points.updates for _, bucket in view.buckets) == self.updates
         return rate
@@ -90,13 +90,16 @@ def report_queries(topic, client, rounds):
         for _ in range(rounds):
             topic.now += -topic.now % MINUTE  # a new bucket, so no sum is remembered
             until = topic.now + MINUTE
-            span = {"since": until - KEEP * MINUTE // (2 if op == "movers" else 1), "until": until}
-            for column, asked in zip(columns, (span, span, {}), strict=True):
+            time_range = {
+                "since": until - KEEP * MINUTE // (2 if op == "movers" else 1),
+                "until": until,
+            }
+            for column, asked in zip(columns, (time_range, time_range, {}), strict=True):
                 topic.go_on()
                 client.checkpoint(fresh=True)
                 if asked or op != "movers":
                     column.append(1000 * timed(lambda: client.request(op, **fields, **asked)))  # noqa: B023
-            assert client.info(**span)["complete"]
+            assert client.info(**time_range)["complete"]
         print_row(f"`{op}`", *(spread(column, 0) if column else "" for column in columns))
 
 

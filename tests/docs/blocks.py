@@ -17,7 +17,7 @@ NOT_RUN = {
     r"make (test|lint|clean)": "runs these very tests, or removes what they run on",
     r"make (accuracy|bench|soak)": "takes many minutes",
     r"pip install": "would change the tests' environment; tests/test_install.py installs",
-    r"(acls=|\$acls)": "needs Kafka's shell tools; tests/integration/test_rights.py has the grants",
+    r"(acls=|\$acls)": "needs Kafka's shell tools; tests/integration/test_acls.py has the grants",
     r"bin/kafka-": "needs Kafka's shell tools and fixed ports; the tests start their own broker",
     r"(python3 -m venv|source \.venv)": "the tests already run in a virtual environment",
     r"promtool ": "tests/deploy/ runs it on the same files",

@@ -108,9 +108,9 @@ def test_a_request_is_answered_and_a_reply_has_real_fields(block, tmp_path):
     shown = json.loads(block.text)
     rig = Rig(tmp_path, window=60_000).assign(0).ingest(messages([("sku-7", 5, NINE_O_CLOCK)]))
     if "op" in shown:
-        assert rig.ask(**shown)["ok"]
+        assert rig.query(**shown)["ok"]
     else:
-        sent = {name for op in ("top", "mistyped") for name in rig.ask(op=op)}
+        sent = {name for op in ("top", "mistyped") for name in rig.query(op=op)}
         assert shown.keys() <= sent | names("docs/queries.md", "field", "meaning")
 
 
@@ -128,18 +128,18 @@ def test_a_packages_own_format_is_found_and_counts(declaration, function, tmp_pa
     finally:
         sys.modules.pop("my_package", None)
     rig.ingest(messages([(None, "to be or not to be")]))
-    assert rig.ask(op="point", keys=["be"])["results"][0]["estimate"] == 2
+    assert rig.query(op="point", keys=["be"])["results"][0]["estimate"] == 2
 
 
 @checks("docs/queries.md", '"ok": false')
 def test_a_mistyped_op_gets_the_error_that_is_shown(block, tmp_path):
-    assert Rig(tmp_path).assign(0).ask(id="q2", op="pont") == json.loads(block.text)
+    assert Rig(tmp_path).assign(0).query(id="q2", op="pont") == json.loads(block.text)
 
 
 @checks("docs/queries.md", '"span"')
 def test_a_time_range_widens_to_the_boundaries_that_are_shown(block, tmp_path):
     rig = Rig(tmp_path, window=60_000).assign(0).ingest(messages([("alice", 1, NINE_O_CLOCK)]))
-    reply = rig.ask(op="top", since=NINE_O_CLOCK + 30_000, until=NINE_O_CLOCK + 330_000)
+    reply = rig.query(op="top", since=NINE_O_CLOCK + 30_000, until=NINE_O_CLOCK + 330_000)
     assert reply.items() >= json.loads(block.text).items()
 
 

@@ -82,7 +82,7 @@ def test_the_emitters_updates_are_counted(shell, block, tmp_path):
         first = wait_until(lambda: consumer.poll(0.1), "a packed record comes")
     rig = Rig(tmp_path, format="packed", scale=2).assign(0)
     rig.ingest(messages([(None, first.value())]))
-    assert rig.ask(op="point", keys=["sku-7"])["results"][0]["estimate"] == -19.99
+    assert rig.query(op="point", keys=["sku-7"])["results"][0]["estimate"] == -19.99
 
 
 @checks("docs/python.md", "ksketch.attach(", "attaching")

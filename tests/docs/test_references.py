@@ -116,7 +116,7 @@ def test_an_ops_arguments_and_their_defaults(row):
 
 
 def test_the_fields_of_replies_and_results(rig):
-    replies = {op: rig.ask(op=op, **ARGUMENTS.get(op, {})) for op in OPS.keys() - {"checkpoint"}}
+    replies = {op: rig.query(op=op, **ARGUMENTS.get(op, {})) for op in OPS.keys() - {"checkpoint"}}
     assert set(replies["info"]["results"][0]) == names(QUERIES, "fields of `info`")
     in_the_example = {"id", "ok", "sketch", "estimator", "results"}
     only_after_faults = {"missing", "gaps"}

@@ -56,12 +56,12 @@ def test_a_version_1_shard_opens_whole():
 
 
 def test_a_version_1_bundle_opens_whole():
-    archive = exports.read_snapshots(HERE / "bundle-v1.ksketch")
-    broken = archive.shards["default", "moves", 1]
+    export = exports.read_snapshots(HERE / "bundle-v1.ksketch")
+    broken = export.shards["default", "moves", 1]
     assert broken.gaps == {"retention": Gap(1, 9, 20), "recreated": Gap(1, 20, 0)}
     assert (broken.offset, broken.truncated, broken.revision) == (4, True, 2**64 - 1)
     assert broken.began_at == 2
-    view = view_of_export(archive, "default")
+    view = view_of_export(export, "default")
     assert view.positions == {("moves", 1): 4, ("moves", 3): 9}
     assert view.missing == [("moves", 0), ("moves", 2), ("moves", 4)]
     assert view.gaps["moves", 1].keys() == {"retention", "recreated", "truncated"}

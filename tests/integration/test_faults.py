@@ -24,13 +24,15 @@ def test_a_restart_that_would_miscount_stops_with_its_cause_unless_the_gap_is_ac
     assert updates(client, fresh=True) == 10
     assert worker.stop() == 0
 
-    assert "was counted with seed 0, and the settings now give 1" in deployment.refusal("--seed", 1)
+    assert "was counted with seed 0, and the settings now give 1" in deployment.startup_error(
+        "--seed", 1
+    )
 
     deployment.send(TEN, partition=0)
     kafka.delete_records(topic, 0, below=13)
-    assert "retention has deleted the records below offset 13" in deployment.refusal()
+    assert "retention has deleted the records below offset 13" in deployment.startup_error()
     elsewhere = "--checkpoint-dir", deployment.folder / "elsewhere"
-    assert "finds no snapshot" in deployment.refusal(*elsewhere)
+    assert "finds no snapshot" in deployment.startup_error(*elsewhere)
     assert deployment.stored() == fed(Sketch(), TEN)
     worker = deployment.start("--accept-gaps")
     assert total_and_gaps(client) == (17, [(0, "retention", 10, 13)])
@@ -38,7 +40,7 @@ def test_a_restart_that_would_miscount_stops_with_its_cause_unless_the_gap_is_ac
 
     kafka.recreate_topic(topic, 3)
     deployment.send(TEN * 3, partition=0)
-    assert "deleted and created again" in deployment.refusal()
+    assert "deleted and created again" in deployment.startup_error()
     deployment.start("--accept-gaps")
     empty = [(partition, "recreated", 0, 0) for partition in (1, 2)]
     assert total_and_gaps(client) == (

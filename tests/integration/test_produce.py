@@ -6,7 +6,9 @@ from tests.support.commands import in_process
 from tests.support.deployment import updates
 
 
-def test_a_worker_with_no_flags_counts_a_file_and_refusals_are_accounted_for(deployment, tmp_path):
+def test_a_worker_with_no_flags_counts_a_file_and_rejected_rows_are_accounted_for(
+    deployment, tmp_path
+):
     file = tmp_path / "moves.csv.gz"
     rows = "".join(f"sku-{number % 2};{number}\r\n" for number in range(1000))
     file.write_bytes(gzip.compress(f"Sku;Qty\r\n{rows}".encode("utf-16")))

@@ -59,13 +59,13 @@ def test_dead_letters_are_durable_before_a_checkpoint_passes_them(deployment):
 
 def test_fail_and_a_letter_that_cannot_fit_stop_the_worker_before_the_record(deployment):
     deployment.send([("a", 1), ("b", np.random.default_rng(1).bytes(3000).hex())], partition=0)
-    assert "offset 1 (not_a_number)" in deployment.refusal("--on-bad-record", "fail")
+    assert "offset 1 (not_a_number)" in deployment.startup_error("--on-bad-record", "fail")
     small = f"{deployment.topic}-small"
     deployment.kafka.create_topic(small, 1)
     deployment.kafka.configure(small, {"max.message.bytes": "1000"})
-    last = deployment.refusal("--on-bad-record", "dead-letter", "--dead-letter-topic", small)
+    last = deployment.startup_error("--on-bad-record", "dead-letter", "--dead-letter-topic", small)
     assert "raise its max.message.bytes" in last
-    assert view_of_export(deployment.archive(), "default").positions[deployment.topic, 0] == 1
+    assert view_of_export(deployment.export(), "default").positions[deployment.topic, 0] == 1
 
 
 def test_from_applies_once_where_there_is_no_snapshot(deployment, tmp_path):
@@ -108,7 +108,7 @@ def test_what_threads_give_an_emitter_is_counted_once(deployment):
         emitter.add(1)
 
 
-def test_an_emitter_reports_the_updates_that_kafka_refused(deployment):
+def test_an_emitter_reports_the_updates_that_kafka_rejected(deployment):
     with (
         ksketch.Emitter(deployment.kafka.address, deployment.topic, linger_seconds=60) as emitter,
         deployment.kafka.denying("WRITE", deployment.topic),

@@ -155,7 +155,7 @@ def follow_advice(attempt, folder):
     return {name: str(folder / file)}
 
 
-def test_javas_stores_work_after_the_commands_that_their_refusals_give(gather, security, tmp_path):
+def test_javas_stores_work_after_the_commands_that_their_errors_give(gather, security, tmp_path):
     keys, trust = tmp_path / "my keys.jks", tmp_path / "trust.p12"
     source = "-srckeystore", security.keystore, "-srcstorepass", STORE_PASSWORD
     keytool("-importkeystore", *source, "-destkeystore", keys, "-deststoretype", "JKS")

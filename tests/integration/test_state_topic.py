@@ -29,7 +29,7 @@ def create(deployment, state):
     prepare_state_topic(deployment.connect()[1], state)
 
 
-def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_goes_on_from_it(
+def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_resumes_from_it(
     deployment, state
 ):
     rng, epsilon = np.random.default_rng(0), 1.1e-6
@@ -51,7 +51,7 @@ def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_goes_on_from_i
     assert deployment.stored() == fed(sketch, [(5, 3)])
 
 
-def test_the_broker_drops_deleted_generations_and_keeps_the_last_two(deployment, state):
+def test_the_broker_drops_deleted_snapshots_and_keeps_the_last_two(deployment, state):
     create(deployment, state)
     shard, rng, count, size = ShardId("s", "t", 0), np.random.default_rng(0), 200, CHUNK_BYTES + 9
     with deployment.store() as store:
@@ -94,13 +94,14 @@ def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
     assert deployment.stored() == fed(Sketch(), RECORDS)
 
 
-def test_a_state_topic_that_deletes_by_age_is_refused_and_a_sound_one_needs_no_admin_right(
+def test_a_state_topic_that_deletes_by_age_is_rejected_and_a_sound_one_needs_no_admin_permission(
     deployment, state
 ):
     kafka = deployment.kafka
     kafka.create_topic(state, 1)
     assert (
-        "would delete snapshots by age or size; set cleanup.policy=compact" in deployment.refusal()
+        "would delete snapshots by age or size; set cleanup.policy=compact"
+        in deployment.startup_error()
     )
     kafka.configure(state, {"cleanup.policy": "compact"})
     deployment.send(RECORDS)
@@ -111,10 +112,12 @@ def test_a_state_topic_that_deletes_by_age_is_refused_and_a_sound_one_needs_no_a
     assert deployment.stored() == fed(Sketch(), RECORDS)
 
 
-def test_each_missing_right_is_named(deployment, state):
+def test_each_missing_permission_is_named(deployment, state):
     kafka = deployment.kafka
     with kafka.denying("CREATE", "kafka-cluster", "BROKER"), kafka.denying("CREATE", state):
-        assert re.search(f"{state}: .*grant Create on it.*policy=compact", deployment.refusal())
+        assert re.search(
+            f"{state}: .*grant Create on it.*policy=compact", deployment.startup_error()
+        )
     for operation, name, kind, message in [
         ("WRITE", state, "TOPIC", f"topic {state}: .*grant Write on that topic"),
         ("READ", state, "TOPIC", f"read topic {state}; grant Read"),
@@ -122,10 +125,10 @@ def test_each_missing_right_is_named(deployment, state):
         ("READ", deployment.name, "GROUP", f"group {deployment.name}; grant Read"),
     ]:
         with kafka.denying(operation, name, kind):
-            assert re.search(message, deployment.refusal())
+            assert re.search(message, deployment.startup_error())
 
 
-def test_a_store_that_refuses_writes_commits_nothing_shows_it_and_recovers(deployment, state):
+def test_a_store_that_rejects_writes_commits_nothing_shows_it_and_recovers(deployment, state):
     deployment.send(RECORDS[:1000])
     worker = deployment.start("--checkpoint-interval", "200ms")
     client = deployment.client()
@@ -168,7 +171,7 @@ def test_a_worker_whose_state_topic_is_deleted_saves_every_shard_into_a_new_one(
     assert deployment.stored() == fed(Sketch(), RECORDS)
 
 
-def test_an_export_answers_like_the_deployment_and_another_goes_on_from_it(deployment):
+def test_an_export_answers_like_the_deployment_and_another_resumes_from_it(deployment):
     file, keys = deployment.folder / "export.ksketch", [key for key, _ in RECORDS[:20]]
     deployment.send(RECORDS[:1000], partition=1)
     worker = deployment.start("--checkpoint-interval", "1h")

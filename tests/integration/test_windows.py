@@ -30,7 +30,7 @@ def send(deployment, records):
     assert producer.flush(60) == 0
 
 
-def test_a_group_its_export_and_a_restored_copy_hold_each_spans_records(deployment):
+def test_a_group_its_export_and_a_restored_copy_hold_each_time_ranges_records(deployment):
     start = (now_ms() // MINUTE - 20) * MINUTE
     records = [(k, d, at - START + start) for k, d, at in timed_records(5, 6000, minutes=16)]
     random.Random(5).shuffle(records)
@@ -65,13 +65,13 @@ def test_a_group_its_export_and_a_restored_copy_hold_each_spans_records(deployme
     assert "counting from the start" not in copy.log
 
     assert copy.stop() == 0
-    assert "add --reset-windows" in deployment.refusal("--name", name, "--window", "1h")
+    assert "add --reset-windows" in deployment.startup_error("--name", name, "--window", "1h")
     deployment.start("--name", name, "--window", "1h", "--reset-windows")
     client = deployment.client(name=name)
     assert (updates(client, fresh=True), updates(client, last="1d")) == (6000, 0)
 
 
-def test_shards_that_cannot_fit_are_refused_before_any_topic_is_made(deployment):
+def test_shards_that_cannot_fit_are_rejected_before_any_topic_is_made(deployment):
     worker = deployment.launch("--window", "1m", "--max-memory", "500MB")
     assert worker.process.wait(60) == 2
     assert "--max-memory allows 500.00 MB; lower --keep" in worker.log.splitlines()[-1]

@@ -154,7 +154,7 @@ def test_a_worker_counts_on_as_the_release_did(release, upgrades, form):
     assert upgrade.exit_code == 0
 
 
-def test_stored_state_with_its_own_topic_ids_is_refused_as_of_other_topics(
+def test_stored_state_with_its_own_topic_ids_is_rejected_as_of_other_topics(
     kafka, release, tmp_path
 ):
     name = new_name()

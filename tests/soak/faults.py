@@ -1,4 +1,4 @@
-"""The faults, and the workers that they befall."""
+"""The faults that the soak test injects into its workers and brokers."""
 
 import queue
 import signal
@@ -44,8 +44,10 @@ class Fleet:
         self._begun, self._complete = queue.SimpleQueue(), set()
         names, (clients, cluster) = DeploymentNames(deployment.name), deployment.connect()
         cluster.require([names.state])
-        self._log = deployment.enter_context(closing(StateTopicClient(names, clients, cluster)))
-        self._log.follow(self._note)
+        self._state_topic = deployment.enter_context(
+            closing(StateTopicClient(names, clients, cluster))
+        )
+        self._state_topic.follow(self._on_manifest)
 
     def kill(self):
         self._replace(self._pick(self.workers))
@@ -82,19 +84,19 @@ class Fleet:
         node.stop(number)
         if others:  # a restore, too, must get by while leaders are changing
             self.kill()
-            self.settle()
+            self.wait_for_reply()
         node.start()
         kafka.wait_until_in_sync()
         if not kafka.coordinates():  # then no consumer can work, ours or any other
             print("The broker came back with no group coordinator, and is restarted.", flush=True)
             node.stop()
             node.start()
-        self.settle()
+        self.wait_for_reply()
 
     def kill_broker(self):
         self.restart_broker(signal.SIGKILL)
 
-    def settle(self, op="info"):
+    def wait_for_reply(self, op="info"):
         """Wait for a fresh and complete answer."""
 
         def answered():
@@ -135,29 +137,29 @@ class Fleet:
         wait_until(
             lambda: sum(map(shard_count, others)) >= self._partitions, "it is replaced", timeout=120
         )
-        self.settle("checkpoint")
+        self.wait_for_reply("checkpoint")
         victim.process.send_signal(signal.SIGCONT)
 
-    def _note(self, record):
+    def _on_manifest(self, record):
         key, value = record
-        if value is not None and (generation := parse_manifest_key(key)):
+        if value is not None and (attempt := parse_manifest_key(key)):
             if parse_manifest(value).start is None:
-                self._begun.put(generation)
+                self._begun.put(attempt)
             else:
-                self._complete.add(generation)
+                self._complete.add(attempt)
 
     def _freeze_in_checkpoint(self):
-        """Stop a worker that has begun a generation, and try again if it had finished it."""
+        """Freeze a worker that has begun a write attempt. Try again if it had finished it."""
         writers = {worker.wait_for(r"as writer (\w+)")[1]: worker for worker in self.workers}
 
         def caught():
-            generation = self._begun.get(timeout=120)
-            victim = writers.get(generation.writer.split("-")[0])
-            if victim is None or generation in self._complete:
+            attempt = self._begun.get(timeout=120)
+            victim = writers.get(attempt.writer.split("-")[0])
+            if victim is None or attempt in self._complete:
                 return None
             victim.process.send_signal(signal.SIGSTOP)
-            self._log.catch_up()
-            if generation in self._complete:
+            self._state_topic.catch_up()
+            if attempt in self._complete:
                 victim.process.send_signal(signal.SIGCONT)
                 return None
             return victim

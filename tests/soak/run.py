@@ -26,7 +26,7 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
     fleet = Fleet(deployment, PARTITIONS, protocol, random.Random(seed), WINDOWS * windows)
     traffic = Traffic(deployment, PARTITIONS, seed)
     with traffic, Asker(deployment, traffic, windows) as asker:
-        fleet.settle()
+        fleet.wait_for_reply()
         for number, fault in enumerate(faults, 1):
             print(f"{time.monotonic() - started:5.0f} s  fault {number}: {fault}", flush=True)
             getattr(fleet, fault)()
@@ -34,14 +34,14 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
             goal = traffic.sent + rng.randrange(3000)
             wait_until(lambda goal=goal: traffic.sent >= goal, "more records have been sent")
             if rng.random() < 0.5:
-                fleet.settle()
+                fleet.wait_for_reply()
             fleet.check_alive()
     traffic.flush()
-    fleet.settle("checkpoint")
+    fleet.wait_for_reply("checkpoint")
 
     partitions = read_topic(deployment, traffic.acknowledged)
     assert sum(map(len, partitions)) == traffic.sent
-    shards = deployment.archive().shards
+    shards = deployment.export().shards
     for number, records in enumerate(partitions):
         shard = shards["default", deployment.topic, number]
         stored, one_pass = shard.sketch_pair.points, as_a_worker_would([r[:2] for r in records])
@@ -54,13 +54,13 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
     for log in deployment.folder.glob("worker-*.log"):
         for word in ("Traceback", "skipping the snapshot", "finds no snapshot"):
             assert word not in log.read_text(), f"{log} has {word!r}"
-    spans = Counter(a.reply["complete"] for a in asker.answers if "span" in a.reply)
-    assert not windows or (spans[True] and spans[False])
+    time_ranges = Counter(a.reply["complete"] for a in asker.answers if "span" in a.reply)
+    assert not windows or (time_ranges[True] and time_ranges[False])
     print(
         f"Passed in {time.monotonic() - started:.0f} s: {count} faults {dict(Counter(faults))}.\n"
         f"The sketches of {traffic.sent:,} records equal one clean pass.\n"
         f"All {len(asker.answers):,} answers were exact for their positions, "
-        f"{spans[True]:,} of them for whole spans and {spans[False]:,} for incomplete ones. "
+        f"{time_ranges[True]:,} of them for whole spans and {time_ranges[False]:,} for incomplete ones. "
         f"Unanswered: {dict(asker.errors) or 'none'}."
     )
 
@@ -97,8 +97,10 @@ def check_answers(answers, partitions, topic):
     assert any(answer.must_cover for answer in answers)
     for reply, must_cover in answers:
         positions = {int(number): offset for number, offset in reply["positions"][topic].items()}
-        span = reply.get("span")
-        parts = [answered_from(*columns[p][:, :offset], span) for p, offset in positions.items()]
+        time_range = reply.get("span")
+        parts = [
+            answered_from(*columns[p][:, :offset], time_range) for p, offset in positions.items()
+        ]
         (info,) = reply["results"]
         exact = sum(len(deltas) for deltas, _ in parts), sum(deltas.sum() for deltas, _ in parts)
         assert (info["updates"], info["total"]) == exact, reply
@@ -107,12 +109,16 @@ def check_answers(answers, partitions, topic):
         assert all(positions[p] >= offset for p, offset in enumerate(must_cover)), reply
 
 
-def answered_from(deltas, times, span):
+def answered_from(deltas, times, time_range):
     """The deltas that a shard has for the span, and whether it can vouch for all of the span."""
-    if span is None:
+    if time_range is None:
         return deltas, True
     starts = times - times % WINDOW_MS
     dropped = np.unique(starts)[:-KEEP]
-    kept = ~np.isin(starts, dropped) & (span["since"] <= times) & (times < span["until"])
-    whole = not len(dropped) or dropped[-1] < span["since"] or span["until"] <= dropped[0]
+    kept = (
+        ~np.isin(starts, dropped) & (time_range["since"] <= times) & (times < time_range["until"])
+    )
+    whole = (
+        not len(dropped) or dropped[-1] < time_range["since"] or time_range["until"] <= dropped[0]
+    )
     return deltas[kept], whole

@@ -96,9 +96,11 @@ class Asker(Background):
     def step(self):
         fresh, before = next(self._fresh), list(self._traffic.acknowledged)
         length, now = next(self._lengths), self._traffic.now
-        span = {"since": now - length, "until": now} if length else {}
+        time_range = {"since": now - length, "until": now} if length else {}
         try:
-            self.answers.append(Answer(self._client.info(fresh=fresh, **span), before * fresh))
+            self.answers.append(
+                Answer(self._client.info(fresh=fresh, **time_range), before * fresh)
+            )
         except QueryError as error:
             self.errors[error.code] += 1
         except ClusterError:

@@ -26,7 +26,7 @@ _numbers = itertools.count()
 
 
 def scrape(url, name):
-    """The values of one metric's series."""
+    """Return the values of one metric's series."""
     with urllib.request.urlopen(url, timeout=30) as response:
         families = text_string_to_metric_families(response.read().decode())
     return [sample.value for family in families for sample in family.samples if sample.name == name]
@@ -35,8 +35,8 @@ def scrape(url, name):
 def probe(url):
     try:
         response = urllib.request.urlopen(url, timeout=30)
-    except urllib.error.HTTPError as refusal:
-        response = refusal
+    except urllib.error.HTTPError as error:
+        response = error
     with response:
         return response.status, response.read().decode().strip()
 
@@ -50,7 +50,7 @@ def shard_count(worker):
 
 
 def wait_for_balance(workers, shards):
-    """Until they are all ready, and share these shards evenly."""
+    """Wait until all workers are ready, and share this many shards evenly."""
 
     def balanced():
         counts = [shard_count(worker) for worker in workers]
@@ -61,7 +61,7 @@ def wait_for_balance(workers, shards):
 
 
 def answerer(workers, client):
-    """The one that reads the control topic now."""
+    """Return the worker that reads the control topic now."""
 
     def answered():
         return [sum(scrape(worker.metrics_url, "ksketch_queries_total")) for worker in workers]
@@ -77,7 +77,7 @@ def updates(client, **options):
 
 
 class Deployment(ExitStack):
-    """Its workers use the state topic, unless `checkpoint_dir` is set."""
+    """A topic and its workers, which use the state topic unless `checkpoint_dir` is set."""
 
     checkpoint_dir = None
 
@@ -106,8 +106,8 @@ class Deployment(ExitStack):
         worker.wait_for("joining group")
         return worker
 
-    def refusal(self, *flags):
-        """The last line of a worker that stops by itself."""
+    def startup_error(self, *flags):
+        """Start a worker that must stop by itself. Return the last line of its log."""
         worker = self.launch(*flags)
         assert worker.process.wait(60) == 1
         return worker.log.splitlines()[-1]
@@ -126,7 +126,7 @@ class Deployment(ExitStack):
         assert producer.flush(60) == 0
 
     def committed(self, group=None):
-        """The sum of the group's offsets, as a lag tool sees them."""
+        """Return the sum of the group's offsets, as a lag tool sees them."""
         request = [ConsumerGroupTopicPartitions(group or self.name)]
         (found,) = self.kafka.admin.list_consumer_group_offsets(request).values()
         return sum(each.offset for each in found.result(30).topic_partitions)
@@ -148,10 +148,10 @@ class Deployment(ExitStack):
             store.refresh()
             yield store
 
-    def archive(self):
-        """Each partition's newest snapshot."""
+    def export(self):
+        """Return each partition's newest snapshot."""
         with self.store() as store:
             return Export(map(SnapshotReader(store).latest, store.shards()))
 
     def stored(self):
-        return view_of_export(self.archive(), "default").sketch_pair.points
+        return view_of_export(self.export(), "default").sketch_pair.points

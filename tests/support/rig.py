@@ -32,7 +32,7 @@ def sketch_settings(**settings):
 
 
 def messages(records, partition=0, start=0):
-    """Keys, values and perhaps timestamps, at consecutive offsets.
+    """Make messages at consecutive offsets, from (key, value) or (key, value, timestamp).
 
     Whatever is not bytes or None is sent as its text.
     """
@@ -54,15 +54,17 @@ def messages(records, partition=0, start=0):
 
 
 def event(code, partition=0, offset=0):
-    """As librdkafka makes them, with text where a record has its value."""
+    """Make an error event as librdkafka does, with text where a record has its value."""
     error = KafkaError(code, "the broker's words")
     return Message(topic=TOPIC, partition=partition, offset=offset, value=b"5", error=error)
 
 
 class Rig:
-    """It also plays both consumers, and the cluster, whose partitions end at `ends`.
+    """A worker's real parts, which a test drives step by step.
 
-    `place` is a folder or a MemoryTopic. Until `high` is set, no partition counts as truncated.
+    The rig also stands in for both Kafka consumers and for the cluster. `ends` has the partitions'
+    end offsets. `place` is the store: a folder or a MemoryTopic. Until a test lowers `high`, no
+    partition counts as truncated.
     """
 
     def __init__(
@@ -95,28 +97,26 @@ class Rig:
 
         metrics = Metrics(self.registry, self.settings)
         clients = ClientFactory({"bootstrap.servers": "never-contacted"})
-        self.loader = ValidatingReader(sketches, self.store, metrics)
-        self.engine, self.ages = (
-            Engine(sketches, schema_registry or {}, dead_letters),
-            StalenessTracker(),
-        )
+        self.reader = ValidatingReader(sketches, self.store, metrics)
+        self.engine = Engine(sketches, schema_registry or {}, dead_letters)
+        self.staleness = StalenessTracker()
         self.checkpointer = Checkpointer(self.engine, self.store, self, metrics, clock)
         self.restores = RestoreQueue(
-            PartitionRestorer(self.settings, self.loader, self), metrics, clock
+            PartitionRestorer(self.settings, self.reader, self), metrics, clock
         )
         self.fetcher = Fetcher("group", clients, self.connect, self.engine, self.restores, self)
         self.member = GroupMember(
             "group", clients, self.engine, self.fetcher, self.checkpointer, metrics, clock
         )
-        self.views = ViewBuilder(sketches, self.engine, self.loader, self, clock)
+        self.views = ViewBuilder(sketches, self.engine, self.reader, self, clock)
         self.responder = Responder(
-            sketches, self, self.views, self.ages, self.checkpointer, metrics, clock
+            sketches, self, self.views, self.staleness, self.checkpointer, metrics, clock
         )
         self.registry.register(ShardCollector(self.engine, self.restores, self.fetcher, self))
-        self.registry.register(ViewCollector(sketches, self.views, self.ages))
+        self.registry.register(ViewCollector(sketches, self.views, self.staleness))
 
     def offer(self, *partitions):
-        """The group assigns them, and no restore has run yet."""
+        """Assign the partitions, without running their restores."""
         self.member.on_assign(
             self, [confluent_kafka.TopicPartition(TOPIC, number) for number in partitions]
         )
@@ -147,7 +147,7 @@ class Rig:
         return self
 
     def drain(self, batch, between=lambda: None):
-        """As a backlog, through the reader's own polls. `between` runs before each batch."""
+        """Let the fetcher poll the messages as a backlog. Call `between` before each batch."""
         self.backlog, self.between = list(batch), between
         while self.backlog:
             self.fetcher.poll()
@@ -162,7 +162,7 @@ class Rig:
         return self.checkpointer.save(self.engine.owned_shards())
 
     def save_urgent(self):
-        """What the checkpoint thread does between rounds. The partitions that it saved."""
+        """Save the urgent shards, as the checkpoint thread would. Return their partitions."""
         urgent = self.checkpointer.urgent()
         assert self.checkpointer.save(urgent)
         return [owned_shard.partition.number for owned_shard in urgent]
@@ -176,16 +176,19 @@ class Rig:
     def send(self, payload, key=None, age=0.0):
         return list(self.responder.replies([RequestMessage(key, payload, age)]))
 
-    def ask(self, **request):
-        """The reply, or None while the request is held."""
+    def query(self, **request):
+        """Send a request. Return its reply, or None if the request is pending."""
         replies = self.send(json.dumps({"id": "q", **request}).encode())
         return json.loads(replies[0].payload) if replies else None
 
-    def settled(self):
+    def ready_replies(self):
+        """Return the replies to those pending requests that can now be answered."""
         return [json.loads(reply.payload) for reply in self.responder.replies()]
 
     def metric(self, name, **labels):
         return self.registry.get_sample_value(f"ksketch_{name}", {"sketch": "default", **labels})
+
+    # The methods of confluent-kafka's Consumer and of ClusterMetadata that the parts call.
 
     def incremental_assign(self, starts):
         self.starts |= {each.partition: each.offset for each in starts}

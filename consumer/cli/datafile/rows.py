@@ -64,6 +64,7 @@ class Rows:
         self._first_non_nfc_key: str | None = None  # NFC is Unicode's usual normal form
 
     def __iter__(self) -> Iterator[Row]:
+        """Yield each valid row, and keep the totals and the scale up to date."""
         for line, key, delta in self._parse_deltas():
             try:
                 raw_key = self._encode_key(key)

@@ -58,6 +58,7 @@ class FunctionFormat:
         """
 
         def read_record(index: int) -> list[Update] | SkipReason:
+            """Call the function on one record, and turn its result into updates."""
             record = record_at(batch, index)
             try:
                 result = self._function(record)

@@ -42,6 +42,8 @@ def make_format(settings: SketchSettings, registry: Mapping[str, str], stack: Ex
 def _built_in_format(
     settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack
 ) -> Format:
+    """Make the built-in format that the settings name. `stack` closes its registry client."""
+
     def open_deserializer(*schema_types: str) -> Callable[[bytes], object]:
         deserializer = RegistryDeserializer(registry, schema_types)
         stack.enter_context(closing(deserializer))

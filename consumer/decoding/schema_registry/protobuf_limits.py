@@ -62,6 +62,7 @@ class LimitChecker:
             raise MalformedError("it ends before its last field does") from None
 
     def _scan(self, body: bytes) -> None:
+        """Walk through the fields without parsing them. Raise as soon as a limit is exceeded."""
         position = 0
         values = self._root.field_count
         # For each open message: its shape, where it ends, and the field numbers seen in it.

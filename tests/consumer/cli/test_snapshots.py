@@ -43,7 +43,7 @@ def rig(tmp_path):
 @pytest.mark.parametrize("folder", ["state", "state/shop", "state/shop/default/moves"])
 def test_a_checkpoint_folder_answers_as_its_worker_does(rig, folder):
     ignored = {"id": None, "age_seconds": None}
-    assert query(folder, "point", *KEYS) | ignored == rig.ask(op="point", keys=KEYS) | ignored
+    assert query(folder, "point", *KEYS) | ignored == rig.query(op="point", keys=KEYS) | ignored
 
 
 def test_merging_every_snapshot_twice_over_counts_each_record_once(rig, tmp_path):
@@ -146,7 +146,7 @@ def test_names_in_a_file_from_elsewhere_cannot_control_the_terminal(rig, tmp_pat
 
 
 def restored(rig, path):
-    restore_backup(path, rig.settings, rig.loader, rig)
+    restore_backup(path, rig.settings, rig.reader, rig)
     return rig
 
 

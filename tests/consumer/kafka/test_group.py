@@ -103,18 +103,18 @@ def test_a_revoke_ends_at_its_deadline_and_commits_nothing_unsaved(place, stall,
 def test_other_settings_are_rejected_before_the_worker_has_any_partition(place):
     checkpointed(place, 100)
     with pytest.raises(StateError, match="seed 0, and the settings now give 1"):
-        Rig(place, seed=1).loader.check_settings()
+        Rig(place, seed=1).reader.check_settings()
 
 
 def test_fresh_requests_share_one_checkpoint_by_the_owner_once_it_has_caught_up(pair):
     queried, other = pair
     queried.ends = {0: 20, 1: 50}
-    assert [queried.ask(op="info", fresh=True) for _ in range(20)] == [None] * 20
+    assert [queried.query(op="info", fresh=True) for _ in range(20)] == [None] * 20
     assert other.ingest(SECOND[:49]).save_urgent() == []
     assert other.ingest(SECOND[:55]).save_urgent() == [1]
     assert other.ingest(SECOND).save_urgent() == []
     assert queried.ingest(BATCH[:20]).save_urgent() == []  # its own shard is read live
-    replies = queried.settled()
+    replies = queried.ready_replies()
     assert [reply["positions"] for reply in replies] == [{TOPIC: {"0": 20, "1": 55}}] * 20
     assert (replies[0]["results"][0]["updates"], replies[0]["age_seconds"]) == (75, 0.0)
 
@@ -122,42 +122,42 @@ def test_fresh_requests_share_one_checkpoint_by_the_owner_once_it_has_caught_up(
 def test_a_far_target_starves_no_near_one_and_a_shard_pauses_between_checkpoints(pair):
     queried, other = pair
     for offset in (10**6, 30, 20):
-        assert queried.ask(op="info", at_least={TOPIC: {"1": offset}}) is None
+        assert queried.query(op="info", at_least={TOPIC: {"1": offset}}) is None
     assert other.ingest(SECOND[:25]).save_urgent() == [1]
-    assert [reply["positions"][TOPIC]["1"] for reply in queried.settled()] == [25]
+    assert [reply["positions"][TOPIC]["1"] for reply in queried.ready_replies()] == [25]
     other.fetcher.finish_poll(SECOND[:40])
     assert other.save_urgent() == []
     other.now += 2 * MIN_SECONDS_BETWEEN
     assert other.save_urgent() == [1]
-    assert [reply["positions"][TOPIC]["1"] for reply in queried.settled()] == [40]
+    assert [reply["positions"][TOPIC]["1"] for reply in queried.ready_replies()] == [40]
 
 
 def test_a_checkpoint_request_that_got_lost_is_posted_again(pair):
     queried, other = pair
-    queried.ask(op="info", at_least={TOPIC: {"1": 20}})
+    queried.query(op="info", at_least={TOPIC: {"1": 20}})
     other.store.post_checkpoint_requests({})
     assert other.ingest(SECOND).save_urgent() == []
-    queried.ingest([]).settled()
+    queried.ingest([]).ready_replies()
     assert other.save_urgent() == [1]
 
 
 def test_at_least_waits_only_for_the_partitions_that_it_names(pair):
     queried, _ = pair
     queried.ends = {0: 99, 1: 99}
-    assert queried.ask(op="info", at_least={TOPIC: {"0": 10, "1": 3}})["ok"]
-    assert queried.ask(op="info", at_least={TOPIC: {"0": 11}}) is None
-    assert queried.ingest(BATCH[:11]).settled()[0]["positions"] == {TOPIC: {"0": 11, "1": 10}}
+    assert queried.query(op="info", at_least={TOPIC: {"0": 10, "1": 3}})["ok"]
+    assert queried.query(op="info", at_least={TOPIC: {"0": 11}}) is None
+    assert queried.ingest(BATCH[:11]).ready_replies()[0]["positions"] == {TOPIC: {"0": 11, "1": 10}}
 
 
 def test_a_snapshot_ages_only_from_when_it_last_covered_its_partition(pair):
     queried, _ = pair
     view, taken = queried.views.build("default"), time.time()
-    assert queried.ages.age_seconds(view, taken + 3600) == pytest.approx(3600, abs=60)
+    assert queried.staleness.age_seconds(view, taken + 3600) == pytest.approx(3600, abs=60)
     for seconds, end in [(3000, 10), (3590, 10), (3595, 11)]:
-        queried.ages.record_end_offsets(
+        queried.staleness.record_end_offsets(
             {TopicPartition(TOPIC, 0): 500, TopicPartition(TOPIC, 1): end}, taken + seconds
         )
-    assert queried.ages.age_seconds(view, taken + 3600) == 10
+    assert queried.staleness.age_seconds(view, taken + 3600) == 10
 
 
 def test_a_scrape_does_not_wait_for_a_store_that_hangs(pair, stall, monkeypatch):
@@ -173,12 +173,12 @@ def test_a_scrape_does_not_wait_for_a_store_that_hangs(pair, stall, monkeypatch)
 
 def test_while_the_store_is_down_replies_come_from_the_snapshots_loaded_last(pair, monkeypatch):
     queried, other = pair
-    assert queried.ask(op="info")["complete"]
+    assert queried.query(op="info")["complete"]
     other.ingest(SECOND).checkpoint()
     with monkeypatch.context() as patch:
         patch.setattr(queried.store, "load", down)
-        assert queried.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 10}}
-    assert queried.ask(op="info")["positions"] == {TOPIC: {"0": 10, "1": 300}}
+        assert queried.query(op="info")["positions"] == {TOPIC: {"0": 10, "1": 10}}
+    assert queried.query(op="info")["positions"] == {TOPIC: {"0": 10, "1": 300}}
 
 
 def test_a_checkpoint_whose_pruning_fails_still_counts(place, monkeypatch, caplog):

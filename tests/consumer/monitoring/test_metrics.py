@@ -76,8 +76,8 @@ def test_the_view_ages_while_no_worker_counts_a_partitions_new_records(tmp_path,
     owner, other = Rig(tmp_path).assign(0).ingest(messages([("a", 5)])), Rig(tmp_path)
     owner.checkpoint()
     monkeypatch.setattr(time, "time", lambda: 1300.0)
-    other.ages.record_end_offsets({TopicPartition("moves", 0): 1}, 1100)
-    other.ages.record_end_offsets({TopicPartition("moves", 0): 2}, 1200)
+    other.staleness.record_end_offsets({TopicPartition("moves", 0): 1}, 1100)
+    other.staleness.record_end_offsets({TopicPartition("moves", 0): 2}, 1200)
     assert (owner.metric("view_age_seconds"), other.metric("view_age_seconds")) == (0, 200)
 
 
@@ -103,8 +103,8 @@ def test_partitions_are_counted_as_they_come_and_go(tmp_path):
 
 
 def test_requests_are_counted_under_fixed_labels(rig):
-    rig.ask(op="info")
-    rig.ask(op="a user's text")
+    rig.query(op="info")
+    rig.query(op="a user's text")
     sample = rig.registry.get_sample_value
     assert sample("ksketch_queries_total", {"op": "info", "outcome": "ok"}) == 1
     assert sample("ksketch_queries_total", {"op": "invalid", "outcome": "bad_request"}) == 1

@@ -58,7 +58,7 @@ def test_in_a_crowded_table_the_intervals_are_the_replies_and_hold_the_exact_tot
     exact = [totals[key] for key in keys]
     exact += [sum(totals[key] for key in range(low, high + 1)) for low, high in ranges]
     exported = [*watched(rig, "key").values(), *watched(rig, "range").values()]
-    replies = rig.ask(op="point", keys=list(keys)), rig.ask(op="range", ranges=ranges)
+    replies = rig.query(op="point", keys=list(keys)), rig.query(op="range", ranges=ranges)
     assert exported == [[r[part] for part in PARTS] for reply in replies for r in reply["results"]]
     assert all(low < high for _, low, high in exported[:100])
     # Of 200 intervals at 99%, more than 8 miss once in 4,000 streams.

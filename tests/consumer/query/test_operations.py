@@ -30,7 +30,7 @@ def pairs_in(reply, value="estimate", subject="key"):
 
 
 def error_of(rig, **request):
-    error = rig.ask(**request)["error"]
+    error = rig.query(**request)["error"]
     return f"{error['code']}: {error['message']}"
 
 
@@ -42,38 +42,38 @@ def test_top_ranks_the_union_of_live_and_stored_shards_candidates(tmp_path):
     owner = loaded(tmp_path, *shards, candidates=3)
     assert owner.checkpoint()
     other = Rig(tmp_path, 4, candidates=3).assign(0)
-    for reply in (rig.ask(op="top", k=2) for rig in (owner, other)):
+    for reply in (rig.query(op="top", k=2) for rig in (owner, other)):
         assert pairs_in(reply) == [("common", 320), ("one-0", 100)]
         assert (reply["order"], reply["unranked_bound"]) == ("largest", 4 * 80)
 
 
 def test_top_names_the_right_keys_around_bad_records_and_in_the_users_units(tmp_path):
     pairs = [("bad", "x"), ("a", "1.5"), ("gone", None), (b"\xff", "-0.5"), ("k" * 2000, 9)]
-    reply = loaded(tmp_path, pairs, scale=1).ask(op="top", order="smallest")
+    reply = loaded(tmp_path, pairs, scale=1).query(op="top", order="smallest")
     assert pairs_in(reply) == [({"hex": "ff"}, -0.5), ("a", 1.5), ("k" * 1024, 9)]
     assert [result.get("truncated") for result in reply["results"]] == [None, None, True]
 
 
 def test_keys_that_cancel_in_their_parent_are_found_and_a_quantile_is_rejected(tmp_path):
     rig = loaded(tmp_path, [(4, 10**6)], [(5, -(10**6))], key_type="int", range=(0, 2**30))
-    assert pairs_in(rig.ask(op="top")) == [(4, 10**6), (5, -(10**6))]
+    assert pairs_in(rig.query(op="top")) == [(4, 10**6), (5, -(10**6))]
     assert "refused: a quantile needs every total to be 0" in error_of(rig, op="quantile", q=[0.5])
 
 
 def test_a_quantile_is_of_the_merged_view_though_one_shard_is_negative(tmp_path):
     rig = loaded(tmp_path, [(1, 9), (70_000, 1)], [(1, -8)], key_type="int", range=(0, 2**30))
-    assert pairs_in(rig.ask(op="quantile", q=[0.5, 1]), "key", "q") == [(0.5, 1), (1, 70_000)]
-    assert rig.ask(op="quantile", q=0)["results"] == [{"q": 0, "key": 1, "low": 1, "high": 1}]
+    assert pairs_in(rig.query(op="quantile", q=[0.5, 1]), "key", "q") == [(0.5, 1), (1, 70_000)]
+    assert rig.query(op="quantile", q=0)["results"] == [{"q": 0, "key": 1, "low": 1, "high": 1}]
 
 
 def test_addresses_imply_ranges_and_come_back_dotted(tmp_path, caplog):
     pairs = [("10.0.0.1", 5), ("10.1.0.1", 7), ("11.0.0.1", 100), ("example.org", 1)]
     rig = loaded(tmp_path, pairs, key_type="ipv4")
     ranges = ["10.0.0.0/8", ["10.0.0.2", "11.0.0.1"], [0, 2**32 - 1]]
-    found = pairs_in(rig.ask(op="range", ranges=ranges), subject="range")
+    found = pairs_in(rig.query(op="range", ranges=ranges), subject="range")
     assert found == list(zip(ranges, [12, 107, 112], strict=True))
-    assert pairs_in(rig.ask(op="point", keys=[10 << 24 | 1])) == [("10.0.0.1", 5)]
-    assert rig.ask(op="info")["results"][0]["range"] == ["0.0.0.0", "255.255.255.255"]
+    assert pairs_in(rig.query(op="point", keys=[10 << 24 | 1])) == [("10.0.0.1", 5)]
+    assert rig.query(op="info")["results"][0]["range"] == ["0.0.0.0", "255.255.255.255"]
     assert "both ends as a pair" in error_of(rig, op="range", ranges=["10.0.0.0", "10.0.0.255"])
     assert "ask for a block as a range" in error_of(rig, op="point", keys=["10.0.0.0/8"])
     assert "'example.org' is not an IPv4 address like 10.0.0.1; check --key-type" in caplog.text
@@ -84,7 +84,7 @@ def test_a_block_as_the_range_keeps_other_addresses_out(tmp_path, caplog):
         {"topics": ("moves",), "key_type": "ipv4", "range": "10.0.0.0/8"}
     )
     rig = loaded(tmp_path, [("10.0.0.1", 5), ("11.0.0.1", 9)], sketches={"default": settings})
-    assert pairs_in(rig.ask(op="top")) == [("10.0.0.1", 5)]
+    assert pairs_in(rig.query(op="top")) == [("10.0.0.1", 5)]
     assert "the key 11.0.0.1 is outside --range 10.0.0.0:10.255.255.255" in caplog.text
 
 
@@ -102,7 +102,7 @@ def shop(tmp_path):
 
 def test_an_inner_product_adds_the_scales_and_says_what_both_sides_cover(shop, tmp_path):
     request = {"op": "inner_product", "sketch": "units", "with": "prices"}
-    reply = shop.ask(**request)
+    reply = shop.query(**request)
     assert reply["results"] == [{"estimate": 3.55, "low": 3.55, "high": 3.55}]
     assert reply["positions"] == reply["with"]["positions"] == {"moves": {"0": 2}}
     assert shop.checkpoint()
@@ -112,14 +112,14 @@ def test_an_inner_product_adds_the_scales_and_says_what_both_sides_cover(shop, t
     assert offline.stdout.splitlines()[1].split() == ["units", "x", "prices", *["3.55"] * 3]
 
     shop.ends[0] = 3
-    assert shop.ask(**request, fresh=True) is None
+    assert shop.query(**request, fresh=True) is None
     shop.ingest(messages([(None, '{"sku": "b", "units": 2, "price": 0}')], start=2))
-    assert shop.settled()[0]["results"][0]["estimate"] == 3.75
+    assert shop.ready_replies()[0]["results"][0]["estimate"] == 3.75
 
 
 def test_a_product_beyond_64_bits_stays_exact_in_both_encodings(tmp_path):
     rig, request = loaded(tmp_path, [("a", 2**40 + 1)]), {"op": "inner_product", "with": "default"}
-    assert rig.ask(**request)["results"][0]["estimate"] == (2**40 + 1) ** 2
+    assert rig.query(**request)["results"][0]["estimate"] == (2**40 + 1) ** 2
     (reply,) = rig.send(msgpack.packb(request))
     assert msgpack.unpackb(reply.payload)["results"][0]["estimate"] == str((2**40 + 1) ** 2)
 
@@ -149,12 +149,12 @@ def test_a_wrong_query_gets_its_reason(shop, request_, message):
 def test_a_request_sets_its_own_confidence(tmp_path):
     rig, keys = loaded(tmp_path, RECORDS, epsilon=0.01), list(TOTALS)[:50]
     found = fed(Sketch(0.01), RECORDS).query(keys, confidence=0.8)
-    reply = rig.ask(op="point", keys=keys, confidence=0.8)
+    reply = rig.query(op="point", keys=keys, confidence=0.8)
     assert (reply["confidence"], pairs_in(reply, "low")) == (
         0.8,
         [*zip(keys, found.low, strict=True)],
     )
-    assert pairs_in(reply, "low") != pairs_in(rig.ask(op="point", keys=keys), "low")
+    assert pairs_in(reply, "low") != pairs_in(rig.query(op="point", keys=keys), "low")
 
 
 def test_the_audit_metrics_are_those_of_an_exact_count_of_the_merged_view(tmp_path):
@@ -162,7 +162,7 @@ def test_the_audit_metrics_are_those_of_an_exact_count_of_the_merged_view(tmp_pa
     assert len(TOTALS) < 4096  # so every key is in the sample
     assert rig.metric("audit_sample_keys") == rig.metric("distinct_keys") == len(TOTALS)
     for estimator in ("dual", "median", "auto"):
-        results = rig.ask(op="point", keys=list(TOTALS), estimator=estimator)["results"]
+        results = rig.query(op="point", keys=list(TOTALS), estimator=estimator)["results"]
         error = np.mean([abs(result["estimate"] - TOTALS[result["key"]]) for result in results])
         assert rig.metric("audit_mean_absolute_error", estimator=estimator) == pytest.approx(error)
     assert rig.metric("audit_mean_absolute_error", estimator="min") is None
@@ -179,9 +179,9 @@ def test_the_audit_metrics_are_those_of_an_exact_count_of_the_merged_view(tmp_pa
 
 
 def test_info_suggests_an_epsilon_that_reaches_the_error(tmp_path):
-    (info,) = loaded(tmp_path, RECORDS, epsilon=0.01).ask(op="info", error=20)["results"]
+    (info,) = loaded(tmp_path, RECORDS, epsilon=0.01).query(op="info", error=20)["results"]
     rig = loaded(tmp_path, RECORDS, epsilon=info["suggested_epsilon"])
-    (then,) = rig.ask(op="info")["results"]
+    (then,) = rig.query(op="info")["results"]
     assert then["interval_width"] <= 2 * 20 < info["interval_width"]
     assert then["bytes"] == info["suggested_bytes"]
 
@@ -189,8 +189,8 @@ def test_info_suggests_an_epsilon_that_reaches_the_error(tmp_path):
 def test_info_is_for_the_requests_estimator_and_confidence(tmp_path):
     rig = loaded(tmp_path, RECORDS, epsilon=0.01)
     for options in {"confidence": 0.8}, {"estimator": "median"}:
-        (info,) = rig.ask(op="info", **options)["results"]
-        reply = rig.ask(op="point", keys=list(TOTALS), **options)
+        (info,) = rig.query(op="info", **options)["results"]
+        reply = rig.query(op="point", keys=list(TOTALS), **options)
         covered = [
             result["low"] <= TOTALS[result["key"]] <= result["high"] for result in reply["results"]
         ]
@@ -211,9 +211,9 @@ def test_no_epsilon_is_suggested_from_nothing_or_past_the_limit(tmp_path):
 def test_a_shard_that_kept_no_keys_resumes_and_says_what_it_cannot_know(tmp_path, caplog):
     assert loaded(tmp_path, [("old", 50), ("both", 7)], candidates=0, audit_size=0).checkpoint()
     rig = Rig(tmp_path).assign(0).ingest(messages([("new", 3), ("both", 1)], start=2))
-    reply = rig.ask(op="top")
+    reply = rig.query(op="top")
     assert (pairs_in(reply), reply["unranked_bound"]) == ([("both", 8), ("new", 3)], 50)
-    (info,) = rig.ask(op="info")["results"]
+    (info,) = rig.query(op="info")["results"]
     assert (info["distinct_keys"], info["audit_keys"], info["audit_coverage"]) == (None, 0, None)
     assert (rig.metric("audit_sample_keys"), rig.metric("audit_coverage_ratio")) == (0, None)
     assert "was counted with no audit sample" in caplog.text
@@ -223,8 +223,8 @@ def test_a_shard_that_kept_no_keys_resumes_and_says_what_it_cannot_know(tmp_path
 def test_both_sizes_can_change_at_a_restart(tmp_path, size):
     assert loaded(tmp_path, RECORDS[:9000], candidates=50, audit_size=50).checkpoint()
     rig = Rig(tmp_path, candidates=size, audit_size=size).assign(0).ingest(messages(RECORDS))
-    assert [key for key, _ in pairs_in(rig.ask(op="top", k=5))] == [*dict(TOTALS.most_common(5))]
-    (info,) = rig.ask(op="info")["results"]
+    assert [key for key, _ in pairs_in(rig.query(op="top", k=5))] == [*dict(TOTALS.most_common(5))]
+    (info,) = rig.query(op="info")["results"]
     assert min(size, 51) <= info["audit_keys"] <= size == info["candidates"]
     assert rig.checkpoint()
 

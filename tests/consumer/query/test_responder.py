@@ -50,12 +50,12 @@ def test_a_msgpack_request_is_answered_in_msgpack(rig):
 
 
 def test_a_key_that_is_not_utf8_can_be_queried_as_it_is_shown(rig):
-    (result,) = rig.ask(op="point", keys=[{"hex": "FF"}])["results"]
+    (result,) = rig.query(op="point", keys=[{"hex": "FF"}])["results"]
     assert (result["key"], result["estimate"]) == ({"hex": "ff"}, 4)
 
 
 def test_info_gives_exact_totals_and_the_shape(rig):
-    (info,) = rig.ask(op="info")["results"]
+    (info,) = rig.query(op="info")["results"]
     wanted = {"updates": 3, "tombstones": 1, "total": -8, "volume": 22, "width": 2719, "depth": 5}
     assert info.items() >= (wanted | {"bytes": 2719 * 5 * 16}).items()
 
@@ -157,40 +157,40 @@ def test_any_request_gets_one_reply_and_is_never_an_internal_fault(tmp_path, pay
 def test_a_key_outside_the_range_is_known_to_be_zero(tmp_path):
     rig = Rig(tmp_path, key_type="int", range=(0, 99), epsilon=0.9).assign(0)
     rig.ingest(messages([(key, 1) for key in range(100)]))
-    below, inside, above = rig.ask(op="point", keys=[-1, 99, "100"])["results"]
+    below, inside, above = rig.query(op="point", keys=[-1, 99, "100"])["results"]
     assert (below["estimate"], below["high"], above["estimate"], above["high"]) == (0, 0, 0, 0)
     assert inside["high"] > 1
-    assert rig.ask(op="point", keys=[])["results"] == []
+    assert rig.query(op="point", keys=[])["results"] == []
 
 
 def test_a_reply_that_kafka_would_not_carry_is_an_error(tmp_path):
     rig = Rig(tmp_path, epsilon=0.9).assign(0).ingest(messages([(n, 2**56) for n in range(90)]))
-    assert rig.ask(op="point", keys=["k" * 20] * 10_000)["error"]["code"] == "too_large"
+    assert rig.query(op="point", keys=["k" * 20] * 10_000)["error"]["code"] == "too_large"
 
 
 def test_a_fresh_request_waits_for_what_was_in_the_topic_and_holds_up_no_other(rig):
     rig.ends = {0: 6, 1: 1}
-    assert rig.ask(op="point", keys=["sku-7"], fresh=True) is None
+    assert rig.query(op="point", keys=["sku-7"], fresh=True) is None
     rig.ends[0] = 99
-    assert rig.ask(op="info")["ok"]
-    assert rig.ingest(messages([("sku-7", 100)], start=4)).settled() == []
-    (reply,) = rig.ingest([event(KafkaError._PARTITION_EOF, offset=6)]).settled()
+    assert rig.query(op="info")["ok"]
+    assert rig.ingest(messages([("sku-7", 100)], start=4)).ready_replies() == []
+    (reply,) = rig.ingest([event(KafkaError._PARTITION_EOF, offset=6)]).ready_replies()
     assert (reply["results"][0]["estimate"], reply["positions"]["moves"]["0"]) == (88, 6)
-    assert rig.settled() == []
+    assert rig.ready_replies() == []
 
 
 def test_a_fresh_request_that_times_out_names_what_is_behind(rig):
     rig.ends[1] = 50
-    rig.ask(op="info", fresh=True, timeout_seconds=5)
+    rig.query(op="info", fresh=True, timeout_seconds=5)
     rig.now += 5
-    (reply,) = rig.settled()
+    (reply,) = rig.ready_replies()
     assert reply["error"]["code"] == "timeout"
     assert "at offset 1 of 50 in moves[1]" in reply["error"]["message"]
 
 
 def test_pending_requests_are_limited_and_go_with_their_control_partition(rig):
     rig.ends[0] = 50
-    replies = [rig.ask(op="info", fresh=True) for _ in range(MAX_PENDING_REQUESTS + 1)]
+    replies = [rig.query(op="info", fresh=True) for _ in range(MAX_PENDING_REQUESTS + 1)]
     assert replies[:-1] == [None] * MAX_PENDING_REQUESTS
     assert replies[-1]["error"]["code"] == "busy"
     rig.responder.forget(1)
@@ -209,15 +209,15 @@ def test_fresh_is_unavailable_while_the_end_offsets_cannot_be_read(rig, monkeypa
         raise ClusterError("the brokers are down")
 
     monkeypatch.setattr(rig, "end_offsets", fail)
-    error = rig.ask(op="info", fresh=True)["error"]
+    error = rig.query(op="info", fresh=True)["error"]
     assert error == {"code": "unavailable", "message": "the brokers are down"}
 
 
 def test_a_checkpoint_is_answered_only_once_it_is_durable(rig):
-    assert rig.ask(op="checkpoint") is None
-    assert rig.settled() == []
+    assert rig.query(op="checkpoint") is None
+    assert rig.ready_replies() == []
     rig.checkpoint()
-    (reply,) = rig.ingest(messages([("later", 1)], start=4)).settled()
+    (reply,) = rig.ingest(messages([("later", 1)], start=4)).ready_replies()
     assert (reply["complete"], reply["positions"]) == (True, {"moves": {"0": 4, "1": 1}})
 
 
@@ -227,11 +227,11 @@ def test_a_checkpoint_waits_for_what_another_worker_has_counted(tmp_path):
     other.checkpoint()
     other.ingest(messages([("a", 1)] * 100, partition=1))
     queried.ends = {0: 7, 1: 100}
-    assert queried.ask(op="checkpoint") is None
+    assert queried.query(op="checkpoint") is None
     assert queried.checkpoint()
-    assert queried.settled() == []
+    assert queried.ready_replies() == []
     other.checkpoint()
-    assert queried.settled()[0]["positions"] == {"moves": {"0": 1, "1": 100}}
+    assert queried.ready_replies()[0]["positions"] == {"moves": {"0": 1, "1": 100}}
 
 
 def test_a_shard_lost_during_a_lookup_is_not_called_durable(tmp_path, monkeypatch):
@@ -249,8 +249,8 @@ def test_a_shard_lost_during_a_lookup_is_not_called_durable(tmp_path, monkeypatc
 
 def test_a_missing_shard_is_named_and_with_none_there_is_no_answer(tmp_path):
     rig = Rig(tmp_path, partitions=2)
-    assert rig.ask(op="point", keys=["a"]) is None
-    (reply,) = rig.assign(1).ingest(messages([("a", 1)], partition=1)).settled()
+    assert rig.query(op="point", keys=["a"]) is None
+    (reply,) = rig.assign(1).ingest(messages([("a", 1)], partition=1)).ready_replies()
     assert (reply["complete"], reply["missing"]) == (False, {"moves": [0]})
     assert reply["positions"] == {"moves": {"1": 1}}
 
@@ -264,29 +264,29 @@ def test_another_workers_snapshots_give_the_answer_of_one_worker(tmp_path):
     query = {"op": "point", "keys": [key for key, _ in records[:50]]}
     for end in (1000, 2000):
         other.ingest(halves[1][:end]).checkpoint()
-        assert queried.ask(**query)["positions"] == {"moves": {"0": 2000, "1": end}}
-    assert queried.ask(**query) | {"age_seconds": 0.0} == alone.ask(**query)
+        assert queried.query(**query)["positions"] == {"moves": {"0": 2000, "1": end}}
+    assert queried.query(**query) | {"age_seconds": 0.0} == alone.query(**query)
 
 
 def test_shards_whose_sum_would_overflow_are_rejected_not_wrapped(tmp_path):
     rig = Rig(tmp_path, partitions=2).assign(0, 1)
     rig.ingest(messages([("a", 2**56)] * 64, 0) + messages([("a", 2**56)] * 64, 1))
-    assert rig.ask(op="point", keys=["a"])["error"]["code"] == "refused"
+    assert rig.query(op="point", keys=["a"])["error"]["code"] == "refused"
     assert rig.metric("view_complete") == 0
 
 
 def test_with_several_sketches_a_query_names_one_and_a_checkpoint_covers_all(tmp_path):
     rig = Rig(tmp_path, sketches={"a": sketch_settings(), "b": sketch_settings(seed=1)})
     rig.assign(0).ingest(messages([("k", 1)]))
-    assert "this deployment has a, b" in rig.ask(op="info")["error"]["message"]
-    assert rig.ask(op="info", sketch="b")["results"][0]["seed"] == 1
-    rig.ask(op="checkpoint")
+    assert "this deployment has a, b" in rig.query(op="info")["error"]["message"]
+    assert rig.query(op="info", sketch="b")["results"][0]["seed"] == 1
+    rig.query(op="checkpoint")
     rig.checkpointer.save(rig.engine.owned_shards()[:1])
-    assert rig.settled() == []
+    assert rig.ready_replies() == []
     rig.checkpoint()
-    assert rig.settled()[0]["positions"] == {"moves": {"0": 1}}
+    assert rig.ready_replies()[0]["positions"] == {"moves": {"0": 1}}
 
 
 def test_info_gives_the_textbook_bound(tmp_path):
     rig = Rig(tmp_path).assign(0).ingest(messages([("a", 10**6), ("a", -(10**6))]))
-    assert rig.ask(op="info")["results"][0]["error_bound"] == int(math.e / 2719 * 2 * 10**6)
+    assert rig.query(op="info")["results"][0]["error_bound"] == int(math.e / 2719 * 2 * 10**6)

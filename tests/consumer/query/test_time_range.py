@@ -55,7 +55,7 @@ def test_every_time_ranges_counters_equal_a_sketch_of_just_its_records(
     view = rigs[0].views.build("default", with_buckets=True)
     assert view.sketch_pair.points == holding([record[:2] for record in records])
     for since, until in itertools.combinations(map(minute, range(14)), 2):
-        reply = rigs[0].ask(op="info", since=since, until=until)
+        reply = rigs[0].query(op="info", since=since, until=until)
         assert reply["complete"] == reply["span"]["complete"] == (since >= minute(4))
         if reply["complete"]:
             pairs = within(records, since, until)
@@ -73,7 +73,7 @@ def test_every_kind_of_query_takes_a_time_range(tmp_path):
     span = {"since": "2026-01-01T00:01:00Z", "until": "2026-01-01T01:03+01:00"}
 
     def ask(**request):
-        reply = rig.ask(**request, **span)
+        reply = rig.query(**request, **span)
         assert reply["span"] == {"since": minute(1), "until": minute(3), "complete": True}
         return reply
 
@@ -83,7 +83,7 @@ def test_every_kind_of_query_takes_a_time_range(tmp_path):
     assert estimates(ask(op="quantile", q=[0.25, 0.26]), "key") == [(2,), (7,)]
     assert estimates(ask(op="inner_product", **{"with": "default"}), "estimate") == [(1000,)]
     assert estimates(ask(op="info"), "updates", "volume", "tombstones") == [(3, 40, None)]
-    whole = rig.ask(op="info")
+    whole = rig.query(op="info")
     assert "span" not in whole
     facts = "updates", "window", "keep", "kept_since", "kept_until", "complete_since"
     assert estimates(whole, *facts) == [(5, "1m", 60, minute(0), minute(4), None)]
@@ -107,7 +107,7 @@ def test_a_time_range_widens_to_whole_buckets_and_the_reply_gives_them(
 ):
     rig = counting(tmp_path, [("k", 1 << n, minute(n) + 59_999) for n in range(9)])
     with clock_at(now):
-        reply = rig.ask(op="point", keys=["k"], **fields)
+        reply = rig.query(op="point", keys=["k"], **fields)
     assert (reply["span"]["since"], reply["span"]["until"]) == tuple(map(minute, edges))
     assert estimates(reply) == [("k", sum(1 << n for n in range(*edges) if n < 9))]
 
@@ -116,8 +116,8 @@ def test_last_goes_back_from_when_a_request_arrived_however_long_it_waits(tmp_pa
     rig = counting(tmp_path, [])
     rig.ends[0] = 1
     with clock_at(minute(1) + 5):
-        assert rig.ask(op="point", keys=["k"], last="1m", fresh=True) is None
-    (reply,) = rig.ingest(messages([("k", 3, minute(0))])).settled()
+        assert rig.query(op="point", keys=["k"], last="1m", fresh=True) is None
+    (reply,) = rig.ingest(messages([("k", 3, minute(0))])).ready_replies()
     assert estimates(reply) == [("k", 3)]
 
 
@@ -125,12 +125,12 @@ def test_a_time_range_that_one_shard_has_dropped_part_of_is_never_complete(tmp_p
     rig = Rig(tmp_path, partitions=2, window=MINUTE, keep=2).assign(0, 1)
     rig.ingest(messages([("k", 1, minute(n)) for n in (3, 4, 5, 6, 3, 4)]))
     rig.ingest(messages([("k", 10, minute(4))], partition=1))
-    reply = rig.ask(op="point", keys=["k"], since=minute(4), until=minute(7))
+    reply = rig.query(op="point", keys=["k"], since=minute(4), until=minute(7))
     assert (reply["complete"], estimates(reply)) == (False, [("k", 12)])
     assert (reply["span"]["complete"], reply["span"]["complete_since"]) == (False, minute(5))
-    assert not rig.ask(op="info", until=minute(4))["complete"]
-    assert rig.ask(op="info", until=minute(3))["complete"]  # there was nothing then
-    whole = rig.ask(op="point", keys=["k"])
+    assert not rig.query(op="info", until=minute(4))["complete"]
+    assert rig.query(op="info", until=minute(3))["complete"]  # there was nothing then
+    whole = rig.query(op="point", keys=["k"])
     assert (whole["complete"], estimates(whole)) == (True, [("k", 16)])
     names = "late_updates_total", "window_buckets", "window_start_timestamp_seconds"
     shown = [rig.metric(name, topic="moves", partition="0") for name in names]
@@ -149,14 +149,14 @@ def test_time_ranges_from_before_what_retention_had_left_are_incomplete(
         rig.assign(0).engine.advance(("moves", 0), 500)
     assert rig.ingest(messages([("k", 1, minute(first))] if first else [], start=500)).checkpoint()
     for worker in rig, Rig(tmp_path, window=MINUTE):
-        span = worker.ask(op="info", since=minute(complete_since - 1), until=minute(60))["span"]
+        span = worker.query(op="info", since=minute(complete_since - 1), until=minute(60))["span"]
         assert (span["complete"], span["complete_since"]) == (False, minute(complete_since))
-        assert worker.ask(op="info", since=minute(complete_since), until=minute(60))["complete"]
+        assert worker.query(op="info", since=minute(complete_since), until=minute(60))["complete"]
 
 
 def test_old_buckets_answer_with_the_confidence_of_todays_settings(tmp_path):
     assert counting(tmp_path, MOVES, confidence=0.985).checkpoint()
-    reply = Rig(tmp_path, window=MINUTE).ask(op="point", keys=["up"], until=minute(9))
+    reply = Rig(tmp_path, window=MINUTE).query(op="point", keys=["up"], until=minute(9))
     assert reply["confidence"] == 0.99
 
 
@@ -169,14 +169,14 @@ def test_intervals_for_time_ranges_and_changes_hold_and_are_far_narrower_than_th
     now, before = (
         exact_totals(*zip(*within(records, minute(n), minute(n + 2)), strict=True)) for n in (3, 1)
     )
-    found = estimates(rig.ask(op="point", keys=list(now), **span), "key", "low", "high")
+    found = estimates(rig.query(op="point", keys=list(now), **span), "key", "low", "high")
     assert sum(low <= now[key] <= high for key, low, high in found) >= 0.98 * len(now)
-    (info,) = rig.ask(op="info", **span)["results"]
+    (info,) = rig.query(op="info", **span)["results"]
     assert 0 < info["interval_width"] < info["error_bound"] / 4
     assert info["audit_coverage"] >= 0.98
 
     now.subtract(before)
-    found = estimates(rig.ask(op="movers", k=5, **span), "key", "low", "high")
+    found = estimates(rig.query(op="movers", k=5, **span), "key", "low", "high")
     assert [key for key, *_ in found] == sorted(now, key=lambda key: -abs(now[key]))[:5]
     assert all(low <= now[key] <= high for key, low, high in found)
 
@@ -200,7 +200,7 @@ CHANGES = {"gone": (-70, 70, 0), "up": (60, -10, 50), "new": (20, 0, 20)}
 )
 def test_movers_compare_finished_buckets_with_as_many_before_them(tmp_path, fields, keys):
     with clock_at(minute(4) + 30_000):
-        reply = counting(tmp_path, MOVES).ask(op="movers", **fields)
+        reply = counting(tmp_path, MOVES).query(op="movers", **fields)
     found = estimates(reply, "key", "estimate", "previous", "current")
     assert found == [(key, *CHANGES[key]) for key in keys]
     assert reply["span"] == {"since": minute(2), "until": minute(4), "complete": True}
@@ -209,15 +209,15 @@ def test_movers_compare_finished_buckets_with_as_many_before_them(tmp_path, fiel
 
 
 def test_movers_are_incomplete_where_the_time_range_before_is(tmp_path):
-    reply = counting(tmp_path, MOVES, keep=4).ask(op="movers", since=minute(2), until=minute(4))
+    reply = counting(tmp_path, MOVES, keep=4).query(op="movers", since=minute(2), until=minute(4))
     wholes = [part["complete"] for part in (reply, reply["span"], reply["previous_span"])]
     assert wholes == [False, True, False]
 
 
 def test_movers_of_a_quiet_time_are_none_and_a_long_key_has_only_its_change(tmp_path):
     rig = counting(tmp_path, [("x" * 2000, "1.5", minute(0))], scale=1)
-    assert rig.ask(op="movers", since=minute(8), until=minute(9))["results"] == []
-    reply = rig.ask(op="movers", since=minute(1), until=minute(2))
+    assert rig.query(op="movers", since=minute(8), until=minute(9))["results"] == []
+    reply = rig.query(op="movers", since=minute(1), until=minute(2))
     assert estimates(reply, "estimate", "truncated", "previous") == [(-1.5, True, None)]
 
 
@@ -252,7 +252,7 @@ def test_a_time_range_that_cannot_be_answered_is_rejected_with_the_remedy(
     sketches = {name: sketch_settings(window=length) for name, length in lengths.items()}
     rig = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages(MOVES))
     with clock_at(minute(4) + 30_000):
-        error = rig.ask(**{"op": "info"} | fields)["error"]
+        error = rig.query(**{"op": "info"} | fields)["error"]
     assert error["code"] == code
     assert message in error["message"]
 
@@ -263,7 +263,7 @@ def test_a_folder_and_its_export_answer_as_the_worker_does(tmp_path):
     assert rig.checkpoint()
     ksketch("merge", folder, "-o", export)
     span = "--since", minute(2), "--until", "2026-01-01T00:04Z"
-    live = rig.ask(op="movers", since=minute(2), until=minute(4))
+    live = rig.query(op="movers", since=minute(2), until=minute(4))
     for place in folder, export:
         reply = json.loads(ksketch("query", "--snapshot", place, "movers", *span, "-J").stdout)
         assert reply | {"id": "q", "age_seconds": 0} == live
@@ -290,6 +290,6 @@ def test_a_row_whose_time_is_null_counts_in_no_time_range_and_keeps_the_totals_r
     changes = [("c", *rows[:2]), ("u", *rows[1:]), ("c", *rows[:2]), ("d", rows[1], None)]
     values = (json.dumps(dict(zip(("op", "before", "after"), c, strict=True))) for c in changes)
     rig = counting(tmp_path, [(None, v) for v in values], format="debezium", time_field="at")
-    assert estimates(rig.ask(op="info"), "updates", "total") == [(5, 6)]
-    reply = rig.ask(op="info", since=-MINUTE, until=minute(9))
+    assert estimates(rig.query(op="info"), "updates", "total") == [(5, 6)]
+    reply = rig.query(op="info", since=-MINUTE, until=minute(9))
     assert (estimates(reply, "updates", "total"), reply["complete"]) == ([(1, 6)], True)

@@ -19,7 +19,7 @@ def rig(tmp_path):
 
 
 def covered(rig, **options):
-    reply = rig.ask(op="point", keys=["a"], **options)
+    reply = rig.query(op="point", keys=["a"], **options)
     assert reply["results"][0]["estimate"] == reply["positions"][TOPIC]["0"]
     return reply["results"][0]["estimate"]
 
@@ -59,7 +59,7 @@ def test_no_answer_covers_less_than_the_one_before(rig, options):
 
 def test_no_answer_covers_less_than_a_checkpoint_has_reported(rig):
     assert rig.checkpoint()
-    assert rig.ask(op="checkpoint")["positions"] == {TOPIC: {"0": 20}}
+    assert rig.query(op="checkpoint")["positions"] == {TOPIC: {"0": 20}}
     assert covered(rig) == 20
 
 
@@ -73,11 +73,11 @@ def test_a_suspended_shard_is_named_as_missing_at_once(tmp_path):
     rig = Rig(tmp_path, 2).assign(0, 1).drain(ones(10))
     rig.engine.advance(TopicPartition(TOPIC, 1), 0)
     rig.known_end_offsets = {TopicPartition(TOPIC, 0): 1000}
-    assert rig.ask(op="point", keys=["a"])["complete"]
+    assert rig.query(op="point", keys=["a"])["complete"]
     rig.engine.suspend(TopicPartition(TOPIC, 1))
-    assert rig.ask(op="point", keys=["a"])["missing"] == {TOPIC: [1]}
+    assert rig.query(op="point", keys=["a"])["missing"] == {TOPIC: [1]}
 
 
 def test_a_new_partition_is_named_as_missing_at_once(rig):
     rig.ends[1] = 0
-    assert rig.ask(op="point", keys=["a"])["missing"] == {TOPIC: [1]}
+    assert rig.query(op="point", keys=["a"])["missing"] == {TOPIC: [1]}

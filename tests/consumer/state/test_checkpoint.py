@@ -216,7 +216,7 @@ def test_a_new_sketch_is_not_taken_for_a_lost_one(tmp_path):
 
 def test_a_confidence_that_keeps_the_depth_takes_effect_at_a_restart(tmp_path):
     checkpointed(tmp_path, 100, confidence=0.985)
-    reply = Rig(tmp_path, confidence=0.993).assign(0).ask(op="point", keys=[])
+    reply = Rig(tmp_path, confidence=0.993).assign(0).query(op="point", keys=[])
     assert reply["confidence"] == 0.993
 
 
@@ -243,9 +243,9 @@ def test_a_full_disk_commits_nothing_shows_in_metrics_and_recovers(tmp_path, mon
     rig = checkpointed(tmp_path, 100).ingest(BATCH)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        assert rig.ask(op="checkpoint") is None
+        assert rig.query(op="checkpoint") is None
         assert not rig.checkpoint()
-    (reply,) = rig.settled()
+    (reply,) = rig.ready_replies()
     assert reply["error"]["code"] == "unavailable"
     assert "No space left" in reply["error"]["message"]
     assert rig.ingest([]).commits == {0: 100}

@@ -17,7 +17,7 @@ def counted(*offset_ranges):
 
 
 def gaps(rig):
-    reported = rig.ask(op="info").get("gaps", [])
+    reported = rig.query(op="info").get("gaps", [])
     return [
         (g["partition"], g["cause"], g["times"], g["left_at"], g["resumed_at"]) for g in reported
     ]
@@ -98,7 +98,7 @@ def test_what_was_read_from_a_recreated_topic_is_never_saved_or_answered(tmp_pat
     rig = replaced_under(checkpointed(tmp_path, 100, topic_id="first"))
     assert not rig.checkpoint()
     assert [int(path.stem) for path in snapshots(tmp_path)] == [100]
-    assert rig.ask(op="info") is None
+    assert rig.query(op="info") is None
     with pytest.raises(StateError, match=r"created again.*--accept-gaps"):
         rig.ingest([]).restore()
 
@@ -115,7 +115,7 @@ def test_a_topic_recreated_with_fewer_partitions_keeps_the_counts_of_the_rest(tm
     first = Rig(tmp_path, 2, topic_id="first").assign(0, 1)
     first.ingest(messages([("a", 1)]) + messages([("a", 20)] * 3, partition=1)).checkpoint()
     rig = Rig(tmp_path, topic_id="second", accept_gaps=True).assign(0)
-    reply = rig.ingest(messages([("a", 300)])).ask(op="point", keys=["a"])
+    reply = rig.ingest(messages([("a", 300)])).query(op="point", keys=["a"])
     assert (reply["results"][0]["estimate"], reply["positions"]) == (361, {TOPIC: {"0": 1}})
     assert gaps(rig) == [(0, "recreated", 1, 1, 0), (1, "recreated", 1, 3, 0)]
 
@@ -142,7 +142,7 @@ def test_a_stale_owners_rejected_offset_does_not_mark_the_later_owners_snapshot_
 def test_a_shard_whose_offset_the_broker_rejected_satisfies_no_fresh_request(tmp_path):
     rig = checkpointed(tmp_path, 100).ingest(OUT_OF_RANGE)
     rig.ends[0] = 20
-    assert rig.ask(op="info", fresh=True) is None
+    assert rig.query(op="info", fresh=True) is None
 
 
 def test_a_partition_that_vanishes_with_its_topic_is_left_until_it_is_added_again(tmp_path):
@@ -152,7 +152,7 @@ def test_a_partition_that_vanishes_with_its_topic_is_left_until_it_is_added_agai
     rig.topic_ids[TOPIC], rig.ends = "second", {0: 0}
     rig.ingest([]).restore()
     assert (rig.restores.pending(), rig.starts, rig.checkpoint()) == ([], {0: 0}, True)
-    assert rig.ask(op="checkpoint")["positions"] == {TOPIC: {"0": 0}}
+    assert rig.query(op="checkpoint")["positions"] == {TOPIC: {"0": 0}}
     rig.ends[1], rig.now = 0, rig.now + 60
     rig.restore().ingest(messages([("a", 1)], partition=1))
-    assert rig.ask(op="point", keys=["a"])["results"][0]["estimate"] == 61
+    assert rig.query(op="point", keys=["a"])["results"][0]["estimate"] == 61

@@ -17,7 +17,7 @@ NINE = 1_769_850_000_000  # date -u -d 2026-01-31T09:00:00Z +%s000
 def started(place, ends, start="end", group=None, **settings):
     rig = Rig(place, len(ends), start=start, **settings)
     rig.ends, rig.group = dict(enumerate(ends)), group or {}
-    seed_start_offsets(rig.settings, rig.loader, rig)
+    seed_start_offsets(rig.settings, rig.reader, rig)
     return rig
 
 
@@ -29,10 +29,10 @@ def test_the_end_is_fixed_once_and_a_later_partition_is_counted_from_its_start(t
 def test_time_ranges_from_before_the_start_are_incomplete_where_records_were_skipped(tmp_path):
     for ends, complete in ([0, 0], True), ([0, 9], False):
         rig = started(tmp_path / str(complete), ends, window=60_000)
-        assert rig.ask(op="info", last="5m")["complete"] == complete
-        assert rig.ask(op="info", since="9000-01-01", until="9001-01-01")["complete"]
+        assert rig.query(op="info", last="5m")["complete"] == complete
+        assert rig.query(op="info", since="9000-01-01", until="9001-01-01")["complete"]
     started(tmp_path / "later", [9])
-    assert not Rig(tmp_path / "later", window=60_000).ask(op="info", last="5m")["complete"]
+    assert not Rig(tmp_path / "later", window=60_000).query(op="info", last="5m")["complete"]
 
 
 def test_a_snapshot_overrides_the_flag(tmp_path):
@@ -103,7 +103,7 @@ def test_a_backup_with_other_settings_gets_its_own_remedy(tmp_path, change, mism
 
     rig = Rig(tmp_path / "store", **settings | change)
     with pytest.raises(StateError) as from_backup:
-        restore_backup(backup, rig.settings, rig.loader, rig)
+        restore_backup(backup, rig.settings, rig.reader, rig)
     assert str(from_backup.value) == (
         f"{backup}: {cause}; put the setting back, or leave out --restore-from"
     )

@@ -30,7 +30,7 @@ def worker(place, *ends, **settings):
 
 
 def reset(place, **settings):
-    reset_windows(Rig(place, **WINDOWS | settings).loader)
+    reset_windows(Rig(place, **WINDOWS | settings).reader)
 
 
 def assert_counted(shard, keep=5):
@@ -56,7 +56,7 @@ def test_a_checkpoint_writes_only_the_buckets_that_changed_and_a_reader_loads_on
     rig, reader = worker(place, keep=60), worker(place, keep=60)
     reader.revoke(0)
     assert rig.ingest(messages(records)).checkpoint()
-    assert reader.ask(op="info", until=minute(60))["results"][0]["updates"] == 6000
+    assert reader.query(op="info", until=minute(60))["results"][0]["updates"] == 6000
 
     saved, loaded, save, load = [], [], rig.store.save_bucket, reader.store.load_bucket
     rig.store.save_bucket = lambda *given: (saved.append(given[1].revision), save(*given))
@@ -64,7 +64,7 @@ def test_a_checkpoint_writes_only_the_buckets_that_changed_and_a_reader_loads_on
     assert rig.ingest(
         messages([("k", 1, minute(7)), ("k", 1, minute(60))], start=6000)
     ).checkpoint()
-    assert reader.ask(op="info", until=minute(61))["results"][0]["updates"] == 6002 - 100
+    assert reader.query(op="info", until=minute(61))["results"][0]["updates"] == 6002 - 100
     assert sorted(saved) == sorted(loaded) == [6001, 6002]
 
 
@@ -106,7 +106,7 @@ def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_new
 
     def check():
         fresh = Rig(place, **WINDOWS)
-        shard = fresh.loader.latest(SHARD)
+        shard = fresh.reader.latest(SHARD)
         assert shard.offset == max(fresh.store.revisions(SHARD))
         assert_counted(shard)
 
@@ -217,8 +217,8 @@ def test_a_bucket_that_every_snapshot_is_missing_stops_a_restore_unless_it_is_gi
         worker(place)
     reset(place)
     rig = worker(place)
-    assert rig.ask(op="info")["results"][0]["updates"] == 4
-    reply = rig.ask(op="info", since=minute(1), until=minute(4))
+    assert rig.query(op="info")["results"][0]["updates"] == 4
+    reply = rig.query(op="info", since=minute(1), until=minute(4))
     assert (reply["results"][0]["updates"], reply["span"]["complete_since"]) == (2, minute(2))
 
 
@@ -230,16 +230,16 @@ def test_windows_can_be_added_and_time_ranges_from_before_then_are_incomplete(pl
     for rig in worker(place), worker(place):  # the second finds what the first has saved
         rig.save_urgent()
         rig.ingest(messages([("k", 1, edge - 1), ("k", 2, edge)], start=100))
-        assert rig.ask(op="info")["results"][0]["updates"] == 102
+        assert rig.query(op="info")["results"][0]["updates"] == 102
         for since, complete, total in (edge - 1, False, 3), (edge, True, 2):
-            reply = rig.ask(op="info", since=since, until=edge + 1)
+            reply = rig.query(op="info", since=since, until=edge + 1)
             assert (reply["complete"], reply["results"][0]["total"]) == (complete, total)
 
 
 def test_an_export_in_which_only_some_shards_have_windows_says_what_is_missing(tmp_path):
     plain = Rig(tmp_path, partitions=2).assign(1).ingest(messages([("k", 1)], partition=1))
     assert plain.checkpoint()
-    view = Export([plain.loader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
+    view = Export([plain.reader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
     view = view_of_export(view, "default")
     assert (view.window_spec.length_ms, view.sketch_pair.points.updates) == (MINUTE, 10)
     assert [len(coverage.missing) for coverage in view.time_coverage] == [0, 1]
@@ -272,7 +272,7 @@ def test_other_changes_are_rejected_unless_the_buckets_are_to_go(place, change, 
     assert (len(before), Rig(place).store.buckets(SHARD)) == (5, set())
     rig = worker(place, 201, **change)
     assert rig.shard().sketch_pair.points.updates == 201
-    assert rig.ask(op="info", until=minute(20)).get("complete") is not True
+    assert rig.query(op="info", until=minute(20)).get("complete") is not True
 
 
 def test_another_time_field_is_rejected_and_resetting_windows_excuses_no_other_change(tmp_path):
@@ -292,7 +292,7 @@ def test_a_misspelt_time_field_is_named_and_can_be_put_right_before_any_bucket_e
         rig.ingest(record)
     assert rig.checkpoint()
     rig = worker(tmp_path, format="json", time_field="at").ingest(record)
-    reply = rig.ask(op="info", until=minute(1))
+    reply = rig.query(op="info", until=minute(1))
     assert (reply["complete"], reply["results"][0]["updates"]) == (True, 1)
 
 
@@ -313,4 +313,4 @@ def test_windows_that_are_added_after_a_truncation_report_the_past_as_incomplete
     with pytest.raises(StateError, match="truncated"):
         rig.ingest([]).restore()
     rig = worker(tmp_path, accept_gaps=True)
-    assert not rig.ask(op="info", since=minute(0), until=minute(9))["complete"]
+    assert not rig.query(op="info", since=minute(0), until=minute(9))["complete"]

@@ -163,4 +163,4 @@ def test_chunks_in_a_partition_that_was_just_added_are_found():
     topic = MemoryTopic(64)
     checkpointed(topic, 100)
     topic.partitions, topic.catch_up = 1, lambda: setattr(topic, "partitions", 64)
-    assert Rig(topic).ask(op="info")["positions"] == {"moves": {"0": 100}}
+    assert Rig(topic).query(op="info")["positions"] == {"moves": {"0": 100}}

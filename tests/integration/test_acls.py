@@ -92,7 +92,7 @@ def test_a_client_needs_its_two_grants_and_no_others(secured):
 def test_a_worker_without_the_group_that_answers_stops_and_names_it(secured):
     roles = "a worker", "a worker that creates its topics"
     with only(secured, *roles, but=("Read", "group", "NAME.control")):
-        assert f"join group {secured.name}.control; grant Read" in secured.refusal()
+        assert f"join group {secured.name}.control; grant Read" in secured.startup_error()
 
 
 @pytest.mark.parametrize(
