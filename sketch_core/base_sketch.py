@@ -143,7 +143,7 @@ class BaseSketch(Generic[StateT]):
     def __sub__(self, other: Self) -> Self:
         """Return the sketch of this stream and of the other's with its signs flipped.
 
-        The volumes add, so the intervals widen. The errors are those of `+`.
+        The volumes add, so the proved bounds widen. It raises the same errors as `+`.
         """
         return self.copy()._merge(other, negate=True)
 

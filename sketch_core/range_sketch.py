@@ -114,7 +114,8 @@ class RangeSketch(BaseSketch[RangeState]):
 
         Raises:
             InputError: An end cannot be read, or the range runs backwards.
-            EstimatorError: The estimator is unknown, or it is "min" and a total is negative.
+            EstimatorError: The estimator is unknown, or it is "min" and the counters show a
+                negative total. A negative total that collisions hide is not detected.
             ParameterError: The confidence is not between 0 and 1.
         """
         plan = self._state.plan_query(estimator, confidence)
@@ -128,18 +129,19 @@ class RangeSketch(BaseSketch[RangeState]):
 
         Raises:
             InputError: `q` is not a number from 0 to 1.
-            EstimatorError: A key's total is negative, or the totals add up to 0.
+            EstimatorError: The counters show a negative total, or the totals add up to 0.
         """
         return self.quantiles([q]).estimate[0]
 
     def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
         """Estimate the `quantile` of each share, and return lists of keys.
 
-        Each true quantile is certainly between its `low` and `high`, so the confidence is 1.
+        If no key's total is negative, each true quantile is certainly between its `low` and `high`,
+        so the confidence is 1. A negative total that collisions hide is not detected.
 
         Raises:
             InputError: `shares` is not a list of numbers from 0 to 1.
-            EstimatorError: A key's total is negative, or the totals add up to 0.
+            EstimatorError: The counters show a negative total, or the totals add up to 0.
         """
         if isinstance(shares, str | bytes) or not isinstance(shares, Iterable):
             raise InputError(f"the shares must be a list of numbers, not {excerpt(shares)}")

@@ -122,7 +122,8 @@ class Sketch(BaseSketch[PointState]):
 
         Raises:
             InputError: A key cannot be read.
-            EstimatorError: The estimator is unknown, or it is "min" and a total is negative.
+            EstimatorError: The estimator is unknown, or it is "min" and the counters show a
+                negative total. A negative total that collisions hide is not detected.
             ParameterError: The confidence is not between 0 and 1.
         """
         key_hashes = to_int64_array(keys, self.key_type, "keys")

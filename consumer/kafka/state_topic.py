@@ -108,6 +108,7 @@ class StateTopicClient:
         self._follower.start()
 
     def catch_up(self) -> None:
+        """Wait until the follower has read every manifest that is in the topic now."""
         self._poll_idle_clients()
         try:
             end_offset = self._cluster.end_offset(TopicPartition(self.name, MANIFEST_PARTITION))

@@ -106,6 +106,7 @@ def movers(request: Movers, current: SketchPair, previous: SketchPair) -> Docume
 
 
 def _point(request: Point, sketch_pair: SketchPair) -> Document:
+    """Estimate the total of each key in the request."""
     points = sketch_pair.points
     ranges = sketch_pair.ranges
     keys = [decode_key(key) for key in request.keys]

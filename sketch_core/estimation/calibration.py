@@ -75,10 +75,13 @@ class ErrorDistribution:
         Python's integers. Floats are exact up to 2**53, and beyond that the allowance in
         `margins_from_errors` covers their rounding.
         """
-        if count > len(self._errors):
+        errors = self._errors  # read once, because a query on another thread may replace it
+        if count > len(errors):
             errors = self.estimate(self._dummy_key_cells(_INTERVAL_GROUP, count))
-            self._errors = errors.astype(np.float64) if self._has_large_counters else errors
-        return self._errors[:count]
+            if self._has_large_counters:
+                errors = errors.astype(np.float64)
+            self._errors = errors
+        return errors[:count]
 
     def margins(self, confidence: float) -> Margins:
         """Return the margins of an interval at this confidence. The latest result is cached."""

@@ -96,7 +96,7 @@ def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> 
 
 
 def _halve(table: Int64s) -> Int64s:
-    """Add the columns in pairs, to get the same stream's table at half the width.
+    """Add the columns in pairs, to get a table of half the width, with the noise of that width.
 
     If the width is odd, the last column is left out.
     """

@@ -8,7 +8,7 @@ import os
 from importlib.util import find_spec
 
 COMPILED = (
-    os.environ.get("KSKETCH_KERNEL") != "numpy" and find_spec("sketch_core._native") is not None
+    os.environ.get("KSKETCH_KERNEL") != "numpy" and find_spec(".._native", __package__) is not None
 )
 
 if COMPILED:

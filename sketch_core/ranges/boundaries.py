@@ -81,7 +81,7 @@ class RangeBoundaries:
         width = self._levels.tables.shape[2]
         distributions = [distribution_of_level(node.level) for node in self.hashed_nodes]
         errors = _dummy_range_errors(distributions, calibration.dummy_keys_for(confidence))
-        # The estimate uses only the errors that every confidence has, so it is the same for all.
+        # The bias and the blend use only the errors that are sampled at every confidence.
         common_errors = errors[:MIN_DUMMY_KEYS]
         bias = calibration.median_error(common_errors)
         margins = calibration.margins_from_errors(errors - bias, confidence, width)

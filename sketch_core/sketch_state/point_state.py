@@ -222,6 +222,7 @@ class PointState(SketchState[PointParameters]):
 
     @classmethod
     def load(cls, stored: StoredSketch[PointParameters]) -> Self:
+        """Rebuild the counters, the candidates and the audit sample from their stored form."""
         assert isinstance(stored, StoredPoints)
         state = super().load(stored)
         parameters = stored.parameters

@@ -60,7 +60,8 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
         f"Passed in {time.monotonic() - started:.0f} s: {count} faults {dict(Counter(faults))}.\n"
         f"The sketches of {traffic.sent:,} records equal one clean pass.\n"
         f"All {len(asker.answers):,} answers were exact for their positions, "
-        f"{time_ranges[True]:,} of them for whole spans and {time_ranges[False]:,} for incomplete ones. "
+        f"{time_ranges[True]:,} of them for complete time ranges "
+        f"and {time_ranges[False]:,} for incomplete ones. "
         f"Unanswered: {dict(asker.errors) or 'none'}."
     )
 
