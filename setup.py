@@ -13,7 +13,7 @@ def _files(pattern: str) -> list[str]:
 
 
 CORE = "sketch_core/native"
-PARSERS = [f"{CORE}/{name}.c" for name in ("address", "decimal", "xxh64")]
+PARSERS = [f"{CORE}/{name}.c" for name in ("decimal", "ipv4", "xxh64")]
 
 setup(
     ext_modules=[

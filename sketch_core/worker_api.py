@@ -39,9 +39,16 @@ from .serialization import (
     snapshot_kind,
     unpack_msgpack,
 )
+from .shards.bucket_queries import (
+    BucketSumCache,
+    TimeCoverage,
+    TimeRange,
+    complete_since,
+    covers_time_range,
+)
 from .shards.shard import (
     MAX_EXPORT_PARTITIONS,
-    REVISIONS_PER_RESET,
+    REVISIONS_PER_REWIND,
     Gap,
     GapCause,
     Shard,
@@ -49,13 +56,6 @@ from .shards.shard import (
     StoredExport,
 )
 from .shards.sketch_pair import SketchPair
-from .shards.time_ranges import (
-    BucketSumCache,
-    TimeCoverage,
-    TimeRange,
-    complete_since,
-    covers_time_range,
-)
 from .shards.windows import END_OF_TIME, MAX_KEEP, NO_TIME, Bucket, TumblingWindows, WindowSpec
 from .shards.windows_format import (
     BucketId,
@@ -115,7 +115,7 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "parse_numbers",
     "sum_by_sign",
     # Shards: what is counted for one partition, and how far.
-    "REVISIONS_PER_RESET",
+    "REVISIONS_PER_REWIND",
     "Gap",
     "GapCause",
     "Shard",

@@ -19,7 +19,7 @@ EXTENSIONS = {
     "sketch_core": ["sketch_core/native/*.c"],
     "ksketch/decoding": [
         "ksketch/decoding/native/*.c",
-        *(f"sketch_core/native/{name}.c" for name in ("address", "decimal", "xxh64")),
+        *(f"sketch_core/native/{name}.c" for name in ("decimal", "ipv4", "xxh64")),
     ],
 }
 KERNEL_TESTS = [

@@ -17,7 +17,7 @@ from ..settings.memory import estimate_memory
 from ..settings.model import Settings, SketchSettings
 from ..settings.properties.redaction import redact_properties
 from ..settings.values import format_duration_ms, format_time
-from ..text import printable
+from ..wording import printable
 from ..worker.dry_run import check_offline, dry_run
 from .options import given, json_option
 from .render import print_json, print_notes, print_table

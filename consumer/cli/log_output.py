@@ -27,7 +27,7 @@ from ..logs import log
 from ..settings.model import Settings
 from ..settings.properties.redaction import Redactor
 from ..settings.properties.schema_registry import PREFIX
-from ..text import printable
+from ..wording import printable
 
 _LEVEL_COLOURS = {"info": "green", "warning": "yellow", "error": "red"}
 

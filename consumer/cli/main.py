@@ -16,8 +16,8 @@ from sketch_core import SketchError
 
 from ..decoding.record_batch import KERNEL
 from ..errors import KsketchError, SettingsError
-from ..text import printable
 from ..version import __version__
+from ..wording import printable
 from .completion import completion
 from .config import config
 from .demo.command import demo

@@ -11,7 +11,7 @@ from sketch_core import InputError
 from sketch_core.worker_api import excerpt, parse_cidr, parse_ipv4
 
 from ..query.protocol import OPS, Document
-from ..text import unknown_choice
+from ..wording import unknown_choice
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
 _K = re.compile(r"[1-9][0-9]{0,8}")

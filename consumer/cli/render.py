@@ -18,7 +18,7 @@ from rich.cells import cell_len
 from ..query import protocol
 from ..query.protocol import Document
 from ..settings.values import format_time
-from ..text import join_truncated, printable
+from ..wording import join_truncated, printable
 
 _MAX_COLUMN_WIDTH = 72  # a longer cell sticks out of its column, and does not widen every row
 _TIME_FIELDS = ("kept_since", "kept_until", "complete_since")

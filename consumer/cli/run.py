@@ -22,7 +22,7 @@ from ..settings.load import (
 )
 from ..settings.model import BAD_RECORD_POLICIES
 from ..settings.record_format import FORMATS, KEY_FORMATS
-from ..settings.watched import MAX_WATCHED
+from ..settings.watched_keys import MAX_WATCHED
 from ..version import __version__
 from ..worker.standalone import StandaloneWorker
 from .completion import choice_completer, complete_file, complete_format

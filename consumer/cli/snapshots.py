@@ -18,7 +18,7 @@ from sketch_core.worker_api import END_OF_TIME, Shard
 from ..errors import StateError
 from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import ClientFactory
-from ..kafka.state_topic import open_store
+from ..kafka.state_topic_client import open_store
 from ..query.freshness import requested_sketches
 from ..query.operations import run_operation
 from ..query.protocol import Document, Info

@@ -14,10 +14,10 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from ..errors import ClusterError, QueryError, SettingsError
 from ..kafka.admin import ClusterAdmin
-from ..kafka.client_factory import error_text, raise_if_fatal
+from ..kafka.client_factory import raise_if_fatal
 from ..logs import log
 from ..query import protocol
-from ..query.methods import QueryMethods
+from ..query.client_methods import QueryMethods
 from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import DeploymentNames
 from .connection import new_client_factory
@@ -74,7 +74,7 @@ class Client(QueryMethods):
         # the first reply has been written.
         end_offsets = cluster.end_offsets([names.replies])
         self._producer = self._clients.producer()
-        self._consumer = self._clients.message_consumer(f"{names.name}.client")
+        self._consumer = self._clients.request_reply_consumer(f"{names.name}.client")
         self._consumer.assign([TopicPartition(*p, offset) for p, offset in end_offsets.items()])
 
     def close(self) -> None:
@@ -105,8 +105,8 @@ class Client(QueryMethods):
             try:
                 return self._send_and_wait(key, payload, timeout)
             except KafkaException as error:  # confluent-kafka raises a fatal error from any poll
-                text = self._clients.redact(error_text(error))
-            raise ClusterError(f"this client has failed: {text}; open another")
+                failure = self._clients.failure(error, "this client", "open another")
+            raise failure
 
     def _send_and_wait(self, key: bytes, payload: bytes, timeout: float) -> protocol.Document:
         """Produce the request, and poll until its reply comes, its delivery fails or time is up."""

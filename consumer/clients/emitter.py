@@ -32,7 +32,6 @@ from sketch_core.worker_api import (
 from ..decoding.decoder import MAX_DELTA
 from ..errors import ClusterError, SettingsError
 from ..kafka.admin import ClusterAdmin
-from ..kafka.client_factory import error_text
 from ..logs import log
 from ..settings.values import check_name
 from .connection import new_client_factory
@@ -135,8 +134,11 @@ class Emitter:
                 while self._producer.flush(0.5):  # in steps, so that Ctrl-C works
                     pass
             except KafkaException as error:
-                raise ClusterError(self._describe_fatal_error(error)) from None
-            self._raise_if_unconfirmed()
+                failure = self._failure(error)
+            else:
+                self._raise_if_unconfirmed()
+                return
+            raise failure
 
     def close(self) -> None:
         """Flush, and accept no more updates. It also runs when the interpreter exits.
@@ -211,11 +213,10 @@ class Emitter:
         try:
             self._producer.poll(seconds)
         except KafkaException as error:
-            log.error("%s", self._describe_fatal_error(error))
+            log.error("%s", self._failure(error))
 
-    def _describe_fatal_error(self, error: KafkaException) -> str:
-        text = self._clients.redact(error_text(error))
-        return f"the emitter for topic {self._topic} has failed: {text}; open another"
+    def _failure(self, error: KafkaException) -> ClusterError:
+        return self._clients.failure(error, f"the emitter for topic {self._topic}", "open another")
 
     def _on_delivery(self, updates: int, error: KafkaError | None, _: object) -> None:
         """Count a packet's updates as unconfirmed if its delivery failed."""

@@ -69,11 +69,11 @@ class Decoder:
     """The decoder of one sketch's records. Close it to release its Schema Registry client."""
 
     def __init__(
-        self, settings: SketchSettings, registry: Mapping[str, str] = MappingProxyType({})
+        self, settings: SketchSettings, schema_registry: Mapping[str, str] = MappingProxyType({})
     ) -> None:
         self.settings = settings
         self._exit_stack = ExitStack()
-        self._format = make_format(settings, registry, self._exit_stack)
+        self._format = make_format(settings, schema_registry, self._exit_stack)
 
     def close(self) -> None:
         self._exit_stack.close()

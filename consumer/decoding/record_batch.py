@@ -31,7 +31,7 @@ if COMPILED:
     from . import _native
 
 Messages: TypeAlias = list[Message]
-Offsets: TypeAlias = range | list[int]  # a range if the offsets are known to have no gap
+Offsets: TypeAlias = range | list[int]  # a range if the offsets are known to be consecutive
 # (topic, partition, offsets, keys, values)
 BatchColumns: TypeAlias = tuple[str, int, Offsets, list[object], list[object]]
 # The way to a nested field: a slot of a struct, a slot of the struct in that slot, and so on.
@@ -83,7 +83,10 @@ else:
 
 
 class RecordBatch(NamedTuple):
-    """One partition's records at rising offsets, as columns of equal length."""
+    """One partition's records at rising offsets, as columns of equal length.
+
+    It holds what one poll returned, which need not match a batch in Kafka's log.
+    """
 
     partition: TopicPartition
     offsets: Offsets

@@ -25,7 +25,7 @@ from confluent_kafka.cimpl import NewTopic
 from ..errors import ClusterError
 from ..kafka_types import GroupCommit, OffsetRange, Positions, TopicPartition
 from ..logs import log
-from ..text import did_you_mean
+from ..wording import did_you_mean
 from .client_factory import ClientFactory, error_text
 
 TIMEOUT_SECONDS = 10

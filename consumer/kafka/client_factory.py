@@ -60,6 +60,21 @@ class GroupGoneError(ClusterError):
     """The coordinator has forgotten the group. That ends a consumer, but a new one can join."""
 
 
+class ClientFailedError(ClusterError, KafkaException):
+    """A Kafka client has raised an error from which it does not recover.
+
+    Callers can catch it as a ClusterError or as a KafkaException. As in any KafkaException, the
+    first argument is a KafkaError.
+    """
+
+    def __init__(self, kafka_error: KafkaError, message: str) -> None:
+        super().__init__(kafka_error, message)
+        self._message = message
+
+    def __str__(self) -> str:
+        return self._message
+
+
 class ClientFactory:
     """The builder of one process's Kafka clients, which share a cluster and a log."""
 
@@ -148,8 +163,12 @@ class ClientFactory:
         fixed = {"auto.offset.reset": "earliest", "queued.max.messages.kbytes": 2048}
         return self._consumer(group, {}, {**FETCH_TUNING, **fixed, "fetch.min.bytes": 1})
 
-    def message_consumer(self, group: str) -> Consumer:
-        """Build a consumer of requests or replies. A gap is harmless; old messages are skipped."""
+    def request_reply_consumer(self, group: str) -> Consumer:
+        """Build a consumer of requests or replies.
+
+        With no valid offset it starts at the earliest message. That is harmless, because a worker
+        rejects expired requests, and a client ignores the replies to other requests.
+        """
         tuning = {"fetch.wait.max.ms": 100}
         fixed = {"auto.offset.reset": "earliest", "enable.partition.eof": False}
         return self._consumer(group, FETCH_TUNING | tuning, fixed)
@@ -178,6 +197,19 @@ class ClientFactory:
             log.info("Kafka %s %s: %s", client, facility, self.redact(text))
         elif level >= logging.WARNING and facility not in {"FAIL", "CONFWARN", "ERROR"}:
             self._throttle.warn(facility, "Kafka %s: %s", facility, self.redact(text))
+
+    def failure(self, error: KafkaException, subject: str, remedy: str) -> ClientFailedError:
+        """Return a client's exception as one that says `subject` has failed, without secrets.
+
+        Raise the result outside the `except`, so that it does not keep `error` as its context.
+        """
+        text = self.redact(error_text(error))
+        original = error.args[0] if error.args else None
+        if isinstance(original, KafkaError):
+            redacted = KafkaError(original.code(), text, fatal=original.fatal())
+        else:
+            redacted = KafkaError(KafkaError._FAIL, text)
+        return ClientFailedError(redacted, f"{subject} has failed: {text}; {remedy}")
 
     def diagnose_connection(self) -> Diagnosis:
         """Explain why no client has connected yet, with any secret redacted."""

@@ -45,7 +45,7 @@ class ControlConsumer:
         self._clients = clients
         self._cluster = cluster
         self._responder = responder
-        self._consumer = clients.message_consumer(names.control)
+        self._consumer = clients.request_reply_consumer(names.control)
         self._producer = clients.producer()
         self._stall_detector = StallDetector()
         self._throttle = LogThrottle()
@@ -63,7 +63,7 @@ class ControlConsumer:
                 log.warning("%s; joining it again", error)
             self._forget([*self._assigned, *self._positions])
             if not stopping.wait(REJOIN_SECONDS):
-                self._consumer = self._clients.message_consumer(self._names.control)
+                self._consumer = self._clients.request_reply_consumer(self._names.control)
 
     def _serve(self, stopping: threading.Event) -> None:
         """Serve requests until the worker stops or the consumer stalls. Then close the consumer."""

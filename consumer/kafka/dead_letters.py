@@ -8,7 +8,7 @@ from confluent_kafka import KafkaError, KafkaException
 
 from ..errors import ClusterError, RetriableError
 from ..state.bad_records import DeadLetter
-from ..text import printable
+from ..wording import printable
 from .client_factory import ClientFactory
 
 _WAIT_SECONDS = 12.0  # for the delivery reports; longer than the producer's own timeout

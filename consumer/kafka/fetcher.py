@@ -11,7 +11,8 @@ A partition goes through these stages:
 The fetcher's consumer is in no group, and is assigned a partition only once the offset to read
 from is known. It never seeks. In librdkafka a seek can be undone by an offset lookup that was
 under way when the partition was assigned, and the records in between would be skipped. To go
-back, the fetcher unassigns the partition (`pause`) and assigns it again (`resume`).
+back, the fetcher unassigns the partition (`stop_fetching`) and assigns it again
+(`start_fetching`).
 """
 
 import time
@@ -32,7 +33,8 @@ from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
 
 # Smaller batches drain a backlog more slowly. Larger ones set off Python's garbage collector.
 MAX_POLL_RECORDS = 500
-# The values in one batch. With this limit, large records are fetched while others are counted.
+# The most value bytes in one batch, so that librdkafka keeps fetching while large records are
+# being counted.
 _MAX_POLL_BYTES = 1024 * 1024
 _MAX_POLL_SECONDS = 0.05
 # `consume` waits this long for a full batch, which can delay the reply to a fresh query as much.
@@ -87,11 +89,11 @@ class Fetcher:
         """Stop fetching or restoring the partitions. Their shards stay in the engine."""
         self._restores.cancel(partitions)
         for partition in partitions:
-            self.pause(partition)
+            self.stop_fetching(partition)
             self.positions.pop(partition, None)
             self.waiting.discard(partition)
 
-    def resume(self, partition: TopicPartition) -> None:
+    def start_fetching(self, partition: TopicPartition) -> None:
         """Start fetching the partition from its position, unless it is being fetched already.
 
         Call this only between batches, so that no batch has records from both before and after.
@@ -106,7 +108,7 @@ class Fetcher:
                 with suppress(KafkaException):
                     self.consumer.list_topics(partition.topic, _LOOKUP_SECONDS)
 
-    def pause(self, partition: TopicPartition) -> None:
+    def stop_fetching(self, partition: TopicPartition) -> None:
         """Stop fetching the partition, but keep its position."""
         if partition in self.fetching:
             self.fetching.remove(partition)
@@ -126,7 +128,7 @@ class Fetcher:
         for partition, owned_shards, start in self._restores.pop_restored():
             self._engine.install(partition, owned_shards)
             self.positions[partition] = start
-            self.resume(partition)
+            self.start_fetching(partition)
             for owned_shard in owned_shards:
                 shard = owned_shard.shard
                 if shard.offset is None:
@@ -151,7 +153,7 @@ class Fetcher:
                     "wait", "%s waits, and will be read again: %s", partition, error
                 )
                 self.waiting.add(partition)
-                self.pause(partition)
+                self.stop_fetching(partition)
             else:
                 self.positions[partition] = batch.offsets[-1] + 1
                 self.waiting.discard(partition)
@@ -190,7 +192,7 @@ class Fetcher:
 
         # Resume these last, or a waiting partition would look stalled though its records arrive.
         for partition in self.waiting:
-            self.resume(partition)
+            self.start_fetching(partition)
 
     def _consume_batch(self) -> bool:
         """Consume and process one batch of messages. Return whether the batch was full.
@@ -266,7 +268,7 @@ class Fetcher:
         self.fetching = set()
         self._looked_up_topics = set()
         for partition in partitions:
-            self.resume(partition)
+            self.start_fetching(partition)
 
 
 class _Lagging(NamedTuple):

@@ -19,9 +19,9 @@ from contextlib import suppress
 import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException
 
+from ..event_metrics import Metrics
 from ..kafka_types import TopicPartition
 from ..logs import log
-from ..metrics import Metrics
 from ..state.checkpoint import Checkpointer
 from ..state.engine import Engine
 from ..state.owned_shard import OwnedShard

@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 from ..errors import ClusterError
 from ..logs import log
 from ..settings.model import DeploymentNames
-from ..store.topic import CHUNK_BYTES
+from ..store.topic_store import CHUNK_BYTES
 from .admin import ClusterAdmin
 from .client_factory import error_text
 
@@ -39,7 +39,7 @@ _NOT_AUTHORIZED = {KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUT
 _AGAINST_POLICY = {KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG}
 
 
-def prepare_message_topics(cluster: ClusterAdmin, names: DeploymentNames) -> None:
+def prepare_control_and_reply_topics(cluster: ClusterAdmin, names: DeploymentNames) -> None:
     """Create the control topic and the replies topic, if they do not exist."""
     for topic in (names.control, names.replies):
         if not cluster.exists(topic):
@@ -103,7 +103,7 @@ def warn_of_compaction(cluster: ClusterAdmin, topics: Iterable[str]) -> None:
 
 
 def _is_compacted(cluster: ClusterAdmin, topic: str) -> bool:
-    """Return whether the topic is known to be compacted. False if its settings cannot be read."""
+    """Return whether the topic is compacted. False if this user may not read its settings."""
     return "compact" in _cleanup_policies(cluster.topic_config(topic) or {})
 
 

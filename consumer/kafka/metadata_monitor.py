@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from sketch_core.worker_api import ShardId, TimeCoverage
 
 from ..errors import ClusterError, StateError, StoreError
+from ..event_metrics import Metrics
 from ..kafka_types import same_topic
 from ..logs import LogThrottle, log
-from ..metrics import Metrics
 from ..query.view import StalenessTracker
 from ..settings.model import Settings
 from ..settings.values import format_time

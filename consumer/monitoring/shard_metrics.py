@@ -11,9 +11,9 @@ from prometheus_client.registry import Collector
 
 from sketch_core.worker_api import TumblingWindows
 
+from ..event_metrics import counter_family, gauge_family
 from ..kafka.fetcher import Fetcher
 from ..kafka_types import ClusterMetadata, Positions
-from ..metrics import counter_family, gauge_family
 from ..state.engine import Engine
 from ..state.owned_shard import OwnedShard
 from ..state.restore import RestoreQueue

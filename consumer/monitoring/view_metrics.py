@@ -21,13 +21,13 @@ from sketch_core import CounterOverflowError, EstimatorError
 from sketch_core.worker_api import ESTIMATORS, GapCause, SketchPair
 
 from ..errors import StateError
-from ..metrics import gauge_family
+from ..event_metrics import gauge_family
 from ..query.operations import run_operation
 from ..query.protocol import Document, Point, Range
 from ..query.view import MergedView, StalenessTracker
 from ..query.view_builder import ViewBuilder
 from ..settings.model import SketchSettings
-from ..settings.watched import Watched
+from ..settings.watched_keys import Watched
 
 VIEW_WAIT_SECONDS = 2.0
 _MAX_MEASUREMENT_AGE_SECONDS = 120.0

@@ -17,12 +17,12 @@ from prometheus_client import CollectorRegistry, Gauge
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from ..errors import ClusterError, KsketchError, QueryError, SettingsError, StateError
-from ..kafka.client_factory import ClientFactory, error_text
+from ..errors import KsketchError, QueryError, SettingsError, StateError
+from ..kafka.client_factory import ClientFactory
 from ..logs import log
 from ..monitoring.http_server import Health, start_http_server
 from ..query import protocol
-from ..query.methods import QueryMethods
+from ..query.client_methods import QueryMethods
 from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import Settings
 from ..timing import future_with_timeout
@@ -56,11 +56,7 @@ class PluginRunner:
             register_plugin_metrics(registry, lambda: self.failure is None, host_registry, stack)
             if listen:
                 self._listen(settings.listen, registry, stack)
-            try:
-                self._service = Service(settings, self._clients, registry)
-            except (KafkaException, OSError) as error:
-                converted = self._as_ksketch_error(error)
-                raise converted from converted.__cause__  # None hides librdkafka's text
+            self._service = self._build_service(settings, registry)
             # This consumer never joins its group. It only commits the saved offsets: for lag tools,
             # and to show a later start that a snapshot once existed.
             self._committer = self._clients.group_consumer(
@@ -90,6 +86,14 @@ class PluginRunner:
         self._thread.join()
         self._metrics_closer.close()
 
+    def _build_service(self, settings: Settings, registry: CollectorRegistry) -> Service:
+        """Build the service. Whatever goes wrong is raised as a class that ksketch exports."""
+        try:
+            return Service(settings, self._clients, registry)
+        except (KafkaException, OSError) as error:
+            failure = self._as_ksketch_error(error)
+        raise failure  # outside the `except`, so that librdkafka's text is not kept as the context
+
     def _listen(
         self, address: tuple[str, int], registry: CollectorRegistry, stack: ExitStack
     ) -> None:
@@ -115,7 +119,7 @@ class PluginRunner:
             self._poll_loop()
         except BaseException as error:  # noqa: BLE001 - the host goes on, and can read `failure`
             self.failure = self._as_ksketch_error(error)
-            unexpected = not isinstance(error, KsketchError)
+            unexpected = not isinstance(error, KsketchError | KafkaException)
             log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=unexpected)
         self._health.stop("stopping" if self.failure is None else "stopped by a failure")
         with suppress(StateError):  # the checkpointer logs it; the previous checkpoint remains
@@ -134,6 +138,7 @@ class PluginRunner:
             batches = self.host_buffer.drain()
             now = time.monotonic()
             selector.process_host_records(batches, now)
+            del batches  # they can take many megabytes, and the steps below can be slow
             assignment = self.host_buffer.assignment
             if assignment is not None and assignment != applied_assignment:
                 applied_assignment = assignment
@@ -153,13 +158,12 @@ class PluginRunner:
             return error
         if isinstance(error, KafkaException):
             # It is not kept as the cause, because librdkafka's text may hold a secret.
-            text = self._clients.redact(error_text(error))
-            return ClusterError(f"a Kafka client of ksketch failed: {text}; check the brokers")
+            return self._clients.failure(error, "a Kafka client of ksketch", "check the brokers")
         wrapped: KsketchError
         if isinstance(error, OSError) and error.filename is not None:
             wrapped = StateError(f"cannot use {error.filename}: {error.strerror}")
         elif isinstance(error, Exception):
-            wrapped = KsketchError(f"an unexpected error: {error!r}")
+            wrapped = KsketchError(f"an unexpected {type(error).__name__}: {error}")
         else:  # only a user's function raises these, as with sys.exit
             wrapped = KsketchError(f"a decoding function raised {error!r}")
         wrapped.__cause__ = error

@@ -113,7 +113,7 @@ class SourceSelector:
             state.target = _TimedOffset(position, now)
         if state.host_offset >= state.target.offset:
             state.target = None
-            self._fetcher.pause(partition)
+            self._fetcher.stop_fetching(partition)
 
     def _fetch_if_lagging(
         self,
@@ -145,7 +145,7 @@ class SourceSelector:
         state.fetch_until = now + MIN_FETCH_SECONDS
         state.target = None
         state.beyond_end = _TimedOffset(-1, now)
-        self._fetcher.resume(partition)
+        self._fetcher.start_fetching(partition)
 
     def _state_of(self, partition: TopicPartition, now: float) -> _PartitionState:
         """Return the partition's state, which is new if the partition has just been restored."""

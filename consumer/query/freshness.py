@@ -1,7 +1,7 @@
 """Works out which offsets a request must wait for, and whether the shards have reached them.
 
 A request with `fresh` requires the end offsets of its topics, and one with `at_least` the offsets
-that it lists. A `checkpoint` request requires all that has been counted to be in the store.
+that it lists. The `checkpoint` op requires everything counted so far to be in the store.
 `required_offsets` fixes these offsets once, when the request arrives. On each of the responder's
 passes, an `OffsetLookupCache` then compares them with the shards' positions.
 """
@@ -14,7 +14,7 @@ from sketch_core.worker_api import ShardId
 from ..errors import KsketchError, QueryError
 from ..kafka_types import ClusterMetadata, Positions, TopicPartition
 from ..settings.model import DEFAULT_SKETCH, SketchSettings
-from ..text import unknown_choice
+from ..wording import unknown_choice
 from .protocol import Checkpoint, InnerProduct, Request
 from .view_builder import ViewBuilder
 

@@ -28,7 +28,7 @@ from sketch_core.worker_api import (
 
 from ..errors import QueryError
 from ..kafka_types import Positions, TopicPartition
-from ..text import printable, unknown_choice
+from ..wording import printable, unknown_choice
 
 MAX_REQUEST_BYTES = 256 * 1024
 MAX_REPLY_BYTES = 900_000  # Kafka's default cap on a message is about 1 MB

@@ -4,7 +4,7 @@ Each call of `Responder.replies` is one pass, and never waits for a shard:
 
   1. Try again to answer each pending request.
   2. Parse each new request, fix the offsets that it requires, and try to answer it.
-  3. Request the checkpoints that the requests which are still pending wait for.
+  3. Ask for the checkpoints that the pending requests need.
 
 A request that cannot be answered yet stays pending until its timeout, and holds up no other
 request. Any failure becomes an error reply, so no request can stop the worker.
@@ -21,9 +21,9 @@ from sketch_core import CounterOverflowError
 from sketch_core.worker_api import TimeRange
 
 from ..errors import KsketchError, QueryError
+from ..event_metrics import Metrics
 from ..kafka_types import ClusterMetadata
 from ..logs import LogThrottle
-from ..metrics import Metrics
 from ..settings.model import SketchSettings
 from ..state.checkpoint import Checkpointer
 from ..timing import now_ms
@@ -44,7 +44,7 @@ from .view import MergedView, StalenessTracker
 from .view_builder import ViewBuilder
 
 MAX_PENDING_REQUESTS = 256
-CLOCK_SKEW_SECONDS = 30.0  # a request expires only this long after its timeout
+CLOCK_SKEW_SECONDS = 30.0  # a request expires this long after its timeout, as clocks may differ
 _MIN_PAUSE_SECONDS = 0.005
 _MAX_PAUSE_SECONDS = 0.1
 _PRELOAD_FOR_SECONDS = 300.0  # after the last request

@@ -7,8 +7,8 @@ Two caches save work:
   them all up again, for an answer that is out of date anyway. So `StaleViewCache` lets a recent
   view answer again: it is as correct as a new one for the positions that it states.
 
-Invariant: no answer covers less than an earlier one. Whatever reports newer positions therefore
-replaces or drops the recent view.
+A recent view must not be reused once newer positions have been reported, or a reply would cover
+less than an earlier one. So whatever reports newer positions replaces or drops the recent view.
 """
 
 import itertools

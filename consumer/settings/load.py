@@ -18,10 +18,10 @@ import msgspec
 from sketch_core.worker_api import excerpt
 
 from ..errors import SettingsError
-from ..text import unknown_choice
+from ..wording import unknown_choice
 from .model import DEFAULT_SKETCH, DeploymentNames, Settings, SketchSettings
-from .properties.entries import resolve_path
 from .properties.merge import merge_properties
+from .properties.property import resolve_path
 from .record_format import FUNCTION_FORMAT
 from .text_file import read_settings_file
 from .values import (

@@ -25,10 +25,10 @@ from sketch_core.worker_api import (
 )
 
 from ..errors import SettingsError
-from ..text import unknown_choice
+from ..wording import unknown_choice
 from .record_format import RecordFormatSettings
 from .values import MAX_TOPIC_LENGTH, StartFrom, check_name
-from .watched import Watched, parse_watched
+from .watched_keys import Watched, parse_watched
 
 DEFAULT_SKETCH = "default"
 DEFAULT_CANDIDATES = 1024

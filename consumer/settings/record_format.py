@@ -10,7 +10,7 @@ from typing import Any
 from sketch_core.worker_api import excerpt
 
 from ..errors import SettingsError
-from ..text import unknown_choice
+from ..wording import unknown_choice
 
 SCALAR_FORMATS = ("text", "int64", "int32")  # the record's key is the key, and its value the delta
 FIELDLESS_FORMATS = (*SCALAR_FORMATS, "packed")

@@ -11,7 +11,7 @@ from sketch_core.worker_api import ShardId
 
 from ..decoding.fields import SkipReason
 from ..decoding.record_batch import RecordBatch, RefetchRequiredError, record_at
-from ..decoding.suggest import suggest_flags
+from ..decoding.suggest_flags import suggest_flags
 from ..errors import KsketchError
 from ..kafka_types import Record
 from ..logs import LogThrottle

@@ -28,9 +28,9 @@ from sketch_core.worker_api import (
 )
 
 from ..errors import StateError
+from ..event_metrics import Metrics
 from ..kafka_types import ClusterMetadata, same_topic
 from ..logs import LogThrottle
-from ..metrics import Metrics
 from ..store.snapshot_reader import stored_buckets
 from ..store.snapshot_store import CheckpointRequests, SnapshotStore
 from ..timing import now_ms, run_with_timeout
@@ -179,7 +179,8 @@ class Checkpointer:
         shard_id = owned_shard.shard.id
         checkpoint = owned_shard.pending_checkpoint
         if checkpoint is not None and owned_shard.savable:
-            # Finish the checkpoint that failed. New attempts would each leave buckets behind.
+            # Finish the failed checkpoint first. Starting a new one each time would leave
+            # orphaned time buckets in the store.
             self._write(shard_id, checkpoint)
             self._mark_saved_and_prune(owned_shard, checkpoint)
 

@@ -7,8 +7,10 @@ The engine has no loop, no store and no Kafka client. The poll thread drives it:
     their updates. Only one partition has buffered updates at a time.
   - `flush` applies the buffered updates to the shards.
 
-Other threads read shards only while they hold `lock`. A shard's offset moves together with its
-counters, under that lock, so the two always agree and no reader needs to know about the buffers.
+A shard is changed only under `lock`, and its offset moves together with its counters. Another
+thread takes the lock to read the counters, so it never needs to know about the buffers. It may read
+the offset alone without the lock.
+
 A shard whose update fails part-way is discarded, and is never saved.
 """
 
@@ -196,7 +198,8 @@ class Engine:
         """Buffer as many of the first messages as the fast path can take. Return how many.
 
         The first message must be from `partition`. No message below `offset` is taken.
-        The caller gives the remaining messages to `process`.
+        None is taken unless exactly one sketch reads the partition, in a format that the fast path
+        supports. The caller gives the remaining messages to `process`.
         """
         self._switch_partition(partition)
         if len(self._pending) != 1:

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field
 
-from sketch_core.worker_api import REVISIONS_PER_RESET, BucketId, ReferencedBuckets, Shard
+from sketch_core.worker_api import REVISIONS_PER_REWIND, BucketId, ReferencedBuckets, Shard
 
 from ..kafka_types import TopicPartition
 
@@ -67,8 +67,8 @@ class OwnedShard:
         """
         if self.saved_revision is None:
             return None
-        offset_resets, offset = divmod(self.saved_revision, REVISIONS_PER_RESET)
-        return offset if offset_resets == self.shard.offset_resets else None
+        offset_rewinds, offset = divmod(self.saved_revision, REVISIONS_PER_REWIND)
+        return offset if offset_rewinds == self.shard.offset_rewinds else None
 
     def forget_saves(self) -> None:
         """Make the next checkpoint save the whole shard, because the store has lost it."""

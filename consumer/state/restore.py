@@ -23,9 +23,9 @@ from typing import NamedTuple
 from sketch_core.worker_api import GapCause, Shard, ShardId
 
 from ..errors import ClusterError, StateError, StoreError
+from ..event_metrics import Metrics
 from ..kafka_types import ClusterMetadata, OffsetRange, TopicPartition, same_topic
 from ..logs import LogThrottle, log
-from ..metrics import Metrics
 from ..settings.model import Settings
 from ..store.snapshot_reader import RECOUNT_REMEDY, ValidatingReader
 from ..timing import now_ms
@@ -91,7 +91,7 @@ class PartitionRestorer:
         if any(shard.offset is None for shard in shards):
             self._check_for_lost_snapshots(request.partition, shards, offset_range)
         for shard in shards:
-            self._resolve_start_offset(request, shard, offset_range)
+            self._check_continuity(request, shard, offset_range)
 
         start = min(offset_range.low if shard.offset is None else shard.offset for shard in shards)
         return RestoredPartition(request.partition, owned_shards, start)
@@ -160,7 +160,7 @@ class PartitionRestorer:
                     f"with --accept-gaps or, {RECOUNT_REMEDY}"
                 )
 
-    def _resolve_start_offset(
+    def _check_continuity(
         self, request: RestoreRequest, shard: Shard, offset_range: OffsetRange
     ) -> None:
         """Make the shard ready to resume: raise for a gap, or move past a gap that is accepted."""

@@ -24,7 +24,7 @@ from sketch_core.worker_api import (
 
 from ..errors import StateError
 from ..kafka_types import TopicPartition, same_topic
-from .directory import DirectoryStore, write_atomically
+from .directory_store import DirectoryStore, write_atomically
 from .snapshot_reader import SnapshotReader
 
 _CHECKPOINT_FILE_NAME = re.compile(r"[0-9]{20,40}\.ksketch")
@@ -93,7 +93,7 @@ class Export:
         if shard.windows and not template.windows:
             self._templates[shard.id.sketch] = shard
         existing = self.shards.setdefault(shard.id, shard)
-        same_resets = existing.offset_resets == shard.offset_resets
+        same_resets = existing.offset_rewinds == shard.offset_rewinds
         if same_resets and not same_topic(existing.topic_id, shard.topic_id):
             raise StateError(
                 f"two snapshots of {shard.id} are of different topics with one name; to add them "

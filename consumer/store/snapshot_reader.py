@@ -16,7 +16,7 @@ from dataclasses import replace
 
 from sketch_core import SnapshotError, SnapshotVersionError
 from sketch_core.worker_api import (
-    REVISIONS_PER_RESET,
+    REVISIONS_PER_REWIND,
     Bucket,
     BucketId,
     BucketLoader,
@@ -29,8 +29,8 @@ from sketch_core.worker_api import (
 )
 
 from ..errors import StateError
+from ..event_metrics import Metrics
 from ..logs import LogThrottle
-from ..metrics import Metrics
 from ..settings.model import SketchSettings
 from ..settings.values import format_duration_ms
 from .snapshot_store import SnapshotStore
@@ -162,7 +162,7 @@ class SnapshotReader:
             shard_id,
             "%s: skipping the snapshot at offset %d in %s: %s",
             shard_id,
-            revision % REVISIONS_PER_RESET,
+            revision % REVISIONS_PER_REWIND,
             self.store.locate(shard_id),
             error,
         )

@@ -1,4 +1,4 @@
-"""The interface of a store, which directory.py and topic.py implement.
+"""The interface of a store, which directory_store.py and topic_store.py implement.
 
 A store keeps the snapshots and time buckets of every shard in a deployment. It also carries
 checkpoint requests, by which one worker asks the others to save their shards early.

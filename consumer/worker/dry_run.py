@@ -18,15 +18,15 @@ from sketch_core.worker_api import BucketId, ShardId
 
 from ..decoding.decoder import Decoder
 from ..errors import StoreError
+from ..event_metrics import Metrics
 from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import ClientFactory
 from ..kafka.internal_topics import prepare_dead_letter_topic, prepare_state_topic
-from ..kafka.state_topic import open_store
+from ..kafka.state_topic_client import open_store
 from ..logs import capture_warnings
-from ..metrics import Metrics
 from ..settings.model import Settings
+from ..state.prepare_store import prepare_snapshots
 from ..state.restore import PartitionRestorer, RestoreRequest
-from ..state.startup import prepare_snapshots
 from ..store.snapshot_reader import ValidatingReader
 from ..store.snapshot_store import CheckpointRequests, SnapshotStore
 from .startup_checks import check_inputs
@@ -56,7 +56,7 @@ def check_offline(settings: Settings) -> None:
     clients.producer()
     clients.group_consumer(names.name, lambda *_: None, lambda _: None).close()
     clients.record_consumer(names.name).close()
-    clients.message_consumer(names.control).close()
+    clients.request_reply_consumer(names.control).close()
     if settings.checkpoint_dir is None:
         clients.state_producer()
         clients.manifest_consumer(names.name).close()

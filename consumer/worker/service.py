@@ -28,8 +28,9 @@ The threads:
     ksketch-metadata     MetadataMonitor
     ksketch-manifests    StateTopicClient, which follows the state topic for the store
 
-The other threads read the live shards under the engine's lock. If one of those threads fails,
-`Service.check` raises its error in the poll loop.
+The other threads read the live shards' counters under the engine's lock. If a thread that
+`Service.start` began fails, `Service.check` raises its error in the poll loop. The Kafka errors of
+the manifest thread surface as a StoreError when the store is refreshed.
 """
 
 import threading
@@ -42,6 +43,7 @@ from confluent_kafka import Consumer, KafkaException
 from prometheus_client import CollectorRegistry
 
 from ..errors import StateError
+from ..event_metrics import Metrics
 from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import ClientFactory
 from ..kafka.control_topic import ControlConsumer
@@ -49,14 +51,13 @@ from ..kafka.dead_letters import DeadLetterTopic
 from ..kafka.fetcher import Fetcher
 from ..kafka.group import GroupMember
 from ..kafka.internal_topics import (
+    prepare_control_and_reply_topics,
     prepare_dead_letter_topic,
-    prepare_message_topics,
     prepare_state_topic,
 )
 from ..kafka.metadata_monitor import MetadataMonitor
-from ..kafka.state_topic import open_store
+from ..kafka.state_topic_client import open_store
 from ..logs import log
-from ..metrics import Metrics
 from ..monitoring.shard_metrics import ShardCollector
 from ..monitoring.view_metrics import ViewCollector
 from ..query.protocol import OPS
@@ -66,8 +67,8 @@ from ..query.view_builder import ViewBuilder
 from ..settings.model import Settings
 from ..state.checkpoint import Checkpointer
 from ..state.engine import Engine
+from ..state.prepare_store import prepare_snapshots
 from ..state.restore import PartitionRestorer, RestoreQueue
-from ..state.startup import prepare_snapshots
 from ..store.snapshot_reader import ValidatingReader
 from ..timing import run_with_timeout
 from .startup_checks import check_inputs
@@ -221,7 +222,7 @@ def _connect_and_prepare_topics(settings: Settings, clients: ClientFactory) -> C
     if settings.checkpoint_dir is None:
         prepare_state_topic(cluster, settings.names.state)
         cluster.fetch_topic_ids([settings.names.state])
-    prepare_message_topics(cluster, settings.names)
+    prepare_control_and_reply_topics(cluster, settings.names)
     if settings.dead_letter_topic_in_use is not None:
         prepare_dead_letter_topic(cluster, settings.dead_letter_topic_in_use)
     return cluster

@@ -1,4 +1,4 @@
-/* Parses the common form of a decimal: a sign, index most 18 digits, and index most one point. */
+/* Parses the common form of a decimal: a sign, at most 18 digits, and at most one point. */
 #include "kernel.h"
 
 enum { MAX_DIGITS = 18 }; /* any 18 digits fit in an int64 */

@@ -29,7 +29,7 @@ from .windows_format import (
     store_windows,
 )
 
-REVISIONS_PER_RESET = 2**63
+REVISIONS_PER_REWIND = 2**63
 MAX_EXPORT_PARTITIONS = 100_000  # in all; a reply may have to list each one as missing
 MAX_EXPORT_BYTES = 4_000_000_000  # the body is one msgpack binary, whose length has 32 bits
 
@@ -93,20 +93,20 @@ class Shard:
     needs_resave: bool = False  # it changed after loading, in a way that `revision` does not show
 
     @property
-    def offset_resets(self) -> int:
+    def offset_rewinds(self) -> int:
         """How often the partition's offsets have gone backwards."""
         return sum(gap.times for cause, gap in self.gaps.items() if cause != "retention")
 
     @property
     def revision(self) -> int | None:
-        """The number that orders one shard's snapshots. It is the offset, until there is a reset.
+        """The number that orders one shard's snapshots. It is the offset, until offsets rewind.
 
-        A truncated shard comes after every other snapshot since the latest reset.
+        A truncated shard comes after every other snapshot since the latest rewind.
         """
         if self.offset is None:
             return None
         within_reset = INT64_MAX if self.truncated else self.offset
-        return self.offset_resets * REVISIONS_PER_RESET + within_reset
+        return self.offset_rewinds * REVISIONS_PER_REWIND + within_reset
 
     @property
     def referenced_buckets(self) -> ReferencedBuckets:
@@ -164,13 +164,13 @@ class Shard:
 
     def misses_records_of(self, earlier: Self) -> bool:
         """Return whether this shard skipped records that a lower revision of it has counted."""
-        if self.offset_resets != earlier.offset_resets or earlier.offset == earlier.began_at:
+        if self.offset_rewinds != earlier.offset_rewinds or earlier.offset == earlier.began_at:
             return False
         if self.began_at > earlier.began_at:
             return True
         # A gap is evidence only if there has been no reset, and the earlier shard has no such gap.
         gap = self.gaps.get("retention")
-        if self.offset_resets or gap is None or "retention" in earlier.gaps:
+        if self.offset_rewinds or gap is None or "retention" in earlier.gaps:
             return False
         return gap.left_at < (earlier.offset or 0)
 

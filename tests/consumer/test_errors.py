@@ -24,7 +24,8 @@ from ksketch import (
     StateError,
     StoreError,
 )
-from ksketch.cli.demo.fixture import EmbeddedBroker
+from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
+from ksketch.kafka.client_factory import ClientFailedError
 from ksketch.kafka.fetcher import Fetcher
 from ksketch.plugin import runner
 from sketch_core import InputError
@@ -35,6 +36,7 @@ DEPLOYMENT = "idle"  # it has its topics, and no worker
 NOT_UNICODE = "\ud800"
 INTERNAL_ERRORS = {
     "BadRecordError",  # the decoder catches it
+    "MissingTimeFieldError",  # a BadRecordError
     "FileError",  # only the command line reads data files
 }
 EXPORTED_ERRORS = {
@@ -157,7 +159,7 @@ def test_attach_reports_a_failing_kafka_client_without_its_secrets(attach, monke
     with pytest.raises(ClusterError, match=r"fenced, with password=\[hidden\]") as raised:
         attach()
     assert raised.value.__cause__ is None
-    assert raised.value.__suppress_context__
+    assert raised.value.__context__ is None
 
 
 def wait_for_failure(consumer, reported):
@@ -175,7 +177,7 @@ def wait_for_failure(consumer, reported):
 @pytest.mark.parametrize(
     ("error", "kind", "is_the_cause"),
     [
-        (fatal_error(), ClusterError, False),
+        (fatal_error(), ClientFailedError, False),
         (PermissionError(13, "Permission denied", "a/folder"), StateError, True),
         (KeyError("a bug"), KsketchError, True),
         (MemoryError(), KsketchError, True),
@@ -332,6 +334,16 @@ def test_a_fatal_error_of_an_emitter_is_a_cluster_error(broker):
         emitter._producer = Mock(**{"flush.side_effect": [fatal_error(), 0]})
         with pytest.raises(ClusterError, match=r"has failed: .*password=\[hidden\]"):
             emitter.flush()
+
+
+def test_a_fatal_error_can_also_be_caught_as_a_kafka_exception_with_its_code(broker):
+    with Emitter(broker.address, TOPIC) as emitter:
+        emitter._producer = Mock(**{"flush.side_effect": [fatal_error(), 0]})
+        with pytest.raises(KafkaException) as raised:
+            emitter.flush()
+    assert raised.value.args[0].code() == KafkaError._FATAL
+    assert "hunter2" not in repr(raised.value)
+    assert raised.value.__context__ is None
 
 
 def test_a_fatal_error_while_an_emitters_queue_is_full_counts_the_lost_updates(broker, caplog):

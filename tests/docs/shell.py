@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ksketch import Client
-from ksketch.cli.demo.fixture import WorkerProcess
+from ksketch.cli.demo.embedded_deployment import WorkerProcess
 from ksketch.cli.options import given
 from ksketch.settings.load import load_settings
 from tests.support.commands import in_process, parse

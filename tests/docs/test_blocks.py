@@ -188,7 +188,7 @@ def test_the_formulas_give_a_keys_columns(mixing, placing):
     values["hi"], values["lo"] = np.divmod(values["mix"], 2**32)
     values["a"], values["b"], values["c"] = constants.T
     exec(placing.text, values)
-    assert np.array_equal(values["column"], hashing.columns(key_hashes, constants, 27_183))
+    assert np.array_equal(values["column"], hashing.hash_to_columns(key_hashes, constants, 27_183))
 
 
 @checks(FORMAT, "CHECKPOINT_DIR/")

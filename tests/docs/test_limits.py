@@ -22,7 +22,7 @@ QUOTED = {
     },
     "architecture": {
         "up to # of them": "sketch_core.inputs.update_buffer:MAX_BUFFERED_UPDATES",
-        "which is #,": "ksketch.kafka.fetcher:_MAX_POLL_SECONDS",
+        "poll lasts up to #,": "ksketch.kafka.fetcher:_MAX_POLL_SECONDS",
         "of # records": "ksketch.kafka.fetcher:MAX_POLL_RECORDS",
         "about # of values": "ksketch.kafka.fetcher:_MAX_POLL_BYTES",
     },
@@ -55,8 +55,8 @@ QUOTED = {
         "binary decimal | #": "ksketch.decoding.schema_registry.wire_format:MAX_DECIMAL_BYTES",
     },
     "monitoring": {
-        "can watch # keys": "ksketch.settings.watched:MAX_WATCHED",
-        "up to # bytes": "ksketch.settings.watched:MAX_KEY_BYTES",
+        "can watch # keys": "ksketch.settings.watched_keys:MAX_WATCHED",
+        "up to # bytes": "ksketch.settings.watched_keys:MAX_KEY_BYTES",
         "A scrape waits # s": "ksketch.monitoring.view_metrics:VIEW_WAIT_SECONDS",
         "checks every # s": "ksketch.kafka.metadata_monitor:_REFRESH_SECONDS",
     },
@@ -92,7 +92,7 @@ QUOTED = {
     "snapshot-format": {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
         "first # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
-        "up to # of the snapshot": "ksketch.store.topic:CHUNK_BYTES",
+        "up to # of the snapshot": "ksketch.store.topic_store:CHUNK_BYTES",
         "is format version #": "sketch_core.serialization:FORMAT_VERSION",
     },
 }

@@ -14,7 +14,7 @@ import ksketch
 import sketch_core
 from ksketch.kafka import internal_topics
 from ksketch.plugin.runner import register_plugin_metrics
-from ksketch.query.methods import QueryMethods
+from ksketch.query.client_methods import QueryMethods
 from ksketch.query.protocol import OPS, Request
 from ksketch.settings.model import BAD_RECORD_POLICIES, DeploymentNames
 from ksketch.settings.record_format import FORMATS
@@ -129,7 +129,7 @@ def test_the_fields_of_replies_and_results(rig):
 
 def test_the_topics_that_workers_create():
     cluster = Mock(**{"exists.return_value": False, "topic_config.return_value": {}})
-    internal_topics.prepare_message_topics(cluster, DeploymentNames("NAME"))
+    internal_topics.prepare_control_and_reply_topics(cluster, DeploymentNames("NAME"))
     internal_topics.prepare_state_topic(cluster, "NAME.state")
     internal_topics.prepare_dead_letter_topic(cluster, "NAME.dead-letters")
     shown = {

@@ -8,7 +8,7 @@ import pytest
 
 from ksketch.kafka.internal_topics import prepare_state_topic
 from ksketch.store.snapshot_reader import SnapshotReader
-from ksketch.store.topic import CHUNK_BYTES, _Series
+from ksketch.store.topic_store import CHUNK_BYTES, _Series
 from sketch_core import Sketch
 from sketch_core.shards.shard import Shard, ShardId
 from sketch_core.shards.sketch_pair import SketchPair

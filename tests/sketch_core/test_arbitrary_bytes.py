@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
 from sketch_core.base_sketch import from_state, state_of
+from sketch_core.shards.bucket_queries import BucketSumCache, TimeCoverage
 from sketch_core.shards.shard import Shard, StoredExport
-from sketch_core.shards.time_ranges import BucketSumCache, TimeCoverage
 from tests.support.allocations import allocating_under
 from tests.support.mutations import mutated, variants
 from tests.support.snapshots import body_of, sealed

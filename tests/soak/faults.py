@@ -5,9 +5,9 @@ import signal
 from contextlib import closing, suppress
 
 from ksketch import QueryError
-from ksketch.kafka.state_topic import StateTopicClient
+from ksketch.kafka.state_topic_client import StateTopicClient
 from ksketch.settings.model import DeploymentNames
-from ksketch.store.topic import parse_manifest, parse_manifest_key
+from ksketch.store.topic_store import parse_manifest, parse_manifest_key
 from tests.support.deployment import shard_count
 from tests.support.waiting import wait_until
 

@@ -9,10 +9,10 @@ from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 from prometheus_client.parser import text_string_to_metric_families
 
 from ksketch import Client
-from ksketch.cli.demo.fixture import WorkerProcess
+from ksketch.cli.demo.embedded_deployment import WorkerProcess
 from ksketch.kafka.admin import ClusterAdmin
 from ksketch.kafka.client_factory import ClientFactory
-from ksketch.kafka.state_topic import open_store
+from ksketch.kafka.state_topic_client import open_store
 from ksketch.query.view import view_of_export
 from ksketch.settings.model import DeploymentNames
 from ksketch.store.exports import Export

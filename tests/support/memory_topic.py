@@ -1,6 +1,6 @@
 """A state topic in memory, for tests that must stop a writer between any two records."""
 
-from ksketch.store.topic import MANIFEST_PARTITION, TopicStore
+from ksketch.store.topic_store import MANIFEST_PARTITION, TopicStore
 
 
 class MemoryTopic:

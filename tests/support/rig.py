@@ -7,11 +7,11 @@ import confluent_kafka
 from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 from prometheus_client import CollectorRegistry
 
+from ksketch.event_metrics import Metrics
 from ksketch.kafka.client_factory import ClientFactory
 from ksketch.kafka.fetcher import Fetcher
 from ksketch.kafka.group import GroupMember
 from ksketch.kafka_types import GroupCommit, OffsetRange, TopicPartition
-from ksketch.metrics import Metrics
 from ksketch.monitoring.shard_metrics import ShardCollector
 from ksketch.monitoring.view_metrics import ViewCollector
 from ksketch.query.responder import RequestMessage, Responder
@@ -21,7 +21,7 @@ from ksketch.settings.model import DeploymentNames, Settings, SketchSettings
 from ksketch.state.checkpoint import Checkpointer
 from ksketch.state.engine import Engine
 from ksketch.state.restore import PartitionRestorer, RestoreQueue
-from ksketch.store.directory import DirectoryStore
+from ksketch.store.directory_store import DirectoryStore
 from ksketch.store.snapshot_reader import ValidatingReader
 
 TOPIC = "moves"

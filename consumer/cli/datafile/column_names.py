@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from sketch_core.worker_api import excerpt
 
 from ...errors import SettingsError
-from ...text import join_truncated
+from ...wording import join_truncated
 from .line_reader import ENCODING_REMEDY, UNDECODED_BYTE
 from .read_options import ReadOptions
 

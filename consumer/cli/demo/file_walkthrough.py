@@ -17,7 +17,7 @@ from sketch_core.worker_api import INT64_MAX, key_from_hash
 from ...clients.client import Client
 from ...errors import KsketchError
 from ...query.protocol import Document
-from ...text import printable
+from ...wording import printable
 from ..datafile.line_reader import LineReader, open_lines
 from ..datafile.numbers import Number
 from ..datafile.progress_bar import progress
@@ -26,8 +26,8 @@ from ..datafile.read_options import ReadOptions
 from ..datafile.rows import Row, Rows
 from ..datafile.sender import Sender, count_of
 from ..render import format_key_or_range, print_notes
+from .embedded_deployment import DemoFixture
 from .exact_count import ExactCount
-from .fixture import DemoFixture
 from .output import ksketch_command, print_accuracy, print_comparison, print_step, print_suggestions
 
 _TOPIC = "rows"

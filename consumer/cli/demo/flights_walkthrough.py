@@ -17,7 +17,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from ...clients.client import Client
 from ...errors import KsketchError
-from .fixture import DemoFixture, EmbeddedBroker, WorkerProcess
+from .embedded_deployment import DemoFixture, EmbeddedBroker, WorkerProcess
 from .flights import START_OF_YEAR, Flight, load_flights, minute_of_year
 from .flights_queries import (
     choose_aircraft,

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from ...query.protocol import Document
-from ...text import printable
+from ...wording import printable
 from ..render import print_table
 
 _INDENT = 3  # aligns a table with the title of its step

@@ -19,11 +19,13 @@ from .packed import PackedFormat
 from .scalar import counting_format, integer_format, text_format, with_integer_keys
 
 
-def make_format(settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack) -> Format:
+def make_format(
+    settings: SketchSettings, schema_registry: Mapping[str, str], stack: ExitStack
+) -> Format:
     """Return the function that extracts a batch's fields under --format and --key-format.
 
-    `registry` holds the properties of the Schema Registry client, and is empty if there is no
-    registry. The client is closed when `stack` is.
+    `schema_registry` holds the properties of the Schema Registry client, and is empty if there is
+    no registry. The client is closed when `stack` is.
     """
 
     def apply_key_format(batch: RecordBatch) -> RecordBatch:
@@ -35,17 +37,17 @@ def make_format(settings: SketchSettings, registry: Mapping[str, str], stack: Ex
     if settings.format not in FORMATS:
         custom = FunctionFormat(settings, settings.updates or load_format(settings.format))
         return lambda batch: custom(batch, apply_key_format(batch).keys)
-    built_in = _built_in_format(settings, registry, stack)
+    built_in = _built_in_format(settings, schema_registry, stack)
     return lambda batch: built_in(apply_key_format(batch))
 
 
 def _built_in_format(
-    settings: SketchSettings, registry: Mapping[str, str], stack: ExitStack
+    settings: SketchSettings, schema_registry: Mapping[str, str], stack: ExitStack
 ) -> Format:
     """Make the built-in format that the settings name. `stack` closes its registry client."""
 
     def open_deserializer(*schema_types: str) -> Callable[[bytes], object]:
-        deserializer = RegistryDeserializer(registry, schema_types)
+        deserializer = RegistryDeserializer(schema_registry, schema_types)
         stack.enter_context(closing(deserializer))
         return deserializer.read
 
@@ -63,9 +65,9 @@ def _built_in_format(
     if name == "msgpack":
         return _document_format(settings, read_msgpack)
     if name == "debezium":
-        deserialize = open_deserializer("AVRO", "PROTOBUF", "JSON") if registry else None
+        deserialize = open_deserializer("AVRO", "PROTOBUF", "JSON") if schema_registry else None
         return DebeziumFormat(settings, deserialize)
-    if not registry:
+    if not schema_registry:
         raise SettingsError(f"--format {name} needs its schemas; add --schema-registry URL")
     return _document_format(settings, open_deserializer(name.upper()))
 

@@ -3,9 +3,9 @@
 The map has "keys", "deltas" and perhaps "scale". Each column is an array, or binary that holds
 little-endian 64-bit integers.
 
-Text keys have a fast path, `read_text_keys_fast`, which makes no Python object for a key. It takes
-a batch only if every record is as `ksketch.Emitter` writes it: with binary deltas, and with keys of
-up to 255 bytes that are binary or ASCII. The general path gives the same updates for such records.
+Text keys have a compiled reader, `read_text_keys_compiled`, which makes no Python object for a key.
+It takes a batch only if every record is as `ksketch.Emitter` writes it: with binary deltas, and
+with keys of up to 255 bytes that are binary or ASCII. The Python reader gives the same updates.
 """
 
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class PackedFormat:
 
     def __call__(self, batch: RecordBatch) -> ExtractedFields:
         if self._keys_are_text:
-            hashed = read_text_keys_fast(batch.values, self._scale)
+            hashed = read_text_keys_compiled(batch.values, self._scale)
             if hashed is not None:
                 record_index = np.arange(len(hashed.counts)).repeat(hashed.counts)
                 return ExtractedFields(
@@ -144,7 +144,7 @@ def _bad_packed(problem: str) -> BadRecordError:
 
 
 class _PackedValue(msgspec.Struct):
-    """A packed record for the fast path, with its keys still encoded."""
+    """A packed record for the compiled reader, with its keys still encoded."""
 
     keys: msgspec.Raw
     deltas: memoryview
@@ -163,8 +163,8 @@ class HashedUpdates(NamedTuple):
     counts: Int64s  # how many updates each record has
 
 
-def read_text_keys_fast(values: list[bytes], scale: int) -> HashedUpdates | None:
-    """Read packed values on the fast path. Return None unless all qualify and have this scale."""
+def read_text_keys_compiled(values: list[bytes], scale: int) -> HashedUpdates | None:
+    """Read packed values in compiled code. Return None unless all qualify and have this scale."""
     if not record_batch.READS_IN_PLACE or not values or any(map(skip_before_parsing, values)):
         return None
     try:

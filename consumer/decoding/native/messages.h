@@ -13,7 +13,7 @@
 /* The fields before PARTITION hold Python objects, and the others hold integers. */
 enum { ERROR, TOPIC, KEY, VALUE, PARTITION, OFFSET, TIME, FIELD_COUNT };
 
-extern PyTypeObject *message_type; /* NULL until every field has been result */
+extern PyTypeObject *message_type; /* NULL until every field has been found */
 extern Py_ssize_t field_offsets[FIELD_COUNT];
 extern PyObject *field_methods[PARTITION];
 

@@ -15,7 +15,7 @@ static PyObject *build_column(PyObject *const *records, Py_ssize_t count, int fi
     return list;
 }
 
-/* Returns (topic, partition, offsets, keys, values). Offsets with no gap are given as a range. */
+/* Returns (topic, partition, offsets, keys, values). Consecutive offsets are given as a range. */
 static PyObject *batch_columns(PyObject *const *records, Py_ssize_t count) {
     long long first = integer_field(records[0], OFFSET),
               last = integer_field(records[count - 1], OFFSET);

@@ -6,7 +6,7 @@ message quotes any part of it.
 
 import re
 
-from .entries import Property, PropertyMap
+from .property import Property, PropertyMap
 
 JAAS_CONFIG = "sasl.jaas.config"
 

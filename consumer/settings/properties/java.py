@@ -7,8 +7,8 @@ unknown. That is deliberate: a mistyped `security.protocol` must not be skipped.
 
 import re
 
-from .entries import Property, PropertyMap
 from .jaas import JAAS_CONFIG, translate_jaas
+from .property import Property, PropertyMap
 
 # Java's name: librdkafka's name.
 _RENAMED = {

@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 from ...errors import SettingsError
 from ...logs import log
 from ..values import parse_path
-from .entries import Property, PropertyMap, check_property_name, resolve_path
 from .jaas import JAAS_CONFIG
 from .java import translate_java_properties
+from .property import Property, PropertyMap, check_property_name, resolve_path
 from .property_file import read_properties
 from .redaction import check_addresses
 from .references import REFERENCE, read_secret, reject_other_providers, resolve_references

@@ -14,8 +14,8 @@ import javaproperties
 
 from ...errors import SettingsError
 from ..text_file import read_settings_file
-from .entries import Property, PropertyMap, check_property_name
 from .java import is_java_only
+from .property import Property, PropertyMap, check_property_name
 
 _PROPERTY_LINE = re.compile(r"^[ \t\f]*(?P<name>[a-z][a-z0-9._-]*)[ \t\f=:].*", re.MULTILINE)
 # Java never reads these, so their backslashes are literal even in a file for Java.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ...errors import SettingsError
 from ..text_file import read_settings_file
-from .entries import Property, PropertyMap, resolve_path
+from .property import Property, PropertyMap, resolve_path
 from .property_file import read_pairs
 
 REFERENCE = re.compile(r"\$\{(?P<provider>env|file):(?P<target>[^{}\0]+)\}")

@@ -5,9 +5,9 @@ It comes from the properties that start with `schema.registry.`, `basic.auth.` o
 
 from typing import Any
 
-from ...text import did_you_mean
-from .entries import PropertyMap
+from ...wording import did_you_mean
 from .java import is_ignorable
+from .property import PropertyMap
 from .references import resolve_references
 from .tls import prepare_for_openssl
 

@@ -10,7 +10,7 @@ import textwrap
 from pathlib import Path
 from typing import Literal
 
-from .entries import Property, PropertyMap
+from .property import Property, PropertyMap
 
 _FileFormat = Literal["JKS", "JCEKS", "PKCS12", "DER", "PEM"]
 

@@ -11,7 +11,7 @@ from ksketch.kafka.client_factory import ClientFactory
 def connect(address, topic):
     """With the tuning of ksketch's own control topic. The topic must be new."""
     clients = ClientFactory({"bootstrap.servers": address})
-    consumer = clients.message_consumer("echo")
+    consumer = clients.request_reply_consumer("echo")
     consumer.assign([TopicPartition(topic, 0, 0)])
     return clients.producer(), consumer
 

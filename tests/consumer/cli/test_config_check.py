@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from ksketch.cli.demo.fixture import EmbeddedBroker
+from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
 from tests.support import ROOT
 from tests.support.commands import in_process
 from tests.support.rig import Rig, messages

@@ -12,8 +12,8 @@ from confluent_kafka import Consumer, TopicPartition
 
 from ksketch.cli.datafile.sender import Sender
 from ksketch.cli.demo import exact_count
+from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
 from ksketch.cli.demo.file_walkthrough import send_in_chunks
-from ksketch.cli.demo.fixture import EmbeddedBroker
 from tests.support.commands import in_process, ksketch
 
 

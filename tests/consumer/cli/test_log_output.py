@@ -14,7 +14,7 @@ import pytest
 from confluent_kafka import Consumer
 
 from ksketch import SettingsError, attach
-from ksketch.cli.demo.fixture import EmbeddedBroker, WorkerProcess
+from ksketch.cli.demo.embedded_deployment import EmbeddedBroker, WorkerProcess
 from ksketch.cli.log_output import JsonFormatter, log_to_standard_error
 from ksketch.kafka_types import TopicPartition
 from ksketch.logs import log

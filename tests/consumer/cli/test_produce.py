@@ -12,7 +12,7 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from ksketch.cli.datafile.sender import Sender
-from ksketch.cli.demo.fixture import EmbeddedBroker
+from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
 from ksketch.errors import ClusterError
 from ksketch.kafka.client_factory import ClientFactory
 from tests.support.apache_kafka import free_ports

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from ksketch.errors import StateError
-from ksketch.state.startup import restore_backup
+from ksketch.state.prepare_store import restore_backup
 from sketch_core import RangeSketch, Sketch
 from sketch_core.shards.shard import Shard, StoredExport
 from tests.support.commands import in_process as ksketch

@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, Message
 
 from ksketch.decoding import record_batch
 from ksketch.decoding.fast_path import FastPathBuffer, fast_path_config
-from ksketch.decoding.formats.packed import read_text_keys_fast
+from ksketch.decoding.formats.packed import read_text_keys_compiled
 from tests.support.kernels import on_both_kernels
 from tests.support.mutations import mutated
 from tests.support.requirements import require_compiled_kernel
@@ -117,7 +117,7 @@ def test_a_damaged_packed_record_is_read_as_msgpack_reads_it_or_declined():
     rng, taken = random.Random(0), 0
     for _ in range(3000):
         value = mutated(packed_value(rng), rng)
-        if hashed := read_text_keys_fast([value], 1):
+        if hashed := read_text_keys_compiled([value], 1):
             data, ends, lengths = (
                 hashed.raw_keys.data,
                 hashed.raw_keys.ends,

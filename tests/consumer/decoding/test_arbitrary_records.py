@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ksketch.decoding.decoder import Decoder
 from ksketch.decoding.record_batch import split_by_partition
-from ksketch.decoding.suggest import suggest_flags
+from ksketch.decoding.suggest_flags import suggest_flags
 from tests.support.rig import messages, sketch_settings
 
 NAMES = ["key", "delta", "old", "op", "before", "after", "schema", "payload", "keys", "deltas"]

@@ -31,7 +31,7 @@ def test_a_consumer_that_gets_no_requests_though_their_topic_grows_is_replaced(m
             close=lambda: closed.append(cluster.known_end_offsets[control]),
         )
 
-    clients = SimpleNamespace(message_consumer=silent_consumer, producer=Mock)
+    clients = SimpleNamespace(request_reply_consumer=silent_consumer, producer=Mock)
     responder = Mock(**{"replies.return_value": [], "pending_offsets.return_value": []})
     ControlConsumer(DeploymentNames("shop"), clients, cluster, responder).run(stopping)
     assert closed == [6]

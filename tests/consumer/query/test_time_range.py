@@ -12,7 +12,7 @@ from rich.console import Console
 from ksketch.cli.query_watch import fit_to_terminal
 from ksketch.kafka.metadata_monitor import LateDataMonitor
 from sketch_core import Sketch
-from sketch_core.shards.time_ranges import TimeRange
+from sketch_core.shards.bucket_queries import TimeRange
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import Rig, messages, sketch_settings
 from tests.support.streams import exact_totals, fed, holding

@@ -8,7 +8,7 @@ from confluent_kafka import KafkaError
 
 from ksketch.errors import KsketchError, StateError, StoreError
 from ksketch.query.view import view_of_export
-from ksketch.state.startup import reset_windows
+from ksketch.state.prepare_store import reset_windows
 from ksketch.store.exports import Export
 from sketch_core.shards.shard import Shard, ShardId
 from tests.support.memory_topic import MemoryTopic

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 from sketch_core import Sketch
 from sketch_core.base_sketch import state_of
-from sketch_core.shards.sketch_pair import SketchPair
-from sketch_core.shards.time_ranges import (
+from sketch_core.shards.bucket_queries import (
     BucketSumCache,
     TimeCoverage,
     TimeRange,
     complete_since,
     covers_time_range,
 )
+from sketch_core.shards.sketch_pair import SketchPair
 from sketch_core.shards.windows import Bucket
 from tests.support.streams import fed
 from tests.support.timed import within

@@ -1,4 +1,4 @@
-"""Reads and writes the state topic on Kafka, for the store in store/topic.py.
+"""Reads and writes the state topic on Kafka, for the store in store/topic_store.py.
 
 One producer does all the writing. One consumer, on a thread of its own, follows the manifest
 partition. Chunks are read on the caller's thread, with a consumer from a pool. None of the
@@ -26,8 +26,8 @@ from confluent_kafka import (
 from ..errors import ClusterError, StoreError
 from ..kafka_types import TopicPartition
 from ..settings.model import DeploymentNames
-from ..store.directory import DirectoryStore
-from ..store.topic import MANIFEST_PARTITION, StateRecord, TopicStore
+from ..store.directory_store import DirectoryStore
+from ..store.topic_store import MANIFEST_PARTITION, StateRecord, TopicStore
 from .admin import ClusterAdmin
 from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
 
@@ -55,11 +55,11 @@ class StateTopicClient:
         self._unreachable_until: dict[int, float] = {}  # by partition
 
         # The thread that follows the manifest partition, and how far it has come.
-        self._follower: threading.Thread | None = None
-        self._follower_advanced = threading.Condition()
-        self._follower_position = 0
-        self._follower_error: ClusterError | None = None  # one that no retry fixes
-        self._follower_stalled = False  # the brokers answer, but the manifests do not arrive
+        self._manifest_thread: threading.Thread | None = None
+        self._manifest_progress = threading.Condition()
+        self._manifest_position = 0
+        self._manifest_error: ClusterError | None = None  # one that no retry fixes
+        self._manifests_stalled = False  # the brokers answer, but the manifests do not arrive
         self._closing = threading.Event()
 
     @property
@@ -99,38 +99,38 @@ class StateTopicClient:
                 close_with_timeout(consumer)
 
     def follow(self, on_record: Callable[[StateRecord], None]) -> None:
-        self._follower = threading.Thread(
+        self._manifest_thread = threading.Thread(
             target=self._follow,
             args=[self._new_manifest_consumer(), on_record],
             name="ksketch-manifests",
             daemon=True,
         )
-        self._follower.start()
+        self._manifest_thread.start()
 
     def catch_up(self) -> None:
-        """Wait until the follower has read every manifest that is in the topic now."""
+        """Wait until the manifest thread has read every manifest that is in the topic now."""
         self._poll_idle_clients()
         try:
             end_offset = self._cluster.end_offset(TopicPartition(self.name, MANIFEST_PARTITION))
         except ClusterError as error:
             raise StoreError(str(error)) from None
-        with self._follower_advanced:
-            while self._follower_position < end_offset:
-                if self._follower_error is None:
-                    advanced = self._follower_advanced.wait(_READ_TIMEOUT_SECONDS)
+        with self._manifest_progress:
+            while self._manifest_position < end_offset:
+                if self._manifest_error is None:
+                    advanced = self._manifest_progress.wait(_READ_TIMEOUT_SECONDS)
                     if advanced:
                         continue
-                # Unless an error explains the lack of progress, the follower's consumer is stuck.
-                self._follower_stalled = self._follower_error is None
-                if self._follower_error is not None:
-                    raise StoreError(str(self._follower_error))
+                # Unless an error explains the lack of progress, the manifest consumer is stuck.
+                self._manifests_stalled = self._manifest_error is None
+                if self._manifest_error is not None:
+                    raise StoreError(str(self._manifest_error))
                 raise self._timeout_error()
 
     def close(self) -> None:
         """Stop following, and close the clients. No other thread may still be using this one."""
         self._closing.set()
-        if self._follower is not None:
-            self._follower.join()
+        if self._manifest_thread is not None:
+            self._manifest_thread.join()
         while self._idle_consumers:
             self._idle_consumers.pop().close()
         if self._producer is not None:
@@ -202,23 +202,23 @@ class StateTopicClient:
         raise self._timeout_error()
 
     def _new_manifest_consumer(self) -> Consumer:
-        """Create a consumer of the manifest partition, which starts at the follower's position."""
+        """Create a consumer of the manifest partition, at the position reached so far."""
         consumer = self._clients.manifest_consumer(self._group)
-        start = self._follower_position or OFFSET_BEGINNING
+        start = self._manifest_position or OFFSET_BEGINNING
         consumer.assign([confluent_kafka.TopicPartition(self.name, MANIFEST_PARTITION, start)])
         return consumer
 
     def _follow(self, consumer: Consumer, on_record: Callable[[StateRecord], None]) -> None:
-        """Run the follower: pass on each record, and tell `catch_up` about progress and errors."""
+        """Pass on each record of the manifest partition. Tell `catch_up` of progress and errors."""
         while not self._closing.is_set():
-            if self._follower_stalled:
+            if self._manifests_stalled:
                 close_with_timeout(consumer)
                 consumer = self._new_manifest_consumer()
-                self._follower_stalled = False
+                self._manifests_stalled = False
             first = consumer.poll(_POLL_SECONDS)
             if first is None:
                 continue
-            position = self._follower_position
+            position = self._manifest_position
             fatal_error = None
             for message in [first, *consumer.consume(_MAX_POLL_MANIFESTS, 0)]:
                 error = message.error()
@@ -229,11 +229,11 @@ class StateTopicClient:
                     position = message.offset() or 0
                 else:
                     fatal_error = self._as_fatal_error(error)
-            with self._follower_advanced:
-                if position != self._follower_position or fatal_error is not None:
-                    self._follower_position = position
-                    self._follower_error = fatal_error
-                    self._follower_advanced.notify_all()
+            with self._manifest_progress:
+                if position != self._manifest_position or fatal_error is not None:
+                    self._manifest_position = position
+                    self._manifest_error = fatal_error
+                    self._manifest_progress.notify_all()
         consumer.close()
 
     def _as_fatal_error(self, error: KafkaError) -> ClusterError | None:

@@ -3,7 +3,7 @@
 import pytest
 
 from ksketch.errors import StateError
-from ksketch.store.directory import DirectoryStore
+from ksketch.store.directory_store import DirectoryStore
 from sketch_core.shards.shard import ShardId
 
 

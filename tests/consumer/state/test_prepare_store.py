@@ -6,7 +6,7 @@ import pytest
 
 from ksketch.errors import SettingsError, StateError
 from ksketch.settings.values import parse_start
-from ksketch.state.startup import restore_backup, seed_start_offsets
+from ksketch.state.prepare_store import restore_backup, seed_start_offsets
 from tests.support.passes import BATCH, checkpointed
 from tests.support.rig import Rig, messages
 from tests.support.timed import MINUTE, minute

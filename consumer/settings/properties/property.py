@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import SettingsError
-from ...text import did_you_mean
+from ...wording import did_you_mean
 
 # A dotted name like security.protocol, or the name of a callback like oauth_cb.
 _NAME_PATTERN = re.compile(r"[a-z][a-z0-9_-]{0,40}(\.[a-z0-9_-]{1,40}){1,12}|[a-z_]{1,40}_cb")

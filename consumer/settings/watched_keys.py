@@ -15,7 +15,7 @@ from sketch_core.worker_api import (
 )
 
 from ..errors import SettingsError
-from ..text import printable
+from ..wording import printable
 from .values import parse_address_range, parse_range
 
 # The limit for keys, and also for ranges. Each one adds three series on every worker.

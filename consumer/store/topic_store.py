@@ -43,7 +43,7 @@ from .snapshot_store import (
 LAYOUT_VERSION = 1
 MANIFEST_PARTITION = 0  # it also carries the checkpoint requests
 CHUNK_BYTES = 512 * 1024  # Kafka's default limit on a message is about 1 MB
-CHECKPOINT_REQUESTS_KEY = b"wishes"
+CHECKPOINT_REQUESTS_KEY = b"wishes"  # part of the stored format
 
 _NAME = r"([A-Za-z0-9._-]{1,249})"
 _MANIFEST_KEY = re.compile(
