@@ -25,8 +25,9 @@ class ClusterError(KsketchError):
     """Kafka cannot be reached, or a topic or a permission that ksketch needs is missing.
 
     `attach`, `Client` and `Emitter` raise it when they connect. Later, a client raises it if it
-    cannot send a request or read replies, an emitter if Kafka has not confirmed updates, and both
-    once they are closed. A fatal error of Kafka also stops an attached consumer's counting with it.
+    cannot send a request or read replies, and an emitter raises it if Kafka has not confirmed
+    updates. Both raise it if they are used after `close`. It is also an attached consumer's
+    `sketches.failure` after a fatal Kafka error.
     """
 
 

@@ -22,7 +22,7 @@ from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
 from ..settings.model import DeploymentNames
 from .connection import new_client_factory
 
-_GRACE_SECONDS = 2  # lets the worker's own reply to a timeout, which gives the cause, arrive
+_GRACE_SECONDS = 2  # extra wait for the worker's own timeout reply, which gives the cause
 _LOG_WAITING_AFTER_SECONDS = 3
 _POLL_SECONDS = 0.1
 
@@ -37,7 +37,7 @@ class Client(QueryMethods):
         bootstrap_server: the brokers, like "one:9092,other:9092".
         topic: the deployment's first topic, if the deployment has the default name.
         name: the deployment's name. It overrides `topic`.
-        timeout_seconds: how long a query waits unless it has its own, up to 600.
+        timeout_seconds: the timeout of a query that gives none of its own, up to 600.
         properties: librdkafka's properties, such as those of TLS and SASL.
 
     Raises:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from ..errors import SettingsError
 from ..kafka.client_factory import ClientFactory
 
-_SURROGATE = re.compile(r"[\ud800-\udfff]")  # it has no UTF-8, and can crash confluent-kafka
+_SURROGATE = re.compile(r"[\ud800-\udfff]")  # invalid in UTF-8, and can crash confluent-kafka
 
 
 def new_client_factory(

@@ -36,7 +36,7 @@ from ..logs import log
 from ..settings.values import check_name
 from .connection import new_client_factory
 
-PACKET_BYTES = 256 * 1024  # with one more key, still well inside Kafka's default of 1 MB
+PACKET_BYTES = 256 * 1024  # a packet may exceed this by one update; Kafka's default limit is 1 MB
 MAX_KEY_BYTES = 64 * 1024
 _MAX_UPDATE_BYTES = 17  # besides a raw key's own bytes
 _MAX_ARRAY_UPDATES = PACKET_BYTES // 16  # in a packet of two arrays of 8-byte integers
@@ -147,7 +147,7 @@ class Emitter:
             ClusterError: some updates were not confirmed.
         """
         if os.getpid() != self._pid:
-            return  # a forked child has the exit hook, and what is unsent is its parent's
+            return  # a forked child inherits the exit hook, but the updates are its parent's
         with self._fork_checked_lock:
             self._closed.set()
             atexit.unregister(self.close)
@@ -161,7 +161,7 @@ class Emitter:
 
     @property
     def _fork_checked_lock(self) -> "threading.RLock":
-        """The lock, unless this is a forked child, where it may be held for ever."""
+        """The lock. In a forked child, where it may be held for ever, this raises ClusterError."""
         if os.getpid() != self._pid:
             raise ClusterError("an emitter does not survive a fork; make one in each process")
         return self._lock

@@ -1,8 +1,9 @@
 """The fast path for scalar formats: one compiled pass from messages to a buffer of updates.
 
 The pass stops at the first record that needs care: one with a null, a long key, a large delta, or
-anything that the kernel's parsers decline. The general path (decoder.py) reads those records, and
-would give the same updates as the fast path for all the others.
+anything that the kernel's parsers decline. It also stops where the partition changes. The general
+path (decoder.py) reads the rest of the messages. For a record that both can read, the two paths
+give the same update.
 """
 
 from typing import NamedTuple, get_args

@@ -41,7 +41,7 @@ class SkipReason(NamedTuple):
 
     reason: str  # from the fixed set in docs/formats.md; it becomes a metric label
     message: str
-    time_field_missing: bool = False  # tells this `missing_field` from that of a key or delta
+    time_field_missing: bool = False  # True if a `missing_field` is about the time field
 
     @classmethod
     def from_error(cls, error: BadRecordError) -> "SkipReason":

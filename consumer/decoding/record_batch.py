@@ -8,7 +8,7 @@ The one here is used when READS_IN_PLACE is False, or when the compiled one decl
 
 Headers need care. If a header's name is not UTF-8, confluent-kafka's `headers()` fails and keeps a
 half-built list, and the next call crashes the process. So ksketch never calls it on a message that
-the host holds too. If such a record's headers are needed, the record is fetched again.
+the plugin's host application also holds. If that record's headers are needed, it is fetched again.
 """
 
 from bisect import bisect_left

@@ -1,7 +1,7 @@
 """Looks up and creates topics, and fetches their partitions, ids and offsets.
 
-Partition counts, topic ids and end offsets are cached whenever they are fetched, so that the poll
-thread can read them without waiting for a broker.
+Partition counts, topic ids and end offsets are cached, so that the poll thread can read them
+without waiting for a broker.
 """
 
 import threading

@@ -77,7 +77,7 @@ class ControlConsumer:
             close_with_timeout(self._consumer, _CLOSE_SECONDS)
 
     def _has_stalled(self) -> bool:
-        """Return whether the brokers have requests that the consumer has long failed to fetch."""
+        """Return whether requests have been in the topic for too long without being fetched."""
         end_offsets = self._cluster.known_end_offsets
         positions = {}
         for number, first_end_offset in self._assigned.items():

@@ -37,7 +37,7 @@ MAX_POLL_RECORDS = 500
 # being counted.
 _MAX_POLL_BYTES = 1024 * 1024
 _MAX_POLL_SECONDS = 0.05
-# `consume` waits this long for a full batch, which can delay the reply to a fresh query as much.
+# `consume` waits this long for a full batch, so a fresh query's reply can be this much later.
 _CONSUME_TIMEOUT_SECONDS = 0.02
 _LOOKUP_SECONDS = 0.2  # the wait for a new topic's metadata
 STALL_SECONDS = 20.0
@@ -272,7 +272,7 @@ class Fetcher:
 
 
 class _Lagging(NamedTuple):
-    """The position of a partition that is behind its end offset, and since when it is there."""
+    """The position of a partition that is behind its end offset, and when it was first seen."""
 
     offset: int
     since: float

@@ -1,13 +1,13 @@
 """This worker's membership of its consumer group: rebalances and commits.
 
-The group's consumer fetches nothing. Its callbacks assign it no partitions, and pass them to the
-fetcher instead, so a rebalance never waits for a restore.
+The group's consumer fetches nothing. Its callbacks pass the assigned partitions to the fetcher,
+and assign none to the consumer itself. A rebalance never waits for a restore.
 
   - An assigned partition is restored, and then fetched.
   - A revoked partition is checkpointed, with a timeout, and its saved offset is committed.
   - A lost partition is dropped without a checkpoint.
 
-Every method runs on the poll thread.
+Every method runs on the poll thread, until the poll loop ends and `Service.close` leaves the group.
 """
 
 import json

@@ -73,10 +73,10 @@ class MetadataMonitor:
         try:
             self._check_state_topic()
         except ClusterError:
-            with suppress(StoreError):  # this polls the store's clients, which an outage needs too
+            with suppress(StoreError):  # the store's clients must be polled even in an outage
                 self.store.refresh()
             raise
-        self.store.refresh()  # or merged views could silently stop following the other workers
+        self.store.refresh()  # otherwise views could silently miss other workers' new snapshots
         requested_at = time.time()
         self.staleness.record_end_offsets(self.cluster.end_offsets(topics), requested_at)
         self.cluster.fetch_topic_ids(topics)

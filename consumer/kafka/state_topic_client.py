@@ -4,7 +4,7 @@ One producer does all the writing. One consumer, on a thread of its own, follows
 partition. Chunks are read on the caller's thread, with a consumer from a pool. None of the
 consumers joins a group.
 
-`open_store` chooses between this store and a folder.
+`open_store` chooses between the state topic and a folder.
 """
 
 import threading
@@ -76,7 +76,7 @@ class StateTopicClient:
 
     def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
         """Yield the partition's records from offset `start` to its end."""
-        # Wait for a partition that is down only once, and not once for each shard in it.
+        # Fail at once if the partition has just timed out, so that each shard does not wait again.
         if time.monotonic() < self._unreachable_until.get(partition, 0.0):
             raise self._timeout_error()
         try:
@@ -127,7 +127,7 @@ class StateTopicClient:
                 raise self._timeout_error()
 
     def close(self) -> None:
-        """Stop following, and close the clients. No other thread may still be using this one."""
+        """Stop following, and close the clients. Call it once no other thread uses them."""
         self._closing.set()
         if self._manifest_thread is not None:
             self._manifest_thread.join()

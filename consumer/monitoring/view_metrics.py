@@ -32,7 +32,7 @@ from ..settings.watched_keys import Watched
 VIEW_WAIT_SECONDS = 2.0
 _MAX_MEASUREMENT_AGE_SECONDS = 120.0
 
-# The fields of a result that a watched key or range exports, and the start of each one's help.
+# The fields of a result that a watched key or range exports, and how each help text starts.
 _WATCHED_FIELDS = {
     "estimate": "Estimated total",
     "low": "Lower end of the interval for the total",

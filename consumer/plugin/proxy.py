@@ -58,7 +58,7 @@ class AttachedConsumer:
     def poll(self, *arguments: Any, **keywords: Any) -> Message | None:
         """Call the consumer's `poll`, and share the message with the sketches.
 
-        Raises whatever the consumer raises, or `on_error` does. No message is lost to the latter.
+        Raises whatever the consumer or `on_error` raises. If `on_error` raises, no message is lost.
         """
         if monotonic() >= self._next_sync_at:
             self._sync_with_runner()
@@ -70,7 +70,7 @@ class AttachedConsumer:
     def consume(self, *arguments: Any, **keywords: Any) -> list[Message]:
         """Call the consumer's `consume`, and share the messages with the sketches.
 
-        Raises whatever the consumer raises, or `on_error` does. No message is lost to the latter.
+        Raises whatever the consumer or `on_error` raises. If `on_error` raises, no message is lost.
         """
         if monotonic() >= self._next_sync_at:
             self._sync_with_runner()

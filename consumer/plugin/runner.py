@@ -31,7 +31,7 @@ from .host_buffer import HostRecordBuffer
 from .source_selector import SourceSelector
 
 _SELECT_SOURCES_SECONDS = 0.05
-_GRACE_SECONDS = 0.5  # lets the responder's own reply to a timeout, which gives the cause, arrive
+_GRACE_SECONDS = 0.5  # extra wait for the responder's own timeout reply, which gives the cause
 
 
 class PluginRunner:
@@ -80,7 +80,7 @@ class PluginRunner:
     def close(self) -> None:
         """Stop the poll loop, wait for its last checkpoint, and withdraw the metrics."""
         if os.getpid() != self._pid:
-            return  # a forked child has the exit hook, and none of the threads
+            return  # a forked child inherits the exit hook, but none of the threads
         self._closing.set()
         atexit.unregister(self.close)
         self._thread.join()
@@ -220,7 +220,7 @@ def register_plugin_metrics(
     host_registry: CollectorRegistry | None,
     stack: ExitStack,
 ) -> None:
-    """Add `ksketch_plugin_up` to `registry`, and show that in the host's until `stack` closes."""
+    """Add `ksketch_plugin_up` to `registry`, and expose it in the host's until `stack` closes."""
     up = Gauge("ksketch_plugin_up", "0 once a failure has stopped the plugin.", registry=registry)
     up.set_function(is_up)
     if host_registry is None:

@@ -16,7 +16,7 @@ from ..kafka_types import ClusterMetadata, TopicPartition
 
 MAX_HOST_LAG_SECONDS = 1.0  # how long the host may take to poll records that are known to be there
 MIN_FETCH_SECONDS = 5.0  # how long the fetcher stays on, because one hole is seldom the last
-# For one call's records: a slow decoder must not keep the thread from its other work, or closing.
+# Limits one `process_host_records` call, so that a slow decoder cannot delay other work or `close`.
 MAX_PROCESS_SECONDS = 1.0
 
 
@@ -32,7 +32,7 @@ class _PartitionState:
     """What the selector knows of the host's progress in one partition."""
 
     fetch_until: float  # the fetcher is not paused before this time
-    host_offset: int = -1  # the next that the host will be given
+    host_offset: int = -1  # the offset after the last record that the host has polled
     # The offset that the host should reach next. While the fetcher runs, it is a recent position of
     # the fetcher. While the fetcher is paused, it is a recent end offset.
     target: _TimedOffset | None = None

@@ -2,7 +2,7 @@
 
 A query passes through these modules, in this order:
 
-- `methods` builds the request, for `ksketch.Client` and the plugin.
+- `client_methods` builds the request, for `ksketch.Client` and the plugin.
 - `protocol` decodes and validates it.
 - `responder` keeps it pending until the shards have reached the offsets that `freshness` requires.
 - `view_builder` adds the shards up into a merged view (`view`).

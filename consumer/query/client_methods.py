@@ -27,8 +27,8 @@ class QueryMethods(ABC):
     - `estimator`, `confidence`: how the estimates and their intervals are made.
     - `fresh`: wait until every record that is in the topics now has been counted.
     - `at_least`: wait for these positions, like {"orders": {"0": 1200}}.
-    - `last`, or `since` and `until`: a time range. They also take a timedelta (`last`), or
-      datetimes with a time zone.
+    - `last`, or `since` and `until`: a time range. `last` may also be a timedelta, and the other
+      two may be datetimes with a time zone.
     - `timeout_seconds`: how long to wait.
 
     Each method raises:
@@ -153,7 +153,7 @@ class QueryMethods(ABC):
 
 def _encode_keys(keys: object) -> list[object]:
     """Return the keys as JSON carries them. Left as bytes, a key would become its base64 text."""
-    is_scalar_array = getattr(keys, "ndim", None) == 0  # numpy's only claims to be iterable
+    is_scalar_array = getattr(keys, "ndim", None) == 0  # a 0-d array only claims to be iterable
     if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable) or is_scalar_array:
         raise QueryError("bad_request", "keys must be a list of keys, not one key")
     return [protocol.encode_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]

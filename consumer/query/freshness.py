@@ -96,7 +96,7 @@ class OffsetLookupCache:
         """Add to `checkpoint_requests` the checkpoints that a pending request waits for.
 
         A view includes this worker's live shards, so unless `durable` they need no checkpoint.
-        Each shard gets its lowest required offset, so that later requests starve no early one.
+        Each shard gets its lowest required offset, so later requests cannot starve an earlier one.
         """
         for sketch, offsets in required.items():
             positions = self.positions(sketch, durable=durable)
@@ -108,7 +108,7 @@ class OffsetLookupCache:
                     self.checkpoint_requests[shard_id] = min(offset, already_requested)
 
     def saved_by_all(self, sketches: Iterable[str]) -> tuple[Positions, set[TopicPartition]]:
-        """Return the offsets that every sketch has saved, and the partitions that one has not."""
+        """Return the offsets saved by all sketches, and the partitions not yet saved by all."""
         lowest: Positions = {}
         missing = set()
         for sketch in sketches:

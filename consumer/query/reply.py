@@ -105,7 +105,7 @@ def reply_from_snapshot(document: Document, content: SnapshotContent) -> Documen
 def describe_positions(
     positions: Mapping[TopicPartition, int], missing: Iterable[TopicPartition]
 ) -> Document:
-    """Return a reply's `complete` and `positions`, and its `missing` if a partition is."""
+    """Return a reply's `complete` and `positions`, and `missing` if any partition is missing."""
     offsets_by_topic: dict[str, dict[str, int]] = {}
     for (topic, number), offset in sorted(positions.items()):
         offsets_by_topic.setdefault(topic, {})[str(number)] = offset

@@ -249,7 +249,7 @@ class Responder:
         self, pending: _PendingRequest, lookups: OffsetLookupCache
     ) -> Document | _Blocked:
         """Return the body of a query's reply, if the shards have reached the required offsets."""
-        # While this worker has a backlog, views that were built a moment ago may do.
+        # While this worker has a backlog, reuse views that were built a moment ago.
         if not pending.request.fresh and pending.time_range is None:
             recent_views = self._recent_views(pending.required)
             if recent_views:

@@ -262,7 +262,7 @@ class StaleViewCache:
         """Build the next view, and cache it unless `old_entry` has been replaced meanwhile."""
         with suppress(Exception):  # the old view expires, and the next query reports the error
             view = self._build(sketch)
-            view.sketch_pair.points.interval_width()  # calibrates, most of an answer's work
+            view.sketch_pair.points.interval_width()  # calibrate now: it is most of a query's work
             with self._lock:
                 if self._entries.get(sketch) is old_entry and not view.missing:
                     self._entries[sketch] = _RecentView(view, self._clock())

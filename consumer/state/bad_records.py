@@ -147,7 +147,8 @@ class BadRecordHandler:
     def _suggest(self, sketch: str, batch: RecordBatch, skip_reason: SkipReason) -> str:
         """Return advice on flags for the batch's first record, or "" if there is none to give.
 
-        The advice is worked out once for each sketch. No flags replace a host's own function.
+        The advice is worked out once for each sketch. A sketch with a host's own `updates` function
+        gets none.
         """
         if skip_reason.is_about_time:
             return ""  # the flags did read the rest of the record

@@ -74,7 +74,7 @@ class Checkpointer:
         self._last_post: tuple[float, CheckpointRequests] = (0.0, {})
 
     def run(self, interval: float, stopping: threading.Event) -> None:
-        """Checkpoint all shards every `interval` seconds, and urgent shards in between."""
+        """Checkpoint changed shards every `interval` seconds, and urgent shards in between."""
 
         def until_stopped(owned_shards: list[OwnedShard]) -> Iterable[OwnedShard]:
             # A generator, so that `stopping` is checked again before each shard.

@@ -227,7 +227,7 @@ class Engine:
     def advance(self, partition: TopicPartition, offset: int) -> None:
         """Move the partition's shards forward to `offset`, counting nothing.
 
-        The offsets that this skips must be transaction markers or deleted records.
+        The offsets that this skips must be transaction markers, or aborted or deleted records.
         """
         self.flush()
         with self.lock:
@@ -290,7 +290,7 @@ class Engine:
         return _ShardBatch(pending, good_records, decoded, batch.offsets[bad_index], stop_error)
 
     def _report_skipped(self, shard_batch: _ShardBatch) -> None:
-        """Log the batch's bad records, or warn if the filter has matched no record so far."""
+        """Log the batch's bad records, or warn if --where has matched no record so far."""
         owned_shard = shard_batch.pending.owned_shard
         decoded = shard_batch.decoded
         if decoded.bad_records or decoded.filtered:

@@ -134,7 +134,7 @@ def reset_windows(reader: ValidatingReader) -> None:
 def _plan_window_reset(
     shard_id: ShardId, unvalidated_reader: SnapshotReader, reader: ValidatingReader
 ) -> _WindowReset | None:
-    """Load a shard and drop its unusable time buckets, in memory. Return None if it has none."""
+    """Load a shard and drop its unusable time buckets, in memory. Return None if all are usable."""
     discarded = None
     try:
         shard = unvalidated_reader.latest(shard_id)

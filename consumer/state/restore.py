@@ -47,7 +47,7 @@ class RestoreRequest:
     suspended_shards: Sequence[OwnedShard] = ()
     out_of_range: bool = False  # they stopped because the broker rejected the fetch offset
     seemed_truncated: bool = False  # a truncation is believed only when it is seen a second time
-    vanished: bool = False  # the topic was created again without this partition, so far
+    vanished: bool = False  # the topic was created again, and does not have this partition yet
 
 
 class RestoredPartition(NamedTuple):
@@ -59,7 +59,7 @@ class RestoredPartition(NamedTuple):
 
 
 class PartitionRestorer:
-    """The restore of one partition at a time, with no threads and no retries."""
+    """The steps that restore a partition. `RestoreQueue` adds the scheduling and the retries."""
 
     def __init__(
         self, settings: Settings, reader: ValidatingReader, cluster: ClusterMetadata
@@ -347,7 +347,7 @@ class RestoreQueue:
             self._throttle.warn("restore", "cannot restore %s yet: %s", partition, error)
             job.due_at = self._clock() + RETRY_SECONDS
         except StateError:
-            # If the job has been cancelled, the error is for the partition's next owner to meet.
+            # If the job has been cancelled, leave the error to the partition's next owner.
             if self._jobs.get(partition) is job:
                 raise
         else:

@@ -75,7 +75,7 @@ def encode_checkpoint_requests(requests: CheckpointRequests) -> bytes:
 
 
 def decode_checkpoint_requests(data: bytes) -> CheckpointRequests:
-    """Decode the requests. They only make checkpoints sooner, so unreadable data means none."""
+    """Decode the requests. They only speed up checkpoints, so unreadable data means none."""
     with suppress(ValueError, msgspec.DecodeError):
         rows = msgspec.json.decode(data, type=list[tuple[str, str, int, int]])
         return {ShardId(sketch, topic, number): offset for sketch, topic, number, offset in rows}

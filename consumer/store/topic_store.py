@@ -83,7 +83,7 @@ class Manifest(msgspec.Struct, frozen=True):
     """
 
     version: int
-    partition: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]  # the state topic's, with the chunks
+    partition: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]  # the one that holds the chunks
     chunks: Annotated[int, msgspec.Meta(ge=0, le=2**16)]
     checksum: str
     # No chunk lies below this offset. None until every chunk has been acknowledged.

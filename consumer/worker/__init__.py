@@ -1,1 +1,1 @@
-"""Puts a worker's parts together, runs them, and checks a start. Read `service` first."""
+"""Puts a worker's parts together, runs them, and does the startup checks. Read service.py first."""

@@ -46,7 +46,7 @@ class DryRunReport(NamedTuple):
 
 @capture_warnings()  # the clients warn that they have no brokers
 def check_offline(settings: Settings) -> None:
-    """Build each decoder and client that a worker would. Raise SettingsError if one cannot be."""
+    """Build each decoder and client that a worker would. Raise SettingsError if that fails."""
     clients = ClientFactory(_offline_properties(settings.properties))
     names = settings.names
     for sketch in settings.sketches.values():

@@ -50,7 +50,7 @@ class PackedFormat:
         return self._read_each_record(batch)
 
     def _read_each_record(self, batch: RecordBatch) -> ExtractedFields:
-        """Read the batch on the general path, and concatenate the columns of its records."""
+        """Read the batch in Python, and concatenate the columns of its records."""
         skipped: dict[int, SkipReason] = {}
         records: list[int] = []
         key_columns: list[_Column] = []

@@ -115,7 +115,7 @@ class UnknownIdCache:
     """The ids that the registry does not have, kept so that garbage records do not flood it.
 
     Only the registry can say that an id is unknown, so when new ids come too fast, their records
-    wait. An id may be registered later, so it is rechecked once its result is a second old.
+    wait. An id may be registered later, so it is rechecked once its last lookup is a second old.
     Rechecks have their own rate limit. If they shared one with new ids, a batch that is read again
     could use it up on rechecks and never reach its new ids.
     """
