@@ -22,7 +22,7 @@ SketchT = TypeVar("SketchT", bound="BaseSketch[Any]")
 
 
 class BaseSketch(Generic[StateT]):
-    """The base of both kinds of sketch. One is not safe to change while another thread uses it."""
+    """The base of both kinds of sketch. Do not change a sketch while another thread uses it."""
 
     _STATE_CLASS: ClassVar[type[SketchState[Any]]]
 
@@ -51,12 +51,12 @@ class BaseSketch(Generic[StateT]):
 
     @property
     def seed(self) -> int:
-        """The number that picks the hash functions. Only sketches with one seed can be merged."""
+        """The number that picks the hash functions. To be merged, sketches need the same seed."""
         return self._parameters.seed
 
     @property
     def scale(self) -> int:
-        """The unit of deltas and answers, which are whole numbers of 10**-scale: cents, at 2."""
+        """The number of decimal places. Deltas and answers count units of 10**-scale."""
         return self._parameters.scale
 
     @property

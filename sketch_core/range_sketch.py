@@ -71,7 +71,8 @@ class RangeSketch(BaseSketch[RangeState]):
         depth: int | None = None,
     ) -> None:
         depth, confidence = choose_depth(confidence, depth)
-        # An array would not compare as one value. `RangeParameters` rejects it below.
+        # Test the type first, because == on an array is elementwise. `RangeParameters` rejects
+        # a `key_type` that is not a string.
         if isinstance(key_type, str) and key_type == "ipv4":
             low, high = _parse_address_domain(low, high)
         parameters = RangeParameters(

@@ -87,7 +87,7 @@ def pack_counters(counters: Int64s) -> StoredCounters:
     """Compress counters, none of them negative, in the narrowest type that holds them all."""
     narrowest = np.min_scalar_type(int(counters.max(initial=0))).newbyteorder("<")
     item_bytes: Any = narrowest.itemsize
-    # Counters repeat only as runs of zeros. To look for nothing else is twice as fast, and smaller.
+    # Counters repeat only as runs of zeros, so run-length encoding is twice as fast, and smaller.
     compressor = zlib.compressobj(1, strategy=zlib.Z_RLE)
     data = compressor.compress(counters.astype(narrowest).data) + compressor.flush()
     return StoredCounters(item_bytes, "zlib", data)

@@ -195,7 +195,8 @@ def size_options(command: Command) -> Command:
             "--audit-size",
             type=int,
             help="How many keys to count exactly, as a sample for measuring the error. 0 discards "
-            f"the sample, and only a recount rebuilds it.  [default: {DEFAULT_AUDIT_SIZE}]",
+            "the sample, and only rebuilding the sketch brings it back.  "
+            f"[default: {DEFAULT_AUDIT_SIZE}]",
         ),
         click.option(
             "--window",

@@ -53,7 +53,8 @@ class _Destination(NamedTuple):
     "--format",
     "record_format",
     type=click.Choice(list(VALUES)),
-    help="The format of the records to write. Give `ksketch run` the same one.  [default: text]",
+    help="The format of the records to write. Give `ksketch run` the same one.  "
+    "[default: that of the topic's sketch in --config, or else text]",
 )
 @file_options
 @click.argument("file", shell_complete=complete_file)

@@ -98,7 +98,8 @@ def _record_options(command: Command) -> Command:
             "--where",
             multiple=True,
             metavar="PATH=VALUE",
-            help="Count only the records in which this field has this value.",
+            help="Count only the records in which this field has this value. Repeat it to allow "
+            "several values of one field, or to require a match in several fields.",
         ),
         click.option(
             "--key-format",
@@ -126,7 +127,7 @@ def _record_options(command: Command) -> Command:
             "--from",
             metavar="beginning|end|TIME",
             shell_complete=choice_completer("beginning", "end"),
-            help="Where to start reading a topic of which the sketch has no snapshot. TIME is ISO "
+            help="Where to start reading a topic for which the sketch has no snapshot. TIME is ISO "
             "8601 or epoch milliseconds.  [default: beginning]",
         ),
         click.option(
@@ -190,8 +191,8 @@ def _worker_options(command: Command) -> Command:
             "--reset-windows",
             is_flag=True,
             default=None,
-            help="Discard stored time buckets that do not match the current settings. The "
-            "all-time totals are kept.",
+            help="Discard stored time buckets that do not match the current settings, are "
+            "damaged, or are dated far in the future. The all-time totals are kept.",
         ),
         env_option(
             "--max-memory",

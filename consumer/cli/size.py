@@ -149,7 +149,7 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str, partitions: int) ->
     column_bytes = (wider["bytes_in_all"] - min_bytes) // (wider["width"] - narrowest["width"])
     affordable_width = narrowest["width"] + (budget - min_bytes) // column_bytes
 
-    # Whatever the budget, a sketch has at most MAX_CELLS, and so have a shard's buckets together.
+    # Whatever the budget, MAX_CELLS limits a sketch, and also a shard's time buckets together.
     max_cells = MAX_CELLS
     if sketch.window and sketch.window_epsilon is None and sketch.keep > 1:
         max_cells = MAX_CELLS // sketch.keep - narrowest["range_bytes"] // CELL_BYTES

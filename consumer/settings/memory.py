@@ -14,7 +14,7 @@ _SAMPLED_KEY_BYTES = 24  # a key in the audit sample: its sampling hash, key has
 _TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
 # The extra cost of a time bucket's candidate: the kernel's set, and sorting a time range's keys.
 _BUCKET_CANDIDATE_BYTES = 80
-# The sums of buckets that exist while time ranges are queried: two cached, and one request's.
+# How many sums of buckets can exist at once: two in the cache, and those that one request makes.
 _BUCKET_SUMS = 6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -77,7 +77,7 @@ class SketchSettings(RecordFormatSettings):
     """One sketch's settings: its topics, its record format, its accuracy and its time windows."""
 
     topics: tuple[str, ...]
-    start: StartFrom = "beginning"  # applies to a partition that has no snapshot
+    start: StartFrom = "beginning"  # applies to a topic that has no snapshot yet
     on_bad_record: str = "skip"
     key_type: KeyType = "text"
     scale: int = 0

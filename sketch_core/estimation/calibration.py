@@ -116,7 +116,7 @@ def can_calibrate(width: int, confidence: float) -> bool:
 
 
 def dummy_keys_for(confidence: float) -> int:
-    """Return how many dummy keys to use: within limits, enough that over 32 should miss."""
+    """Return how many dummy keys to use: enough to expect over 32 misses, within fixed limits."""
     count = 1 << math.ceil(32 / (1 - confidence)).bit_length()
     return min(max(count, MIN_DUMMY_KEYS), _MAX_DUMMY_KEYS)
 
@@ -133,7 +133,8 @@ def margins_from_errors(errors: Integers, confidence: float, width: int) -> Marg
     are tried, and the shortest interval wins.
     """
     expected_misses = (1 - confidence) * len(errors)
-    # One standard deviation fewer than expected pays for the sampling, and for that choice.
+    # Allow one standard deviation fewer misses than expected. This makes up for sampling error,
+    # and for taking the shortest of five intervals.
     misses = max(0, math.floor(expected_misses - math.sqrt(expected_misses)))
     ordered = np.sort(errors)
     ends_by_length: dict[int, tuple[int, int]] = {}
@@ -148,7 +149,8 @@ def margins_from_errors(errors: Integers, confidence: float, width: int) -> Marg
     # An estimate that is too high has its true total below it, and the other way round.
     below = max(max_error, 0)
     above = max(-min_error, 0)
-    # A key hides the noise in its own cells, and one time in `width` that is the most extreme.
+    # Widen the margins, because no dummy key can sample the noise in a real key's own cells. One
+    # time in `width`, that noise is the most extreme in its row.
     allowance = 0.3 / ((1 - confidence) * width)
     return Margins(below + round(below * allowance), above + round(above * allowance))
 

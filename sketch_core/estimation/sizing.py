@@ -61,7 +61,7 @@ def epsilon_for(
 def _collision_free_width(distinct_keys: int, depth: int, confidence: float) -> float:
     """Return the width at which all but a few keys have their cell to themselves in some row.
 
-    Intervals then have no width. A key collides in one row with probability 1 - exp(-keys / width).
+    The margins are then 0. A key collides in one row with probability 1 - exp(-keys / width).
     """
     collides_in_every_row = (1 - confidence) / 4
     collides_in_one_row = collides_in_every_row ** (1 / depth)

@@ -70,7 +70,7 @@ def parse_scaled(values: list[object], scale: int = 0) -> ParsedValues:
 
 
 def to_int64_array(values: Iterable[object], key_type: KeyType, name: str) -> Int64s:
-    """Convert a caller's keys to key hashes, or with the type "int", a caller's deltas to integers.
+    """Convert a caller's keys to key hashes. With `key_type` "int", it converts deltas too.
 
     Raise InputError for the first bad entry. The message refers to the values as `name`.
     """

@@ -38,7 +38,7 @@ class PackedKeys:
         return cls(b"".join(part.data for part in parts), ends, lengths)
 
     def select(self, indexes: Int64s | slice) -> Self:
-        """Return the keys at `indexes`, sharing `data`. With no keys, the result has none too."""
+        """Return the keys at `indexes`, sharing `data`. If there are no keys, return self."""
         if not self:
             return self
         return type(self)(self.data, self.ends[indexes], self.lengths[indexes])
@@ -58,7 +58,7 @@ def pack_keys(keys: RawKeys) -> PackedKeys:
     ends = np.empty(len(keys), np.int64)
     lengths = np.empty(len(keys), np.int64)
     data = kernel.pack_raw_keys(keys, MAX_RAW_KEY_BYTES, ends, lengths)
-    if data is None:  # the kernel does not take the form of some key, but it takes short bytes
+    if data is None:  # the kernel cannot pack some key as it is, but it can pack truncated bytes
         return pack_keys(list(map(_truncated_bytes, keys)))
     return PackedKeys(data, ends, lengths)
 

@@ -95,11 +95,11 @@ def combine(
     out_key_hashes: Int64s,
     out_deltas: Int64s,
 ) -> int:
-    """Sum the updates that share a node and a sign, write the sums as updates, and count them.
+    """Sum the updates that share a node and a sign. Write the sums as updates; return how many.
 
     The outputs give each node the same P and N as the inputs do. They must have room for one entry
     more than the inputs. The compiled kernel sums only the updates that meet in `cache`, whose
-    length is a power of two, so the two kernels' outputs differ and their sums do not.
+    length is a power of two, so the two kernels' outputs can differ but have the same P and N.
     """
     nodes = _nodes(key_hashes, origin, shift)
     count = 0

@@ -19,7 +19,7 @@
 #endif
 
 /* Defines ks_NAME, which runs NAME as compiled for `ks_instructions`. NAME's first parameter says
- * whether it has vectors, and all that it calls must be INLINE. */
+ * whether it is compiled with vector instructions. Every function that it calls must be INLINE. */
 #define LISTED(...) __VA_ARGS__
 #if KS_HAS_VARIANTS
 #define EXPORT(name, parameters, arguments)                                                        \
@@ -84,7 +84,7 @@ INLINE void load_block(bool vectors, Block *block, ks_updates updates, size_t st
     size_t i;
     for (i = 0; i < count; i++) {
         int64_t delta = updates.deltas[start + i];
-        if (!vectors) /* this also keeps the compiler from narrow vectors, which are slower */
+        if (!vectors) /* this also stops the compiler from using narrow vectors, which are slower */
             PREFETCH(block->counter_index + i);
         block->mixed[i] =
             mix(node_of(updates.key_hashes[start + i], updates.origin, updates.shift));

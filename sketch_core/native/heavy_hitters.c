@@ -1,13 +1,14 @@
 /* Adds updates to a table, and admits the keys that pass a threshold as candidates for `top`.
  *
  * A key must be tested on its cells as they are just after its own update. So a block goes into the
- * table row by row, and each update saves a copy of its cell as it left it. Only then are the keys
+ * table row by row, and each update saves a copy of its cell's new value. Only then are the keys
  * tested, in order. If the pool needs pruning part way, the rest of the block is undone. */
 #include <string.h>
 
 #include "blocks.h"
 
-/* An open-addressed set of mixed key hashes. Zero marks a free slot, so a flag holds that value. */
+/* An open-addressed set of mixed key hashes. Zero marks a free slot, so `has_zero` says whether
+ * zero itself is a member. */
 typedef struct {
     uint64_t *slots;
     size_t mask;
@@ -168,7 +169,7 @@ INLINE void update_and_track(bool vectors, ks_table table, ks_updates updates,
         for (size_t row = 0; row < table.depth; row++)
             add_to_row(locate_counters(vectors, &block, table, row), &block, amounts,
                        saved + row * length);
-        /* With a constant depth the compiler vectorises the comparison. These two are usual. */
+        /* With a constant depth the compiler vectorises the comparison. 5 and 7 are common. */
         const int64_t *deltas = updates.deltas + tracker->added_count;
         if (table.depth == 5)
             compare_with_thresholds(saved, 5, deltas, count, thresholds, flags);

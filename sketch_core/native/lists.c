@@ -73,7 +73,7 @@ static bool parse_one_address(PyObject *value, int Py_UNUSED(scale), int64_t *nu
     return integer_of(value, number) && *number >= 0 && *number <= UINT32_MAX;
 }
 
-/* Converts each item into `out`, and releases it. Returns the indexes that `convert` skipped. */
+/* Converts each item into `out`, and releases `out`. Returns the indexes that `convert` skipped. */
 static inline PyObject *convert_all(PyObject *items, int scale, Py_buffer *out,
                                     bool (*convert)(PyObject *, int, int64_t *)) {
     Py_ssize_t count = out->len / 8;

@@ -92,7 +92,7 @@ class RangeBoundaries:
         low = _clamp(centre - margins.below, certain_low, certain_high)
         high = _clamp(centre + margins.above, certain_low, certain_high)
 
-        # The blend is free to be wrong: the interval does not depend on it.
+        # The blend moves only the estimate, so a poor blend cannot make the interval miss.
         interval_width = sum(calibration.margins_from_errors(common_errors - bias, 0.99, width))
         blended = self._blend_with_even_share(measured, interval_width // 4, typical_total)
         return _clamp(blended, low, high), low, high

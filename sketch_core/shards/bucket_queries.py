@@ -89,7 +89,7 @@ class BucketSumCache:
     def add_up(
         self, buckets: Sequence[tuple[int, Bucket]], empty: SketchPair, *, tracked: bool
     ) -> SketchPair:
-        """Add the (number, bucket) pairs to `empty`, and return it. The buckets must be shared.
+        """Add the (number, bucket) pairs to `empty`, and return it. Each bucket must be `shared`.
 
         Unless `tracked`, only the counters are added, and not the candidates or the audit samples.
         """

@@ -3,7 +3,7 @@
 A shard is a pure function of its partition's records below `offset`. The counters and the offset
 are stored in one snapshot, so it is correct to resume from any snapshot, however old.
 
-An export is one snapshot that holds those of several shards.
+An export is one snapshot that contains the snapshots of several shards.
 """
 
 from collections import Counter
@@ -79,7 +79,7 @@ class Shard:
     """One partition's sketches and time buckets, and how far they have counted."""
 
     id: ShardId
-    sketch_pair: SketchPair  # of all time
+    sketch_pair: SketchPair  # the all-time totals
     decoding: dict[str, str]  # the settings by which records became updates
     topic_id: str | None = None
     offset: int | None = None  # the next to read; None until the partition's start is known
@@ -119,7 +119,7 @@ class Shard:
     def counted_until(self) -> int:
         """For a loaded shard, a time after all its records, except any dated in the future.
 
-        It is 0 if the shard has counted nothing, and the partition had lost no records before.
+        It is 0 if the shard has counted nothing and began at offset 0.
         """
         if not self.sketch_pair.points.updates and not self.began_at:
             return 0
@@ -168,7 +168,7 @@ class Shard:
             return False
         if self.began_at > earlier.began_at:
             return True
-        # A gap is evidence only if there has been no reset, and the earlier shard has no such gap.
+        # A gap is evidence only if offsets never rewound, and the earlier shard has no such gap.
         gap = self.gaps.get("retention")
         if self.offset_rewinds or gap is None or "retention" in earlier.gaps:
             return False
@@ -177,7 +177,7 @@ class Shard:
     def difference(self, other: Self) -> tuple[str, object, object] | None:
         """Return a setting in which the two differ, with this shard's value and the other's.
 
-        It is no difference if only one has time buckets: the other's updates are of no known time.
+        The window settings are compared only if both shards have time buckets.
         """
         ours = self.decoding | self.sketch_pair.describe()
         theirs = other.decoding | other.sketch_pair.describe()
@@ -190,7 +190,7 @@ class Shard:
         return None
 
     def to_bytes(self, *, external_buckets: bool = False) -> bytes:
-        """Return a snapshot. With `external_buckets`, those in a store are only referred to."""
+        """Return a snapshot. With `external_buckets`, it only refers to stored time buckets."""
         if self.offset is None:
             raise SnapshotError(f"{self.id} has no offset yet")
         stored_pair = self.sketch_pair.store()

@@ -90,7 +90,7 @@ class SketchPair:
 
     def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         """Add a batch of updates to both sketches or, after an error, to neither."""
-        # Ranges go first: whatever they accept, the points accept.
+        # The range sketch goes first, because the point sketch accepts any batch that it accepts.
         if self.ranges is not None:
             state_of(self.ranges).add(key_hashes, deltas, raw_keys)
         state_of(self.points).add(key_hashes, deltas, raw_keys)
@@ -168,7 +168,7 @@ class SketchPair:
     def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
         """Return the ranges' quantiles, unless either sketch shows a negative total.
 
-        The points' table is the wider, so it may show a negative total that the ranges hide.
+        The point sketch is usually wider, so it may show a negative total that the ranges hide.
         """
         if self.ranges is None:
             raise EstimatorError("a quantile needs ranges")

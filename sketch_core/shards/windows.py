@@ -78,7 +78,7 @@ class DroppedBuckets(NamedTuple):
 
 @dataclass
 class _PendingUpdates:
-    """Updates that are buffered, so that a stream which touches many buckets visits each seldom."""
+    """Buffered updates. Applying them together gives each bucket fewer and larger batches."""
 
     all_time: SketchPair
     updates_before: int  # the shard's update count before the first of these
@@ -130,7 +130,7 @@ class TumblingWindows:
 
     @property
     def late(self) -> int:
-        """The count of updates too late for their bucket, since the windows were made or loaded."""
+        """How many updates came too late for their bucket. A snapshot does not store this."""
         self._flush()
         return self._late
 

@@ -203,7 +203,7 @@ class SketchState(ABC, Generic[P]):
     def _cached(self, key: object, compute: Callable[[], T]) -> T:
         """Return `compute()`, and reuse that result until the counters change.
 
-        Every change raises the update count, so that count shows when the cache is stale.
+        Every change increases the update count, so that count shows when the cache is stale.
         """
         cached_at, results = self._cache
         if cached_at != self.updates:

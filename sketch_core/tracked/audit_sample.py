@@ -58,7 +58,8 @@ class AuditSample:
     sampling_hashes: UInt64s = field(default_factory=lambda: np.empty(0, np.uint64))
     key_hashes: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
     totals: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
-    # Updates of keys that are not in the arrays yet. To insert one takes as long as a thousand.
+    # Updates of keys that are not in the arrays yet. They are buffered, because inserting one key
+    # takes as long as inserting a thousand.
     pending: list[_Updates] = field(default_factory=list)
 
     @property

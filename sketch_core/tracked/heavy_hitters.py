@@ -36,7 +36,7 @@ from ..integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
 from ..serialization import Count
 
 MAX_CANDIDATES = 4096
-POOL_FACTOR = 8  # a pool's capacity over its limit; pruning leaves at most half, so it is rare
+POOL_FACTOR = 8  # capacity / limit; pruning leaves a pool at most half full, so it is rare
 
 _DEDUPLICATE_LIMIT = 2 * MAX_CANDIDATES
 _BLOCK = 2**13  # keys measured at a time, which bounds the memory that it takes

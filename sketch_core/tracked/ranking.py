@@ -58,7 +58,7 @@ def check_top_arguments(k: object, order: object) -> None:
 
 
 def sign_index_for(order: Order) -> int:
-    """Return the table that bounds this end of a ranking: P for the largest, N for the smallest."""
+    """Return the sign index for this end of a ranking: P for the largest, N for the smallest."""
     return NEGATIVE if order == "smallest" else POSITIVE
 
 

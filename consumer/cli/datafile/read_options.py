@@ -10,7 +10,7 @@ from ...errors import SettingsError
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a file. Each field has its flag's name, and None is worked out from the file."""
+    """How to read a file. Each field has its flag's name. None means: detect it from the file."""
 
     key_field: str | None = None
     delta_field: str | None = None

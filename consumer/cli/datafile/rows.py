@@ -86,7 +86,7 @@ class Rows:
 
     @property
     def notes(self) -> list[str]:
-        """Messages for the user about skipped rows, and about keys that may be a surprise."""
+        """Messages for the user about skipped rows, and about a key that is not in NFC."""
         notes = [f"Skipped {report}" for report in self._bad_row_reports]
         if self.skipped:
             notes.append(f"Warning: bad rows skipped: {self.skipped:,}.")

@@ -143,7 +143,11 @@ class Sender:
         return False
 
     def _flush(self) -> None:
-        """Wait for the delivery report of every queued record, purging those not worth the wait."""
+        """Wait for the delivery report of every queued record.
+
+        A second interrupt purges them all. A failure that is not a rejection purges those that are
+        not in flight yet.
+        """
         flushes = 0
         while self._poll(_POLL_SECONDS, flush=True):
             if self._interrupts > 1:

@@ -53,9 +53,8 @@ def demo(file: str | None, stay: bool, **flags: Any) -> None:
     input.
     """
     flags = given(flags)
-    on_stop_signal(
-        sys.exit
-    )  # unwinds the walkthrough, which stops its worker and removes its files
+    # Exiting unwinds the walkthrough, which stops its worker and removes its files.
+    on_stop_signal(sys.exit)
     if file is not None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A key may have characters that the terminal's encoding cannot represent.

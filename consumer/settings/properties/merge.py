@@ -43,7 +43,7 @@ VARIABLES = {
     _PASSWORD: "sasl.password",
 }
 
-# ksketch's own settings that are short for a property.
+# ksketch's own settings that are shorthands for a property.
 _SHORTHANDS = {"bootstrap_server": "bootstrap.servers", "schema_registry": f"{PREFIX}url"}
 # The properties that say how to reach the cluster and log in start with one of these.
 _CONNECTION_PREFIXES = (

@@ -33,7 +33,7 @@ _FREE_TEXT_SUFFIXES = (
     ".cmd",
     ".oauthbearer.config",
 )
-# The one name that may be alone on its line. For Java, an empty value turns the check off.
+# The one name that may be alone on its line. For Java, an empty value turns off host name checks.
 _MAY_STAND_ALONE = "ssl.endpoint.identification.algorithm"
 
 

@@ -1,7 +1,7 @@
 """Prepares trust stores, key stores and inline PEM for OpenSSL, or says how to convert them.
 
 A store's format is detected from its content, and not from its name or declared type. Java opens
-a PKCS12 file that is called JKS, and the reverse, so those are often wrong.
+a PKCS12 file that is declared as JKS, and the reverse, so the name and the type are often wrong.
 """
 
 import re
@@ -59,7 +59,7 @@ def _detect_format(entry: Property, name: str) -> _FileFormat:
     """Detect the format of a property's file from its first bytes. The default is PEM."""
     path = entry.path()
     try:
-        # A pipe can be read only once, so assume that it has the right format, as for a folder.
+        # Assume the right format for a folder, and for a pipe, which can be read only once.
         if path.is_dir() or path.is_fifo():
             return "PKCS12" if name == _KEYSTORE else "PEM"
         with path.open("rb") as stream:
