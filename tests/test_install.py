@@ -11,6 +11,8 @@ import pytest
 from tests.support import ROOT, SOURCES
 from tests.support.requirements import require_program
 
+pytestmark = pytest.mark.slow
+
 
 def run(*command, **options):
     done = subprocess.run(command, capture_output=True, text=True, check=False, **options)

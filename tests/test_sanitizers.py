@@ -7,10 +7,13 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import pytest
 from hypothesis import strategies as st
 
 from tests.support import ROOT
 from tests.support.requirements import require_program, unavailable
+
+pytestmark = pytest.mark.slow
 
 # Not Python's own flags: with its -fwrapv, a signed overflow would go unreported.
 FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g", "-std=c11"]

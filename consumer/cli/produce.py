@@ -23,7 +23,7 @@ from .datafile.line_reader import open_lines
 from .datafile.progress_bar import progress
 from .datafile.read_options import ReadOptions
 from .datafile.rows import Rows
-from .datafile.sender import VALUES, Sender, count_of
+from .datafile.sender import VALUE_ENCODERS, Sender, format_row_count
 from .options import deployment_options, file_options, given
 from .render import print_notes
 from .signals import handling_stop_signals
@@ -52,9 +52,9 @@ class _Destination(NamedTuple):
 @click.option(
     "--format",
     "record_format",
-    type=click.Choice(list(VALUES)),
-    help="The format of the records to write. Give `ksketch run` the same one.  "
-    "[default: that of the topic's sketch in --config, or else text]",
+    type=click.Choice(list(VALUE_ENCODERS)),
+    help="The format of the records to write. Give `ksketch run` the same one. With "
+    "--config, the format of the topic's sketch replaces the default.  [default: text]",
 )
 @file_options
 @click.argument("file", shell_complete=complete_file)
@@ -90,7 +90,7 @@ def produce(file: str, config: Path | None, record_format: str | None, **flags: 
             sender.send(rows)
 
     print_notes(rows.notes)
-    summary = f"Sent {count_of(sender.written)} to {topic}."
+    summary = f"Sent {format_row_count(sender.written)} to {topic}."
     run_flags = _required_run_flags(record_format, rows.scale)
     if run_flags and sketch is None:
         summary += f" Count them with `ksketch run {' '.join(run_flags)}`."
@@ -135,7 +135,7 @@ def _choose_format(sketch: SketchSettings, requested_format: str | None) -> str:
     """Return the requested format, or else the sketch's. Raise if the sketch cannot count it."""
     record_format = requested_format or sketch.format
     if (
-        record_format not in VALUES
+        record_format not in VALUE_ENCODERS
         or sketch.time_field is not None
         or sketch.decoding != SketchSettings(topics=sketch.topics, format=record_format).decoding
     ):
@@ -172,4 +172,4 @@ def _reporting_rows_sent(sender: Sender) -> Iterator[None]:
         raise
     except KsketchError as error:
         cause = str(error).removesuffix(".")  # avoids two full stops in a row
-        raise KsketchError(f"{cause}. {sender.account()}.") from None
+        raise KsketchError(f"{cause}. {sender.describe_sent_rows()}.") from None

@@ -203,7 +203,7 @@ class _AccuracyMetrics:
         self._audit_keys.add_metric([name], audits["auto"].keys if audits else 0)
         if audits:
             self._audit_coverage.add_metric([name], audits["auto"].coverage)
-            self._audit_value.add_metric([name], sketch_pair.mean_sampled_size() / unit)
+            self._audit_value.add_metric([name], sketch_pair.mean_sampled_magnitude() / unit)
         if points.distinct_keys is not None:
             self._distinct_keys.add_metric([name], points.distinct_keys)
 

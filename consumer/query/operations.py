@@ -262,7 +262,10 @@ def _as_query_errors() -> Iterator[None]:
 def _require_points(counters: _Counters) -> SketchPair:
     """Return the counters, or reject the request if they have no sketch of single keys."""
     if isinstance(counters, RangeSketch):
-        raise QueryError("refused", "this sketch keeps only ranges; query it with range KEY KEY")
+        raise QueryError(
+            "refused",
+            "this sketch keeps only ranges; for one key, query the range from that key to itself",
+        )
     return counters
 
 

@@ -4,7 +4,7 @@ Two caches save work:
 
 - The last view of each sketch is reused for as long as none of its shards has changed.
 - While the worker has a backlog, its shards change with every batch. Each query would then add
-  them all up again, for an answer that is out of date anyway. So `StaleViewCache` lets a recent
+  them all up again, for an answer that is out of date anyway. So `RecentViewCache` lets a recent
   view answer again: it is as correct as a new one for the positions that it states.
 
 A recent view must not be reused once newer positions have been reported, or a reply would cover
@@ -67,7 +67,7 @@ class ViewBuilder:
         self._loaded_shards: dict[ShardId, Shard] = {}  # from the store
         self._last_views: dict[str, _LastView] = {}
         self._bucket_sums = {sketch: BucketSumCache() for sketch in sketches}
-        self._recent_views = StaleViewCache(self._build, clock)
+        self._recent_views = RecentViewCache(self._build, clock)
 
     def partitions(self, sketch: str) -> list[TopicPartition]:
         """Return the partitions of the sketch's topics, from cached metadata."""
@@ -221,7 +221,7 @@ class _RecentView(NamedTuple):
     cached_at: float
 
 
-class StaleViewCache:
+class RecentViewCache:
     """The latest complete view of each sketch, for up to MAX_STALE_SECONDS.
 
     The next view is built on another thread, and only while queries keep coming.

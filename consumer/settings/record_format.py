@@ -80,7 +80,7 @@ class RecordFormatSettings:
             path, equals, value = condition.partition("=")
             if not equals or path.endswith(("!", "<", ">", " ")) or value.startswith("="):
                 raise SettingsError(
-                    f"--where must be FIELD=VALUE, like status=paid, not {excerpt(condition)}"
+                    f"--where must be PATH=VALUE, like status=paid, not {excerpt(condition)}"
                 )
             conditions.setdefault(path, []).append(value)
         return conditions

@@ -265,7 +265,7 @@ class Checkpointer:
         A worker that is behind may have other settings or gaps, so it must not prune or repair
         the shard's time buckets.
         """
-        revisions = set(self._store.revisions(owned_shard.shard.id)) - owned_shard.corrupt_revisions
+        revisions = set(self._store.revisions(owned_shard.shard.id)) - owned_shard.damaged_revisions
         revisions.add(owned_shard.saved_revision or 0)
         return max(revisions) == owned_shard.saved_revision
 

@@ -34,7 +34,7 @@ class OwnedShard:
     saved_revision: int | None
     saved_buckets: ReferencedBuckets | None = None
     # Higher revisions that the restore skipped because they were damaged.
-    corrupt_revisions: frozenset[int] = frozenset()
+    damaged_revisions: frozenset[int] = frozenset()
     # A checkpoint with time buckets that has not finished. The next checkpoint finishes it first.
     pending_checkpoint: PendingCheckpoint | None = None
     saved_at: float = field(default_factory=time.monotonic)  # when the store was last up to date

@@ -85,7 +85,8 @@ def restore_backup(
         topic_replaced = not same_topic(shard.topic_id, cluster.topic_ids.get(shard.id.topic))
         if topic_replaced and not settings.accept_gaps:
             raise StateError(
-                f"{path} is of another topic called {shard.id.topic}, whose offsets differ; to add "
+                f"{path} comes from another topic called {shard.id.topic}, "
+                "whose offsets differ; to add "
                 f"all of this topic to its counts, add --accept-gaps; or, {RECOUNT_REMEDY}"
             )
 

@@ -110,7 +110,7 @@ class PartitionRestorer:
             )
         corrupt = frozenset(revision for revision in revisions if revision > (shard.revision or 0))
         if shard.needs_resave:
-            return OwnedShard(shard, saved_revision=None, corrupt_revisions=corrupt)
+            return OwnedShard(shard, saved_revision=None, damaged_revisions=corrupt)
         return OwnedShard(shard, shard.revision, shard.referenced_buckets, corrupt)
 
     def _has_vanished(self, request: RestoreRequest, loaded: list[OwnedShard]) -> bool:

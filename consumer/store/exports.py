@@ -93,8 +93,8 @@ class Export:
         if shard.windows and not template.windows:
             self._templates[shard.id.sketch] = shard
         existing = self.shards.setdefault(shard.id, shard)
-        same_resets = existing.offset_rewinds == shard.offset_rewinds
-        if same_resets and not same_topic(existing.topic_id, shard.topic_id):
+        same_rewinds = existing.offset_rewinds == shard.offset_rewinds
+        if same_rewinds and not same_topic(existing.topic_id, shard.topic_id):
             raise StateError(
                 f"two snapshots of {shard.id} are of different topics with one name; to add them "
                 "up, merge each side with --flatten, and then merge the results"

@@ -46,7 +46,7 @@ _SETTING_DESCRIPTIONS = {
 _RECHECK_DAMAGE_SECONDS = 1.0  # for this long, a damaged snapshot is not read again
 
 
-class CorruptBucketError(SnapshotError):
+class DamagedBucketError(SnapshotError):
     """A snapshot is intact, but a time bucket that it refers to is damaged or missing."""
 
 
@@ -105,10 +105,10 @@ class SnapshotReader:
             except SnapshotError as error:
                 # If the snapshot is no longer listed, it was pruned with its buckets, not damaged.
                 if revision in self.store.revisions(shard_id):
-                    if isinstance(error, CorruptBucketError):
+                    if isinstance(error, DamagedBucketError):
                         bucket_damaged = True
                     self._damage_seen[shard_id] = (revisions[0], time.monotonic())
-                    self._report_corrupt(shard_id, revision, error)
+                    self._report_damaged(shard_id, revision, error)
             saved_meanwhile = set(self.store.revisions(shard_id)) - set(revisions)
             if saved_meanwhile:  # by another worker, so start again from the newest
                 return self._latest(shard_id, known, bucket_reader)
@@ -157,7 +157,7 @@ class SnapshotReader:
             raise SnapshotError(f"it belongs to {shard.id} at offset {shard.offset}")
         return shard
 
-    def _report_corrupt(self, shard_id: ShardId, revision: int, error: SnapshotError) -> None:
+    def _report_damaged(self, shard_id: ShardId, revision: int, error: SnapshotError) -> None:
         self._throttle.warn(
             shard_id,
             "%s: skipping the snapshot at offset %d in %s: %s",
@@ -248,9 +248,9 @@ class ValidatingReader(SnapshotReader):
         shard = super()._load(shard_id, revision, load_bucket)
         return None if shard is None else self.validate(shard)
 
-    def _report_corrupt(self, shard_id: ShardId, revision: int, error: SnapshotError) -> None:
+    def _report_damaged(self, shard_id: ShardId, revision: int, error: SnapshotError) -> None:
         self._metrics.damaged_snapshots.labels(shard_id.sketch).inc()
-        super()._report_corrupt(shard_id, revision, error)
+        super()._report_damaged(shard_id, revision, error)
 
 
 class _BucketReader:
@@ -274,7 +274,7 @@ class _BucketReader:
             except SnapshotVersionError:
                 raise
             except SnapshotError as error:
-                raise CorruptBucketError(
+                raise DamagedBucketError(
                     f"its time bucket {bucket_id.revision}-{bucket_id.checksum}: {error}"
                 ) from None
         return self._cache[bucket_id]
@@ -282,7 +282,7 @@ class _BucketReader:
     def load_if_intact(self, bucket_id: BucketId) -> Bucket | None:
         try:
             return self.load(bucket_id)
-        except CorruptBucketError:
+        except DamagedBucketError:
             return None
 
 

@@ -26,7 +26,7 @@ class ParsedValues(NamedTuple):
     """The converted entries of a list, and the error for each entry that was rejected."""
 
     values: Int64s  # undefined at a rejected entry
-    faults: dict[int, InputError]  # by index, in rising order
+    errors: dict[int, InputError]  # by index, in rising order
 
 
 def key_bytes(key: object) -> bytes:

@@ -105,8 +105,8 @@ class Shard:
         """
         if self.offset is None:
             return None
-        within_reset = INT64_MAX if self.truncated else self.offset
-        return self.offset_rewinds * REVISIONS_PER_REWIND + within_reset
+        since_rewind = INT64_MAX if self.truncated else self.offset
+        return self.offset_rewinds * REVISIONS_PER_REWIND + since_rewind
 
     @property
     def referenced_buckets(self) -> ReferencedBuckets:

@@ -177,7 +177,7 @@ class SketchPair:
             raise negative_totals_error()
         return quantiles
 
-    def mean_sampled_size(self) -> float:
+    def mean_sampled_magnitude(self) -> float:
         """Return the mean size of the exact totals in the audit sample, which must have a key."""
         sample = state_of(self.points).sample
         assert sample is not None

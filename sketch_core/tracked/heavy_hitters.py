@@ -158,7 +158,7 @@ class CandidatePool:
             if self._pool_set is None:
                 slots = 2 << (capacity - 1).bit_length()
                 self._pool_set = np.zeros(2 + slots, np.int64)
-                self._parts = self._snapshot_parts()  # another pool may share the old raw keys
+                self._parts = self._copy_parts()  # another pool may share the old raw keys
             (pool,) = self._parts
             thresholds = np.array(self._thresholds, np.int64)
             admitted = np.empty(capacity - len(pool.key_hashes), np.int64)
@@ -203,19 +203,19 @@ class CandidatePool:
         else:
             bounds = VolumeBounds(ours.positive + theirs.positive, ours.negative + theirs.negative)
         merged = type(self)(max(self.limit, other.limit), bounds)
-        merged._parts = self._snapshot_parts() + other._snapshot_parts()
+        merged._parts = self._copy_parts() + other._copy_parts()
         return merged
 
     def copy(self) -> Self:
         copy = type(self)(self.limit, self.evicted_bounds)
         copy._thresholds = self._thresholds
-        copy._parts = self._snapshot_parts()
+        copy._parts = self._copy_parts()
         return copy
 
     def resized(self, limit: int) -> Self:
         """Return a pool with the same keys and another limit. It needs `compact`."""
         resized = type(self)(limit, self.evicted_bounds)
-        resized._parts = [*self._snapshot_parts(), _NO_KEYS]
+        resized._parts = [*self._copy_parts(), _NO_KEYS]
         return resized
 
     def deduplicate(self, table: Int64s, constants: UInt64s) -> None:
@@ -278,7 +278,7 @@ class CandidatePool:
         pool._parts = [keys]
         return pool
 
-    def _snapshot_parts(self) -> list[CandidateKeys]:
+    def _copy_parts(self) -> list[CandidateKeys]:
         """Return the parts in a form that this pool's later updates will not change."""
         if self._pool_set is None:
             return self._parts

@@ -7,6 +7,8 @@ import pytest
 from . import streams, trials
 from .trials import LOADS, pooled
 
+pytestmark = pytest.mark.slow
+
 NAMES = "flights", "signed Zipf", "uniform", "99% churn"
 each_stream = pytest.mark.parametrize("name", NAMES)
 each_load = pytest.mark.parametrize("load", LOADS)

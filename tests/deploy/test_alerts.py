@@ -19,6 +19,7 @@ def test_promtool_accepts_the_configuration_and_its_rules():
     assert f"{len(NAMES)} rules found" in said
 
 
+@pytest.mark.slow
 def test_the_alerts_fire_and_stay_quiet_as_their_cases_say():
     status, said = promtool("test", "rules", *CASES)
     assert status == 0, said

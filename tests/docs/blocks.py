@@ -14,7 +14,7 @@ from tests.support.manual import PAGES, fenced
 # A pattern for the start of a shell command or of another kind of block, and why it is not run.
 NOT_RUN = {
     r"make demo": "sets up .venv; tests/consumer/cli/test_main.py runs the demo",
-    r"make (test|lint|clean)": "runs these very tests, or removes what they run on",
+    r"make (check|test|lint|clean)": "runs these very tests, or removes what they run on",
     r"make (accuracy|bench|soak)": "takes many minutes",
     r"pip install": "would change the tests' environment; tests/test_install.py installs",
     r"(acls=|\$acls)": "needs Kafka's shell tools; tests/integration/test_acls.py has the grants",

@@ -103,10 +103,10 @@ def test_a_flood_of_bad_requests_gets_a_reply_each_while_ingest_goes_on(deployme
 
 def test_a_mistyped_topic_a_missing_deployment_and_a_stopped_one_are_each_named(deployment):
     address = deployment.kafka.address
-    deployment.kafka.create_topic("inventory", 1)
-    done = ksketch("run", "-b", address, "-t", "invntory", "--listen", "127.0.0.1:0")
+    deployment.kafka.create_topic("warehouse", 1)
+    done = ksketch("run", "-b", address, "-t", "warehose", "--listen", "127.0.0.1:0")
     assert done.returncode == 1
-    assert f"no topic 'invntory' at {address}; did you mean 'inventory'?" in done.stderr
+    assert f"no topic 'warehose' at {address}; did you mean 'warehouse'?" in done.stderr
 
     with pytest.raises(ClusterError, match="start `ksketch run` first"):
         Client(address, deployment.topic)

@@ -154,7 +154,10 @@ def command_line(_release, _folder):
 def _of_command(name, command, parent):
     yield f"{name} can be called"
     context = click.Context(command, parent, **command.context_settings)
-    parameters = command.get_params(context)
+    parameters = list(command.params)
+    if command.add_help_option:
+        # Not from `get_params`: click keeps the help option that another test's context gave it.
+        parameters.append(click.Option(command.get_help_option_names(context), is_flag=True))
     arguments = [each for each in parameters if isinstance(each, click.Argument)]
     for position, argument in enumerate(arguments):
         yield f"{name} takes an argument at position {position}"

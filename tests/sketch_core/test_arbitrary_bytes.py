@@ -135,6 +135,7 @@ def test_a_damaged_body_under_a_valid_checksum_is_rejected_or_usable(intact):
     assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
 
 
+@pytest.mark.slow
 @each_kind
 def test_any_one_wrong_field_is_rejected_or_usable(intact):
     snapshots = list(map(sealed, variants(body_of(intact.to_bytes()), random.Random(3))))

@@ -133,7 +133,7 @@ def parse_json_number(literal: str) -> Number:
     return _exact_value(match)
 
 
-def size_of(number: Number) -> Number:
+def absolute_value(number: Number) -> Number:
     """Return the number's absolute value."""
     return -number if number < 0 else number
 

@@ -24,7 +24,7 @@ from .line_reader import (
     UNDECODED_BYTE,
     LineReader,
 )
-from .numbers import Number, NumberParser, decimal_places, size_of
+from .numbers import Number, NumberParser, absolute_value, decimal_places
 from .read_errors import AmbiguousFileError, BadRowError, FileError, UnknownDecimalMarkError
 from .read_options import ReadOptions
 
@@ -171,7 +171,7 @@ class Rows:
         A worker has one scale, and rejects a delta of over 2**56 of its smallest unit. A delta that
         cannot fit on its own is a bad row. One that conflicts with earlier deltas stops the file.
         """
-        magnitude = size_of(delta)
+        magnitude = absolute_value(delta)
         places = decimal_places(delta)
         given_scale = self._options.scale
         if places <= self.scale and magnitude <= self._max_magnitude:

@@ -26,7 +26,7 @@ _REJECTIONS = {
     KafkaError.CLUSTER_AUTHORIZATION_FAILED: "grant IdempotentWrite on the cluster",
     KafkaError.MSG_SIZE_TOO_LARGE: _TOO_LARGE_REMEDY,
     KafkaError.RECORD_LIST_TOO_LARGE: _TOO_LARGE_REMEDY,
-    KafkaError.INVALID_RECORD: "check what the topic demands of its records",
+    KafkaError.INVALID_RECORD: "check whether the topic requires a key or a schema",
 }
 
 
@@ -41,7 +41,10 @@ def _json_value(key: bytes, delta: Number) -> bytes:
 
 
 # Record format: the function that encodes a record's value.
-VALUES: dict[str, Callable[[bytes, Number], bytes]] = {"text": _text_value, "json": _json_value}
+VALUE_ENCODERS: dict[str, Callable[[bytes, Number], bytes]] = {
+    "text": _text_value,
+    "json": _json_value,
+}
 
 
 class Sender:
@@ -54,7 +57,7 @@ class Sender:
     def __init__(self, producer: Producer, topic: str, record_format: str = "text") -> None:
         self._producer = producer
         self._topic = topic
-        self._encode_value = VALUES[record_format]
+        self._encode_value = VALUE_ENCODERS[record_format]
         self._queued = 0
         self._rejected = 0
         self._in_doubt = 0
@@ -91,12 +94,12 @@ class Sender:
             self._awaiting_row = False
             raise KsketchError("interrupted")
 
-    def account(self) -> str:
+    def describe_sent_rows(self) -> str:
         """Describe which rows are in the topic, for a user who must decide what to send again."""
         if self.written == 0 and self._in_doubt == 0:
             return "No rows were sent"
         verb = "was" if self.written == 1 else "were"
-        sent = f"{count_of(self.written)} {verb} sent"
+        sent = f"{format_row_count(self.written)} {verb} sent"
         if self.written == self._queued:
             return (
                 f"{sent}, up to and including the row on line {self._last_queued_line}. "
@@ -158,7 +161,9 @@ class Sender:
                 self._producer.purge(in_flight=False)
             flushes += 1
             if flushes == _FLUSHES_BEFORE_WARNING:
-                log.warning("waiting for Kafka to confirm %s", count_of(len(self._producer)))
+                log.warning(
+                    "waiting for Kafka to confirm %s", format_row_count(len(self._producer))
+                )
 
     def _poll(self, seconds: float, *, flush: bool = False) -> int:
         """Serve delivery reports, and return how many are still to come."""
@@ -181,7 +186,7 @@ class Sender:
                 self._in_doubt += 1
 
 
-def count_of(rows: int) -> str:
+def format_row_count(rows: int) -> str:
     """Format a number of rows, like "1 row" or "1,500 rows"."""
     noun = "row" if rows == 1 else "rows"
     return f"{rows:,} {noun}"

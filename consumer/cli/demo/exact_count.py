@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from sketch_core.worker_api import KeyType, parse_ipv4
 
-from ..datafile.numbers import Number, size_of
+from ..datafile.numbers import Number, absolute_value
 from ..datafile.rows import Row
 
 MEMORY_BYTES = 128 * 2**20
@@ -33,7 +33,7 @@ class ExactCount:
         totals: dict[bytes, Number] = {}
         bytes_left = MEMORY_BYTES
         for _, key, delta in rows:
-            self.volume += size_of(delta)
+            self.volume += absolute_value(delta)
             if key in totals:
                 totals[key] += delta
                 continue

@@ -24,7 +24,7 @@ from ..datafile.progress_bar import progress
 from ..datafile.read_errors import FileError
 from ..datafile.read_options import ReadOptions
 from ..datafile.rows import Row, Rows
-from ..datafile.sender import Sender, count_of
+from ..datafile.sender import Sender, format_row_count
 from ..render import format_key_or_range, print_notes
 from .embedded_deployment import DemoFixture
 from .exact_count import ExactCount
@@ -64,7 +64,7 @@ def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None
             Client(address, _TOPIC, timeout_seconds=_QUERY_TIMEOUT_SECONDS)
         )
 
-        print_step(3, f"Send {count_of(first_pass.count)}")
+        print_step(3, f"Send {format_row_count(first_pass.count)}")
         rows = Rows(source, options)
         with progress("   Sending", rows):
             info = send_in_chunks(rows, Sender(fixture.broker.producer, _TOPIC), client)
@@ -84,8 +84,9 @@ def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None
         exact_key_counts = None if exact.distinct_keys is None else [exact.distinct_keys]
         print_accuracy({"default": info}, exact_key_counts)
         click.echo(
-            f"The sketch counted {count_of(first_pass.count)} exactly once, with a total of "
-            f"{Decimal(info['total']):,f}. Intervals above that contain the exact value: "
+            f"The sketch counted {format_row_count(first_pass.count)} exactly once, "
+            f"with a total of {Decimal(info['total']):,f}. "
+            "Intervals above that contain the exact value: "
             f"{hits} of {intervals} ({time.monotonic() - started:.0f} s)."
         )
         if hits < intervals:
@@ -123,7 +124,7 @@ def _check_and_count(source: LineReader, options: ReadOptions) -> tuple[Rows, Ex
             f"{source.name}: at scale {rows.scale} the deltas' absolute values add up to more than "
             "a 64-bit counter holds; round them, or count in larger units"
         )
-    click.echo(f"   {count_of(rows.count)}, counted with --scale {rows.scale}")
+    click.echo(f"   {format_row_count(rows.count)}, counted with --scale {rows.scale}")
     return rows, exact
 
 

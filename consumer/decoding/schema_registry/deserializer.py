@@ -43,15 +43,15 @@ class RegistryDeserializer:
         self._unknown_ids = UnknownIdCache(clock)
         # By header: the schema's type and decoder. The least recently used comes first.
         self._decoders: OrderedDict[bytes, tuple[str, Decode]] = OrderedDict()
-        self._fetcher: SchemaFetcher | None = None
+        self._schema_fetcher: SchemaFetcher | None = None
         config = configuration(properties)
         # With one schema type, a missing package is reported now. With several, the package may
         # never be needed, so it is reported by the first record that needs it.
         if schema_types == ("PROTOBUF",):
             _import_protobuf_support()
         with suppress(ImportError):
-            self._fetcher = SchemaFetcher(make_client(config), config["url"], schema_types)
-        if self._fetcher is None and len(schema_types) == 1:
+            self._schema_fetcher = SchemaFetcher(make_client(config), config["url"], schema_types)
+        if self._schema_fetcher is None and len(schema_types) == 1:
             raise _missing_extra_error(schema_types)
 
     def read(self, value: bytes) -> object:
@@ -73,8 +73,8 @@ class RegistryDeserializer:
             ) from None
 
     def close(self) -> None:
-        if self._fetcher is not None:
-            self._fetcher.close()
+        if self._schema_fetcher is not None:
+            self._schema_fetcher.close()
 
     def _load_decoder(self, schema_id: int) -> tuple[str, Decode]:
         """Fetch a schema, and return its type and the decoder of its values."""
@@ -96,10 +96,10 @@ class RegistryDeserializer:
 
     def _fetch_schema(self, schema_id: int) -> RegisteredSchema:
         """Return the schema, or raise BadRecordError if the registry does not have it."""
-        if self._fetcher is None:
+        if self._schema_fetcher is None:
             raise _missing_extra_error(self._schema_types)
         if self._unknown_ids.should_look_up(schema_id):
-            schema = self._fetcher.fetch(schema_id)
+            schema = self._schema_fetcher.fetch(schema_id)
             if schema is not None:
                 self._unknown_ids.discard(schema_id)
                 return schema

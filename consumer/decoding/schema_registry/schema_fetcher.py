@@ -160,9 +160,9 @@ def _explain_failure_without_status(error: Exception) -> tuple[str, str]:
     recognises one by the text of the underlying OSError.
     """
     if isinstance(error, RecursionError):
-        return "sends too many references, or too deep an answer", _CHECK_URL
+        return "sends too many references, or a response that is nested too deeply", _CHECK_URL
     if isinstance(error, ValueError | TypeError | AttributeError | KeyError):
-        return "answers with something that is not its API", _CHECK_URL
+        return "sends a response that does not match its API", _CHECK_URL
     if type(error).__name__ == "OAuthTokenError":
         return "needs a token, and none was issued", "check the bearer.auth properties"
     underlying: BaseException | None = error

@@ -16,6 +16,8 @@ from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
 from ksketch.cli.demo.file_walkthrough import send_in_chunks
 from tests.support.commands import in_process, ksketch
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def broker():

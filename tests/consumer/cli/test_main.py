@@ -26,6 +26,7 @@ def test_version_says_which_kernel_runs():
     assert "(compiled kernel" in ksketch("--version").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -54,6 +55,7 @@ def test_a_usage_error_exits_2_with_the_remedy(arguments, message):
     assert "hunter2" not in done.stderr
 
 
+@pytest.mark.slow
 def test_an_unreachable_broker_exits_1_with_the_cause_and_a_flag_overrides_the_environment(
     tmp_path,
 ):
@@ -66,6 +68,7 @@ def test_an_unreachable_broker_exits_1_with_the_cause_and_a_flag_overrides_the_e
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
     require_program("kcat", "kcat")
     require_program("curl", "curl")

@@ -125,7 +125,7 @@ def test_rows_that_no_broker_confirmed_are_not_called_sent():
     sender = Sender(clients.update_producer(), "moves")
     with pytest.raises(ClusterError, match=r"cannot write to moves: .*timed out"):
         sender.send([(2, b"a", 1), (3, b"b", 2)])
-    assert sender.account().startswith("0 rows were sent, and 2 more may have arrived")
+    assert sender.describe_sent_rows().startswith("0 rows were sent, and 2 more may have arrived")
 
 
 def test_the_bar_is_drawn_only_at_a_terminal(topic):
@@ -143,6 +143,7 @@ def test_the_bar_is_drawn_only_at_a_terminal(topic):
     assert rb"[bold]\x1b[2J.csv" in screen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

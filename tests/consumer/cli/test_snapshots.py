@@ -171,7 +171,7 @@ def test_a_backup_is_used_when_every_snapshot_is_damaged(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"seed": 1}, "counted with seed 0"), ({"topic_id": "other"}, "of another topic")],
+    [({"seed": 1}, "counted with seed 0"), ({"topic_id": "other"}, "comes from another topic")],
 )
 def test_a_backup_that_does_not_fit_is_rejected_before_anything_is_written(
     tmp_path, change, message

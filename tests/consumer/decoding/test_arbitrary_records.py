@@ -63,6 +63,7 @@ CASES = {
 keys = st.one_of(st.none(), eights, st.binary(max_size=5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=60)
 @given(data=st.data())

@@ -31,6 +31,7 @@ def estimates(reply, *fields):
     return [tuple(result[f] for f in fields or ("key", "estimate")) for result in reply["results"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "largest_batch"), [(1, 5000), (2, 40), (4, 3)])
 @pytest.mark.parametrize("shuffled", [False, True], ids=["late", "shuffled"])
 @pytest.mark.usefixtures("each_kernel")

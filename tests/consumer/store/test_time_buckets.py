@@ -90,6 +90,7 @@ def test_the_store_holds_just_the_buckets_of_the_last_two_checkpoints(place):
     assert_counted(worker(place).shard())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_newest(place, seed):
     """Before any call to the store, another writer may read more and checkpoint, perhaps twice."""

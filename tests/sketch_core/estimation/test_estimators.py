@@ -109,6 +109,7 @@ def test_min_never_undercounts_and_follows_the_net_total():
     assert np.mean(~covered) <= math.exp(-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [1, 3])
 @pytest.mark.parametrize(
     ("stream", "estimator"),

@@ -21,6 +21,7 @@ def test_with_no_collisions_the_product_is_that_of_the_signed_totals(estimator, 
     assert estimator != "auto" or found.high - found.low <= unit**2 >> 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second"),
     [(ZIPF, ZIPF), (FLAT, FLAT), (FLAT, (FLAT[0], -FLAT[1])), (ZIPF, CHURN), (CHURN, CHURN)],

@@ -25,6 +25,7 @@ def streams(low, high):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(7, 7), (-9, 11), (0, 10**6 + 3), (SMALLEST, LARGEST)])
 @given(data=st.data())
 def test_quantiles_are_exact_with_no_collisions_and_bounded_with_many(low, high, data):

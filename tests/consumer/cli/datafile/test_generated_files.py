@@ -9,7 +9,7 @@ from decimal import Decimal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ksketch.cli.datafile.sender import VALUES
+from ksketch.cli.datafile.sender import VALUE_ENCODERS
 from ksketch.errors import KsketchError
 from sketch_core.integers import to_int64
 from tests.support.saved_files import SAVED, read, rows_of
@@ -41,8 +41,8 @@ def gives_a_clean_error_or_countable_rows(data, options):
     except KsketchError:
         return False
     for _, key, delta in all_rows:
-        assert to_int64(VALUES["text"](key, delta), rows.scale) == delta * 10**rows.scale
-        record = json.loads(VALUES["json"](key, delta), parse_float=Decimal)
+        assert to_int64(VALUE_ENCODERS["text"](key, delta), rows.scale) == delta * 10**rows.scale
+        record = json.loads(VALUE_ENCODERS["json"](key, delta), parse_float=Decimal)
         assert record == {"key": key.decode(), "delta": delta}
     return True
 

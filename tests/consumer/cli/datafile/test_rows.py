@@ -14,7 +14,7 @@ from ksketch.cli.datafile.line_reader import MAX_ROW_CHARACTERS, LineReader
 from ksketch.cli.datafile.read_errors import FileError
 from ksketch.cli.datafile.read_options import ReadOptions
 from ksketch.cli.datafile.rows import LOOKAHEAD_ROWS, MAX_KEY_BYTES, Rows
-from ksketch.cli.datafile.sender import VALUES
+from ksketch.cli.datafile.sender import VALUE_ENCODERS
 from ksketch.errors import SettingsError
 from tests.support.allocations import allocating_under
 from tests.support.saved_files import CLEAN, LINES, ROWS, SAVED, read, rows_of
@@ -89,7 +89,7 @@ def test_a_code_page_does_not_matter_in_a_column_that_is_not_used():
 )
 def test_a_number_is_read_exactly_and_written_plainly(text, value):
     (delta,) = deltas(text)
-    assert VALUES["text"](b"a", delta) == value.encode()
+    assert VALUE_ENCODERS["text"](b"a", delta) == value.encode()
 
 
 def test_a_number_with_two_values_takes_its_mark_from_the_flag_or_the_column():

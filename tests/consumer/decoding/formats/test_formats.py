@@ -273,7 +273,7 @@ def test_another_package_adds_a_format_and_the_field_flags_work_on_it(count):
         ({"key_format": "long"}, "unknown key format"),
         ({"on_bad_record": "deadletter"}, "did you mean 'dead-letter'"),
         *(
-            ({"format": "json", "where": (w,)}, "FIELD=VALUE")
+            ({"format": "json", "where": (w,)}, "PATH=VALUE")
             for w in ("a", "a!=b", "a==b", "a = b")
         ),
         ({"format": "json", "where": ("key.a=b",)}, "lies inside"),

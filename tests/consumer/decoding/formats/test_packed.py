@@ -74,6 +74,7 @@ def test_one_bad_update_rejects_all_of_its_record_and_no_other(count, record, re
     assert shard.sketch_pair.points == holding([(3, 20), (4, -10)] * 2, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key_type", ["text", "int"])
 def test_whatever_is_packed_is_counted_and_fits_in_a_message(count, key_type):
     keys, deltas = signed_zipf(seed=1, count=60_000, keys=5000)

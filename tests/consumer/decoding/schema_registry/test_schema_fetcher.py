@@ -39,7 +39,7 @@ def test_a_record_waits_until_the_registry_is_back(registry, read):
         ((500, {"error_code": 40403}), "check its health"),
         ((302, b""), "base URL"),
         *(
-            ((200, body), "not its API")
+            ((200, body), "does not match its API")
             for body in (b"<html>", b"", [], {}, {"schema": 5}, {"schema": "1", "references": [{}]})
         ),
     ],
