@@ -43,8 +43,10 @@ class Backlog(Deployment):
         for start in range(0, len(stream), CHUNK):
             part = stream.part(start, start + CHUNK)
             texts, numbers = list(map(str.encode, part.texts())), part.deltas.tolist()
-            revisions = [0] * len(texts) if times is None else times[start : start + CHUNK].tolist()
-            for key, delta, at in zip(texts, numbers, revisions, strict=True):  # 0 stands for now
+            timestamps = (
+                [0] * len(texts) if times is None else times[start : start + CHUNK].tolist()
+            )
+            for key, delta, at in zip(texts, numbers, timestamps, strict=True):  # 0 stands for now
                 is_json = self.form == "json"
                 value = b'{"key":"%s","delta":%d}' % (key, delta) if is_json else b"%d" % delta
                 producer.produce(self.topic, value, key, timestamp=at)

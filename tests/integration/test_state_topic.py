@@ -76,8 +76,8 @@ def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
     assert worker.stop() == 0
     shard = ShardId("default", deployment.topic, 0)
     with deployment.store() as store:
-        generations = store._complete(_Series(shard, is_bucket=False)).items()
-        ((newest, manifest),) = ((g, m) for g, m in generations if g.revision == 2000)
+        attempts = store._complete(_Series(shard, is_bucket=False)).items()
+        ((newest, manifest),) = ((g, m) for g, m in attempts if g.revision == 2000)
     deployment.send([(newest.chunk_keys(1)[0], "junk")], state, partition=manifest.partition)
     deployment.kafka.configure(state, {"segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"})
 
