@@ -36,7 +36,7 @@ class Stream:
 def flights(count):
     """Each aircraft's delays, repeated to this length."""
     year = load_flights()
-    names, numbers = np.unique([flight.tail for flight in year], return_inverse=True)
+    names, numbers = np.unique([flight.tail_number for flight in year], return_inverse=True)
     delays = np.resize([flight.delay for flight in year], count)
     return Stream(np.resize(numbers, count), delays, names.tolist())
 
