@@ -17,8 +17,10 @@ from prometheus_client import CollectorRegistry, make_wsgi_app
 
 from ..errors import KsketchError
 from ..kafka_types import TopicPartition
+from ..logs import log
 
 STALL_SECONDS = 30.0  # well above the poll loop's longest wait, for revoked shards to be saved
+METRICS_URL_LOG_PREFIX = "metrics at "  # the demo finds the URL in a worker's log by this text
 _SHUTDOWN_POLL_SECONDS = 0.1
 
 # By URL path. Each probe returns what is wrong, or None if all is well.
@@ -104,6 +106,10 @@ class HttpServer(ThreadingMixIn, WSGIServer):
     def url(self) -> str:
         """The server's base URL, with the port that it has bound."""
         return f"http://{self._host}:{self.server_port}"
+
+    def log_metrics_url(self) -> None:
+        """Log where the metrics are served. With port 0, only this line reveals the port."""
+        log.info("%s%s/metrics", METRICS_URL_LOG_PREFIX, self.url)
 
     def server_bind(self) -> None:
         """Bind without the inherited method's DNS lookup, which can stall the start."""

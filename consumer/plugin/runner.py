@@ -102,7 +102,7 @@ class PluginRunner:
             server = start_http_server(address, registry, self._health.probes, stack)
         except KsketchError as error:
             raise SettingsError(str(error)) from None
-        log.info("metrics at %s/metrics", server.url)
+        server.log_metrics_url()
 
     def _check_running(self) -> None:
         """Raise QueryError if this process can no longer answer queries."""

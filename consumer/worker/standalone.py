@@ -35,7 +35,7 @@ class StandaloneWorker:
     def run(self, stop: threading.Event) -> None:
         """Count records until `stop` is set, then checkpoint and leave the group."""
         names = self._settings.names
-        log.info("metrics at %s/metrics", self._server.url)
+        self._server.log_metrics_url()
         log.info("joining group %s; requests go to topic %s", names.name, names.control)
         try:
             self._poll_loop(stop)

@@ -23,6 +23,7 @@ from prometheus_client.samples import Sample
 
 from ...decoding.record_batch import KERNEL
 from ...errors import KsketchError
+from ...monitoring.http_server import METRICS_URL_LOG_PREFIX
 
 _BROKER_TIMEOUT_SECONDS = 10
 _WORKER_TIMEOUT_SECONDS = 60
@@ -97,10 +98,9 @@ class WorkerProcess:
     def wait_until_started(self) -> str:
         """Wait until the worker has created its topics, and return the URL of its metrics.
 
-        The worker logs the URL just before it joins its group. It listens on any free port and
-        reports that port nowhere else, so this depends on the wording of that log line.
+        The worker listens on any free port, and logs the URL just before it joins its group.
         """
-        return self.wait_for(r"metrics at (\S+)\n").group(1)
+        return self.wait_for(re.escape(METRICS_URL_LOG_PREFIX) + r"(\S+)\n").group(1)
 
     def wait_for(self, pattern: str) -> re.Match[str]:
         """Wait until the log matches a regular expression, and return the first match."""
