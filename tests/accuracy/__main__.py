@@ -4,7 +4,7 @@ import argparse
 import math
 import sys
 
-from tests.bench.figures import print_header, print_row
+from tests.bench.tables import print_header, print_row
 from tests.support.streams import churning
 
 from . import peers, plot, streams, trials
@@ -36,7 +36,7 @@ def ratio_of(one, other):
     return one / other if other else (math.inf if one else 1.0)
 
 
-def to_the_best(figures, *others):
+def relative_to_best(figures, *others):
     return ratio_of(figures["auto"], min(figures[name] for name in others))
 
 
@@ -50,14 +50,21 @@ def peer_error(error, auto_error):
 
 
 def report_intervals(all_streams, options):
-    titles = "all keys", "heaviest 1%", "narrower", "ranges", "narrower", "error to the best"
-    print_header("stream", "keys a column", *titles)
+    titles = (
+        "coverage, all keys",
+        "coverage, heaviest 1%",
+        "narrower, keys",
+        "coverage, key ranges",
+        "narrower, key ranges",
+        "key range error, relative to the best",
+    )
+    print_header("stream", "keys per column", *titles)
     figures = {}
     for stream in all_streams:
         for load in LOADS:
             result = figures[stream, load] = pooled(trials.points, options.seeds, stream, load)
             of_ranges = pooled(trials.ranges, options.seeds // 2, stream, load, 100)
-            ratio = to_the_best(of_ranges, "dual", "median")
+            ratio = relative_to_best(of_ranges, "dual", "median")
             print_row(
                 stream.name,
                 load,
@@ -75,10 +82,10 @@ def report_errors(figures, options):
     for (stream, load), result in figures.items():
         result |= pooled(peers.errors, options.seeds, stream, load)
     others = [name for name in result if ", equal" in name]
-    titles = "`dual`", "`median`", "min of P − N", "`auto`", "to the best"  # noqa: RUF001
-    print_header("stream", "keys a column", *titles, *others)
+    titles = "`dual`", "`median`", "min of P − N", "`auto`", "relative to the best"  # noqa: RUF001
+    print_header("stream", "keys per column", *titles, *others)
     for (stream, load), result in figures.items():
-        ratio = to_the_best(result, "dual", "median", "min")
+        ratio = relative_to_best(result, "dual", "median", "min")
         print_row(
             stream.name,
             load,
@@ -90,7 +97,7 @@ def report_errors(figures, options):
 
 def report_audit(all_streams, figures):
     titles = (f"audit / true, at {load}" for load in LOADS)
-    print_header("stream", "keys", *titles, "`distinct_keys` is off by")
+    print_header("stream", "keys", *titles, "error of `distinct_keys`")
     for stream in all_streams:
         cells = []
         for result in (figures[stream, load] for load in LOADS):
@@ -107,7 +114,7 @@ def report_top(all_streams, options):
     late = streams.Stream.of("99% churn, all undone at the end", *churning(0, *SYNTHETIC))
     cases = [(stream, {}) for stream in [*all_streams, late]]
     cases += [(uniform, {"epsilon": 0.00002}), *((s, {"candidates": 4096}) for s in (churn, late))]
-    titles = "smallest, worst of these", "ranking every key", "largest covered"
+    titles = "smallest totals", "ranking every key", "coverage"
     print_header("stream", *trials.partitionings(late), *titles)
     for stream, changes in cases:
         runs = [
@@ -127,7 +134,7 @@ def report_top(all_streams, options):
 
 
 def report_quantiles(all_streams, options):
-    print_header("stream", "worst rank error", "inside low to high")
+    print_header("stream", "worst error in rank", "true quantile between `low` and `high`")
     for stream in (each.unsigned() for each in all_streams):
         runs = [trials.quantiles(stream, seed) for seed in range(options.seeds // 10)]
         worst, covered = max(r["rank error"] for r in runs), min(r["covered"] for r in runs)
@@ -136,7 +143,7 @@ def report_quantiles(all_streams, options):
 
 
 def report_inner_products(all_streams, options):
-    print_header("stream", "covered", "narrower than `dual`'s")
+    print_header("stream", "coverage", "narrower than `dual`")
     for stream in all_streams:
         runs = [pooled(trials.inner_products, options.seeds, stream, load) for load in LOADS]
         times = " / ".join(f"{ratio_of(run['proved'], run['width']):,.0f}" for run in runs)

@@ -11,11 +11,11 @@ from sketch_core.hashing import cells_of
 from sketch_core.inputs.arrays import to_int64_array
 
 DEPTH = 5
-LOADS = 1, 8, 64  # keys a column
+LOADS = 1, 8, 64  # keys per column
 
 
 def pooled(trial, seeds, *arguments):
-    """The mean of each figure. Every seed has as many queries, so shares pool too."""
+    """Run a trial with each seed, and return the mean of each figure."""
     trials = [trial(*arguments, seed) for seed in range(seeds)]
     return {name: float(np.mean([each[name] for each in trials])) for name in trials[0]}
 
@@ -25,7 +25,7 @@ def is_covered(found, truth):
 
 
 def textbook_width(stream, width):
-    """Of the interval of plus and minus 3 epsilon V."""
+    """Return the width of the textbook interval, which is plus and minus 3 epsilon V."""
     return 6 * math.e / width * stream.volume
 
 
@@ -69,7 +69,7 @@ def ranges(stream, load, count, seed):
 
 
 def inner_products(stream, load, seed):
-    """Of the stream's first half with its second."""
+    """Estimate the inner product of the stream's first half with its second half."""
     middle = len(stream.keys) // 2
     parts, halves = (slice(middle), slice(middle, None)), []
     for part in parts:
@@ -85,7 +85,7 @@ def inner_products(stream, load, seed):
 
 
 def top(stream, shards, changes, seed, k=20):
-    """At a worker's default settings but for `changes`. `shards` has each update's shard."""
+    """Measure `top` with a worker's defaults plus `changes`. `shards` has each update's shard."""
     settings = SketchSettings(topics=("any",), seed=seed, **changes)
     view = settings.new_sketch_pair()
     for number in np.unique(shards):
@@ -97,7 +97,7 @@ def top(stream, shards, changes, seed, k=20):
     exact = dict(zip(stream.raw_keys, stream.totals.tolist(), strict=True))
 
     def recall(totals, sign):
-        """A key that ties with the k-th is as right as that one."""
+        """Return the fraction of the top k that was found. A tie with the k-th key counts."""
         return (sign * totals >= np.sort(sign * stream.totals)[-k]).sum() / k
 
     every = np.argsort(-view.points.query(stream.raw_keys).estimate, kind="stable")
@@ -111,11 +111,14 @@ def top(stream, shards, changes, seed, k=20):
 
 def partitionings(stream):
     turns = np.arange(len(stream.keys))
-    return {"1 shard": turns * 0, "4 by key": stream.keys % 4, "4 in turn": turns % 4}
+    return {"1 shard": turns * 0, "4 by key": stream.keys % 4, "4 round-robin": turns % 4}
 
 
 def quantiles(stream, seed):
-    """At the default size. The error is the distance from q to the shares that its key spans."""
+    """Measure quantiles at the default size.
+
+    The rank error is the distance from q to the nearest rank that the returned key covers.
+    """
     positions, below = stream.running
     sketch = RangeSketch(int(positions[0]), int(positions[-1]), seed=seed)
     sketch.update(stream.positions, stream.deltas)

@@ -1,4 +1,4 @@
-"""`make bench`: ksketch beside its peers, in one run. docs/measurements.md#speed has the method."""
+"""`make bench`: compares ksketch with other programs. docs/measurements.md#speed has the method."""
 
 import argparse
 import os
@@ -13,9 +13,16 @@ from pathlib import Path
 from ksketch.decoding.record_batch import KERNEL
 from tests.support.apache_kafka import what_is_missing
 
-from . import consuming, grouping, profiling, scaling, updating, windowing
-from .figures import machine_ticks
-from .peers import installing
+from . import (
+    backlog_size,
+    consumer_group,
+    consumer_throughput,
+    cpu_profile,
+    sketch_update,
+    time_windows,
+)
+from .measuring import machine_ticks
+from .peers import install
 from .targets import Targets
 
 SECTIONS = ["update", "consume", "scale", "profile", "plugin", "windows", "group"]
@@ -25,13 +32,13 @@ LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--records", type=int, default=6_000_000, help="in each consumed topic")
+    parser.add_argument("--records", type=int, default=6_000_000, help="records in each backlog")
     parser.add_argument(
         "--only",
         nargs="+",
         choices=SECTIONS,
         default=SECTIONS[:3],
-        help="by default, the first three",
+        help="the sections to run (default: update, consume and scale)",
     )
     options = parser.parse_args()
     if options.only != ["update"] and (remedy := what_is_missing()):
@@ -41,24 +48,26 @@ def main():
     if "consume" in options.only:
         if not (shutil.which("javac") and shutil.which("mvn")):
             sys.exit("Kafka Streams needs a JDK and Maven: install openjdk-17-jdk-headless, maven")
-        installing.quix_command()
-        installing.streams_command()
+        install.quix_command()
+        install.streams_command()
 
     cpuinfo = Path("/proc/cpuinfo")
     model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
     libraries = ", ".join(f"{n} {version(n)}" for n in LIBRARIES)
     print(f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; {KERNEL} kernel")
     print(f"Python {platform.python_version()}, {libraries}")
-    print(f"Medians of {options.rounds} rounds, with the least and the greatest in brackets.")
-    rounds, records, targets = options.rounds, options.records, Targets()
+    print(f"Medians of {options.rounds} rounds, with the minimum and maximum in brackets.")
+    rounds = options.rounds
+    records = options.records
+    targets = Targets()
     sections = {
-        "update": partial(updating.report, rounds, targets),
-        "consume": partial(consuming.report, rounds, records, targets),
-        "scale": partial(scaling.report, rounds, records, targets),
-        "profile": partial(profiling.report, records),
-        "plugin": partial(consuming.report_plugin, rounds, records),
-        "windows": partial(windowing.report, rounds, records),
-        "group": partial(grouping.report, rounds),
+        "update": partial(sketch_update.report, rounds, targets),
+        "consume": partial(consumer_throughput.report, rounds, records, targets),
+        "scale": partial(backlog_size.report, rounds, records, targets),
+        "profile": partial(cpu_profile.report, records),
+        "plugin": partial(consumer_throughput.report_plugin, rounds, records),
+        "windows": partial(time_windows.report, rounds, records),
+        "group": partial(consumer_group.report, rounds),
     }
     before = machine_ticks()
     try:
@@ -66,8 +75,8 @@ def main():
             sections[name]()
     finally:
         targets.report()
-    stolen, every = (now - then for now, then in zip(machine_ticks(), before, strict=True))
-    print(f"\nThe machine's host took away {stolen / every:.0%} of the cores' time.")
+    stolen, total = (now - then for now, then in zip(machine_ticks(), before, strict=True))
+    print(f"\nThe machine's host took away {stolen / total:.0%} of the CPU time.")
 
 
 main()

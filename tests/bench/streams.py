@@ -7,14 +7,17 @@ import numpy as np
 from ksketch.cli.demo.flights import load_flights
 from tests.support.streams import signed_zipf, totals_array
 
-REAL, ZIPF = "real keys", "Zipf keys"
+REAL = "real keys"
+ZIPF = "Zipf keys"
 
 
 class Stream:
     """Update i adds `deltas[i]` to the key numbered `numbers[i]`, whose text is in `names`."""
 
     def __init__(self, numbers, deltas, names=None):
-        self.numbers, self.deltas, self._names = numbers, deltas, names
+        self.numbers = numbers
+        self.deltas = deltas
+        self._names = names
 
     def __len__(self):
         return len(self.numbers)
@@ -34,7 +37,7 @@ class Stream:
 
 
 def flights(count):
-    """Each aircraft's delays, repeated to this length."""
+    """Return the demo's flight delays by aircraft, repeated until there are `count` updates."""
     year = load_flights()
     names, numbers = np.unique([flight.tail_number for flight in year], return_inverse=True)
     delays = np.resize([flight.delay for flight in year], count)
@@ -45,6 +48,6 @@ def zipf(count):
     return Stream(*signed_zipf(0, count, 10**6))
 
 
-def both(count):
+def real_and_zipf(count):
     yield REAL, flights(count)
     yield ZIPF, zipf(count)

@@ -11,8 +11,8 @@ from tests.support.streams import as_a_worker_would
 from tests.support.timed import kept_pairs, points_by_bucket
 from tests.support.waiting import wait_until
 
+from .clients import QueryLoop, Traffic
 from .faults import WEIGHTS, Fleet, schedule
-from .users import Asker, Traffic
 
 PARTITIONS = 6
 WINDOW_MS, KEEP, EPSILON = 2000, 8, 0.001
@@ -25,7 +25,7 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
     faults = schedule(rng, count, kinds)
     fleet = Fleet(deployment, PARTITIONS, protocol, random.Random(seed), WINDOWS * windows)
     traffic = Traffic(deployment, PARTITIONS, seed)
-    with traffic, Asker(deployment, traffic, windows) as asker:
+    with traffic, QueryLoop(deployment, traffic, windows) as queries:
         fleet.wait_for_reply()
         for number, fault in enumerate(faults, 1):
             print(f"{time.monotonic() - started:5.0f} s  fault {number}: {fault}", flush=True)
@@ -48,21 +48,23 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
         assert stored.to_bytes() == one_pass.to_bytes(), f"stored {stored}, not {one_pass}"
         if windows:
             check_buckets(shard, records)
-    check_answers(asker.answers, partitions, deployment.topic)
-    assert asker.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, asker.errors
+    check_answers(queries.answers, partitions, deployment.topic)
+    assert queries.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, (
+        queries.errors
+    )
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")
     for log in deployment.folder.glob("worker-*.log"):
         for word in ("Traceback", "skipping the snapshot", "finds no snapshot"):
             assert word not in log.read_text(), f"{log} has {word!r}"
-    time_ranges = Counter(a.reply["complete"] for a in asker.answers if "span" in a.reply)
+    time_ranges = Counter(a.reply["complete"] for a in queries.answers if "span" in a.reply)
     assert not windows or (time_ranges[True] and time_ranges[False])
     print(
         f"Passed in {time.monotonic() - started:.0f} s: {count} faults {dict(Counter(faults))}.\n"
         f"The sketches of {traffic.sent:,} records equal one clean pass.\n"
-        f"All {len(asker.answers):,} answers were exact for their positions, "
+        f"All {len(queries.answers):,} answers were exact for their positions, "
         f"{time_ranges[True]:,} of them for complete time ranges "
         f"and {time_ranges[False]:,} for incomplete ones. "
-        f"Unanswered: {dict(asker.errors) or 'none'}."
+        f"Unanswered: {dict(queries.errors) or 'none'}."
     )
 
 

@@ -16,7 +16,7 @@ import org.apache.kafka.streams.state.ReadOnlyKeyValueStore;
 import org.apache.kafka.streams.state.Stores;
 
 /**
- * Kafka Streams' sum by key. contestants.py has the protocol.
+ * Kafka Streams' sum by key. peer_runner.py has the protocol.
  *
  * <p>It gets a thread for each core and a cache that holds every key, runs at least once, which is
  * its faster mode, and commits as often as ksketch checkpoints by default.

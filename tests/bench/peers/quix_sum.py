@@ -1,4 +1,4 @@
-"""Quix Streams' stateful sum by key, in an environment of its own. contestants.py has the protocol.
+"""Quix Streams' stateful sum by key, in an environment of its own. peer_runner.py has the protocol.
 
 It keeps its default store and changelog, and commits as often as ksketch checkpoints by default.
 """

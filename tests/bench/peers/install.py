@@ -1,4 +1,4 @@
-"""Sets up the peers that pip cannot put beside ksketch, in .cache."""
+"""Builds or installs the peers that pip cannot install into ksketch's own environment."""
 
 import ctypes
 import hashlib
@@ -16,7 +16,7 @@ HERE = Path(__file__).parent
 
 @cache
 def bare_loops():
-    """Compiled for this very processor, which ksketch's kernel may not be."""
+    """Compile bare_loop.c for this exact processor, and load it. ksketch's kernel is portable."""
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder, "bare.so")
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
@@ -26,7 +26,7 @@ def bare_loops():
 
 @cache
 def quix_command():
-    """Quix Streams pins its own Kafka client."""
+    """Return the Quix peer's command. It has its own environment, as it pins its Kafka client."""
     requirements = HERE / "quix-requirements.txt"
     home = ROOT / ".cache" / f"quix-{hashlib.sha256(requirements.read_bytes()).hexdigest()[:12]}"
     if not (home / "installed").exists():

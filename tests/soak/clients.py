@@ -1,4 +1,4 @@
-"""Those who use the deployment while it suffers: one produces, and one asks."""
+"""The producer and the query client that run in the background while faults are injected."""
 
 import itertools
 import threading
@@ -14,7 +14,7 @@ from tests.support.waiting import wait_until
 
 
 class Background:
-    """Runs `step` until it is left, and then raises whatever stopped it."""
+    """Calls `step` on a thread during a `with` block, and raises any error when the block ends."""
 
     def __enter__(self):
         self._done, self._pool = threading.Event(), ThreadPoolExecutor(1)
@@ -32,9 +32,9 @@ class Background:
 
 
 class Traffic(Background):
-    """Each record goes to a random partition, so one key is spread over them all.
+    """Produces records to random partitions, so that each key is spread over all of them.
 
-    Timestamps move on by half a millisecond a record. A few are late, some by minutes.
+    Timestamps advance by half a millisecond per record. A few are late, some by minutes.
     """
 
     pause = 0.05
@@ -64,7 +64,7 @@ class Traffic(Background):
         return self._began + self.sent // 2
 
     def wait_for_more(self):
-        """Until every partition has a record that was sent after this call."""
+        """Wait until every partition has a record that was sent after this call."""
         goal = self.sent + 200
         wait_until(lambda: self.sent >= goal, "more has been sent")
         before = list(self.acknowledged)
@@ -84,7 +84,9 @@ class Answer(NamedTuple):
     must_cover: list  # next offsets; empty unless the request was fresh
 
 
-class Asker(Background):
+class QueryLoop(Background):
+    """Sends `info` queries, every other one `fresh`, and keeps the replies and errors."""
+
     pause = 0.3
 
     def __init__(self, deployment, traffic, windows):

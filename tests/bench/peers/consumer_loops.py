@@ -1,7 +1,8 @@
-"""Consumer loops with ksketch's own client tuning. contestants.py has the protocol.
+"""Plain consumer loops that use ksketch's fetch settings. peer_runner.py has the protocol.
 
-`consume` and `poll` do nothing with their records, and `datasketches` feeds that library's
-Count-Min. With a deployment's name the loop has the plugin, and is done at a fresh answer.
+The `consume` and `poll` loops do nothing with their records. The `datasketches` loop feeds that
+library's Count-Min. Given a `plugin_name`, a loop attaches the plugin, and is not done until the
+plugin has replied to a `fresh` query.
 """
 
 import json
@@ -21,13 +22,13 @@ def new_count_min():
 
 
 def feed(sketch, batch):
-    """With `map`, which is faster than a `for` loop."""
+    """Add a batch of messages to the sketch. `map` is faster than a `for` loop."""
     keys = map(bytes.decode, map(Message.key, batch))
     deque(map(sketch.update, keys, map(float, map(Message.value, batch))), maxlen=0)
     return len(batch)
 
 
-def main(address, topic, records, tuning, batch, style, attached=""):
+def main(address, topic, records, tuning, batch, style, plugin_name=""):
     config = {
         "bootstrap.servers": address,
         "group.id": uuid.uuid4().hex,
@@ -36,14 +37,16 @@ def main(address, topic, records, tuning, batch, style, attached=""):
         "enable.auto.offset.store": False,
         **json.loads(tuning),
     }
-    asked, consumer = input().split(), Consumer(config)
+    keys = input().split()
+    consumer = Consumer(config)
     sketch = new_count_min() if style == "datasketches" else None
-    if attached:
+    if plugin_name:
         import ksketch  # only here, or its libraries would count in the peers' memory
 
-        consumer = ksketch.attach(consumer, config, topics=[topic], name=attached)
+        consumer = ksketch.attach(consumer, config, topics=[topic], name=plugin_name)
     consumer.subscribe([topic])
-    left, batch = int(records), int(batch)
+    left = int(records)
+    batch = int(batch)
     first = consumer.consume(1, 60)
     print("started", flush=True)
     left -= len(first) if sketch is None else feed(sketch, first)
@@ -54,11 +57,11 @@ def main(address, topic, records, tuning, batch, style, attached=""):
             left -= sum(consumer.poll(0.02) is not None for _ in range(min(left, batch)))
         else:
             left -= feed(sketch, consumer.consume(batch, 0.02))
-    if attached:
+    if plugin_name:
         consumer.sketches.info(fresh=True, timeout_seconds=600)
     print("done", flush=True)
     read = sum(max(0, each.offset) for each in consumer.position(consumer.assignment()))
-    print(json.dumps(read if sketch is None else list(map(sketch.get_estimate, asked))), flush=True)
+    print(json.dumps(read if sketch is None else list(map(sketch.get_estimate, keys))), flush=True)
     sys.stdin.read()
     consumer.close()
 

@@ -1,0 +1,63 @@
+"""Shows where a worker's CPU time goes while it reads a backlog. It needs Linux's `perf`."""
+
+import subprocess
+from collections import Counter
+from pathlib import Path
+
+from . import streams
+from .backlog import Backlog, broker
+from .consumer_throughput import INTEGER_REPEATS, JSON, PACKED, PACKED_TEXT, TEXT, TEXT_REPEATS
+from .tables import print_header, print_row
+
+LIBRDKAFKA_THREADS = "librdkafka's own threads"
+SYSTEM = "the C library and the operating system"
+LIBRARY_PREFIXES = {
+    "the Kafka client, as it passes records to Python": ("librdkafka", "cimpl"),
+    "the interpreter, which also creates and frees the client's messages": ("python", "libpython"),
+    "msgspec and msgpack": ("_core", "_cmsgpack"),
+    "ksketch's compiled code, and numpy": ("_native", "_multiarray"),
+}
+
+
+def category_of(thread, library):
+    if thread.startswith("rdk:"):
+        return LIBRDKAFKA_THREADS
+    for category, prefixes in LIBRARY_PREFIXES.items():
+        if library.startswith(prefixes):
+            return category
+    return SYSTEM
+
+
+def profile(backlog):
+    """Profile a worker until it has read the backlog, and count the samples in each category."""
+    data = Path(backlog.folder, "perf.data")
+    with backlog.running_worker() as (stopwatch, client):
+        command = ["perf", "record", "--quiet", "-F", "1000", "-o", data, "-p", str(stopwatch.pid)]
+        with subprocess.Popen(command) as perf:
+            try:
+                client.info(fresh=True)
+            finally:
+                perf.terminate()
+    lines = subprocess.check_output(["perf", "script", "-i", data, "-F", "comm,ip,dso"], text=True)
+    samples = (line.split() for line in lines.splitlines())
+    return Counter(category_of(words[0], Path(words[-1].strip("()")).name) for words in samples)
+
+
+def report(records):
+    stream = streams.zipf(records)
+    profiles = {}
+    with broker() as (kafka, folder):
+        with Backlog(kafka, folder, "text") as backlog:
+            profiles[TEXT] = profile(backlog.fill(stream))
+        with Backlog(kafka, folder, "json") as backlog:
+            profiles[JSON] = profile(backlog.fill(stream))
+        with Backlog(kafka, folder, "packed", "int") as backlog:
+            backlog.emit([(stream.numbers, stream.deltas)] * INTEGER_REPEATS)
+            profiles[PACKED] = profile(backlog)
+        with Backlog(kafka, folder, "packed") as backlog:
+            backlog.emit([(stream.texts(), stream.deltas)] * TEXT_REPEATS)
+            profiles[PACKED_TEXT] = profile(backlog)
+    print_header("share of the worker's CPU time", *profiles)
+    for category in LIBRDKAFKA_THREADS, SYSTEM, *LIBRARY_PREFIXES:
+        shares = (samples[category] / samples.total() for samples in profiles.values())
+        print_row(category, *(f"{share:.0%}" for share in shares))

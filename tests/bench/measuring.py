@@ -1,0 +1,70 @@
+"""Measures the time, CPU time and memory of a run. It reads /proc, so it needs Linux."""
+
+import os
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Measurement(NamedTuple):
+    """The result of one program in one round."""
+
+    rate: float  # records or updates per second
+    cpu_ns: float  # per record or update, over all threads
+    peak_bytes: int  # resident memory
+
+
+class Stopwatch:
+    """Measures a process from the moment that the stopwatch is created."""
+
+    def __init__(self, pid):
+        self.pid = pid
+        self._cpu_at_start = cpu_seconds(pid)
+        self._started = time.perf_counter()
+
+    def stop(self, count):
+        """Return the measurement of a run that processed `count` records or updates."""
+        seconds = time.perf_counter() - self._started
+        cpu = cpu_seconds(self.pid) - self._cpu_at_start
+        return Measurement(count / seconds, 1e9 * cpu / count, memory_bytes(self.pid, "VmHWM"))
+
+
+def run_rounds(rounds, programs):
+    """Run the programs in turn, `rounds` times. Return each program's results, by its name."""
+    results = {name: [] for name in programs}
+    for _ in range(rounds):
+        for name, run in programs.items():
+            results[name].append(run())
+    return results
+
+
+def rates(measurements):
+    return [measurement.rate for measurement in measurements]
+
+
+def ratios(ours, theirs):
+    """Divide our result by theirs within each round."""
+    return [our / their for our, their in zip(ours, theirs, strict=True)]
+
+
+def time_call(function, *arguments, **options):
+    """Call the function. Return the milliseconds that the call took, and its result."""
+    started = time.perf_counter()
+    result = function(*arguments, **options)
+    return 1000 * (time.perf_counter() - started), result
+
+
+def cpu_seconds(pid):
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def machine_ticks():
+    """Return the clock ticks that a virtual machine's host has stolen, and all clock ticks."""
+    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return ticks[-1], sum(ticks)
+
+
+def memory_bytes(pid, field):
+    """Return resident memory: the current size for "VmRSS", and the peak for "VmHWM"."""
+    return int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0]) * 1024

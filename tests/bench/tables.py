@@ -1,0 +1,38 @@
+"""Prints results as the Markdown tables of docs/measurements.md."""
+
+from statistics import median
+
+from .measuring import rates, ratios
+
+COST_HEADINGS = "M/s", "CPU per record or update, ns", "peak memory, MB"
+
+
+def print_header(*headings):
+    print()
+    print_row(*headings)
+    print("|" + "---|" * len(headings))
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def median_and_range(values, places=2):
+    return f"{median(values):.{places}f} ({min(values):.{places}f} to {max(values):.{places}f})"
+
+
+def millions(values, places=2):
+    return median_and_range([value / 1e6 for value in values], places)
+
+
+def comparison_cells(our_rates, their_rates):
+    """Return three cells: our rate, their rate, and the ratio of the two."""
+    ratio = median_and_range(ratios(our_rates, their_rates))
+    return [millions(our_rates), millions(their_rates), ratio]
+
+
+def cost_cells(measurements):
+    """Return the cells that go under COST_HEADINGS."""
+    rate, cpu_ns, peak_bytes = map(median, zip(*measurements, strict=True))
+    places = 1 if rate >= 1e7 else 2 if rate >= 1e5 else 3
+    return millions(rates(measurements), places), f"{cpu_ns:,.0f}", f"{peak_bytes / 1e6:,.0f}"

@@ -1,0 +1,144 @@
+"""Compares a worker that keeps 60 time buckets with a worker that has none, on the same topics."""
+
+import time
+
+import numpy as np
+
+from ksketch.query.view import view_of_export
+from ksketch.settings.load import build_sketch_settings
+from ksketch.settings.memory import estimate_memory
+from tests.support.streams import signed_zipf
+from tests.support.timed import MINUTE
+
+from . import peer_runner, streams
+from .backlog import PARTITIONS, Backlog, broker, metric_sum
+from .measuring import memory_bytes, time_call
+from .tables import comparison_cells, median_and_range, print_header, print_row
+
+KEEP = 60
+WINDOW_FLAGS = "--window", "1m", "--keep", KEEP
+CHECKPOINT_INTERVAL_MS = 10_000  # the default
+CHECKPOINTS = 18
+
+
+class HourBacklog(Backlog):
+    """A backlog whose timestamps fill 60 one-minute buckets.
+
+    `order` is "even", "shuffled", or "burst", which puts 95% of the records in the newest bucket.
+    """
+
+    def __init__(self, kafka, folder, records, order):
+        since = (int(time.time() * 1000) // MINUTE - 2 * KEEP) * MINUTE
+        self.now = since + KEEP * MINUTE
+        times = since + np.arange(records) * KEEP * MINUTE // records
+        if order == "shuffled":
+            times = np.random.default_rng(0).permutation(times)
+        elif order == "burst":
+            times = np.minimum(since + (times - since) * 20, self.now - 1)
+        super().__init__(kafka, folder, "text")
+        self.fill(streams.zipf(records), times)
+        self._records_per_interval = records * CHECKPOINT_INTERVAL_MS // (KEEP * MINUTE)
+
+    def time_windowed_worker(self):
+        """Time a worker with buckets, and check that its buckets hold every update."""
+        measurement = self.time_worker(*WINDOW_FLAGS)
+        view = view_of_export(self.export(), "default")
+        assert len(view.buckets) == KEEP * PARTITIONS
+        assert sum(bucket.sketch_pair.points.updates for _, bucket in view.buckets) == self.updates
+        return measurement
+
+    def produce_next_interval(self, max_late_ms=0):
+        """Continue the stream for one checkpoint interval of record time, with 1% of it late."""
+        rng = np.random.default_rng(self.now)
+        producer = self.producer()
+        count = self._records_per_interval
+        keys, deltas = signed_zipf(self.now, count, 10**6)
+        times = self.now + np.arange(count) * CHECKPOINT_INTERVAL_MS // count
+        times -= rng.integers(0, max_late_ms + 1, count) * (rng.random(count) < 0.01)
+        for key, delta, at in zip(keys.tolist(), deltas.tolist(), times.tolist(), strict=True):
+            producer.produce(self.topic, b"%d" % delta, b"user-%d" % key, timestamp=at)
+        assert producer.flush(60) == 0
+        self.now += CHECKPOINT_INTERVAL_MS
+
+    def start_and_catch_up(self, name, *flags):
+        """Return a worker that has read the topic and checkpoints only on request, and a client."""
+        worker = self.start("--name", name, "--checkpoint-interval", "1h", *flags)
+        client = self.client(name=name, timeout_seconds=600)
+        client.checkpoint(fresh=True)
+        return worker, client
+
+
+def report_ingest(title, backlog, rounds):
+    peer_runner.idle_consumer(backlog)  # warms the broker up
+    with_buckets = []
+    without = []
+    for _ in range(rounds):
+        with_buckets.append(backlog.time_windowed_worker().rate)
+        without.append(backlog.time_worker().rate)
+    print_row(title, *comparison_cells(with_buckets, without))
+
+
+def bytes_written(workers):
+    return np.array([metric_sum([worker], "ksketch_checkpoint_bytes_total") for worker in workers])
+
+
+def report_checkpoints(backlog, workers, clients):
+    """Compare the mean size of a shard's checkpoint. The worker with buckets must come first."""
+    print_header("1% of records are late by", "with buckets, MB", "without, MB", "ratio")
+    for title, max_late_ms in ("nothing", 0), ("up to 10 s", 10_000), ("up to 2 min", 2 * MINUTE):
+        before = bytes_written(workers)
+        for _ in range(CHECKPOINTS):
+            backlog.produce_next_interval(max_late_ms)
+            for client in clients:
+                client.checkpoint(fresh=True)
+        with_buckets, without = (bytes_written(workers) - before) / CHECKPOINTS / PARTITIONS / 1e6
+        print_row(title, f"{with_buckets:.2f}", f"{without:.2f}", f"{with_buckets / without:.2f}")
+
+
+def report_queries(backlog, client, rounds):
+    print_header("query", "a new time range, ms", "the same time range again, ms", "all time, ms")
+    for op, fields in {"point": {"keys": ["user-7"]}, "top": {}, "info": {}, "movers": {}}.items():
+        columns = [[], [], []]
+        for _ in range(rounds):
+            backlog.now += -backlog.now % MINUTE  # starts a new bucket, so no cached sum applies
+            until = backlog.now + MINUTE
+            buckets = KEEP // 2 if op == "movers" else KEEP
+            time_range = {"since": until - buckets * MINUTE, "until": until}
+            for column, range_fields in zip(columns, (time_range, time_range, {}), strict=True):
+                backlog.produce_next_interval()
+                client.checkpoint(fresh=True)
+                if range_fields or op != "movers":
+                    milliseconds, _ = time_call(client.request, op, **fields, **range_fields)
+                    column.append(milliseconds)
+            assert client.info(**time_range)["complete"]
+        print_row(f"`{op}`", *(median_and_range(column, 0) if column else "" for column in columns))
+
+
+def report_memory_and_restore(backlog, worker):
+    peak = memory_bytes(worker.process.pid, "VmHWM")
+    settings = build_sketch_settings({"topics": ("any",), "window": "1m"})
+    needed = estimate_memory(settings).in_all(PARTITIONS)
+    assert worker.stop() == 0
+    restarted, _ = backlog.start_and_catch_up("windows", *WINDOW_FLAGS)
+    restore_seconds = metric_sum([restarted], "ksketch_restore_duration_seconds_sum") / PARTITIONS
+    print_header("memory need logged at startup, MB", "the worker's peak, MB", "restore time, s")
+    print_row(f"{needed / 1e6:,.0f}", f"{peak / 1e6:,.0f}", f"{restore_seconds:.1f}")
+
+
+def report(rounds, records):
+    with broker() as (kafka, folder):
+        print_header(
+            f"timestamps of the {records:,} records", "with buckets, M/s", "without, M/s", "ratio"
+        )
+        with HourBacklog(kafka, folder, records, "burst") as backlog:
+            report_ingest("95% in the newest minute", backlog, rounds)
+        with HourBacklog(kafka, folder, records, "shuffled") as backlog:
+            report_ingest("shuffled over the hour", backlog, rounds)
+        with HourBacklog(kafka, folder, records, "even") as backlog:
+            report_ingest("evenly over the hour, in order", backlog, rounds)
+            windowed, windowed_client = backlog.start_and_catch_up("windows", *WINDOW_FLAGS)
+            plain, plain_client = backlog.start_and_catch_up("plain")
+            report_checkpoints(backlog, [windowed, plain], [windowed_client, plain_client])
+            assert plain.stop() == 0
+            report_queries(backlog, windowed_client, rounds)
+            report_memory_and_restore(backlog, windowed)
