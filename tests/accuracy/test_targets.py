@@ -51,7 +51,7 @@ def test_ranges_are_covered_by_narrow_intervals_and_auto_is_better_than_the_othe
     ],
     ids=str,
 )
-@pytest.mark.parametrize("sharing", ["1 shard", "4 by key", "4 in turn"])
+@pytest.mark.parametrize("sharing", ["1 shard", "4 by key", "4 round-robin"])
 def test_the_top_20_are_found_at_both_ends(name, changes, sharing):
     shards = trials.partitionings(stream(name))[sharing]
     found = pooled(trials.top, 2, stream(name), shards, changes)
