@@ -1,12 +1,12 @@
 """Compares how fast `ksketch run`, the plugin and other programs read a backlog."""
 
-from contextlib import ExitStack
+from contextlib import contextmanager
 from functools import partial
 
 from . import peer_runner, streams
 from .backlog import Backlog, broker
 from .measuring import rates, ratios, run_rounds
-from .tables import COST_HEADINGS, comparison_cells, cost_cells, print_header, print_row
+from .tables import COST_HEADINGS, cost_cells, print_comparison, print_header, print_row
 
 # With the default interval, most runs would end before their first periodic checkpoint.
 CHECKPOINT_FLAGS = "--checkpoint-interval", "4s"
@@ -37,38 +37,52 @@ TARGETS = [
 ]
 
 
-def programs(new_backlog, stream):
-    """Fill the backlogs, and return a function that times each program.
+@contextmanager
+def backlog_in_each_format(kafka, folder, stream):
+    """Produce the stream in each record format, and yield the backlogs by their titles."""
+    with (
+        Backlog(kafka, folder, "text") as text,
+        Backlog(kafka, folder, "json") as json,
+        Backlog(kafka, folder, "packed", "int") as packed,
+        Backlog(kafka, folder, "packed") as packed_text,
+    ):
+        yield {
+            TEXT: text.fill(stream),
+            JSON: json.fill(stream),
+            PACKED: packed.emit([(stream.numbers, stream.deltas)] * INTEGER_REPEATS),
+            PACKED_TEXT: packed_text.emit([(stream.texts(), stream.deltas)] * TEXT_REPEATS),
+        }
+
+
+def programs(backlogs, quix_backlog):
+    """Return a function that times each program, by the program's title.
 
     Two programs whose ratio is close to its target are neighbors, so they run close in time.
     """
-    text = new_backlog("text").fill(stream)
-    json = new_backlog("json").fill(stream)
-    short = new_backlog("text").fill(stream.part(0, len(stream) // QUIX_DIVISOR))
-    packed = new_backlog("packed", "int").emit([(stream.numbers, stream.deltas)] * INTEGER_REPEATS)
-    packed_text = new_backlog("packed").emit([(stream.texts(), stream.deltas)] * TEXT_REPEATS)
-    peer_runner.idle_consumer(text)  # warms the broker up
+    text = backlogs[TEXT]
+    json = backlogs[JSON]
     return {
-        PACKED_TEXT: partial(packed_text.time_worker, *CHECKPOINT_FLAGS),
-        PACKED: partial(packed.time_worker, *CHECKPOINT_FLAGS),
+        PACKED_TEXT: partial(backlogs[PACKED_TEXT].time_worker, *CHECKPOINT_FLAGS),
+        PACKED: partial(backlogs[PACKED].time_worker, *CHECKPOINT_FLAGS),
         IDLE: partial(peer_runner.idle_consumer, text),
         TEXT: partial(text.time_worker, *CHECKPOINT_FLAGS),
         STREAMS_MEMORY: partial(peer_runner.kafka_streams, text, "memory"),
         STREAMS_ROCKSDB: partial(peer_runner.kafka_streams, text, "rocksdb"),
         DATASKETCHES: partial(peer_runner.datasketches, text),
-        QUIX: partial(peer_runner.quix_streams, short),
+        QUIX: partial(peer_runner.quix_streams, quix_backlog),
         JSON: partial(json.time_worker, *CHECKPOINT_FLAGS),
         IDLE_JSON: partial(peer_runner.idle_consumer, json),
     }
 
 
 def measure_programs(kafka, folder, stream, rounds):
-    with ExitStack() as stack:
-
-        def new_backlog(record_format, key_type="text"):
-            return stack.enter_context(Backlog(kafka, folder, record_format, key_type))
-
-        return run_rounds(rounds, programs(new_backlog, stream))
+    with (
+        backlog_in_each_format(kafka, folder, stream) as backlogs,
+        Backlog(kafka, folder, "text") as quix_backlog,
+    ):
+        quix_backlog.fill(stream.part(0, len(stream) // QUIX_DIVISOR))
+        peer_runner.idle_consumer(backlogs[TEXT])  # warms the broker up
+        return run_rounds(rounds, programs(backlogs, quix_backlog))
 
 
 def report(rounds, records, targets):
@@ -94,6 +108,4 @@ def report_plugin(rounds, records):
                 "with": partial(peer_runner.consumer_with_plugin, backlog, method),
                 "without": partial(peer_runner.idle_consumer, backlog, method),
             }
-            results = run_rounds(rounds, pair)
-            cells = comparison_cells(rates(results["with"]), rates(results["without"]))
-            print_row(f"`{method}`", *cells)
+            print_comparison(f"`{method}`", run_rounds(rounds, pair))

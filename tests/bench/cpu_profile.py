@@ -5,8 +5,8 @@ from collections import Counter
 from pathlib import Path
 
 from . import streams
-from .backlog import Backlog, broker
-from .consumer_throughput import INTEGER_REPEATS, JSON, PACKED, PACKED_TEXT, TEXT, TEXT_REPEATS
+from .backlog import broker
+from .consumer_throughput import backlog_in_each_format
 from .tables import print_header, print_row
 
 LIBRDKAFKA_THREADS = "librdkafka's own threads"
@@ -45,18 +45,8 @@ def profile(backlog):
 
 def report(records):
     stream = streams.zipf(records)
-    profiles = {}
-    with broker() as (kafka, folder):
-        with Backlog(kafka, folder, "text") as backlog:
-            profiles[TEXT] = profile(backlog.fill(stream))
-        with Backlog(kafka, folder, "json") as backlog:
-            profiles[JSON] = profile(backlog.fill(stream))
-        with Backlog(kafka, folder, "packed", "int") as backlog:
-            backlog.emit([(stream.numbers, stream.deltas)] * INTEGER_REPEATS)
-            profiles[PACKED] = profile(backlog)
-        with Backlog(kafka, folder, "packed") as backlog:
-            backlog.emit([(stream.texts(), stream.deltas)] * TEXT_REPEATS)
-            profiles[PACKED_TEXT] = profile(backlog)
+    with broker() as (kafka, folder), backlog_in_each_format(kafka, folder, stream) as backlogs:
+        profiles = {title: profile(backlog) for title, backlog in backlogs.items()}
     print_header("share of the worker's CPU time", *profiles)
     for category in LIBRDKAFKA_THREADS, SYSTEM, *LIBRARY_PREFIXES:
         shares = (samples[category] / samples.total() for samples in profiles.values())

@@ -25,10 +25,11 @@ def millions(values, places=2):
     return median_and_range([value / 1e6 for value in values], places)
 
 
-def comparison_cells(our_rates, their_rates):
-    """Return three cells: our rate, their rate, and the ratio of the two."""
-    ratio = median_and_range(ratios(our_rates, their_rates))
-    return [millions(our_rates), millions(their_rates), ratio]
+def print_comparison(title, results):
+    """Print a row with two programs' rates and their ratio. `results` comes from `run_rounds`."""
+    first_rates, second_rates = map(rates, results.values())
+    ratio = median_and_range(ratios(first_rates, second_rates))
+    print_row(title, millions(first_rates), millions(second_rates), ratio)
 
 
 def cost_cells(measurements):

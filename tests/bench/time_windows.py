@@ -12,8 +12,8 @@ from tests.support.timed import MINUTE
 
 from . import peer_runner, streams
 from .backlog import PARTITIONS, Backlog, broker, metric_sum
-from .measuring import memory_bytes, time_call
-from .tables import comparison_cells, median_and_range, print_header, print_row
+from .measuring import memory_bytes, run_rounds, time_call
+from .tables import median_and_range, print_comparison, print_header, print_row
 
 KEEP = 60
 WINDOW_FLAGS = "--window", "1m", "--keep", KEEP
@@ -70,12 +70,8 @@ class HourBacklog(Backlog):
 
 def report_ingest(title, backlog, rounds):
     peer_runner.idle_consumer(backlog)  # warms the broker up
-    with_buckets = []
-    without = []
-    for _ in range(rounds):
-        with_buckets.append(backlog.time_windowed_worker().rate)
-        without.append(backlog.time_worker().rate)
-    print_row(title, *comparison_cells(with_buckets, without))
+    pair = {"with": backlog.time_windowed_worker, "without": backlog.time_worker}
+    print_comparison(title, run_rounds(rounds, pair))
 
 
 def bytes_written(workers):
