@@ -67,7 +67,7 @@ class Backlog(Deployment):
 
     @contextmanager
     def running_worker(self, *flags):
-        """Start a worker with no state, and yield a stopwatch and a client once it has partitions.
+        """Start a worker with no state. After its assignment, yield a stopwatch and a client.
 
         The worker is scraped while the block runs. Afterwards its stored counters are checked, so
         the block must wait until the worker has read the whole backlog.

@@ -66,7 +66,7 @@ def time_range_sketch(keys, deltas):
 
 
 def time_datasketches(feed, checked_keys, totals):
-    """Time DataSketches. It is linear, so it must agree with a sketch of the exact totals."""
+    """Time DataSketches, and check its estimates against a sketch of the exact totals."""
     sketch = new_count_min()
     expected = new_count_min()
     rate = second_call_rate(partial(feed, sketch.update))

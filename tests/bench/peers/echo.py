@@ -1,4 +1,4 @@
-"""A bare request and reply: each record of one topic is sent back on another, until input ends."""
+"""Copies each record of a request topic to a reply topic, until standard input closes."""
 
 import sys
 import threading
@@ -9,7 +9,10 @@ from ksketch.kafka.client_factory import ClientFactory
 
 
 def connect(address, topic):
-    """With the tuning of ksketch's own control topic. The topic must be new."""
+    """Return a producer, and a consumer of `topic`, both tuned as for ksketch's control topic.
+
+    The topic must be new, because the consumer starts at offset 0.
+    """
     clients = ClientFactory({"bootstrap.servers": address})
     consumer = clients.request_reply_consumer("echo")
     consumer.assign([TopicPartition(topic, 0, 0)])

@@ -26,7 +26,10 @@ def bare_loops():
 
 @cache
 def quix_command():
-    """Return the Quix peer's command. It has its own environment, as it pins its Kafka client."""
+    """Install Quix Streams, and return the command that runs the Quix peer.
+
+    Quix gets a virtual environment of its own, because Quix pins the Kafka client's version.
+    """
     requirements = HERE / "quix-requirements.txt"
     home = ROOT / ".cache" / f"quix-{hashlib.sha256(requirements.read_bytes()).hexdigest()[:12]}"
     if not (home / "installed").exists():

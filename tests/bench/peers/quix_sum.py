@@ -1,6 +1,6 @@
-"""Quix Streams' stateful sum by key, in an environment of its own. peer_runner.py has the protocol.
+"""Sums the deltas by key with Quix Streams. peer_runner.py has the protocol.
 
-It keeps its default store and changelog, and commits as often as ksketch checkpoints by default.
+Quix keeps its default store and changelog, and commits as often as ksketch checkpoints by default.
 """
 
 import json
@@ -11,7 +11,8 @@ from quixstreams import Application
 
 
 def main(address, topic, records, folder, tuning):
-    totals, left = {key.encode(): None for key in input().split()}, int(records)
+    totals = {key.encode(): None for key in input().split()}
+    left = int(records)
     app = Application(
         address,
         consumer_group=uuid.uuid4().hex,
@@ -26,10 +27,12 @@ def main(address, topic, records, folder, tuning):
         nonlocal left
         if left == int(records):
             print("started", flush=True)
-        state.set("total", total := state.get("total", 0) + int(value))
+        total = state.get("total", 0) + int(value)
+        state.set("total", total)
         if key in totals:
             totals[key] = total
-        if not (left := left - 1):
+        left -= 1
+        if left == 0:
             print("done", json.dumps(list(totals.values())), sep="\n", flush=True)
             sys.stdin.read()
             app.stop()
