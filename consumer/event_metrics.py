@@ -39,18 +39,18 @@ class Metrics:
                 name, description, labels, registry=registry, buckets=_DURATION_BUCKETS
             )
 
-        self.checkpoints = counter("checkpoints_total", "Shard snapshots saved.", "sketch")
+        self.checkpoints = counter("checkpoints_total", "Commits written.", "sketch")
         self.checkpoint_failures = counter(
-            "checkpoint_failures_total", "Shard snapshots that could not be saved.", "sketch"
+            "checkpoint_failures_total", "Checkpoints that failed.", "sketch"
         )
         self.checkpoint_bytes = counter(
-            "checkpoint_bytes_total", "Bytes of shard snapshots saved.", "sketch"
+            "checkpoint_bytes_total", "Bytes of commits and bases written.", "sketch"
         )
         self.checkpoint_seconds = histogram(
-            "checkpoint_duration_seconds", "Time to copy, encode and save one shard.", "sketch"
+            "checkpoint_duration_seconds", "Time to commit a shard and learn the verdict.", "sketch"
         )
         self.damaged_snapshots = counter(
-            "damaged_snapshots_total", "Times that a damaged snapshot was skipped.", "sketch"
+            "damaged_snapshots_total", "Times that a damaged commit or base was skipped.", "sketch"
         )
         self.restore_failures = counter(
             "restore_failures_total", "Failed attempts to restore a partition. Each is retried."

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
+from sketch_core.worker_api import TopicPartition as TopicPartition
+
 Header: TypeAlias = tuple[str, bytes | None]
 
 
@@ -21,16 +23,6 @@ class Record(NamedTuple):
     timestamp: int | None = None  # epoch milliseconds
 
 
-class TopicPartition(NamedTuple):
-    """One partition of one topic."""
-
-    topic: str
-    number: int
-
-    def __str__(self) -> str:
-        return f"{self.topic}[{self.number}]"
-
-
 Positions: TypeAlias = dict[TopicPartition, int]  # the next offset in each partition
 
 
@@ -40,12 +32,13 @@ class OffsetRange(NamedTuple):
     topic_id: str | None
     low: int  # the first offset that has not been deleted
     high: int  # the next offset to be written
+    leader_epoch: int | None = None  # of its present leader
 
 
 class GroupCommit(NamedTuple):
-    """A consumer group's committed offset, and the sketches that had a snapshot at that commit.
+    """A consumer group's committed offset, and the sketches that had counted up to it.
 
-    The list tells a sketch whose snapshot is lost from a new sketch that never had one.
+    The list tells a sketch whose stored state is lost from a new sketch that never had any.
     """
 
     offset: int
@@ -75,11 +68,18 @@ class ClusterMetadata(Protocol):
     def offsets_at(self, topic: str, milliseconds: int) -> Positions:
         """Fetch each partition's first offset at or after that time, or else its end offset."""
 
-    def offset_range(self, partition: TopicPartition) -> OffsetRange:
-        """Fetch the partition's first offset, its high watermark and its topic's id."""
+    def offset_ranges(
+        self, partitions: Sequence[TopicPartition]
+    ) -> dict[TopicPartition, OffsetRange]:
+        """Fetch each partition's first offset, high watermark, leader epoch and topic id."""
 
-    def last_commit(self, group: str, partition: TopicPartition) -> GroupCommit | None:
-        """Fetch the group's commit for the partition. Return None if the group has made none."""
+    def last_commits(
+        self, group: str, partitions: Sequence[TopicPartition]
+    ) -> dict[TopicPartition, GroupCommit]:
+        """Fetch the group's commits. A partition for which it has made none is left out."""
+
+    def keeps_every_record(self, topic: str) -> bool:
+        """Return whether the topic is known not to be compacted."""
 
 
 def same_topic(one: str | None, other: str | None) -> bool:

@@ -115,6 +115,7 @@ class BaseSketch(Generic[StateT]):
 
     def to_bytes(self) -> bytes:
         """Return a snapshot, which `from_bytes` can load in any process or later release."""
+        self._state.compact()
         return serialization.encode_snapshot(self._state.SNAPSHOT_KIND, self._state.store())
 
     @classmethod

@@ -19,7 +19,7 @@ import xxhash
 from .errors import SnapshotError, SnapshotTypeError, SnapshotVersionError, excerpt
 from .integers import INT64_MAX, Int64s
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MAGIC = "ksketch"
 _PREFIX = b"\x94\xa7ksketch"  # msgpack for the start of an array of four, and then _MAGIC
@@ -89,12 +89,20 @@ def pack_counters(counters: Int64s) -> StoredCounters:
     item_bytes: Any = narrowest.itemsize
     # Counters repeat only as runs of zeros, so run-length encoding is twice as fast, and smaller.
     compressor = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    data = compressor.compress(counters.astype(narrowest).data) + compressor.flush()
+    data = compressor.compress(counters.astype(narrowest, copy=False).data) + compressor.flush()
     return StoredCounters(item_bytes, "zlib", data)
 
 
 def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
     """Decompress stored counters, of which there must be exactly `count`."""
+    return unpack_narrow_counters(stored, count).astype(np.int64)
+
+
+def unpack_narrow_counters(stored: StoredCounters, count: int) -> Int64s:
+    """Decompress stored counters to a read-only array of their stored width.
+
+    It is good only for adding to 64-bit counters, because a difference of two could wrap around.
+    """
     size = count * stored.item_bytes
     decompressor = zlib.decompressobj()
     try:
@@ -106,14 +114,14 @@ def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
     counters = np.frombuffer(raw, f"<u{stored.item_bytes}")
     if int(counters.max(initial=0)) > INT64_MAX:
         raise SnapshotError("the snapshot has a counter that does not fit in 63 bits")
-    return counters.astype(np.int64)
+    return counters.view("<i8") if stored.item_bytes == 8 else counters
 
 
 def pack_key_hashes(key_hashes: Int64s) -> bytes:
     return key_hashes.astype("<i8").tobytes()
 
 
-def unpack_key_hashes(data: bytes, max_count: int) -> Int64s:
+def unpack_key_hashes(data: bytes, max_count: int = INT64_MAX) -> Int64s:
     if len(data) % 8 or len(data) > 8 * max_count:
         raise SnapshotError("the snapshot is invalid: a list of keys has the wrong length")
     return np.frombuffer(data, "<i8").astype(np.int64)

@@ -19,8 +19,8 @@ from .inputs.arrays import (
     to_int64_array,
 )
 from .inputs.ipv4 import format_address, parse_cidr, parse_ipv4
-from .inputs.raw_keys import MAX_RAW_KEY_BYTES, PackedKeys, RawKeys, select_keys
-from .inputs.update_buffer import MAX_BUFFERED_UPDATES, UpdateBuffer
+from .inputs.raw_keys import MAX_RAW_KEY_BYTES, PackedKeys, RawKeys, pack_keys, select_keys
+from .inputs.update_buffer import MAX_BUFFERED_UPDATES, UpdateBatch
 from .integers import INT64_MAX, INT64_MIN, MAX_NUMBER_LENGTH, PADDING, Int64s, to_int64
 from .parameters import (
     CELL_BYTES,
@@ -34,36 +34,43 @@ from .parameters import (
 from .range_sketch import DEFAULT_RANGE_EPSILON, domain_keys
 from .serialization import (
     Count,
+    Stored,
+    decode_snapshot,
+    encode_snapshot,
     has_snapshot_marker,
     snapshot_checksum,
     snapshot_kind,
     unpack_msgpack,
 )
-from .shards.bucket_queries import (
-    BucketSumCache,
-    TimeCoverage,
-    TimeRange,
-    complete_since,
-    covers_time_range,
+from .shards.bucket import Bucket
+from .shards.commit import Commit
+from .shards.commit_log import (
+    BaseEntry,
+    Blob,
+    CommitEntry,
+    CommitLog,
+    Entry,
+    Write,
+    bucket_from_bytes,
+    check_blob,
+    is_blob_name,
 )
-from .shards.shard import (
-    MAX_EXPORT_PARTITIONS,
+from .shards.old_snapshots import total_from_old_snapshot
+from .shards.partitions import (
     REVISIONS_PER_REWIND,
     Gap,
     GapCause,
-    Shard,
-    ShardId,
-    StoredExport,
+    LastRecord,
+    PartitionState,
+    Position,
+    SketchPartition,
+    TopicPartition,
+    position_of,
 )
+from .shards.shard import Shard
 from .shards.sketch_pair import SketchPair
-from .shards.windows import END_OF_TIME, MAX_KEEP, NO_TIME, Bucket, TumblingWindows, WindowSpec
-from .shards.windows_format import (
-    BucketId,
-    BucketLoader,
-    ReferencedBuckets,
-    bucket_from_bytes,
-    bucket_to_bytes,
-)
+from .shards.total import ALL_TIME, LOG_FORMAT_VERSION, Total, add_totals
+from .shards.windows import END_OF_TIME, MAX_KEEP, NO_TIME, BucketSumCache, TimeRange, WindowSpec
 from .sketch import DEFAULT_EPSILON
 from .tracked.heavy_hitters import POOL_FACTOR
 from .tracked.ranking import DEFAULT_K, ORDERS, Order
@@ -108,47 +115,62 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "MAX_RAW_KEY_BYTES",
     "PackedKeys",
     "RawKeys",
-    "UpdateBuffer",
+    "UpdateBatch",
+    "pack_keys",
     "select_keys",
     # The kernel's loops that decoding calls directly.
     "KERNEL_IS_COMPILED",
     "parse_numbers",
     "sum_by_sign",
-    # Shards: what is counted for one partition, and how far.
+    # Partitions: how far each has been counted.
     "REVISIONS_PER_REWIND",
     "Gap",
     "GapCause",
+    "LastRecord",
+    "PartitionState",
+    "Position",
+    "SketchPartition",
+    "TopicPartition",
+    "position_of",
+    # A sketch's total, and a worker's shard on top of it.
+    "ALL_TIME",
+    "Bucket",
     "Shard",
-    "ShardId",
     "SketchPair",
+    "Total",
+    "add_totals",
+    # The commit log: its state machine, and what that asks its caller to load and to store.
+    "BaseEntry",
+    "Blob",
+    "Commit",
+    "CommitEntry",
+    "CommitLog",
+    "Entry",
+    "Write",
+    "bucket_from_bytes",
+    "check_blob",
+    "is_blob_name",
     # Time buckets: counting into them, and answering for a time range.
     "END_OF_TIME",
     "NO_TIME",
-    "Bucket",
     "BucketSumCache",
-    "TimeCoverage",
     "TimeRange",
-    "TumblingWindows",
     "WindowSpec",
-    "complete_since",
-    "covers_time_range",
     # Queries: the choices that a request has.
     "DEFAULT_K",
     "ESTIMATORS",
     "ORDERS",
     "Estimator",
     "Order",
-    # Stores: recognising snapshots, keeping buckets outside their shard's snapshot, and exports.
-    "MAX_EXPORT_PARTITIONS",
-    "BucketId",
-    "BucketLoader",
-    "ReferencedBuckets",
-    "StoredExport",
-    "bucket_from_bytes",
-    "bucket_to_bytes",
+    # Snapshots: recognising them, reading the old formats, and the envelope of an export.
+    "LOG_FORMAT_VERSION",
+    "Stored",
+    "decode_snapshot",
+    "encode_snapshot",
     "has_snapshot_marker",
     "snapshot_checksum",
     "snapshot_kind",
+    "total_from_old_snapshot",
     # Untrusted input: decoding it in bounded memory, validating it, and quoting it in a message.
     "Count",
     "excerpt",

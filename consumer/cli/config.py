@@ -100,7 +100,7 @@ def describe_size(sketch: SketchSettings) -> Document:
     if memory.buckets:
         fields["bucket_bytes"] = memory.bucket
         fields["keep"] = memory.buckets
-    fields["bytes_a_shard"] = memory.shard
+    fields["bytes_a_shard"] = memory.total
     return fields
 
 

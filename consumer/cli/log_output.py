@@ -20,7 +20,7 @@ from typing import TextIO
 
 import click
 
-from sketch_core.worker_api import ShardId
+from sketch_core.worker_api import SketchPartition
 
 from ..kafka_types import TopicPartition
 from ..logs import log
@@ -154,9 +154,9 @@ def _format_message(record: logging.LogRecord) -> str:
 
 
 def _partition_fields(record: logging.LogRecord) -> dict[str, object]:
-    """Return the JSON fields of the first shard or partition among the log call's arguments."""
+    """Return the JSON fields of the first partition among the log call's arguments."""
     for argument in record.args or ():
-        if isinstance(argument, ShardId):
+        if isinstance(argument, SketchPartition):
             return argument._asdict()
         if isinstance(argument, TopicPartition):
             return {"topic": argument.topic, "partition": argument.number}

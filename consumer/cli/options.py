@@ -154,7 +154,7 @@ def deployment_options(command: Command) -> Command:
 
 
 def size_options(command: Command) -> Command:
-    """Add the options that decide how much memory a shard takes."""
+    """Add the options that decide how much memory a sketch takes."""
     options = [
         click.option(
             "--key-type",
@@ -207,7 +207,7 @@ def size_options(command: Command) -> Command:
         click.option(
             "--keep",
             type=int,
-            help=f"How many time buckets each shard keeps.  [default: {DEFAULT_KEEP}]",
+            help=f"How many time buckets the sketch keeps.  [default: {DEFAULT_KEEP}]",
         ),
         click.option(
             "--window-epsilon",

@@ -123,7 +123,7 @@ def reply_warnings(reply: Document) -> Iterator[str]:
         partitions = [
             f"{topic}[{number}]" for topic, numbers in missing.items() for number in numbers
         ]
-        yield f"Warning: this leaves out {join_truncated(partitions)}, for which there is no shard."
+        yield f"Warning: this leaves out {join_truncated(partitions)}, not counted so far."
     for time_range in (reply.get("previous_span"), reply.get("span")):
         if time_range and not time_range["complete"]:
             yield (

@@ -170,7 +170,7 @@ def _worker_options(command: Command) -> Command:
         click.option(
             "--checkpoint-interval",
             metavar="DURATION",
-            help="How often to save a snapshot of each shard that has changed.  [default: 10s]",
+            help="How often to commit what has been counted.  [default: 10s]",
         ),
         checkpoint_dir_option,
         click.option(
@@ -197,7 +197,7 @@ def _worker_options(command: Command) -> Command:
         env_option(
             "--max-memory",
             metavar="SIZE",
-            help="Do not start if the shards could need more memory than this, like 500MB.",
+            help="Do not start if the sketches need more memory than this, like 500MB.",
         ),
         env_option(
             "--listen",

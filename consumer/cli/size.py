@@ -26,8 +26,8 @@ from .render import print_json, print_table
 _EXAMPLES = """\b
 Examples:
   ksketch size --error 0.01%
-  ksketch size --error 500 --volume 2e9 --partitions 12
-  ksketch size --memory 256MB --partitions 12 --key-type ipv4
+  ksketch size --error 500 --volume 2e9
+  ksketch size --memory 256MB --key-type ipv4
 """
 _MAX_EPSILON = 0.5  # the largest that this command chooses
 _MAX_SKETCH_GIB = MAX_CELLS * CELL_BYTES // 2**30
@@ -47,14 +47,14 @@ _MAX_SKETCH_GIB = MAX_CELLS * CELL_BYTES // 2**30
     metavar="AMOUNT",
     help="The expected volume: the sum of the deltas' absolute values.",
 )
-@click.option("--memory", metavar="SIZE", help="The memory budget for all shards, like 64MB.")
+@click.option("--memory", metavar="SIZE", help="The memory budget for one worker, like 64MB.")
 @click.option(
     "--partitions",
     type=click.IntRange(1, 10**6),
     default=1,
     metavar="N",
     show_default=True,
-    help="The number of partitions in all the topics together. Each partition has its own shard.",
+    help="The number of partitions in all the topics together. It does not change the memory.",
 )
 @size_options
 @json_option
@@ -149,7 +149,7 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str, partitions: int) ->
     column_bytes = (wider["bytes_in_all"] - min_bytes) // (wider["width"] - narrowest["width"])
     affordable_width = narrowest["width"] + (budget - min_bytes) // column_bytes
 
-    # Whatever the budget, MAX_CELLS limits a sketch, and also a shard's time buckets together.
+    # Whatever the budget, MAX_CELLS limits a sketch, and also its time buckets together.
     max_cells = MAX_CELLS
     if sketch.window and sketch.window_epsilon is None and sketch.keep > 1:
         max_cells = MAX_CELLS // sketch.keep - narrowest["range_bytes"] // CELL_BYTES
@@ -158,6 +158,6 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str, partitions: int) ->
 
 
 def _describe_memory(sketch: SketchSettings, partitions: int) -> Document:
-    """Return the fields of `describe_size`, plus the memory for this many partitions."""
-    total_bytes = estimate_memory(sketch).in_all(partitions)
+    """Return the fields of `describe_size`, plus the memory that one worker needs."""
+    total_bytes = estimate_memory(sketch).in_all
     return describe_size(sketch) | {"partitions": partitions, "bytes_in_all": total_bytes}

@@ -1,6 +1,6 @@
 """`ksketch export`, `inspect` and `merge`: the commands that write and read snapshot files.
 
-A snapshot file holds one of two things. An export has a deployment's shards, each with its offset.
+A snapshot file holds one of two things. An export has a deployment's totals, with their offsets.
 A plain `Sketch` or `RangeSketch` of the library has counters and no offsets.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from sketch_core import RangeSketch, Sketch, SketchError
-from sketch_core.worker_api import END_OF_TIME, Shard
+from sketch_core.worker_api import END_OF_TIME, PartitionState, TopicPartition
 
 from ..errors import StateError
 from ..kafka.admin import ClusterAdmin
@@ -27,7 +27,6 @@ from ..query.view import view_of_export
 from ..settings.load import ConnectionSettings, load_connection
 from ..store import exports
 from ..store.exports import Export, SnapshotContent
-from ..store.snapshot_reader import SnapshotReader
 from .options import (
     checkpoint_dir_option,
     deployment_options,
@@ -70,7 +69,7 @@ _UNIX_EPOCH = datetime.fromtimestamp(0, UTC)
 @timeout_option
 @output_option
 def export(config: Path | None, output: Path, **flags: Any) -> None:
-    """Write a deployment's latest snapshots to one file.
+    """Write a deployment's totals, as of its last checkpoints, to one file.
 
     The workers need to be running only for --fresh. You can query the file with
     `ksketch query --snapshot`, or resume counting from it with `ksketch run --restore-from`.
@@ -83,7 +82,7 @@ def export(config: Path | None, output: Path, **flags: Any) -> None:
 
 
 def _read_latest_snapshots(connection: ConnectionSettings) -> Export:
-    """Read the newest snapshot of each shard from the deployment's store."""
+    """Read each sketch's total from the deployment's store."""
     names, properties, folder = connection
     clients = ClientFactory(properties)
     cluster = ClusterAdmin(clients)
@@ -96,19 +95,15 @@ def _read_latest_snapshots(connection: ConnectionSettings) -> Export:
     with ExitStack() as stack:
         store = open_store(names, folder, clients, cluster, stack)
         store.refresh()
-        reader = SnapshotReader(store)
-        shards = (reader.latest(shard_id) for shard_id in store.shards())
-        content = Export(shard for shard in shards if shard is not None)
-    if not content.shards:
+        content = Export.of_store(store, store.sketches())
+    if not content.sketches:
         raise StateError(f"{names.name} has no checkpoints in {folder or names.state} yet")
 
     # Record how many partitions each topic has, so that the export can tell which ones are missing.
-    topics = {shard_id.topic for shard_id in content.shards}
-    partition_counts = {
-        topic: len(cluster.partitions([topic])) for topic in topics if cluster.exists(topic)
-    }
-    for shard_id in content.shards:
-        content.expect(shard_id.sketch, shard_id.topic, partition_counts.get(shard_id.topic, 0))
+    for sketch in content.sketches:
+        for topic in {partition.topic for partition in content.partitions(sketch)}:
+            if cluster.exists(topic):
+                content.expect(sketch, topic, len(cluster.partitions([topic])))
     return content
 
 
@@ -116,7 +111,7 @@ def _read_latest_snapshots(connection: ConnectionSettings) -> Export:
 @json_option
 @click.argument("path", type=_PATH_TYPE, metavar="FILE")
 def inspect(path: Path, as_json: bool) -> None:
-    """Check a snapshot file, and show each sketch's settings, totals and shards.
+    """Check a snapshot file, and show each sketch's settings, totals and partitions.
 
     FILE may also be a checkpoint folder.
     """
@@ -145,17 +140,14 @@ def _describe_sketches(content: SnapshotContent) -> list[Document]:
 
 
 def _describe_exported_sketch(content: Export, name: str) -> Document:
-    """Describe one sketch of an export: its settings, totals, shards, and what it leaves out."""
+    """Describe one sketch of an export: its settings, totals and partitions, and what it lacks."""
     reply = build_reply(_INFO_REQUEST, [view_of_export(content, name)], 0.0)
-    shards = [
-        shard for shard_id, shard in sorted(content.shards.items()) if shard_id.sketch == name
-    ]
     description = {
         "kind": "shards",
         "sketch": name,
-        "decoding": shards[0].decoding,
+        "decoding": content.totals[name][0].decoding,
         "info": reply["results"][0],
-        "shards": [_describe_shard(shard) for shard in shards],
+        "shards": [_describe_partition(*each) for each in content.partitions(name).items()],
     }
     for field in ("complete", "missing", "gaps", "rejected"):
         if field in reply:
@@ -163,18 +155,18 @@ def _describe_exported_sketch(content: Export, name: str) -> Document:
     return description
 
 
-def _describe_shard(shard: Shard) -> Document:
-    """Return what `inspect -J` prints for one shard."""
+def _describe_partition(partition: TopicPartition, state: PartitionState) -> Document:
+    """Return what `inspect -J` prints for one partition."""
     # A file from elsewhere can hold a time that is too late for `datetime`.
-    taken_at = _UNIX_EPOCH + timedelta(milliseconds=min(shard.taken_at_ms, END_OF_TIME - 1))
+    taken_at = _UNIX_EPOCH + timedelta(milliseconds=min(state.taken_at_ms, END_OF_TIME - 1))
     return {
-        "topic": shard.id.topic,
-        "partition": shard.id.partition,
-        "topic_id": shard.topic_id,
-        "began_at": shard.began_at,
-        "offset": shard.offset,
-        "updates": shard.sketch_pair.points.updates,
-        "rejected": dict(shard.rejected),
+        "topic": partition.topic,
+        "partition": partition.number,
+        "topic_id": state.topic_id,
+        "began_at": state.began_at,
+        "offset": state.offset,
+        "updates": state.updates,
+        "rejected": state.rejected,
         "taken_at": taken_at.isoformat(timespec="seconds"),
     }
 
@@ -184,7 +176,7 @@ def _describe_shard(shard: Shard) -> Document:
 @click.option(
     "--flatten",
     type=click.Choice(["points", "ranges"]),
-    help="Add the shards up into one plain sketch for the Python library: a Sketch (points) or a "
+    help="Write one plain sketch for the Python library: a Sketch (points) or a "
     "RangeSketch (ranges). The offsets are dropped.",
 )
 @click.option("--sketch", metavar="NAME", help="The sketch to flatten, if there are several.")
@@ -192,9 +184,9 @@ def _describe_shard(shard: Shard) -> Document:
 def merge(paths: Sequence[Path], output: Path, flatten: str | None, sketch: str | None) -> None:
     """Merge snapshot files or checkpoint folders into one file.
 
-    Plain sketches, as the Python library saves them, are added up. A deployment's shards stay
-    separate and keep their offsets. If a shard appears twice, only its later snapshot is kept, so
-    no record is counted twice.
+    Plain sketches, as the Python library saves them, are added up. A deployment's totals keep
+    their offsets. If a partition appears twice, only the later total is kept, so no record is
+    counted twice.
     """
     if sketch is not None and flatten is None:
         raise click.UsageError("--sketch says which sketch to flatten; add --flatten")
@@ -217,13 +209,13 @@ def _merge_into(merged: SnapshotContent, other: SnapshotContent) -> None:
     if isinstance(merged, Export) and isinstance(other, Export):
         merged.merge(other)
     elif isinstance(merged, Export) or isinstance(other, Export):
-        raise StateError("cannot combine shards with a plain sketch; --flatten the shards first")
+        raise StateError("cannot combine an export with a plain sketch; --flatten the export first")
     else:
         merged += other  # type: ignore[operator]  # raises if the two types differ
 
 
 def _flatten(content: Export, part: str, requested_name: str | None) -> Sketch | RangeSketch:
-    """Add up one sketch's shards, and return the sum's "points" or "ranges" part."""
+    """Add up one sketch's totals, and return the sum's "points" or "ranges" part."""
     (name,) = requested_sketches(Info(op="info", sketch=requested_name), content.sketches)
     view = view_of_export(content, name)
     print_notes(reply_warnings(build_reply(_INFO_REQUEST, [view], 0.0)))
@@ -239,8 +231,8 @@ def _write_and_report(path: Path, content: SnapshotContent) -> None:
     if not isinstance(content, Export):
         print_notes([f"Wrote a {type(content).__name__} of {content.updates:,} updates to {path}."])
         return
-    count = len(content.shards)
-    noun = "shard" if count == 1 else "shards"
-    print_notes([f"Wrote {count:,} {noun} to {path}."])
+    count = len({partition for name in content.sketches for partition in content.partitions(name)})
+    noun = "partition" if count == 1 else "partitions"
+    print_notes([f"Wrote the counts of {count:,} {noun} to {path}."])
     for sketch in content.sketches:
         print_notes(reply_warnings(describe_positions({}, content.missing(sketch))))

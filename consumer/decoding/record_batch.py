@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
 
-from sketch_core.worker_api import KERNEL_IS_COMPILED, Int64s
+from sketch_core.worker_api import KERNEL_IS_COMPILED, Int64s, LastRecord
 
 from ..kafka_types import Header, Record, TopicPartition
 
@@ -92,7 +92,7 @@ class RecordBatch(NamedTuple):
     offsets: Offsets
     keys: list[object]
     values: list[Any]
-    messages: list[Message]  # read only for headers and timestamps
+    messages: list[Message]  # read only for headers, timestamps and leader epochs
     host_owned: bool = False  # the host holds these messages too
 
     def slice(self, start: int, stop: int | None = None) -> "RecordBatch":
@@ -187,6 +187,12 @@ def split_in_python(messages: list[Message]) -> list[BatchColumns | Message]:
     return parts
 
 
+def last_record_of(message: Message) -> LastRecord | None:
+    """Return the message's offset and leader epoch, or None if its broker gives no epochs."""
+    epoch = message.leader_epoch()
+    return None if epoch is None or epoch < 0 else LastRecord(message.offset() or 0, epoch)
+
+
 def timestamps(batch: RecordBatch) -> Int64s:
     """Return each record's timestamp in epoch milliseconds, or -1 for a record that has none."""
     times = np.empty(len(batch.messages), np.int64)
@@ -228,9 +234,9 @@ def slot_getter(path: SlotPath) -> Callable[[object], Any]:
 
 
 class RefetchRequiredError(Exception):
-    """The headers of a host's message are needed, so ksketch must fetch the record itself.
+    """ksketch must fetch a host's record itself: to read its headers, or to check its epoch.
 
-    No shard has changed.
+    Nothing has been counted.
     """
 
 

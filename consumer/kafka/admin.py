@@ -11,7 +11,6 @@ from contextlib import suppress
 
 import confluent_kafka
 from confluent_kafka import (
-    OFFSET_INVALID,
     Consumer,
     IsolationLevel,
     KafkaError,
@@ -19,7 +18,7 @@ from confluent_kafka import (
     TopicCollection,
 )
 from confluent_kafka.admin import ClusterMetadata as BrokerMetadata
-from confluent_kafka.admin import ConfigResource, OffsetSpec, ResourceType
+from confluent_kafka.admin import ConfigResource, ListOffsetsResultInfo, OffsetSpec, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import ClusterError
@@ -60,7 +59,8 @@ class ClusterAdmin:
     def __init__(self, clients: ClientFactory) -> None:
         self._clients = clients
         self._admin = clients.admin()
-        self._partition_counts: dict[str, int] = {}
+        self._partitions: dict[str, list[TopicPartition]] = {}
+        self._cleanup_policies: dict[str, str | None] = {}
         self._topic_ids: dict[str, str] = {}
         self._offset_readers: dict[str, Consumer] = {}  # by group, which they never join
         self._offset_readers_lock = threading.Lock()
@@ -92,7 +92,9 @@ class ClusterAdmin:
         metadata = self._fetch_metadata(topic).topics[topic]
         error = metadata.error
         if error is None:
-            self._partition_counts[topic] = len(metadata.partitions)
+            count = len(metadata.partitions)
+            if topic not in self._partitions or count != len(self._partitions[topic]):
+                self._partitions[topic] = [TopicPartition(topic, n) for n in range(count)]
             return True
         if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise ClusterError(
@@ -133,9 +135,11 @@ class ClusterAdmin:
             try:
                 futures = self._admin.describe_configs([resource], request_timeout=TIMEOUT_SECONDS)
                 entries = futures[resource].result()
-                return {
+                config = {
                     name: entry.value for name, entry in entries.items() if entry.value is not None
                 }
+                self._cleanup_policies[topic] = config.get("cleanup.policy")
+                return config
             except KafkaException as error:
                 if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                     return None
@@ -183,10 +187,7 @@ class ClusterAdmin:
 
     def partitions(self, topics: Iterable[str]) -> list[TopicPartition]:
         """Return the topics' partitions from the cache, which `exists` fills."""
-        counts = self._partition_counts
-        return [
-            TopicPartition(topic, number) for topic in topics for number in range(counts[topic])
-        ]
+        return [partition for topic in topics for partition in self._partitions[topic]]
 
     def end_offsets(self, topics: Iterable[str]) -> Positions:
         """Fetch and cache where committed records end. An open transaction holds the end back."""
@@ -219,16 +220,25 @@ class ClusterAdmin:
             for partition, offset in offsets.items()
         }
 
-    def offset_range(self, partition: TopicPartition) -> OffsetRange:
-        """Fetch the partition's first offset, its high watermark and its topic's id."""
+    def offset_ranges(
+        self, partitions: Sequence[TopicPartition]
+    ) -> dict[TopicPartition, OffsetRange]:
+        """Fetch each partition's first offset, high watermark, leader epoch and topic id."""
         isolation = IsolationLevel.READ_UNCOMMITTED
-        low = self._list_offsets([partition], OffsetSpec.earliest(), isolation)[partition]
-        high = self._list_offsets([partition], OffsetSpec.latest(), isolation)[partition]
-        topic_id = self.fetch_topic_ids([partition.topic]).get(partition.topic)
-        return OffsetRange(topic_id, low, high)
+        lows = self._list_offsets(partitions, OffsetSpec.earliest(), isolation)
+        highs = self._list_offset_results(partitions, OffsetSpec.latest(), isolation)
+        topic_ids = self.fetch_topic_ids({partition.topic for partition in partitions})
+        return {
+            partition: OffsetRange(
+                topic_ids.get(partition.topic), lows[partition], high.offset, high.leader_epoch
+            )
+            for partition, high in highs.items()
+        }
 
-    def last_commit(self, group: str, partition: TopicPartition) -> GroupCommit | None:
-        """Fetch the group's commit for the partition. Return None if the group has made none.
+    def last_commits(
+        self, group: str, partitions: Sequence[TopicPartition]
+    ) -> dict[TopicPartition, GroupCommit]:
+        """Fetch the group's commits. A partition for which it has made none is left out.
 
         This uses a consumer. The admin client's calls to a coordinator can abort the process
         when a broker restarts (https://github.com/confluentinc/librdkafka/issues/4605).
@@ -237,15 +247,24 @@ class ClusterAdmin:
             if group not in self._offset_readers:
                 self._offset_readers[group] = self._clients.record_consumer(group)
             try:
-                partitions = [confluent_kafka.TopicPartition(*partition)]
-                (commit,) = self._offset_readers[group].committed(partitions, TIMEOUT_SECONDS)
-                if commit.error is not None:
-                    raise KafkaException(commit.error)
+                wanted = [confluent_kafka.TopicPartition(*partition) for partition in partitions]
+                commits = self._offset_readers[group].committed(wanted, TIMEOUT_SECONDS)
+                for commit in commits:
+                    if commit.error is not None:
+                        raise KafkaException(commit.error)
             except KafkaException as error:
                 raise self._cluster_error(f"read the offsets of group {group}", error) from None
-        if commit.offset < 0:
-            return None
-        return GroupCommit(commit.offset, sketches=(commit.metadata or "").split())
+        return {
+            TopicPartition(commit.topic, commit.partition): GroupCommit(
+                commit.offset, sketches=(commit.metadata or "").split()
+            )
+            for commit in commits
+            if commit.offset >= 0
+        }
+
+    def keeps_every_record(self, topic: str) -> bool:
+        """Return whether `topic_config` has shown that the topic is not compacted."""
+        return self._cleanup_policies.get(topic) == "delete"
 
     def _list_offsets(
         self,
@@ -254,6 +273,16 @@ class ClusterAdmin:
         isolation: IsolationLevel,
         min_offset: int = 0,
     ) -> Positions:
+        results = self._list_offset_results(partitions, spec, isolation, min_offset)
+        return {partition: result.offset for partition, result in results.items()}
+
+    def _list_offset_results(
+        self,
+        partitions: Sequence[TopicPartition],
+        spec: OffsetSpec,
+        isolation: IsolationLevel,
+        min_offset: int = 0,
+    ) -> dict[TopicPartition, ListOffsetsResultInfo]:
         """Fetch one offset of each partition, with retries while a leader changes.
 
         An offset below `min_offset` means that the partition's leader did not answer.
@@ -266,16 +295,16 @@ class ClusterAdmin:
                 request_timeout=TIMEOUT_SECONDS,
             )
             try:
-                offsets = {
-                    TopicPartition(key.topic, key.partition): future.result().offset
+                results = {
+                    TopicPartition(key.topic, key.partition): future.result()
                     for key, future in futures.items()
                 }
                 for partition in partitions:
-                    # If a leader fails to answer, librdkafka gives OFFSET_INVALID and no error.
-                    if offsets.get(partition, OFFSET_INVALID) < min_offset:
+                    # If a leader fails to answer, librdkafka gives a negative offset and no error.
+                    if partition not in results or results[partition].offset < min_offset:
                         text = f"the leader of {partition} did not answer"
                         raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, text))
-                return offsets
+                return results
             except KafkaException as error:
                 failure = self._cluster_error(
                     f"read the offsets of topic {partitions[0].topic}", error

@@ -115,11 +115,14 @@ class ClientFactory:
             Producer, tuning, fixed, omit={"retries", "max.in.flight", *_ORDERING_PROPERTIES}
         )
 
-    def state_producer(self) -> Producer:
-        """Build the producer for the state topic."""
+    def state_producer(self, *, retries: bool = True) -> Producer:
+        """Build a producer for the state topic. Without `retries`, it sends no record twice."""
         # The batch size keeps any batch from being larger than one whole chunk.
         sizes = {"message.max.bytes": 1_000_000, "batch.size": 256 * 1024}
-        return self._durable_producer({**sizes, "compression.codec": "none"})
+        fixed: dict[str, object] = {**sizes, "compression.codec": "none"}
+        if not retries:
+            fixed["retries"] = 0
+        return self._durable_producer(fixed)
 
     def dead_letter_producer(self) -> Producer:
         """Build the producer of dead letters, whose size only their topic should limit."""
@@ -153,8 +156,8 @@ class ClientFactory:
         """Build a consumer for the records that are counted. It does not join the group."""
         return self._consumer(group, FETCH_TUNING, {})
 
-    def manifest_consumer(self, group: str) -> Consumer:
-        """Build the consumer that follows the state topic's manifest partition."""
+    def log_consumer(self, group: str) -> Consumer:
+        """Build the consumer that follows the state topic's log partition."""
         fixed = {"auto.offset.reset": "earliest", "fetch.min.bytes": 1, "fetch.wait.max.ms": 500}
         return self._consumer(group, FETCH_TUNING, fixed)
 

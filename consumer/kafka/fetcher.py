@@ -3,9 +3,10 @@
 A partition goes through these stages:
 
   - `add_partitions` requests its restore.
-  - When the restore is done, `finish_poll` installs the shards in the engine and starts fetching.
+  - When the restore is done, `finish_poll` installs it in the engine and starts fetching.
   - `poll` gives its records to the engine: to the fast path as far as possible, and the rest to
     the general path.
+  - If the engine is interrupted in it, or its offsets are in doubt, it is restored again.
   - `remove_partitions` stops fetching it.
 
 The fetcher's consumer is in no group, and is assigned a partition only once the offset to read
@@ -23,13 +24,16 @@ from typing import NamedTuple
 import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
-from ..decoding.record_batch import RecordBatch, split_by_partition
+from sketch_core.worker_api import LastRecord
+
+from ..decoding.record_batch import RecordBatch, RefetchRequiredError, split_by_partition
 from ..errors import ClusterError, RetriableError
 from ..kafka_types import ClusterMetadata, Positions, TopicPartition, same_topic
 from ..logs import LogThrottle, log
 from ..state.engine import Engine
-from ..state.restore import RestoreQueue, RestoreRequest
+from ..state.restore import RestoredPartition, RestoreQueue, RestoreRequest
 from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
+from .leader_epochs import EpochCheck
 
 # Smaller batches drain a backlog more slowly. Larger ones set off Python's garbage collector.
 MAX_POLL_RECORDS = 500
@@ -70,11 +74,13 @@ class Fetcher:
         self._restores = restores
         self._cluster = cluster
         self.consumer = new_consumer()
-        self.positions: Positions = {}  # the next offset to count in each restored partition
+        self.positions: Positions = {}  # the next offset to read in each restored partition
         self.fetching: set[TopicPartition] = set()  # the partitions assigned to the consumer
         self.waiting: set[TopicPartition] = set()  # those whose next record got a RetriableError
         # The high watermarks that fetches reported. Replaced whole, because other threads read it.
         self.watermarks: Positions = {}
+        self._epoch_checks: dict[TopicPartition, EpochCheck] = {}
+        self._to_fetch_again: set[TopicPartition] = set()  # once the present batch is done
         self._looked_up_topics: set[str] = set()  # by the current consumer
         self._recent_value_bytes = 1  # the size of a recent record's value
         self._stall_detector = StallDetector()
@@ -82,15 +88,16 @@ class Fetcher:
 
     def add_partitions(self, partitions: Iterable[TopicPartition]) -> None:
         """Request the partitions' restores. Each is fetched once its restore is done."""
-        for partition in partitions:
-            self._restores.request(RestoreRequest(partition))
+        self._restores.request(map(RestoreRequest, partitions))
 
     def remove_partitions(self, partitions: list[TopicPartition]) -> None:
-        """Stop fetching or restoring the partitions. Their shards stay in the engine."""
+        """Stop fetching or restoring the partitions. They stay installed in the engine."""
         self._restores.cancel(partitions)
         for partition in partitions:
             self.stop_fetching(partition)
             self.positions.pop(partition, None)
+            self._epoch_checks.pop(partition, None)
+            self._to_fetch_again.discard(partition)
             self.waiting.discard(partition)
 
     def start_fetching(self, partition: TopicPartition) -> None:
@@ -125,27 +132,27 @@ class Fetcher:
         """Process any last messages, flush the engine, and install the restored partitions."""
         self._process_messages(messages)
         self.flush()
-        for partition, owned_shards, start in self._restores.pop_restored():
-            self._engine.install(partition, owned_shards)
-            self.positions[partition] = start
-            self.start_fetching(partition)
-            for owned_shard in owned_shards:
-                shard = owned_shard.shard
-                if shard.offset is None:
-                    log.info("%s: no snapshot; counting from the start, offset %d", shard.id, start)
-                else:
-                    log.info("%s: restored at offset %d", shard.id, shard.offset)
+        while self._to_fetch_again:
+            self.start_fetching(self._to_fetch_again.pop())
+        out_of_date = []
+        for restored in self._restores.pop_restored():
+            if self._engine.install(restored.partition, restored.sketches):
+                self._start_counting(restored)
+            else:
+                out_of_date.append(restored.partition)
+        if out_of_date:
+            self.add_partitions(out_of_date)
 
     def process(self, batch: RecordBatch) -> None:
         """Give a batch to the general path, and move the partition's position past it.
 
         The caller must know that no record is missing between the position and the batch's end.
-        The shards may not include the batch until `flush`. After a RetriableError the partition
-        is paused, and `housekeeping` later fetches the same records again.
+        After a RetriableError the partition is paused, and `housekeeping` later fetches the same
+        records again.
         """
         partition = batch.partition
         batch = batch.from_offset(self.positions[partition])
-        if batch.offsets:
+        if batch.offsets and self._continues_counted_records(batch):
             try:
                 self._engine.process(batch)
             except RetriableError as error:
@@ -159,16 +166,30 @@ class Fetcher:
                 self.waiting.discard(partition)
 
     def flush(self) -> None:
-        """Apply the engine's buffered updates to the shards."""
+        """Count the records that the engine has buffered."""
         self._engine.flush()
 
     def housekeeping(self, now: float) -> None:
-        """Handle a replaced topic or a stalled consumer, update the watermarks, and do retries."""
+        """Handle interruptions, a replaced topic and a stalled consumer, and do retries."""
         topic_ids = self._cluster.topic_ids
-        for owned_shard in self._engine.owned_shards():
-            shard = owned_shard.shard
-            if not same_topic(shard.topic_id, topic_ids.get(shard.id.topic)):
-                self._revalidate(owned_shard.partition, out_of_range=False)
+        replaced = {
+            owned.partition
+            for owned in self._engine.owned()
+            if not same_topic(owned.state.topic_id, topic_ids.get(owned.partition.topic))
+        }
+        self._revalidate(sorted(replaced & self.positions.keys()))
+        if interrupted := sorted(self._engine.interrupted() & self.positions.keys()):
+            self._throttle.warn(
+                "interrupted",
+                "%d partitions, such as %s, are read again from their last commit, since another "
+                "worker's commit or base has overtaken this worker's counts",
+                len(interrupted),
+                interrupted[0],
+            )
+            self.remove_partitions(interrupted)
+            for partition in interrupted:
+                self._engine.stop_counting(partition, suspend=False)
+            self.add_partitions(interrupted)
 
         end_offsets = self._cluster.known_end_offsets
         fetch_positions = {
@@ -222,9 +243,11 @@ class Fetcher:
     def _process_fast(self, messages: list[Message]) -> int:
         """Offer the messages to the fast path. Return how many of the first ones it took."""
         partition = TopicPartition(messages[0].topic() or "", messages[0].partition() or 0)
-        if partition not in self.fetching:
+        if partition not in self.fetching or self._epoch_checks[partition].unconfirmed:
             return 0
-        if taken := self._engine.process_fast(partition, messages, self.positions[partition]):
+        max_epoch = self._epoch_checks[partition].max_epoch
+        position = self.positions[partition]
+        if taken := self._engine.process_fast(partition, messages, position, max_epoch):
             self.positions[partition] = (messages[taken - 1].offset() or 0) + 1
             self.waiting.discard(partition)
         return taken
@@ -236,12 +259,10 @@ class Fetcher:
         partition = TopicPartition(message.topic() or "", message.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:
             if partition in self.fetching:
-                end_offset = message.offset() or 0
-                self._engine.advance(partition, end_offset)
-                self.positions[partition] = max(end_offset, self.positions[partition])
+                self._on_end_of_partition(partition, message.offset() or 0)
         elif error.code() in _OUT_OF_RANGE:
             if partition in self.fetching:
-                self._revalidate(partition, out_of_range=True)
+                self._revalidate([partition], rejected_offset=self.positions[partition])
         elif error.code() in _UNREADABLE:
             raise ClusterError(
                 f"cannot read records of {partition}: {error.str()}; "
@@ -250,15 +271,69 @@ class Fetcher:
         else:
             raise_if_fatal(error, self._clients, self._group, partition.topic)
 
-    def _revalidate(self, partition: TopicPartition, *, out_of_range: bool) -> None:
-        """Suspend a partition whose offsets may have changed, and request a restore of it.
+    def _on_end_of_partition(self, partition: TopicPartition, end_offset: int) -> None:
+        if lost := self._epoch_checks[partition].find_lost_at_end(end_offset):
+            self._on_lost_record(partition, lost)
+        else:
+            self._engine.advance(partition, end_offset)
+            self.positions[partition] = max(end_offset, self.positions[partition])
 
-        The restore finds out what has happened, and either resumes or stops the worker.
+    def _start_counting(self, restored: RestoredPartition) -> None:
+        self._begin_epoch_check(restored.partition, restored.leader_epoch)
+        self.start_fetching(restored.partition)
+        for owned in restored.sketches:
+            if owned.position is None:
+                start = owned.state.offset
+                log.info("%s: no snapshot; counting from the start, offset %d", owned.name, start)
+            else:
+                log.info("%s: restored at offset %d", owned.name, owned.state.offset)
+
+    def _begin_epoch_check(self, partition: TopicPartition, epoch: int | None) -> None:
+        """Put the position back to the last counted record, if that has an earlier epoch."""
+        self._engine.flush()
+        states = [owned.state for owned in self._engine.owned(partition)]
+        is_complete = self._cluster.keeps_every_record(partition.topic)
+        check = EpochCheck((state.last_record for state in states), epoch, is_complete=is_complete)
+        self._epoch_checks[partition] = check
+        self.positions[partition] = check.start(min(state.offset for state in states))
+
+    def _continues_counted_records(self, batch: RecordBatch) -> bool:
+        """Return whether the leader epochs allow the batch to be counted now.
+
+        If they do not allow it for a host's batch, raise RefetchRequiredError.
         """
-        if partition in self.positions:
-            self.remove_partitions([partition])
-            suspended_shards = self._engine.suspend(partition)
-            self._restores.request(RestoreRequest(partition, suspended_shards, out_of_range))
+        partition = batch.partition
+        check = self._epoch_checks[partition]
+        new_epoch = check.new_epoch(batch)
+        if new_epoch is not None:
+            self.stop_fetching(partition)  # what it has fetched may be from before the change
+            self._begin_epoch_check(partition, new_epoch)
+            self._to_fetch_again.add(partition)
+        if batch.host_owned and (new_epoch is not None or check.unconfirmed):
+            raise RefetchRequiredError
+        if new_epoch is None and (lost := check.find_lost(batch)):
+            self._on_lost_record(partition, lost)
+            return False
+        return new_epoch is None
+
+    def _on_lost_record(self, partition: TopicPartition, record: LastRecord) -> None:
+        self._revalidate([partition], rejected_offset=record.offset + 1)
+
+    def _revalidate(
+        self, partitions: list[TopicPartition], rejected_offset: int | None = None
+    ) -> None:
+        """Suspend partitions whose offsets may have changed, and request their restores.
+
+        A restore finds out what has happened, and either resumes or stops the worker.
+        """
+        self.remove_partitions(partitions)
+        requests = []
+        for partition in partitions:
+            sketches = self._engine.stop_counting(partition, suspend=True)
+            positions = {owned.sketch: owned.position for owned in sketches}
+            requests.append(RestoreRequest(partition, rejected_offset, positions))
+        if requests:
+            self._restores.request(requests)
 
     def _replace_consumer(self) -> None:
         """Close the consumer, and fetch the same partitions with a new one."""

@@ -5,7 +5,7 @@ and assign none to the consumer itself. A rebalance never waits for a restore.
 
   - An assigned partition is restored, and then fetched.
   - A revoked partition is checkpointed, with a timeout, and its saved offset is committed.
-  - A lost partition is dropped without a checkpoint.
+  - A lost partition is dropped without a checkpoint, together with the shards that have it.
 
 Every method runs on the poll thread, until the poll loop ends and `Service.close` leaves the group.
 """
@@ -24,14 +24,14 @@ from ..kafka_types import TopicPartition
 from ..logs import log
 from ..state.checkpoint import Checkpointer
 from ..state.engine import Engine
-from ..state.owned_shard import OwnedShard
+from ..state.owned_partition import OwnedPartition
 from .client_factory import ClientFactory, raise_if_fatal
 from .fetcher import Fetcher
 
 REVOKE_TIMEOUT_SECONDS = 5.0
 _HOUSEKEEPING_SECONDS = 0.5
 _ASSUME_JOINED_AFTER_MS = 2000
-_NOT_SAVED = -1  # stands for the offset of a shard with no snapshot, and is below any real offset
+_NOT_SAVED = -1  # stands for a partition with no durable offset, and is below any real one
 
 
 class GroupMember:
@@ -72,7 +72,7 @@ class GroupMember:
         now = self._clock()
         if now >= self._next_housekeeping_at:
             self._next_housekeeping_at = now + _HOUSEKEEPING_SECONDS
-            self._commit(consumer, self._engine.owned_shards())
+            self._commit(consumer, self._engine.owned())
             self._fetcher.housekeeping(now)
 
     def on_assign(self, consumer: Consumer, assigned: list[confluent_kafka.TopicPartition]) -> None:
@@ -129,19 +129,19 @@ class GroupMember:
         self.joined = True
 
     def _revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        """Stop counting the partitions, checkpoint their shards, and commit what was saved."""
+        """Stop counting the partitions, take a checkpoint, and commit what was saved."""
         self._metrics.handed_over.inc(len(self._assigned.intersection(partitions)))
         self._assigned -= set(partitions)
         self._fetcher.remove_partitions(partitions)
-        if owned_shards := self._engine.release(partitions):
+        if released := self._engine.release(partitions):
             log.info("handing over %s", _format_partitions(partitions))
-            if not self._checkpointer.save_within(owned_shards, REVOKE_TIMEOUT_SECONDS):
+            if not self._checkpointer.save_within(released, REVOKE_TIMEOUT_SECONDS):
                 log.warning(
                     "not all of %s could be saved in time; the next owner resumes from the "
                     "last checkpoint",
                     _format_partitions(partitions),
                 )
-            self._commit(consumer, owned_shards)
+            self._commit(consumer, released)
 
     def _lose(self, partitions: list[TopicPartition]) -> None:
         """Stop counting the partitions and save nothing, because another worker may own them."""
@@ -156,18 +156,18 @@ class GroupMember:
                 _format_partitions(partitions),
             )
 
-    def _commit(self, consumer: Consumer, owned_shards: Iterable[OwnedShard]) -> None:
+    def _commit(self, consumer: Consumer, partitions: Iterable[OwnedPartition]) -> None:
         """Commit each partition's lowest saved offset, with its sketches' names as the metadata.
 
-        A restore takes its offset from the snapshot, and never from this commit. The commit is for
-        lag tools, and it shows a restore that those sketches once had a snapshot.
+        A restore takes its offset from the total, and never from this commit. The commit is for
+        lag tools, and it shows a restore that those sketches once had a position.
         """
         saved_offsets: dict[TopicPartition, dict[str, int]] = defaultdict(dict)  # then by sketch
-        for owned_shard in owned_shards:
-            offset = owned_shard.saved_offset
+        for owned in partitions:
+            offset = owned.saved_offset
             if offset is None:
                 offset = _NOT_SAVED
-            saved_offsets[owned_shard.partition][owned_shard.shard.id.sketch] = offset
+            saved_offsets[owned.partition][owned.sketch] = offset
         changed = {}
         for partition, by_sketch in saved_offsets.items():
             lowest = min(by_sketch.values())

@@ -14,7 +14,7 @@ from ..store.topic_store import CHUNK_BYTES
 from .admin import ClusterAdmin
 from .client_factory import error_text
 
-STATE_PARTITIONS = 4  # one for the manifests, and the rest for chunks
+STATE_PARTITIONS = 4  # one for the commit logs, and the rest for chunks
 MIN_MESSAGE_BYTES = CHUNK_BYTES + 4096
 
 _MESSAGE_TOPIC_CONFIG = {

@@ -1,26 +1,27 @@
 """Refreshes what a worker knows about the cluster, on a thread of its own.
 
-Every few seconds it refreshes the store's listings, and the topics' partitions, ids and end
+Every few seconds it refreshes the store, and the topics' partitions, ids and end
 offsets, so that other threads can read them from a cache. On the same schedule it checks that the
 state topic has not been deleted, and warns about updates that came too late for a time bucket.
 """
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from sketch_core.worker_api import ShardId, TimeCoverage
+from sketch_core.worker_api import SketchPartition
 
 from ..errors import ClusterError, StateError, StoreError
 from ..event_metrics import Metrics
-from ..kafka_types import same_topic
+from ..kafka_types import ClusterMetadata, same_topic
 from ..logs import LogThrottle, log
 from ..query.view import StalenessTracker
 from ..settings.model import Settings
 from ..settings.values import format_time
 from ..state.engine import Engine
-from ..store.snapshot_store import SnapshotStore
+from ..store.interface import Store
 from .admin import ClusterAdmin
 from .internal_topics import prepare_state_topic
 
@@ -33,7 +34,8 @@ class MetadataMonitor:
 
     settings: Settings
     cluster: ClusterAdmin
-    store: SnapshotStore
+    store: Store
+    on_state_topic_replaced: Callable[[], None]
     engine: Engine
     staleness: StalenessTracker
     metrics: Metrics
@@ -52,7 +54,7 @@ class MetadataMonitor:
     def _refresh_until(self, stopping: threading.Event) -> None:
         """Refresh the metadata periodically, and report in `kafka_up` whether that works."""
         throttle = LogThrottle()
-        late_data = LateDataMonitor(self.engine)
+        late_data = LateDataMonitor(self.engine, self.cluster)
         failing = False
         while not stopping.is_set():
             late_data.check()
@@ -76,7 +78,7 @@ class MetadataMonitor:
             with suppress(StoreError):  # the store's clients must be polled even in an outage
                 self.store.refresh()
             raise
-        self.store.refresh()  # otherwise views could silently miss other workers' new snapshots
+        self.store.refresh()  # otherwise views could silently miss other workers' commits
         requested_at = time.time()
         self.staleness.record_end_offsets(self.cluster.end_offsets(topics), requested_at)
         self.cluster.fetch_topic_ids(topics)
@@ -92,40 +94,47 @@ class MetadataMonitor:
             prepare_state_topic(self.cluster, topic)
         topic_id = self.cluster.fetch_topic_ids([topic]).get(topic)
         if not same_topic(topic_id, self._topic_ids_at_start.get(topic)):
-            for owned_shard in self.engine.owned_shards():
-                owned_shard.forget_saves()  # so that the final checkpoint saves every shard in full
+            self.on_state_topic_replaced()
             raise StateError(
                 f"topic {topic} has been deleted and created again, so this worker saves its "
-                "shards into the new one and stops; start it again"
+                "totals into the new one and stops; start it again"
             )
 
 
 class LateDataMonitor:
     """The source of warnings about updates whose time bucket is no longer kept."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, cluster: ClusterMetadata) -> None:
         self._engine = engine
+        self._cluster = cluster
         self._throttle = LogThrottle(period=300)
-        self._late_counts: dict[ShardId, int] = {}  # as of the previous check
+        # These two are as of the previous check.
+        self._late_counts: dict[SketchPartition, int] = {}
+        self._current: set[SketchPartition] = set()  # those with no backlog
 
     def check(self) -> None:
-        """Warn about each shard that has had late updates since the previous check."""
-        for owned_shard in self._engine.owned_shards():
+        """Warn about each partition that has had late updates since the previous check.
+
+        A partition with a backlog is excused, since the others' buckets may be far ahead of it.
+        """
+        end_offsets = self._cluster.known_end_offsets
+        for owned in self._engine.owned():
             with self._engine.lock:
-                windows = owned_shard.shard.windows
-                if windows is None:
-                    continue
-                late_count = windows.late
-                kept_range = TimeCoverage.of(windows).kept
-            shard_id = owned_shard.shard.id
-            newly_late = late_count - self._late_counts.get(shard_id, 0)
-            self._late_counts[shard_id] = late_count
-            if newly_late > 0 and kept_range is not None:
+                total = owned.shard.live()
+                late_count = owned.shard.late[owned.partition]
+                newly_late = late_count - self._late_counts.get(owned.name, 0)
+                kept_range = total.kept_times if newly_late > 0 else None
+            was_current = owned.name in self._current
+            self._late_counts[owned.name] = late_count
+            self._current.discard(owned.name)
+            if owned.state.offset >= end_offsets.get(owned.partition, 0):
+                self._current.add(owned.name)
+            if kept_range is not None and was_current:
                 self._throttle.warn(
-                    shard_id.sketch,
-                    "%s: %d updates count only in the all-time totals, as its time buckets run "
+                    owned.sketch,
+                    "%s: %d updates count only in the all-time totals, as the time buckets run "
                     "from %s to %s; raise --keep or, if those dates are wrong, see --reset-windows",
-                    shard_id,
+                    owned.name,
                     newly_late,
                     format_time(kept_range.since),
                     format_time(kept_range.until),

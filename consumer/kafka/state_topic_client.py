@@ -1,8 +1,8 @@
 """Reads and writes the state topic on Kafka, for the store in store/topic_store.py.
 
-One producer does all the writing. One consumer, on a thread of its own, follows the manifest
-partition. Chunks are read on the caller's thread, with a consumer from a pool. None of the
-consumers joins a group.
+One producer, which never retries, appends the log's records, and another writes all the rest. One
+consumer, on a thread of its own, follows the log partition. Chunks are read on the caller's thread,
+with a consumer from a pool. None of the consumers joins a group.
 
 `open_store` chooses between the state topic and a folder.
 """
@@ -27,14 +27,14 @@ from ..errors import ClusterError, StoreError
 from ..kafka_types import TopicPartition
 from ..settings.model import DeploymentNames
 from ..store.directory_store import DirectoryStore
-from ..store.topic_store import MANIFEST_PARTITION, StateRecord, TopicStore
+from ..store.topic_store import LOG_PARTITION, Follower, StateRecord, TopicStore, is_chunk_key
 from .admin import ClusterAdmin
 from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
 
 _MAX_BATCH_BYTES = 2 * 1024 * 1024  # in flight at once; each batch has the producer's whole timeout
 _READ_TIMEOUT_SECONDS = 5
 _POLL_SECONDS = 0.1
-_MAX_POLL_MANIFESTS = 1000
+_MAX_POLL_RECORDS = 1000
 
 
 class StateTopicClient:
@@ -48,30 +48,36 @@ class StateTopicClient:
         self._clients = clients
         self._cluster = cluster
 
-        self._producer: Producer | None = None  # created by the first write
-        self._producer_lock = threading.Lock()  # so that only one thread creates it
+        self._producers: dict[bool, Producer] = {}  # by whether it retries; made at first use
+        self._producers_lock = threading.Lock()
 
         self._idle_consumers: list[Consumer] = []  # for chunks; one for each concurrent read
         self._unreachable_until: dict[int, float] = {}  # by partition
 
-        # The thread that follows the manifest partition, and how far it has come.
-        self._manifest_thread: threading.Thread | None = None
-        self._manifest_progress = threading.Condition()
-        self._manifest_position = 0
-        self._manifest_error: ClusterError | None = None  # one that no retry fixes
-        self._manifests_stalled = False  # the brokers answer, but the manifests do not arrive
+        # The thread that follows the log partition, and how far it has come.
+        self._log_thread: threading.Thread | None = None
+        self._progress = threading.Condition()
+        self._delivered_to: int | None = None  # the follower has all below this offset
+        self._log_error: ClusterError | None = None  # one that no retry fixes
+        self._must_reconnect = False
         self._closing = threading.Event()
 
     @property
     def partitions(self) -> int:
         return len(self._cluster.partitions([self.name]))
 
-    def append(self, partition: int, records: Iterable[StateRecord]) -> int:
-        return min(self._send_batch(partition, batch) for batch in _split_into_batches(records))
+    def write(self, partition: int, records: Iterable[StateRecord]) -> int:
+        producer = self._producer(retries=True)
+        batches = _split_into_batches(records)
+        return min(self._send_batch(producer, partition, batch) for batch in batches)
+
+    def append_once(self, record: StateRecord) -> None:
+        offset = self._send_batch(self._producer(retries=False), LOG_PARTITION, [record])
+        self._wait_for_follower(offset + 1)
 
     def post(self, record: StateRecord) -> None:
-        producer = self._get_producer()
-        self._produce(producer, MANIFEST_PARTITION, record, on_delivery=None)
+        producer = self._producer(retries=True)
+        self._produce(producer, LOG_PARTITION, record, on_delivery=None)
         producer.poll(0)
 
     def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
@@ -98,67 +104,68 @@ class StateTopicClient:
             else:
                 close_with_timeout(consumer)
 
-    def follow(self, on_record: Callable[[StateRecord], None]) -> None:
-        self._manifest_thread = threading.Thread(
-            target=self._follow,
-            args=[self._new_manifest_consumer(), on_record],
-            name="ksketch-manifests",
-            daemon=True,
+    def follow(self, follower: Follower) -> None:
+        self._log_thread = threading.Thread(
+            target=self._follow, args=[follower], name="ksketch-log", daemon=True
         )
-        self._manifest_thread.start()
+        self._log_thread.start()
 
     def catch_up(self) -> None:
-        """Wait until the manifest thread has read every manifest that is in the topic now."""
+        """Wait until the follower has had every record that is in the log partition now."""
         self._poll_idle_clients()
         try:
-            end_offset = self._cluster.end_offset(TopicPartition(self.name, MANIFEST_PARTITION))
+            end_offset = self._cluster.end_offset(TopicPartition(self.name, LOG_PARTITION))
         except ClusterError as error:
             raise StoreError(str(error)) from None
-        with self._manifest_progress:
-            while self._manifest_position < end_offset:
-                if self._manifest_error is None:
-                    advanced = self._manifest_progress.wait(_READ_TIMEOUT_SECONDS)
-                    if advanced:
-                        continue
-                # Unless an error explains the lack of progress, the manifest consumer is stuck.
-                self._manifests_stalled = self._manifest_error is None
-                if self._manifest_error is not None:
-                    raise StoreError(str(self._manifest_error))
-                raise self._timeout_error()
+        self._wait_for_follower(end_offset)
+
+    def reconnect(self) -> None:
+        """Follow the log partition from its start, with a new consumer."""
+        with self._progress:
+            self._delivered_to = None
+            self._must_reconnect = True
 
     def close(self) -> None:
         """Stop following, and close the clients. Call it once no other thread uses them."""
         self._closing.set()
-        if self._manifest_thread is not None:
-            self._manifest_thread.join()
+        if self._log_thread is not None:
+            self._log_thread.join()
         while self._idle_consumers:
             self._idle_consumers.pop().close()
-        if self._producer is not None:
-            self._producer.flush(1)
+        for producer in self._producers.values():
+            producer.flush(1)
+
+    def _wait_for_follower(self, end_offset: int) -> None:
+        with self._progress:
+            while self._delivered_to is None or self._delivered_to < end_offset:
+                if self._log_error is not None:
+                    raise StoreError(str(self._log_error))
+                if not self._progress.wait(_READ_TIMEOUT_SECONDS):
+                    self._must_reconnect = True  # the brokers answer, but no record arrives
+                    raise self._timeout_error()
 
     def _poll_idle_clients(self) -> None:
-        """Poll the producer and one idle consumer, or errors would pile up in them in an outage."""
-        if self._producer is not None:
-            self._producer.poll(0)
+        """Poll the producers and an idle consumer, or errors would pile up in them in an outage."""
+        for producer in list(self._producers.values()):
+            producer.poll(0)
         with suppress(IndexError):
             consumer = self._idle_consumers.pop(0)
             consumer.poll(0)
             self._idle_consumers.append(consumer)
 
-    def _get_producer(self) -> Producer:
-        with self._producer_lock:
-            if self._producer is None:
-                self._producer = self._clients.state_producer()
-            return self._producer
+    def _producer(self, *, retries: bool) -> Producer:
+        with self._producers_lock:
+            if retries not in self._producers:
+                self._producers[retries] = self._clients.state_producer(retries=retries)
+            return self._producers[retries]
 
-    def _send_batch(self, partition: int, records: list[StateRecord]) -> int:
+    def _send_batch(self, producer: Producer, partition: int, records: list[StateRecord]) -> int:
         """Write the records, wait for every delivery report, and return the lowest offset."""
         reports: list[tuple[KafkaError | None, int]] = []
 
         def on_delivery(error: KafkaError | None, message: Message) -> None:
             reports.append((error, message.offset() or 0))
 
-        producer = self._get_producer()
         for record in records:
             self._produce(producer, partition, record, on_delivery)
         while len(reports) < len(records):  # every report comes within the producer's timeout
@@ -201,40 +208,59 @@ class StateTopicClient:
         self._unreachable_until[partition] = time.monotonic() + _READ_TIMEOUT_SECONDS
         raise self._timeout_error()
 
-    def _new_manifest_consumer(self) -> Consumer:
-        """Create a consumer of the manifest partition, at the position reached so far."""
-        consumer = self._clients.manifest_consumer(self._group)
-        start = self._manifest_position or OFFSET_BEGINNING
-        consumer.assign([confluent_kafka.TopicPartition(self.name, MANIFEST_PARTITION, start)])
-        return consumer
-
-    def _follow(self, consumer: Consumer, on_record: Callable[[StateRecord], None]) -> None:
-        """Pass on each record of the manifest partition. Tell `catch_up` of progress and errors."""
+    def _follow(self, follower: Follower) -> None:
+        """Follow the log partition until `close`, from its start with each new consumer."""
         while not self._closing.is_set():
-            if self._manifests_stalled:
-                close_with_timeout(consumer)
-                consumer = self._new_manifest_consumer()
-                self._manifests_stalled = False
+            self._must_reconnect = False
+            consumer = self._clients.log_consumer(self._group)
+            partition = confluent_kafka.TopicPartition(self.name, LOG_PARTITION, OFFSET_BEGINNING)
+            consumer.assign([partition])
+            with suppress(KafkaException):  # or librdkafka looks for the leader only each second
+                consumer.list_topics(self.name, _POLL_SECONDS)
+            self._read_log_partition(consumer, follower)
+            close_with_timeout(consumer, _READ_TIMEOUT_SECONDS if self._closing.is_set() else 0)
+
+    def _read_log_partition(self, consumer: Consumer, follower: Follower) -> None:
+        """Give the follower its records, and report progress, until a new consumer is needed.
+
+        Records are held back until they reach the high watermark of the latest fetch. Short of
+        that, compaction may have removed records whose replacement, a base, is still to come.
+        """
+        partition = confluent_kafka.TopicPartition(self.name, LOG_PARTITION)
+        held: dict[bytes, tuple[int, StateRecord]] = {}  # the last of each key, in offset order
+        position = 0
+        is_first = True
+        while not (self._closing.is_set() or self._must_reconnect):
             first = consumer.poll(_POLL_SECONDS)
             if first is None:
                 continue
-            position = self._manifest_position
             fatal_error = None
-            for message in [first, *consumer.consume(_MAX_POLL_MANIFESTS, 0)]:
+            previous_position = position
+            for message in [first, *consumer.consume(_MAX_POLL_RECORDS, 0)]:
                 error = message.error()
-                if error is None:
-                    on_record((message.key() or b"", message.value()))
-                    position = (message.offset() or 0) + 1
-                elif error.code() == KafkaError._PARTITION_EOF:
-                    position = message.offset() or 0
-                else:
+                if error is not None and error.code() != KafkaError._PARTITION_EOF:
                     fatal_error = self._as_fatal_error(error)
-            with self._manifest_progress:
-                if position != self._manifest_position or fatal_error is not None:
-                    self._manifest_position = position
-                    self._manifest_error = fatal_error
-                    self._manifest_progress.notify_all()
-        consumer.close()
+                    continue
+                if (message.offset() or 0) < position:  # the partition has lost records
+                    self.reconnect()
+                    return
+                position = message.offset() or 0
+                key = message.key() or b""
+                if error is None and not is_chunk_key(key):
+                    held.pop(key, None)
+                    held[key] = (position, (key, message.value()))
+                position += error is None
+            _, high_watermark = consumer.get_watermark_offsets(partition, cached=True)
+            with self._progress:
+                is_at_end = 0 <= high_watermark <= position and not self._must_reconnect
+                if is_at_end:
+                    follower(list(held.values()), is_first)
+                    held = {}
+                    is_first = False
+                    self._delivered_to = position
+                if is_at_end or position != previous_position or fatal_error is not None:
+                    self._log_error = fatal_error
+                    self._progress.notify_all()
 
     def _as_fatal_error(self, error: KafkaError) -> ClusterError | None:
         """Return the exception for a consumer's error that no retry fixes, and None for others."""

@@ -1,11 +1,10 @@
-"""Metrics of the merged view that a query would see. Every worker exports its own.
+"""Metrics of the view that a query would see. Every worker exports its own.
 
 There are three groups: what the view covers, how accurate its answers are, and the totals of the
 watched keys and ranges. Only keys and ranges that the settings list ever become labels.
 
-A view may need snapshots from a store that is slow or down, and that is when the other metrics
-matter most. So views are measured on another thread. A scrape waits briefly for that thread, and
-then takes the last finished measurement.
+Measuring a very large table can take longer than a scrape may. So views are measured on another
+thread. A scrape waits briefly for that thread, and then takes the last finished measurement.
 """
 
 import threading
@@ -17,15 +16,13 @@ from typing import get_args
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from sketch_core import CounterOverflowError, EstimatorError
+from sketch_core import EstimatorError
 from sketch_core.worker_api import ESTIMATORS, GapCause, SketchPair
 
-from ..errors import StateError
 from ..event_metrics import gauge_family
 from ..query.operations import run_operation
 from ..query.protocol import Document, Point, Range
-from ..query.view import MergedView, StalenessTracker
-from ..query.view_builder import ViewBuilder
+from ..query.view import LiveViews, StalenessTracker, View
 from ..settings.model import SketchSettings
 from ..settings.watched_keys import Watched
 
@@ -41,16 +38,16 @@ _WATCHED_FIELDS = {
 
 
 class ViewCollector(Collector):
-    """The series of each sketch's merged view."""
+    """The series of each sketch's view."""
 
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
-        view_builder: ViewBuilder,
+        views: LiveViews,
         staleness: StalenessTracker,
     ) -> None:
         self._watched = {name: sketch.watched for name, sketch in sketches.items()}
-        self._view_builder = view_builder
+        self._views = views
         self._staleness = staleness
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
@@ -69,21 +66,17 @@ class ViewCollector(Collector):
         return families if time.monotonic() - measured_at < _MAX_MEASUREMENT_AGE_SECONDS else []
 
     def _measure(self) -> None:
-        """Build and measure each sketch's view, and keep the result for `collect`."""
+        """Measure each sketch's view, and keep the result for `collect`."""
         coverage = _CoverageMetrics()
         accuracy = _AccuracyMetrics()
         totals = _WatchedMetrics()
         for name, watched in self._watched.items():
-            try:
-                view = self._view_builder.build(name)
-            except (StateError, CounterOverflowError):
-                coverage.complete.add_metric([name], 0)
-                continue
-            coverage.measure(view, self._staleness.age_seconds(view, time.time()))
-            if view.positions:
-                accuracy.measure(name, view.sketch_pair)
-            if not view.missing:
-                totals.measure(name, watched, view.sketch_pair)
+            with self._views.open(name) as view:
+                coverage.measure(view, self._staleness.age_seconds(view, time.time()))
+                if view.positions:
+                    accuracy.measure(name, view.sketch_pair)
+                if not view.missing:
+                    totals.measure(name, watched, view.sketch_pair)
         families = [*coverage.families, *accuracy.families, *totals.families]
         self._measurement = (time.monotonic(), families)
 
@@ -99,7 +92,7 @@ class _CoverageMetrics:
             "view_gaps", "Accepted gaps in what answers cover.", "sketch", "cause"
         )
         self._age = gauge_family(
-            "view_age_seconds", "Age of the oldest snapshot in answers.", "sketch"
+            "view_age_seconds", "Age of the oldest commit in answers.", "sketch"
         )
         self._updates = gauge_family("view_updates", "Updates that answers cover.", "sketch")
         self._rejected = gauge_family(
@@ -113,7 +106,7 @@ class _CoverageMetrics:
             self._rejected,
         ]
 
-    def measure(self, view: MergedView, age_seconds: float) -> None:
+    def measure(self, view: View, age_seconds: float) -> None:
         """Add one view's samples."""
         name = view.sketch
         self.complete.add_metric([name], not view.missing)
@@ -121,7 +114,7 @@ class _CoverageMetrics:
         for cause in get_args(GapCause):
             times = sum(gaps[cause].times for gaps in view.gaps.values() if cause in gaps)
             self._gaps.add_metric([name, cause], times)
-        if not view.missing:  # otherwise a chart would show the missing shard as zero
+        if not view.missing:  # otherwise a chart would show the missing partition as zero
             self._updates.add_metric([name], view.sketch_pair.points.updates)
             for reason, count in view.rejected.items():
                 self._rejected.add_metric([name, reason], count)

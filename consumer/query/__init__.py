@@ -4,7 +4,7 @@ A query passes through these modules, in this order:
 
 - `client_methods` builds the request, for `ksketch.Client` and the plugin.
 - `protocol` decodes and validates it.
-- `responder` keeps it pending until the shards have reached the offsets that `freshness` requires.
-- `view_builder` adds the shards up into a merged view (`view`).
+- `responder` keeps it pending until the counts have reached the offsets that `freshness` requires.
+- `view` opens the sketch's total, with this worker's shard on top.
 - `reply` builds the reply from that view, with `time_range` and `operations`.
 """

@@ -1,48 +1,48 @@
-"""Works out which offsets a request must wait for, and whether the shards have reached them.
+"""Works out which offsets a request must wait for, and whether the counts have reached them.
 
 A request with `fresh` requires the end offsets of its topics, and one with `at_least` the offsets
 that it lists. The `checkpoint` op requires everything counted so far to be in the store.
 `required_offsets` fixes these offsets once, when the request arrives. On each of the responder's
-passes, an `OffsetLookupCache` then compares them with the shards' positions.
+passes, an `OffsetLookupCache` then compares them with the sketches' positions.
 """
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
-from sketch_core.worker_api import ShardId
+from sketch_core.worker_api import SketchPartition
 
 from ..errors import KsketchError, QueryError
 from ..kafka_types import ClusterMetadata, Positions, TopicPartition
 from ..settings.model import DEFAULT_SKETCH, SketchSettings
 from ..wording import unknown_choice
 from .protocol import Checkpoint, InnerProduct, Request
-from .view_builder import ViewBuilder
+from .view import LiveViews
 
 RequiredOffsets: TypeAlias = Mapping[str, Positions]  # for each sketch, the offsets to reach
 
 
 class OffsetLookupCache:
-    """The topics' end offsets and the shards' positions, looked up once for a pass of requests.
+    """The topics' end offsets and the sketches' positions, looked up once for a pass of requests.
 
     Every request of a pass arrived before the pass began, so one lookup is recent enough for all.
     A failed lookup is cached too, so that a dead broker is waited for only once.
 
     Where a method takes `durable`, True means the positions in the store, and False the positions
-    that a merged view would have.
+    that a view would have.
     """
 
     def __init__(
         self,
         sketches: Mapping[str, SketchSettings],
         cluster: ClusterMetadata,
-        view_builder: ViewBuilder,
+        views: LiveViews,
     ) -> None:
         self._sketches = sketches
         self._cluster = cluster
-        self._view_builder = view_builder
+        self._views = views
         self._end_offsets: dict[str, Positions | KsketchError] = {}
-        self._positions: dict[tuple[str, bool], Positions | KsketchError] = {}
-        self.checkpoint_requests: dict[ShardId, int] = {}
+        self._positions: dict[tuple[str, bool], Positions] = {}
+        self.checkpoint_requests: dict[SketchPartition, int] = {}
 
     def end_offsets(self, sketch: str) -> Positions:
         """Return the end offsets of the sketch's topics, from the brokers."""
@@ -50,12 +50,15 @@ class OffsetLookupCache:
             topics = self._sketches[sketch].topics
             try:
                 self._end_offsets[sketch] = self._cluster.end_offsets(topics)
-                # Refresh the topic ids: a shard of a recreated topic must not seem caught up.
+                # Refresh the topic ids: a position in a recreated topic must not seem caught up.
                 for topic in topics:
                     self._cluster.current_topic_id(topic)
             except KsketchError as error:
                 self._end_offsets[sketch] = error
-        return _value_or_raise(self._end_offsets[sketch])
+        end_offsets = self._end_offsets[sketch]
+        if isinstance(end_offsets, KsketchError):
+            raise end_offsets
+        return end_offsets
 
     def max_counted_offsets(self, sketch: str) -> Positions:
         """Return offsets that no worker has counted beyond.
@@ -63,29 +66,26 @@ class OffsetLookupCache:
         For this worker's partitions they are its positions. Another worker may have read its
         partitions to the end, so for those they are the end offsets.
         """
-        live_positions = self._view_builder.live_positions(sketch)
-        if live_positions.keys() >= set(self._view_builder.partitions(sketch)):
+        live_positions = self._views.live_positions(sketch)
+        if live_positions.keys() >= set(self._views.partitions(sketch)):
             return live_positions
         return self.end_offsets(sketch) | live_positions
 
     def has_partition(self, sketch: str, partition: TopicPartition) -> bool:
         """Tell whether the partition exists. An unknown one may be new, so check the brokers."""
-        if partition in self._view_builder.partitions(sketch):
+        if partition in self._views.partitions(sketch):
             return True
         return partition in self.end_offsets(sketch)
 
     def positions(self, sketch: str, *, durable: bool) -> Positions:
-        """Return the offsets that the sketch's shards have reached."""
+        """Return the offsets that the sketch has reached."""
         key = (sketch, durable)
         if key not in self._positions:
-            try:
-                self._positions[key] = self._view_builder.positions(sketch, durable=durable)
-            except KsketchError as error:
-                self._positions[key] = error
-        return _value_or_raise(self._positions[key])
+            self._positions[key] = self._views.positions(sketch, durable=durable)
+        return self._positions[key]
 
     def blocked_by(self, required: RequiredOffsets, *, durable: bool) -> str | None:
-        """Describe the first shard that is behind its required offset. Return None if none is."""
+        """Describe the first partition that is behind its required offset. Return None if none is."""
         for sketch, offsets in required.items():
             lag = describe_lag(sketch, self.positions(sketch, durable=durable), offsets)
             if lag is not None:
@@ -95,17 +95,17 @@ class OffsetLookupCache:
     def add_checkpoint_requests(self, required: RequiredOffsets, *, durable: bool) -> None:
         """Add to `checkpoint_requests` the checkpoints that a pending request waits for.
 
-        A view includes this worker's live shards, so unless `durable` they need no checkpoint.
-        Each shard gets its lowest required offset, so later requests cannot starve an earlier one.
+        A view includes this worker's shard, so its own partitions need one only if `durable`.
+        Each partition gets its lowest required offset, so no request starves an earlier one.
         """
         for sketch, offsets in required.items():
             positions = self.positions(sketch, durable=durable)
-            live_positions = {} if durable else self._view_builder.live_positions(sketch)
+            live_positions = {} if durable else self._views.live_positions(sketch)
             for partition, offset in offsets.items():
                 if partition not in live_positions and positions.get(partition, -1) < offset:
-                    shard_id = ShardId(sketch, *partition)
-                    already_requested = self.checkpoint_requests.get(shard_id, offset)
-                    self.checkpoint_requests[shard_id] = min(offset, already_requested)
+                    name = SketchPartition(sketch, *partition)
+                    already_requested = self.checkpoint_requests.get(name, offset)
+                    self.checkpoint_requests[name] = min(offset, already_requested)
 
     def saved_by_all(self, sketches: Iterable[str]) -> tuple[Positions, set[TopicPartition]]:
         """Return the offsets saved by all sketches, and the partitions not yet saved by all."""
@@ -113,7 +113,7 @@ class OffsetLookupCache:
         missing = set()
         for sketch in sketches:
             saved = self.positions(sketch, durable=True)
-            missing |= set(self._view_builder.partitions(sketch)) - saved.keys()
+            missing |= set(self._views.partitions(sketch)) - saved.keys()
             for partition, offset in saved.items():
                 lowest[partition] = min(offset, lowest.get(partition, offset))
         return {p: offset for p, offset in lowest.items() if p not in missing}, missing
@@ -159,15 +159,15 @@ def requested_sketches(request: Request, names: Collection[str]) -> list[str]:
 def describe_lag(sketch: str, positions: Positions, required: Positions) -> str | None:
     """Describe why `positions` fall short of the required offsets. Return None if they do not.
 
-    A sketch with no shard at all always falls short, because an answer of zeros would mislead.
+    A sketch with no position at all always falls short, because an answer of zeros would mislead.
     """
     for partition, offset in required.items():
         if partition not in positions:
-            return f"sketch {sketch!r} has no shard for {partition}"
+            return f"sketch {sketch!r} has not counted {partition} yet"
         position = positions[partition]
         if position < offset:
             return f"sketch {sketch!r} is at offset {position} of {offset} in {partition}"
-    return None if positions else f"sketch {sketch!r} has no shards yet"
+    return None if positions else f"sketch {sketch!r} has not counted any partition yet"
 
 
 def _selected_sketches(request: Request, names: Collection[str]) -> list[str]:
@@ -183,9 +183,3 @@ def _selected_sketches(request: Request, names: Collection[str]) -> list[str]:
     raise QueryError(
         "bad_request", f"name a sketch (--sketch); this deployment has {', '.join(names)}"
     )
-
-
-def _value_or_raise(cached: Positions | KsketchError) -> Positions:
-    if isinstance(cached, KsketchError):
-        raise cached
-    return cached

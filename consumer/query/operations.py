@@ -1,6 +1,6 @@
 """Runs a request's op on counters, and returns the part of the reply that depends on them alone.
 
-Nothing here knows of shards, offsets or time: `reply` adds those fields. Every amount is returned
+Nothing here knows of offsets or time: `reply` adds those fields. Every amount is returned
 in the deltas' units, and an error of sketch_core becomes a `QueryError`. The exception is
 `CounterOverflowError`, which the callers convert.
 """

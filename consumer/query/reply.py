@@ -1,8 +1,8 @@
-"""Builds a reply's body from a request and merged views, for a worker or for a snapshot file.
+"""Builds a reply's body from a request and views, for a worker or for a snapshot file.
 
 The body is the op's results, from `operations`, and what they cover: positions, missing partitions,
 gaps, rejected records and the time range. `build_reply` is a pure function, so a file gives the
-reply that a worker with the same shards would give.
+reply that a worker with the same total would give.
 """
 
 import time
@@ -26,29 +26,28 @@ from .time_range import (
     describe_windows,
     requested_time_range,
 )
-from .view import MergedView, StalenessTracker, view_of_export
+from .view import StalenessTracker, View, view_of_export
 
 
 def build_reply(
     request: Request,
-    views: list[MergedView],
+    views: list[View],
     age_seconds: float,
     requested_range: TimeRange | None = None,
 ) -> Document:
     """Run the request on the views, and return the reply without its `id` and `ok`.
 
-    There is one view, or two for an inner product of two sketches. With a `requested_range` of
-    time, the views must have their time buckets.
+    There is one view, or two for an inner product of two sketches.
     """
     view = views[0]
     reported_ranges: dict[str, TimeRange] = {}  # by the reply's field
     if requested_range is None:
         time_range = None
-        sketch_pairs = [merged.sketch_pair for merged in views]
+        sketch_pairs = [each.sketch_pair for each in views]
     else:
         time_range = align_to_buckets(request, requested_range, views)
         tracked = isinstance(request, Info | Movers | Top)
-        sketch_pairs = [merged.sum_buckets(time_range, tracked=tracked) for merged in views]
+        sketch_pairs = [each.sum_buckets(time_range, tracked=tracked) for each in views]
         reported_ranges["span"] = time_range
 
     if isinstance(request, InnerProduct):
@@ -95,11 +94,11 @@ def reply_from_snapshot(document: Document, content: SnapshotContent) -> Documen
         return {"id": None, "ok": True, **run_operation(request, content)}
 
     if not content.sketches:
-        raise QueryError("refused", "this file holds no shards")
+        raise QueryError("refused", "this file holds no totals")
     try:
         return {"id": None, "ok": True, **_reply_from_export(request, content, time_range)}
     except CounterOverflowError as error:
-        raise QueryError("refused", f"across the shards, {error}") from None
+        raise QueryError("refused", f"across the partitions, {error}") from None
 
 
 def describe_positions(
@@ -118,13 +117,13 @@ def describe_positions(
     return fields
 
 
-def _describe_coverage(view: MergedView) -> Document:
+def _describe_coverage(view: View) -> Document:
     """Return the reply's fields that say which records the view covers and which it leaves out."""
     fields = describe_positions(view.positions, view.missing)
-    if view.gaps:
+    if view_gaps := view.gaps:
         fields["gaps"] = [
             {"topic": topic, "partition": number, "cause": cause, **msgspec.structs.asdict(gap)}
-            for (topic, number), gaps in sorted(view.gaps.items())
+            for (topic, number), gaps in sorted(view_gaps.items())
             for cause, gap in sorted(gaps.items())
         ]
     fields["rejected"] = view.rejected.total()
@@ -132,7 +131,7 @@ def _describe_coverage(view: MergedView) -> Document:
 
 
 def _reply_from_export(request: Request, export: Export, time_range: TimeRange | None) -> Document:
-    """Merge an export's shards, check them against the request's `at_least`, and answer."""
+    """Add up an export's totals, check them against the request's `at_least`, and answer."""
     names = requested_sketches(request, export.sketches)
     views = [view_of_export(export, sketch) for sketch in names]
     all_topics = {partition.topic for view in views for partition in view.positions}

@@ -1,6 +1,6 @@
-"""Gives each request one reply, as soon as the shards have counted far enough to answer it.
+"""Gives each request one reply, as soon as the workers have counted far enough to answer it.
 
-Each call of `Responder.replies` is one pass, and never waits for a shard:
+Each call of `Responder.replies` is one pass, and never waits for a worker:
 
   1. Try again to answer each pending request.
   2. Parse each new request, fix the offsets that it requires, and try to answer it.
@@ -10,10 +10,9 @@ A request that cannot be answered yet stays pending until its timeout, and holds
 request. Any failure becomes an error reply, so no request can stop the worker.
 """
 
-import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,15 +39,12 @@ from .protocol import (
 )
 from .reply import build_reply, describe_positions
 from .time_range import requested_time_range
-from .view import MergedView, StalenessTracker
-from .view_builder import ViewBuilder
+from .view import LiveViews, StalenessTracker, View
 
 MAX_PENDING_REQUESTS = 256
 CLOCK_SKEW_SECONDS = 30.0  # a request expires this long after its timeout, as clocks may differ
 _MIN_PAUSE_SECONDS = 0.005
 _MAX_PAUSE_SECONDS = 0.1
-_PRELOAD_FOR_SECONDS = 300.0  # after the last request
-_PRELOAD_INTERVAL_SECONDS = 0.25
 
 
 class RequestOffset(NamedTuple):
@@ -99,7 +95,7 @@ class _PendingRequest:
 class _Blocked(NamedTuple):
     """The outcome of an attempt to answer a request that must wait."""
 
-    lag: str  # which shard is behind, in words for the timeout's message
+    lag: str  # which partition is behind, in words for the timeout's message
 
 
 class Responder:
@@ -109,7 +105,7 @@ class Responder:
         self,
         sketches: Mapping[str, SketchSettings],
         cluster: ClusterMetadata,
-        view_builder: ViewBuilder,
+        views: LiveViews,
         staleness: StalenessTracker,
         checkpointer: Checkpointer,
         metrics: Metrics,
@@ -117,14 +113,12 @@ class Responder:
     ) -> None:
         self._sketches = sketches
         self._cluster = cluster
-        self._view_builder = view_builder
+        self._views = views
         self._staleness = staleness
         self._checkpointer = checkpointer
         self._metrics = metrics
         self._clock = clock
         self._pending: list[_PendingRequest] = []  # oldest first
-        self._last_request_at = -math.inf
-        self._last_preload_at = -math.inf
         self._throttle = LogThrottle()
 
     @property
@@ -143,7 +137,7 @@ class Responder:
 
         The caller must exhaust the iterator, or else requests are lost.
         """
-        lookups = OffsetLookupCache(self._sketches, self._cluster, self._view_builder)
+        lookups = OffsetLookupCache(self._sketches, self._cluster, self._views)
 
         # 1. The pending requests. Those that must wait longer return to `self._pending`.
         retries = self._pending
@@ -170,9 +164,6 @@ class Responder:
 
         # 3. The checkpoints that are still needed. They replace those of the previous pass.
         self._checkpointer.request_checkpoints(self, lookups.checkpoint_requests)
-
-        if not retries and not new_messages:
-            self._preload_snapshots()
 
     def answer_blocking(self, payload: bytes, check: Callable[[], None]) -> bytes:
         """Wait for the reply to one request, and return it. `check` may raise to end the wait."""
@@ -213,7 +204,6 @@ class Responder:
                 f"the request was {message.age_seconds:.0f} s old when a worker read it; "
                 "send it again, and check the clocks if it was new",
             )
-        self._last_request_at = context.arrived_at
         time_range = requested_time_range(request, now_ms())
         required = required_offsets(request, self._sketches, lookups)
         return _PendingRequest(context, request, required, message.control_offset, time_range)
@@ -248,27 +238,17 @@ class Responder:
     def _try_to_answer(
         self, pending: _PendingRequest, lookups: OffsetLookupCache
     ) -> Document | _Blocked:
-        """Return the body of a query's reply, if the shards have reached the required offsets."""
-        # While this worker has a backlog, reuse views that were built a moment ago.
-        if not pending.request.fresh and pending.time_range is None:
-            recent_views = self._recent_views(pending.required)
-            if recent_views:
-                return self._answer(pending, recent_views)
-
-        # Check the positions first, which is much cheaper than building the views.
-        if lag := lookups.blocked_by(pending.required, durable=False):
+        """Return the body of a query's reply, if the counts have reached the required offsets."""
+        has_offsets = any(pending.required.values())
+        if has_offsets and (lag := lookups.blocked_by(pending.required, durable=False)):
             return _Blocked(lag)
-
-        with_buckets = pending.time_range is not None
-        views = [
-            self._view_builder.build(sketch, with_buckets=with_buckets)
-            for sketch in pending.required
-        ]
-        # Check again, because a rebalance may have taken a shard away in between.
-        for view in views:
-            if lag := describe_lag(view.sketch, view.positions, pending.required[view.sketch]):
-                return _Blocked(lag)
-        return self._answer(pending, views)
+        with ExitStack() as stack:
+            views = [stack.enter_context(self._views.open(sketch)) for sketch in pending.required]
+            # Check the views too, because a shard may have been discarded in between.
+            for view in views:
+                if lag := describe_lag(view.sketch, view.positions, pending.required[view.sketch]):
+                    return _Blocked(lag)
+            return self._answer(pending, views)
 
     def _try_to_confirm_checkpoint(
         self, pending: _PendingRequest, lookups: OffsetLookupCache
@@ -282,17 +262,7 @@ class Responder:
             raise failure
         return _Blocked(lag)
 
-    def _recent_views(self, required: RequiredOffsets) -> list[MergedView]:
-        """Return a recent view of each sketch, or [] unless all reach the required offsets."""
-        views = []
-        for sketch, offsets in required.items():
-            view = self._view_builder.recent(sketch)
-            if view is None or describe_lag(sketch, view.positions, offsets):
-                return []
-            views.append(view)
-        return views
-
-    def _answer(self, pending: _PendingRequest, views: list[MergedView]) -> Document:
+    def _answer(self, pending: _PendingRequest, views: list[View]) -> Document:
         """Build the reply's body from views that have reached the required offsets."""
         if pending.request.fresh:
             age_seconds = 0.0
@@ -305,7 +275,7 @@ class Responder:
         if isinstance(error, QueryError):
             query_error = error
         elif isinstance(error, CounterOverflowError):
-            query_error = QueryError("refused", f"across the shards, {error}")
+            query_error = QueryError("refused", str(error))
         elif isinstance(error, KsketchError):
             query_error = QueryError("unavailable", str(error))
         else:
@@ -326,14 +296,3 @@ class Responder:
         self._metrics.query_seconds.labels(context.op).observe(seconds)
         key = context.key if context.id is None else str(context.id).encode()
         return ReplyMessage(key, payload)
-
-    def _preload_snapshots(self) -> None:
-        """While queries keep coming, load new snapshots between them instead of during them."""
-        now = self._clock()
-        is_in_use = now - self._last_request_at < _PRELOAD_FOR_SECONDS
-        is_due = now - self._last_preload_at >= _PRELOAD_INTERVAL_SECONDS
-        if is_in_use and is_due:
-            for sketch in self._sketches:
-                with suppress(KsketchError):  # the next query reports it
-                    self._view_builder.positions(sketch, durable=False)
-            self._last_preload_at = self._clock()

@@ -9,18 +9,12 @@ import re
 from contextlib import suppress
 from datetime import datetime
 
-from sketch_core.worker_api import (
-    END_OF_TIME,
-    TimeRange,
-    complete_since,
-    covers_time_range,
-    excerpt,
-)
+from sketch_core.worker_api import END_OF_TIME, TimeRange, excerpt
 
 from ..errors import QueryError, SettingsError
 from ..settings.values import epoch_ms, format_duration_ms, format_time, parse_duration_ms
 from .protocol import Document, Movers, Request
-from .view import MergedView
+from .view import View
 
 _LOOKS_LIKE_SECONDS = range(10**9, 10**10)  # as milliseconds, early 1970
 _LOOKS_LIKE_A_DATE = re.compile(r"(19|20)[0-9]{2}([01][0-9]([0-3][0-9])?)?")
@@ -51,7 +45,7 @@ def requested_time_range(request: Request, now_ms: int) -> TimeRange | None:
     return TimeRange(since, until)
 
 
-def align_to_buckets(request: Request, requested: TimeRange, views: list[MergedView]) -> TimeRange:
+def align_to_buckets(request: Request, requested: TimeRange, views: list[View]) -> TimeRange:
     """Return the time range that is answered: the requested one, in whole time buckets."""
     lengths = {_bucket_length_ms(view) for view in views}
     if len(lengths) > 1:
@@ -81,41 +75,47 @@ def align_to_buckets(request: Request, requested: TimeRange, views: list[MergedV
     return aligned
 
 
-def describe_time_range(time_range: TimeRange, views: list[MergedView]) -> Document:
-    """Return a reply's `span`: the range's ends, and whether every shard has all of its updates."""
-    coverages = [coverage for view in views for coverage in view.time_coverage]
-    complete = covers_time_range(coverages, time_range)
+def describe_time_range(time_range: TimeRange, views: list[View]) -> Document:
+    """Return a reply's `span`: the range's ends, and whether the buckets have all its updates."""
+    missing = {each for view in views for each in view.total.missing_times}
+    complete = not any(map(time_range.overlaps, missing))
     fields: Document = {**time_range._asdict(), "complete": complete}
     if not complete:
-        fields["complete_since"] = complete_since(coverages, _bucket_length_ms(views[0]))
+        fields["complete_since"] = _complete_since(missing, _bucket_length_ms(views[0]))
     return fields
 
 
-def describe_windows(view: MergedView) -> Document:
+def describe_windows(view: View) -> Document:
     """Return the fields of `info` about the sketch's time buckets, or {} if it keeps none."""
-    spec = view.window_spec
+    spec = view.total.window
     if spec is None:
         return {}
-    kept_ranges = [coverage.kept for coverage in view.time_coverage if coverage.kept]
+    kept = view.total.kept_times
     return {
         "window": format_duration_ms(spec.length_ms),
         "keep": spec.keep,
         "time_field": spec.time_field,
         "window_width": spec.width,
-        "kept_since": min((kept.since for kept in kept_ranges), default=None),
-        "kept_until": max((kept.until for kept in kept_ranges), default=None),
-        "complete_since": complete_since(view.time_coverage, spec.length_ms) or None,
+        "kept_since": kept.since if kept else None,
+        "kept_until": kept.until if kept else None,
+        "complete_since": _complete_since(view.total.missing_times, spec.length_ms) or None,
     }
 
 
-def _bucket_length_ms(view: MergedView) -> int:
+def _complete_since(missing: set[TimeRange], length_ms: int) -> int:
+    """Return the earliest bucket edge after which no bucket is missing an update."""
+    incomplete = TimeRange(0, max((each.until for each in missing), default=0))
+    return min(incomplete.aligned(length_ms).until, END_OF_TIME)
+
+
+def _bucket_length_ms(view: View) -> int:
     """Return the length of the sketch's time buckets, or reject the request if it keeps none."""
-    if view.window_spec is None:
+    if view.total.window is None:
         raise QueryError(
             "refused",
             f"sketch {view.sketch} keeps no time buckets; run it with a window, like --window 1m",
         )
-    return view.window_spec.length_ms
+    return view.total.window.length_ms
 
 
 def _parse_time(field: str, value: int | str) -> int:

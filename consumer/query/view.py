@@ -1,110 +1,184 @@
-"""The merged view, which is one sketch's shards added together, and how stale it may be.
+"""A view: one sketch's total as a query sees it, and how stale it may be.
 
-A view records what it covers, so that a reply can say so: each partition's position, the
-partitions that are missing, accepted gaps and rejected records. A shard in it is either live (this
-worker is counting into it) or a snapshot from the store. Only the snapshots can be stale.
+On a worker, a view is the total plus that worker's shard. It is kept current as records and commits
+arrive, so opening one adds nothing up and copies no counters. A view also says what it covers: each
+partition's position, the partitions that are missing, accepted gaps and rejected records.
 """
 
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sketch_core.worker_api import (
-    Bucket,
     BucketSumCache,
     Gap,
     GapCause,
-    Shard,
+    PartitionState,
     SketchPair,
-    TimeCoverage,
     TimeRange,
-    WindowSpec,
+    Total,
+    add_totals,
 )
 
-from ..kafka_types import Positions, TopicPartition
+from ..kafka_types import ClusterMetadata, Positions, TopicPartition, same_topic
+from ..settings.model import SketchSettings
+from ..state.engine import Engine
 from ..store.exports import Export
+from ..store.log_client import LogClient
 
 _MAX_OBSERVATIONS = 64  # of each partition's end offset
 
 
 @dataclass
-class MergedView:
-    """The sum of one sketch's shards, with what the sum does and does not cover."""
+class View:
+    """A total that does not change, with what it does and does not cover."""
 
-    sketch: str
-    sketch_pair: SketchPair
-    window_spec: WindowSpec | None = None
-    # Every shard's time buckets, each with its number. None unless the request needs them, because
-    # a cached view would keep them in memory.
-    buckets: list[tuple[int, Bucket]] | None = None
+    total: Total
+    positions: Positions
+    missing: list[TopicPartition]
+    live: set[TopicPartition] = field(default_factory=set)  # this worker is counting them
     bucket_sums: BucketSumCache = field(default_factory=BucketSumCache)
-    time_coverage: list[TimeCoverage] = field(default_factory=list)
-    positions: Positions = field(default_factory=dict)
-    topic_ids: dict[str, str] = field(default_factory=dict)
-    missing: list[TopicPartition] = field(default_factory=list)
-    gaps: dict[TopicPartition, Mapping[GapCause, Gap]] = field(default_factory=dict)
-    rejected: Counter[str] = field(default_factory=Counter)
-    tombstones: int = 0
-    # When each snapshot was taken, in epoch seconds. A live shard has no entry.
-    taken_at: dict[TopicPartition, float] = field(default_factory=dict)
+
+    @property
+    def sketch(self) -> str:
+        return self.total.sketch
+
+    @property
+    def sketch_pair(self) -> SketchPair:
+        return self.total.all_time
 
     @property
     def topics(self) -> set[str]:
         """The topics of the partitions that the view covers or is missing."""
         return {partition.topic for partition in [*self.positions, *self.missing]}
 
-    def add(self, shard: Shard, *, live: bool) -> None:
-        """Add a shard's counters to the view, and record what the shard covers."""
-        self.sketch_pair.merge(shard.sketch_pair)
-        partition = TopicPartition(shard.id.topic, shard.id.partition)
-        self.positions[partition] = shard.offset or 0
-        self.rejected.update(shard.rejected)
-        self.tombstones += shard.tombstones
-        if shard.gaps:
-            self.gaps[partition] = shard.gaps
-        if not live:
-            self.taken_at[partition] = shard.taken_at_ms / 1000
-        if shard.windows is None:
-            # The shard was counted with no windows, so none of its updates is in a bucket.
-            self.time_coverage.append(TimeCoverage(None, (TimeRange(0, shard.counted_until),)))
-        else:
-            self.time_coverage.append(TimeCoverage.of(shard.windows))
-            if self.buckets is not None:
-                self.buckets += shard.windows.copy().buckets.items()
+    @property
+    def gaps(self) -> dict[TopicPartition, Mapping[GapCause, Gap]]:
+        return {p: state.gaps for p, state in self.total.partitions.items() if state.gaps}
+
+    @property
+    def rejected(self) -> Counter[str]:
+        """The bad records that were left out, by reason."""
+        counts = Counter[str]()
+        for state in self.total.partitions.values():
+            if state.rejected:
+                counts.update(state.rejected)
+        return counts
+
+    @property
+    def tombstones(self) -> int:
+        return sum(state.tombstones for state in self.total.partitions.values())
 
     def sum_buckets(self, time_range: TimeRange, *, tracked: bool) -> SketchPair:
-        """Add up the time buckets that begin in the range. The view must have its buckets.
+        """Add up the time buckets that begin in the range. The total must have a window.
 
         With `tracked`, merge their candidates and audit samples as well as their counters.
         """
-        assert self.window_spec is not None
-        assert self.buckets is not None
-        length_ms = self.window_spec.length_ms
+        window = self.total.window
+        assert window is not None
         in_range = [
-            (number, bucket)
-            for number, bucket in self.buckets
-            if time_range.since <= number * length_ms < time_range.until
+            self.total.buckets[number]
+            for number in self.total.time_buckets
+            if time_range.since <= number * window.length_ms < time_range.until
         ]
         # The width may come from a damaged file. Allocate it only if a table that wide was loaded.
-        if self.buckets or self.window_spec.width <= self.sketch_pair.points.width:
-            empty = self.window_spec.empty_bucket(self.sketch_pair)
+        if self.total.time_buckets or window.width <= self.sketch_pair.points.width:
+            empty = window.empty_bucket(self.sketch_pair)
         else:
             empty = self.sketch_pair.empty_copy()
         return self.bucket_sums.add_up(in_range, empty, tracked=tracked)
 
 
-def view_of_export(export: Export, sketch: str) -> MergedView:
-    """Add up one sketch's shards in an export."""
-    template = export.template(sketch)
-    window_spec = template.windows.spec if template.windows else None
-    view = MergedView(sketch, template.sketch_pair.empty_copy(), window_spec, buckets=[])
-    for shard_id, shard in sorted(export.shards.items()):
-        if shard_id.sketch == sketch:
-            view.add(shard.with_gap("truncated") if shard.truncated else shard, live=False)
-    view.missing = export.missing(sketch)
-    return view
+def view_of_export(export: Export, sketch: str) -> View:
+    """Add up one sketch's totals in an export."""
+    totals = export.totals[sketch]
+    total = totals[0].shallow_copy() if len(totals) == 1 else add_totals(totals)
+    assert total is not None
+    for partition, state in total.partitions.items():
+        if state.truncated:
+            total.partitions[partition] = state.with_gap("truncated", state.offset)
+    positions = {partition: state.offset for partition, state in total.partitions.items()}
+    return View(total, positions, export.missing(sketch))
+
+
+class LiveViews:
+    """The source of a worker's views, for queries and metrics. Any thread may use it."""
+
+    def __init__(
+        self,
+        sketches: Mapping[str, SketchSettings],
+        engine: Engine,
+        logs: Mapping[str, LogClient],
+        cluster: ClusterMetadata,
+    ) -> None:
+        self._sketches = sketches
+        self._engine = engine
+        self._logs = logs
+        self._cluster = cluster
+        self._bucket_sums = {sketch: BucketSumCache() for sketch in sketches}
+
+    def partitions(self, sketch: str) -> list[TopicPartition]:
+        """Return the partitions of the sketch's topics, from cached metadata."""
+        return self._cluster.partitions(self._sketches[sketch].topics)
+
+    def live_positions(self, sketch: str) -> Positions:
+        """Return how far this worker has counted in the partitions that it is counting."""
+        return {
+            owned.partition: owned.state.offset
+            for owned in self._engine.owned()
+            if owned.sketch == sketch and owned.counting and owned.position is not None
+        }
+
+    def positions(self, sketch: str, *, durable: bool) -> Positions:
+        """Return the positions of a view opened now or, if `durable`, the positions in the log."""
+        client = self._logs[sketch]
+        with self._engine.lock:
+            states = client.log.shard.partitions
+            if durable:  # a position from before a gap says nothing of the offsets after it
+                states = {
+                    partition: state
+                    for partition, state in client.durable.items()
+                    if partition in states and state.resets == states[partition].resets
+                }
+            return self._valid_positions(states)
+
+    @contextmanager
+    def open(self, sketch: str) -> Iterator[View]:
+        """Yield the sketch's view. Until the block ends, updates go to copies of its buckets."""
+        with self._engine.lock:
+            total = self._logs[sketch].log.shard.live().shallow_copy()
+            positions = self._valid_positions(total.partitions)
+            live = set(self.live_positions(sketch))
+            for bucket in total.buckets.values():
+                bucket.readers += 1
+        try:
+            partitions = self.partitions(sketch)
+            missing = [partition for partition in partitions if partition not in positions]
+            if len(positions) < len(total.partitions):
+                # What remains of a topic that was created again with fewer partitions.
+                for orphan in total.partitions.keys() - positions.keys() - set(partitions):
+                    total.partitions[orphan] = total.partitions[orphan].with_gap("recreated", 0)
+            yield View(total, positions, missing, live, self._bucket_sums[sketch])
+        finally:
+            with self._engine.lock:
+                for bucket in total.buckets.values():
+                    bucket.readers -= 1
+
+    def _valid_positions(self, states: Mapping[TopicPartition, PartitionState]) -> Positions:
+        """Leave out the offsets of an earlier topic or a truncated log, and those in doubt."""
+        topic_ids = self._cluster.topic_ids
+        positions = {
+            partition: state.offset
+            for partition, state in states.items()
+            if not state.truncated and same_topic(state.topic_id, topic_ids.get(partition.topic))
+        }
+        for owned in self._engine.owned():
+            if owned.suspended:
+                positions.pop(owned.partition, None)
+        return positions
 
 
 class _Observation(NamedTuple):
@@ -115,10 +189,10 @@ class _Observation(NamedTuple):
 
 
 class StalenessTracker:
-    """The recent end offsets of each partition, which tell how far a snapshot may be behind.
+    """The recent end offsets of each partition, which tell how far a commit may be behind.
 
-    A snapshot of a quiet partition stays current long after it was taken. So its age runs from the
-    last time that the partition was seen to end at or before the snapshot's offset.
+    A commit of a quiet partition stays current long after it was made. So its age runs from the
+    last time that the partition was seen to end at or before the commit's offset.
     """
 
     def __init__(self) -> None:
@@ -136,16 +210,17 @@ class StalenessTracker:
                     observations.pop()
                 observations.append(_Observation(end_offset, requested_at))
 
-    def age_seconds(self, view: MergedView, now: float) -> float:
-        """Return the age of the view's stalest snapshot, or 0 if all of its shards are live."""
+    def age_seconds(self, view: View, now: float) -> float:
+        """Return the age of the view's stalest partition, or 0 if all of them are live."""
+        oldest = now
         with self._lock:
-            times = [self._last_current_at(view, partition) for partition in view.taken_at]
-        return round(max(0.0, now - min(times, default=now)), 3)
-
-    def _last_current_at(self, view: MergedView, partition: TopicPartition) -> float:
-        """Return when a snapshot was taken or, if later, last seen to cover its whole partition."""
-        current_at = view.taken_at[partition]
-        for end_offset, seen_at in self._observations[partition]:
-            if end_offset <= view.positions[partition]:
-                current_at = max(current_at, seen_at)
-        return current_at
+            for partition, offset in view.positions.items():
+                current_at = view.total.partitions[partition].taken_at_ms / 1000
+                if current_at >= oldest or partition in view.live:
+                    continue
+                for end_offset, seen_at in reversed(self._observations[partition]):
+                    if end_offset <= offset or seen_at <= current_at:
+                        current_at = max(current_at, seen_at)
+                        break
+                oldest = min(oldest, current_at)
+        return round(now - oldest, 3)

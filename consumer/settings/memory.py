@@ -1,4 +1,4 @@
-"""Estimates how much memory a sketch's shards need, and finds how much the machine has."""
+"""Estimates how much memory a sketch needs, and finds how much the machine has."""
 
 import os
 from contextlib import suppress
@@ -14,37 +14,38 @@ _SAMPLED_KEY_BYTES = 24  # a key in the audit sample: its sampling hash, key has
 _TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
 # The extra cost of a time bucket's candidate: the kernel's set, and sorting a time range's keys.
 _BUCKET_CANDIDATE_BYTES = 80
-# How many sums of buckets can exist at once: two in the cache, and those that one request makes.
-_BUCKET_SUMS = 6
+# Buckets beside those that are kept: the shard's copies of the newest, and sums for queries.
+_EXTRA_BUCKETS = 6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class MemoryEstimate(NamedTuple):
-    """The bytes that the parts of one shard take, when its candidate pools and windows are full."""
+    """The bytes that the parts of one total take, when its candidate pools and windows are full."""
 
     points: int  # the point sketch's counters
     ranges: int  # the range sketch's counters
     keys: int  # the candidates and the audit sample
     bucket: int  # one time bucket; 0 without windows
-    buckets: int  # not bytes: the number of time buckets that a shard keeps
+    buckets: int  # not bytes: the number of time buckets that a total keeps
 
     @property
     def all_time(self) -> int:
-        """The bytes of one shard without its time buckets."""
+        """The bytes of the total without its time buckets."""
         return self.points + self.ranges + self.keys
 
     @property
-    def shard(self) -> int:
-        """The bytes of one shard with its time buckets."""
+    def total(self) -> int:
+        """The bytes of the total with its time buckets."""
         return self.all_time + self.buckets * self.bucket
 
-    def in_all(self, partitions: int) -> int:
-        """Return the bytes for a worker that answers queries: every shard, and the merged view."""
-        return partitions * self.shard + self.all_time + _BUCKET_SUMS * self.bucket
+    @property
+    def in_all(self) -> int:
+        """The bytes for one worker: the total, and its copies of the buckets that it updates."""
+        return self.total + self.all_time + _EXTRA_BUCKETS * self.bucket
 
 
 def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
-    """Estimate the size that one shard of this sketch can grow to."""
+    """Estimate the size that this sketch's total can grow to."""
     sketch_pair = sketch.new_sketch_pair()
     max_candidates = POOL_FACTOR * sketch.candidates
     candidate_bytes = _KEY_HASH_BYTES

@@ -37,7 +37,7 @@ DEFAULT_KEEP = 60
 BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 
-_MAX_WINDOW_BYTES = MAX_CELLS * CELL_BYTES  # for all the time buckets of one shard
+_MAX_WINDOW_BYTES = MAX_CELLS * CELL_BYTES  # for all the time buckets of one sketch
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class SketchSettings(RecordFormatSettings):
             raise SettingsError(f"for the windows, {error}") from None
         if size > _MAX_WINDOW_BYTES:
             raise SettingsError(
-                f"one shard's {keep} time buckets would take {size / 2**30:,.1f} GiB and the limit "
+                f"the {keep} time buckets would take {size / 2**30:,.1f} GiB and the limit "
                 f"is {_MAX_WINDOW_BYTES // 2**30} GiB; lower --keep or raise --window-epsilon"
             )
         return spec

@@ -7,7 +7,7 @@ counted none, its flags are probably wrong, so the log or the error also suggest
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from sketch_core.worker_api import ShardId
+from sketch_core.worker_api import SketchPartition
 
 from ..decoding.fields import SkipReason
 from ..decoding.record_batch import RecordBatch, RefetchRequiredError, record_at
@@ -75,7 +75,7 @@ class BadRecordHandler:
     def write_dead_letters(self, letters: Sequence[DeadLetter]) -> None:
         """Write the dead letters durably.
 
-        Call this before a shard's offset passes their records, so that no checkpoint covers a bad
+        Call this before a position passes their records, so that no checkpoint covers a bad
         record whose dead letter could still be lost.
         """
         if letters:
@@ -84,19 +84,19 @@ class BadRecordHandler:
 
     def report(
         self,
-        shard: ShardId,
+        name: SketchPartition,
         batch: RecordBatch,
         bad_records: Mapping[int, SkipReason],
         *,
         first: bool,
     ) -> None:
         """Log the bad records at a bounded rate, and with `first` also suggest other flags."""
-        verb = _VERB_BY_POLICY[self._sketches[shard.sketch].on_bad_record]
+        verb = _VERB_BY_POLICY[self._sketches[name.sketch].on_bad_record]
         for index, skip_reason in sorted(bad_records.items()):
             self._record_log.warn(
-                (shard.sketch, skip_reason.reason),
+                (name.sketch, skip_reason.reason),
                 "%s: %s the record at offset %d (%s): %s",
-                shard,
+                name,
                 verb,
                 batch.offsets[index],
                 skip_reason.reason,
@@ -105,26 +105,26 @@ class BadRecordHandler:
         if not first:
             return
         earliest = min(bad_records)
-        suggestion = self._suggest(shard.sketch, batch.slice(earliest), bad_records[earliest])
+        suggestion = self._suggest(name.sketch, batch.slice(earliest), bad_records[earliest])
         if suggestion:
             self._advice_log.warn(
-                shard.sketch,
+                name.sketch,
                 "sketch %s has rejected records and counted none: %s. %s",
-                shard.sketch,
+                name.sketch,
                 suggestion,
                 _NEW_NAME_ADVICE,
             )
 
     def stop_error(
-        self, shard: ShardId, batch: RecordBatch, skip_reason: SkipReason, *, first: bool
+        self, name: SketchPartition, batch: RecordBatch, skip_reason: SkipReason, *, first: bool
     ) -> KsketchError:
         """Build the error that stops the worker under `fail`. The bad record starts the batch."""
         message = (
-            f"{shard}: stopped at the bad record at offset {batch.offsets[0]} "
+            f"{name}: stopped at the bad record at offset {batch.offsets[0]} "
             f"({skip_reason.reason}): {skip_reason.message}. "
             "To continue past it, start with --on-bad-record skip or dead-letter"
         )
-        suggestion = self._suggest(shard.sketch, batch, skip_reason) if first else ""
+        suggestion = self._suggest(name.sketch, batch, skip_reason) if first else ""
         if suggestion:
             message += f". Nothing has been counted: {suggestion}. {_NEW_NAME_ADVICE}"
         return KsketchError(message)

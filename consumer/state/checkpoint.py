@@ -1,46 +1,44 @@
-"""Saves shards to the store, off the poll thread.
+"""Decides when each sketch's shard is committed, and keeps its total current, off the poll thread.
 
-A checkpoint of one shard has four steps, as in docs/operations.md:
+The checkpoint thread reads every log as it grows. It commits each shard once per interval, and
+sooner if the shard is urgent:
 
-  1. Copy the counters and the offset together, under the engine's lock.
-  2. Save the copy as a snapshot, while counting continues. Changed time buckets are saved first.
-  3. Mark that offset as saved. Only saved offsets are ever committed to the group.
-  4. Prune: keep the new snapshot and the previous one. Delete older snapshots, and any time
-     bucket that only they use.
-
-Every changed shard is checkpointed once per interval. A shard is checkpointed sooner if it is
-urgent: it has no snapshot yet, or it has reached the offset in a checkpoint request. A query
-that waits for an offset makes such a request, and the store carries it to the shard's owner.
+  - It has a partition's first position, or a gap. Other workers' replies would lack those.
+  - It has reached the offsets in a checkpoint request. A query that waits for an offset makes such
+    a request, and the store carries it to the partition's owner.
+  - A contested partition has been left alone for long enough. Another worker keeps committing that
+    partition too, so this worker pauses it until the other partitions have been committed.
 """
 
+import math
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-from sketch_core.worker_api import (
-    BucketId,
-    Shard,
-    ShardId,
-    TumblingWindows,
-    bucket_to_bytes,
-    snapshot_checksum,
-)
+from sketch_core.worker_api import Shard, SketchPartition
 
-from ..errors import StateError
+from ..errors import StateError, StoreError
 from ..event_metrics import Metrics
 from ..kafka_types import ClusterMetadata, same_topic
-from ..logs import LogThrottle
-from ..store.snapshot_reader import stored_buckets
-from ..store.snapshot_store import CheckpointRequests, SnapshotStore
+from ..logs import LogThrottle, log
+from ..store.interface import CheckpointRequests, Store
+from ..store.log_client import LogClient
 from ..timing import now_ms, run_with_timeout
 from .engine import Engine
-from .owned_shard import OwnedShard, PendingCheckpoint
+from .owned_partition import OwnedPartition
 
-MIN_SECONDS_BETWEEN = 0.2  # for each shard: a flood of requests must not become a flood of writes
+MIN_SECONDS_BETWEEN = 0.2  # for each sketch: a flood of requests must not become a flood of writes
+MIN_SECONDS_BETWEEN_BASES = 5.0
+MAX_REQUEST_WAIT_SECONDS = 0.5  # for the other requested partitions, once one has its offset
+CONTESTED_SECONDS = 5.0
 REPOST_SECONDS = 0.5  # posted requests can get lost, or be replaced by another worker's
 RETRY_SECONDS = 1.0
+OLD_SNAPSHOTS_KEPT_MS = 7 * 86_400_000  # after the upgrade, so that it can be rolled back
 _CHECK_INTERVAL_SECONDS = 0.05  # how often the checkpoint thread looks for urgent shards
+_HURRIED_INTERVAL_SECONDS = 0.005  # the same, while a new request waits for this worker
 
 
 class _Failure(NamedTuple):
@@ -50,69 +48,101 @@ class _Failure(NamedTuple):
     error: StateError
 
 
+@dataclass
+class _Schedule:
+    """The times on the clock that decide one sketch's next write."""
+
+    next_attempt_at: float = -math.inf  # nothing urgent is written before this time
+    requested_since: float | None = None  # when a request for its partitions was first seen
+    contested_since: float | None = None
+    base_index: int | None = None
+    base_seen_at: float = -math.inf
+
+
 class Checkpointer:
     """The writer of this worker's checkpoints. Any thread may call it."""
 
     def __init__(
         self,
         engine: Engine,
-        store: SnapshotStore,
+        store: Store,
+        logs: Mapping[str, LogClient],
         cluster: ClusterMetadata,
         metrics: Metrics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._engine = engine
         self._store = store
+        self._logs = logs
         self._cluster = cluster
         self._metrics = metrics
         self._clock = clock
-        self._wake = threading.Event()
         self._throttle = LogThrottle()
+        self._schedules = {sketch: _Schedule() for sketch in logs}
+        self._may_have_old_snapshots = set(logs)
+        self.saved_at = dict.fromkeys(logs, time.monotonic())  # when all was last durable
         self._last_failure: _Failure | None = None
         self._local_requests: dict[object, CheckpointRequests] = {}  # by requester in this process
         # When requests were last posted to the store, and which. The pair is replaced whole.
         self._last_post: tuple[float, CheckpointRequests] = (0.0, {})
 
     def run(self, interval: float, stopping: threading.Event) -> None:
-        """Checkpoint changed shards every `interval` seconds, and urgent shards in between."""
-
-        def until_stopped(owned_shards: list[OwnedShard]) -> Iterable[OwnedShard]:
-            # A generator, so that `stopping` is checked again before each shard.
-            return (owned_shard for owned_shard in owned_shards if not stopping.is_set())
-
+        """Checkpoint every `interval` seconds, and follow the logs in between."""
         next_round = self._clock() + interval
         while not stopping.is_set():
-            self._wake.wait(_CHECK_INTERVAL_SECONDS)
-            self._wake.clear()
+            self._store.changed.wait(self._pause_seconds())
+            self._store.changed.clear()
             if self._clock() < next_round:
-                self.save(until_stopped(self.urgent()))
+                self.follow()
+                self.save(self.urgent())
             else:
-                all_saved = self.save(until_stopped(self._engine.owned_shards()))
-                pause = interval if all_saved else min(interval, RETRY_SECONDS)
+                pause = interval if self.save() else min(interval, RETRY_SECONDS)
                 next_round = self._clock() + max(pause, MIN_SECONDS_BETWEEN)
 
-    def save(self, owned_shards: Iterable[OwnedShard]) -> bool:
-        """Checkpoint the shards that have changed. Return False if any could not be saved."""
-        all_saved = True
-        for owned_shard in owned_shards:
+    def follow(self) -> None:
+        """Add the other workers' new commits to the totals, and do any upkeep that is due."""
+        for sketch, client in self._logs.items():
             try:
-                with owned_shard.save_lock:
-                    self._checkpoint(owned_shard)
-            except StateError as error:
+                client.catch_up()
+                if (
+                    client.log.needs_base
+                    and self._clock() >= self._schedules[sketch].next_attempt_at
+                ):
+                    self._write_base(sketch)
+                self._delete_old_snapshots(sketch)
+            except StoreError as error:
+                self._throttle.warn("follow", "answers may lack the latest commits: %s", error)
+
+    def save(self, sketches: Sequence[str] | None = None, *, with_bases: bool = True) -> bool:
+        """Commit the shards of these sketches, or of all. Return False if any could not be."""
+        all_saved = True
+        for sketch in self._logs if sketches is None else sketches:
+            try:
+                if self._checkpoint(sketch) and with_bases:
+                    self._write_base(sketch)
+            except StoreError as error:
                 all_saved = False
                 self._last_failure = _Failure(self._clock(), error)
-                owned_shard.next_attempt_at = self._clock() + RETRY_SECONDS
-                self._metrics.checkpoint_failures.labels(owned_shard.shard.id.sketch).inc()
+                self._schedules[sketch].next_attempt_at = self._clock() + RETRY_SECONDS
+                self._metrics.checkpoint_failures.labels(sketch).inc()
                 self._throttle.warn("save", "a checkpoint failed, and will be retried: %s", error)
         return all_saved
 
-    def save_within(self, owned_shards: Sequence[OwnedShard], seconds: float) -> bool:
-        """Checkpoint the shards on another thread. Return whether all were saved in time.
+    def save_within(self, released: Sequence[OwnedPartition], seconds: float) -> bool:
+        """Commit the shards that have these partitions. Return whether that was done in time.
 
-        That thread continues after the timeout, because a late snapshot is still correct.
+        It runs on another thread, which goes on after the timeout, since a late commit is harmless.
         """
-        run_with_timeout(seconds, lambda: self.save(owned_shards))
-        return not any(owned_shard.unsaved and owned_shard.savable for owned_shard in owned_shards)
+        sketches = sorted({owned.sketch for owned in released if owned.unsaved})
+
+        def save() -> None:
+            try:
+                self.save(sketches, with_bases=False)
+            except StateError as error:  # the checkpoint thread meets it too, and stops the worker
+                log.warning("%s", error)
+
+        run_with_timeout(seconds, save)
+        return not any(owned.unsaved for owned in released)
 
     def failure_since(self, moment: float) -> StateError | None:
         """Return the latest failure, unless it happened before `moment` on the clock."""
@@ -122,7 +152,7 @@ class Checkpointer:
         return None
 
     def request_checkpoints(self, requester: object, requests: CheckpointRequests) -> None:
-        """Have each shard saved as soon as it reaches its offset, by whichever worker owns it.
+        """Have each partition committed once it reaches its offset, by whichever worker owns it.
 
         `requests` replaces the requester's earlier requests, so an empty mapping withdraws them.
         Call this repeatedly while waiting, so that requests which got lost are posted again.
@@ -130,8 +160,9 @@ class Checkpointer:
         if not requests:
             self._local_requests.pop(requester, None)
             return
-        self._local_requests[requester] = requests
-        self._wake.set()
+        if requests != self._local_requests.get(requester):
+            self._local_requests[requester] = requests
+            self._store.changed.set()
 
         remote_requests = self._requests_for_other_workers()
         now = self._clock()
@@ -144,151 +175,111 @@ class Checkpointer:
             except StateError as error:
                 self._throttle.warn("request", "cannot ask other workers to checkpoint: %s", error)
 
-    def _requests_for_other_workers(self) -> CheckpointRequests:
-        """Return the lowest requested offset of each shard that this worker does not own."""
-        owned = {owned_shard.shard.id for owned_shard in self._engine.owned_shards()}
-        requested: list[tuple[ShardId, int]] = []
-        for requests in self._local_requests.copy().values():
-            requested.extend(requests.items())
-        # In descending order, a shard's lowest offset comes last and overwrites the others.
-        requested.sort(reverse=True)
-        return {shard_id: offset for shard_id, offset in requested if shard_id not in owned}
-
-    def urgent(self) -> list[OwnedShard]:
-        """Return the shards whose checkpoint cannot wait for the next round."""
-        all_requests = list(self._local_requests.copy().values())
-        all_requests.append(self._store.checkpoint_requests())
-        now = self._clock()
-
-        def is_urgent(owned_shard: OwnedShard) -> bool:
-            offset = owned_shard.shard.offset
-            saved_offset = owned_shard.saved_offset
-            if offset is None or now < owned_shard.next_attempt_at:
-                return False
-            if saved_offset is None:
-                return True  # with no snapshot, other workers' replies would be incomplete
-            return any(
-                saved_offset < requests.get(owned_shard.shard.id, -1) <= offset
-                for requests in all_requests
-            )
-
-        return list(filter(is_urgent, self._engine.owned_shards()))
-
-    def _checkpoint(self, owned_shard: OwnedShard) -> None:
-        """Take one shard through the four steps. The caller holds the shard's `save_lock`."""
-        shard_id = owned_shard.shard.id
-        checkpoint = owned_shard.pending_checkpoint
-        if checkpoint is not None and owned_shard.savable:
-            # Finish the failed checkpoint first. Starting a new one each time would leave
-            # orphaned time buckets in the store.
-            self._write(shard_id, checkpoint)
-            self._mark_saved_and_prune(owned_shard, checkpoint)
-
-        # Step 1: copy.
-        started = time.monotonic()
-        shard_copy = None
-        unchanged_windows = None
+    def urgent(self) -> list[str]:
+        """Return the sketches whose checkpoint cannot wait for the next round."""
+        all_requests = [*self._local_requests.copy().values(), self._store.checkpoint_requests()]
         with self._engine.lock:
-            if owned_shard.savable:
-                if owned_shard.unsaved:
-                    shard_copy = owned_shard.shard.copy()
-                elif owned_shard.shard.windows is not None:
-                    unchanged_windows = owned_shard.shard.windows.copy()
-        if shard_copy is None or shard_copy.revision is None:
-            owned_shard.saved_at = started
-            if unchanged_windows is not None:
-                self._repair_buckets(owned_shard, unchanged_windows)
-            return
-        shard_copy.taken_at_ms = now_ms()
-        # A consumer silently continues into a new topic of the same name.
-        if not same_topic(shard_copy.topic_id, self._cluster.current_topic_id(shard_id.topic)):
-            raise StateError(f"topic {shard_id.topic} has been deleted and created again")
+            return [sketch for sketch in self._logs if self._is_urgent(sketch, all_requests)]
 
-        # Step 2: save. The store's list of buckets is trusted only if the shard is saved there.
-        stored_ids: set[BucketId] = set()
-        if shard_copy.windows is not None and owned_shard.saved_revision is not None:
-            stored_ids = self._store.buckets(shard_id)
-        checkpoint = _encode_checkpoint(shard_copy, stored_ids)
-        owned_shard.pending_checkpoint = checkpoint if checkpoint.unsaved_buckets else None
-        self._write(shard_id, checkpoint)
-        seconds = time.monotonic() - started
-        owned_shard.saved_at = started
-        self._metrics.checkpoint_seconds.labels(shard_id.sketch).observe(seconds)
+    def _is_urgent(self, sketch: str, all_requests: list[CheckpointRequests]) -> bool:
+        client = self._logs[sketch]
+        shard = client.log.shard
+        schedule = self._schedules[sketch]
+        now = self._clock()
+        if not shard.contested:
+            schedule.contested_since = None
+        elif schedule.contested_since is None:
+            schedule.contested_since = now
 
-        # Steps 3 and 4.
-        self._mark_saved_and_prune(owned_shard, checkpoint)
+        # For each of this worker's partitions that a query waits for: has it reached the offset?
+        reached = []
+        for owned in self._engine.owned() if any(all_requests) else ():
+            if owned.sketch == sketch and owned.counting:
+                offsets = (requests.get(owned.name, -1) for requests in all_requests)
+                saved_offset = owned.saved_offset or 0
+                if wanted := [offset for offset in offsets if offset > saved_offset]:
+                    reached.append(min(wanted) <= owned.state.offset)
+        if not reached:
+            schedule.requested_since = None
+        elif schedule.requested_since is None:
+            schedule.requested_since = now
 
-    def _write(self, shard_id: ShardId, checkpoint: PendingCheckpoint) -> None:
-        """Save the checkpoint's time buckets, and then the snapshot that refers to them."""
-        self._save_buckets(shard_id, checkpoint.unsaved_buckets)
-        self._store.save(shard_id, checkpoint.revision, checkpoint.snapshot)
-        self._metrics.checkpoints.labels(shard_id.sketch).inc()
-        self._metrics.checkpoint_bytes.labels(shard_id.sketch).inc(len(checkpoint.snapshot))
+        if now < schedule.next_attempt_at:
+            return False
+        has_waited = now - (schedule.requested_since or now) >= MAX_REQUEST_WAIT_SECONDS
+        return (
+            bool(shard.in_flight)
+            or shard.has_new_positions
+            or self._has_paused_long_enough(sketch)
+            or (any(reached) and (all(reached) or has_waited))
+        )
 
-    def _save_buckets(self, shard_id: ShardId, buckets: dict[BucketId, bytes]) -> None:
-        """Save each bucket and remove it from `buckets`, so that a retry saves only the rest."""
-        for bucket_id in list(buckets):
-            self._store.save_bucket(shard_id, bucket_id, buckets[bucket_id])
-            size = len(buckets.pop(bucket_id))
-            self._metrics.checkpoint_bytes.labels(shard_id.sketch).inc(size)
+    def _pause_seconds(self) -> float:
+        since = (schedule.requested_since for schedule in self._schedules.values())
+        newest = max((moment for moment in since if moment is not None), default=-math.inf)
+        is_hurried = self._clock() - newest < MAX_REQUEST_WAIT_SECONDS
+        return _HURRIED_INTERVAL_SECONDS if is_hurried else _CHECK_INTERVAL_SECONDS
 
-    def _mark_saved_and_prune(self, owned_shard: OwnedShard, checkpoint: PendingCheckpoint) -> None:
-        """Finish a checkpoint that has become durable. A failure to prune is only logged."""
-        # Step 3: mark as saved.
-        owned_shard.next_attempt_at = self._clock() + MIN_SECONDS_BETWEEN
-        owned_shard.pending_checkpoint = None
-        previous_revision = owned_shard.saved_revision
-        owned_shard.saved_revision = checkpoint.revision
-        previous_buckets = owned_shard.saved_buckets
-        owned_shard.saved_buckets = checkpoint.referenced_buckets
+    def _has_paused_long_enough(self, sketch: str) -> bool:
+        since = self._schedules[sketch].contested_since
+        return since is not None and self._clock() - since >= CONTESTED_SECONDS
 
-        # Step 4: prune. The previous snapshot is known to be intact, so it stays as the fallback.
-        if previous_revision is None:
-            return
+    def _requests_for_other_workers(self) -> CheckpointRequests:
+        """Return the lowest requested offset of each partition that this worker does not count."""
+        own = {owned.name for owned in self._engine.owned() if owned.counting}
+        lowest: dict[SketchPartition, int] = {}
+        for requests in self._local_requests.copy().values():
+            for name, offset in requests.items():
+                if name not in own:
+                    lowest[name] = min(offset, lowest.get(name, offset))
+        return lowest
+
+    def _checkpoint(self, sketch: str) -> bool:
+        """Commit one sketch's shard. Return whether it had anything."""
+        client = self._logs[sketch]
+        schedule = self._schedules[sketch]
+        ends_pause = self._has_paused_long_enough(sketch)
+        started = time.monotonic()
+        has_committed = client.checkpoint(partial(self._is_of_current_topics, client.log.shard))
+        self.saved_at[sketch] = started
+        schedule.requested_since = None
+        if ends_pause:
+            schedule.contested_since = None
+            with self._engine.lock:
+                client.log.shard.retry_contested()
+        if has_committed:
+            seconds = time.monotonic() - started
+            self._metrics.checkpoints.labels(sketch).inc()
+            self._metrics.checkpoint_seconds.labels(sketch).observe(seconds)
+            schedule.next_attempt_at = self._clock() + MIN_SECONDS_BETWEEN
+        return has_committed
+
+    def _is_of_current_topics(self, shard: Shard) -> bool:
+        """Check the commit in flight. A consumer silently goes on into a new topic of its name."""
+        with self._engine.lock:
+            ids = {(p.topic, shard.partitions[p].topic_id) for p in shard.in_flight}
+        return all(same_topic(id_, self._cluster.current_topic_id(topic)) for topic, id_ in ids)
+
+    def _write_base(self, sketch: str) -> None:
+        """Write a base if one is due. A failure is only logged, since the commits are durable."""
+        client = self._logs[sketch]
+        schedule = self._schedules[sketch]
+        base_index = client.log.base.place if client.log.base else None
+        if base_index != schedule.base_index:
+            schedule.base_index = base_index
+            schedule.base_seen_at = self._clock()
+        is_old = self._clock() - schedule.base_seen_at >= MIN_SECONDS_BETWEEN_BASES
         try:
-            self._store.prune(owned_shard.shard.id, below=previous_revision)
-            if previous_buckets is not None and self._has_latest_snapshot(owned_shard):
-                self._store.prune_buckets(owned_shard.shard.id, previous_buckets.outdates)
-        except StateError as error:
-            self._throttle.warn("prune", "old snapshots stay until the next save: %s", error)
+            client.maintain(if_outweighed=is_old)
+        except StoreError as error:
+            schedule.next_attempt_at = self._clock() + RETRY_SECONDS
+            self._throttle.warn("base", "old commits stay until the next base: %s", error)
 
-    def _repair_buckets(self, owned_shard: OwnedShard, windows: TumblingWindows) -> None:
-        """Save again any time bucket of an unchanged shard that the store has lost."""
-        stored_ids = self._store.buckets(owned_shard.shard.id)
-        lost_ids = stored_buckets(windows).keys() - stored_ids
-        if lost_ids and self._has_latest_snapshot(owned_shard):
-            self._save_buckets(owned_shard.shard.id, _encode_buckets(windows, stored_ids))
-
-    def _has_latest_snapshot(self, owned_shard: OwnedShard) -> bool:
-        """Return whether no intact snapshot in the store is ahead of this worker's own.
-
-        A worker that is behind may have other settings or gaps, so it must not prune or repair
-        the shard's time buckets.
-        """
-        revisions = set(self._store.revisions(owned_shard.shard.id)) - owned_shard.damaged_revisions
-        revisions.add(owned_shard.saved_revision or 0)
-        return max(revisions) == owned_shard.saved_revision
-
-
-def _encode_checkpoint(shard_copy: Shard, stored_ids: set[BucketId]) -> PendingCheckpoint:
-    """Encode the time buckets that the store needs, and a snapshot that refers to them by id."""
-    assert shard_copy.revision is not None
-    # The buckets go first, because encoding a bucket sets the checksum in its id.
-    buckets = _encode_buckets(shard_copy.windows, stored_ids) if shard_copy.windows else {}
-    return PendingCheckpoint(
-        shard_copy.revision,
-        shard_copy.referenced_buckets,
-        buckets,
-        shard_copy.to_bytes(external_buckets=True),
-    )
-
-
-def _encode_buckets(windows: TumblingWindows, stored_ids: set[BucketId]) -> dict[BucketId, bytes]:
-    """Encode the buckets that have changed or that the store has lost, and set their checksums."""
-    encoded = {}
-    for bucket in windows.buckets.values():
-        if bucket.checksum is None or BucketId(bucket.revision, bucket.checksum) not in stored_ids:
-            data = bucket_to_bytes(bucket)
-            bucket.checksum = snapshot_checksum(data)
-            encoded[BucketId(bucket.revision, bucket.checksum)] = data
-    return encoded
+    def _delete_old_snapshots(self, sketch: str) -> None:
+        """Delete the snapshots that the total was upgraded from, once they have had their time."""
+        total = self._logs[sketch].log.total
+        if sketch not in self._may_have_old_snapshots or not total or not total.upgraded_at_ms:
+            return
+        if now_ms() - total.upgraded_at_ms >= OLD_SNAPSHOTS_KEPT_MS:
+            self._may_have_old_snapshots.remove(sketch)  # after a failure, the next start tries
+            self._store.delete_old_snapshots(sketch, list(self._logs[sketch].durable))

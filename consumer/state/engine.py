@@ -1,95 +1,56 @@
-"""Counts records into the shards that this worker owns.
+"""Counts the records of the partitions that this worker owns into each sketch's shard.
 
-The engine has no loop, no store and no Kafka client. The poll thread drives it:
+The engine has no loop and no Kafka client, and does no I/O. The poll thread drives it:
 
-  - `install` gives it a partition's restored shards, and `release` takes them back.
-  - `process` (the general path) and `process_fast` (the fast path) decode records and buffer
-    their updates. Only one partition has buffered updates at a time.
-  - `flush` applies the buffered updates to the shards.
+  - `install` gives it a restored partition, and `release` takes it back.
+  - `process` (the general path) and `process_fast` (the fast path) decode records.
+  - `flush` hands over what the fast path has buffered.
 
-A shard is changed only under `lock`, and its offset moves together with its counters. Another
-thread takes the lock to read the counters, so it never needs to know about the buffers. It may read
-the offset alone without the lock.
-
-A shard whose update fails part-way is discarded, and is never saved.
+Totals and shards are changed only under `lock`, and a partition's position moves together with its
+updates. Another worker's commit can move a position too. The engine then counts nothing more of
+that partition, and lists it in `interrupted` until it has been restored again.
 """
 
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
-from sketch_core.worker_api import MAX_BUFFERED_UPDATES, UpdateBuffer
+import msgspec
+
+from sketch_core.worker_api import MAX_BUFFERED_UPDATES, LastRecord, UpdateBatch, pack_keys
 
 from ..decoding.decoder import DecodedBatch, Decoder
 from ..decoding.fast_path import MAX_FAST_PATH_VOLUME, FastPathBuffer, fast_path_config
-from ..decoding.record_batch import Messages, RecordBatch
+from ..decoding.record_batch import Messages, RecordBatch, last_record_of
 from ..errors import KsketchError
 from ..kafka_types import TopicPartition
 from ..settings.model import SketchSettings
 from .bad_records import BadRecordHandler, DeadLetterWriter
-from .owned_shard import OwnedShard
+from .owned_partition import OwnedPartition
 
 
-class PendingUpdates:
-    """The updates that have been decoded for one shard, but not yet applied to it."""
+class _Progress(NamedTuple):
+    """Where some records leave one sketch in their partition."""
 
-    def __init__(self, owned_shard: OwnedShard) -> None:
-        self.owned_shard = owned_shard
-        self.buffer = UpdateBuffer()
-        # The offset and the headroom that the shard will have after `apply`.
-        self.offset = owned_shard.shard.offset or 0
-        self.headroom = owned_shard.shard.sketch_pair.headroom
-        self._records = 0
-        self._tombstones = 0
-        self._filtered = 0
-        self._rejected = Counter[str]()
-
-    def add(self, decoded: DecodedBatch, record_count: int, next_offset: int) -> None:
-        """Buffer the updates of `record_count` records, which end just before `next_offset`."""
-        self.buffer.add(decoded.key_hashes, decoded.deltas, decoded.raw_keys, decoded.times)
-        self.offset = next_offset
-        positive_headroom, negative_headroom = self.headroom
-        positive_sum, negative_sum = decoded.sums
-        self.headroom = (positive_headroom - positive_sum, negative_headroom - negative_sum)
-        self._records += record_count
-        self._tombstones += decoded.tombstones
-        self._filtered += decoded.filtered
-        for skip_reason in decoded.bad_records.values():
-            self._rejected[skip_reason.reason] += 1
-
-    def apply(self) -> None:
-        """Apply the updates and the offset to the shard. Call once, holding the engine's lock."""
-        if not self.buffer:
-            return
-        owned_shard = self.owned_shard
-        shard = owned_shard.shard
-        shard.add(*self.buffer.concatenate())
-        shard.offset = self.offset
-        shard.tombstones += self._tombstones
-        owned_shard.records += self._records
-        owned_shard.tombstones += self._tombstones
-        owned_shard.filtered += self._filtered
-        if self._rejected:
-            shard.rejected.update(self._rejected)
-            owned_shard.rejected.update(self._rejected)
+    owned: OwnedPartition
+    next_offset: int
+    last_record: LastRecord | None
 
 
-class _ShardBatch(NamedTuple):
-    """A batch of records that has been decoded for one shard, but not yet buffered."""
+class _DecodedRecords(NamedTuple):
+    """A batch of records that has been decoded for one sketch, but not yet counted."""
 
-    pending: PendingUpdates
+    progress: _Progress
     batch: RecordBatch
     decoded: DecodedBatch
-    next_offset: int  # the shard's offset after this batch
-    # With --on-bad-record fail: the error for the bad record at `next_offset`.
+    # With --on-bad-record fail: the error for the bad record at the next offset.
     stop_error: KsketchError | None
 
 
 class Engine:
-    """This worker's shards, with the decoders and buffers that count records into them."""
+    """This worker's partitions, with the decoders that turn their records into updates."""
 
     def __init__(
         self,
@@ -101,215 +62,240 @@ class Engine:
         self._decoders = {
             name: Decoder(settings, schema_registry) for name, settings in sketches.items()
         }
-        self._owned: dict[TopicPartition, list[OwnedShard]] = {}
-        self._current_partition: TopicPartition | None = None  # the one with buffered updates
-        self._pending: list[PendingUpdates] = []  # one for each shard of the current partition
+        self._owned: dict[TopicPartition, list[OwnedPartition]] = {}
         self._fast_path_configs = {
             name: fast_path_config(settings) for name, settings in sketches.items()
         }
-        self._fast_path = FastPathBuffer()  # its records come after those in `_pending`
+        self._fast_path = FastPathBuffer()
+        self._fast_path_progress: _Progress | None = None  # of the records in that buffer
         self._bad_records = BadRecordHandler(sketches, dead_letters)
 
     def close(self) -> None:
         for decoder in self._decoders.values():
             decoder.close()
 
-    def owned_shards(self) -> list[OwnedShard]:
-        """Return the shards of every installed partition. Any thread may call this."""
+    def owned(self, partition: TopicPartition | None = None) -> list[OwnedPartition]:
+        """Return each sketch's place in this partition, or in all. Any thread may call this."""
         with self.lock:
-            return [
-                owned_shard for owned_shards in self._owned.values() for owned_shard in owned_shards
-            ]
+            if partition is not None:
+                return list(self._owned.get(partition, ()))
+            return [owned for sketches in self._owned.values() for owned in sketches]
 
-    def install(self, partition: TopicPartition, owned_shards: list[OwnedShard]) -> None:
-        """Start counting the partition into these shards, which replace any that it had."""
+    def install(self, partition: TopicPartition, sketches: list[OwnedPartition]) -> bool:
+        """Start counting a restored partition. Return False if its restore is out of date."""
         self.flush()
         with self.lock:
-            self._owned[partition] = owned_shards
+            if not all(owned.is_current for owned in sketches):
+                return False
+            counts = {owned.sketch: owned.counts for owned in self._owned.get(partition, ())}
+            for owned in sketches:
+                if owned.sketch in counts:
+                    owned.counts = counts[owned.sketch]
+                else:
+                    del owned.shard.late[partition]
+                if owned.state.resets != (owned.position.resets if owned.position else 0):
+                    owned.shard.move(partition, owned.state)  # the restore has accepted a gap
+                    owned.position = owned.state.position
+            self._owned[partition] = sketches
+            return True
 
-    def release(self, partitions: Iterable[TopicPartition]) -> list[OwnedShard]:
-        """Stop counting the partitions, and return their shards. Ignore any that is not owned."""
+    def release(self, partitions: Iterable[TopicPartition]) -> list[OwnedPartition]:
+        """Stop counting the partitions. What they have added stays in the shards."""
         self.flush()
-        released = []
         with self.lock:
-            for partition in partitions:
-                released += self._owned.pop(partition, [])
-        return released
+            return [owned for partition in partitions for owned in self._owned.pop(partition, [])]
 
     def discard(self, partitions: Iterable[TopicPartition]) -> None:
-        """Release the partitions, and keep even a running round of checkpoints from saving them."""
+        """Release the partitions, and discard each shard that has any of their updates."""
         with self.lock:
-            for owned_shard in self.release(partitions):
-                owned_shard.savable = False
+            for owned in self.release(partitions):
+                if owned.unsaved:
+                    owned.shard.reset()
 
-    def suspend(self, partition: TopicPartition) -> list[OwnedShard]:
-        """Mark the partition's shards as suspended, and return them.
-
-        They must be given no more records. From now on any thread may copy them without the lock.
-        """
+    def stop_counting(self, partition: TopicPartition, *, suspend: bool) -> list[OwnedPartition]:
+        """Count no more of the partition. With `suspend`, answers do not claim to cover it."""
         self.flush()
         with self.lock:
-            owned_shards = list(self._owned.get(partition, ()))
-            for owned_shard in owned_shards:
-                owned_shard.suspended = True
-                if owned_shard.shard.windows is not None:
-                    # Copying applies the windows' own buffered updates, so later copies only read.
-                    owned_shard.shard.windows = owned_shard.shard.windows.copy()
-            return owned_shards
+            for owned in self.owned(partition):
+                owned.counting = False
+                owned.suspended |= suspend
+            return self.owned(partition)
+
+    def interrupted(self) -> set[TopicPartition]:
+        """Return the partitions that some sketch cannot count on from where it was."""
+        with self.lock:
+            return {
+                owned.partition
+                for owned in self.owned()
+                if not (owned.counting and owned.is_current)
+            }
 
     def process(self, batch: RecordBatch) -> None:
-        """Decode a batch on the general path, and buffer its updates until the next `flush`.
+        """Decode a batch on the general path, and count it.
 
-        Records that a shard has already counted are skipped, as are partitions that are not owned.
+        Records that a sketch has already counted are skipped, as are partitions that are not owned.
         After a RetriableError or a RefetchRequiredError, none of the batch has been counted.
         """
-        self._switch_partition(batch.partition)
-        self._drain_fast_path()
-
-        shard_batches = []
+        self.flush()
+        results = []
         dead_letters = []
-        for pending in self._pending:
-            uncounted = batch.from_offset(pending.offset)
-            if uncounted.offsets:
-                shard_batch = self._decode(pending, uncounted)
-                shard_batches.append(shard_batch)
-                sketch = pending.owned_shard.shard.id.sketch
+        for owned in self._owned.get(batch.partition, ()):
+            uncounted = batch.from_offset(owned.state.offset)
+            if uncounted.offsets and owned.counting:
+                result = self._decode(owned, uncounted)
+                results.append(result)
                 dead_letters += self._bad_records.dead_letters_for(
-                    sketch, shard_batch.batch, shard_batch.decoded.bad_records
+                    owned.sketch, result.batch, result.decoded.bad_records
                 )
         # Write these only after every sketch has decoded the batch. If a later sketch raised a
         # RetriableError, the batch would be read again and the dead letters repeated.
         self._bad_records.write_dead_letters(dead_letters)
 
-        must_flush = False
-        for pending, records, decoded, next_offset, stop_error in shard_batches:
-            pending.add(decoded, len(records.offsets), next_offset)
-            if pending.buffer.full or stop_error is not None:
-                must_flush = True
-        if must_flush:
-            self.flush()
+        for result in results:
+            self._count(result.progress, result.decoded, len(result.batch.offsets))
+        for result in results:
+            self._report_skipped(result)
+            if result.stop_error is not None:
+                raise result.stop_error
 
-        for shard_batch in shard_batches:
-            self._report_skipped(shard_batch)
-            if shard_batch.stop_error is not None:
-                raise shard_batch.stop_error
-
-    def process_fast(self, partition: TopicPartition, messages: Messages, offset: int) -> int:
+    def process_fast(
+        self, partition: TopicPartition, messages: Messages, offset: int, max_epoch: int
+    ) -> int:
         """Buffer as many of the first messages as the fast path can take. Return how many.
 
-        The first message must be from `partition`. No message below `offset` is taken.
-        None is taken unless exactly one sketch reads the partition, in a format that the fast path
-        supports. The caller gives the remaining messages to `process`.
+        The first message must be from `partition`. None is taken if one is below `offset` or has a
+        leader epoch above `max_epoch`, or unless exactly one sketch reads the partition, in a
+        format that the fast path supports. The caller gives the remaining messages to `process`.
         """
-        self._switch_partition(partition)
-        if len(self._pending) != 1:
+        sketches = self._owned.get(partition, ())
+        if len(sketches) != 1:
             return 0
-        (pending,) = self._pending
-        config = self._fast_path_configs[pending.owned_shard.shard.id.sketch]
-        if config is None or min(pending.headroom) < MAX_FAST_PATH_VOLUME:
+        (owned,) = sketches
+        if self._fast_path_progress and self._fast_path_progress.owned is not owned:
+            self.flush()
+        config = self._fast_path_configs[owned.sketch]
+        if config is None or min(owned.shard.headroom) < MAX_FAST_PATH_VOLUME:
             return 0
-        if taken := self._fast_path.fill(messages, max(offset, pending.offset), config):
-            pending.offset = (messages[taken - 1].offset() or 0) + 1
-            if pending.buffer.updates + self._fast_path.record_count >= MAX_BUFFERED_UPDATES:
-                self.flush()
+        next_offset = (self._fast_path_progress or _Progress(owned, owned.state.offset, None))[1]
+        taken = self._fast_path.fill(messages, max(offset, next_offset), config)
+        if not taken:
+            return 0
+        last = messages[taken - 1]
+        last_record = last_record_of(last)
+        if last_record is not None and last_record.leader_epoch > max_epoch:
+            self._fast_path.record_count -= taken
+            return 0
+        self._fast_path_progress = _Progress(owned, (last.offset() or 0) + 1, last_record)
+        if self._fast_path.record_count >= MAX_BUFFERED_UPDATES:
+            self.flush()
         return taken
 
     def flush(self) -> None:
-        """Apply all buffered updates, so that the shards include every processed record."""
-        if self._current_partition is not None:
-            self._drain_fast_path()
-            with self.lock, self._discard_on_failure():
-                for pending in self._pending:
-                    pending.apply()
-            self._current_partition = None
-            self._pending = []
+        """Count the records in the fast path's buffer, so that every processed record counts."""
+        if progress := self._fast_path_progress:
+            self._fast_path_progress = None
+            config = self._fast_path_configs[progress.owned.sketch]
+            assert config is not None
+            record_count = self._fast_path.record_count
+            try:
+                self._count(progress, self._fast_path.drain(config), record_count)
+            except BaseException:
+                self._fast_path.record_count = 0
+                progress.owned.counting = False
+                raise
 
     def advance(self, partition: TopicPartition, offset: int) -> None:
-        """Move the partition's shards forward to `offset`, counting nothing.
+        """Move the partition forward to `offset`, counting nothing.
 
         The offsets that this skips must be transaction markers, or aborted or deleted records.
         """
         self.flush()
         with self.lock:
-            for owned_shard in self._owned.get(partition, ()):
-                owned_shard.shard.offset = max(owned_shard.shard.offset or 0, offset)
+            for owned in self._owned.get(partition, ()):
+                owned.counting &= owned.is_current
+                if owned.counting and (owned.position is None or offset > owned.state.offset):
+                    next_offset = max(offset, owned.state.offset)
+                    owned.state = msgspec.structs.replace(owned.state, offset=next_offset)
+                    owned.position = owned.state.position
+                    owned.shard.move(partition, owned.state)
 
-    def _switch_partition(self, partition: TopicPartition) -> None:
-        """Start buffering for this partition, after flushing the updates of any other."""
-        if partition != self._current_partition:
-            self.flush()
-            self._current_partition = partition
-            self._pending = list(map(PendingUpdates, self._owned.get(partition, ())))
+    def _count(self, progress: _Progress, decoded: DecodedBatch, record_count: int) -> None:
+        """Add decoded records to the shard, unless the partition has been interrupted."""
+        owned, next_offset, last_record = progress
+        if owned.position is not None and next_offset == owned.state.offset:
+            return  # the very first record is one to stop at
+        rejected = owned.state.rejected
+        new_rejected = None
+        if decoded.bad_records:
+            new_rejected = Counter(reason.reason for reason in decoded.bad_records.values())
+            rejected = dict(sorted((new_rejected + Counter(rejected)).items()))
+        state = msgspec.structs.replace(
+            owned.state,
+            offset=next_offset,
+            last_record=last_record,
+            updates=owned.state.updates + len(decoded.deltas),
+            tombstones=owned.state.tombstones + decoded.tombstones,
+            rejected=rejected,
+        )
+        raw_keys = pack_keys(decoded.raw_keys)
+        batch = UpdateBatch(decoded.key_hashes, decoded.deltas, raw_keys, decoded.times)
+        with self.lock:
+            shard = owned.shard
+            # Another worker's commit may have used up the headroom since the records were decoded.
+            positive_room, negative_room = shard.headroom
+            fits = decoded.sums[0] <= positive_room and decoded.sums[1] <= negative_room
+            owned.counting &= fits and owned.is_current
+            if not owned.counting:
+                return
+            owned.position = state.position
+            shard.add(owned.partition, state, batch, decoded.sums)
+            owned.state = shard.partitions[owned.partition]
+            owned.counts.records += record_count
+            owned.counts.tombstones += decoded.tombstones
+            owned.counts.filtered += decoded.filtered
+            owned.counts.rejected.update(new_rejected)
 
-    def _drain_fast_path(self) -> None:
-        """Move the records in the fast path's buffer into the shard's pending updates."""
-        if record_count := self._fast_path.record_count:
-            (pending,) = self._pending
-            config = self._fast_path_configs[pending.owned_shard.shard.id.sketch]
-            assert config is not None
-            with self._discard_on_failure():
-                pending.add(self._fast_path.drain(config), record_count, pending.offset)
-
-    @contextmanager
-    def _discard_on_failure(self) -> Iterator[None]:
-        """Discard the current partition if the block fails: counters and offset may disagree."""
-        try:
-            yield
-        except BaseException:
-            assert self._current_partition is not None
-            partition = self._current_partition
-            self._current_partition = None
-            self._pending = []
-            self._fast_path.record_count = 0
-            self.discard([partition])
-            raise
-
-    def _decode(self, pending: PendingUpdates, batch: RecordBatch) -> _ShardBatch:
-        """Decode a batch for one shard, without changing the shard or holding the lock.
+    def _decode(self, owned: OwnedPartition, batch: RecordBatch) -> _DecodedRecords:
+        """Decode a batch for one sketch, without changing its shard.
 
         With --on-bad-record fail, the result ends just before the first bad record.
         """
-        shard = pending.owned_shard.shard
-        decoder = self._decoders[shard.id.sketch]
-        decoded = decoder.decode(batch, pending.headroom)
+        decoder = self._decoders[owned.sketch]
+        with self.lock:
+            headroom = owned.shard.headroom
+        decoded = decoder.decode(batch, headroom)
         if not decoded.bad_records or decoder.settings.on_bad_record != "fail":
-            return _ShardBatch(pending, batch, decoded, batch.offsets[-1] + 1, None)
+            progress = _Progress(owned, batch.offsets[-1] + 1, last_record_of(batch.messages[-1]))
+            return _DecodedRecords(progress, batch, decoded, None)
 
         bad_index = min(decoded.bad_records)
-        nothing_counted = bad_index == 0 and not self._has_counted(shard.id.sketch)
+        nothing_counted = bad_index == 0 and not owned.shard.updates
         stop_error = self._bad_records.stop_error(
-            shard.id, batch.slice(bad_index), decoded.bad_records[bad_index], first=nothing_counted
+            owned.name,
+            batch.slice(bad_index),
+            decoded.bad_records[bad_index],
+            first=nothing_counted,
         )
         good_records = batch.slice(0, bad_index)
-        decoded = decoder.decode(good_records, pending.headroom)
+        decoded = decoder.decode(good_records, headroom)
         if decoded.bad_records:
             raise KsketchError(
-                f"{shard.id}: its decoding function gave two different results for one record; "
+                f"{owned.name}: its decoding function gave two different results for one record; "
                 "make the function depend on the record alone"
             )
-        return _ShardBatch(pending, good_records, decoded, batch.offsets[bad_index], stop_error)
+        last_record = owned.state.last_record
+        if good_records.messages:
+            last_record = last_record_of(good_records.messages[-1])
+        progress = _Progress(owned, batch.offsets[bad_index], last_record)
+        return _DecodedRecords(progress, good_records, decoded, stop_error)
 
-    def _report_skipped(self, shard_batch: _ShardBatch) -> None:
+    def _report_skipped(self, result: _DecodedRecords) -> None:
         """Log the batch's bad records, or warn if --where has matched no record so far."""
-        owned_shard = shard_batch.pending.owned_shard
-        decoded = shard_batch.decoded
-        if decoded.bad_records or decoded.filtered:
-            shard_id = owned_shard.shard.id
-            nothing_counted = not self._has_counted(shard_id.sketch)
-            if decoded.bad_records:
-                self._bad_records.report(
-                    shard_id, shard_batch.batch, decoded.bad_records, first=nothing_counted
-                )
-            elif nothing_counted:
-                self.flush()  # brings `owned_shard.filtered` up to date
-                self._bad_records.note_filtered(shard_id.sketch, owned_shard.filtered)
-
-    def _has_counted(self, sketch: str) -> bool:
-        """Return whether the sketch has any update on this worker, buffered or applied."""
-        for pending in self._pending:
-            if pending.owned_shard.shard.id.sketch == sketch and pending.buffer.updates:
-                return True
-        shards = (owned_shard.shard for owned_shard in self.owned_shards())
-        return any(
-            shard.sketch_pair.points.updates for shard in shards if shard.id.sketch == sketch
-        )
+        owned = result.progress.owned
+        nothing_counted = not owned.shard.updates
+        if result.decoded.bad_records:
+            self._bad_records.report(
+                owned.name, result.batch, result.decoded.bad_records, first=nothing_counted
+            )
+        elif result.decoded.filtered and nothing_counted:
+            self._bad_records.note_filtered(owned.sketch, owned.counts.filtered)

@@ -1,38 +1,45 @@
-"""Restores the shards of assigned partitions, off the poll thread.
+"""Finds where to count on from in assigned partitions, off the poll thread.
 
 The fetcher puts a `RestoreRequest` into the `RestoreQueue` when a partition is assigned, and again
-if it has reason to doubt the partition's offsets. A restore thread passes the request to the
-`PartitionRestorer`, which does three things:
+if it is interrupted or its offsets are in doubt. A restore thread passes the requests to the
+`PartitionRestorer`, which moves no counters:
 
-  - It loads the newest intact snapshot of each of the partition's shards.
-  - It compares each shard's offset with the offsets that the partition now holds. If the partition
-    no longer continues from the shard, there is a gap. A gap stops the worker, unless the user
-    has given --accept-gaps; it is then recorded in the shard.
-  - It returns the shards, with the offset from which to fetch.
+  - It reads each log to its end, and takes the partition's position from the total.
+  - It compares that with the offsets that the partition now holds. If the partition no longer
+    continues from there, there is a gap. A gap stops the worker, unless the user has given
+    --accept-gaps; it is then recorded in the partition's state.
 
-The fetcher then pops the result from the queue, and installs the shards in the engine. A failure
-of the store or the brokers is retried for as long as the partition is assigned.
+The fetcher then pops the results from the queue, and installs them in the engine. A failure of the
+store or the brokers is retried for as long as the partition is assigned.
 """
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sketch_core.worker_api import GapCause, Shard, ShardId
+import msgspec
+
+from sketch_core.worker_api import (
+    GapCause,
+    PartitionState,
+    Position,
+    SketchPartition,
+    position_of,
+)
 
 from ..errors import ClusterError, StateError, StoreError
 from ..event_metrics import Metrics
-from ..kafka_types import ClusterMetadata, OffsetRange, TopicPartition, same_topic
+from ..kafka_types import ClusterMetadata, GroupCommit, OffsetRange, TopicPartition, same_topic
 from ..logs import LogThrottle, log
 from ..settings.model import Settings
-from ..store.snapshot_reader import RECOUNT_REMEDY, ValidatingReader
+from ..store.interface import Store
+from ..store.log_client import RECOUNT_REMEDY, LogClient
 from ..timing import now_ms
-from .owned_shard import OwnedShard
+from .owned_partition import OwnedPartition
 
 RETRY_SECONDS = 1.0
-_VANISHED_RETRY_SECONDS = 10.0
 _GAP_REMEDY = (
     f"to keep the counts and resume after the gap, add --accept-gaps; or, {RECOUNT_REMEDY}"
 )
@@ -43,226 +50,247 @@ class RestoreRequest:
     """A partition to restore, and what earlier attempts have found out about it."""
 
     partition: TopicPartition
-    # The partition's shards, if this worker has just stopped counting into them.
-    suspended_shards: Sequence[OwnedShard] = ()
-    out_of_range: bool = False  # they stopped because the broker rejected the fetch offset
+    # An offset that the partition has turned out not to continue to, and the position of each
+    # sketch that had counted so far.
+    rejected_offset: int | None = None
+    rejected_positions: Mapping[str, Position | None] = field(default_factory=dict)
     seemed_truncated: bool = False  # a truncation is believed only when it is seen a second time
-    vanished: bool = False  # the topic was created again, and does not have this partition yet
+    # Why the partition cannot be counted here for now, though nothing has failed.
+    idle_reason: str | None = None
 
 
 class RestoredPartition(NamedTuple):
-    """A partition's shards, ready to be installed in the engine."""
+    """Each sketch's place in a partition, ready to be installed in the engine."""
 
     partition: TopicPartition
-    owned_shards: list[OwnedShard]
-    start: int  # the offset to fetch from
+    sketches: list[OwnedPartition]
+    leader_epoch: int | None  # of the partition's leader at the time of the restore
 
 
 class PartitionRestorer:
-    """The steps that restore a partition. `RestoreQueue` adds the scheduling and the retries."""
+    """The steps that restore partitions. `RestoreQueue` adds the scheduling and the retries."""
 
     def __init__(
-        self, settings: Settings, reader: ValidatingReader, cluster: ClusterMetadata
+        self,
+        settings: Settings,
+        store: Store,
+        logs: Mapping[str, LogClient],
+        engine_lock: "threading.RLock",
+        cluster: ClusterMetadata,
     ) -> None:
         self._settings = settings
-        self._reader = reader
+        self._store = store
+        self._logs = logs
+        self._engine_lock = engine_lock
         self._cluster = cluster
 
-    def restore(self, request: RestoreRequest) -> RestoredPartition | None:
-        """Load and check the partition's shards. Return None while the partition does not exist.
+    def restore(self, requests: Sequence[RestoreRequest]) -> list[RestoredPartition]:
+        """Restore the partitions, except those that must wait. Their requests say why.
 
         A StoreError or a ClusterError is worth retrying. Any other StateError is permanent.
         """
-        self._reader.store.refresh()
-        shard_ids = [ShardId(sketch, *request.partition) for sketch in self._settings.sketches]
-        loaded = [
-            self._load(shard_id) for shard_id in shard_ids if self._reader.is_configured(shard_id)
-        ]
-        if self._has_vanished(request, loaded):
-            return None
+        partitions = [request.partition for request in requests]
+        topics = {partition.topic for partition in partitions}
+        topic_ids = {topic: self._cluster.current_topic_id(topic) for topic in topics}
+        self._read_logs()
+        commits = {}
+        if new := [p for p in partitions if any(p not in log.durable for log in self._logs_of(p))]:
+            commits = self._cluster.last_commits(self._settings.names.name, new)
+        if commits:
+            self._read_logs()  # again, or a first commit that has just been made would seem lost
+        states = {p: self._states(p, topic_ids[p.topic]) for p in partitions}
 
-        # Fetch this after the loads, or a snapshot saved in between would seem to be past the end.
-        offset_range = self._cluster.offset_range(request.partition)
-        suspended = {owned_shard.shard.id: owned_shard for owned_shard in request.suspended_shards}
-        owned_shards = [
-            _newer_of(stored, suspended.get(stored.shard.id), offset_range) for stored in loaded
-        ]
-        shards = [owned_shard.shard for owned_shard in owned_shards]
-        if any(shard.offset is None for shard in shards):
-            self._check_for_lost_snapshots(request.partition, shards, offset_range)
-        for shard in shards:
-            self._check_continuity(request, shard, offset_range)
+        replaced = {
+            partition.topic
+            for partition in partitions
+            for state in states[partition].values()
+            if state and not same_topic(state.topic_id, topic_ids[partition.topic])
+        }
+        existing = self._cluster.end_offsets(replaced) if replaced else {}
+        for request in requests:
+            exists = request.partition.topic not in replaced or request.partition in existing
+            self._note_if_idle(request, states[request.partition], exists)
+        active = [request for request in requests if request.idle_reason is None]
+        if not active:
+            return []
+        # Fetch these after the states, or a commit in between would seem to be past the end.
+        offset_ranges = self._cluster.offset_ranges([request.partition for request in active])
+        restored = []
+        for request in active:
+            partition = request.partition
+            offset_range = offset_ranges[partition]
+            if not same_topic(offset_range.topic_id, topic_ids[partition.topic]):
+                raise ClusterError(f"topic {partition.topic} has just been created again")
+            sketches = [
+                self._resume(request, sketch, state, offset_range, commits.get(partition))
+                for sketch, state in states[partition].items()
+            ]
+            restored.append(RestoredPartition(partition, sketches, offset_range.leader_epoch))
+        return restored
 
-        start = min(offset_range.low if shard.offset is None else shard.offset for shard in shards)
-        return RestoredPartition(request.partition, owned_shards, start)
+    def _read_logs(self) -> None:
+        self._store.refresh()
+        for client in self._logs.values():
+            client.catch_up()
 
-    def _load(self, shard_id: ShardId) -> OwnedShard:
-        """Load the shard's newest intact snapshot, or make an empty shard if it has none."""
-        revisions = self._reader.store.revisions(shard_id)
-        shard = self._reader.latest(shard_id) or self._reader.empty_shard(shard_id)
-        audit_size = self._settings.sketches[shard_id.sketch].audit_size
-        if audit_size > shard.sketch_pair.points.audit_size:
-            log.warning(
-                "%s was counted with no audit sample, so its sketch has no measured error and no "
-                "distinct_keys; continue with --audit-size 0 or, %s",
-                shard_id,
-                RECOUNT_REMEDY,
-            )
-        corrupt = frozenset(revision for revision in revisions if revision > (shard.revision or 0))
-        if shard.needs_resave:
-            return OwnedShard(shard, saved_revision=None, damaged_revisions=corrupt)
-        return OwnedShard(shard, shard.revision, shard.referenced_buckets, corrupt)
+    def _logs_of(self, partition: TopicPartition) -> list[LogClient]:
+        sketches = self._settings.sketches.items()
+        return [self._logs[name] for name, sketch in sketches if partition.topic in sketch.topics]
 
-    def _has_vanished(self, request: RestoreRequest, loaded: list[OwnedShard]) -> bool:
-        """Return whether the topic was created again without this partition.
+    def _states(
+        self, partition: TopicPartition, topic_id: str | None
+    ) -> dict[str, PartitionState | None]:
+        """Return each sketch's state of the partition, with what this worker has counted."""
+        states = {}
+        with self._engine_lock:
+            for client in self._logs_of(partition):
+                shard = client.log.shard
+                # Since its last commit, a shard may have read from the topic that replaced its own.
+                uncommitted = shard.partitions[partition] if partition in shard.starts else None
+                if uncommitted and not same_topic(uncommitted.topic_id, topic_id):
+                    shard.reset()
+                states[client.log.sketch] = shard.partitions.get(partition)
+        return states
 
-        That is a gap, so it raises unless gaps are accepted. If they are, it notes the fact in
-        the request, and keeps the suspended shards from being saved.
-        """
-        topic = request.partition.topic
-        topic_id = self._cluster.current_topic_id(topic)
-        old_topic_shards = [
-            owned_shard.shard
-            for owned_shard in [*loaded, *request.suspended_shards]
-            if not same_topic(owned_shard.shard.topic_id, topic_id)
-        ]
-        if not old_topic_shards or request.partition in self._cluster.end_offsets([topic]):
-            return False
-        if not self._settings.accept_gaps:
-            raise _gap_error(old_topic_shards[0], "recreated", OffsetRange(topic_id, 0, 0))
-        if not request.vanished:
-            log.warning(
-                "%s is gone from its topic; replies use its last checkpoint", request.partition
-            )
-        request.vanished = True
-        for owned_shard in request.suspended_shards:
-            owned_shard.savable = False
-        return True
-
-    def _check_for_lost_snapshots(
-        self, partition: TopicPartition, shards: list[Shard], offset_range: OffsetRange
+    def _note_if_idle(
+        self, request: RestoreRequest, states: Mapping[str, PartitionState | None], exists: bool
     ) -> None:
-        """Warn or raise for a shard with no snapshot, if the group's commit shows it had one."""
-        commit = self._cluster.last_commit(self._settings.names.name, partition)
-        for shard in shards:
-            if shard.offset is not None or not commit or shard.id.sketch not in commit.sketches:
-                continue
-            loss = self._reader.describe_loss(shard.id, commit.offset)
-            if offset_range.low == 0:
-                log.warning("%s; counting all of it again. Is --checkpoint-dir right?", loss)
-            elif self._settings.accept_gaps:
-                log.warning("%s", loss)
-                shard.offset = 0  # so that the deleted records become the shard's gap
-            else:
-                raise StateError(
-                    f"{loss}, and records below offset {offset_range.low} are gone; point "
-                    "--checkpoint-dir or --restore-from at the snapshots, continue without them "
-                    f"with --accept-gaps or, {RECOUNT_REMEDY}"
-                )
+        """Set the request's `idle_reason`. A partition that has vanished may raise, as a gap."""
+        partition = request.partition
+        reason = None
+        if not exists:
+            reason = "is gone from its topic; replies use its last checkpoint"
+            topic_id = self._cluster.topic_ids.get(partition.topic)
+            for sketch, state in states.items():
+                if not state or same_topic(state.topic_id, topic_id):
+                    continue
+                if not self._settings.accept_gaps:
+                    name = SketchPartition(sketch, *partition)
+                    raise _gap_error(name, state, "recreated", OffsetRange(topic_id, 0, 0))
+        elif any(partition in client.log.shard.contested for client in self._logs_of(partition)):
+            reason = "is paused, as another worker counts it too; is --name in use twice?"
+        if reason is not None and reason != request.idle_reason:
+            log.warning("%s %s", partition, reason)
+        request.idle_reason = reason
 
-    def _check_continuity(
-        self, request: RestoreRequest, shard: Shard, offset_range: OffsetRange
-    ) -> None:
-        """Make the shard ready to resume: raise for a gap, or move past a gap that is accepted."""
-        rejected = _offset_was_rejected(request, shard, offset_range)
-        cause = _find_gap(shard, offset_range, offset_rejected=rejected)
-        newly_truncated = cause == "truncated" and not shard.truncated
+    def _resume(
+        self,
+        request: RestoreRequest,
+        sketch: str,
+        state: PartitionState | None,
+        offset_range: OffsetRange,
+        commit: GroupCommit | None,
+    ) -> OwnedPartition:
+        """Return where one sketch counts on from. Raise for a gap, unless gaps are accepted."""
+        partition = request.partition
+        name = SketchPartition(sketch, *partition)
+        position = position_of(state)
+        if state is None:
+            state = self._first_state(name, offset_range, commit)
+        cause = _find_gap(
+            state, offset_range, _was_rejected(request, sketch, position, offset_range)
+        )
+        newly_truncated = cause == "truncated" and not state.truncated
         if newly_truncated and not request.seemed_truncated:
             # The end offset may have come from a broker that is no longer the leader.
             request.seemed_truncated = True
-            raise ClusterError("it seems to have been truncated; checking again")
+            raise ClusterError(f"{partition} seems to have been truncated; checking again")
         if cause and not self._settings.accept_gaps:
             if newly_truncated:
-                self._mark_truncated(shard)
-            raise _gap_error(shard, cause, offset_range)
+                self._mark_truncated(self._logs[sketch], partition, state)
+            raise _gap_error(name, state, cause, offset_range)
         if cause:
-            _accept_gap(shard, cause, offset_range)
-        shard.topic_id = offset_range.topic_id or shard.topic_id
-        if shard.offset is None:
-            shard.began_at = offset_range.low
-            if shard.windows is not None and offset_range.low:
-                shard.windows.trimmed_at = now_ms()
+            offset = offset_range.low
+            if cause == "truncated":
+                offset = max(offset_range.low, min(state.offset, offset_range.high))
+            description = _describe_gap(name, state, cause, offset_range)
+            log.warning("%s; resuming from offset %d, with a gap", description, offset)
+            state = state.with_gap(cause, offset)
+        state = msgspec.structs.replace(state, topic_id=offset_range.topic_id or state.topic_id)
+        if state.last_record and state.last_record.offset < offset_range.low:
+            state = msgspec.structs.replace(state, last_record=None)  # it cannot be read again
+        return OwnedPartition(sketch, partition, self._logs[sketch], state, position)
 
-    def _mark_truncated(self, shard: Shard) -> None:
-        """Save a snapshot that records the truncation.
+    def _first_state(
+        self, name: SketchPartition, offset_range: OffsetRange, commit: GroupCommit | None
+    ) -> PartitionState:
+        """Start a partition that has no position. The group's commit may show that it had one."""
+        low = offset_range.low
+        if commit is not None and name.sketch in commit.sketches:
+            partition = TopicPartition(name.topic, name.partition)
+            loss = describe_loss(self._logs[name.sketch], partition, commit)
+            if low == 0:
+                log.warning("%s; counting all of it again. Is --checkpoint-dir right?", loss)
+            elif self._settings.accept_gaps:
+                log.warning("%s", loss)
+                return PartitionState(offset_range.topic_id, 0)  # the deleted records are its gap
+            else:
+                raise StateError(
+                    f"{loss}, and records below offset {low} are gone; point --checkpoint-dir or "
+                    "--restore-from at the snapshots, continue without them with --accept-gaps "
+                    f"or, {RECOUNT_REMEDY}"
+                )
+        trimmed_before = now_ms() if low and self._settings.sketches[name.sketch].window else 0
+        return PartitionState(
+            offset_range.topic_id, low, began_at=low, trimmed_before=trimmed_before
+        )
 
-        The partition may grow past the shard's offset again, and would then look intact.
-        """
-        marked = replace(shard, truncated=True, taken_at_ms=now_ms())
-        self._reader.store.save(marked.id, marked.revision or 0, marked.to_bytes())
+    def _mark_truncated(
+        self, client: LogClient, partition: TopicPartition, state: PartitionState
+    ) -> None:
+        """Record the truncation for the last checkpoint, so that no restart can hide it."""
+        with self._engine_lock:
+            if position_of(client.log.shard.partitions.get(partition)) == state.position:
+                client.log.shard.move(partition, state.marked_truncated())
 
 
-def _newer_of(
-    stored: OwnedShard, suspended: OwnedShard | None, offset_range: OffsetRange
-) -> OwnedShard:
-    """Choose what to resume from: the stored snapshot, or a copy of the suspended shard."""
-    if suspended is None or suspended.shard.revision is None:
-        return stored
-    if stored.shard.revision is not None:
-        # Since its last checkpoint, a shard may have read from the topic that replaced its own.
-        topic_replaced = not same_topic(suspended.shard.topic_id, offset_range.topic_id)
-        if topic_replaced or stored.shard.revision > suspended.shard.revision:
-            return stored
-    return replace(
-        suspended,
-        shard=suspended.shard.copy(),
-        saved_revision=stored.saved_revision,
-        saved_buckets=stored.saved_buckets,
-        pending_checkpoint=None,
-        suspended=False,
+def describe_loss(client: LogClient, partition: TopicPartition, commit: GroupCommit) -> str:
+    """Describe a partition that has no position, although the group's commit shows it had one."""
+    sketch = client.log.sketch
+    return (
+        f"{SketchPartition(sketch, *partition)} was checkpointed at offset {commit.offset}, "
+        f"but this worker finds no snapshot in {client.store.locate(sketch)}"
     )
 
 
-def _offset_was_rejected(request: RestoreRequest, shard: Shard, offset_range: OffsetRange) -> bool:
-    """Return whether the broker rejected this shard's offset for a reason other than retention."""
-    if not request.out_of_range:
+def _was_rejected(
+    request: RestoreRequest, sketch: str, position: Position | None, offset_range: OffsetRange
+) -> bool:
+    """Return whether this position was found to be past a truncation."""
+    # If retention has deleted the offset, its rejection needs no other explanation.
+    if position is None or request.rejected_offset is None:
         return False
-    suspended = [owned_shard.shard for owned_shard in request.suspended_shards]
-    # The rejected fetch was at the lowest of their offsets. If retention has deleted that offset,
-    # the rejection needs no other explanation.
-    if any(other.offset is None or other.offset < offset_range.low for other in suspended):
+    if not offset_range.low <= request.rejected_offset <= position.offset:
         return False
-    # A snapshot that is ahead of the suspended shard is a later owner's, and was not rejected.
-    return any(other.id == shard.id and other.revision == shard.revision for other in suspended)
+    return request.rejected_positions.get(sketch) == position  # or a later owner has moved it
 
 
-def _find_gap(shard: Shard, offset_range: OffsetRange, *, offset_rejected: bool) -> GapCause | None:
-    """Return why the partition does not continue from the shard's offset, or None if it does.
-
-    `offset_rejected` shows a truncation even if the partition has since grown back.
-    """
-    if shard.offset is None:
-        return None
-    if not same_topic(shard.topic_id, offset_range.topic_id):
+def _find_gap(state: PartitionState, offset_range: OffsetRange, rejected: bool) -> GapCause | None:
+    """Return why the partition does not continue from this state, or None if it does."""
+    if not same_topic(state.topic_id, offset_range.topic_id):
         return "recreated"
-    if offset_rejected or shard.offset > offset_range.high or shard.truncated:
+    if rejected or state.offset > offset_range.high or state.truncated:
         return "truncated"
-    if shard.offset < offset_range.low:
+    if state.offset < offset_range.low:
         return "retention"
     return None
 
 
-def _accept_gap(shard: Shard, cause: GapCause, offset_range: OffsetRange) -> None:
-    """Record the gap in the shard, and move the shard to an offset that the partition has."""
-    resume_offset = offset_range.low
-    if cause == "truncated":
-        resume_offset = max(offset_range.low, min(shard.offset or 0, offset_range.high))
-    description = _describe_gap(shard, cause, offset_range)
-    log.warning("%s; resuming from offset %d, with a gap", description, resume_offset)
-    shard.record_gap(cause, resume_offset)
+def _gap_error(
+    name: SketchPartition, state: PartitionState, cause: GapCause, offset_range: OffsetRange
+) -> StateError:
+    return StateError(f"{_describe_gap(name, state, cause, offset_range)}; {_GAP_REMEDY}")
 
 
-def _gap_error(shard: Shard, cause: GapCause, offset_range: OffsetRange) -> StateError:
-    return StateError(f"{_describe_gap(shard, cause, offset_range)}; {_GAP_REMEDY}")
-
-
-def _describe_gap(shard: Shard, cause: GapCause, offset_range: OffsetRange) -> str:
+def _describe_gap(
+    name: SketchPartition, state: PartitionState, cause: GapCause, offset_range: OffsetRange
+) -> str:
     explanations = {
         "retention": f"retention has deleted the records below offset {offset_range.low}",
         "truncated": "the partition has been truncated, and has lost records that were counted",
         "recreated": "the topic has been deleted and created again since, so its offsets differ",
     }
-    return f"{shard.id} has counted up to offset {shard.offset}, but {explanations[cause]}"
+    return f"{name} has counted up to offset {state.offset}, but {explanations[cause]}"
 
 
 @dataclass(eq=False)
@@ -272,6 +300,7 @@ class _Job:
     request: RestoreRequest
     requested_at: float
     due_at: float | None  # None while a thread works on the job, and once it is done
+    batch_limit: int = 2**20  # halved at each failure, so that one partition holds up few others
     result: RestoredPartition | None = None
 
 
@@ -294,11 +323,12 @@ class RestoreQueue:
         self._jobs: dict[TopicPartition, _Job] = {}
         self._throttle = LogThrottle()
 
-    def request(self, request: RestoreRequest) -> None:
-        """Queue a restore, which replaces any earlier one of the same partition."""
+    def request(self, requests: Iterable[RestoreRequest]) -> None:
+        """Queue restores. Each replaces any earlier one of the same partition."""
         with self._changed:
             now = self._clock()
-            self._jobs[request.partition] = _Job(request, requested_at=now, due_at=now)
+            for request in requests:
+                self._jobs[request.partition] = _Job(request, requested_at=now, due_at=now)
             self._changed.notify()
 
     def cancel(self, partitions: Iterable[TopicPartition]) -> None:
@@ -308,9 +338,9 @@ class RestoreQueue:
                 self._jobs.pop(partition, None)
 
     def pending(self) -> list[TopicPartition]:
-        """Return the partitions that are still in the queue, except those that have vanished."""
+        """Return the partitions that are still in the queue, except those that are idle."""
         with self._changed:
-            return [partition for partition, job in self._jobs.items() if not job.request.vanished]
+            return [p for p, job in self._jobs.items() if job.request.idle_reason is None]
 
     def pop_restored(self) -> list[RestoredPartition]:
         """Remove the finished restores from the queue, and return their results."""
@@ -329,7 +359,7 @@ class RestoreQueue:
                     self._changed.wait(RETRY_SECONDS / 4)
 
     def step(self) -> bool:
-        """Try to restore the partition that has been due longest. Return False if none is due."""
+        """Try to restore the partitions that are due, together. Return False if none is due."""
         with self._changed:
             now = self._clock()
             due = [
@@ -337,22 +367,24 @@ class RestoreQueue:
             ]
             if not due:
                 return False
-            job = min(due, key=lambda job: job.due_at or 0.0)
-            job.due_at = None
-            partition = job.request.partition
+            due.sort(key=lambda job: job.due_at or 0.0)
+            jobs = {job.request.partition: job for job in due[: due[0].batch_limit]}
+            for job in jobs.values():
+                job.due_at = None
         try:
-            job.result = self._restorer.restore(job.request)
-        except (StoreError, ClusterError) as error:
-            self._metrics.restore_failures.inc()
-            self._throttle.warn("restore", "cannot restore %s yet: %s", partition, error)
-            job.due_at = self._clock() + RETRY_SECONDS
-        except StateError:
-            # If the job has been cancelled, leave the error to the partition's next owner.
-            if self._jobs.get(partition) is job:
-                raise
-        else:
-            if job.result is None:
-                job.due_at = self._clock() + _VANISHED_RETRY_SECONDS
-            else:
+            for restored in self._restorer.restore([job.request for job in jobs.values()]):
+                job = jobs.pop(restored.partition)
+                job.result = restored
                 self._metrics.restore_seconds.observe(self._clock() - job.requested_at)
+        except (StoreError, ClusterError) as error:
+            self._metrics.restore_failures.inc(len(jobs))
+            self._throttle.warn("restore", "cannot restore %s yet: %s", min(jobs), error)
+            for job in jobs.values():
+                job.batch_limit = (len(jobs) + 1) // 2
+        except StateError:
+            # If a job has been cancelled, the error may be for that partition's next owner.
+            if all(self._jobs.get(partition) is job for partition, job in jobs.items()):
+                raise
+        for job in jobs.values():
+            job.due_at = self._clock() + RETRY_SECONDS
         return True

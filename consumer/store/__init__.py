@@ -1,4 +1,5 @@
-"""Stored snapshots: in the state topic, in a folder, or in an export.
+"""State at rest: the commit logs in the state topic or in a folder, and exports.
 
-snapshot_store.py defines what a store does. Nothing here starts a thread or uses a Kafka client.
+interface.py defines what a store does, and log_client.py runs the commit log's protocol on one.
+Nothing here starts a thread or uses a Kafka client.
 """

@@ -1,42 +1,53 @@
-"""A store that keeps snapshots as files, for --checkpoint-dir.
+"""A store that keeps its content as files, for --checkpoint-dir.
 
-    ROOT/SKETCH/TOPIC/PARTITION/REVISION.ksketch                   a snapshot
-    ROOT/SKETCH/TOPIC/PARTITION/buckets/REVISION-CHECKSUM.bucket   a time bucket
-    ROOT/+wishes                                                   the checkpoint requests
+    ROOT/SKETCH/+log/INDEX.entry      a record of the sketch's commit log
+    ROOT/SKETCH/+blobs/NAME.blob      a blob
+    ROOT/+wishes                      the checkpoint requests
+    ROOT/SKETCH/TOPIC/PARTITION/...   snapshots of the old formats
 
-A snapshot or a bucket gets its final name only when all of it is on disk. So a crash leaves at
-worst a .partial file, which is never loaded, and is pruned like a complete file.
+A file gets its final name only when all of it is on disk, so a crash leaves at worst a .partial
+file. A record gets its name by a hard link, which fails if another writer has taken that index.
 """
 
 import os
 import re
 import secrets
 import tempfile
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sketch_core.worker_api import BucketId, ShardId
+from sketch_core import SnapshotError
+from sketch_core.worker_api import TopicPartition, is_blob_name
 
 from ..errors import StoreError
-from .snapshot_store import (
+from .interface import (
     CheckpointRequests,
+    LogRecords,
+    OldSnapshot,
     decode_checkpoint_requests,
     encode_checkpoint_requests,
 )
 
-_SNAPSHOT_NAME = re.compile(r"(?P<revision>[0-9]{20,40})\.(?P<suffix>ksketch|[0-9a-f]+\.partial)")
-_BUCKET_NAME = re.compile(
-    r"(?P<revision>[0-9]{1,19})-(?P<checksum>[0-9a-f]{16})\.(?P<suffix>bucket|[0-9a-f]+\.partial)"
+# No sketch and no topic can have these names.
+LOG_FOLDER = "+log"
+_BLOB_FOLDER = "+blobs"
+_CHECKPOINT_REQUESTS_FILE = "+wishes"
+
+_RECORD_NAME = re.compile(r"([0-9]{18})\.(entry|[0-9a-f]+\.partial)")
+_OLD_SNAPSHOT_PATH = re.compile(
+    r"([^/]+)/([0-9]{1,9})/(?:([0-9]{20,40})|buckets/([0-9]{1,19})-[0-9a-f]{16})"
+    r"\.(ksketch|bucket|[0-9a-f]+\.partial)"
 )
-_CHECKPOINT_REQUESTS_FILE = "+wishes"  # no sketch can have this name
 
 
 class DirectoryStore:
-    """A `SnapshotStore` in a folder, which several workers may share."""
+    """A `Store` in a folder, which several workers may share."""
 
     def __init__(self, root: Path) -> None:
         self._root = root.absolute()
+        self.changed = threading.Event()  # a folder gives no notice, so only the reader sets it
 
     def prepare(self) -> None:
         """Create the folder, and raise unless it is writable."""
@@ -47,52 +58,83 @@ class DirectoryStore:
     def __str__(self) -> str:
         return str(self._root)
 
-    def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
-        _save(self._snapshot_path(shard, revision), snapshot)
-
-    def prune(self, shard: ShardId, below: int) -> None:
-        _prune(self._folder(shard), _SNAPSHOT_NAME, lambda revision: revision < below)
-
     def refresh(self) -> None:
-        """Do nothing, because every listing reads the folder."""
+        """Do nothing, because every read goes to the folder."""
 
-    def shards(self) -> list[ShardId]:
-        with _as_store_error("list", self._root):
-            folders = [folder.parts[-3:] for folder in self._root.glob("*/*/*/")]
-        shards = {
-            ShardId(sketch, topic, int(partition))
-            for sketch, topic, partition in folders
-            if re.fullmatch("[0-9]{1,9}", partition)
-        }
-        return [shard for shard in sorted(shards) if self.revisions(shard)]
+    def sketches(self) -> list[str]:
+        names = sorted(_list(self._root))
+        return [name for name in names if self._indexes(name) or self.old_snapshots(name)]
 
-    def revisions(self, shard: ShardId) -> list[int]:
-        names = _list(self._folder(shard), _SNAPSHOT_NAME)
-        revisions = [int(name["revision"]) for name in names if name["suffix"] == "ksketch"]
-        return sorted(revisions, reverse=True)
+    def read_log(self, sketch: str, after: int) -> LogRecords:
+        previous = None
+        while True:
+            listed = self._indexes(sketch)
+            indexes = [index for index in listed if index > after]
+            last_index = max(listed, default=-1)
+            # A listing can miss a file that is created meanwhile, so a hole must be seen twice.
+            if last_index - after == len(indexes) or listed == previous:
+                contents = [_load(self._record_path(sketch, index)) for index in indexes]
+                records = {i: data for i, data in zip(indexes, contents, strict=True) if data}
+                if None not in contents or listed == self._indexes(sketch):  # or it was trimmed
+                    # The index after a record, if it has no record of its own, begins a hole.
+                    holes = {index + 1: b"" for index in [after, *records] if index < last_index}
+                    return LogRecords(sorted((holes | records).items()), last_index)
+            previous = listed
 
-    def load(self, shard: ShardId, revision: int) -> bytes | None:
-        return _load(self._snapshot_path(shard, revision))
+    def append(self, sketch: str, record: bytes) -> None:
+        folder = self._root / sketch / LOG_FOLDER
+        index = max(self._indexes(sketch), default=-1) + 1
+        partial = _partial_path(self._record_path(sketch, index))
+        with _as_store_error("append to", folder):
+            _make_folder(folder)
+            try:
+                _write_and_sync(partial, record)
+                while not _link_if_free(partial, self._record_path(sketch, index)):
+                    index += 1
+            finally:
+                partial.unlink(missing_ok=True)
+            _sync_folder(folder)
 
-    def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
-        _save(self._bucket_path(shard, bucket_id), data)
+    def trim(self, sketch: str, through: int) -> None:
+        folder = self._root / sketch / LOG_FOLDER
+        matches = filter(None, map(_RECORD_NAME.fullmatch, sorted(_list(folder))))
+        _delete([folder / match[0] for match in matches if int(match[1]) <= through])
 
-    def buckets(self, shard: ShardId) -> set[BucketId]:
-        names = _list(self._bucket_folder(shard), _BUCKET_NAME)
-        return {
-            BucketId(int(name["revision"]), name["checksum"])
-            for name in names
-            if name["suffix"] == "bucket"
-        }
+    def write_blob(self, sketch: str, name: str, data: bytes) -> None:
+        path = self._root / sketch / _BLOB_FOLDER / f"{name}.blob"
+        with _as_store_error("write", path):
+            _make_folder(path.parent)
+            write_atomically(path, data, _partial_path(path))
+            _sync_folder(path.parent)
 
-    def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
-        return _load(self._bucket_path(shard, bucket_id))
+    def read_blob(self, sketch: str, name: str) -> bytes:
+        return _require(self._root / sketch / _BLOB_FOLDER / f"{name}.blob")
 
-    def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
-        _prune(self._bucket_folder(shard), _BUCKET_NAME, is_outdated)
+    def blobs(self, sketch: str) -> list[str]:
+        names = {file.partition(".")[0] for file in _list(self._root / sketch / _BLOB_FOLDER)}
+        return sorted(filter(is_blob_name, names))
 
-    def locate(self, shard: ShardId) -> str:
-        return str(self._folder(shard))
+    def delete_blobs(self, sketch: str, names: Sequence[str]) -> None:
+        folder = self._root / sketch / _BLOB_FOLDER
+        unwanted = set(names)
+        _delete([folder / file for file in _list(folder) if file.partition(".")[0] in unwanted])
+
+    def old_snapshots(self, sketch: str) -> list[OldSnapshot]:
+        return [each for each in self._old_files(sketch) if not each.location.endswith(".partial")]
+
+    def read_old_snapshot(self, snapshot: OldSnapshot) -> bytes:
+        return _require(Path(snapshot.location))
+
+    def delete_old_snapshots(self, sketch: str, partitions: Sequence[TopicPartition]) -> None:
+        unwanted = set(partitions)
+        paths = [Path(f.location) for f in self._old_files(sketch) if f.partition in unwanted]
+        _delete(paths)
+        for folder in sorted({folder for path in paths for folder in path.parents[:2]})[::-1]:
+            with suppress(OSError):  # it has other files
+                folder.rmdir()
+
+    def locate(self, sketch: str) -> str:
+        return str(self._root / sketch)
 
     def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
         # Not atomic: a worker that reads half of the file sees no requests, and soon reads again.
@@ -105,25 +147,38 @@ class DirectoryStore:
             return decode_checkpoint_requests((self._root / _CHECKPOINT_REQUESTS_FILE).read_bytes())
         return {}
 
-    def _folder(self, shard: ShardId) -> Path:
-        return self._root / shard.sketch / shard.topic / str(shard.partition)
+    def _indexes(self, sketch: str) -> list[int]:
+        matches = map(_RECORD_NAME.fullmatch, _list(self._root / sketch / LOG_FOLDER))
+        return sorted(int(match[1]) for match in matches if match and match[2] == "entry")
 
-    def _snapshot_path(self, shard: ShardId, revision: int) -> Path:
-        return self._folder(shard) / f"{revision:020d}.ksketch"
+    def _record_path(self, sketch: str, index: int) -> Path:
+        return self._root / sketch / LOG_FOLDER / f"{index:018d}.entry"
 
-    def _bucket_folder(self, shard: ShardId) -> Path:
-        return self._folder(shard) / "buckets"
+    def _old_files(self, sketch: str) -> Iterator[OldSnapshot]:
+        """Yield the sketch's old snapshots, complete or partial."""
+        folder = self._root / sketch
+        for topic in set(_list(folder)) - {LOG_FOLDER, _BLOB_FOLDER}:
+            for number in _list(folder / topic):
+                for place in f"{topic}/{number}", f"{topic}/{number}/buckets":
+                    paths = (f"{place}/{file}" for file in _list(folder / place))
+                    for match in filter(None, map(_OLD_SNAPSHOT_PATH.fullmatch, paths)):
+                        partition = TopicPartition(topic, int(number))
+                        revision = int(match[3] or match[4])
+                        location = str(folder / match[0])
+                        yield OldSnapshot(partition, revision, match[3] is None, location)
 
-    def _bucket_path(self, shard: ShardId, bucket_id: BucketId) -> Path:
-        return self._bucket_folder(shard) / f"{bucket_id.revision}-{bucket_id.checksum}.bucket"
+
+def _partial_path(path: Path) -> Path:
+    return path.with_suffix(f".{secrets.token_hex(8)}.partial")
 
 
-def _save(path: Path, data: bytes) -> None:
-    """Write a file atomically, and make both its content and its name durable."""
-    with _as_store_error("write", path):
-        _make_folder(path.parent)
-        write_atomically(path, data, path.with_suffix(f".{secrets.token_hex(8)}.partial"))
-        _sync_folder(path.parent)
+def _link_if_free(source: Path, target: Path) -> bool:
+    """Give the file a second name. Return False if a file has that name already."""
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        return False
+    return True
 
 
 def _load(path: Path) -> bytes | None:
@@ -133,29 +188,37 @@ def _load(path: Path) -> bytes | None:
     return None
 
 
-def _list(folder: Path, pattern: re.Pattern[str]) -> list[re.Match[str]]:
-    """Return the match of each file name that fits the pattern. A missing folder has none."""
+def _require(path: Path) -> bytes:
+    data = _load(path)
+    if data is None:
+        raise SnapshotError("it is missing")
+    return data
+
+
+def _list(folder: Path) -> list[str]:
+    """Return the names in the folder. A missing folder has none."""
     with _as_store_error("list", folder), suppress(FileNotFoundError, NotADirectoryError):
-        matches = [pattern.fullmatch(path.name) for path in folder.iterdir()]
-        return [match for match in matches if match is not None]
+        return os.listdir(folder)  # noqa: PTH208 - a Path for each file would slow every poll
     return []
 
 
-def _prune(folder: Path, pattern: re.Pattern[str], is_outdated: Callable[[int], bool]) -> None:
-    """Delete the files, complete or partial, whose revision is outdated."""
-    with _as_store_error("clean up", folder):
-        for name in _list(folder, pattern):
-            if is_outdated(int(name["revision"])):
-                (folder / name.group()).unlink(missing_ok=True)
+def _delete(paths: Sequence[Path]) -> None:
+    for path in paths:
+        with _as_store_error("delete", path):
+            path.unlink(missing_ok=True)
+
+
+def _write_and_sync(path: Path, data: bytes) -> None:
+    with path.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def write_atomically(path: Path, data: bytes, partial: Path) -> None:
     """Write the data to `partial`, and rename that to `path` once all of it is on disk."""
     try:
-        with partial.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_and_sync(partial, data)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -169,7 +232,7 @@ def _as_store_error(action: str, path: Path) -> Iterator[None]:
     except OSError as error:
         raise StoreError(
             f"cannot {action} {path}: {error.strerror}; "
-            "check that --checkpoint-dir is a writable folder with free space"
+            "check that --checkpoint-dir is a writable folder with free space and hard links"
         ) from None
 
 

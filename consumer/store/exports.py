@@ -1,7 +1,7 @@
-"""Exports: sets of shards outside any worker, and the files and folders that hold them.
+"""Exports: totals outside any worker, and the files and folders that hold them.
 
-`Export` collects shards from `ksketch export`, from a checkpoint folder, or from a merge of
-those. `read_snapshots` and `write_snapshot_file` handle the paths that a user names.
+`Export` collects totals from `ksketch export`, from a checkpoint folder, or from a merge of those.
+`read_snapshots` and `write_snapshot_file` handle the paths that a user names.
 """
 
 import re
@@ -9,46 +9,86 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Annotated, Self, TypeAlias
+
+import msgspec
 
 from sketch_core import RangeSketch, Sketch, SnapshotError
 from sketch_core.worker_api import (
-    MAX_EXPORT_PARTITIONS,
-    Shard,
-    ShardId,
-    StoredExport,
+    LOG_FORMAT_VERSION,
+    PartitionState,
+    SketchPartition,
+    Stored,
+    TopicPartition,
+    Total,
+    decode_snapshot,
+    encode_snapshot,
     excerpt,
     has_snapshot_marker,
     snapshot_kind,
+    total_from_old_snapshot,
 )
 
 from ..errors import StateError
-from ..kafka_types import TopicPartition, same_topic
-from .directory_store import DirectoryStore, write_atomically
-from .snapshot_reader import SnapshotReader
+from ..kafka_types import same_topic
+from .directory_store import LOG_FOLDER, DirectoryStore, write_atomically
+from .interface import Store
+from .log_client import LogClient
+from .old_snapshots import old_revisions, read_old_totals
 
-_CHECKPOINT_FILE_NAME = re.compile(r"[0-9]{20,40}\.ksketch")
+MAX_EXPORT_PARTITIONS = 100_000  # in all; a reply may have to list each one as missing
+MAX_EXPORT_BYTES = 4_000_000_000  # the body is one msgpack binary, whose length has 32 bits
+
+_OLD_SNAPSHOT_FILE = re.compile(r"[0-9]{20,40}\.ksketch")
+_PARTS_OF_A_FOLDER = ("bucket", "total_bucket", "commit", "log_entry")  # kinds of snapshot
 _MARKER_BYTES = 16  # enough of a file's start to tell whether it is a snapshot
 _GZIP_MARKER = b"\x1f\x8b"
 
 
-class Export:
-    """One snapshot of each of a set of shards, and how many partitions each topic should have.
+class _StoredExport(Stored, frozen=True):
+    """The body of a snapshot of the kind "bundle"."""
 
-    All shards of one sketch have the same settings, so they can be added up.
+    partitions: dict[str, dict[str, Annotated[int, msgspec.Meta(ge=0)]]]  # by sketch and topic
+    snapshots: list[bytes] = msgspec.field(name="shards")  # of totals, or of the old formats
+
+    def __post_init__(self) -> None:
+        partition_count = sum(sum(topics.values()) for topics in self.partitions.values())
+        size = sum(map(len, self.snapshots))
+        if partition_count > MAX_EXPORT_PARTITIONS or size > MAX_EXPORT_BYTES:
+            raise SnapshotError(
+                f"an export holds at most {MAX_EXPORT_PARTITIONS} partitions "
+                f"and {MAX_EXPORT_BYTES} bytes"
+            )
+
+
+class Export:
+    """The totals of some sketches, and how many partitions each topic should have.
+
+    A sketch can have several totals, as in the old formats. They have the same settings and no
+    partition in common, so they can be added up.
     """
 
-    def __init__(self, shards: Iterable[Shard] = ()) -> None:
-        self.shards: dict[ShardId, Shard] = {}
+    def __init__(self, totals: Iterable[Total] = ()) -> None:
+        self.totals: dict[str, list[Total]] = {}  # by sketch
         self._partition_counts: dict[tuple[str, str], int] = {}  # by sketch and topic
         self._total_partitions = 0
-        self._templates: dict[str, Shard] = {}  # by sketch
-        for shard in shards:
-            self.add(shard)
+        self._add(totals)
 
     @classmethod
-    def from_stored(cls, stored: StoredExport) -> Self:
-        export = cls(map(Shard.from_bytes, stored.shards))
+    def of_store(cls, store: Store, sketches: Iterable[str]) -> Self:
+        """Read each sketch's total from its log or, if it has none, from its old snapshots."""
+        totals: list[Total] = []
+        for sketch in sketches:
+            total = LogClient(store, sketch).catch_up()
+            totals += (
+                [total] if total else read_old_totals(store, sketch, old_revisions(store, sketch))
+            )
+        return cls(total for total in totals if total.partitions)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        stored = decode_snapshot(data, "bundle", _StoredExport)
+        export = cls(map(_decode_total, stored.snapshots))
         for sketch, topics in stored.partitions.items():
             for topic, count in topics.items():
                 export.expect(sketch, topic, count)
@@ -58,12 +98,17 @@ class Export:
         partitions: dict[str, dict[str, int]] = {}
         for (sketch, topic), count in sorted(self._partition_counts.items()):
             partitions.setdefault(sketch, {})[topic] = count
-        shards = [self.shards[shard_id].to_bytes() for shard_id in sorted(self.shards)]
-        return StoredExport(partitions, shards).to_bytes()
+        snapshots = [total.to_bytes() for name in self.sketches for total in self.totals[name]]
+        return encode_snapshot("bundle", _StoredExport(partitions, snapshots), LOG_FORMAT_VERSION)
 
     @property
     def sketches(self) -> list[str]:
-        return sorted(self._templates)
+        return sorted(self.totals)
+
+    def partitions(self, sketch: str) -> dict[TopicPartition, PartitionState]:
+        """Return the state of each of the sketch's partitions, in order."""
+        states = (item for total in self.totals[sketch] for item in total.partitions.items())
+        return dict(sorted(states))
 
     def expect(self, sketch: str, topic: str, partitions: int) -> None:
         """Record that the sketch should have at least this many partitions of the topic.
@@ -78,69 +123,96 @@ class Export:
                 f"there are over {MAX_EXPORT_PARTITIONS} partitions, which is the limit"
             )
 
-    def add(self, shard: Shard) -> None:
-        """Add a shard, or raise if its settings differ from those of the sketch's other shards.
-
-        Of two snapshots of one shard, only the later is kept, because it includes the earlier.
-        """
-        template = self._templates.setdefault(shard.id.sketch, shard)
-        if difference := template.difference(shard):
-            setting, template_value, shard_value = difference
-            raise StateError(
-                f"cannot combine shards that differ in {setting}: {template_value!r} "
-                f"({template.id}) and {shard_value!r} ({shard.id})"
-            )
-        if shard.windows and not template.windows:
-            self._templates[shard.id.sketch] = shard
-        existing = self.shards.setdefault(shard.id, shard)
-        same_rewinds = existing.offset_rewinds == shard.offset_rewinds
-        if same_rewinds and not same_topic(existing.topic_id, shard.topic_id):
-            raise StateError(
-                f"two snapshots of {shard.id} are of different topics with one name; to add them "
-                "up, merge each side with --flatten, and then merge the results"
-            )
-        self.shards[shard.id] = newer_snapshot(existing, shard, remedy="keep only one of them")
-        self.expect(shard.id.sketch, shard.id.topic, shard.id.partition + 1)
-
     def merge(self, other: Self) -> None:
-        """Add another export's shards and expected partitions to this one."""
-        for shard in other.shards.values():
-            self.add(shard)
+        """Add another export's totals and expected partitions to this one."""
+        self._add(total for totals in other.totals.values() for total in totals)
         for (sketch, topic), count in other._partition_counts.items():
             self.expect(sketch, topic, count)
 
-    def template(self, sketch: str) -> Shard:
-        """Return a shard with the sketch's settings, and with windows if any shard has them."""
-        return self._templates[sketch]
-
     def missing(self, sketch: str) -> list[TopicPartition]:
-        """Return the sketch's expected partitions that have no shard here."""
+        """Return the sketch's expected partitions that no total here covers."""
+        covered = self.partitions(sketch)
         return [
             TopicPartition(topic, number)
             for (name, topic), count in sorted(self._partition_counts.items())
             if name == sketch
             for number in range(count)
-            if ShardId(sketch, topic, number) not in self.shards
+            if (topic, number) not in covered
         ]
+
+    def _add(self, totals: Iterable[Total]) -> None:
+        """Add totals, and raise if their settings differ from those of the sketch's others."""
+        templates = {
+            sketch: max(own, key=lambda total: total.window is not None)
+            for sketch, own in self.totals.items()
+        }
+        for total in totals:
+            template = templates.setdefault(total.sketch, total)
+            if difference := template.difference(total):
+                setting, template_value, value = difference
+                raise StateError(
+                    f"cannot combine snapshots of sketch {total.sketch} that differ in {setting}: "
+                    f"{template_value!r} and {value!r}"
+                )
+            if total.window and not template.window:
+                templates[total.sketch] = total
+            self.totals.setdefault(total.sketch, []).append(total)
+            for topic, number in total.partitions:
+                self.expect(total.sketch, topic, number + 1)
+        self.totals = {sketch: _latest_totals(own) for sketch, own in self.totals.items()}
 
 
 SnapshotContent: TypeAlias = Sketch | RangeSketch | Export
 
 
-def newer_snapshot(one: Shard, other: Shard, remedy: str) -> Shard:
-    """Return whichever of two snapshots of a shard includes the other, or `one` in a tie.
+def is_ahead(
+    name: SketchPartition, state: PartitionState, other: PartitionState | None, remedy: str
+) -> bool:
+    """Return whether `state` includes all of `other`, and more.
 
     If neither includes the other, raise an error that ends with `remedy`.
     """
-    earlier, later = sorted((other, one), key=lambda shard: shard.revision or 0)
+    if other is None:
+        return True
+    earlier, later = sorted((state, other), key=lambda each: each.revision)
     if later.misses_records_of(earlier) or (
         later.revision == earlier.revision and earlier.misses_records_of(later)
     ):
         raise StateError(
-            f"two snapshots of {one.id} have counted different records: the one at offset "
+            f"two snapshots of {name} have counted different records: the one at offset "
             f"{later.offset} was not continued from the one at {earlier.offset}; {remedy}"
         )
-    return later
+    return state.revision > other.revision
+
+
+def _latest_totals(totals: list[Total]) -> list[Total]:
+    """Choose totals that have each partition once, at its latest state. Raise if none do."""
+    latest: dict[TopicPartition, PartitionState] = {}
+    for total in totals:
+        for partition, state in total.partitions.items():
+            name = SketchPartition(total.sketch, *partition)
+            other = latest.setdefault(partition, state)
+            same_rewinds = other.offset_rewinds == state.offset_rewinds
+            if same_rewinds and not same_topic(other.topic_id, state.topic_id):
+                raise StateError(
+                    f"two snapshots of {name} are of different topics with one name; to add them "
+                    "up, merge each side with --flatten, and then merge the results"
+                )
+            if is_ahead(name, state, other, remedy="keep only one of them"):
+                latest[partition] = state
+    chosen = []
+    for total in sorted(totals, key=lambda total: -len(total.partitions)):
+        states = total.partitions.items()
+        if all(p in latest and state.revision == latest[p].revision for p, state in states):
+            chosen.append(total)
+            for partition in total.partitions:
+                del latest[partition]
+    if latest:
+        raise StateError(
+            f"the snapshot that is furthest in {min(latest)} is behind another in some other "
+            f"partition of sketch {totals[0].sketch}, and a total cannot be split; keep only one"
+        )
+    return sorted(chosen, key=lambda total: sorted(total.partitions)[:1])
 
 
 def read_snapshots(path: Path) -> SnapshotContent:
@@ -181,50 +253,57 @@ def _read_file(path: Path) -> bytes:
 
 
 def _decode(data: bytes) -> SnapshotContent:
-    """Decode a snapshot according to its kind. A single shard becomes an export of one shard."""
+    """Decode a snapshot according to its kind. A single total becomes an export of that total."""
     kind = snapshot_kind(data)
     if kind == "sketch":
         return Sketch.from_bytes(data)
     if kind == "range_sketch":
         return RangeSketch.from_bytes(data)
     if kind == "bundle":
-        return Export.from_stored(StoredExport.from_bytes(data))
-    if kind == "shard":
-        return Export([Shard.from_bytes(data)])
-    if kind == "bucket":
-        raise SnapshotError("it is one time bucket of a shard; name the checkpoint folder")
+        return Export.from_bytes(data)
+    if kind in ("total", "shard"):
+        return Export([_decode_total(data)])
+    if kind in _PARTS_OF_A_FOLDER:
+        raise SnapshotError("it is only one part of a checkpoint; name the checkpoint folder")
     raise SnapshotError(f"the snapshot's kind is {excerpt(kind)}; upgrade ksketch")
 
 
+def _decode_total(data: bytes) -> Total:
+    is_old = snapshot_kind(data) == "shard"
+    return total_from_old_snapshot(data) if is_old else Total.from_bytes(data)
+
+
 def _read_folder(folder: Path) -> Export:
-    """Load the newest snapshot of each shard in a --checkpoint-dir, or in any folder below it."""
+    """Load the sketches in a --checkpoint-dir, or in any folder below it."""
     folder = folder.resolve()
-    # The deepest files are at NAME/SKETCH/TOPIC/PARTITION/*.ksketch.
-    shard_folders = set()
-    for depth in range(5):
-        for file in folder.glob("*/" * depth + "*.ksketch"):
-            if _CHECKPOINT_FILE_NAME.fullmatch(file.name) and len(file.parents) > 3:
-                shard_folders.add(file.parent)
-    # A store's root is the folder that holds SKETCH/TOPIC/PARTITION.
-    roots = sorted({shard_folder.parents[2] for shard_folder in shard_folders})
+    logs = set()
+    old_partitions = set()
+    for depth in range(5):  # the deepest files are at NAME/SKETCH/TOPIC/PARTITION/*.ksketch
+        for file in folder.glob("*/" * depth + "*.*"):
+            if file.parent.name == LOG_FOLDER and len(file.parents) > 2:
+                logs.add(file.parents[1])
+            elif _OLD_SNAPSHOT_FILE.fullmatch(file.name) and len(file.parents) > 3:
+                old_partitions.add(file.parent)
+    sketches = logs | {partition.parents[1] for partition in old_partitions}
+    roots = sorted({sketch.parent for sketch in sketches})
     if len(roots) > 1:
         names = ", ".join(str(root) for root in roots[:5])
         raise StateError(f"{folder} holds several deployments; name one of {names}")
-    export = Export()
-    if roots:
-        store = DirectoryStore(roots[0])
-        reader = SnapshotReader(store)
-        for shard_id in store.shards():
-            if Path(store.locate(shard_id)) in shard_folders:
-                shard = reader.latest(shard_id)
-                if shard is not None:
-                    export.add(shard)
-    if not export.shards:
+    totals: list[Total] = []
+    for sketch in sorted(sketches):
+        store = DirectoryStore(sketch.parent)
+        if sketch in logs:
+            totals += Export.of_store(store, [sketch.name]).totals.get(sketch.name, [])
+        else:
+            stored = old_revisions(store, sketch.name)
+            wanted = [p for p in stored if sketch / p.topic / str(p.number) in old_partitions]
+            totals += read_old_totals(store, sketch.name, wanted)
+    if not totals:
         raise StateError(
-            f"{folder} holds no checkpoints, which lie in SKETCH/TOPIC/PARTITION folders; name a "
+            f"{folder} holds no checkpoints, which lie in SKETCH/{LOG_FOLDER} folders; name a "
             "--checkpoint-dir or one snapshot file, or join files with `ksketch merge`"
         )
-    return export
+    return Export(totals)
 
 
 @contextmanager

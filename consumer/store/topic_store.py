@@ -1,84 +1,64 @@
-"""A store that keeps snapshots in the compacted state topic (docs/snapshot-format.md).
+"""A store in the compacted state topic (docs/snapshot-format.md).
 
-A snapshot is cut into chunks, and a small manifest says where they are. Every worker follows the
-manifests, and fetches chunks only when it needs them, starting at the offset in their manifest.
-So a restore never waits for the broker to compact anything.
+Every worker follows partition 0, the log partition. A record's offset there is its index:
 
-A write attempt is one attempt to save one snapshot. No two attempts share a key, so the chunks of
-different writers cannot mix:
+    log/SKETCH/WRITER-NUMBER         a record of the sketch's commit log
+    blob-manifest/SKETCH/NAME        JSON that says where a blob's chunks are
+    blob-chunk/SKETCH/NAME/INDEX     a slice of the blob, in another partition
 
-    manifest/SKETCH/TOPIC/PARTITION/REVISION/WRITER         JSON, in partition 0
-    chunk/SKETCH/TOPIC/PARTITION/REVISION/WRITER/INDEX      a slice of the snapshot
+No log record's key is ever sent twice. Compaction keeps only the last record of a key, so a second
+copy would move the record, and change the log's order.
 
-A time bucket is saved in the same way, under its own revision and with `bucket-` before each key.
-
-A save has three steps. The broker acknowledges each before the next begins:
+A blob is written in three steps. The broker acknowledges each before the next begins:
 
   1. Write the manifest with no `start`, so that the chunks can be deleted if the writer dies.
   2. Write the chunks.
-  3. Write the manifest again, with `start`. Only now is the attempt complete.
+  3. Write the manifest again, with the offset at which a reader should start to look for them.
+
+Snapshots of the old formats have manifests and chunks too, under keys with other prefixes.
 """
 
 import itertools
 import re
 import secrets
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
-from typing import Annotated, NamedTuple, Protocol, TypeAlias
+from typing import Annotated, Protocol, TypeAlias
 
 import msgspec
 import xxhash
 
 from sketch_core import SnapshotError, SnapshotVersionError
-from sketch_core.worker_api import BucketId, Count, ShardId, snapshot_checksum
+from sketch_core.worker_api import Count, TopicPartition, is_blob_name, snapshot_checksum
 
-from ..errors import StoreError
-from .snapshot_store import (
+from .interface import (
     CheckpointRequests,
+    LogRecords,
+    OldSnapshot,
     decode_checkpoint_requests,
     encode_checkpoint_requests,
 )
 
-LAYOUT_VERSION = 1
-MANIFEST_PARTITION = 0  # it also carries the checkpoint requests
+MANIFEST_VERSION = 1
+LOG_PARTITION = 0
 CHUNK_BYTES = 512 * 1024  # Kafka's default limit on a message is about 1 MB
 CHECKPOINT_REQUESTS_KEY = b"wishes"  # part of the stored format
 
-_NAME = r"([A-Za-z0-9._-]{1,249})"
-_MANIFEST_KEY = re.compile(
-    rf"(bucket-)?manifest/{_NAME}/{_NAME}/([0-9]{{1,9}})/([0-9]{{1,40}})/{_NAME}"
-)
+_NAME = r"[A-Za-z0-9._-]{1,249}"
+_KEY = re.compile(rf"(log|blob-manifest|manifest|bucket-manifest)/({_NAME})/(.+)")
+_OLD_SNAPSHOT = re.compile(rf"({_NAME})/([0-9]{{1,9}})/([0-9]{{1,40}})/{_NAME}")
 
 StateRecord: TypeAlias = tuple[bytes, bytes | None]  # a key, and a value or None for a tombstone
-
-
-class WriteAttempt(NamedTuple):
-    """One attempt to save a snapshot or a time bucket. Its fields make up its records' keys."""
-
-    shard: ShardId
-    revision: int
-    writer: str  # the store's random id, and the number of the attempt
-    is_bucket: bool = False
-
-    @property
-    def key(self) -> bytes:
-        """The key of the attempt's manifest."""
-        return self._key("manifest")
-
-    def chunk_keys(self, count: int) -> list[bytes]:
-        return [b"%s/%d" % (self._key("chunk"), index) for index in range(count)]
-
-    def _key(self, kind: str) -> bytes:
-        prefix = f"bucket-{kind}" if self.is_bucket else kind
-        sketch, topic, partition = self.shard
-        return f"{prefix}/{sketch}/{topic}/{partition}/{self.revision}/{self.writer}".encode()
+# Takes records of the log partition, each with its offset, and whether they are all that it has.
+Follower: TypeAlias = Callable[[Sequence[tuple[int, StateRecord]], bool], None]
 
 
 class Manifest(msgspec.Struct, frozen=True):
-    """Where a write attempt's chunks are, and the checksum of their content.
+    """Where a blob's chunks are, and the checksum of their content.
 
-    If `version` is not LAYOUT_VERSION, the other fields mean nothing: the manifest is of a newer
+    If `version` is not MANIFEST_VERSION, the other fields mean nothing: the manifest is of a newer
     release, or it is damaged (version 0).
     """
 
@@ -96,21 +76,11 @@ class _ManifestVersion(msgspec.Struct):
     version: int
 
 
-def parse_manifest_key(key: bytes) -> WriteAttempt | None:
-    """Return the write attempt that a manifest's key names, or None for any other key."""
-    match = _MANIFEST_KEY.fullmatch(key.decode("latin-1"))
-    if match is None:
-        return None
-    bucket_prefix, sketch, topic, partition, revision, writer = match.groups()
-    shard = ShardId(sketch, topic, int(partition))
-    return WriteAttempt(shard, int(revision), writer, is_bucket=bool(bucket_prefix))
-
-
 def parse_manifest(value: bytes) -> Manifest:
     """Decode a manifest. For a damaged or newer one, return a placeholder that fails to load."""
     try:
         version = msgspec.json.decode(value, type=_ManifestVersion).version
-        if version == LAYOUT_VERSION:
+        if version == MANIFEST_VERSION:
             return msgspec.json.decode(value, type=Manifest)
     except (ValueError, RecursionError, msgspec.DecodeError):
         version = 0
@@ -126,233 +96,213 @@ class StateTopic(Protocol):
     def partitions(self) -> int:
         """The cached number of partitions, which `catch_up` refreshes."""
 
-    def append(self, partition: int, records: Iterable[StateRecord]) -> int:
+    def write(self, partition: int, records: Iterable[StateRecord]) -> int:
         """Write the records, wait until all are acknowledged, and return their lowest offset."""
 
+    def append_once(self, record: StateRecord) -> None:
+        """Write a record to the log partition with no retry. Wait until the follower has it."""
+
     def post(self, record: StateRecord) -> None:
-        """Write a record to the manifest partition, without waiting."""
+        """Write a record to the log partition, without waiting."""
 
     def read(self, partition: int, start: int) -> Generator[StateRecord, None, None]:
         """Yield the records from offset `start` to the partition's end."""
 
-    def follow(self, on_record: Callable[[StateRecord], None]) -> None:
-        """Call `on_record` with every record of the manifest partition, past and future."""
+    def follow(self, follower: Follower) -> None:
+        """Give the follower the log partition's records, in batches that each reach its end."""
 
     def catch_up(self) -> None:
-        """Wait until `on_record` has had every record that is in the manifest partition now."""
+        """Wait until the follower has had every record that is in the log partition now."""
 
-
-class _Series(NamedTuple):
-    """Either the snapshots or the time buckets of one shard."""
-
-    shard: ShardId
-    is_bucket: bool
+    def reconnect(self) -> None:
+        """Give the follower all records again, because the topic has been replaced."""
 
 
 class TopicStore:
-    """A `SnapshotStore` in the state topic, with an index in memory of all its manifests."""
+    """A `Store` in the state topic, with a copy in memory of its log partition."""
 
     def __init__(self, topic: StateTopic, chunk_bytes: int = CHUNK_BYTES) -> None:
-        self._topic = topic
-        self._chunk_bytes = chunk_bytes
+        self.topic = topic
         self.writer = secrets.token_hex(6)
-        self._attempt_numbers = itertools.count()
-        self._lock = threading.Lock()  # guards the index
-        self._index: dict[_Series, dict[WriteAttempt, Manifest]] = {}
-        # This store's own attempts that failed before step 3, and so can never be complete.
-        self._failed: dict[ShardId, dict[WriteAttempt, Manifest]] = {}
+        self.changed = threading.Event()
+        self._chunk_bytes = chunk_bytes
+        self._append_numbers = itertools.count()
+        self._lock = threading.Lock()  # guards the next two, which are by sketch and then by key
+        self._logs: dict[str, dict[str, tuple[int, bytes]]] = defaultdict(dict)  # in offset order
+        self._manifests: dict[str, dict[str, Manifest]] = defaultdict(dict)
         self._checkpoint_requests: CheckpointRequests = {}
-        topic.follow(self._on_record)
+        topic.follow(self._on_records)
 
     def __str__(self) -> str:
-        return f"topic {self._topic.name} (as writer {self.writer})"
+        return f"topic {self.topic.name} (as writer {self.writer})"
 
     def prepare(self) -> None:
         """Write a tombstone as a probe, and raise unless the topic is writable."""
-        self._topic.append(MANIFEST_PARTITION, [(b"probe", None)])
-
-    def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
-        self._save(_Series(shard, is_bucket=False), revision, snapshot)
-
-    def prune(self, shard: ShardId, below: int) -> None:
-        self._prune(_Series(shard, is_bucket=False), lambda revision: revision < below)
+        self.topic.write(LOG_PARTITION, [(b"probe", None)])
 
     def refresh(self) -> None:
-        self._topic.catch_up()
+        self.topic.catch_up()
 
-    def shards(self) -> list[ShardId]:
+    def sketches(self) -> list[str]:
         with self._lock:
-            listed = sorted({series.shard for series in self._index})
-        return [shard for shard in listed if self.revisions(shard)]
+            with_logs = {sketch for sketch, records in self._logs.items() if records}
+            with_manifests = list(self._manifests)
+        return sorted(with_logs | set(filter(self.old_snapshots, with_manifests)))
 
-    def revisions(self, shard: ShardId) -> list[int]:
-        attempts = self._complete(_Series(shard, is_bucket=False))
-        return sorted({attempt.revision for attempt in attempts}, reverse=True)
+    def read_log(self, sketch: str, after: int) -> LogRecords:
+        with self._lock:
+            records = self._logs[sketch].values()
+            last_index, _ = next(reversed(records), (-1, b""))
+            new = list(itertools.takewhile(lambda record: record[0] > after, reversed(records)))
+        return LogRecords(new[::-1], last_index)
 
-    def load(self, shard: ShardId, revision: int) -> bytes | None:
-        return self._load(_Series(shard, is_bucket=False), revision)
+    def append(self, sketch: str, record: bytes) -> None:
+        key = f"log/{sketch}/{self.writer}-{next(self._append_numbers)}"
+        self.topic.append_once((key.encode(), record))
 
-    def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
-        self._save(_Series(shard, is_bucket=True), bucket_id.revision, data)
+    def trim(self, sketch: str, through: int) -> None:
+        with self._lock:
+            keys = [key for key, (index, _) in self._logs[sketch].items() if index <= through]
+        self._write_tombstones(LOG_PARTITION, keys)
 
-    def buckets(self, shard: ShardId) -> set[BucketId]:
-        complete = self._complete(_Series(shard, is_bucket=True)).items()
-        return {BucketId(attempt.revision, manifest.checksum) for attempt, manifest in complete}
+    def write_blob(self, sketch: str, name: str, data: bytes) -> None:
+        key = f"blob-manifest/{sketch}/{name}"
+        starts = range(0, len(data), self._chunk_bytes)
+        chunks = (data[start : start + self._chunk_bytes] for start in starts)
+        partition = LOG_PARTITION
+        if chunk_partitions := self.topic.partitions - 1:
+            partition = 1 + xxhash.xxh64_intdigest(key.encode()) % chunk_partitions
+        manifest = Manifest(MANIFEST_VERSION, partition, len(starts), snapshot_checksum(data), None)
+        self.topic.write(LOG_PARTITION, [(key.encode(), msgspec.json.encode(manifest))])
+        chunk_keys = map(str.encode, _chunk_keys(key, manifest))
+        start = self.topic.write(partition, zip(chunk_keys, chunks, strict=True))
+        manifest = msgspec.structs.replace(manifest, start=start)
+        self.topic.write(LOG_PARTITION, [(key.encode(), msgspec.json.encode(manifest))])
 
-    def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
-        return self._load(_Series(shard, is_bucket=True), bucket_id.revision, bucket_id.checksum)
+    def read_blob(self, sketch: str, name: str) -> bytes:
+        return self._read_chunks(sketch, f"blob-manifest/{sketch}/{name}")
 
-    def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
-        self._prune(_Series(shard, is_bucket=True), is_outdated)
+    def blobs(self, sketch: str) -> list[str]:
+        names = (key.removeprefix(f"blob-manifest/{sketch}/") for key in self._listed(sketch))
+        return list(filter(is_blob_name, names))
 
-    def locate(self, shard: ShardId) -> str:
-        return f"topic {self._topic.name}"
+    def delete_blobs(self, sketch: str, names: Sequence[str]) -> None:
+        self._delete(sketch, [f"blob-manifest/{sketch}/{name}" for name in names])
+
+    def old_snapshots(self, sketch: str) -> list[OldSnapshot]:
+        complete = [key for key, each in self._listed(sketch).items() if each.start is not None]
+        return list(filter(None, map(_parse_old_key, complete)))
+
+    def read_old_snapshot(self, snapshot: OldSnapshot) -> bytes:
+        return self._read_chunks(snapshot.location.split("/")[1], snapshot.location)
+
+    def delete_old_snapshots(self, sketch: str, partitions: Sequence[TopicPartition]) -> None:
+        unwanted = set(partitions)
+        snapshots = filter(None, map(_parse_old_key, self._listed(sketch)))
+        self._delete(sketch, [each.location for each in snapshots if each.partition in unwanted])
+
+    def locate(self, sketch: str) -> str:
+        return f"topic {self.topic.name}"
 
     def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
-        self._topic.post((CHECKPOINT_REQUESTS_KEY, encode_checkpoint_requests(requests)))
+        self.topic.post((CHECKPOINT_REQUESTS_KEY, encode_checkpoint_requests(requests)))
 
     def checkpoint_requests(self) -> CheckpointRequests:
         return self._checkpoint_requests
 
-    def _save(self, series: _Series, revision: int, data: bytes) -> None:
-        """Save a snapshot or a time bucket as a new write attempt, in the three steps."""
-        shard, is_bucket = series
-        writer = f"{self.writer}-{next(self._attempt_numbers)}"
-        attempt = WriteAttempt(shard, revision, writer, is_bucket)
-        chunk_starts = range(0, len(data), self._chunk_bytes)
-        partition = self._chunk_partition(shard)
-        manifest = Manifest(
-            LAYOUT_VERSION, partition, len(chunk_starts), snapshot_checksum(data), start=None
-        )
-        chunks = (data[index : index + self._chunk_bytes] for index in chunk_starts)
-        keys = attempt.chunk_keys(len(chunk_starts))
+    def _on_records(self, records: Sequence[tuple[int, StateRecord]], is_all: bool) -> None:
+        """Apply records of the log partition to the copy, or replace the copy with them."""
+        with self._lock:
+            if is_all:
+                self._logs.clear()
+                self._manifests.clear()
+            for offset, (key, value) in records:
+                if key == CHECKPOINT_REQUESTS_KEY:
+                    self._checkpoint_requests = decode_checkpoint_requests(value or b"")
+                elif match := _KEY.fullmatch(key.decode("latin-1")):
+                    kind, sketch, _ = match.groups()
+                    # Remove the key first, so that a dict stays in the order of the offsets.
+                    self._logs[sketch].pop(match[0], None)
+                    self._manifests[sketch].pop(match[0], None)
+                    if value is not None and kind == "log":
+                        self._logs[sketch][match[0]] = (offset, value)
+                    elif value is not None:
+                        self._manifests[sketch][match[0]] = parse_manifest(value)
+        self.changed.set()
 
-        # Delete failed attempts first, or a store that keeps failing would fill up with them.
-        failed = self._failed.setdefault(shard, {})
-        for failed_attempt, failed_manifest in list(failed.items()):
-            self._delete(failed_attempt, failed_manifest)
-            failed.pop(failed_attempt, None)
+    def _listed(self, sketch: str) -> dict[str, Manifest]:
+        with self._lock:
+            return dict(self._manifests[sketch])
 
-        try:
-            # Step 1: write the manifest with no `start`.
-            self._write_manifest(attempt, manifest)
-            # Step 2: write the chunks.
-            start = self._topic.append(partition, zip(keys, chunks, strict=True))
-        except StoreError:
-            failed[attempt] = manifest
-            raise
-        # Step 3: write the manifest again, with `start`.
-        self._write_manifest(attempt, msgspec.structs.replace(manifest, start=start))
-
-    def _chunk_partition(self, shard: ShardId) -> int:
-        """Choose the partition for a shard's chunks: not the manifests', if there is another."""
-        chunk_partitions = self._topic.partitions - 1
-        if chunk_partitions == 0:
-            return MANIFEST_PARTITION
-        name_hash = xxhash.xxh64_intdigest(f"{shard.sketch}/{shard.topic}".encode())
-        return 1 + (name_hash + shard.partition) % chunk_partitions
-
-    def _write_manifest(self, attempt: WriteAttempt, manifest: Manifest) -> None:
-        """Write the manifest, and index it as soon as it is acknowledged."""
-        record = (attempt.key, msgspec.json.encode(manifest))
-        self._topic.append(MANIFEST_PARTITION, [record])
-        self._on_record(record)
-
-    def _prune(self, series: _Series, is_outdated: Callable[[int], bool]) -> None:
-        """Delete every write attempt, complete or not, whose revision is outdated."""
-        for attempt, manifest in self._attempts(series).items():
-            if is_outdated(attempt.revision):
-                self._delete(attempt, manifest)
-
-    def _delete(self, attempt: WriteAttempt, manifest: Manifest) -> None:
-        """Write tombstones for an attempt's chunks, and then for its manifest.
+    def _delete(self, sketch: str, keys: Sequence[str]) -> None:
+        """Write tombstones for the chunks, and then for these manifests.
 
         In that order, a crash here leaves no chunk without a manifest that lists it.
         """
-        keys = attempt.chunk_keys(manifest.chunks)
-        if keys and self._has_partition(manifest.partition):
-            self._topic.append(manifest.partition, [(key, None) for key in keys])
-        self._topic.post((attempt.key, None))
-        self._on_record((attempt.key, None))
+        listed = self._listed(sketch)
+        chunk_keys: dict[int, list[str]] = defaultdict(list)
+        for key in keys:
+            if key in listed and self._has_partition(listed[key].partition):
+                chunk_keys[listed[key].partition] += _chunk_keys(key, listed[key])
+        for partition, keys_there in chunk_keys.items():
+            self._write_tombstones(partition, keys_there)
+        self._write_tombstones(LOG_PARTITION, keys)
+
+    def _write_tombstones(self, partition: int, keys: Sequence[str]) -> None:
+        if keys:
+            self.topic.write(partition, [(key.encode("latin-1"), None) for key in keys])
 
     def _has_partition(self, partition: int) -> bool:
-        if partition >= self._topic.partitions:
+        if partition >= self.topic.partitions:
             self.refresh()  # the partition may have been added just now
-        return partition < self._topic.partitions
+        return partition < self.topic.partitions
 
-    def _on_record(self, record: StateRecord) -> None:
-        """Apply a record of the manifest partition to the index, or to the checkpoint requests.
-
-        This store's own manifests arrive twice: when they are written, and again from the topic.
-        So an incomplete manifest never replaces one that is already indexed.
-        """
-        key, value = record
-        if key == CHECKPOINT_REQUESTS_KEY:
-            self._checkpoint_requests = decode_checkpoint_requests(value or b"")
-        elif attempt := parse_manifest_key(key):
-            manifest = None if value is None else parse_manifest(value)
-            with self._lock:
-                attempts = self._index.setdefault(_Series(attempt.shard, attempt.is_bucket), {})
-                if manifest is None:
-                    attempts.pop(attempt, None)
-                elif manifest.start is not None or attempt not in attempts:
-                    attempts.pop(attempt, None)  # so that attempts stay in order of completion
-                    attempts[attempt] = manifest
-
-    def _attempts(self, series: _Series) -> dict[WriteAttempt, Manifest]:
-        """Return a copy of the series' part of the index."""
+    def _read_chunks(self, sketch: str, key: str) -> bytes:
+        """Fetch the chunks of this manifest, join them, and verify their checksum."""
         with self._lock:
-            return dict(self._index.get(series, {}))
-
-    def _complete(self, series: _Series) -> dict[WriteAttempt, Manifest]:
-        """Return the attempts that have finished step 3, in order of completion."""
-        return {
-            attempt: manifest
-            for attempt, manifest in self._attempts(series).items()
-            if manifest.start is not None
-        }
-
-    def _load(self, series: _Series, revision: int, checksum: str | None = None) -> bytes | None:
-        """Load the latest intact attempt that has this revision, and this checksum if given.
-
-        Return None if there is no such attempt. Raise SnapshotError if there are only damaged ones.
-        """
-        errors = {}
-        for attempt, manifest in reversed(self._complete(series).items()):
-            if attempt.revision == revision and (checksum is None or checksum == manifest.checksum):
-                try:
-                    return self._read_chunks(attempt, manifest)
-                except SnapshotVersionError:
-                    raise
-                except SnapshotError as error:
-                    errors[attempt] = error
-        self.refresh()  # a missing chunk is not damage if its attempt has just been deleted
-        damaged = errors.keys() & self._complete(series).keys()
-        if damaged:
-            raise errors[damaged.pop()]
-        return None
-
-    def _read_chunks(self, attempt: WriteAttempt, manifest: Manifest) -> bytes:
-        """Fetch an attempt's chunks, join them, and verify their checksum."""
-        if manifest.version > LAYOUT_VERSION:
+            manifest = self._manifests[sketch].get(key)
+        if manifest is None:
+            raise SnapshotError("it is missing")
+        if manifest.version > MANIFEST_VERSION:
             raise SnapshotVersionError(
                 f"a manifest has version {manifest.version}, and this release reads up to "
-                f"version {LAYOUT_VERSION}; upgrade ksketch"
+                f"version {MANIFEST_VERSION}; upgrade ksketch"
             )
-        if manifest.version != LAYOUT_VERSION or not self._has_partition(manifest.partition):
+        if manifest.version != MANIFEST_VERSION or not self._has_partition(manifest.partition):
             raise SnapshotError("its manifest is damaged")
-        keys = attempt.chunk_keys(manifest.chunks)
+        keys = [chunk_key.encode() for chunk_key in _chunk_keys(key, manifest)]
         wanted_keys = set(keys)
         chunks = {}
-        with closing(self._topic.read(manifest.partition, manifest.start or 0)) as records:
-            for key, value in records:
-                if key in wanted_keys and value is not None:
-                    chunks[key] = value
+        # With no `start`, a second writer of the same blob has begun. The first one's chunks serve.
+        with closing(self.topic.read(manifest.partition, manifest.start or 0)) as records:
+            for chunk_key, value in records:
+                if chunk_key in wanted_keys and value is not None:
+                    chunks[chunk_key] = value
                 if len(chunks) == len(keys):
                     break
         if len(chunks) < len(keys):
             raise SnapshotError(f"{len(keys) - len(chunks)} of its {len(keys)} chunks are missing")
-        data = b"".join(chunks.pop(key) for key in keys)
+        data = b"".join(chunks.pop(chunk_key) for chunk_key in keys)
         if snapshot_checksum(data) != manifest.checksum:
             raise SnapshotError("its chunks do not match their checksum")
         return data
+
+
+def is_chunk_key(key: bytes) -> bool:
+    return key.partition(b"/")[0].endswith(b"chunk")
+
+
+def _chunk_keys(manifest_key: str, manifest: Manifest) -> list[str]:
+    prefix = manifest_key.replace("manifest", "chunk", 1)
+    return [f"{prefix}/{index}" for index in range(manifest.chunks)]
+
+
+def _parse_old_key(key: str) -> OldSnapshot | None:
+    """Parse `[bucket-]manifest/SKETCH/TOPIC/PARTITION/REVISION/WRITER`. None for any other key."""
+    kind, _, rest = key.split("/", 2)
+    match = _OLD_SNAPSHOT.fullmatch(rest)
+    if match is None or kind == "blob-manifest":
+        return None
+    topic, number, revision = match.groups()
+    is_bucket = kind == "bucket-manifest"
+    return OldSnapshot(TopicPartition(topic, int(number)), int(revision), is_bucket, key)

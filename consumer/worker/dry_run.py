@@ -7,14 +7,13 @@ the same messages.
 """
 
 import os
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry
-
-from sketch_core.worker_api import BucketId, ShardId
 
 from ..decoding.decoder import Decoder
 from ..errors import StoreError
@@ -23,12 +22,14 @@ from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import ClientFactory
 from ..kafka.internal_topics import prepare_dead_letter_topic, prepare_state_topic
 from ..kafka.state_topic_client import open_store
+from ..kafka_types import TopicPartition
 from ..logs import capture_warnings
 from ..settings.model import Settings
-from ..state.prepare_store import prepare_snapshots
 from ..state.restore import PartitionRestorer, RestoreRequest
-from ..store.snapshot_reader import ValidatingReader
-from ..store.snapshot_store import CheckpointRequests, SnapshotStore
+from ..state.startup import open_logs
+from ..store.interface import CheckpointRequests, LogRecords, OldSnapshot, Store
+from ..store.log_client import LogClient, NoIntactSnapshotError
+from ..store.old_snapshots import old_revisions
 from .startup_checks import check_inputs
 
 _OAUTH_PREFIX = "sasl.oauthbearer."
@@ -39,8 +40,8 @@ class DryRunReport(NamedTuple):
 
     partitions: dict[str, int]  # how many each input topic has
     topics_to_create: list[str]
-    stored_shards: int  # those that the settings name
-    bytes_in_all: int  # the memory that the shards can need
+    stored_shards: int  # the partitions that have a stored position, counted for each sketch
+    bytes_in_all: int  # the memory that the totals can need
     warnings: list[str]  # those that a start would log
 
 
@@ -59,7 +60,7 @@ def check_offline(settings: Settings) -> None:
     clients.request_reply_consumer(names.control).close()
     if settings.checkpoint_dir is None:
         clients.state_producer()
-        clients.manifest_consumer(names.name).close()
+        clients.log_consumer(names.name).close()
         clients.chunk_consumer(names.name).close()
     if settings.dead_letter_topic_in_use is not None:
         clients.dead_letter_producer()
@@ -131,73 +132,94 @@ def _check_writable(folder: Path) -> None:
             )
 
 
-def _restore_all(settings: Settings, store: SnapshotStore | None, cluster: ClusterAdmin) -> int:
-    """Restore every partition, one at a time. Return how many of the shards were in the store."""
+def _restore_all(settings: Settings, store: Store | None, cluster: ClusterAdmin) -> int:
+    """Open the logs and restore every partition. Return how many positions were in the store."""
     dry_store = DryRunStore(store, f"topic {settings.names.state}")
-    metrics = Metrics(CollectorRegistry(), settings)
-    snapshot_reader = ValidatingReader(settings.sketches, dry_store, metrics)
-    dry_store.refresh()
-    stored_shards = sum(map(snapshot_reader.is_configured, dry_store.shards()))
-    prepare_snapshots(settings, snapshot_reader, cluster)
-    restorer = PartitionRestorer(settings, snapshot_reader, cluster)
-    for partition in cluster.partitions(settings.topics):
-        # A worker looks twice before it reports a truncated log. A dry run looks only once.
-        restorer.restore(RestoreRequest(partition, seemed_truncated=True))
-    return stored_shards
+    lock = threading.RLock()
+    logs = open_logs(settings, dry_store, cluster, lock, Metrics(CollectorRegistry(), settings))
+    restorer = PartitionRestorer(settings, dry_store, logs, lock, cluster)
+    # A worker looks twice before it reports a truncated log. A dry run looks only once.
+    partitions = cluster.partitions(settings.topics)
+    restorer.restore([RestoreRequest(each, seemed_truncated=True) for each in partitions])
+    if store is None:
+        return 0
+    stored = 0
+    for name, client in logs.items():
+        if dry_store.has_changed(name):
+            stored += len(_stored_partitions(store, name) & client.durable.keys())
+        else:
+            stored += len(client.durable)
+    return stored
+
+
+def _stored_partitions(store: Store, sketch: str) -> set[TopicPartition]:
+    client = LogClient(store, sketch)
+    with suppress(NoIntactSnapshotError):
+        client.catch_up()
+    return {*client.durable, *old_revisions(store, sketch)}
 
 
 class DryRunStore:
-    """A `SnapshotStore` that reads a real one, keeps its writes in memory, and deletes nothing."""
+    """A `Store` that reads a real one, keeps its writes in memory, and deletes nothing."""
 
-    def __init__(self, real: SnapshotStore | None, location: str) -> None:
+    def __init__(self, real: Store | None, location: str) -> None:
         """Wrap `real`, which is None if a start would first create the store, at `location`."""
+        self.changed = threading.Event()
         self._real = real
         self._location = location
-        self._snapshots: dict[ShardId, dict[int, bytes]] = {}
-        self._buckets: dict[ShardId, dict[BucketId, bytes]] = {}
+        self._appended: dict[str, LogRecords] = {}  # once a log has any, the real one is not read
+        self._blobs: dict[str, bytes] = {}
 
-    def save(self, shard: ShardId, revision: int, snapshot: bytes) -> None:
-        self._snapshots.setdefault(shard, {})[revision] = snapshot
-
-    def prune(self, shard: ShardId, below: int) -> None:
-        pass
+    def has_changed(self, sketch: str) -> bool:
+        return sketch in self._appended
 
     def refresh(self) -> None:
         if self._real:
             self._real.refresh()
 
-    def shards(self) -> list[ShardId]:
-        stored = self._real.shards() if self._real else []
-        return sorted({*stored, *self._snapshots})
+    def sketches(self) -> list[str]:
+        return self._real.sketches() if self._real else []
 
-    def revisions(self, shard: ShardId) -> list[int]:
-        stored = self._real.revisions(shard) if self._real else []
-        return sorted({*stored, *self._snapshots.get(shard, ())}, reverse=True)
+    def read_log(self, sketch: str, after: int) -> LogRecords:
+        if sketch in self._appended:
+            records, last_index = self._appended[sketch]
+            return LogRecords([record for record in records if record[0] > after], last_index)
+        return self._real.read_log(sketch, after) if self._real else LogRecords([], -1)
 
-    def load(self, shard: ShardId, revision: int) -> bytes | None:
-        in_memory = self._snapshots.get(shard, {}).get(revision)
-        if in_memory is None and self._real:
-            return self._real.load(shard, revision)
-        return in_memory
+    def append(self, sketch: str, record: bytes) -> None:
+        records, last_index = self.read_log(sketch, -1)
+        self._appended[sketch] = LogRecords([*records, (last_index + 1, record)], last_index + 1)
 
-    def save_bucket(self, shard: ShardId, bucket_id: BucketId, data: bytes) -> None:
-        self._buckets.setdefault(shard, {})[bucket_id] = data
-
-    def buckets(self, shard: ShardId) -> set[BucketId]:
-        stored = self._real.buckets(shard) if self._real else set()
-        return {*stored, *self._buckets.get(shard, ())}
-
-    def load_bucket(self, shard: ShardId, bucket_id: BucketId) -> bytes | None:
-        in_memory = self._buckets.get(shard, {}).get(bucket_id)
-        if in_memory is None and self._real:
-            return self._real.load_bucket(shard, bucket_id)
-        return in_memory
-
-    def prune_buckets(self, shard: ShardId, is_outdated: Callable[[int], bool]) -> None:
+    def trim(self, sketch: str, through: int) -> None:
         pass
 
-    def locate(self, shard: ShardId) -> str:
-        return self._real.locate(shard) if self._real else self._location
+    def write_blob(self, sketch: str, name: str, data: bytes) -> None:
+        self._blobs[name] = data
+
+    def read_blob(self, sketch: str, name: str) -> bytes:
+        if name in self._blobs:
+            return self._blobs[name]
+        assert self._real is not None
+        return self._real.read_blob(sketch, name)
+
+    def blobs(self, sketch: str) -> list[str]:
+        return []
+
+    def delete_blobs(self, sketch: str, names: Sequence[str]) -> None:
+        pass
+
+    def old_snapshots(self, sketch: str) -> list[OldSnapshot]:
+        return self._real.old_snapshots(sketch) if self._real else []
+
+    def read_old_snapshot(self, snapshot: OldSnapshot) -> bytes:
+        assert self._real is not None
+        return self._real.read_old_snapshot(snapshot)
+
+    def delete_old_snapshots(self, sketch: str, partitions: Sequence[TopicPartition]) -> None:
+        pass
+
+    def locate(self, sketch: str) -> str:
+        return self._real.locate(sketch) if self._real else self._location
 
     def post_checkpoint_requests(self, requests: CheckpointRequests) -> None:
         pass

@@ -6,16 +6,16 @@ poll loop of their own over it.
 The parts, along a record's path:
 
     GroupMember      follows the assignment, and commits saved offsets to the group
-    RestoreQueue     loads an assigned partition's shards from the store
+    RestoreQueue     finds where to count on from in an assigned partition
     Fetcher          reads the partition, from the restored offset on
     Engine           decodes the records, and counts them into the shards
-    Checkpointer     saves the shards to the store
+    Checkpointer     commits the shards to the store, and adds the other workers' commits
 
 And along a query's path:
 
     ControlConsumer  reads requests from the control topic, and writes their replies
-    Responder        keeps a request pending until the shards have counted far enough
-    ViewBuilder      adds up this worker's shards and the other workers' snapshots
+    Responder        keeps a request pending until the workers have counted far enough
+    LiveViews        opens a sketch's total, with this worker's shard on top
 
 `MetadataMonitor` keeps the topics' partitions, ids and end offsets up to date for all of them.
 
@@ -24,13 +24,13 @@ The threads:
     the poll loop        GroupMember, Fetcher and Engine: the only thread that counts records
     ksketch-restores     RestoreQueue (two threads)
     ksketch-checkpoints  Checkpointer
-    ksketch-control      ControlConsumer, and through it Responder and ViewBuilder
+    ksketch-control      ControlConsumer, and through it Responder and LiveViews
     ksketch-metadata     MetadataMonitor
-    ksketch-manifests    StateTopicClient, which follows the state topic for the store
+    ksketch-log          StateTopicClient, which follows the state topic for the store
 
-The other threads read the live shards' counters under the engine's lock. If a thread that
+The threads share the totals and the shards under the engine's lock. If a thread that
 `Service.start` began fails, `Service.check` raises its error in the poll loop. The Kafka errors of
-the manifest thread surface as a StoreError when the store is refreshed.
+the log thread surface as a StoreError when the store is refreshed.
 """
 
 import threading
@@ -58,22 +58,21 @@ from ..kafka.internal_topics import (
 from ..kafka.metadata_monitor import MetadataMonitor
 from ..kafka.state_topic_client import open_store
 from ..logs import log
-from ..monitoring.shard_metrics import ShardCollector
+from ..monitoring.partition_metrics import PartitionCollector
 from ..monitoring.view_metrics import ViewCollector
 from ..query.protocol import OPS
 from ..query.responder import Responder
-from ..query.view import StalenessTracker
-from ..query.view_builder import ViewBuilder
+from ..query.view import LiveViews, StalenessTracker
 from ..settings.model import Settings
 from ..state.checkpoint import Checkpointer
 from ..state.engine import Engine
-from ..state.prepare_store import prepare_snapshots
 from ..state.restore import PartitionRestorer, RestoreQueue
-from ..store.snapshot_reader import ValidatingReader
+from ..state.startup import open_logs
+from ..store.topic_store import TopicStore
 from ..timing import run_with_timeout
 from .startup_checks import check_inputs
 
-_RESTORE_THREADS = 2  # so that one large or unreachable partition does not hold up the rest
+_RESTORE_THREADS = 2  # so that one unreachable partition does not hold up the rest
 _CLOSE_SECONDS = 5
 
 
@@ -115,13 +114,16 @@ class Service:
             store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
             store.prepare()
             log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-            snapshot_reader = ValidatingReader(sketches, store, metrics)
-            prepare_snapshots(settings, snapshot_reader, cluster)
+            logs = open_logs(settings, store, cluster, engine.lock, metrics)
             self._store_closer = stack.pop_all()
 
+        self._store = store
+        self._logs = logs
+
         # A record's path.
-        self._checkpointer = Checkpointer(engine, store, cluster, metrics)
-        self.restores = RestoreQueue(PartitionRestorer(settings, snapshot_reader, cluster), metrics)
+        self._checkpointer = Checkpointer(engine, store, logs, cluster, metrics)
+        restorer = PartitionRestorer(settings, store, logs, engine.lock, cluster)
+        self.restores = RestoreQueue(restorer, metrics)
         new_consumer = partial(clients.record_consumer, names.name)
         self.fetcher = Fetcher(names.name, clients, new_consumer, engine, self.restores, cluster)
         self.member = GroupMember(
@@ -131,17 +133,19 @@ class Service:
         # A query's path. The plugin makes a responder of its own for each local query.
         staleness = StalenessTracker()
         self._metadata_monitor = MetadataMonitor(
-            settings, cluster, store, engine, staleness, metrics
+            settings, cluster, store, self._forget_state_topic, engine, staleness, metrics
         )
-        view_builder = ViewBuilder(sketches, engine, snapshot_reader, cluster)
+        views = LiveViews(sketches, engine, logs, cluster)
         self.new_responder = partial(
-            Responder, sketches, cluster, view_builder, staleness, self._checkpointer, metrics
+            Responder, sketches, cluster, views, staleness, self._checkpointer, metrics
         )
         self._control_consumer = ControlConsumer(names, clients, cluster, self.new_responder())
 
         # The metrics that are computed at scrape time.
-        registry.register(ShardCollector(engine, self.restores, self.fetcher, cluster))
-        registry.register(ViewCollector(sketches, view_builder, staleness))
+        registry.register(
+            PartitionCollector(engine, self.restores, self.fetcher, self._checkpointer, cluster)
+        )
+        registry.register(ViewCollector(sketches, views, staleness))
 
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
@@ -164,14 +168,14 @@ class Service:
     def stop(self) -> None:
         """Tell the threads to stop, and take the last checkpoint. Raise StateError if that fails.
 
-        Call it before the group is left, while the shards are still this worker's.
+        Call it before the group is left, while the partitions are still this worker's.
         """
         self._stopping.set()
         self._engine.flush()
         started = time.monotonic()
-        for owned_shard in self._engine.owned_shards():
+        for sketch in self._logs:
             # Give up at the first failure: with the store down, each would take its whole timeout.
-            if not self._checkpointer.save([owned_shard]):
+            if not self._checkpointer.save([sketch], with_bases=False):
                 raise StateError(
                     f"the last checkpoint failed: {self._checkpointer.failure_since(started)}. "
                     "The next start resumes from the previous checkpoint"
@@ -198,6 +202,14 @@ class Service:
             self._store_closer.close()
 
         run_with_timeout(_CLOSE_SECONDS, leave)
+
+    def _forget_state_topic(self) -> None:
+        """Read the new state topic from its start, so that the last checkpoint writes a base."""
+        assert isinstance(self._store, TopicStore)
+        self._store.topic.reconnect()
+        self._store.refresh()
+        for client in self._logs.values():
+            client.forget_log()
 
     def _start_thread(self, name: str, work: Callable[[threading.Event], None]) -> None:
         """Run `work` on a new thread, with the event that tells it to stop."""

@@ -48,7 +48,7 @@ class StandaloneWorker:
         finally:
             self._server_closer.close()
             self._service.close(self._group_consumer)
-        log.info("stopped, with every shard that it still owned in a checkpoint")
+        log.info("stopped, with all that it has counted in a checkpoint")
 
     def _poll_loop(self, stop: threading.Event) -> None:
         """Start the service, then serve rebalances and fetch records in turn until `stop`."""
@@ -71,7 +71,7 @@ class StandaloneWorker:
             self._health.stop()
 
     def _rejoin(self, stop: threading.Event) -> None:
-        """Drop every shard, and join with a new consumer, after Kafka has forgotten the group."""
+        """Drop all partitions and join with a new consumer, after Kafka has forgotten the group."""
         self._service.member.lose_all()
         with suppress(KafkaException):
             self._group_consumer.close()

@@ -1,37 +1,35 @@
-"""The checks that a start and a dry run share: the input topics exist, and their shards fit."""
+"""The checks that a start and a dry run share: the input topics exist, and the totals fit."""
 
 from ..errors import SettingsError
 from ..kafka.admin import ClusterAdmin
 from ..kafka.internal_topics import warn_of_compaction
-from ..kafka_types import ClusterMetadata
 from ..logs import log
 from ..settings.memory import estimate_memory, machine_memory
 from ..settings.model import Settings
 
 
 def check_inputs(settings: Settings, cluster: ClusterAdmin) -> int:
-    """Look up and check the input topics. Return the bytes that their shards can need."""
+    """Look up and check the input topics. Return the bytes that the sketches can need."""
     cluster.require(settings.topics)
-    needed_bytes = check_memory(settings, cluster)
+    needed_bytes = check_memory(settings)
     warn_of_compaction(cluster, settings.topics)
     cluster.fetch_topic_ids(settings.topics)
     return needed_bytes
 
 
-def check_memory(settings: Settings, cluster: ClusterMetadata) -> int:
-    """Log and return the bytes that the shards can need. Raise SettingsError if they cannot fit."""
+def check_memory(settings: Settings) -> int:
+    """Log and return the bytes that the sketches need. Raise SettingsError if they cannot fit."""
     needed_bytes = 0
     for name, sketch in settings.sketches.items():
-        shards = len(cluster.partitions(sketch.topics))
         size = estimate_memory(sketch)
         buckets = ""
         if size.buckets:
             buckets = f", with {size.buckets} time buckets of {_format_mb(size.bucket)}"
-        log.info("sketch %s: %d shards of %s each%s", name, shards, _format_mb(size.shard), buckets)
-        needed_bytes += size.in_all(shards)
-    log.info("the shards need up to %s of memory", _format_mb(needed_bytes))
+        log.info("sketch %s: a total of %s%s", name, _format_mb(size.total), buckets)
+        needed_bytes += size.in_all
+    log.info("the sketches need %s of memory", _format_mb(needed_bytes))
 
-    # Without windows, shards take all their memory at once, so a shortage shows at the start.
+    # Without windows, sketches take all their memory at once, so a shortage shows at the start.
     # Time buckets fill up later, so only then is the machine's memory the default limit.
     has_windows = any(sketch.window for sketch in settings.sketches.values())
     limit = settings.max_memory
@@ -42,7 +40,7 @@ def check_memory(settings: Settings, cluster: ClusterMetadata) -> int:
     if limit is not None and needed_bytes > limit:
         remedy = "lower --keep, raise --window-epsilon" if has_windows else "raise --epsilon"
         raise SettingsError(
-            f"the shards need up to {_format_mb(needed_bytes)} of memory, "
+            f"the sketches need {_format_mb(needed_bytes)} of memory, "
             f"and {limit_source} {_format_mb(limit)}; "
             f"{remedy} or give a higher --max-memory. `ksketch size` helps to choose"
         )

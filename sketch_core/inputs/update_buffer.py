@@ -4,12 +4,13 @@ One large batch costs far less than many small ones: it pays for Python's calls 
 most of a table in the processor's cache.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..integers import Int64s
-from .raw_keys import PackedKeys, RawKeys, pack_keys
+from .raw_keys import PackedKeys
 
 MAX_BUFFERED_UPDATES = 2**15
 _MAX_BUFFERED_BATCHES = 128
@@ -22,6 +23,29 @@ class UpdateBatch(NamedTuple):
     deltas: Int64s
     raw_keys: PackedKeys
     times: Int64s | None  # in epoch milliseconds; only time buckets need them
+
+    @staticmethod
+    def concatenate(batches: Sequence["UpdateBatch"]) -> "UpdateBatch":
+        """Concatenate one or more batches. Either all have times, or none has."""
+        if len(batches) == 1:
+            return batches[0]
+        key_hashes, deltas, raw_keys, times = zip(*batches, strict=True)
+        all_times = None if times[0] is None else np.concatenate(times)
+        return UpdateBatch(
+            np.concatenate(key_hashes),
+            np.concatenate(deltas),
+            PackedKeys.concatenate(raw_keys),
+            all_times,
+        )
+
+    def select(self, indexes: Int64s) -> "UpdateBatch":
+        """Return the updates at these rising indexes, without their times."""
+        start = int(indexes[0])
+        end = int(indexes[-1]) + 1
+        # A slice of consecutive updates needs no copy.
+        selection = slice(start, end) if end - start == len(indexes) else indexes
+        raw_keys = self.raw_keys.select(selection)
+        return UpdateBatch(self.key_hashes[selection], self.deltas[selection], raw_keys, None)
 
 
 class UpdateBuffer:
@@ -40,21 +64,10 @@ class UpdateBuffer:
         """Whether it is time to flush the buffer."""
         return self.updates >= MAX_BUFFERED_UPDATES or len(self._batches) >= _MAX_BUFFERED_BATCHES
 
-    def add(
-        self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys, times: Int64s | None
-    ) -> None:
-        self._batches.append(UpdateBatch(key_hashes, deltas, pack_keys(raw_keys), times))
-        self.updates += len(key_hashes)
+    def add(self, batch: UpdateBatch) -> None:
+        self._batches.append(batch)
+        self.updates += len(batch.deltas)
 
     def concatenate(self) -> UpdateBatch:
         """Concatenate the buffered batches. The buffer must not be empty."""
-        if len(self._batches) == 1:
-            return self._batches[0]
-        key_hashes, deltas, raw_keys, times = zip(*self._batches, strict=True)
-        all_times = None if times[0] is None else np.concatenate(times)
-        return UpdateBatch(
-            np.concatenate(key_hashes),
-            np.concatenate(deltas),
-            PackedKeys.concatenate(raw_keys),
-            all_times,
-        )
+        return UpdateBatch.concatenate(self._batches)

@@ -1,1 +1,1 @@
-"""One partition's state: its sketches, time buckets and offset."""
+"""A worker's counts, and the protocol by which workers add them up. Start with commit_log.py."""

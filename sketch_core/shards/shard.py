@@ -1,267 +1,248 @@
-"""A shard: all that one sketch knows about one partition, with the offset that it has reached.
+"""A shard: what one worker has counted for one sketch, in all partitions, since its last commit.
 
-A shard is a pure function of its partition's records below `offset`. The counters and the offset
-are stored in one snapshot, so it is correct to resume from any snapshot, however old.
+Updates are added to `live`, which is the total plus the shard. Queries read `live`, and candidates
+are judged against it. It shares the total's buckets, and has a copy only of those that this worker
+updates.
 
-An export is one snapshot that contains the snapshots of several shards.
+For each updated bucket, the shard also keeps a list of the updates while they are few. After that
+it keeps nothing: a checkpoint then subtracts the total's bucket from the live one.
+
+A shard cannot be split by partition. So if another worker commits any partition in it, all of it is
+discarded, and its records must be read again. One thread at a time may use a shard.
 """
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Literal, NamedTuple, Self, TypeAlias
 
 import msgspec
+import numpy as np
 
-from .. import serialization
-from ..errors import SnapshotError
-from ..inputs.raw_keys import RawKeys
-from ..integers import INT64_MAX, Int64s
-from ..serialization import Count
-from .sketch_pair import SketchPair, StoredSketchPair
-from .windows import END_OF_TIME, TumblingWindows
-from .windows_format import (
-    WINDOWS_FORMAT_VERSION,
-    BucketLoader,
-    ReferencedBuckets,
-    StoredWindows,
-    load_windows,
-    store_windows,
-)
+from ..inputs.update_buffer import UpdateBatch, UpdateBuffer
+from ..integers import Int64s
+from .bucket import Baseline, BucketUpdates, UpdateList
+from .commit import Commit, Progress, settings_checksum
+from .partitions import PartitionState, Position, TopicPartition, position_of
+from .total import ALL_TIME, Total
+from .windows import NO_TIME, group_by_bucket
 
-REVISIONS_PER_REWIND = 2**63
-MAX_EXPORT_PARTITIONS = 100_000  # in all; a reply may have to list each one as missing
-MAX_EXPORT_BYTES = 4_000_000_000  # the body is one msgpack binary, whose length has 32 bits
-
-GapCause: TypeAlias = Literal["retention", "truncated", "recreated"]
-
-
-class Gap(serialization.Stored, frozen=True):
-    """A summary of the jumps in a shard's offset that had one cause."""
-
-    times: Count  # the number of jumps
-    left_at: Count  # the next offset to read, just before the first jump
-    resumed_at: Count  # the next offset to read, just after the latest jump
-
-
-class ShardId(NamedTuple):
-    """The sketch and the partition that a shard belongs to."""
-
-    sketch: str
-    topic: str
-    partition: int
-
-    def __str__(self) -> str:
-        return f"sketch {self.sketch}, {self.topic}[{self.partition}]"
-
-
-class _StoredShard(serialization.Stored, frozen=True, omit_defaults=True):
-    """The body of a shard's snapshot. `Shard` explains the fields."""
-
-    sketch: str
-    topic: str
-    partition: Count
-    topic_id: str | None
-    offset: Count
-    taken_at_ms: Count
-    decoding: dict[str, str]
-    tombstones: Count
-    rejected: dict[str, Count]
-    sketch_pair: StoredSketchPair = msgspec.field(name="summaries")
-    gaps: dict[GapCause, Gap] = msgspec.field(default_factory=dict)
-    truncated: bool = False
-    began_at: Count = 0
-    windows: StoredWindows | None = None
+_LISTED_UPDATE_BYTES = 32  # besides its key's text
+_MAX_LIST_SHARE = 0.25  # of the memory of its bucket's counters
+_MAX_LIST_BYTES = 2**26
+_MAX_CONFLICTS = 2  # one is usual, when a partition's previous owner commits late
+_MAX_LISTED_BATCHES = 128  # then they are concatenated, since each array has an overhead
 
 
 @dataclass
+class _BucketChanges:
+    """The shard's updates to one bucket. `batches` is None once they are too many to list."""
+
+    baseline: Baseline
+    bytes_left: float
+    batches: list[UpdateBatch] | None = field(default_factory=list)
+
+    def add(self, batch: UpdateBatch) -> None:
+        self.bytes_left -= _LISTED_UPDATE_BYTES * len(batch.deltas) + len(batch.raw_keys.data)
+        if self.batches is None or self.bytes_left < 0:
+            self.batches = None
+        elif len(self.batches) < _MAX_LISTED_BATCHES:
+            self.batches.append(batch)
+        else:
+            self.batches = [UpdateBatch.concatenate([*self.batches, batch])]
+
+
 class Shard:
-    """One partition's sketches and time buckets, and how far they have counted."""
+    """The uncommitted counts on top of one total."""
 
-    id: ShardId
-    sketch_pair: SketchPair  # the all-time totals
-    decoding: dict[str, str]  # the settings by which records became updates
-    topic_id: str | None = None
-    offset: int | None = None  # the next to read; None until the partition's start is known
-    taken_at_ms: int = 0  # the time of the snapshot that the shard was loaded from, or is saved to
-    tombstones: int = 0
-    rejected: Counter[str] = field(default_factory=Counter)  # bad records, by reason
-    gaps: Mapping[GapCause, Gap] = field(default_factory=dict)  # replaced, never changed in place
-    truncated: bool = False  # the partition lost records that were counted; counting must stop
-    began_at: int = 0  # the partition's first offset, when it was first read
-    windows: TumblingWindows | None = None
-    needs_resave: bool = False  # it changed after loading, in a way that `revision` does not show
+    def __init__(self, total: Total) -> None:
+        self.late = Counter[TopicPartition]()  # updates whose time bucket was already dropped
+        # For each partition, how many shards in a row another worker's commit of it has discarded.
+        self._conflicts = Counter[TopicPartition]()
+        self.reset(total)
 
-    @property
-    def offset_rewinds(self) -> int:
-        """How often the partition's offsets have gone backwards."""
-        return sum(gap.times for cause, gap in self.gaps.items() if cause != "retention")
+    def reset(self, total: Total | None = None) -> None:
+        """Discard all that is uncommitted, and go on from the total, or from this new one."""
+        if total is not None:
+            self._total = total
+        self._live = self._total.shallow_copy()
+        self._copied: set[int] = set()  # the live buckets that are not the total's
+        self._changes: dict[int, _BucketChanges] = {}
+        self.starts: dict[TopicPartition, Position | None] = {}  # of the partitions in the shard
+        self.in_flight: set[TopicPartition] = set()  # those of the commit that has no verdict yet
+        self._clear_buffer()
 
     @property
-    def revision(self) -> int | None:
-        """The number that orders one shard's snapshots. It is the offset, until offsets rewind.
-
-        A truncated shard comes after every other snapshot since the latest rewind.
-        """
-        if self.offset is None:
-            return None
-        since_rewind = INT64_MAX if self.truncated else self.offset
-        return self.offset_rewinds * REVISIONS_PER_REWIND + since_rewind
+    def partitions(self) -> dict[TopicPartition, PartitionState]:
+        """Each partition's state in the total plus the shard."""
+        return self._live.partitions
 
     @property
-    def referenced_buckets(self) -> ReferencedBuckets:
-        """The time buckets that a snapshot taken now would have."""
-        buckets = self.windows.buckets.values() if self.windows else ()
-        revisions = frozenset(bucket.revision for bucket in buckets)
-        return ReferencedBuckets(self.sketch_pair.points.updates, revisions)
+    def headroom(self) -> tuple[int, int]:
+        """How much more positive and negative volume the counters can take."""
+        positive, negative = self._live.all_time.headroom
+        return positive - self._buffered_positive, negative - self._buffered_negative
 
     @property
-    def counted_until(self) -> int:
-        """For a loaded shard, a time after all its records, except any dated in the future.
+    def updates(self) -> int:
+        """The number of updates in the total plus the shard."""
+        return self._live.all_time.points.updates + self._buffer.updates
 
-        It is 0 if the shard has counted nothing and began at offset 0.
-        """
-        if not self.sketch_pair.points.updates and not self.began_at:
-            return 0
-        return min(self.taken_at_ms + 1, END_OF_TIME)
+    @property
+    def has_new_positions(self) -> bool:
+        """Whether the shard has a partition's first position, or its position after a reset."""
+        return any(
+            start is None or start.resets != self.partitions[partition].resets
+            for partition, start in self.starts.items()
+        )
+
+    @property
+    def contested(self) -> list[TopicPartition]:
+        """The partitions to leave alone for now, or none of the others might ever be committed."""
+        return [p for p, count in list(self._conflicts.items()) if count >= _MAX_CONFLICTS]
+
+    def retry_contested(self) -> None:
+        """Let each contested partition be counted again, until its next conflict."""
+        for partition in self.contested:
+            self._conflicts[partition] = _MAX_CONFLICTS - 1
+
+    def live(self) -> Total:
+        """Return the total plus the shard. Later updates change it."""
+        self._flush()
+        return self._live
+
+    def move(self, partition: TopicPartition, state: PartitionState) -> None:
+        """Give the partition a later state, and count nothing."""
+        if partition not in self.starts:
+            self.starts[partition] = position_of(self.partitions.get(partition))
+        self.partitions[partition] = state
 
     def add(
-        self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys, times: Int64s | None
+        self,
+        partition: TopicPartition,
+        state: PartitionState,
+        batch: UpdateBatch,
+        sums: tuple[int, int],
     ) -> None:
-        """Add a batch of updates. A shard with time buckets needs each update's time."""
-        self.sketch_pair.add(key_hashes, deltas, raw_keys)
-        if self.windows is not None:
-            assert times is not None
-            self.windows.add(self.sketch_pair, key_hashes, deltas, raw_keys, times)
+        """Count the updates that take the partition to `state`.
 
-    def copy(self) -> Self:
-        """Return a copy that later updates to this shard do not affect."""
-        return replace(
-            self,
-            sketch_pair=self.sketch_pair.copy(),
-            windows=None if self.windows is None else self.windows.copy(),
-            rejected=self.rejected.copy(),
-        )
-
-    def record_gap(self, cause: GapCause, offset: int) -> None:
-        """Resume from `offset`, and record the jump."""
-        earlier = self.gaps.get(cause, Gap(times=0, left_at=self.offset or 0, resumed_at=0))
-        gap = Gap(times=earlier.times + 1, left_at=earlier.left_at, resumed_at=offset)
-        self.gaps = {**self.gaps, cause: gap}
-        self.offset = offset
-        self.truncated = False
-
-    def with_gap(self, cause: GapCause, offset: int | None = None) -> Self:
-        """Return a shard that shares these counters and has one more gap, for reporting.
-
-        The gap ends at `offset`, or by default at the present offset.
+        `sums` are their positive and negative volume, which must be within `headroom`.
         """
-        if offset is None:
-            offset = self.offset or 0
-        shard = replace(self)
-        shard.record_gap(cause, offset)
-        return shard
-
-    def misses_records_of(self, earlier: Self) -> bool:
-        """Return whether this shard skipped records that a lower revision of it has counted."""
-        if self.offset_rewinds != earlier.offset_rewinds or earlier.offset == earlier.began_at:
-            return False
-        if self.began_at > earlier.began_at:
-            return True
-        # A gap is evidence only if offsets never rewound, and the earlier shard has no such gap.
-        gap = self.gaps.get("retention")
-        if self.offset_rewinds or gap is None or "retention" in earlier.gaps:
-            return False
-        return gap.left_at < (earlier.offset or 0)
-
-    def difference(self, other: Self) -> tuple[str, object, object] | None:
-        """Return a setting in which the two differ, with this shard's value and the other's.
-
-        The window settings are compared only if both shards have time buckets.
-        """
-        ours = self.decoding | self.sketch_pair.describe()
-        theirs = other.decoding | other.sketch_pair.describe()
-        if self.windows and other.windows:
-            ours |= self.windows.spec.describe()
-            theirs |= other.windows.spec.describe()
-        for name in theirs | ours:
-            if ours.get(name) != theirs.get(name):
-                return name, ours.get(name), theirs.get(name)
-        return None
-
-    def to_bytes(self, *, external_buckets: bool = False) -> bytes:
-        """Return a snapshot. With `external_buckets`, it only refers to stored time buckets."""
-        if self.offset is None:
-            raise SnapshotError(f"{self.id} has no offset yet")
-        stored_pair = self.sketch_pair.store()
-        stored_windows = None
-        version = 1
-        if self.windows is not None:
-            stored_windows = store_windows(self.windows, external_buckets=external_buckets)
-            version = WINDOWS_FORMAT_VERSION
-        stored = _StoredShard(
-            sketch=self.id.sketch,
-            topic=self.id.topic,
-            partition=self.id.partition,
-            topic_id=self.topic_id,
-            offset=self.offset,
-            taken_at_ms=self.taken_at_ms,
-            decoding=dict(sorted(self.decoding.items())),
-            tombstones=self.tombstones,
-            rejected=dict(sorted(self.rejected.items())),
-            sketch_pair=stored_pair,
-            gaps=dict(sorted(self.gaps.items())),
-            truncated=self.truncated,
-            began_at=self.began_at,
-            windows=stored_windows,
-        )
-        return serialization.encode_snapshot("shard", stored, version)
-
-    @classmethod
-    def from_bytes(cls, data: bytes, load_bucket: BucketLoader | None = None) -> Self:
-        """Load a shard from its snapshot. One with external buckets needs `load_bucket`."""
-        stored = serialization.decode_snapshot(data, "shard", _StoredShard)
-        sketch_pair = SketchPair.load(stored.sketch_pair)
-        windows = None
-        if stored.windows is not None:
-            windows = load_windows(stored.windows, sketch_pair, load_bucket)
-        return cls(
-            ShardId(stored.sketch, stored.topic, stored.partition),
-            sketch_pair,
-            decoding=stored.decoding,
-            topic_id=stored.topic_id,
-            offset=stored.offset,
-            taken_at_ms=stored.taken_at_ms,
-            tombstones=stored.tombstones,
-            rejected=Counter(stored.rejected),
-            gaps=stored.gaps,
-            truncated=stored.truncated,
-            began_at=stored.began_at,
-            windows=windows,
-        )
-
-
-class StoredExport(serialization.Stored, frozen=True):
-    """Several shards' snapshots, with the number of partitions that they should cover.
-
-    Its stored kind is "bundle".
-    """
-
-    partitions: dict[str, dict[str, Annotated[int, msgspec.Meta(ge=0)]]]  # by sketch and topic
-    shards: list[bytes]  # each is a whole snapshot
-
-    def __post_init__(self) -> None:
-        partition_count = sum(sum(topics.values()) for topics in self.partitions.values())
-        size = sum(map(len, self.shards))
-        if partition_count > MAX_EXPORT_PARTITIONS or size > MAX_EXPORT_BYTES:
-            raise SnapshotError(
-                f"an export holds at most {MAX_EXPORT_PARTITIONS} partitions "
-                f"and {MAX_EXPORT_BYTES} bytes"
+        if state.trimmed_before and batch.times is not None and self._live.window:
+            oldest = int(
+                batch.times.min(initial=state.trimmed_before, where=batch.times != NO_TIME)
             )
+            number = oldest // self._live.window.length_ms
+            end = min(self._live.window.time_range(number, number).until, state.trimmed_before)
+            state = msgspec.structs.replace(state, trimmed_before=end)
+        self.move(partition, state)
+        if len(batch.deltas):
+            self._buffer.add(batch)
+            self._buffered_partitions.append((partition, self._buffer.updates))
+            self._buffered_positive += sums[0]
+            self._buffered_negative += sums[1]
+            if self._buffer.full:
+                self._flush()
 
-    def to_bytes(self) -> bytes:
-        return serialization.encode_snapshot("bundle", self)
+    def start_commit(self, now_ms: int) -> Commit:
+        """Turn the shard into a commit, and begin an empty shard. No other may be in flight."""
+        assert not self.in_flight
+        live = self.live()
+        buckets: dict[int, BucketUpdates] = {}
+        for number, changes in self._changes.items():
+            if changes.batches is not None:
+                batch = UpdateBatch.concatenate(changes.batches)
+                buckets[number] = UpdateList(batch, len(batch.deltas))
+            else:
+                earlier = self._total.buckets.get(number)
+                buckets[number] = live.buckets[number].take_updates(earlier, changes.baseline)
+        partitions = {}
+        for partition, start in self.starts.items():
+            state = msgspec.structs.replace(live.partitions[partition], taken_at_ms=now_ms)
+            live.partitions[partition] = state
+            partitions[partition] = Progress(start, state)
+        self.in_flight = set(self.starts)
+        self.starts = {}
+        self._changes = {}
+        return Commit(settings_checksum(live), partitions, buckets, live.dropped)
 
-    @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
-        return serialization.decode_snapshot(data, "bundle", cls)
+    def on_own_commit(self) -> None:
+        """Note that the commit in flight has been added to the total."""
+        for partition in self.in_flight:
+            del self._conflicts[partition]
+        self.in_flight = set()
+        # Share the total's buckets again, except those that will probably be updated soon.
+        live = self.live()
+        for number in self._copied - self._changes.keys() - {ALL_TIME, max(live.buckets)}:
+            live.buckets[number] = self._total.buckets[number]
+            self._copied.remove(number)
+
+    def on_other_commit(self, commit: Commit) -> None:
+        """Follow another worker's commit, which has just been added to the total."""
+        live = self.live()
+        contested = commit.partitions.keys() & (self.starts.keys() | self.in_flight)
+        if contested or commit.overflows(live):
+            self._conflicts.update(contested)
+            self.reset()
+            return
+        shared = {n: bucket for n, bucket in self._total.buckets.items() if n not in self._copied}
+        commit.add_to(live, shared_with=replace(self._total, buckets=shared))
+        self._forget_dropped_buckets()
+
+    def _clear_buffer(self) -> None:
+        # Updates wait here, because one large batch costs far less than many small ones.
+        self._buffer = UpdateBuffer()
+        self._buffered_partitions: list[tuple[TopicPartition, int]] = []  # with each batch's end
+        self._buffered_positive = 0
+        self._buffered_negative = 0
+
+    def _flush(self) -> None:
+        """Add the buffered updates to the live buckets. A failure discards the shard."""
+        if not self._buffer:
+            return
+        try:
+            batch = self._buffer.concatenate()
+            self._add_to_bucket(ALL_TIME, batch)
+            if self._live.window is not None:
+                self._add_to_time_buckets(batch, self._live.window.length_ms)
+        except BaseException:
+            self.reset()
+            raise
+        self._clear_buffer()
+
+    def _add_to_time_buckets(self, batch: UpdateBatch, length_ms: int) -> None:
+        """Add each update to its time bucket, or count it as late if that is already dropped."""
+        assert batch.times is not None
+        groups = group_by_bucket(batch.times, length_ms)
+        # In order of first arrival, as if the updates were added one at a time.
+        for number, indexes in sorted(groups.items(), key=lambda group: int(group[1][0])):
+            is_new = number not in self._live.buckets
+            if not self._live.open_bucket(number):
+                self._count_late(indexes)
+                continue
+            if is_new:
+                self._copied.add(number)
+                self._forget_dropped_buckets()
+            self._add_to_bucket(number, batch.select(indexes))
+        self._forget_dropped_buckets()
+
+    def _add_to_bucket(self, number: int, batch: UpdateBatch) -> None:
+        if number not in self._copied:
+            self._live.buckets[number] = self._live.buckets[number].copy()
+            self._copied.add(number)
+        bucket = self._live.writable(number)
+        if number not in self._changes:
+            max_bytes = min(_MAX_LIST_SHARE * bucket.sketch_pair.nbytes, _MAX_LIST_BYTES)
+            self._changes[number] = _BucketChanges(bucket.baseline, max_bytes)
+        bucket.sketch_pair.add(batch.key_hashes, batch.deltas, batch.raw_keys)
+        self._changes[number].add(batch._replace(times=None))
+
+    def _count_late(self, indexes: Int64s) -> None:
+        """Count the buffered updates at these rising indexes as late, each for its partition."""
+        partitions, ends = zip(*self._buffered_partitions, strict=True)
+        counts = np.diff(indexes.searchsorted(ends), prepend=0).tolist()
+        for partition, count in zip(partitions, counts, strict=True):
+            self.late[partition] += count
+
+    def _forget_dropped_buckets(self) -> None:
+        for number in self._copied - self._live.buckets.keys():
+            self._copied.remove(number)
+            self._changes.pop(number, None)

@@ -114,20 +114,37 @@ class SketchPair:
             state.parameters = parameters
         return self
 
+    def changes_since(self, earlier: Self | None) -> Self:
+        """Return the updates since this pair equalled `earlier`, as a pair to store or to merge."""
+        earlier_points = state_of(earlier.points) if earlier else None
+        points = state_of(self.points).changes_since(earlier_points)
+        ranges = None
+        if self.ranges is not None:
+            earlier_ranges = state_of(earlier.ranges) if earlier and earlier.ranges else None
+            ranges = from_state(RangeSketch, state_of(self.ranges).changes_since(earlier_ranges))
+        return replace(self, points=from_state(Sketch, points), ranges=ranges)
+
+    def count_more_updates(self, count: int) -> None:
+        """Count updates that were added to others of their key before they reached this pair."""
+        for state in self._states():
+            state.updates += count
+
     def deduplicate_candidates(self) -> None:
         """Shrink the candidates of a pair that has had many merges, and will be merged again."""
         state_of(self.points).deduplicate_candidates()
 
-    def apply_settings(self, other: Self) -> None:
+    def apply_settings(self, other: Self) -> bool:
         """Take the other's confidence, candidate limit and audit size, which affect no counter.
 
-        The two pairs must have the same `describe()`.
+        Return whether any has changed. The two pairs must have the same `describe()`.
         """
         points = state_of(self.points)
+        before = (points.parameters, points.candidate_limit, points.audit_size)
         points.set_tracking(other.points.candidates, other.points.audit_size)
         points.parameters = state_of(other.points).parameters
         if self.ranges is not None and other.ranges is not None:
             state_of(self.ranges).parameters = state_of(other.ranges).parameters
+        return before != (points.parameters, points.candidate_limit, points.audit_size)
 
     # Queries.
 
@@ -192,15 +209,17 @@ class SketchPair:
         return StoredSketchPair(state_of(self.points).store(), ranges)
 
     @classmethod
-    def load(cls, stored: StoredSketchPair) -> Self:
-        """Rebuild a pair, and check that its two sketches can be of one stream."""
-        if stored.ranges is None:
-            return cls(from_state(Sketch, PointState.load(stored.points)))
-        if _shared_fields(stored.ranges) != _shared_fields(stored.points):
-            raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
-        points = from_state(Sketch, PointState.load(stored.points))
-        ranges = from_state(RangeSketch, RangeState.load(stored.ranges))
-        return cls(points, ranges)
+    def load(cls, stored: StoredSketchPair, *, narrow: bool = False) -> Self:
+        """Rebuild a pair, and check that its two sketches can be of one stream.
+
+        With `narrow`, the result takes less memory, and is good only for merging into another pair.
+        """
+        ranges = None
+        if stored.ranges is not None:
+            if _shared_fields(stored.ranges) != _shared_fields(stored.points):
+                raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
+            ranges = from_state(RangeSketch, RangeState.load(stored.ranges, narrow=narrow))
+        return cls(from_state(Sketch, PointState.load(stored.points, narrow=narrow)), ranges)
 
     def _states(self) -> list[SketchState[Any]]:
         if self.ranges is None:

@@ -120,6 +120,26 @@ class SketchState(ABC, Generic[P]):
         if other.parameters.confidence < self.parameters.confidence:
             self.parameters = other.parameters
 
+    def changes_since(self, earlier: Self | None) -> Self:
+        """Return the sketch of the updates that this state has had since it equalled `earlier`.
+
+        None stands for an empty state. To save memory the result's counters are narrow, so it is
+        good only for storing, and for merging into another state.
+        """
+        updates = self.updates
+        positive = self.positive
+        negative = self.negative
+        earlier_cells: Int64s | int = 0
+        if earlier is not None:
+            updates -= earlier.updates
+            positive -= earlier.positive
+            negative -= earlier.negative
+            earlier_cells = earlier.cells
+        largest = max(positive, negative)  # no counter has grown by more
+        dtype = np.min_scalar_type(largest) if largest < 2**32 else np.int64
+        cells = np.subtract(self.cells, earlier_cells, dtype=dtype, casting="unsafe")
+        return type(self)(self.parameters, cells, updates, positive, negative)
+
     def check_compatible(self, other: Self, ignore: str = "") -> None:
         """Raise MismatchError if the two differ in a parameter other than `ignore`."""
         difference = self.parameters.difference(other.parameters, ignore)
@@ -222,14 +242,17 @@ class SketchState(ABC, Generic[P]):
         return StoredSketch(self.parameters, self.updates, self.positive, self.negative, counters)
 
     @classmethod
-    def load(cls, stored: StoredSketch[P]) -> Self:
-        """Rebuild a state from its stored form, and check this module's invariant."""
+    def load(cls, stored: StoredSketch[P], *, narrow: bool = False) -> Self:
+        """Rebuild a state from its stored form, and check this module's invariant.
+
+        With `narrow`, the result is good only for merging into another state.
+        """
         parameters = stored.parameters
         min_updates = int(stored.positive > 0) + int(stored.negative > 0)
         if stored.updates < min_updates:
             raise SnapshotError("the snapshot is invalid: it has too few updates for its totals")
-        counters = serialization.unpack_counters(stored.counters, 2 * parameters.cell_count)
-        cells = counters.reshape(-1, 2)
+        unpack = serialization.unpack_narrow_counters if narrow else serialization.unpack_counters
+        cells = unpack(stored.counters, 2 * parameters.cell_count).reshape(-1, 2)
         row_boundaries = np.cumsum(parameters.row_lengths[:-1], dtype=np.int64)
         for row in np.split(cells, row_boundaries):
             positive = _exact_sum(row[:, POSITIVE])
@@ -241,5 +264,5 @@ class SketchState(ABC, Generic[P]):
 
 def _exact_sum(counters: Int64s) -> int:
     """Sum counters, none of them negative, without overflow."""
-    total, _ = kernel.sum_by_sign(np.ascontiguousarray(counters))
+    total, _ = kernel.sum_by_sign(np.ascontiguousarray(counters, np.int64))
     return total

@@ -76,13 +76,24 @@ class PointState(SketchState[PointParameters]):
         empty.set_tracking(self.candidate_limit, self.audit_size)
         return empty
 
+    def changes_since(self, earlier: Self | None) -> Self:
+        changes = super().changes_since(earlier)
+        if self.pool is not None:
+            changes.pool = self.pool.for_part_of_stream(changes.positive, changes.negative)
+        if self.sample is not None:
+            if earlier is None:
+                changes.sample = self.sample.flushed_copy()
+            elif earlier.sample is not None:
+                changes.sample = self.sample.merged(earlier.sample, negate=True)
+        return changes
+
     # The tracked keys.
 
     def set_tracking(self, candidate_limit: int, audit_size: int) -> None:
         """Resize the candidate pool and the audit sample. A size of 0 turns that one off."""
         if candidate_limit != self.candidate_limit:
             if candidate_limit:
-                self.pool = self._pool_or_new(candidate_limit).resized(candidate_limit)
+                self.pool = self.pool_or_new(candidate_limit).resized(candidate_limit)
                 self.compact()
             else:
                 self.pool = None
@@ -99,7 +110,7 @@ class PointState(SketchState[PointParameters]):
         if self.pool is not None:
             self.pool.deduplicate(self.table, self.constants)
 
-    def _pool_or_new(self, limit: int) -> CandidatePool:
+    def pool_or_new(self, limit: int) -> CandidatePool:
         """Return the candidate pool, or an empty one with this limit if there is none."""
         if self.pool is not None:
             return self.pool
@@ -129,8 +140,8 @@ class PointState(SketchState[PointParameters]):
     def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
         limit = max(self.candidate_limit, other.candidate_limit)
         if limit:
-            their_pool = other._pool_or_new(limit)
-            self.pool = self._pool_or_new(limit).merged(their_pool, negate=negate)
+            their_pool = other.pool_or_new(limit)
+            self.pool = self.pool_or_new(limit).merged(their_pool, negate=negate)
         size = max(self.audit_size, other.audit_size)
         if size:
             our_sample = self._sample_or_new(size)
@@ -213,18 +224,17 @@ class PointState(SketchState[PointParameters]):
     # The stored form.
 
     def store(self) -> StoredPoints:
-        """Compact the candidates, and return the stored form."""
-        self.compact()
+        """Return the stored form. Unless `compact` came first, it may have many candidates."""
         candidates = None if self.pool is None else self.pool.store()
         audit = None if self.sample is None else self.sample.store()
         common_fields = msgspec.structs.asdict(super().store())
         return StoredPoints(**common_fields, candidates=candidates, audit=audit)
 
     @classmethod
-    def load(cls, stored: StoredSketch[PointParameters]) -> Self:
+    def load(cls, stored: StoredSketch[PointParameters], *, narrow: bool = False) -> Self:
         """Rebuild the counters, the candidates and the audit sample from their stored form."""
         assert isinstance(stored, StoredPoints)
-        state = super().load(stored)
+        state = super().load(stored, narrow=narrow)
         parameters = stored.parameters
         if stored.candidates is not None:
             state.pool = CandidatePool.load(

@@ -68,8 +68,26 @@ class AdmissionThresholds(NamedTuple):
 class VolumeBounds(NamedTuple):
     """Upper bounds on one key's positive and negative volume. A sign index selects one."""
 
-    positive: int
-    negative: int
+    positive: Count = 0
+    negative: Count = 0
+
+    def plus(self, other: "VolumeBounds") -> "VolumeBounds":
+        """Add two bounds. The sum stops at the greatest volume that a sketch can have."""
+        positive = min(self.positive + other.positive, INT64_MAX)
+        negative = min(self.negative + other.negative, INT64_MAX)
+        return VolumeBounds(positive, negative)
+
+    def minus(self, other: "VolumeBounds") -> "VolumeBounds":
+        """Subtract another bound. The difference stops at 0."""
+        positive = max(self.positive - other.positive, 0)
+        negative = max(self.negative - other.negative, 0)
+        return VolumeBounds(positive, negative)
+
+    def at_most(self, other: "VolumeBounds") -> "VolumeBounds":
+        return VolumeBounds(min(self.positive, other.positive), min(self.negative, other.negative))
+
+    def at_least(self, other: "VolumeBounds") -> "VolumeBounds":
+        return VolumeBounds(max(self.positive, other.positive), max(self.negative, other.negative))
 
 
 class StoredCandidates(serialization.Stored, frozen=True):
@@ -120,6 +138,9 @@ class CandidatePool:
     def __init__(self, limit: int, evicted_bounds: VolumeBounds | None = None) -> None:
         self.limit = limit
         self.evicted_bounds = evicted_bounds  # None while every key ever seen is in the pool
+        # The highest that the volume thresholds have been. No key had more volume in this pool's
+        # own table when it was rejected or evicted. Only a merge puts `evicted_bounds` above it.
+        self.peak_thresholds = VolumeBounds()
         self._thresholds = AdmissionThresholds()
         # More than one part means that the pool needs `compact`, as it does after a merge.
         self._parts = [_NO_KEYS]
@@ -133,7 +154,10 @@ class CandidatePool:
         No key's volume exceeds the largest counter of any one row.
         """
         positive, negative = table.max(axis=1).min(axis=0).tolist()
-        return cls(limit, VolumeBounds(positive, negative))
+        bounds = VolumeBounds(positive, negative)
+        pool = cls(limit, bounds)
+        pool.peak_thresholds = bounds
+        return pool
 
     @property
     def keys(self) -> CandidateKeys:
@@ -201,20 +225,32 @@ class CandidatePool:
         elif theirs is None:
             bounds = ours
         else:
-            bounds = VolumeBounds(ours.positive + theirs.positive, ours.negative + theirs.negative)
+            bounds = ours.plus(theirs)
         merged = type(self)(max(self.limit, other.limit), bounds)
+        merged.peak_thresholds = self.peak_thresholds
         merged._parts = self._copy_parts() + other._copy_parts()
         return merged
 
     def copy(self) -> Self:
         copy = type(self)(self.limit, self.evicted_bounds)
+        copy.peak_thresholds = self.peak_thresholds
         copy._thresholds = self._thresholds
         copy._parts = self._copy_parts()
         return copy
 
+    def for_part_of_stream(self, positive_volume: int, negative_volume: int) -> Self:
+        """Return a pool of the same keys, for some of the updates that this pool has tracked."""
+        bounds = None
+        if self.evicted_bounds is not None:
+            bounds = self.peak_thresholds.at_most(VolumeBounds(positive_volume, negative_volume))
+        part = type(self)(self.limit, bounds)
+        part._parts = self._copy_parts()
+        return part
+
     def resized(self, limit: int) -> Self:
         """Return a pool with the same keys and another limit. It needs `compact`."""
         resized = type(self)(limit, self.evicted_bounds)
+        resized.peak_thresholds = self.peak_thresholds
         resized._parts = [*self._copy_parts(), _NO_KEYS]
         return resized
 
@@ -240,7 +276,7 @@ class CandidatePool:
                 self._prune(table, constants)
 
     def store(self) -> StoredCandidates:
-        """Return the stored form. Call `compact` first."""
+        """Return the stored form."""
         keys = self.keys
         return StoredCandidates(
             limit=self.limit,
@@ -260,8 +296,7 @@ class CandidatePool:
         negative_volume: int,
     ) -> Self:
         """Rebuild a pool, and check it against its sketch's key type, update count and volumes."""
-        max_keys = POOL_FACTOR * stored.limit - 1
-        key_hashes = serialization.unpack_key_hashes(stored.key_hashes, max_keys)
+        key_hashes = serialization.unpack_key_hashes(stored.key_hashes)
         keys = CandidateKeys(key_hashes, stored.raw_keys)
         bounds = None if stored.evicted_bounds is None else VolumeBounds(*stored.evicted_bounds)
         bounds_are_valid = bounds is None or (
@@ -275,7 +310,9 @@ class CandidatePool:
             raise SnapshotError("the snapshot is invalid: its candidates do not fit its sketch")
         pool = cls(stored.limit, bounds)
         pool._thresholds = stored.thresholds
-        pool._parts = [keys]
+        pool.peak_thresholds = VolumeBounds().at_least(VolumeBounds(*stored.thresholds[:2]))
+        is_compact = len(key_hashes) < POOL_FACTOR * stored.limit
+        pool._parts = [keys] if is_compact else [keys, _NO_KEYS]
         return pool
 
     def _copy_parts(self) -> list[CandidateKeys]:
@@ -323,10 +360,9 @@ class CandidatePool:
             at_low=int((net[is_kept] <= low).sum()),
         )
         self._thresholds = thresholds
-        earlier = self.evicted_bounds or VolumeBounds(0, 0)
-        self.evicted_bounds = VolumeBounds(
-            max(earlier.positive, thresholds.positive), max(earlier.negative, thresholds.negative)
-        )
+        volumes = VolumeBounds(thresholds.positive, thresholds.negative)
+        self.peak_thresholds = self.peak_thresholds.at_least(volumes)
+        self.evicted_bounds = volumes.at_least(self.evicted_bounds or VolumeBounds())
         return np.flatnonzero(is_kept)
 
 

@@ -10,7 +10,7 @@ from tests.support.rig import Rig, messages
 def count(tmp_path):
     """The shard that these (key, value) records make."""
     return lambda pairs, **settings: (
-        Rig(tmp_path, **settings).assign(0).ingest(messages(pairs)).shard()
+        Rig(tmp_path, **settings).assign(0).ingest(messages(pairs)).counted()
     )
 
 

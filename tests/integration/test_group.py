@@ -12,7 +12,7 @@ from tests.support.deployment import (
     answerer,
     readiness,
     scrape,
-    shard_count,
+    partition_count,
     updates,
     wait_for_balance,
 )
@@ -82,7 +82,7 @@ def test_a_frozen_workers_shards_are_answered_from_its_snapshots(deployment):
     other.process.send_signal(signal.SIGSTOP)
     for partition in range(3):
         deployment.send([("k", 1)] * 5, partition=partition)
-    live = shard_count(asked)
+    live = partition_count(asked)
     wait_until(lambda: updates(client) == 30 + 5 * live, "the other has counted its own")
     reply = client.info()
     assert (reply["complete"], reply["age_seconds"] > 0) == (True, True)

@@ -8,7 +8,7 @@ from ksketch import QueryError
 from ksketch.kafka.state_topic_client import StateTopicClient
 from ksketch.settings.model import DeploymentNames
 from ksketch.store.topic_store import parse_manifest, parse_manifest_key
-from tests.support.deployment import shard_count
+from tests.support.deployment import partition_count
 from tests.support.waiting import wait_until
 
 WORKERS = 3
@@ -129,13 +129,15 @@ class Fleet:
             worker.wait_for("joining group")
 
     def _owners(self):
-        return [worker for worker in self.workers if shard_count(worker)]
+        return [worker for worker in self.workers if partition_count(worker)]
 
     def _wake_once_replaced(self, victim):
         """The others take its shards and checkpoint past it. Then it wakes, and goes on writing."""
         others = [worker for worker in self.workers if worker is not victim]
         wait_until(
-            lambda: sum(map(shard_count, others)) >= self._partitions, "it is replaced", timeout=120
+            lambda: sum(map(partition_count, others)) >= self._partitions,
+            "it is replaced",
+            timeout=120,
         )
         self.wait_for_reply("checkpoint")
         victim.process.send_signal(signal.SIGCONT)

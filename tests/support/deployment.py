@@ -1,4 +1,4 @@
-"""A deployment on Apache Kafka: its topic, its worker processes and its snapshots."""
+"""A deployment on Apache Kafka: its topic, its worker processes and its stored state."""
 
 import itertools
 import urllib.error
@@ -16,7 +16,6 @@ from ksketch.kafka.state_topic_client import open_store
 from ksketch.query.view import view_of_export
 from ksketch.settings.model import DeploymentNames
 from ksketch.store.exports import Export
-from ksketch.store.snapshot_reader import SnapshotReader
 
 from .waiting import wait_until
 
@@ -45,19 +44,19 @@ def readiness(worker):
     return probe(worker.metrics_url.replace("/metrics", "/readyz"))
 
 
-def shard_count(worker):
+def partition_count(worker):
     return len(scrape(worker.metrics_url, "ksketch_shard_updates"))
 
 
-def wait_for_balance(workers, shards):
-    """Wait until all workers are ready, and share this many shards evenly."""
+def wait_for_balance(workers, partitions):
+    """Wait until all workers are ready, and share this many partitions evenly."""
 
     def balanced():
-        counts = [shard_count(worker) for worker in workers]
-        even = sum(counts) == shards and max(counts) - min(counts) <= 1
+        counts = [partition_count(worker) for worker in workers]
+        even = sum(counts) == partitions and max(counts) - min(counts) <= 1
         return even and all(readiness(worker)[0] == 200 for worker in workers)
 
-    wait_until(balanced, f"{len(workers)} workers share {shards} shards", timeout=120)
+    wait_until(balanced, f"{len(workers)} workers share {partitions} partitions", timeout=120)
 
 
 def answerer(workers, client):
@@ -149,9 +148,9 @@ class Deployment(ExitStack):
             yield store
 
     def export(self):
-        """Return each partition's newest snapshot."""
+        """Return each sketch's total."""
         with self.store() as store:
-            return Export(map(SnapshotReader(store).latest, store.shards()))
+            return Export.of_store(store, store.sketches())
 
     def stored(self):
         return view_of_export(self.export(), "default").sketch_pair.points

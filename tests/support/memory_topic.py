@@ -1,6 +1,6 @@
 """A state topic in memory, for tests that must stop a writer between any two records."""
 
-from ksketch.store.topic_store import MANIFEST_PARTITION, TopicStore
+from ksketch.store.topic_store import LOG_PARTITION, TopicStore
 
 
 class MemoryTopic:
@@ -15,16 +15,19 @@ class MemoryTopic:
     def store(self, chunk_bytes=400):
         return TopicStore(self, chunk_bytes)
 
-    def append(self, partition, records):
+    def write(self, partition, records):
         start = len(self.records)
         for key, value in records:
             self.records.append((partition, key, value))
-            for take in self._followers if partition == MANIFEST_PARTITION else ():
-                take((key, value))
+            for follower in self._followers if partition == LOG_PARTITION else ():
+                follower([(len(self.records) - 1, (key, value))], False)
         return start
 
+    def append_once(self, record):
+        self.write(LOG_PARTITION, [record])
+
     def post(self, record):
-        self.append(MANIFEST_PARTITION, [record])
+        self.write(LOG_PARTITION, [record])
 
     def read(self, partition, start):
         for place, key, value in filter(None, self.records[start:]):
@@ -32,13 +35,21 @@ class MemoryTopic:
                 self.read_count += 1
                 yield key, value
 
-    def follow(self, take):
-        for record in self.read(MANIFEST_PARTITION, 0):
-            take(record)
-        self._followers.append(take)
+    def log_records(self, start=0):
+        """The records of the log partition, each with its offset."""
+        records = enumerate(self.records[start:], start)
+        return [(offset, each[1:]) for offset, each in records if each and each[0] == LOG_PARTITION]
+
+    def follow(self, follower):
+        follower(self.log_records(), True)
+        self._followers.append(follower)
 
     def catch_up(self):
         pass
+
+    def reconnect(self):
+        for follower in self._followers:
+            follower(self.log_records(), True)
 
     def live(self):
         """What compaction leaves, by key."""

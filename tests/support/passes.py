@@ -24,4 +24,4 @@ def checkpointed(place, *ends, **settings):
 
 def finish(rig):
     """Feed the rest from where the rig asked to start, as a broker would."""
-    return rig.ingest(BATCH[rig.starts[0] :]).shard().sketch_pair.points
+    return rig.ingest(BATCH[rig.starts[0] :]).counted().sketch_pair.points

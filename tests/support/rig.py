@@ -1,7 +1,9 @@
 """A worker with no broker and no threads: the real engine, store, views and responder."""
 
 import json
+from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import confluent_kafka
 from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, KafkaError, Message
@@ -12,17 +14,17 @@ from ksketch.kafka.client_factory import ClientFactory
 from ksketch.kafka.fetcher import Fetcher
 from ksketch.kafka.group import GroupMember
 from ksketch.kafka_types import GroupCommit, OffsetRange, TopicPartition
-from ksketch.monitoring.shard_metrics import ShardCollector
+from ksketch.monitoring.partition_metrics import PartitionCollector
 from ksketch.monitoring.view_metrics import ViewCollector
 from ksketch.query.responder import RequestMessage, Responder
-from ksketch.query.view import StalenessTracker
-from ksketch.query.view_builder import ViewBuilder
+from ksketch.query.view import LiveViews, StalenessTracker
 from ksketch.settings.model import DeploymentNames, Settings, SketchSettings
 from ksketch.state.checkpoint import Checkpointer
 from ksketch.state.engine import Engine
 from ksketch.state.restore import PartitionRestorer, RestoreQueue
+from ksketch.state.startup import open_logs
 from ksketch.store.directory_store import DirectoryStore
-from ksketch.store.snapshot_reader import ValidatingReader
+from sketch_core.worker_api import SketchPair, Total
 
 TOPIC = "moves"
 
@@ -31,7 +33,7 @@ def sketch_settings(**settings):
     return SketchSettings(**{"topics": (TOPIC,), "epsilon": 0.001, **settings})
 
 
-def messages(records, partition=0, start=0):
+def messages(records, partition=0, start=0, epoch=None):
     """Make messages at consecutive offsets, from (key, value) or (key, value, timestamp).
 
     Whatever is not bytes or None is sent as its text.
@@ -45,6 +47,7 @@ def messages(records, partition=0, start=0):
             topic=TOPIC,
             partition=partition,
             offset=offset,
+            leader_epoch=-1 if epoch is None else epoch,
             key=raw(key),
             value=raw(value),
             timestamp=(TIMESTAMP_CREATE_TIME, *time) if time else (TIMESTAMP_NOT_AVAILABLE, -1),
@@ -59,12 +62,22 @@ def event(code, partition=0, offset=0):
     return Message(topic=TOPIC, partition=partition, offset=offset, value=b"5", error=error)
 
 
+class Counted(NamedTuple):
+    """A sketch's total plus a rig's shard, and how far that has counted one partition."""
+
+    total: Total
+    sketch_pair: SketchPair
+    offset: int | None
+    rejected: dict
+    tombstones: int
+
+
 class Rig:
     """A worker's real parts, which a test drives step by step.
 
     The rig also stands in for both Kafka consumers and for the cluster. `ends` has the partitions'
     end offsets. `place` is the store: a folder or a MemoryTopic. Until a test lowers `high`, no
-    partition counts as truncated.
+    partition counts as truncated. `cluster` sets such attributes before the rig starts.
     """
 
     def __init__(
@@ -76,6 +89,9 @@ class Rig:
         accept_gaps=False,
         schema_registry=None,
         dead_letters=None,
+        restore_from=None,
+        reset_windows=False,
+        cluster=None,
         **settings,
     ):
         sketches = sketches or {"default": sketch_settings(**settings)}
@@ -83,6 +99,8 @@ class Rig:
         self.first_offset, self.high, self.now = 0, 10**9, 0.0
         self.topic_ids = {TOPIC: topic_id} if topic_id else {}
         self.starts, self.group, self.known_end_offsets = {}, {}, {}
+        self.leader_epoch, self.is_compacted = None, False
+        vars(self).update(cluster or {})
         self.registry = CollectorRegistry()
         self.store = DirectoryStore(place) if isinstance(place, Path) else place.store()
         self.settings = Settings(
@@ -90,6 +108,8 @@ class Rig:
             sketches=sketches,
             properties={},
             accept_gaps=accept_gaps,
+            restore_from=restore_from,
+            reset_windows=reset_windows,
         )
 
         def clock():
@@ -97,22 +117,23 @@ class Rig:
 
         metrics = Metrics(self.registry, self.settings)
         clients = ClientFactory({"bootstrap.servers": "never-contacted"})
-        self.reader = ValidatingReader(sketches, self.store, metrics)
         self.engine = Engine(sketches, schema_registry or {}, dead_letters)
+        self.logs = open_logs(self.settings, self.store, self, self.engine.lock, metrics)
         self.staleness = StalenessTracker()
-        self.checkpointer = Checkpointer(self.engine, self.store, self, metrics, clock)
-        self.restores = RestoreQueue(
-            PartitionRestorer(self.settings, self.reader, self), metrics, clock
-        )
+        self.checkpointer = Checkpointer(self.engine, self.store, self.logs, self, metrics, clock)
+        restorer = PartitionRestorer(self.settings, self.store, self.logs, self.engine.lock, self)
+        self.restores = RestoreQueue(restorer, metrics, clock)
         self.fetcher = Fetcher("group", clients, self.connect, self.engine, self.restores, self)
         self.member = GroupMember(
             "group", clients, self.engine, self.fetcher, self.checkpointer, metrics, clock
         )
-        self.views = ViewBuilder(sketches, self.engine, self.reader, self, clock)
+        self.views = LiveViews(sketches, self.engine, self.logs, self)
         self.responder = Responder(
             sketches, self, self.views, self.staleness, self.checkpointer, metrics, clock
         )
-        self.registry.register(ShardCollector(self.engine, self.restores, self.fetcher, self))
+        self.registry.register(
+            PartitionCollector(self.engine, self.restores, self.fetcher, self.checkpointer, self)
+        )
         self.registry.register(ViewCollector(sketches, self.views, self.staleness))
 
     def offer(self, *partitions):
@@ -159,21 +180,31 @@ class Rig:
         return batch
 
     def checkpoint(self):
-        return self.checkpointer.save(self.engine.owned_shards())
+        return self.checkpointer.save()
+
+    def write_base(self, sketch="default"):
+        self.logs[sketch].catch_up()
+        self.logs[sketch].write_base()
+        return self
 
     def save_urgent(self):
-        """Save the urgent shards, as the checkpoint thread would. Return their partitions."""
+        """Do as the checkpoint thread does between rounds. Return whether a shard was urgent."""
+        self.checkpointer.follow()
         urgent = self.checkpointer.urgent()
         assert self.checkpointer.save(urgent)
-        return [owned_shard.partition.number for owned_shard in urgent]
+        return bool(urgent)
 
-    def shard(self, partition=0, sketch="default"):
-        (owned_shard,) = (
-            t for t in self.engine.owned_shards() if t.shard.id == (sketch, TOPIC, partition)
+    def counted(self, partition=0, sketch="default"):
+        total = self.logs[sketch].log.shard.live()
+        state = total.partitions.get((TOPIC, partition))
+        if state is None:
+            return Counted(total, total.all_time, None, {}, 0)
+        return Counted(
+            total, total.all_time, state.offset, Counter(state.rejected), state.tombstones
         )
-        return owned_shard.shard
 
     def send(self, payload, key=None, age=0.0):
+        self.checkpointer.follow()
         return list(self.responder.replies([RequestMessage(key, payload, age)]))
 
     def query(self, **request):
@@ -183,9 +214,11 @@ class Rig:
 
     def ready_replies(self):
         """Return the replies to those pending requests that can now be answered."""
+        self.checkpointer.follow()
         return [json.loads(reply.payload) for reply in self.responder.replies()]
 
     def metric(self, name, **labels):
+        self.checkpointer.follow()
         return self.registry.get_sample_value(f"ksketch_{name}", {"sketch": "default", **labels})
 
     # The methods of confluent-kafka's Consumer and of ClusterMetadata that the parts call.
@@ -220,12 +253,17 @@ class Rig:
     def get_watermark_offsets(self, partition, cached):
         return self.first_offset, self.ends[partition.partition]
 
-    def last_commit(self, group, partition):
-        commit = self.group.get(partition.number)
-        return commit and GroupCommit(commit.offset, commit.metadata.split())
+    def last_commits(self, group, partitions):
+        commits = {p: self.group[p.number] for p in partitions if p.number in self.group}
+        return {p: GroupCommit(each.offset, each.metadata.split()) for p, each in commits.items()}
 
-    def offset_range(self, partition):
-        return OffsetRange(self.current_topic_id(TOPIC), self.first_offset, self.high)
+    def offset_ranges(self, partitions):
+        topic_id = self.current_topic_id(TOPIC)
+        offsets = OffsetRange(topic_id, self.first_offset, self.high, self.leader_epoch)
+        return dict.fromkeys(partitions, offsets)
+
+    def keeps_every_record(self, topic):
+        return not self.is_compacted
 
     def current_topic_id(self, topic):
         return self.topic_ids.get(topic)

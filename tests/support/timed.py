@@ -39,7 +39,5 @@ def kept_pairs(records, keep, length=MINUTE):
     return dict(sorted(every.items())[-keep:])
 
 
-def points_by_bucket(shard):
-    return {
-        number: each.sketch_pair.points for number, each in sorted(shard.windows.buckets.items())
-    }
+def points_by_bucket(total):
+    return {number: total.buckets[number].sketch_pair.points for number in total.time_buckets}

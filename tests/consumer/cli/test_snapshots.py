@@ -166,7 +166,7 @@ def test_a_backup_is_used_when_every_snapshot_is_damaged(tmp_path):
     for path in snapshots(tmp_path / "store"):
         path.write_bytes(b"junk")
     rig = restored(Rig(tmp_path / "store"), tmp_path / "backup").assign(0)
-    assert rig.ingest(BATCH[50:]).shard().sketch_pair.points == ONE_PASS
+    assert rig.ingest(BATCH[50:]).counted().sketch_pair.points == ONE_PASS
 
 
 @pytest.mark.parametrize(

@@ -92,9 +92,9 @@ def test_both_kernels_leave_the_same_shards(case, tmp_path, monkeypatch):
         folder = Path(tempfile.mkdtemp(dir=tmp_path))
         rig = Rig(folder, 2, epsilon=0.01, candidates=3, audit_size=9, **settings)
         rig.assign(0, 1).drain(batch)
-        assert rig.shard().sketch_pair.points.updates > 100
-        assert rig.shard().rejected or rig.shard(1).rejected
-        return [(rig.shard(n).to_bytes(), rig.engine.owned_shards()[n].records) for n in (0, 1)]
+        assert rig.counted().sketch_pair.points.updates > 100
+        assert rig.counted().rejected or rig.counted(1).rejected
+        return [(rig.counted(n).to_bytes(), rig.engine.owned_shards()[n].records) for n in (0, 1)]
 
     compiled, numpy = on_both_kernels(shards)
     assert compiled == numpy
@@ -138,7 +138,7 @@ def test_messages_of_another_type_are_read_through_their_methods(tmp_path):
 
     other = Doubled(topic="moves", partition=0, offset=1, key=b"a", value=b"10")
     batch = [*messages([("a", 1)]), other, *messages([("a", 300)], start=2)]
-    assert Rig(tmp_path).assign(0).ingest(batch).shard().sketch_pair.points.total == 321
+    assert Rig(tmp_path).assign(0).ingest(batch).counted().sketch_pair.points.total == 321
 
 
 def test_the_layout_of_the_installed_client_is_found():

@@ -175,8 +175,8 @@ def test_any_bytes_are_accounted_for_and_batching_changes_nothing(tmp_path, pair
     together.ingest(messages(pairs))
     for message in messages(pairs):
         separate.ingest([message])
-    shard = together.shard()
-    assert shard.to_bytes() == separate.shard().to_bytes()
+    shard = together.counted()
+    assert shard.to_bytes() == separate.counted().to_bytes()
     assert shard.sketch_pair.points.updates + shard.tombstones + shard.rejected.total() == len(
         pairs
     )

@@ -57,7 +57,7 @@ def test_a_stuck_restore_holds_up_no_other_partition_and_no_rebalance(place, sta
     released = stall(rig.store, "load")
     restoring = threading.Thread(target=rig.offer(0).restores.step)
     restoring.start()
-    assert rig.ingest(SECOND).shard(1).sketch_pair.points == ONE_PASS
+    assert rig.ingest(SECOND).counted(1).sketch_pair.points == ONE_PASS
     rig.revoke(1)
     assert rig.registry.get_sample_value("ksketch_restoring_partitions") == 1
     released.set()

@@ -54,7 +54,7 @@ def test_a_host_that_has_caught_up_brings_every_record_and_nothing_is_fetched_tw
             MAX_HOST_LAG_SECONDS / 4, polled=BATCH[end - 10 : end]
         )
         assert caught_up.fetches_from is None
-    assert caught_up.rig.shard().sketch_pair.points == ONE_PASS
+    assert caught_up.rig.counted().sketch_pair.points == ONE_PASS
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_a_host_that_has_caught_up_brings_every_record_and_nothing_is_fetched_tw
 )
 def test_offsets_that_do_not_follow_on_resume_the_fetcher(caught_up, polled):
     assert caught_up.turn(polled=polled).fetches_from == 10
-    assert caught_up.rig.shard().sketch_pair.points == holding(RECORDS[:10])
+    assert caught_up.rig.counted().sketch_pair.points == holding(RECORDS[:10])
 
 
 def test_a_host_that_pauses_is_given_a_moment_unless_a_query_waits(caught_up):
@@ -91,7 +91,7 @@ def test_a_value_that_the_host_replaces_is_counted_as_it_came(caught_up):
         caught_up.buffer.put(message)
         message.set_key({"parsed": True})
         message.set_value(b"1000")
-    assert caught_up.turn().rig.shard().sketch_pair.points == ONE_PASS
+    assert caught_up.turn().rig.counted().sketch_pair.points == ONE_PASS
 
 
 def test_a_full_buffer_drops_records_and_the_fetcher_brings_them(caught_up, monkeypatch):
@@ -116,7 +116,7 @@ def test_a_function_gets_headers_only_from_a_message_that_the_host_does_not_hold
         return Message(topic=TOPIC, partition=0, offset=0, value=b"", headers=[("tenant", name)])
 
     plugin = Plugin(tmp_path, format="function", updates=tenant).turn(polled=[message(b"changed")])
-    assert plugin.rig.ingest([message(b"a")]).shard().sketch_pair.points == holding([("a", 1)])
+    assert plugin.rig.ingest([message(b"a")]).counted().sketch_pair.points == holding([("a", 1)])
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -147,4 +147,4 @@ def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
         fetch(rng.randrange(10))
     plugin.turn().turn(MAX_HOST_LAG_SECONDS)
     fetch(len(log))
-    assert rig.shard().sketch_pair.points == holding([RECORDS[offset] for offset in kept])
+    assert rig.counted().sketch_pair.points == holding([RECORDS[offset] for offset in kept])

@@ -35,7 +35,7 @@ def test_no_shard_passes_a_bad_record_until_its_dead_letter_is_written(tmp_path)
     rig = Rig(tmp_path, sketches=sketches, dead_letters=letters).assign(0).ingest(BATCH[:1])
     letters.failing = True
     assert rig.ingest(BATCH[1:]).checkpoint()
-    assert (rig.shard().offset, rig.starts, letters) == (1, {0: 1}, [])
+    assert (rig.counted().offset, rig.starts, letters) == (1, {0: 1}, [])
 
     letters.failing = False
     rig.ingest(BATCH[1:])
@@ -43,7 +43,7 @@ def test_no_shard_passes_a_bad_record_until_its_dead_letter_is_written(tmp_path)
         ("default", 1, b"x", "not_a_number"),
         ("default", 3, b"1.5", "too_precise"),
     ]
-    assert [rig.shard(0, name).sketch_pair.points for name in sketches] == [holding(GOOD)] * 2
+    assert [rig.counted(0, name).sketch_pair.points for name in sketches] == [holding(GOOD)] * 2
 
 
 def test_dead_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
@@ -57,7 +57,7 @@ def test_dead_letters_are_not_repeated_while_another_sketch_waits(tmp_path):
     rig = Rig(tmp_path, sketches=sketches, dead_letters=(letters := FakeDeadLetterWriter())).assign(
         0
     )
-    assert (rig.ingest(BATCH).ingest(BATCH).shard().offset, letters) == (None, [])
+    assert (rig.ingest(BATCH).ingest(BATCH).counted().offset, letters) == (None, [])
 
 
 def test_fail_counts_up_to_the_bad_record_and_skip_resumes_from_it(tmp_path):
@@ -68,9 +68,9 @@ def test_fail_counts_up_to_the_bad_record_and_skip_resumes_from_it(tmp_path):
         ):
             rig.ingest(BATCH)
         assert rig.checkpoint()
-        assert (rig.shard().offset, rig.shard().sketch_pair.points) == (1, holding(GOOD[:1]))
+        assert (rig.counted().offset, rig.counted().sketch_pair.points) == (1, holding(GOOD[:1]))
         rig = Rig(tmp_path, on_bad_record="fail").assign(0)
-    shard = Rig(tmp_path).assign(0).ingest(BATCH).shard()
+    shard = Rig(tmp_path).assign(0).ingest(BATCH).counted()
     assert (shard.sketch_pair.points, shard.rejected.total()) == (holding(GOOD), 2)
 
 
@@ -129,7 +129,7 @@ def test_when_all_are_rejected_the_log_has_flags_that_read_them(
 
     parsed = run.make_context("run", ["-b", "any:1", "-t", TOPIC, *shlex.split(flags)]).params
     sketches = load_settings(parsed.pop("config"), given(parsed)).sketches
-    shard = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages([(key, value)])).shard()
+    shard = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages([(key, value)])).counted()
     assert shard.sketch_pair.points.updates == 1
 
 

@@ -28,13 +28,13 @@ def test_a_new_shard_starts_at_the_beginning_and_a_restored_one_at_its_snapshot(
 def test_repeated_records_and_those_of_other_workers_are_dropped(tmp_path):
     rig = Rig(tmp_path).assign(0)
     rig.ingest(BATCH[:50] + messages(RECORDS, partition=1) + BATCH[20:120] + BATCH[100:])
-    assert rig.ingest(BATCH).shard().sketch_pair.points == ONE_PASS
+    assert rig.ingest(BATCH).counted().sketch_pair.points == ONE_PASS
 
 
 def test_the_end_of_a_partition_moves_the_offset_past_markers_and_counts_nothing(tmp_path):
     rig = Rig(tmp_path).assign(0).ingest([*BATCH, event(KafkaError._PARTITION_EOF, offset=302)])
     rig.ingest([event(KafkaError._PARTITION_EOF, offset=7), event(KafkaError._TRANSPORT)])
-    assert (rig.shard().offset, rig.shard().sketch_pair.points) == (302, ONE_PASS)
+    assert (rig.counted().offset, rig.counted().sketch_pair.points) == (302, ONE_PASS)
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_an_added_sketch_reads_from_the_start_while_the_other_waits(tmp_path):
     rig = Rig(tmp_path, sketches=TWO_SKETCHES)
     rig.ends[0] = 300
     assert finish(rig.assign(0)) == ONE_PASS
-    assert rig.shard(sketch="added").sketch_pair.points == fed(Sketch(0.001, seed=1), RECORDS)
+    assert rig.counted(sketch="added").sketch_pair.points == fed(Sketch(0.001, seed=1), RECORDS)
 
 
 def test_an_added_sketch_does_not_hide_the_others_retention_gap(tmp_path):

@@ -172,9 +172,9 @@ def test_a_crash_at_any_line_leaves_whole_time_buckets_and_leaks_nothing(tmp_pat
             after = Rig(place, **settings).assign(0)
             starts.add(after.starts[0])
             assert after.ingest(batch[:80]).checkpoint()
-            revisions = after.shard().referenced_buckets.revisions
+            revisions = after.counted().referenced_buckets.revisions
             assert after.ingest(batch).checkpoint()
-            shard = Rig(place, **settings).assign(0).shard()
+            shard = Rig(place, **settings).assign(0).counted()
             expected = {n: holding(pairs) for n, pairs in kept_pairs(records, 3).items()}
             assert points_by_bucket(shard) == expected
             assert (

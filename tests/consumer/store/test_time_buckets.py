@@ -81,13 +81,13 @@ def test_the_store_holds_just_the_buckets_of_the_last_two_checkpoints(place):
     rig, earlier = worker(place), set()
     for end in range(10, 401, 10):
         assert rig.ingest(BATCH[:end]).checkpoint()
-        revisions = rig.shard().referenced_buckets.revisions
+        revisions = rig.counted().referenced_buckets.revisions
         assert {bucket_id.revision for bucket_id in rig.store.buckets(SHARD)} == revisions | earlier
         earlier = revisions
     if isinstance(place, MemoryTopic):
         attempts = {tuple(key.split(b"/")[4:6]) for key in place.compact().live()}
         assert len(attempts) == 2 + len(rig.store.buckets(SHARD))
-    assert_counted(worker(place).shard())
+    assert_counted(worker(place).counted())
 
 
 @pytest.mark.slow
@@ -100,7 +100,7 @@ def test_stale_writers_that_cut_into_each_others_checkpoints_never_spoil_the_new
     def turn(rig):
         busy.add(rig)
         for _ in range(rng.randint(1, 2)):
-            end = (rig.shard().offset or 0) + rng.choice([1, 3, 30])
+            end = (rig.counted().offset or 0) + rng.choice([1, 3, 30])
             assert rig.ingest(BATCH[:end]).checkpoint()
         busy.remove(rig)
         check()
@@ -136,20 +136,20 @@ def test_a_reader_that_is_overtaken_by_checkpoints_continues_to_the_newest(place
         return load(*given)
 
     reader.store.load_bucket = overtaken
-    assert reader.assign(0).shard().offset == 400
-    assert_counted(reader.shard())
+    assert reader.assign(0).counted().offset == 400
+    assert_counted(reader.counted())
     assert "skipping the snapshot" not in caplog.text
 
 
 def test_a_damaged_new_bucket_costs_a_replay_which_repairs_it(place, caplog):
     worker(place, 200, 300)
     damage(place, revision=300)
-    assert worker(place).shard().offset == 200
+    assert worker(place).counted().offset == 200
     assert "skipping the snapshot at offset 300" in caplog.text
     assert "its time bucket 300-" in caplog.text
     worker(place, 300)
-    assert worker(place).shard().offset == 300
-    assert_counted(worker(place).shard())
+    assert worker(place).counted().offset == 300
+    assert_counted(worker(place).counted())
 
 
 @pytest.mark.parametrize("end", [300, 301], ids=["idle", "busy"])
@@ -157,7 +157,7 @@ def test_an_owner_writes_again_a_bucket_that_the_store_has_lost(place, end):
     rig = worker(place, 300)
     rig.store.prune_buckets(SHARD, lambda _: True)
     assert rig.ingest(BATCH[:end]).checkpoint()
-    assert_counted(worker(place).shard())
+    assert_counted(worker(place).counted())
 
 
 def test_a_state_topic_that_was_created_again_gets_every_bucket():
@@ -166,14 +166,14 @@ def test_a_state_topic_that_was_created_again_gets_every_bucket():
     (owned_shard,) = rig.engine.owned_shards()
     owned_shard.forget_saves()
     assert rig.checkpoint()
-    assert_counted(worker(topic).shard())
+    assert_counted(worker(topic).counted())
 
 
 def test_a_stale_writer_that_keeps_fewer_buckets_deletes_none_of_the_leaders(place):
     stale, leader = worker(place, keep=1), worker(place, 299, 300)
     for end in 280, 290:
         assert stale.ingest(BATCH[:end]).checkpoint()
-    assert leader.shard().referenced_buckets.revisions <= {
+    assert leader.counted().referenced_buckets.revisions <= {
         bucket_id.revision for bucket_id in leader.store.buckets(SHARD)
     }
 
@@ -192,7 +192,7 @@ def test_checkpoints_that_keep_failing_leave_no_more_buckets_than_one_does(place
     rig.store.save = save
     assert rig.checkpoint()
     assert rig.store.revisions(SHARD) == [390, 110]
-    assert_counted(worker(place).shard())
+    assert_counted(worker(place).counted())
 
 
 def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_pruning(place):
@@ -203,8 +203,8 @@ def test_a_damaged_snapshot_that_is_far_ahead_does_not_stop_the_pruning(place):
 def test_a_suspended_shard_has_no_buffered_updates_for_two_threads_to_apply(tmp_path, monkeypatch):
     rig = worker(tmp_path).ingest(BATCH[:100])
     rig.fetcher.finish_poll([event(KafkaError.OFFSET_OUT_OF_RANGE)])
-    monkeypatch.delattr(type(rig.shard().windows), "_apply")
-    assert_counted(rig.shard().copy())
+    monkeypatch.delattr(type(rig.counted().windows), "_apply")
+    assert_counted(rig.counted().copy())
 
 
 def test_a_bucket_that_every_snapshot_is_missing_stops_a_restore_unless_it_is_given_up(place):
@@ -240,7 +240,7 @@ def test_windows_can_be_added_and_time_ranges_from_before_then_are_incomplete(pl
 def test_an_export_in_which_only_some_shards_have_windows_says_what_is_missing(tmp_path):
     plain = Rig(tmp_path, partitions=2).assign(1).ingest(messages([("k", 1)], partition=1))
     assert plain.checkpoint()
-    view = Export([plain.reader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).shard()])
+    view = Export([plain.reader.latest(SHARD._replace(partition=1)), worker(tmp_path, 9).counted()])
     view = view_of_export(view, "default")
     assert (view.window_spec.length_ms, view.sketch_pair.points.updates) == (MINUTE, 10)
     assert [len(coverage.missing) for coverage in view.time_coverage] == [0, 1]
@@ -251,8 +251,8 @@ def test_keep_can_rise_at_a_restart_and_falls_only_with_a_reset(place):
     with pytest.raises(StateError, match=r"--keep 5 .* --keep 3 .*discard the older time buckets"):
         worker(place, keep=3)
     reset(place, keep=3)
-    assert_counted(worker(place, keep=3).shard(), keep=3)
-    assert_counted(worker(place, 400, keep=7).shard(), keep=7)
+    assert_counted(worker(place, keep=3).counted(), keep=3)
+    assert_counted(worker(place, 400, keep=7).counted(), keep=7)
 
 
 @pytest.mark.parametrize(
@@ -267,12 +267,12 @@ def test_other_changes_are_rejected_unless_the_buckets_are_to_go(place, change, 
     before = worker(place, 200).store.buckets(SHARD)
     with pytest.raises(StateError, match=f"{named}; .*--reset-windows"):
         worker(place, **change)
-    assert_counted(worker(place).shard())
+    assert_counted(worker(place).counted())
 
     reset(place, **change)
     assert (len(before), Rig(place).store.buckets(SHARD)) == (5, set())
     rig = worker(place, 201, **change)
-    assert rig.shard().sketch_pair.points.updates == 201
+    assert rig.counted().sketch_pair.points.updates == 201
     assert rig.query(op="info", until=minute(20)).get("complete") is not True
 
 
@@ -283,7 +283,7 @@ def test_another_time_field_is_rejected_and_resetting_windows_excuses_no_other_c
         worker(tmp_path, format="json", time_field="at")
     with pytest.raises(StateError, match="seed 0"):
         reset(tmp_path, format="json", seed=1, time_field="at")
-    assert len(worker(tmp_path, format="json").shard().windows.buckets) == 1
+    assert len(worker(tmp_path, format="json").counted().windows.buckets) == 1
 
 
 def test_a_misspelt_time_field_is_named_and_can_be_put_right_before_any_bucket_exists(tmp_path):
@@ -300,10 +300,10 @@ def test_a_misspelt_time_field_is_named_and_can_be_put_right_before_any_bucket_e
 def test_a_reset_leaves_intact_buckets_and_frees_slots_that_wrong_dates_have_taken(place):
     rig = worker(place, 200)
     reset(place)
-    assert_counted(worker(place).shard())
+    assert_counted(worker(place).counted())
     assert rig.ingest(messages([("k", 1, 10**14)], start=200)).checkpoint()
     reset(place)
-    shard = worker(place).shard()
+    shard = worker(place).counted()
     assert (shard.windows.buckets, shard.sketch_pair.points.updates) == ({}, 201)
 
 

@@ -43,9 +43,9 @@ def test_each_change_takes_away_before_and_adds_after(tmp_path, schema):
     ]
     rig = Rig(tmp_path, **STOCK).assign(0)
     for offset, (record, expected) in enumerate(life):
-        assert totals(rig.ingest(messages([record], start=offset)).shard(), "a", "b") == expected
+        assert totals(rig.ingest(messages([record], start=offset)).counted(), "a", "b") == expected
     updates = [("a", 5), ("a", -5), ("a", 8), ("a", -8), ("b", 8), ("b", -8)]
-    assert (rig.shard().sketch_pair.points, rig.shard().tombstones) == (holding(updates), 1)
+    assert (rig.counted().sketch_pair.points, rig.counted().tombstones) == (holding(updates), 1)
 
 
 @pytest.mark.parametrize(
@@ -130,5 +130,5 @@ def test_changes_in_avro_are_read_through_the_registry(tmp_path):
         write = registry.avro({"type": "record", "name": "Envelope", "fields": fields})
         batch = messages([(None, write({"before": rows[0], "after": rows[1], "op": "u"}))])
         rig = Rig(tmp_path, **STOCK, scale=2, schema_registry={"url": registry.url})
-        assert totals(rig.assign(0).ingest(batch).shard(), "a") == [-1998]
+        assert totals(rig.assign(0).ingest(batch).counted(), "a") == [-1998]
         rig.engine.close()

@@ -87,7 +87,7 @@ def test_where_keeps_the_records_that_match(tmp_path, form, where, matching, oth
     rows += [{"key": "k", "delta": 100, "s": {"t": value}} for value in others]
     rows += [{"another": "kind of record"}]
     rig = Rig(tmp_path, format=form, where=tuple(where)).assign(0)
-    shard = rig.ingest(messages(written(form, *rows, key="outer"))).shard()
+    shard = rig.ingest(messages(written(form, *rows, key="outer"))).counted()
     assert (shard.sketch_pair.points, shard.rejected) == (holding([("k", 1)] * len(matching)), {})
     assert rig.metric("filtered_records_total", topic=TOPIC, partition="0") == len(others) + 1
 
@@ -189,14 +189,16 @@ def test_avro_waits_for_a_registry_that_is_down_and_rejects_nothing(tmp_path, ca
         rig = Rig(tmp_path, format="avro", scale=2, schema_registry={"url": registry.url})
         registry.stop()
         rig.assign(0).fetcher.finish_poll(batch[:2] + batch[1:])
-        assert (rig.shard().offset, rig.shard().rejected, rig.starts) == (None, {}, {})
+        assert (rig.counted().offset, rig.counted().rejected, rig.starts) == (None, {}, {})
         assert rig.registry.get_sample_value("ksketch_waiting_partitions") == 1
         assert "moves[0] waits" in caplog.text
 
         registry.start()
-        wait_until(lambda: rig.ingest([]).ingest(batch[rig.starts[0] :]).shard().offset, "a retry")
+        wait_until(
+            lambda: rig.ingest([]).ingest(batch[rig.starts[0] :]).counted().offset, "a retry"
+        )
         rig.engine.close()
-    assert rig.shard().sketch_pair.points == holding([("k", 1999)] * 3, scale=2)
+    assert rig.counted().sketch_pair.points == holding([("k", 1999)] * 3, scale=2)
     assert rig.registry.get_sample_value("ksketch_waiting_partitions") == 0
 
 
@@ -211,7 +213,7 @@ def test_a_function_gets_the_whole_record_and_may_give_any_number_of_updates(tmp
     fields = {"topic": TOPIC, "partition": 0, "key": b"k", "headers": [("h", b"1")]}
     values = [b"a bb", b"", None, b"c !", b"d"]
     batch = [Message(**fields, offset=n, value=v, timestamp=(1, 99)) for n, v in enumerate(values)]
-    shard = Rig(tmp_path, format="function", updates=updates).assign(0).ingest(batch).shard()
+    shard = Rig(tmp_path, format="function", updates=updates).assign(0).ingest(batch).counted()
     assert shard.sketch_pair.points == holding([("a", 10), ("bb", 5), ("d", 10)])
     assert (shard.tombstones, shard.rejected) == (1, {"function_failed": 1})
     assert seen[0] == ksketch.Record(TOPIC, 0, 0, b"k", b"a bb", (("h", b"1"),), 99)

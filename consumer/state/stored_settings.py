@@ -1,0 +1,144 @@
+"""Checks a stored total against a sketch's settings, and makes the changes that are allowed.
+
+A setting that decides what the counters mean can never change. The window settings can, if no time
+bucket is lost by it, or else with --reset-windows.
+"""
+
+import math
+
+import msgspec
+
+from sketch_core.worker_api import ALL_TIME, Bucket, Total, WindowSpec, width_for
+
+from ..errors import StateError
+from ..settings.model import SketchSettings
+from ..settings.values import format_duration_ms
+from ..store.log_client import RECOUNT_REMEDY
+from ..timing import now_ms
+
+_MAX_BUCKET_AHEAD_MS = 86_400_000  # a time bucket that is further in the future has a wrong date
+# How a message names a dimension that the user sets only indirectly.
+_SETTING_DESCRIPTIONS = {
+    "width": "width (set by epsilon)",
+    "depth": "depth (set by confidence)",
+    "range_width": "range width (set by range_epsilon)",
+}
+
+
+class SettingsMismatchError(StateError):
+    """A stored total was counted with settings that differ from the current ones.
+
+    `mismatch` describes the difference. `alternative` is the remedy that keeps the new settings.
+    """
+
+    def __init__(self, mismatch: str, alternative: str) -> None:
+        super().__init__(mismatch, alternative)
+        self.mismatch = mismatch
+        self.alternative = alternative
+
+    def __str__(self) -> str:
+        return f"{self.mismatch}; put the setting back or, {self.alternative}"
+
+
+def empty_total(name: str, sketch: SketchSettings) -> Total:
+    buckets = {ALL_TIME: Bucket(sketch.new_sketch_pair())}
+    return Total(name, sketch.decoding, buckets, sketch.window_spec())
+
+
+def check_loaded_base(sketch: SketchSettings, total: Total) -> None:
+    """Raise unless a running worker can count on top of this total, and apply its tracking."""
+    _check_counters(sketch, total)
+    if total.window != sketch.window_spec():
+        raise _window_mismatch_error(total, sketch.window_spec())
+
+
+def adapt_to_settings(sketch: SketchSettings, total: Total) -> bool:
+    """Change the total in place to the current settings. Return whether anything has changed.
+
+    Raise SettingsMismatchError if that would mix incompatible counts or lose a time bucket.
+    """
+    has_changed = _check_counters(sketch, total)
+    for partition, state in total.partitions.items():
+        if partition.topic not in sketch.topics and state.updates:
+            raise SettingsMismatchError(
+                f"sketch {total.sketch} has counted topic {partition.topic}, which the settings "
+                "now leave out, and a total cannot be split",
+                alternative=RECOUNT_REMEDY,
+            )
+    wanted = sketch.window_spec()
+    stored = total.window
+    if stored == wanted:
+        return has_changed
+    if stored and total.time_buckets:
+        # Once there are buckets, the only change allowed is to keep more of them.
+        if not (wanted and _has_same_buckets(total, wanted) and wanted.keep > stored.keep):
+            raise _window_mismatch_error(total, wanted)
+        total.window = wanted
+    elif stored and wanted and not total.dropped:
+        total.window = wanted
+    else:
+        total.reset_windows(wanted)
+    return True
+
+
+def reset_unusable_windows(sketch: SketchSettings, total: Total) -> str | None:
+    """Discard time buckets that are wrongly dated or of other settings. Say which, if any."""
+    wanted = sketch.window_spec()
+    if total.window is None:
+        return None
+    if not (wanted and _has_same_buckets(total, wanted)):
+        total.reset_windows(wanted)
+        return "its time buckets, which were made with other settings"
+    if max(total.buckets) * wanted.length_ms > now_ms() + _MAX_BUCKET_AHEAD_MS:
+        total.reset_windows(wanted)
+        return "its time buckets, one of which was dated far in the future"
+    if wanted.keep < total.window.keep:
+        total.window = msgspec.structs.replace(total.window, keep=wanted.keep)
+        if surplus := total.time_buckets[: -wanted.keep]:
+            total.drop(surplus[0], surplus[-1])
+        return f"all but its newest {wanted.keep} time buckets"
+    return None
+
+
+def _check_counters(sketch: SketchSettings, total: Total) -> bool:
+    """Raise if the counters have another meaning. Return whether the tracking has been changed."""
+    expected = empty_total(total.sketch, sketch)
+    expected.window = None
+    if difference := total.difference(expected):
+        name, stored_value, current_value = difference
+        setting = _SETTING_DESCRIPTIONS.get(name, name)
+        raise SettingsMismatchError(
+            f"sketch {total.sketch} was counted with {setting} {stored_value!r}, "
+            f"and the settings now give {current_value!r}",
+            alternative=RECOUNT_REMEDY,
+        )
+    return total.all_time.apply_settings(expected.all_time)
+
+
+def _has_same_buckets(total: Total, spec: WindowSpec | None) -> bool:
+    """Return whether `spec` makes buckets like the total's, however many of them it keeps."""
+    return bool(spec and total.window and total.window.describe() == spec.describe())
+
+
+def _window_mismatch_error(total: Total, wanted: WindowSpec | None) -> SettingsMismatchError:
+    lost = "the older time buckets" if _has_same_buckets(total, wanted) else "the time buckets"
+    return SettingsMismatchError(
+        f"sketch {total.sketch} was counted with {_format_window_flags(total.window)}, "
+        f"and the settings now give {_format_window_flags(wanted)}",
+        alternative=f"to keep the all-time totals and discard {lost}, add --reset-windows",
+    )
+
+
+def _format_window_flags(spec: WindowSpec | None) -> str:
+    """Return the command-line flags that give these window settings."""
+    if spec is None:
+        return "no window"
+    # Only the width is stored, so find the epsilon with the fewest digits that gives this width.
+    unrounded = math.e / (spec.width - 0.5)
+    roundings = (float(f"{unrounded:.{digits}g}") for digits in range(1, 18))
+    epsilon = next(rounded for rounded in roundings if width_for(rounded) == spec.width)
+    length = format_duration_ms(spec.length_ms)
+    flags = f"--window {length} --keep {spec.keep} --window-epsilon {epsilon}"
+    if spec.time_field is not None:
+        flags += f" --time-field {spec.time_field}"
+    return flags
