@@ -5,7 +5,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/decoding/native/*)
 
-.PHONY: demo check test lint soak bench accuracy dashboard clean
+.PHONY: demo check test lint simulate soak bench accuracy dashboard clean
 
 demo: $(VENV)/.run
 	$(BIN)/ksketch demo $(ARGS)
@@ -21,6 +21,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+simulate: $(VENV)/.run
+	$(BIN)/python -m tests.simulation $(ARGS)
 
 soak: $(VENV)/.run
 	$(BIN)/python -m tests.soak $(ARGS)

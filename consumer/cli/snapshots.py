@@ -58,7 +58,7 @@ _INFO_REQUEST = Info(op="info")
 _UNIX_EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-@click.command(epilog=_EXPORT_EXAMPLES)
+@click.command(epilog=_EXPORT_EXAMPLES, short_help="Write a deployment's totals to one file.")
 @deployment_options
 @checkpoint_dir_option
 @click.option(

@@ -85,7 +85,7 @@ class OffsetLookupCache:
         return self._positions[key]
 
     def blocked_by(self, required: RequiredOffsets, *, durable: bool) -> str | None:
-        """Describe the first partition that is behind its required offset. Return None if none is."""
+        """Describe the first partition that is behind its required offset, or return None."""
         for sketch, offsets in required.items():
             lag = describe_lag(sketch, self.positions(sketch, durable=durable), offsets)
             if lag is not None:

@@ -133,7 +133,12 @@ class _Startup:
             total = self.writer.catch_up()
             log.warning("sketch %s: discarded a damaged time bucket, and all before it", self._name)
             self._has_changed = True
-        return total and self._adapt(total.shallow_copy())
+        if total is None:
+            return None
+        if not total.partitions and total.difference(empty_total(self._name, self._sketch)):
+            self._has_changed = True  # nothing has been read, so any setting may still change
+            return empty_total(self._name, self._sketch)
+        return self._adapt(total.shallow_copy())
 
     def _adapt(self, total: Total) -> Total:
         discarded = self._settings.reset_windows and reset_unusable_windows(self._sketch, total)

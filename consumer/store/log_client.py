@@ -110,7 +110,10 @@ class LogClient:
                     self._load_entries()
             except SnapshotVersionError as error:
                 raise StateError(f"sketch {self._sketch}, in {self._location}: {error}") from None
-            if self.log.total is None and self.log.has_bases:
+            if self.log.total is None and self.log.possible_bases:
+                for entry in self.log.possible_bases:
+                    if isinstance(entry.body, SnapshotError):
+                        self._report_damage(entry, entry.body)
                 subject = f"sketch {self._sketch}"
                 raise NoIntactSnapshotError(subject, self._location, self._base_errors)
             return self.log.total

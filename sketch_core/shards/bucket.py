@@ -28,6 +28,8 @@ from ..serialization import Count
 from ..tracked.heavy_hitters import VolumeBounds
 from .sketch_pair import SketchPair, StoredSketchPair
 
+NO_BOUNDS = VolumeBounds(INT64_MAX, INT64_MAX)
+
 _serials = itertools.count()
 
 
@@ -195,7 +197,7 @@ class Bucket:
         """Return, for a commit, the updates that this bucket has and `earlier` does not."""
         changes = self.sketch_pair.changes_since(earlier.sketch_pair if earlier else None)
         pool = state_of(self.sketch_pair.points).pool
-        peak = VolumeBounds(INT64_MAX, INT64_MAX) if pool is None else pool.peak_thresholds
+        peak = NO_BOUNDS if pool is None else pool.peak_thresholds
         updates = UpdateTable(changes, baseline, peak)
         self._count_unlisted_volume(updates)  # as every reader of the commit will
         return updates

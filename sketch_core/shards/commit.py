@@ -1,6 +1,6 @@
 """A commit: one shard's updates, and for each of its partitions where they start and end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import msgspec
@@ -8,7 +8,7 @@ import msgspec
 from .. import serialization
 from ..errors import SnapshotError
 from ..integers import INT64_MAX
-from .bucket import BucketUpdates, StoredList, StoredTable, UpdateList, UpdateTable
+from .bucket import NO_BOUNDS, BucketUpdates, StoredList, StoredTable, UpdateList, UpdateTable
 from .partitions import PartitionState, Position, TopicPartition, position_of
 from .total import ALL_TIME, LOG_FORMAT_VERSION, BucketNumber, Total, sums_fit
 from .windows import END_OF_TIME, DroppedBuckets
@@ -75,6 +75,16 @@ class Commit:
         time_buckets = [each.sums for number, each in self.buckets.items() if number != ALL_TIME]
         if not (is_valid and added_updates == self.sums[0] and sums_fit(time_buckets, self.sums)):
             raise SnapshotError("the snapshot is invalid: its updates do not fit its sketch")
+
+    def for_another_total(self) -> Self:
+        """Return the commit without what its writer concluded from a total that has been lost."""
+        buckets = {
+            number: each._replace(peak_thresholds=NO_BOUNDS)
+            if isinstance(each, UpdateTable)
+            else each
+            for number, each in self.buckets.items()
+        }
+        return replace(self, buckets=buckets)
 
     def add_to(self, total: Total, shared_with: Total | None = None) -> None:
         """Add the commit to the total. The caller has made sure that it belongs there.

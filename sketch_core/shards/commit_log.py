@@ -131,7 +131,7 @@ class CommitLog:
         self.sketch = sketch
         self.total: Total | None = None
         self.own_commit: str | None = None  # the checksum of this worker's commit in flight
-        self._fingerprints = [(-1, 0)]  # (index, the fingerprint from there on), since the base
+        self._fingerprints = [(-1, 0)]  # each index, with the fingerprint from there on
         self.forget_entries()
 
     def forget_entries(self) -> None:
@@ -152,7 +152,7 @@ class CommitLog:
         """Take the new records, each with its index. They must reach the log's end."""
         for index, data in records:
             if index > self.received_to:
-                body = self._decode(data)
+                body = self._decode(index, data)
                 self.received_to = index
                 self._entries.append(Entry(index, body))
                 if isinstance(body, BaseEntry):
@@ -198,10 +198,12 @@ class CommitLog:
         assert self.total is not None
         assert isinstance(entry.body, CommitEntry)
         is_own = entry.body.checksum == self.own_commit and bool(self.shard.in_flight)
+        read_to = entry.body.read_to
+        had_same_total = self._fingerprint_at(read_to) == entry.body.fingerprint
         accepted = commit.continues(self.total) and not commit.overflows(self.total)
         if accepted:
             commit.check(self.total)
-            self._add(commit, is_own=is_own)
+            self._add(commit if had_same_total else commit.for_another_total(), is_own=is_own)
             checksum = entry.body.checksum.encode()
             fingerprint = xxhash.xxh64_intdigest(checksum, seed=self._fingerprints[-1][1])
             self._fingerprints.append((entry.place, fingerprint))
@@ -209,9 +211,7 @@ class CommitLog:
         elif is_own:
             self.shard.reset()
         # A writer that had read the same base must have had the same total.
-        read_to = entry.body.read_to
-        is_comparable = self.base is not None and self.base.place <= read_to < entry.place
-        if is_comparable and self._fingerprint_at(read_to) != entry.body.fingerprint:
+        if not had_same_total and self.base is not None and self.base.place <= read_to:
             self._disagreement_at = entry.place
         self._read_to = entry.place
         return accepted
@@ -233,9 +233,9 @@ class CommitLog:
         return not is_replaced
 
     @property
-    def has_bases(self) -> bool:
-        """Whether the log has an entry that is a base, or that may have been one."""
-        return any(not isinstance(entry.body, CommitEntry) for entry in self._entries)
+    def possible_bases(self) -> list[Entry]:
+        """The entries that are bases, or that may have been before they were damaged."""
+        return [entry for entry in self._entries if not isinstance(entry.body, CommitEntry)]
 
     @property
     def disagrees(self) -> bool:
@@ -328,12 +328,12 @@ class CommitLog:
         self.base = base
         covers = base.body.covers
         self._read_to = max(self._read_to, covers)
-        later = [(index, value) for index, value in self._fingerprints if index > covers]
-        self._fingerprints = [(covers, base.body.fingerprint), *later]
         self._changed_at = {n: index for n, index in self._changed_at.items() if index > covers}
         if older := self._older_base():
             self._entries = self._entries_after(min(older.body.covers, covers))
             self._bases = [each for each in self._bases if each.place > older.body.covers]
+            count = bisect_right(self._fingerprints, older.body.covers, key=lambda pair: pair[0])
+            del self._fingerprints[: max(count - 1, 0)]
 
     def _entries_after(self, index: int, limit: int | None = None) -> list[Entry]:
         start = bisect_right(self._entries, index, key=lambda entry: entry.place)
@@ -353,7 +353,7 @@ class CommitLog:
         return max((base.body.number for base in self._bases), default=0) + 1
 
     def _fingerprint_at(self, index: int) -> int | None:
-        """Return the total's fingerprint after this index, or None if that is before its base."""
+        """Return the total's fingerprint after this index, or None if that is too long ago."""
         count = bisect_right(self._fingerprints, index, key=lambda pair: pair[0])
         return self._fingerprints[count - 1][1] if count else None
 
@@ -376,7 +376,7 @@ class CommitLog:
         stored = _StoredEntry(self.sketch, body)
         return serialization.encode_snapshot("log_entry", stored, LOG_FORMAT_VERSION)
 
-    def _decode(self, data: bytes) -> CommitEntry | BaseEntry | SnapshotError:
+    def _decode(self, index: int, data: bytes) -> CommitEntry | BaseEntry | SnapshotError:
         """Decode a record, or return why it is damaged. A newer format is raised, not skipped."""
         if not data:
             return SnapshotError("it is missing")
@@ -388,6 +388,8 @@ class CommitLog:
             return error
         if stored.sketch != self.sketch:
             return SnapshotError("it belongs to another sketch")
+        if isinstance(stored.body, BaseEntry) and stored.body.covers >= index:
+            return SnapshotError("it belongs to a longer log")
         return stored.body
 
 

@@ -13,7 +13,7 @@ from .. import serialization
 from ..errors import SnapshotError
 from ..serialization import Count
 from .bucket import Bucket
-from .partitions import Gap, GapCause, PartitionState, TopicPartition
+from .partitions import Gap, GapCause, PartitionNumber, PartitionState, TopicPartition
 from .sketch_pair import SketchPair, StoredSketchPair
 from .total import ALL_TIME, Total
 from .windows import END_OF_TIME, DroppedBuckets, TimeRange, WindowSpec
@@ -49,7 +49,7 @@ class _StoredShard(serialization.Stored, frozen=True):
 
     sketch: str
     topic: str
-    partition: Count
+    partition: PartitionNumber
     topic_id: str | None
     offset: Count
     taken_at_ms: Count

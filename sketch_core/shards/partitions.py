@@ -12,13 +12,14 @@ from .windows import END_OF_TIME, Time, TimeRange
 REVISIONS_PER_REWIND = 2**63
 
 GapCause: TypeAlias = Literal["retention", "truncated", "recreated"]
+PartitionNumber: TypeAlias = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
 
 
 class TopicPartition(NamedTuple):
     """One partition of one topic."""
 
     topic: str
-    number: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
+    number: PartitionNumber
 
     def __str__(self) -> str:
         return f"{self.topic}[{self.number}]"

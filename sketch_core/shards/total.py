@@ -3,7 +3,8 @@
 Invariant: the counters and the audit samples are a pure function of the records before those
 positions. The total keeps the `keep` highest bucket numbers that it has seen, and each of those
 buckets has every update of its time. So what it holds depends on no clock, and on neither the order
-of the updates nor the workers that counted them.
+of the updates nor the workers that counted them. (After damage, until the lost commits have been
+counted again, it may have fewer buckets and a smaller sample. Those are still exact.)
 """
 
 from collections.abc import Iterable

@@ -7,14 +7,14 @@ from tests.support.rig import Rig, messages
 
 
 @pytest.fixture
-def count(tmp_path):
-    """The shard that these (key, value) records make."""
+def count():
+    """What a new rig counts from these (key, value) records."""
     return lambda pairs, **settings: (
-        Rig(tmp_path, **settings).assign(0).ingest(messages(pairs)).counted()
+        Rig(MemoryTopic(), **settings).assign(0).ingest(messages(pairs)).counted()
     )
 
 
 @pytest.fixture(params=["folder", "topic"])
 def place(request, tmp_path):
-    """Where a rig keeps its snapshots: the test runs on each store."""
+    """Where a rig keeps its state: the test runs on each store."""
     return tmp_path if request.param == "folder" else MemoryTopic()

@@ -12,7 +12,7 @@ def test_an_unexpected_failure_of_a_checkpoint_on_revoke_is_reported(tmp_path, m
 
     rig = Rig(tmp_path).assign(0).ingest(BATCH)
     reported = []
-    monkeypatch.setattr(rig.store, "save", save)
+    monkeypatch.setattr(rig.store, "append", save)
     monkeypatch.setattr(threading, "excepthook", lambda failure: reported.append(failure.exc_type))
-    assert not rig.checkpointer.save_within(rig.engine.owned_shards(), 60)
+    assert not rig.checkpointer.save_within(rig.engine.owned(), 60)
     assert reported == [MemoryError]

@@ -19,7 +19,7 @@ from ksketch.cli.log_output import JsonFormatter
 from ksketch.cli.main import main
 from ksketch.settings.load import load_settings
 from sketch_core import RangeSketch, Sketch, hashing
-from sketch_core.shards.shard import ShardId
+from sketch_core.worker_api import SketchPartition
 from tests.support import ROOT
 from tests.support.commands import parse
 from tests.support.manual import PAGES, names, prose, quoted, run_example
@@ -152,7 +152,7 @@ def test_a_json_log_line_is_as_shown_and_the_table_has_its_fields(block):
         "levelno": logging.INFO,
         "created": NINE_O_CLOCK / 1000 + 0.25,
         "msg": "%s: restored at offset %d",
-        "args": (ShardId("stock", "returns", 2), 1200),
+        "args": (SketchPartition("stock", "returns", 2), 1200),
     }
     assert json.loads(lines.format(logging.makeLogRecord(event))) == shown
     failure = event | {"exit_code": 1, "exc_info": (ValueError, ValueError(), None)}

@@ -30,7 +30,7 @@ QUOTED = {
         "of the deltas, up to #": "sketch_core.parameters:MAX_SCALE",
         "top-keys) accepts, up to #": "sketch_core.tracked.heavy_hitters:MAX_CANDIDATES",
         "the-audit-sample), up to #": "sketch_core.tracked.audit_sample:MAX_AUDIT_SIZE",
-        "each shard keeps, up to #": "sketch_core.shards.windows:MAX_KEEP",
+        "the sketch keeps, up to #": "sketch_core.shards.windows:MAX_KEEP",
     },
     "files": {
         "within # lines": "ksketch.cli.datafile.csv_rows:SAMPLE_LINES",
@@ -65,8 +65,8 @@ QUOTED = {
         "`max.message.bytes` below #": "ksketch.kafka.internal_topics:MIN_MESSAGE_BYTES",
         "not advanced for # s": "ksketch.monitoring.http_server:STALL_SECONDS",
         "not arrive for # s": "ksketch.kafka.fetcher:STALL_SECONDS",
-        "at most # and": "sketch_core.shards.shard:MAX_EXPORT_BYTES",
-        "and # partitions": "sketch_core.shards.shard:MAX_EXPORT_PARTITIONS",
+        "at most # and": "ksketch.store.exports:MAX_EXPORT_BYTES",
+        "and # partitions": "ksketch.store.exports:MAX_EXPORT_PARTITIONS",
     },
     "python": {
         "once they fill #": "ksketch.clients.emitter:PACKET_BYTES",

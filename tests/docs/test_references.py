@@ -20,7 +20,7 @@ from ksketch.settings.model import BAD_RECORD_POLICIES, DeploymentNames
 from ksketch.settings.record_format import FORMATS
 from sketch_core import RangeSketch, Sketch
 from sketch_core.estimation.estimators import ESTIMATORS
-from sketch_core.shards.shard import GapCause
+from sketch_core.worker_api import GapCause
 from tests.support import ROOT
 from tests.support.manual import PAGES, names, prose, quoted, read, rows, section, without_blocks
 from tests.support.rig import Rig, messages, sketch_settings

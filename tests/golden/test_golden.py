@@ -1,18 +1,16 @@
 """Stored bytes that every later release must open. Add files here, and never write one again."""
 
-from collections import Counter
 from pathlib import Path
 
 import msgpack
 
 from ksketch.query.view import view_of_export
 from ksketch.store import exports
-from ksketch.store.snapshot_reader import SnapshotReader
 from sketch_core import Audit, RangeSketch, Sketch
-from sketch_core.shards.shard import Gap, Shard, ShardId
-from sketch_core.shards.windows import WindowSpec
+from sketch_core.worker_api import Gap, TimeRange, WindowSpec, total_from_old_snapshot
 from tests.support.memory_topic import MemoryTopic
 from tests.support.streams import exact_totals, fed
+from tests.support.timed import kept_pairs, points_by_bucket
 
 HERE = Path(__file__).parent
 PAIRS = [(7, 300), (-2, -41), (7, -1), (999_999, 5)]
@@ -47,17 +45,19 @@ def test_version_1_candidates_audit_samples_and_addresses_open_whole():
 
 
 def test_a_version_1_shard_opens_whole():
-    shard = Shard.from_bytes((HERE / "shard-v1.ksketch").read_bytes())
-    assert (shard.id, shard.offset, shard.topic_id) == (("default", "moves", 3), 9, "topic-id")
-    assert (shard.tombstones, shard.rejected) == (2, Counter(empty=1, null_key=2))
-    assert (shard.decoding, shard.taken_at_ms) == ({"format": "text"}, 1_700_000_000_000)
-    assert (shard.sketch_pair.points, shard.sketch_pair.ranges) == (POINTS, RANGES)
-    assert (shard.gaps, shard.truncated, shard.revision) == ({}, False, 9)
+    total = total_from_old_snapshot((HERE / "shard-v1.ksketch").read_bytes())
+    ((partition, state),) = total.partitions.items()
+    assert (total.sketch, partition) == ("default", ("moves", 3))
+    assert (state.offset, state.topic_id) == (9, "topic-id")
+    assert (state.tombstones, state.rejected) == (2, {"empty": 1, "null_key": 2})
+    assert (total.decoding, state.taken_at_ms) == ({"format": "text"}, 1_700_000_000_000)
+    assert (total.all_time.points, total.all_time.ranges) == (POINTS, RANGES)
+    assert (state.gaps, state.truncated, state.revision) == ({}, False, 9)
 
 
 def test_a_version_1_bundle_opens_whole():
     export = exports.read_snapshots(HERE / "bundle-v1.ksketch")
-    broken = export.shards["default", "moves", 1]
+    broken = export.partitions("default")["moves", 1]
     assert broken.gaps == {"retention": Gap(1, 9, 20), "recreated": Gap(1, 20, 0)}
     assert (broken.offset, broken.truncated, broken.revision) == (4, True, 2**64 - 1)
     assert broken.began_at == 2
@@ -68,36 +68,72 @@ def test_a_version_1_bundle_opens_whole():
     assert (view.sketch_pair.points, view.sketch_pair.ranges) == (POINTS + POINTS, RANGES + RANGES)
 
 
+def store_in(file):
+    return MemoryTopic(records=map(tuple, msgpack.unpackb((HERE / file).read_bytes()))).store()
+
+
 def test_version_1_records_of_the_state_topic_give_their_snapshot():
-    records = msgpack.unpackb((HERE / "state-topic-v1.msgpack").read_bytes())
-    store = MemoryTopic(records=map(tuple, records)).store()
-    (shard,) = store.shards()
-    assert (shard, store.revisions(shard)) == (("default", "moves", 3), [9])
-    assert store.load(shard, 9) == (HERE / "shard-v1.ksketch").read_bytes()
+    store = store_in("state-topic-v1.msgpack")
+    (snapshot,) = store.old_snapshots("default")
+    assert (store.sketches(), snapshot.partition, snapshot.revision) == (
+        ["default"],
+        ("moves", 3),
+        9,
+    )
+    assert store.read_old_snapshot(snapshot) == (HERE / "shard-v1.ksketch").read_bytes()
+
+
+def totals_in(file, folder, topic):
+    found = [exports.read_snapshots(HERE / file), exports.read_snapshots(HERE / folder)]
+    found.append(exports.Export.of_store(store_in(topic), ["default"]))
+    return [total for export in found for total in export.totals["default"]]
+
+
+FIRST = 29_453_760  # the minute that begins the year 2026
 
 
 def test_version_2_time_buckets_open_whole_from_a_file_a_folder_and_the_state_topic():
-    records = msgpack.unpackb((HERE / "windowed-state-topic-v2.msgpack").read_bytes())
-    shard_id = ShardId("default", "moves", 0)
-    shards = [
-        exports.read_snapshots(HERE / "windowed-shard-v2.ksketch").shards[shard_id],
-        exports.read_snapshots(HERE / "windowed-folder-v2").shards[shard_id],
-        SnapshotReader(MemoryTopic(records=map(tuple, records)).store()).latest(shard_id),
-    ]
-    first = 29_453_760  # the minute that begins the year 2026
-    for shard in shards:
-        windows = shard.windows
-        assert windows.spec == WindowSpec(60_000, 2, None, width=55, range_width=28)
-        assert (windows.dropped, windows.incomplete_before, windows.trimmed_at) == (
-            (first, first),
-            5,
-            6,
-        )
-        assert (shard.offset, shard.sketch_pair.points.total, len(windows.buckets)) == (4, 263, 2)
-        for later, revision, pairs in (2, 3, [(7, -1)]), (3, 4, [(2, -41), (999, 5)]):
-            bucket = windows.buckets[first + later]
-            assert bucket.revision == revision
+    totals = totals_in(
+        "windowed-shard-v2.ksketch", "windowed-folder-v2", "windowed-state-topic-v2.msgpack"
+    )
+    assert len(totals) == 3
+    for total in totals:
+        state = total.partitions["moves", 0]
+        assert total.window == WindowSpec(60_000, 2, None, width=55, range_width=28)
+        assert (total.dropped, state.missing_times) == ((FIRST, FIRST), (TimeRange(0, 5),))
+        assert (state.trimmed_before, state.offset, total.all_time.points.total) == (6, 4, 263)
+        assert total.time_buckets == [FIRST + 2, FIRST + 3]
+        for later, pairs in (2, [(7, -1)]), (3, [(2, -41), (999, 5)]):
+            bucket = total.buckets[FIRST + later]
             assert bucket.sketch_pair.points == fed(Sketch(0.05, key_type="int"), pairs)
             assert bucket.sketch_pair.ranges == fed(RangeSketch(0, 999, 0.1), pairs)
             assert bucket.sketch_pair.points.distinct_keys == len(pairs)
             assert bucket.sketch_pair.points.top(1).keys == [pairs[-1][0]]
+
+
+# Partition 0 has all of these from offset 20 on, after a gap. Partition 1 has the first ten.
+LOGGED = [(f"sku-{n * n % 41}", n * 37 % 23 - 9, (FIRST + n // 60) * 60_000) for n in range(200)]
+
+
+def test_a_version_3_total_opens_whole_from_an_export_a_folder_and_the_state_topic(caplog):
+    """Each log has two bases, lists and tables, a commit in a blob, and a rejected commit."""
+    totals = totals_in("bundle-v3.ksketch", "folder-v3", "state-topic-v3.msgpack")
+    assert (len(totals), caplog.text) == (3, "")
+    records = LOGGED + LOGGED[:10]
+    for total in totals:
+        expected = fed(Sketch(0.05, audit_size=8), [record[:2] for record in records])
+        assert (total.all_time.points, total.all_time.points.audit()) == (
+            expected,
+            expected.audit(),
+        )
+        assert total.all_time.points.top(1).keys == [
+            exact_totals(*list(zip(*records, strict=True))[:2]).most_common(1)[0][0]
+        ]
+        kept = {n: fed(Sketch(0.05), pairs) for n, pairs in kept_pairs(records, 2).items()}
+        assert (points_by_bucket(total), total.dropped) == (kept, (FIRST, FIRST + 1))
+        first, second = (total.partitions["moves", number] for number in (0, 1))
+        assert (first.position, first.gaps) == (
+            ("id", 220, (219, 3), 1),
+            {"retention": Gap(1, 0, 20)},
+        )
+        assert (second.offset, second.tombstones, second.rejected) == (12, 1, {"not_a_number": 1})

@@ -55,7 +55,7 @@ def test_kcat_in_kcat_out_and_kill_9_between_leave_the_counters_of_one_pass(depl
     stored, one_pass = (
         body_of(each.to_bytes()) for each in (deployment.stored(), as_a_worker_would(records))
     )
-    del stored["candidates"], one_pass["candidates"]  # those are kept for each partition
+    del stored["candidates"], one_pass["candidates"]  # those depend on the commits
     assert stored == one_pass
 
 

@@ -10,9 +10,9 @@ from sketch_core import RangeSketch, Sketch
 from tests.support.commands import ksketch
 from tests.support.deployment import (
     answerer,
+    partition_count,
     readiness,
     scrape,
-    partition_count,
     updates,
     wait_for_balance,
 )

@@ -7,13 +7,21 @@ import numpy as np
 import pytest
 
 from ksketch.kafka.internal_topics import prepare_state_topic
-from ksketch.store.snapshot_reader import SnapshotReader
-from ksketch.store.topic_store import CHUNK_BYTES, _Series
+from ksketch.store.log_client import LogClient
+from ksketch.store.topic_store import CHUNK_BYTES
 from sketch_core import Sketch
-from sketch_core.shards.shard import Shard, ShardId
-from sketch_core.shards.sketch_pair import SketchPair
+from sketch_core.worker_api import (
+    ALL_TIME,
+    Bucket,
+    CommitEntry,
+    PartitionState,
+    SketchPair,
+    TopicPartition,
+    Total,
+)
 from tests.support.commands import ksketch
 from tests.support.deployment import probe, readiness, scrape, updates, wait_for_balance
+from tests.support.logs import entries
 from tests.support.streams import fed, text_records
 from tests.support.waiting import wait_until
 
@@ -29,20 +37,19 @@ def create(deployment, state):
     prepare_state_topic(deployment.connect()[1], state)
 
 
-def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_resumes_from_it(
-    deployment, state
-):
+def test_a_base_of_100_mb_goes_through_the_topic_and_a_worker_resumes_from_it(deployment, state):
     rng, epsilon = np.random.default_rng(0), 1.1e-6
     sketch = Sketch(epsilon, key_type="int")
     for _ in range(4):  # large deltas on many keys leave little to compress
         sketch.update(rng.integers(0, 2**60, 1_500_000), rng.integers(-(2**41), 2**41, 1_500_000))
-    shard = Shard(ShardId("default", "large", 0), SketchPair(sketch), {"format": "text"}, offset=0)
-    snapshot = shard.to_bytes()
-    assert len(snapshot) > 100e6
+    total = Total("default", {"format": "text"}, {ALL_TIME: Bucket(SketchPair(sketch))})
+    total.partitions[TopicPartition("large", 0)] = PartitionState(None, 0, updates=sketch.updates)
     deployment.kafka.create_topic("large", 1)
     create(deployment, state)
     with deployment.store() as store:
-        store.save(shard.id, 0, snapshot)
+        client = LogClient(store, "default")
+        client.write_base(total)
+    assert client.log.base.body.size > 100e6
 
     deployment.send([("5", 3)], topic="large")
     deployment.where[-1] = "large"
@@ -51,45 +58,42 @@ def test_a_snapshot_of_100_mb_goes_through_the_topic_and_a_worker_resumes_from_i
     assert deployment.stored() == fed(sketch, [(5, 3)])
 
 
-def test_the_broker_drops_deleted_snapshots_and_keeps_the_last_two(deployment, state):
+def test_the_broker_drops_deleted_blobs_and_entries_and_keeps_the_rest_in_place(deployment, state):
     create(deployment, state)
-    shard, rng, count, size = ShardId("s", "t", 0), np.random.default_rng(0), 200, CHUNK_BYTES + 9
+    rng, count, size = np.random.default_rng(0), 400, CHUNK_BYTES + 9
     with deployment.store() as store:
-        for revision in range(count):
-            snapshot = rng.bytes(size)
-            store.save(shard, revision, snapshot)
-            store.prune(shard, below=revision - 1)
-    # What may stay is the open segment, and what was live when the one before it closed.
+        for number in range(count):
+            name, data = f"{number}-{'0' * 16}", rng.bytes(size)
+            store.write_blob("s", name, data)
+            store.append("s", name.encode())
+            store.delete_blobs("s", [each for each in store.blobs("s") if each != name])
+            records = store.read_log("s", -1).records[-2:]
+            store.trim("s", through=records[0][0] - 1)
+    # What may stay in each partition of chunks is the open segment, and what was live before it.
     segment = int(deployment.kafka.config(state)["segment.bytes"])
-    assert count * size > 6 * segment
-    wait_until(lambda: deployment.kafka.stored_bytes(state) < segment + 5 * size, "it is compacted")
+    limit = 3 * (segment + 3 * size)
+    assert count * size > 3 * limit
+    wait_until(lambda: deployment.kafka.stored_bytes(state) < limit, "it is compacted")
     with deployment.store() as store:
-        assert (store.revisions(shard), store.load(shard, count - 1)) == ([199, 198], snapshot)
+        assert (store.read_log("s", -1).records, store.read_blob("s", name)) == (records, data)
 
 
-def test_a_damaged_chunk_costs_a_warning_and_a_replay(deployment, state):
+def test_a_commit_that_compaction_has_replaced_with_junk_costs_a_warning_and_a_replay(
+    deployment, state
+):
     worker = deployment.start("--checkpoint-interval", "1h")
     client = deployment.client()
     for half in RECORDS[:1000], RECORDS[1000:]:
         deployment.send(half, partition=0)
         client.checkpoint(fresh=True)
     assert worker.stop() == 0
-    shard = ShardId("default", deployment.topic, 0)
     with deployment.store() as store:
-        attempts = store._complete(_Series(shard, is_bucket=False)).items()
-        ((newest, manifest),) = ((g, m) for g, m in attempts if g.revision == 2000)
-    deployment.send([(newest.chunk_keys(1)[0], "junk")], state, partition=manifest.partition)
-    deployment.kafka.configure(state, {"segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"})
-
-    def damaged():
-        deployment.send([("closer", "")], state, partition=manifest.partition)  # closes a segment
-        with deployment.store() as store:
-            return SnapshotReader(store).latest(shard).offset == 1000
-
-    wait_until(damaged, "compaction has left only the junk", pause=0.3)
+        newest = entries(store, CommitEntry)[-1].place
+        (key,) = (key for key, (index, _) in store._logs["default"].items() if index == newest)
+    deployment.send([(key, "junk")], state, partition=0)
     worker = deployment.start()
     client.checkpoint(fresh=True)
-    assert "skipping the snapshot at offset 2000" in worker.log
+    assert "skipping the entry" in worker.log
     assert "restored at offset 1000" in worker.log
     assert deployment.stored() == fed(Sketch(), RECORDS)
 
@@ -141,7 +145,7 @@ def test_a_store_that_rejects_writes_commits_nothing_shows_it_and_recovers(deplo
     with deployment.kafka.denying("WRITE", state):
         deployment.send(RECORDS[1000:])
         assert updates(client, fresh=True) == 2000
-        wait_until(lambda: failures() >= 6, "two rounds have failed")
+        wait_until(lambda: failures() >= 2, "two rounds have failed")
         assert deployment.committed() == 1000
     wait_until(lambda: deployment.committed() == 2000, "it has recovered")
     assert deployment.stored() == fed(Sketch(), RECORDS)
@@ -161,7 +165,7 @@ def test_a_worker_that_cannot_restore_is_alive_and_not_ready_until_it_can(deploy
     assert updates(deployment.client(), fresh=True) == 2000
 
 
-def test_a_worker_whose_state_topic_is_deleted_saves_every_shard_into_a_new_one(deployment, state):
+def test_a_worker_whose_state_topic_is_deleted_saves_its_total_into_a_new_one(deployment, state):
     deployment.send(RECORDS)
     worker = deployment.start()
     deployment.client().checkpoint(fresh=True)

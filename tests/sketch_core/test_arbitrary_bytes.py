@@ -13,15 +13,21 @@ from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError, SnapshotError
 from sketch_core.base_sketch import from_state, state_of
-from sketch_core.shards.bucket_queries import BucketSumCache, TimeCoverage
-from sketch_core.shards.shard import Shard, StoredExport
+from sketch_core.worker_api import BucketSumCache, Commit, Shard, Total, total_from_old_snapshot
 from tests.support.allocations import allocating_under
 from tests.support.mutations import mutated, variants
+from tests.support.shards import add_updates
 from tests.support.snapshots import body_of, sealed
-from tests.support.specimens import GAINS, INTACT, PAIRS, SHARD, ranges
+from tests.support.specimens import GAINS, INTACT, PAIRS, empty_total, ranges
 from tests.support.streams import fed
 
-READERS = Sketch, RangeSketch, Shard, StoredExport
+READERS = {
+    "sketch": Sketch.from_bytes,
+    "range_sketch": RangeSketch.from_bytes,
+    "shard": total_from_old_snapshot,
+    "total": Total.from_bytes,
+    "commit": lambda data: checked(Commit.from_bytes(data)),
+}
 each_kind = pytest.mark.parametrize("intact", INTACT.values(), ids=INTACT)
 
 
@@ -54,40 +60,50 @@ def use_sketch(sketch):
             assert type(sketch).from_bytes(sketch.to_bytes()) == sketch
 
 
-def use_shard(shard):
-    sketch_pair = shard.sketch_pair
+def reader_of(intact):
+    return READERS[body_of(intact)["kind"]]
+
+
+def checked(commit):
+    commit.check(empty_total())
+    return commit
+
+
+def use_total(total):
+    sketch_pair = total.all_time
     run_queries(
         lambda: sketch_pair.top(1, "largest", "auto", None), lambda: sketch_pair.quantiles([0.5])
     )
-    if shard.difference(SHARD) is None:
+    if total.time_buckets:
+        empty = total.window.empty_bucket(sketch_pair)
+        buckets = [total.buckets[number] for number in total.time_buckets]
+        added_up = BucketSumCache().add_up(buckets, empty, tracked=True)
+        assert added_up.points.updates <= sketch_pair.points.updates
+        assert total.kept_times.since >= 0
+        run_queries(lambda: added_up.top_by_magnitude(1, "auto", None))
+    if sketch_pair.ranges is not None and total.time_buckets:
         with suppress(OverflowError):
-            SHARD.sketch_pair.copy().merge(sketch_pair)
-    if (windows := shard.windows) and windows.buckets:
-        empty = windows.spec.empty_bucket(sketch_pair)
-        total = BucketSumCache().add_up(list(windows.buckets.items()), empty, tracked=True)
-        assert total.points.updates <= sketch_pair.points.updates
-        assert TimeCoverage.of(windows).kept.since >= 0
-        run_queries(lambda: total.top_by_magnitude(1, "auto", None))
-    if sketch_pair.ranges is not None:
-        with suppress(OverflowError):
-            shard.add(np.array([sketch_pair.ranges.low]), np.array([1]), [], np.array([55]))
-        assert sketch_pair.ranges.updates == sketch_pair.points.updates
-        assert sketch_pair.ranges.total == sketch_pair.points.total
-    assert Shard.from_bytes(shard.to_bytes()).revision == shard.revision
+            live = add_updates(Shard(total), [(sketch_pair.ranges.low, 1, 55)], 7).live()
+            assert live.all_time.ranges.updates == live.all_time.points.updates
+            assert live.all_time.ranges.total == live.all_time.points.total
+    assert Total.from_bytes(total.to_bytes()).partitions == total.partitions
 
 
 def use(result):
-    if isinstance(result, StoredExport):
-        assert StoredExport.from_bytes(result.to_bytes()) == result
-    elif isinstance(result, Shard):
-        use_shard(result)
+    if isinstance(result, Commit):
+        total = empty_total()
+        if not result.overflows(total):
+            result.add_to(total)
+            use_total(total)
+    elif isinstance(result, Total):
+        use_total(result)
     else:
         use_sketch(result)
 
 
 def opened(reader, data):
     try:
-        return reader.from_bytes(data)
+        return reader(data)
     except SnapshotError as error:
         message = str(error)
     assert message.isprintable()
@@ -103,7 +119,7 @@ def count_usable(reader, snapshots):
                 usable[data] = None
     for data in usable:
         try:
-            use(reader.from_bytes(data))
+            use(reader(data))
         except Exception as error:
             error.add_note(f"with the body {msgpack.unpackb(data)[3]}")
             raise
@@ -116,37 +132,37 @@ def snapshot_with_body(body):
 
 @given(st.binary())
 def test_arbitrary_bytes_are_rejected_bare_after_the_marker_and_under_a_checksum(data):
-    for reader in READERS:
+    for reader in READERS.values():
         for snapshot in data, b"\x94\xa7ksketch" + data, snapshot_with_body(data):
             assert opened(reader, snapshot) is None
 
 
 @each_kind
 def test_damaged_bytes_are_rejected(intact):
-    data, rng = intact.to_bytes(), random.Random(1)
+    data, rng = intact, random.Random(1)
     damaged = {mutated(data, rng) for _ in range(500)} - {data}
-    assert count_usable(type(intact), damaged) == 0
+    assert count_usable(reader_of(intact), damaged) == 0
 
 
 @each_kind
 def test_a_damaged_body_under_a_valid_checksum_is_rejected_or_usable(intact):
-    body, rng = msgpack.unpackb(intact.to_bytes())[3], random.Random(2)
+    body, rng = msgpack.unpackb(intact)[3], random.Random(2)
     snapshots = [snapshot_with_body(mutated(body, rng)) for _ in range(700)]
-    assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
+    assert 0 < count_usable(reader_of(intact), snapshots) < len(snapshots)
 
 
 @pytest.mark.slow
 @each_kind
 def test_any_one_wrong_field_is_rejected_or_usable(intact):
-    snapshots = list(map(sealed, variants(body_of(intact.to_bytes()), random.Random(3))))
-    assert 0 < count_usable(type(intact), snapshots) < len(snapshots)
+    snapshots = list(map(sealed, variants(body_of(intact), random.Random(3))))
+    assert 0 < count_usable(reader_of(intact), snapshots) < len(snapshots)
 
 
 @pytest.mark.parametrize("name", ["pruned text", "ranges"])
 @pytest.mark.parametrize("volume", [1, 2**32, 2**62, 2**63 - 1])
 def test_any_counters_that_add_up_are_usable(name, volume):
     """No stream need lead to them: the rows may disagree about every key."""
-    document, rng = body_of(INTACT[name].to_bytes()), np.random.default_rng(volume)
+    document, rng = body_of(INTACT[name]), np.random.default_rng(volume)
     document.pop("candidates", None)
     document.pop("audit", None)
     rows = {"pruned text": [8, 8], "ranges": [8, 8, 8, 8, 16]}[name]
@@ -160,7 +176,7 @@ def test_any_counters_that_add_up_are_usable(name, volume):
         counters = {"item_bytes": 8, "codec": "zlib", "data": data}
         changes = {"positive": volume, "negative": negative, "counters": counters}
         snapshots.append(sealed(document | changes))
-    assert count_usable(type(INTACT[name]), snapshots) == len(set(snapshots))
+    assert count_usable(reader_of(INTACT[name]), snapshots) == len(set(snapshots))
 
 
 def split(total, cells, rng):
@@ -179,15 +195,15 @@ def split(total, cells, rng):
     ids=["updates", "volume", "depth", "seed"],
 )
 def test_a_shard_whose_two_sketches_disagree_is_rejected(other):
-    document = body_of(SHARD.to_bytes())
+    document = body_of(INTACT["old shard"])
     document["summaries"]["ranges"] = body_of(other.to_bytes())
     del document["summaries"]["ranges"]["kind"]
     with pytest.raises(SnapshotError, match="its ranges do not fit its points"):
-        Shard.from_bytes(sealed(document))
+        total_from_old_snapshot(sealed(document))
 
 
 def test_thresholds_that_only_pruning_could_have_moved_are_rejected_in_a_pool_never_pruned():
-    document = body_of(INTACT["few addresses"].to_bytes())
+    document = body_of(INTACT["few addresses"])
     document["candidates"]["marks"][2] = 2
     with pytest.raises(SnapshotError, match="its candidates do not fit"):
         Sketch.from_bytes(sealed(document))

@@ -61,8 +61,8 @@ def test_every_truncation_and_every_flipped_bit_is_rejected_as_damage():
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    with pytest.raises(SnapshotVersionError, match=r"version 3.*up to version 2; upgrade"):
-        Sketch.from_bytes(sealed({"anything": "at all"}, version=3))
+    with pytest.raises(SnapshotVersionError, match=r"version 4.*up to version 3; upgrade"):
+        Sketch.from_bytes(sealed({"anything": "at all"}, version=4))
 
 
 def test_a_snapshot_of_another_kind_is_named():

@@ -89,8 +89,8 @@ class QueryLoop(Background):
 
     pause = 0.3
 
-    def __init__(self, deployment, traffic, windows):
-        self._client, self._traffic = deployment.client(timeout_seconds=20), traffic
+    def __init__(self, deployment, traffic, windows, timeout_seconds=20):
+        self._client, self._traffic = deployment.client(timeout_seconds=timeout_seconds), traffic
         self._fresh = itertools.cycle([False, True])
         self._lengths = itertools.cycle([0, 3000, 5000, 9000, 60_000] if windows else [0])
         self.answers, self.errors = [], Counter()

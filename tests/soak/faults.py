@@ -7,7 +7,6 @@ from contextlib import closing, suppress
 from ksketch import QueryError
 from ksketch.kafka.state_topic_client import StateTopicClient
 from ksketch.settings.model import DeploymentNames
-from ksketch.store.topic_store import parse_manifest, parse_manifest_key
 from tests.support.deployment import partition_count
 from tests.support.waiting import wait_until
 
@@ -41,13 +40,13 @@ class Fleet:
             self._launch()
         self._wait_until_started()
         self._client = deployment.client(timeout_seconds=20)
-        self._begun, self._complete = queue.SimpleQueue(), set()
+        self._writers = queue.SimpleQueue()
         names, (clients, cluster) = DeploymentNames(deployment.name), deployment.connect()
         cluster.require([names.state])
         self._state_topic = deployment.enter_context(
             closing(StateTopicClient(names, clients, cluster))
         )
-        self._state_topic.follow(self._on_manifest)
+        self._state_topic.follow(self._on_records)
 
     def kill(self):
         self._replace(self._pick(self.workers))
@@ -56,7 +55,7 @@ class Fleet:
         self._replace(self._freeze_in_checkpoint())
 
     def freeze(self):
-        victim = self._pick(wait_until(self._owners, "a worker owns a shard"))
+        victim = self._pick(wait_until(self._owners, "a worker owns a partition"))
         victim.process.send_signal(signal.SIGSTOP)
         self._wake_once_replaced(victim)
 
@@ -132,7 +131,7 @@ class Fleet:
         return [worker for worker in self.workers if partition_count(worker)]
 
     def _wake_once_replaced(self, victim):
-        """The others take its shards and checkpoint past it. Then it wakes, and goes on writing."""
+        """The others take its partitions and checkpoint past it. Then it wakes, and goes on writing."""
         others = [worker for worker in self.workers if worker is not victim]
         wait_until(
             lambda: sum(map(partition_count, others)) >= self._partitions,
@@ -142,29 +141,17 @@ class Fleet:
         self.wait_for_reply("checkpoint")
         victim.process.send_signal(signal.SIGCONT)
 
-    def _on_manifest(self, record):
-        key, value = record
-        if value is not None and (attempt := parse_manifest_key(key)):
-            if parse_manifest(value).start is None:
-                self._begun.put(attempt)
-            else:
-                self._complete.add(attempt)
+    def _on_records(self, records, _):
+        for _, (key, value) in records:
+            if value is not None and key.startswith(b"log/"):
+                self._writers.put(key.decode().rpartition("/")[2].partition("-")[0])
 
     def _freeze_in_checkpoint(self):
-        """Freeze a worker that has begun a write attempt. Try again if it had finished it."""
+        """Freeze a worker as its entry lands: about when it reads its verdict, or writes a base."""
         writers = {worker.wait_for(r"as writer (\w+)")[1]: worker for worker in self.workers}
-
-        def caught():
-            attempt = self._begun.get(timeout=120)
-            victim = writers.get(attempt.writer.split("-")[0])
-            if victim is None or attempt in self._complete:
-                return None
-            victim.process.send_signal(signal.SIGSTOP)
-            self._state_topic.catch_up()
-            if attempt in self._complete:
-                victim.process.send_signal(signal.SIGCONT)
-                return None
-            return victim
-
-        self._begun = queue.SimpleQueue()
-        return wait_until(caught, "a worker is caught in mid-checkpoint", timeout=240, pause=0)
+        self._writers = queue.SimpleQueue()
+        victim = wait_until(
+            lambda: writers.get(self._writers.get(timeout=120)), "a worker appends", 240, pause=0
+        )
+        victim.process.send_signal(signal.SIGSTOP)
+        return victim

@@ -7,6 +7,7 @@ from collections import Counter
 import numpy as np
 from confluent_kafka import Consumer, TopicPartition
 
+from tests.support.snapshots import body_of
 from tests.support.streams import as_a_worker_would
 from tests.support.timed import kept_pairs, points_by_bucket
 from tests.support.waiting import wait_until
@@ -41,20 +42,24 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
 
     partitions = read_topic(deployment, traffic.acknowledged)
     assert sum(map(len, partitions)) == traffic.sent
-    shards = deployment.export().shards
-    for number, records in enumerate(partitions):
-        shard = shards["default", deployment.topic, number]
-        stored, one_pass = shard.sketch_pair.points, as_a_worker_would([r[:2] for r in records])
-        assert stored.to_bytes() == one_pass.to_bytes(), f"stored {stored}, not {one_pass}"
-        if windows:
-            check_buckets(shard, records)
+    (total,) = deployment.export().totals["default"]
+    records = [record for partition in partitions for record in partition]
+    check_counters(total.all_time.points, as_a_worker_would([record[:2] for record in records]))
+    if windows:
+        check_buckets(total, records)
     check_answers(queries.answers, partitions, deployment.topic)
     assert queries.errors.keys() <= {"timeout", "unavailable", "expired", "not sent"}, (
         queries.errors
     )
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")
     for log in deployment.folder.glob("worker-*.log"):
-        for word in ("Traceback", "skipping the snapshot", "finds no snapshot"):
+        for word in (
+            "Traceback",
+            "skipping the",
+            "finds no snapshot",
+            "different logs",
+            "lost entries",
+        ):
             assert word not in log.read_text(), f"{log} has {word!r}"
     time_ranges = Counter(a.reply["complete"] for a in queries.answers if "span" in a.reply)
     assert not windows or (time_ranges[True] and time_ranges[False])
@@ -87,12 +92,18 @@ def read_topic(deployment, ends):
     return partitions
 
 
-def check_buckets(shard, records):
+def check_counters(stored, one_pass):
+    """All but the candidates must be the same, byte for byte."""
+    ours, theirs = (body_of(each.to_bytes()) | {"candidates": None} for each in (stored, one_pass))
+    assert ours == theirs, f"stored {stored}, not {one_pass}"
+
+
+def check_buckets(total, records):
     expected = kept_pairs(records, KEEP, WINDOW_MS)
-    stored = {number: points.to_bytes() for number, points in points_by_bucket(shard).items()}
+    stored = points_by_bucket(total)
     assert stored.keys() == expected.keys()
     for number, pairs in expected.items():
-        assert stored[number] == as_a_worker_would(pairs, epsilon=EPSILON).to_bytes(), number
+        check_counters(stored[number], as_a_worker_would(pairs, epsilon=EPSILON))
 
 
 def check_answers(answers, partitions, topic):
@@ -100,20 +111,18 @@ def check_answers(answers, partitions, topic):
     assert any(answer.must_cover for answer in answers)
     for reply, must_cover in answers:
         positions = {int(number): offset for number, offset in reply["positions"][topic].items()}
-        time_range = reply.get("span")
-        parts = [
-            answered_from(*columns[p][:, :offset], time_range) for p, offset in positions.items()
-        ]
+        covered = np.concatenate(
+            [columns[p][:, :offset] for p, offset in positions.items()], axis=1
+        )
+        deltas, is_whole = answered_from(*covered, reply.get("span"))
         (info,) = reply["results"]
-        exact = sum(len(deltas) for deltas, _ in parts), sum(deltas.sum() for deltas, _ in parts)
-        assert (info["updates"], info["total"]) == exact, reply
-        whole = len(positions) == len(partitions) and all(whole for _, whole in parts)
-        assert reply["complete"] == whole, reply
+        assert (info["updates"], info["total"]) == (len(deltas), deltas.sum()), reply
+        assert reply["complete"] == (is_whole and len(positions) == len(partitions)), reply
         assert all(positions[p] >= offset for p, offset in enumerate(must_cover)), reply
 
 
 def answered_from(deltas, times, time_range):
-    """The deltas that a shard has for the span, and whether it can vouch for all of the span."""
+    """The deltas that a total has for the span, and whether it has all of the span's."""
     if time_range is None:
         return deltas, True
     starts = times - times % WINDOW_MS

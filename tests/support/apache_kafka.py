@@ -192,6 +192,23 @@ class ApacheKafka:
         self.wait_for_partitions(name, 0)
         self.create_topic(name, partitions)
 
+    @contextmanager
+    def losing(self, topic, partition):
+        """Lose the records that the partition gains in the block, as an unclean election would.
+
+        The broker restarts afterwards, with the partition's files as they were before.
+        """
+        folder, earlier = self._folder / "data-1" / f"{topic}-{partition}", self._folder / "earlier"
+        shutil.copytree(folder, earlier, ignore=shutil.ignore_patterns("*index"))
+        yield
+        self.stop()
+        try:
+            shutil.rmtree(folder)
+            earlier.rename(folder)
+        finally:
+            self.start()
+        self.wait_until_in_sync()
+
     def delete_records(self, topic, partition, below):
         (done,) = self.admin.delete_records([TopicPartition(topic, partition, below)]).values()
         done.result(30)

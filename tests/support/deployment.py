@@ -88,7 +88,7 @@ class Deployment(ExitStack):
         self.where = ["-b", kafka.address, "-t", self.topic]
         kafka.create_topic(self.topic, partitions)
 
-    def launch(self, *flags, protocol="classic"):
+    def launch(self, *flags, protocol="classic", environment=None):
         session = f"session.timeout.ms={SESSION_SECONDS * 1000}"
         arguments = [
             *(self.where if "--config" not in flags else self.where[:2]),
@@ -98,7 +98,9 @@ class Deployment(ExitStack):
             *flags,
         ]
         log = self.folder / f"worker-{next(_numbers)}.log"
-        return self.enter_context(WorkerProcess([str(word) for word in arguments], log))
+        return self.enter_context(
+            WorkerProcess([str(word) for word in arguments], log, environment)
+        )
 
     def start(self, *flags, **options):
         worker = self.launch(*flags, **options)

@@ -56,10 +56,12 @@ class MemoryTopic:
         latest = {(place, key): value for place, key, value in filter(None, self.records)}
         return {key: value for (_, key), value in latest.items() if value is not None}
 
-    def compact(self):
-        last = {record[:2]: offset for offset, record in enumerate(self.records) if record}
-        self.records = [
+    def compact(self, below=None):
+        """Compact the records below this offset, or all."""
+        closed = self.records[:below]
+        last = {record[:2]: offset for offset, record in enumerate(closed) if record}
+        self.records[: len(closed)] = [
             record if record and record[2] is not None and last[record[:2]] == offset else None
-            for offset, record in enumerate(self.records)
+            for offset, record in enumerate(closed)
         ]
         return self

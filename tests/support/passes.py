@@ -10,10 +10,6 @@ BATCH = messages(RECORDS)
 ONE_PASS = fed(Sketch(0.001), RECORDS)
 
 
-def snapshots(folder):
-    return sorted(folder.rglob("*.ksketch"))
-
-
 def checkpointed(place, *ends, **settings):
     rig = Rig(place, **settings).assign(0)
     for end in ends:

@@ -6,11 +6,16 @@ import msgpack
 import numpy as np
 import xxhash
 
+_OLD_KINDS = "sketch", "range_sketch", "shard", "bucket"
+
 
 def body_of(snapshot):
     marker, version, checksum, body = msgpack.unpackb(snapshot)
     document = msgpack.unpackb(body)
-    assert version == (2 if "windows" in document or document["kind"] == "bucket" else 1)
+    old_version = 2 if "windows" in document or document["kind"] == "bucket" else 1
+    assert version == (old_version if document["kind"] in _OLD_KINDS else 3) or (
+        document["kind"] == "bundle" and version == 1
+    )
     assert (marker, checksum) == ("ksketch", xxhash.xxh64_intdigest(body, seed=version))
     return document
 

@@ -1,15 +1,12 @@
-"""One small value of each kind that has a snapshot, for tests to damage."""
-
-from collections import Counter
-from dataclasses import replace
-
-import numpy as np
+"""One small snapshot of each kind, for tests to damage."""
 
 from sketch_core import RangeSketch, Sketch
-from sketch_core.shards.shard import Gap, Shard, ShardId, StoredExport
-from sketch_core.shards.sketch_pair import SketchPair
-from sketch_core.shards.windows import TumblingWindows, WindowSpec
-from tests.support.streams import fed
+from sketch_core.worker_api import Shard, SketchPair, WindowSpec
+
+from .old_formats import old_shard, old_windows
+from .shards import add_updates, commit, committed, total_of
+from .snapshots import sealed
+from .streams import fed
 
 PAIRS = [(n * n % 41, n * 37 % 23 - 9) for n in range(60)]
 GAINS = [(key, abs(delta)) for key, delta in PAIRS]
@@ -24,25 +21,27 @@ def ranges(pairs):
     return fed(RangeSketch(0, 63, width=8, depth=2), pairs)
 
 
-SHARD = Shard(
-    ShardId("default", "moves", 1),
-    SketchPair(points(PAIRS, "int", 2), ranges(PAIRS)),
-    {"format": "text"},
-    offset=60,
-    rejected=Counter(empty=1),
-    gaps={"retention": Gap(1, 2, 3)},
+def empty_total():
+    return total_of(SketchPair(points([], "int", 2), ranges([])), WindowSpec(10, 2, None, 8, 8))
+
+
+TIMED = [(*pair, time) for time, pair in enumerate(PAIRS)]
+OLD_SHARD = old_shard(
+    points(PAIRS, "int", 2),
+    60,
+    partition=1,
+    ranges=ranges(PAIRS),
+    rejected={"empty": 1},
+    gaps={"retention": {"times": 1, "left_at": 2, "resumed_at": 3}},
 )
-WINDOWED = replace(
-    SHARD,
-    sketch_pair=SHARD.sketch_pair.empty_copy(),
-    windows=TumblingWindows(WindowSpec(10, 2, None, 4, 4)),
-)
-WINDOWED.add(*np.array(PAIRS).T.copy(), [], np.arange(60))
+OLD_WINDOWS = old_windows(TIMED, 10, 2, lambda pairs: (points(pairs, "int", 2), ranges(pairs)))
 INTACT = {
-    "pruned text": points(PAIRS, "text", 2),
-    "few addresses": points(PAIRS[:2], "ipv4", 4),
-    "ranges": ranges(GAINS),
-    "shard": SHARD,
-    "windowed shard": WINDOWED,
-    "bundle": StoredExport({"default": {"moves": 2}}, [SHARD.to_bytes()]),
+    "pruned text": points(PAIRS, "text", 2).to_bytes(),
+    "few addresses": points(PAIRS[:2], "ipv4", 4).to_bytes(),
+    "ranges": ranges(GAINS).to_bytes(),
+    "old shard": sealed(OLD_SHARD),
+    "old windowed shard": sealed(OLD_SHARD | {"windows": OLD_WINDOWS}, 2),
+    "total": committed(empty_total(), TIMED).to_bytes(),
+    "commit of lists": commit(add_updates(Shard(empty_total()), TIMED[8:12])),
+    "commit of tables": commit(add_updates(Shard(empty_total()), TIMED)),
 }

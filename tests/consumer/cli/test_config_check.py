@@ -163,14 +163,14 @@ def test_connect_exits_1_on_what_would_stop_a_restart(stored, records, arguments
     assert message in check(*stored(records), *arguments, status=1).stderr
 
 
-def test_connect_names_a_shards_folder_that_is_another_users(stored, tmp_path, monkeypatch):
+def test_connect_names_a_logs_folder_that_is_another_users(stored, tmp_path, monkeypatch):
     flags = stored(3)
-    theirs = tmp_path / "shop/default/moves/0"
+    theirs = tmp_path / "shop/default/+log"
     monkeypatch.setattr("os.access", lambda path, _: path != theirs)  # root may write anywhere
     assert f"{theirs} is not a folder that this user" in check(*flags, status=1).stderr
 
 
 def test_connect_says_what_a_reset_would_discard_and_keeps_it(stored):
     done = check(*stored(3), "--window", "5m", "--reset-windows")
-    warning = "A starting worker would warn: sketch default, moves[0]: discarded its time"
+    warning = "A starting worker would warn: sketch default: discarded its time"
     assert warning in done.stderr

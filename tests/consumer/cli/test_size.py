@@ -30,7 +30,7 @@ def test_an_error_gives_the_epsilon_and_the_bytes_of_the_formula(flags, epsilon)
     report = size(f"{flags} --confidence 0.999 --candidates 0 --audit-size 10 --partitions 3")
     shard = math.ceil(math.e / epsilon) * 7 * 16 + 10 * 24
     assert (report["epsilon"], report["bytes_a_shard"]) == (epsilon, shard)
-    assert report["bytes_in_all"] == 4 * shard
+    assert report["bytes_in_all"] == 2 * shard
     assert report.get("error_bound", 0) <= 7
 
 
@@ -59,10 +59,10 @@ def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_p
     assert startup_checks.machine_memory() > 10**8
     monkeypatch.setattr(startup_checks, "machine_memory", lambda: 10**6)
     plain, windowed = Rig(tmp_path), Rig(tmp_path, window=60_000)
-    startup_checks.check_memory(plain.settings, plain)
-    startup_checks.check_memory(replace(windowed.settings, max_memory=10**9), windowed)
+    startup_checks.check_memory(plain.settings)
+    startup_checks.check_memory(replace(windowed.settings, max_memory=10**9))
     with pytest.raises(SettingsError, match=r"this machine has 1\.00 MB; lower --keep"):
-        startup_checks.check_memory(windowed.settings, windowed)
+        startup_checks.check_memory(windowed.settings)
 
 
 @pytest.mark.parametrize(

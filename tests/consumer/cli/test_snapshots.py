@@ -2,19 +2,18 @@
 
 import gzip
 import json
-import shutil
 
+import msgspec
 import pytest
 
 from ksketch.errors import StateError
-from ksketch.state.prepare_store import restore_backup
+from ksketch.store.exports import read_snapshots
 from sketch_core import RangeSketch, Sketch
-from sketch_core.shards.shard import Shard, StoredExport
 from tests.support.commands import in_process as ksketch
 from tests.support.memory_topic import MemoryTopic
-from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish
 from tests.support.rig import Rig, messages
-from tests.support.snapshots import body_of, sealed
+from tests.support.snapshots import sealed
 from tests.support.streams import fed
 
 KEYS = [key for key, _ in RECORDS[:10]]
@@ -31,7 +30,7 @@ def query(path, *words):
 
 @pytest.fixture
 def rig(tmp_path):
-    """Three partitions in state/shop, each with snapshots at offsets 40 and 100."""
+    """Three partitions in state/shop, with commits at offsets 40 and 100."""
     rig = Rig(tmp_path / "state" / "shop", 3).assign(0, 1, 2)
     for end in (40, 100):
         for partition in range(3):
@@ -40,28 +39,33 @@ def rig(tmp_path):
     return rig
 
 
-@pytest.mark.parametrize("folder", ["state", "state/shop", "state/shop/default/moves"])
+@pytest.mark.parametrize(
+    "folder", ["state", "state/shop", "state/shop/default", "state/shop/default/+log"]
+)
 def test_a_checkpoint_folder_answers_as_its_worker_does(rig, folder):
     ignored = {"id": None, "age_seconds": None}
     assert query(folder, "point", *KEYS) | ignored == rig.query(op="point", keys=KEYS) | ignored
 
 
 def test_merging_every_snapshot_twice_over_counts_each_record_once(rig, tmp_path):
-    ksketch("merge", *snapshots(tmp_path), "state", "-o", "all.ksketch")
+    earlier = Rig(tmp_path / "earlier", 3).assign(0)
+    assert earlier.ingest(messages(RECORDS[::3][:40])).checkpoint()
+    ksketch("merge", "earlier", "state", "earlier", "state", "-o", "all.ksketch")
     assert query("all.ksketch", "info")["positions"] == {"moves": {"0": 100, "1": 100, "2": 100}}
     ksketch("merge", "all.ksketch", "--flatten", "points", "-o", "all.ksketch")
     assert Sketch.from_bytes((tmp_path / "all.ksketch").read_bytes()) == ONE_PASS
 
 
-def test_a_missing_partition_is_named(rig, tmp_path):
-    shutil.rmtree(tmp_path / "state/shop/default/moves/1")
+def test_a_missing_partition_is_named(tmp_path):
+    rig = Rig(tmp_path / "state", 3).assign(0, 2)
+    assert rig.ingest(BATCH + messages(RECORDS[:100], partition=2)).checkpoint()
     assert query("state", "info")["missing"] == {"moves": [1]}
     assert "leaves out moves[1]" in ksketch("merge", "state", "-o", "out").stderr
     rejected = ksketch("query", "--snapshot", "out", "info", "--at-least=moves:2:101", status=1)
     assert "is at offset 100 of 101 in moves[2]" in rejected.stderr
 
 
-def test_inspect_gives_the_settings_the_totals_and_each_shard(rig):
+def test_inspect_gives_the_settings_the_totals_and_each_partition(rig):
     (sketch,) = json.loads(ksketch("inspect", "state", "-J").stdout)["sketches"]
     assert (sketch["info"]["total"], sketch["info"]["width"]) == (sum(d for _, d in RECORDS), 2719)
     assert [(s["partition"], s["offset"]) for s in sketch["shards"]] == [(p, 100) for p in range(3)]
@@ -90,8 +94,8 @@ def test_the_librarys_sketches_are_added_up_and_queried(tmp_path):
         ("merge plain seeded -o out", 1, "seeded: cannot combine sketches that differ in seed: 0"),
         ("merge plain ranges -o out", 1, "cannot combine a Sketch with a RangeSketch"),
         ("merge plain ./plain -o out", 2, "named twice"),
-        ("merge plain state -o out", 1, "--flatten the shards first"),
-        ("merge state wide -o out", 1, "differ in width: 2719 (sketch default, moves[0]) and 272"),
+        ("merge plain state -o out", 1, "--flatten the export first"),
+        ("merge state wide -o out", 1, "default that differ in width: 2719 and 272"),
         ("merge here there -o out", 1, "different topics with one name"),
         ("merge state --flatten ranges -o out", 1, "keeps no ranges"),
         ("merge state -o notes", 1, "notes exists and is not a snapshot"),
@@ -104,6 +108,11 @@ def test_the_librarys_sketches_are_added_up_and_queried(tmp_path):
         ("inspect newer", 1, "upgrade ksketch"),
         ("inspect huge", 1, "at most 100000 partitions"),
         ("inspect .", 1, "several deployments"),
+        (
+            "inspect state/shop/default/+log/000000000000000002.entry",
+            1,
+            "name the checkpoint folder",
+        ),
         ("inspect bare", 1, "holds no checkpoints"),
         ("query --snapshot state info --fresh", 2, "need a running deployment"),
         ("query --snapshot state -t moves info", 2, "leave out -b"),
@@ -113,7 +122,7 @@ def test_the_librarys_sketches_are_added_up_and_queried(tmp_path):
 )
 def test_a_wrong_file_or_call_is_rejected_with_its_cause(rig, tmp_path, arguments, status, message):
     plain = Sketch(0.1).to_bytes()
-    huge = body_of(StoredExport({}, []).to_bytes()) | {"partitions": {"s": {"t": 2**62}}}
+    huge = {"kind": "bundle", "shards": [], "partitions": {"s": {"t": 2**62}}}
     contents = {
         "plain": plain,
         "seeded": Sketch(0.1, seed=1).to_bytes(),
@@ -122,7 +131,7 @@ def test_a_wrong_file_or_call_is_rejected_with_its_cause(rig, tmp_path, argument
         "empty": b"",
         "cut": plain[:-5],
         "zipped": gzip.compress(plain),
-        "newer": sealed({}, version=3),
+        "newer": sealed({}, version=4),
         "huge": sealed(huge),
     }
     for name, content in contents.items():
@@ -137,35 +146,33 @@ def test_a_wrong_file_or_call_is_rejected_with_its_cause(rig, tmp_path, argument
 
 
 def test_names_in_a_file_from_elsewhere_cannot_control_the_terminal(rig, tmp_path):
-    shard = Shard.from_bytes(snapshots(tmp_path)[0].read_bytes())
-    shard.id = shard.id._replace(sketch="\x1b[2J", topic="\x9b1m", partition=1)
-    shard.decoding, shard.taken_at_ms = {"\x07": "\x1b]0;"}, 2**63 - 1
-    (tmp_path / "odd").write_bytes(shard.to_bytes())
+    (total,) = read_snapshots(tmp_path / "state").totals["default"]
+    total.sketch, total.decoding = "\x1b[2J", {"\x07": "\x1b]0;"}
+    total.partitions = {
+        ("\x9b1m", number + 1): msgspec.structs.replace(state, taken_at_ms=2**63 - 1)
+        for (_, number), state in total.partitions.items()
+    }
+    (tmp_path / "odd").write_bytes(total.to_bytes())
     for arguments in ("inspect odd", "inspect odd -J", "query --snapshot odd info"):
         assert ksketch(*arguments.split()).output.replace("\n", "").isprintable()
-
-
-def restored(rig, path):
-    restore_backup(path, rig.settings, rig.reader, rig)
-    return rig
 
 
 def test_a_backup_fills_an_empty_store_and_never_rolls_one_back(tmp_path):
     checkpointed(tmp_path / "backup", 100)
     topic = MemoryTopic()
-    first = restored(Rig(topic), tmp_path / "backup").assign(0)
+    first = Rig(topic, restore_from=tmp_path / "backup").assign(0)
     assert (first.starts, finish(first), first.checkpoint()) == ({0: 100}, ONE_PASS, True)
     written = len(topic.records)
-    assert restored(Rig(topic), tmp_path / "backup").assign(0).starts == {0: 300}
+    assert Rig(topic, restore_from=tmp_path / "backup").assign(0).starts == {0: 300}
     assert len(topic.records) == written
 
 
 def test_a_backup_is_used_when_every_snapshot_is_damaged(tmp_path):
     checkpointed(tmp_path / "backup", 50)
     checkpointed(tmp_path / "store", 100, 200)
-    for path in snapshots(tmp_path / "store"):
+    for path in (tmp_path / "store").rglob("*.blob"):
         path.write_bytes(b"junk")
-    rig = restored(Rig(tmp_path / "store"), tmp_path / "backup").assign(0)
+    rig = Rig(tmp_path / "store", restore_from=tmp_path / "backup").assign(0)
     assert rig.ingest(BATCH[50:]).counted().sketch_pair.points == ONE_PASS
 
 
@@ -179,7 +186,7 @@ def test_a_backup_that_does_not_fit_is_rejected_before_anything_is_written(
     checkpointed(tmp_path, 100, topic_id="one")
     topic = MemoryTopic()
     with pytest.raises(StateError, match=message):
-        restored(Rig(topic, **change), tmp_path)
+        Rig(topic, **change, restore_from=tmp_path)
     assert topic.records == []
 
 
@@ -192,5 +199,22 @@ def test_a_later_snapshot_that_is_missing_a_backups_records_does_not_displace_it
     late.first_offset, late.group = 100, group if known_to_the_group else {}
     assert late.assign(0).ingest(BATCH[100:]).checkpoint()
     with pytest.raises(StateError, match=r"counted different records.*new --name"):
-        restored(Rig(tmp_path / "store"), tmp_path / "backup")
+        Rig(tmp_path / "store", restore_from=tmp_path / "backup")
     assert "different records" in ksketch("merge", "backup", "store", "-o", "out", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("first_offset", "starts"), [(0, [200, 50]), (60, [100, 100]), (150, None)]
+)
+def test_a_backup_that_is_ahead_only_in_part_is_used_if_the_rest_can_be_counted_again(
+    tmp_path, first_offset, starts
+):
+    for name, ends in ("backup", [100, 100]), ("store", [200, 50]):
+        rig = Rig(tmp_path / name, 2).assign(0, 1)
+        assert rig.ingest(BATCH[: ends[0]] + messages(RECORDS[: ends[1]], 1)).checkpoint()
+    options = {"restore_from": tmp_path / "backup", "cluster": {"first_offset": first_offset}}
+    if starts is None:
+        with pytest.raises(StateError, match=r"ahead of the store in moves\[1\] and behind"):
+            Rig(tmp_path / "store", 2, **options)
+    else:
+        assert list(Rig(tmp_path / "store", 2, **options).assign(0, 1).starts.values()) == starts

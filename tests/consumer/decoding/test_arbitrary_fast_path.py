@@ -94,7 +94,7 @@ def test_both_kernels_leave_the_same_shards(case, tmp_path, monkeypatch):
         rig.assign(0, 1).drain(batch)
         assert rig.counted().sketch_pair.points.updates > 100
         assert rig.counted().rejected or rig.counted(1).rejected
-        return [(rig.counted(n).to_bytes(), rig.engine.owned_shards()[n].records) for n in (0, 1)]
+        return rig.counted().total.to_bytes(), [owned.counts for owned in rig.engine.owned()]
 
     compiled, numpy = on_both_kernels(shards)
     assert compiled == numpy

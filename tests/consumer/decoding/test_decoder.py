@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ksketch.decoding import record_batch
+from tests.support.memory_topic import MemoryTopic
 from tests.support.requirements import require_compiled_kernel
 from tests.support.rig import Rig, event, messages
 from tests.support.streams import holding
@@ -168,15 +169,15 @@ fields = st.one_of(
 
 
 @given(st.lists(st.tuples(fields, fields), min_size=1), st.sampled_from(["text", "json"]))
-def test_any_bytes_are_accounted_for_and_batching_changes_nothing(tmp_path, pairs, form):
+def test_any_bytes_are_accounted_for_and_batching_changes_nothing(pairs, form):
     settings = {"format": form, "key_type": "int", "range": (0, 50), "epsilon": 0.1}
     settings |= {"candidates": 1, "audit_size": 2}
-    together, separate = (Rig(tmp_path, **settings).assign(0) for _ in range(2))
+    together, separate = (Rig(MemoryTopic(), **settings).assign(0) for _ in range(2))
     together.ingest(messages(pairs))
     for message in messages(pairs):
         separate.ingest([message])
     shard = together.counted()
-    assert shard.to_bytes() == separate.counted().to_bytes()
+    assert shard.total.to_bytes() == separate.counted().total.to_bytes()
     assert shard.sketch_pair.points.updates + shard.tombstones + shard.rejected.total() == len(
         pairs
     )

@@ -47,8 +47,8 @@ def test_checkpoint_age_runs_only_while_something_is_unsaved(rig, tmp_path):
     rig.checkpoint()
     assert rig.metric("checkpoint_age_seconds", **SHARD) == 0
     assert rig.metric("checkpoint_duration_seconds_count") == 1
-    (snapshot,) = tmp_path.rglob("*.ksketch")
-    assert rig.metric("checkpoint_bytes_total") == snapshot.stat().st_size
+    stored = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
+    assert rig.metric("checkpoint_bytes_total") == stored
 
 
 def test_a_shards_series_go_with_it_and_its_counters_start_again_at_zero(rig):

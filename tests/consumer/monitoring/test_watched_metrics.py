@@ -37,6 +37,7 @@ def test_a_total_is_over_every_workers_shards_and_in_the_users_units(tmp_path):
     first.ingest(messages([("a", "19.99"), ("42", 3), ("b", 1)]))
     assert watched(first, "key") == {}  # the other shard is missing, not zero
     second.ingest(messages([("a", "-20.24")], partition=1)).checkpoint()
+    first.checkpointer.follow()
     assert watched(first, "key") == {"a": [-0.25] * 3, "unseen": [0] * 3, "42": [3] * 3}
 
 

@@ -34,7 +34,7 @@ def error_of(rig, **request):
     return f"{error['code']}: {error['message']}"
 
 
-def test_top_ranks_the_union_of_live_and_stored_shards_candidates(tmp_path):
+def test_top_ranks_the_same_keys_on_the_writer_and_on_a_reader(tmp_path):
     shards = [
         [("common", 80), (f"one-{n}", 100), (f"two-{n}", 90), *((f"{n}/{m}", 1) for m in range(99))]
         for n in range(4)
@@ -44,7 +44,7 @@ def test_top_ranks_the_union_of_live_and_stored_shards_candidates(tmp_path):
     other = Rig(tmp_path, 4, candidates=3).assign(0)
     for reply in (rig.query(op="top", k=2) for rig in (owner, other)):
         assert pairs_in(reply) == [("common", 320), ("one-0", 100)]
-        assert (reply["order"], reply["unranked_bound"]) == ("largest", 4 * 80)
+        assert (reply["order"], reply["unranked_bound"]) == ("largest", 80)
 
 
 def test_top_names_the_right_keys_around_bad_records_and_in_the_users_units(tmp_path):

@@ -234,20 +234,14 @@ def test_a_checkpoint_waits_for_what_another_worker_has_counted(tmp_path):
     assert queried.ready_replies()[0]["positions"] == {"moves": {"0": 1, "1": 100}}
 
 
-def test_a_shard_lost_during_a_lookup_is_not_called_durable(tmp_path, monkeypatch):
+def test_the_uncommitted_counts_of_a_released_partition_are_not_called_durable(tmp_path):
     rig = Rig(tmp_path, 2).assign(0).ingest(messages([("a", 1)] * 5))
     rig.checkpoint()
-    rig.ingest(messages([("a", 1)] * 100))
-
-    def lose_it(_):
-        rig.engine.release([TopicPartition("moves", 0)])
-        return []
-
-    monkeypatch.setattr(rig.store, "revisions", lose_it)
+    rig.ingest(messages([("a", 1)] * 100)).engine.release([TopicPartition("moves", 0)])
     assert rig.views.positions("default", durable=True) == {("moves", 0): 5}
 
 
-def test_a_missing_shard_is_named_and_with_none_there_is_no_answer(tmp_path):
+def test_a_missing_partition_is_named_and_with_none_there_is_no_answer(tmp_path):
     rig = Rig(tmp_path, partitions=2)
     assert rig.query(op="point", keys=["a"]) is None
     (reply,) = rig.assign(1).ingest(messages([("a", 1)], partition=1)).ready_replies()
@@ -255,7 +249,7 @@ def test_a_missing_shard_is_named_and_with_none_there_is_no_answer(tmp_path):
     assert reply["positions"] == {"moves": {"1": 1}}
 
 
-def test_another_workers_snapshots_give_the_answer_of_one_worker(tmp_path):
+def test_another_workers_commits_give_the_answer_of_one_worker(tmp_path):
     records = text_records(seed=2, count=4000)
     halves = messages(records[::2], partition=0), messages(records[1::2], partition=1)
     alone = Rig(tmp_path / "alone", 2, epsilon=0.05).assign(0, 1).ingest(halves[0] + halves[1])
@@ -268,11 +262,15 @@ def test_another_workers_snapshots_give_the_answer_of_one_worker(tmp_path):
     assert queried.query(**query) | {"age_seconds": 0.0} == alone.query(**query)
 
 
-def test_shards_whose_sum_would_overflow_are_rejected_not_wrapped(tmp_path):
-    rig = Rig(tmp_path, partitions=2).assign(0, 1)
-    rig.ingest(messages([("a", 2**56)] * 64, 0) + messages([("a", 2**56)] * 64, 1))
-    assert rig.query(op="point", keys=["a"])["error"]["code"] == "refused"
-    assert rig.metric("view_complete") == 0
+def test_a_commit_that_would_overflow_the_total_is_rejected_and_its_records_are_bad(tmp_path):
+    first, second = (Rig(tmp_path, partitions=2).assign(number) for number in (0, 1))
+    batches = [messages([("a", 2**56)] * 64, number) for number in (0, 1)]
+    first.ingest(batches[0])
+    second.ingest(batches[1])
+    assert first.checkpoint()
+    assert second.checkpoint()
+    reply = second.ingest([]).restore().ingest(batches[1]).query(op="point", keys=["a"])
+    assert (reply["results"][0]["estimate"], reply["rejected"]) == (127 * 2**56, 1)
 
 
 def test_with_several_sketches_a_query_names_one_and_a_checkpoint_covers_all(tmp_path):
@@ -281,7 +279,7 @@ def test_with_several_sketches_a_query_names_one_and_a_checkpoint_covers_all(tmp
     assert "this deployment has a, b" in rig.query(op="info")["error"]["message"]
     assert rig.query(op="info", sketch="b")["results"][0]["seed"] == 1
     rig.query(op="checkpoint")
-    rig.checkpointer.save(rig.engine.owned_shards()[:1])
+    rig.checkpointer.save(["a"])
     assert rig.ready_replies() == []
     rig.checkpoint()
     assert rig.ready_replies()[0]["positions"] == {"moves": {"0": 1}}

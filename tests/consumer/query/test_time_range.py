@@ -11,8 +11,9 @@ from rich.console import Console
 
 from ksketch.cli.query_watch import fit_to_terminal
 from ksketch.kafka.metadata_monitor import LateDataMonitor
+from ksketch.kafka_types import TopicPartition
 from sketch_core import Sketch
-from sketch_core.shards.bucket_queries import TimeRange
+from sketch_core.worker_api import TimeRange
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import Rig, messages, sketch_settings
 from tests.support.streams import exact_totals, fed, holding
@@ -50,10 +51,12 @@ def test_every_time_ranges_counters_equal_a_sketch_of_just_its_records(
             rest = rest[size:]
             if rng.random() < 0.02:
                 assert rig.checkpoint()
-                rigs[0].views.build("default", with_buckets=True)
+                rigs[0].query(op="info", until=minute(14))
         assert rig.checkpoint()
 
-    view = rigs[0].views.build("default", with_buckets=True)
+    rigs[0].checkpointer.follow()
+    with rigs[0].views.open("default") as view:
+        pass  # nothing changes it from here on
     assert view.sketch_pair.points == holding([record[:2] for record in records])
     for since, until in itertools.combinations(map(minute, range(14)), 2):
         reply = rigs[0].query(op="info", since=since, until=until)
@@ -122,12 +125,16 @@ def test_last_goes_back_from_when_a_request_arrived_however_long_it_waits(tmp_pa
     assert estimates(reply) == [("k", 3)]
 
 
-def test_a_time_range_that_one_shard_has_dropped_part_of_is_never_complete(tmp_path, caplog):
+def test_a_time_range_that_has_been_dropped_in_part_is_never_complete(tmp_path, caplog):
     rig = Rig(tmp_path, partitions=2, window=MINUTE, keep=2).assign(0, 1)
-    rig.ingest(messages([("k", 1, minute(n)) for n in (3, 4, 5, 6, 3, 4)]))
+    late_data = LateDataMonitor(rig.engine, rig)
+    rig.ingest(messages([("k", 1, minute(n)) for n in (3, 4, 5, 6)]))
+    rig.known_end_offsets = {("moves", 1): 1000}
+    late_data.check()
+    rig.ingest(messages([("k", 1, minute(n)) for n in (3, 4)], start=4))
     rig.ingest(messages([("k", 10, minute(4))], partition=1))
     reply = rig.query(op="point", keys=["k"], since=minute(4), until=minute(7))
-    assert (reply["complete"], estimates(reply)) == (False, [("k", 12)])
+    assert (reply["complete"], estimates(reply)) == (False, [("k", 2)])
     assert (reply["span"]["complete"], reply["span"]["complete_since"]) == (False, minute(5))
     assert not rig.query(op="info", until=minute(4))["complete"]
     assert rig.query(op="info", until=minute(3))["complete"]  # there was nothing then
@@ -136,7 +143,8 @@ def test_a_time_range_that_one_shard_has_dropped_part_of_is_never_complete(tmp_p
     names = "late_updates_total", "window_buckets", "window_start_timestamp_seconds"
     shown = [rig.metric(name, topic="moves", partition="0") for name in names]
     assert shown == [2, 2, minute(5) / 1000]
-    LateDataMonitor(rig.engine).check()
+    late_data.check()
+    assert "moves[1]" not in caplog.text  # it has a backlog
     assert "moves[0]: 2 updates count only in the all-time totals" in caplog.text
 
 
@@ -147,7 +155,7 @@ def test_time_ranges_from_before_what_retention_had_left_are_incomplete(
     rig = Rig(tmp_path, window=MINUTE)
     rig.first_offset = 500
     with clock_at(minute(10)):
-        rig.assign(0).engine.advance(("moves", 0), 500)
+        rig.assign(0).engine.advance(TopicPartition("moves", 0), 500)
     assert rig.ingest(messages([("k", 1, minute(first))] if first else [], start=500)).checkpoint()
     for worker in rig, Rig(tmp_path, window=MINUTE):
         span = worker.query(op="info", since=minute(complete_since - 1), until=minute(60))["span"]
@@ -274,7 +282,7 @@ def test_a_folder_and_its_export_answer_as_the_worker_does(tmp_path):
     assert "from 2026-01-01T00:02:00Z until 2026-01-01T00:04:00Z" in shown.stdout
     assert "Time ranges that start at 2026-01-01T00:01:00Z or later are complete" in shown.stderr
     assert "2026-01-01T00:05:00Z" in ksketch("inspect", export).stdout
-    for part in *folder.rglob("*.ksketch"), next(folder.rglob("*.bucket")):
+    for part in *folder.rglob("*.entry"), *folder.rglob("*.blob"):
         assert "name the checkpoint folder" in ksketch("inspect", part, status=1).stderr
 
 

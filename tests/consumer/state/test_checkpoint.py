@@ -1,10 +1,8 @@
 """Checkpoints, restores and rebalances, with no broker."""
 
 import errno
-import itertools
 import os
 import shutil
-from pathlib import Path
 
 import pytest
 from confluent_kafka import KafkaError
@@ -12,9 +10,9 @@ from confluent_kafka import KafkaError
 from ksketch.errors import ClusterError, StateError
 from sketch_core import Sketch
 from sketch_core.shards.sketch_pair import SketchPair
-from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.logs import commits
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish
 from tests.support.rig import Rig, event, messages, sketch_settings
-from tests.support.snapshots import sealed
 from tests.support.streams import fed
 
 
@@ -49,41 +47,9 @@ def test_an_event_that_means_lost_records_stops_the_worker(tmp_path, code, error
         Rig(tmp_path).assign(0).ingest([event(code)])
 
 
-class Crash(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("step", range(5))
-def test_a_crash_at_any_step_of_a_save_leaves_a_correct_snapshot(tmp_path, monkeypatch, step):
-    rig = checkpointed(tmp_path, 50, 100).ingest(BATCH[100:200])
-    calls = itertools.count()
-
-    def crashing(real):
-        def call(*arguments, **keywords):
-            if next(calls) >= step:  # once dead, it cleans nothing up either
-                raise Crash
-            return real(*arguments, **keywords)
-
-        return call
-
-    with monkeypatch.context() as patch:
-        for owner, name in [(os, "fsync"), (Path, "replace"), (Path, "unlink")]:
-            patch.setattr(owner, name, crashing(getattr(owner, name)))
-        with pytest.raises(Crash):
-            rig.checkpoint()
-
-    after = Rig(tmp_path).assign(0)
-    assert after.starts == {0: 100 if step < 2 else 200}
-    assert rig.ingest([]).commits == {0: 100 if step < 4 else 200}
-    assert after.ingest(BATCH[:250]).checkpoint()
-    assert finish(after) == ONE_PASS
-    assert after.checkpoint()
-    assert not list(tmp_path.rglob("*.partial"))
-
-
 def test_an_update_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
-    rig = checkpointed(tmp_path, 100).ingest(BATCH[100:150])
-    being_saved, add = rig.engine.owned_shards(), SketchPair.add
+    rig = checkpointed(tmp_path, 100).ingest(BATCH[100:])
+    add = SketchPair.add
 
     def add_then_fail(*arguments):
         add(*arguments)
@@ -92,17 +58,26 @@ def test_an_update_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(SketchPair, "add", add_then_fail)
         with pytest.raises(MemoryError):
-            rig.ingest(BATCH[150:])
-    rig.checkpointer.save(being_saved)
+            rig.checkpoint()
+    assert rig.checkpoint()
     assert finish(Rig(tmp_path).assign(0)) == ONE_PASS
 
 
+def test_a_total_that_takes_only_part_of_a_commit_is_loaded_again(tmp_path, monkeypatch):
+    reader, _ = Rig(tmp_path), checkpointed(tmp_path, 300)
+    with monkeypatch.context() as patch:
+        patch.setattr(SketchPair, "count_more_updates", lambda *_: bytes(2**62))
+        with pytest.raises(MemoryError):
+            reader.checkpointer.follow()
+    assert reader.views.positions("default", durable=False) == {}
+    assert finish(reader.assign(0)) == ONE_PASS
+
+
 def test_a_revoked_partition_is_saved_and_a_lost_one_is_not(tmp_path):
-    rig = Rig(tmp_path, partitions=2).assign(0, 1).ingest(BATCH + messages(RECORDS, partition=1))
+    rig = Rig(tmp_path, partitions=2).assign(0, 1).ingest(BATCH)
     rig.revoke(0)
-    being_saved = rig.engine.owned_shards()
-    rig.lose(1)
-    rig.checkpointer.save(being_saved)
+    rig.ingest(messages(RECORDS, partition=1)).lose(1)
+    assert rig.checkpoint()
     rig.revoke(1)
     assert rig.commits == {0: 300}
     assert Rig(tmp_path, 2).assign(0, 1).starts == {0: 300, 1: 0}
@@ -123,42 +98,9 @@ def test_a_stale_owners_checkpoint_does_not_displace_a_newer_one(tmp_path):
     assert Rig(tmp_path).assign(0).starts == {0: 200}
 
 
-def test_unchanged_shards_are_skipped_and_two_snapshots_are_kept(tmp_path):
-    rig = checkpointed(tmp_path, *range(1, 100), 99, 99)
-    assert [int(path.stem) for path in snapshots(tmp_path)] == [98, 99]
-    assert rig.metric("checkpoints_total") == 99
-
-
-def test_a_damaged_snapshot_gives_way_to_the_one_before_it(tmp_path, caplog):
-    checkpointed(tmp_path, 100, 200)
-    newest = snapshots(tmp_path)[-1]
-    newest.write_bytes(newest.read_bytes()[:-9])
-    rig = Rig(tmp_path).assign(0)
-    assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
-    assert "skipping the snapshot at offset 200" in caplog.text
-    rig.checkpoint()
-    assert int(snapshots(tmp_path)[0].stem) == 100  # the only intact fallback
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [(b"junk", "every snapshot in .* is damaged"), (sealed({}, version=3), "upgrade ksketch")],
-)
-def test_with_no_readable_snapshot_the_worker_stops_and_does_not_recount(
-    tmp_path, content, message
-):
-    checkpointed(tmp_path, 100)
-    snapshots(tmp_path)[0].write_bytes(content)
-    with pytest.raises(StateError, match=message):
-        Rig(tmp_path).assign(0)
-
-
-def test_a_snapshot_copied_to_another_partition_is_not_counted_there(tmp_path, caplog):
-    checkpointed(tmp_path, 100)
-    shutil.copytree(tmp_path / "default/moves/0", tmp_path / "default/moves/1")
-    with pytest.raises(StateError):
-        Rig(tmp_path).assign(1)
-    assert "it belongs to sketch default, moves[0]" in caplog.text
+def test_an_empty_shard_is_not_committed(tmp_path):
+    rig = checkpointed(tmp_path, 10, 20, 20, 20)
+    assert len(commits(tmp_path)) == rig.metric("checkpoints_total") == 2
 
 
 @pytest.mark.parametrize(
@@ -178,12 +120,24 @@ def test_a_snapshot_copied_to_another_partition_is_not_counted_there(tmp_path, c
 def test_a_change_that_would_mix_counts_is_rejected_and_touches_nothing(tmp_path, change, message):
     settings = {"format": "json", "key_type": "int", "topic_id": "first"}
     checkpointed(tmp_path, 100, **settings)
-    before = [path.read_bytes() for path in snapshots(tmp_path)]
-    rig = Rig(tmp_path, **settings | change)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     with pytest.raises(StateError, match=f"{message}.*new --name"):
-        rig.assign(1, 0)
-    assert rig.engine.owned_shards() == []
-    assert [path.read_bytes() for path in snapshots(tmp_path)] == before
+        Rig(tmp_path, **settings | change).assign(1, 0)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_a_topic_that_has_been_counted_cannot_be_left_out(tmp_path):
+    checkpointed(tmp_path, 100, topics=("moves", "returns"))
+    assert Rig(tmp_path).assign(0).starts == {0: 100}
+    with pytest.raises(StateError, match=r"has counted topic moves.*new --name"):
+        Rig(tmp_path, topics=("returns",))
+
+
+def test_any_setting_can_change_until_a_partition_is_read_and_the_others_then_stop(tmp_path):
+    earlier = Rig(tmp_path, seed=1)
+    assert finish(checkpointed(tmp_path, 100)) == ONE_PASS
+    with pytest.raises(StateError, match="seed 0, and the settings now give 1"):
+        earlier.checkpointer.follow()
 
 
 TWO_SKETCHES = {"default": sketch_settings(), "added": sketch_settings(seed=1)}

@@ -1,21 +1,24 @@
-"""A crash at every step of a checkpoint and of a revoke, in both stores, with no broker.
+"""A crash at every step of a checkpoint, a base and a revoke, in both stores, with no broker.
 
 A crash leaves whatever is durable at that moment. So a tracer copies the store and the group's
 commits before every line that runs, and a new worker then starts from each distinct copy.
 """
 
 import inspect
-import re
 import sys
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 import pytest
 
 from ksketch.kafka.group import GroupMember
 from ksketch.state.checkpoint import Checkpointer
+from ksketch.store.log_client import LogClient
+from sketch_core.shards import commit_log
 from tests.support import ROOT
+from tests.support.logs import assert_nothing_leaked
 from tests.support.memory_topic import MemoryTopic
 from tests.support.passes import BATCH, ONE_PASS, checkpointed, finish
 from tests.support.rig import Rig, messages
@@ -24,6 +27,11 @@ from tests.support.timed import MINUTE, kept_pairs, points_by_bucket, timed_reco
 
 # The whole package, so that code which moves to another folder is still traced.
 TRACED = (str(ROOT / "consumer"), str(ROOT / "tests/support/memory_topic.py"))
+
+
+@pytest.fixture(autouse=True)
+def _commits_in_blobs(monkeypatch):
+    monkeypatch.setattr(commit_log, "MAX_INLINE_BYTES", 0)
 
 
 class InFolder:
@@ -43,15 +51,13 @@ class InFolder:
             (self.root / str(number) / name).write_bytes(data)
         yield self.root / str(number)
 
-    def stored_revisions(self, place):
-        return sorted(int(re.split("[.-]", path.name)[0]) for path in place.rglob("*.*"))
-
 
 class InTopic:
     """A store in a topic. Its content is brought back both before and after compaction."""
 
     def __init__(self, _):
         self.place = MemoryTopic()
+        self.place.store = partial(self.place.store, chunk_bytes=2000)
 
     def durable(self):
         return tuple(self.place.records)
@@ -59,10 +65,6 @@ class InTopic:
     def revive(self, durable, _):
         yield MemoryTopic(records=durable)
         yield MemoryTopic(records=durable).compact()
-
-    def stored_revisions(self, place):
-        attempts = {tuple(key.split(b"/")[4:6]) for key in place.live()}
-        return sorted(int(revision) for revision, _ in attempts)
 
 
 @dataclass
@@ -133,7 +135,7 @@ def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
 
     with before_every_line(copy_the_world) as traced:
         act(old, new)
-    assert files_of(Checkpointer, type(old.store), GroupMember) <= traced.on_this_thread
+    assert files_of(Checkpointer, LogClient, type(old.store), GroupMember) <= traced.on_this_thread
     if act is revoke:  # whose checkpoint runs on a thread of its own
         assert files_of(Checkpointer, type(old.store)) <= traced.on_other_threads
 
@@ -147,10 +149,11 @@ def test_a_worker_that_starts_after_a_crash_at_any_line_ends_with_one_pass(
             assert after.ingest(BATCH[starts[-1] : 250]).checkpoint()
             assert finish(after) == ONE_PASS
             assert after.checkpoint()
-            assert world.stored_revisions(place) == [250, 300]  # and nothing of the dead writer's
+            after.write_base().write_base().write_base()
+            assert_nothing_leaked(place)  # not even of the dead writer's
     assert starts == sorted(starts)
     assert sorted(set(starts)) == offsets
-    # Each save writes, completes, prunes and commits, so it passes through at least four states.
+    # Each checkpoint writes a blob, appends and commits, so it passes through several states.
     assert len(lines) > len(moments) > 4 * (len(offsets) - 1)
 
 
@@ -161,9 +164,11 @@ def test_a_crash_at_any_line_leaves_whole_time_buckets_and_leaks_nothing(tmp_pat
     old = Rig(world.place, **settings).assign(0)
     for end in 30, 50:
         assert old.ingest(batch[:end]).checkpoint()
+        old.write_base()
     old.ingest(batch[:70])
     with before_every_line(lambda: moments.setdefault(world.durable())) as traced:
         assert old.checkpoint()
+        old.write_base()
     assert files_of(Checkpointer, type(old.store)) <= traced.on_this_thread
 
     starts = set()
@@ -171,14 +176,9 @@ def test_a_crash_at_any_line_leaves_whole_time_buckets_and_leaks_nothing(tmp_pat
         for place in world.revive(durable, number):
             after = Rig(place, **settings).assign(0)
             starts.add(after.starts[0])
-            assert after.ingest(batch[:80]).checkpoint()
-            revisions = after.counted().referenced_buckets.revisions
             assert after.ingest(batch).checkpoint()
-            shard = Rig(place, **settings).assign(0).counted()
+            after.write_base().write_base().write_base()
             expected = {n: holding(pairs) for n, pairs in kept_pairs(records, 3).items()}
-            assert points_by_bucket(shard) == expected
-            assert (
-                set(world.stored_revisions(place))
-                == {80, 100} | revisions | shard.referenced_buckets.revisions
-            )
+            assert points_by_bucket(Rig(place, **settings).counted().total) == expected
+            assert_nothing_leaked(place)
     assert starts == {50, 70}

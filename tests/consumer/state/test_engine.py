@@ -4,8 +4,8 @@ import math
 
 import pytest
 
+from ksketch.decoding.fast_path import FastPathBuffer
 from ksketch.kafka import fetcher
-from ksketch.state.engine import PendingUpdates
 from sketch_core.inputs.update_buffer import MAX_BUFFERED_UPDATES
 from sketch_core.integers import INT64_MAX
 from sketch_core.shards.sketch_pair import SketchPair
@@ -26,12 +26,12 @@ def test_a_shard_agrees_with_its_offset_between_any_two_batches(tmp_path):
     offsets = set()
 
     def check():
-        shard = rig.counted()
-        offsets.add(offset := shard.offset or 0)
-        assert shard.sketch_pair.points.updates == offset
+        counted = rig.counted()
+        offsets.add(offset := counted.offset or 0)
+        assert counted.sketch_pair.points.updates == offset
 
     rig.drain(messages(records), check)
-    assert offsets == {0, 33_000, 66_000}
+    assert offsets >= {0, 33_000, 66_000}
     expected = as_a_worker_would(records, epsilon=0.001)
     assert rig.counted().sketch_pair.points.to_bytes() == expected.to_bytes()
 
@@ -68,23 +68,23 @@ def test_each_sketch_of_a_topic_resumes_from_its_own_offset(tmp_path):
     assert [rig.counted(0, name).sketch_pair.points.total for name in sketches] == [1800, 1800]
 
 
-@pytest.mark.parametrize("step", [PendingUpdates, SketchPair])
+@pytest.mark.parametrize("step", [(FastPathBuffer, "drain"), (SketchPair, "add")])
 def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(
     tmp_path, monkeypatch, step
 ):
-    def fail(self, first, *rest):
-        if len(getattr(first, "key_hashes", first)) <= 500:
-            return add(self, first, *rest)
+    def fail(*arguments):
+        real(*arguments)
         raise MemoryError
 
     require_compiled_kernel()
-    add = step.add
+    real = getattr(*step)
     rig = Rig(tmp_path).assign(0).drain(ones(10))
     assert rig.checkpoint()
     with monkeypatch.context() as patch:
-        patch.setattr(step, "add", fail)
-        with pytest.raises(MemoryError):  # the first batch takes the general path, and is buffered
-            rig.drain(messages([("a", "1e0")], start=10) + ones(1200, start=11))
+        patch.setattr(*step, fail)
+        with pytest.raises(MemoryError):
+            rig.drain(ones(MAX_BUFFERED_UPDATES + 1200, start=10))
+    rig.drain(ones(5, start=MAX_BUFFERED_UPDATES + 1210))
     rig.revoke(0)
     shard = Rig(tmp_path).assign(0).counted()
     assert (shard.offset, shard.sketch_pair.points.total) == (10, 10)

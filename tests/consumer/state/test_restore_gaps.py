@@ -5,7 +5,7 @@ from confluent_kafka import KafkaError
 
 from ksketch.errors import StateError
 from sketch_core import Sketch
-from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish, snapshots
+from tests.support.passes import BATCH, ONE_PASS, RECORDS, checkpointed, finish
 from tests.support.rig import TOPIC, Rig, event, messages
 from tests.support.streams import fed
 
@@ -70,17 +70,18 @@ def test_a_truncation_is_still_rejected_once_the_partition_has_grown_back(tmp_pa
     for worker in rig, Rig(tmp_path).offer(0):
         with pytest.raises(StateError, match=r"truncated.*--accept-gaps"):
             worker.restore().restore()
+        assert worker.checkpoint()  # as it stops
     accepting = Rig(tmp_path, accept_gaps=True).assign(0)
     assert (finish(accepting), gaps(accepting)) == (ONE_PASS, [(0, "truncated", 1, 100, 100)])
     assert accepting.checkpoint()
     assert Rig(tmp_path).assign(0).starts == {0: 300}
 
 
-def test_after_an_accepted_truncation_the_lower_offset_has_the_higher_revision(tmp_path):
+def test_after_an_accepted_truncation_a_stale_owners_higher_offset_is_rejected(tmp_path):
     stale = checkpointed(tmp_path, 100, 200)
     rig = Rig(tmp_path, accept_gaps=True)
     rig.high = 80
-    assert rig.assign(0).restore().save_urgent() == [0]
+    assert rig.assign(0).restore().save_urgent()
     assert stale.ingest(BATCH[:250]).checkpoint()
     assert rig.ingest([]).commits == {0: 80}
     after = Rig(tmp_path).assign(0)
@@ -96,8 +97,8 @@ def replaced_under(rig):
 
 def test_what_was_read_from_a_recreated_topic_is_never_saved_or_answered(tmp_path):
     rig = replaced_under(checkpointed(tmp_path, 100, topic_id="first"))
-    assert not rig.checkpoint()
-    assert [int(path.stem) for path in snapshots(tmp_path)] == [100]
+    assert rig.checkpoint()
+    assert Rig(tmp_path).assign(0).starts == {0: 100}
     assert rig.query(op="info") is None
     with pytest.raises(StateError, match=r"created again.*--accept-gaps"):
         rig.ingest([]).restore()
@@ -156,3 +157,70 @@ def test_a_partition_that_vanishes_with_its_topic_is_left_until_it_is_added_agai
     rig.ends[1], rig.now = 0, rig.now + 60
     rig.restore().ingest(messages([("a", 1)], partition=1))
     assert rig.query(op="point", keys=["a"])["results"][0]["estimate"] == 61
+
+
+def regrown(first_new, epoch=1, holes=()):
+    """The partition after it has lost its records from `first_new` on, and has grown back."""
+    log = messages(RECORDS[:first_new], epoch=0) + messages(
+        RECORDS[first_new:], 0, first_new, epoch
+    )
+    return [message for message in log if message.offset() not in holes]
+
+
+def served(rig, log):
+    """Give the rig the log from wherever it asks, as a broker would, each time that it asks."""
+    for _ in range(4):
+        if 0 in rig.restore().starts:
+            start, rig.starts[0] = rig.starts[0], len(RECORDS)
+            fetched = [message for message in log if message.offset() >= start]
+            rig.ingest([*fetched, event(KafkaError._PARTITION_EOF, offset=len(RECORDS))])
+    return rig
+
+
+def at_100(place, running, **options):
+    """A worker whose sketch has counted 100 records of epoch 0, when epoch 1 has begun."""
+    rig = Rig(place, cluster={"leader_epoch": 0}, **options).assign(0).ingest(regrown(300)[:100])
+    assert rig.checkpoint()
+    rig.starts[0], rig.leader_epoch = 100, 1
+    return rig if running else Rig(place, cluster={"leader_epoch": 1}, **options).offer(0)
+
+
+each_worker = pytest.mark.parametrize("running", [True, False], ids=["running", "restarted"])
+
+
+@each_worker
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("holes", [(), [99], range(99, 300)], ids=["record", "marker", "aborted"])
+def test_a_log_that_lost_counted_records_and_grew_back_is_a_gap(tmp_path, running, holes):
+    rig = at_100(tmp_path, running)
+    if running and len(holes) > 1:  # nothing of the new epoch arrives, until the next restore
+        rig.revoke(0)
+        rig.offer(0)
+    with pytest.raises(StateError, match=r"offset 100, but the partition has been truncated"):
+        served(rig, regrown(50, holes=holes))
+    assert rig.counted().sketch_pair.points == counted((0, 100))
+
+
+@each_worker
+def test_such_a_gap_can_be_accepted(tmp_path, running):
+    rig = served(at_100(tmp_path, running, accept_gaps=True), regrown(50))
+    assert (rig.counted().sketch_pair.points, gaps(rig)) == (
+        ONE_PASS,
+        [(0, "truncated", 1, 100, 100)],
+    )
+
+
+@each_worker
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("first_new", [100, 150])
+def test_a_new_leader_that_has_every_counted_record_is_no_gap(tmp_path, running, first_new):
+    rig = served(at_100(tmp_path, running), regrown(first_new))
+    assert (rig.counted().sketch_pair.points, gaps(rig)) == (ONE_PASS, [])
+
+
+@pytest.mark.parametrize("cause", ["compaction", "retention"])
+def test_a_last_record_that_has_been_deleted_is_no_gap(tmp_path, cause):
+    rig = at_100(tmp_path, running=False)
+    rig.is_compacted, rig.first_offset = (True, 0) if cause == "compaction" else (False, 100)
+    served(rig, regrown(100, holes=[99]))
+    assert (rig.counted().sketch_pair.points, gaps(rig)) == (ONE_PASS, [])

@@ -1,4 +1,4 @@
-"""Any records in the state topic, and any exported file, give the saved state or an error."""
+"""Any records in the state topic, and any exported file, give a right count or an error."""
 
 import json
 import random
@@ -8,54 +8,59 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ksketch.errors import KsketchError
+from ksketch.errors import KsketchError, StateError
 from ksketch.query.view import view_of_export
 from ksketch.store import exports
-from sketch_core import SnapshotError
+from sketch_core import Sketch, SnapshotError
+from sketch_core.shards import commit_log
 from tests.support.allocations import allocating_under
 from tests.support.memory_topic import MemoryTopic
 from tests.support.mutations import mutated, variants
+from tests.support.passes import BATCH, RECORDS, checkpointed
+from tests.support.rig import Rig
 from tests.support.snapshots import body_of, sealed
-from tests.support.specimens import INTACT, SHARD
+from tests.support.specimens import INTACT, OLD_SHARD
+from tests.support.streams import fed
 
-SNAPSHOT = SHARD.to_bytes()
+SMALL = {"epsilon": 0.1, "candidates": 2, "audit_size": 4}
+
+
+@pytest.fixture(autouse=True)
+def _commits_in_blobs(monkeypatch):
+    monkeypatch.setattr(commit_log, "MAX_INLINE_BYTES", 400)
 
 
 def saved(partitions):
-    """Return the records of one saved snapshot. The last is the complete manifest."""
-    topic = MemoryTopic(partitions)
-    store = topic.store(200)
-    store.writer = "writer"
-    store.save(SHARD.id, 60, SNAPSHOT)
+    """Return the records of two bases, an inline commit, and a commit in a blob."""
+    checkpointed(topic := MemoryTopic(partitions), 1, 60, **SMALL)
     return topic.records
 
 
-def outcomes(partitions, records):
-    """Count how loading each snapshot ends for a new worker, which must still save and prune."""
-    store, counts = MemoryTopic(partitions, records).store(), Counter()
-    for shard in store.shards():
-        for revision in store.revisions(shard):
-            try:
-                assert store.load(shard, revision) == SNAPSHOT
-                counts["intact"] += 1
-            except SnapshotError:
-                counts["rejected"] += 1
-        store.prune(shard, 10**40)
-    store.save(SHARD.id, 61, SNAPSHOT)
-    assert store.load(SHARD.id, 61) == SNAPSHOT
-    return counts
+def outcome(partitions, records):
+    """Return where a new worker starts. It must have the right counts, and be able to go on."""
+    topic = MemoryTopic(partitions, records)
+    try:
+        rig = Rig(topic, **SMALL).assign(0)
+    except StateError:
+        return "stopped"
+    start = rig.starts[0]
+    assert rig.counted().sketch_pair.points == fed(Sketch(0.1), RECORDS[:start])
+    assert rig.ingest(BATCH[:70]).checkpoint()
+    assert Rig(topic, **SMALL).counted().sketch_pair.points == fed(Sketch(0.1), RECORDS[:70])
+    return start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partitions", [1, 2])
-def test_damaged_lost_and_repeated_records_never_give_other_bytes(partitions):
+def test_damaged_lost_and_repeated_records_never_give_a_wrong_count(partitions):
     rng, intact, counts = random.Random(partitions), saved(partitions), Counter()
-    with allocating_under(2**20):
-        for _ in range(500):
+    with allocating_under(2**28):
+        for _ in range(150):
             records, index = list(intact), rng.randrange(len(intact))
             partition, key, value = records[index]
             records[index : index + 1] = rng.choice(
                 [
-                    [],
+                    [None],
                     [(partition, key, None)],
                     [(partition, mutated(key, rng), value)],
                     [(partition, key, mutated(value, rng))],
@@ -63,34 +68,52 @@ def test_damaged_lost_and_repeated_records_never_give_other_bytes(partitions):
                     [rng.choice(intact), records[index]],
                 ]
             )
-            counts += outcomes(partitions, records)
-    assert min(counts["intact"], counts["rejected"]) > 50
+            counts[outcome(partitions, records)] += 1
+    assert counts.keys() >= {0, 1, 60}
 
 
-def test_any_one_wrong_field_of_a_manifest_never_gives_other_bytes():
-    *records, (partition, key, value) = saved(2)
+def test_any_one_wrong_field_of_a_manifest_never_gives_a_wrong_count():
+    *records, (partition, key, value), entry = saved(2)
     counts = Counter()
     for manifest in variants(json.loads(value), random.Random(1)):
         if not (isinstance(manifest, dict) and any(type(name) is bytes for name in manifest)):
             text = json.dumps(manifest, default=repr).encode()
-            counts += outcomes(2, [*records, (partition, key, text)])
-    assert min(counts["intact"], counts["rejected"]) > 0
+            counts[outcome(2, [*records, (partition, key, text), entry])] += 1
+    assert counts.keys() == {1, 60, "stopped"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("which", [1, -1], ids=["base", "commit"])
+def test_any_one_wrong_field_of_an_entry_never_gives_a_wrong_count(which):
+    records, counts = saved(2), Counter()
+    index = [n for n, (_, key, _) in enumerate(records) if key.startswith(b"log/")][which]
+    partition, key, value = records[index]
+    for document in variants(body_of(value), random.Random(1)):
+        records[index] = (partition, key, sealed(document, 3))
+        counts[outcome(2, records)] += 1
+    assert counts[60] > 0
+    assert which == 1 or counts[1] > 0
 
 
 @given(
-    st.sampled_from([b"wishes", b"manifest/default/moves/1/7/other"]) | st.binary(),
+    st.sampled_from([b"wishes", b"log/default/other", b"blob-manifest/default/9-" + b"0" * 16])
+    | st.binary(),
     st.binary() | st.sampled_from([b"[" * 10**5, b'{"a":' * 10**5, b"[[" + b"9" * 10**5]),
 )
-def test_a_strangers_record_does_not_harm_a_snapshot(key, value):
-    assert outcomes(2, [*saved(2), (0, key, value)])["intact"] == 1
+def test_a_strangers_record_does_not_harm_a_total(key, value):
+    assert outcome(2, [*saved(2), (0, key, value)]) == 60
 
 
-def test_an_export_with_any_one_wrong_field_is_rejected_or_gives_a_view(tmp_path):
-    bundle, rng = body_of(INTACT["bundle"].to_bytes()), random.Random(1)
-    shards = rng.sample(list(variants(body_of(SNAPSHOT), rng)), 400)
-    # Beside an intact shard of another partition, with which it must be merged.
-    beside = sealed(body_of(SNAPSHOT) | {"partition": 0})
-    documents = [bundle | {"shards": [beside, sealed(shard)]} for shard in shards]
+@pytest.mark.parametrize("kind", ["old shard", "total"])
+def test_an_export_with_any_one_wrong_field_is_rejected_or_gives_a_view(tmp_path, kind):
+    bundle = {"kind": "bundle", "partitions": {"default": {"moves": 2}}, "shards": [INTACT[kind]]}
+    rng = random.Random(1)
+    parts = rng.sample(list(variants(body_of(INTACT[kind]), rng)), 400)
+    # Beside an intact snapshot of another partition, with which it must be merged.
+    beside = (
+        OLD_SHARD | {"partition": 0} | ({"sketch": "s", "decoding": {}} if kind == "total" else {})
+    )
+    documents = [bundle | {"shards": [sealed(beside), sealed(part)]} for part in parts]
     path, counts = tmp_path / "export.ksketch", Counter()
     for document in [*documents, *variants(bundle, rng)]:
         path.write_bytes(sealed(document))

@@ -6,7 +6,7 @@ import pytest
 
 from ksketch.errors import SettingsError, StateError
 from ksketch.settings.values import parse_start
-from ksketch.state.prepare_store import restore_backup, seed_start_offsets
+from tests.support.logs import store_of
 from tests.support.passes import BATCH, checkpointed
 from tests.support.rig import Rig, messages
 from tests.support.timed import MINUTE, minute
@@ -15,10 +15,22 @@ NINE = 1_769_850_000_000  # date -u -d 2026-01-31T09:00:00Z +%s000
 
 
 def started(place, ends, start="end", group=None, **settings):
-    rig = Rig(place, len(ends), start=start, **settings)
-    rig.ends, rig.group = dict(enumerate(ends)), group or {}
-    seed_start_offsets(rig.settings, rig.reader, rig)
-    return rig
+    cluster = {"ends": dict(enumerate(ends)), "group": group or {}}
+    return Rig(place, len(ends), start=start, cluster=cluster, **settings)
+
+
+def test_two_workers_that_see_different_ends_both_go_on_from_the_one_that_won(place, monkeypatch):
+    append, others = type(store_of(place)).append, []
+
+    def overtaken(store, sketch, record):
+        if b"commit" in record and not others:
+            others.append(None)
+            others.append(started(place, [10, 20]))
+        append(store, sketch, record)
+
+    monkeypatch.setattr(type(store_of(place)), "append", overtaken)
+    slower = started(place, [15, 25])
+    assert slower.assign(0, 1).starts == others[1].assign(0, 1).starts == {0: 10, 1: 20}
 
 
 def test_the_end_is_fixed_once_and_a_later_partition_is_counted_from_its_start(tmp_path):
@@ -99,11 +111,10 @@ def test_a_backup_with_other_settings_gets_its_own_remedy(tmp_path, change, mism
     backup = tmp_path / "backup"
     settings = {"window": MINUTE, "keep": 5}
     assert Rig(backup, **settings).assign(0).ingest(messages([("k", 1, minute(0))])).checkpoint()
-    cause = f"sketch default, moves[0] was counted with {mismatch}"
+    cause = f"sketch default was counted with {mismatch}"
 
-    rig = Rig(tmp_path / "store", **settings | change)
     with pytest.raises(StateError) as from_backup:
-        restore_backup(backup, rig.settings, rig.reader, rig)
+        Rig(tmp_path / "store", restore_from=backup, **settings | change)
     assert str(from_backup.value) == (
         f"{backup}: {cause}; put the setting back, or leave out --restore-from"
     )

@@ -1,0 +1,32 @@
+"""The source of the last release, from git, to run beside today's."""
+
+import io
+import os
+import subprocess
+import tarfile
+
+from tests.support import ROOT
+
+COMMIT = "b752733"
+
+
+def is_available():
+    command = ["git", "-C", ROOT, "cat-file", "-e", f"{COMMIT}^{{commit}}"]
+    try:
+        return subprocess.run(command, capture_output=True, check=False).returncode == 0
+    except FileNotFoundError:
+        return False
+
+
+def unpack(folder):
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", COMMIT])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extraction_filter = getattr(tarfile, "data_filter", None)
+        files.extractall(folder)
+
+
+def environment_in(folder):
+    """Unpack the release, and return the environment in which `-m ksketch` runs it, uncompiled."""
+    unpack(folder)
+    (folder / "consumer").rename(folder / "ksketch")
+    return os.environ | {"PYTHONPATH": str(folder), "KSKETCH_KERNEL": "numpy"}
