@@ -20,7 +20,7 @@ from .errors import (
     StateError,
     StoreError,
 )
-from .kafka_types import Record
+from .record import Record
 from .version import __version__
 
 if TYPE_CHECKING:

@@ -1,27 +1,9 @@
-"""Kafka's records, partitions and offsets as plain types, for code that uses no Kafka client."""
+"""Kafka's partitions and offsets as plain types, for code that uses no Kafka client."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 from sketch_core.worker_api import TopicPartition as TopicPartition
-
-Header: TypeAlias = tuple[str, bytes | None]
-
-
-class Record(NamedTuple):
-    """A Kafka record that is not a tombstone, as a user's own decoding function receives it.
-
-    Read its fields by name, because more may be added.
-    """
-
-    topic: str
-    partition: int
-    offset: int
-    key: bytes | None
-    value: bytes
-    headers: Sequence[Header] = ()
-    timestamp: int | None = None  # epoch milliseconds
-
 
 Positions: TypeAlias = dict[TopicPartition, int]  # the next offset in each partition
 

@@ -24,7 +24,8 @@ from confluent_kafka import TIMESTAMP_CREATE_TIME, TIMESTAMP_NOT_AVAILABLE, Kafk
 
 from sketch_core.worker_api import KERNEL_IS_COMPILED, Int64s, LastRecord
 
-from ..kafka_types import Header, Record, TopicPartition
+from ..kafka_types import TopicPartition
+from ..record import Header, Record
 
 COMPILED = KERNEL_IS_COMPILED and find_spec("._native", __package__) is not None
 if COMPILED:

@@ -13,7 +13,7 @@ from prometheus_client import CollectorRegistry
 from sketch_core.worker_api import excerpt
 
 from ..errors import SettingsError
-from ..kafka_types import Record
+from ..record import Record
 from ..settings.load import LOG_KEYS, SKETCH_KEYS, TOP_KEYS, check_types, load_settings
 from ..settings.properties.merge import connection_properties
 from .proxy import AttachedConsumer

@@ -13,8 +13,8 @@ from ..decoding.fields import SkipReason
 from ..decoding.record_batch import RecordBatch, RefetchRequiredError, record_at
 from ..decoding.suggest_flags import suggest_flags
 from ..errors import KsketchError
-from ..kafka_types import Record
 from ..logs import LogThrottle
+from ..record import Record
 from ..settings.model import SketchSettings
 
 _VERB_BY_POLICY = {"skip": "skipped", "dead-letter": "dead-lettered"}

@@ -165,7 +165,7 @@ class CommitLog:
             entry = next(iter(self._entries_after(self._read_to, limit=1)), None)
             if bases and bases[0] != self.base:
                 base = bases[0]
-                if self.total is None:
+                if self.total is None or self._reveals_missed_commits(entry):
                     return Entry(*base)
                 if entry is None or entry.place > base.body.covers:
                     if self._fingerprint_at(base.body.covers) != base.body.fingerprint:
@@ -356,6 +356,12 @@ class CommitLog:
         """Return the total's fingerprint after this index, or None if that is too long ago."""
         count = bisect_right(self._fingerprints, index, key=lambda pair: pair[0])
         return self._fingerprints[count - 1][1] if count else None
+
+    def _reveals_missed_commits(self, entry: Entry | None) -> bool:
+        """Return whether the entry is a commit whose writer had another total than this reader."""
+        if entry is None or not isinstance(entry.body, CommitEntry):
+            return False
+        return self._fingerprint_at(entry.body.read_to) not in (None, entry.body.fingerprint)
 
     def _has_expired(self, entry: Entry) -> bool:
         """Return whether the entry is a commit that landed after its blob had expired."""

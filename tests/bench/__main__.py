@@ -18,6 +18,7 @@ from . import (
     consumer_group,
     consumer_throughput,
     cpu_profile,
+    large_sketch,
     sketch_update,
     time_windows,
 )
@@ -25,7 +26,8 @@ from .measuring import machine_ticks
 from .peers import install
 from .targets import Targets
 
-SECTIONS = ["update", "consume", "scale", "profile", "plugin", "windows", "group"]
+SECTIONS = ["update", "consume", "scale", "profile", "plugin", "windows", "large"]
+BESIDE_THE_RELEASE = ["partitions", "recovery", "ingest", "recall"]
 LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 
 
@@ -36,7 +38,7 @@ def main():
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=SECTIONS,
+        choices=SECTIONS + BESIDE_THE_RELEASE,
         default=SECTIONS[:3],
         help="the sections to run (default: update, consume and scale)",
     )
@@ -67,8 +69,10 @@ def main():
         "profile": partial(cpu_profile.report, records),
         "plugin": partial(consumer_throughput.report_plugin, rounds, records),
         "windows": partial(time_windows.report, rounds, records),
-        "group": partial(consumer_group.report, rounds),
+        "large": large_sketch.report,
     }
+    for name in BESIDE_THE_RELEASE:
+        sections[name] = partial(consumer_group.report, name, rounds, records)
     before = machine_ticks()
     try:
         for name in options.only:

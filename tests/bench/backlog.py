@@ -26,22 +26,22 @@ def broker():
 class Backlog(Deployment):
     """A topic of records in one format, with the sketch that a worker must build from them."""
 
-    def __init__(self, kafka, folder, record_format, key_type="text"):
-        super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), PARTITIONS)
+    def __init__(self, kafka, folder, record_format, key_type="text", partitions=PARTITIONS):
+        super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), partitions)
         self.flags = "--format", record_format, "--key-type", key_type
         self.record_format = record_format
         self.expected = Sketch(key_type=key_type)
-        self.snapshots_saved = []  # for each worker that has read the backlog
+        self.checkpoints_taken = []  # for each worker that has read the backlog
         self.callback(lambda: kafka.admin.delete_topics([self.topic])[self.topic].result(60))
 
     @property
     def updates(self):
         return self.expected.updates
 
-    def fill(self, stream, times=None):
+    def fill(self, stream, times=None, **properties):
         """Produce one record for each update. `times` has their timestamps; the default is now."""
         self.stream = stream
-        producer = self.producer(**{"linger.ms": 100})
+        producer = self.producer(**{"linger.ms": 100} | properties)
         is_json = self.record_format == "json"
         for start in range(0, len(stream), RECORDS_PER_FLUSH):
             stop = start + RECORDS_PER_FLUSH
@@ -90,7 +90,7 @@ class Backlog(Deployment):
             finally:
                 done.set()
                 scraper.join()
-        self.snapshots_saved.append(metric_sum([worker], "ksketch_checkpoints_total"))
+        self.checkpoints_taken.append(metric_sum([worker], "ksketch_checkpoints_total"))
         assert worker.stop() == 0
         assert self.stored() == self.expected
 

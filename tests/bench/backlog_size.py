@@ -17,7 +17,7 @@ def report_records(short, long, rounds, targets):
     programs = {
         f"{short.updates:,}": short.time_worker,
         f"{long.updates:,}": long.time_worker,
-        f"{long.updates:,}, with only each shard's first snapshot": partial(
+        f"{long.updates:,}, with only its first commits": partial(
             long.time_worker, "--checkpoint-interval", "1h"
         ),
     }
@@ -25,10 +25,12 @@ def report_records(short, long, rounds, targets):
     short_rates, long_rates, rates_without_checkpoints = map(rates, results.values())
     sizes = 1, long.updates / short.updates, long.updates / short.updates
     # The two programs that read the long backlog took turns.
-    saved = short.snapshots_saved[-rounds:], long.snapshots_saved[0::2], long.snapshots_saved[1::2]
-    print_header(
-        "`text` records in the backlog", *COST_HEADINGS, "snapshots saved", "relative time"
+    saved = (
+        short.checkpoints_taken[-rounds:],
+        long.checkpoints_taken[0::2],
+        long.checkpoints_taken[1::2],
     )
+    print_header("`text` records in the backlog", *COST_HEADINGS, "checkpoints", "relative time")
     for (title, measurements), size, snapshots in zip(results.items(), sizes, saved, strict=True):
         times = [size * ratio for ratio in ratios(short_rates, rates(measurements))]
         relative_time = median_and_range(times, 1) if size > 1 else 1
@@ -38,7 +40,7 @@ def report_records(short, long, rounds, targets):
         return
     targets.add(
         "a worker with default checkpoints",
-        "a worker that saves only each shard's first snapshot",
+        "a worker that writes only its first commits",
         streams.ZIPF,
         ratios(long_rates, rates_without_checkpoints),
         at_least=0.95,

@@ -1,183 +1,220 @@
-"""Measures several workers: recovery after kill -9, restore time, and scaling with partitions."""
+"""Measures several workers beside the last release: partitions, recovery, ingest and `top`."""
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from tests.release import source
 from tests.soak.clients import Traffic
-from tests.support.deployment import (
-    SESSION_SECONDS,
-    Deployment,
-    answerer,
-    readiness,
-    wait_for_balance,
-)
-from tests.support.waiting import wait_until
+from tests.support.deployment import SESSION_SECONDS, answerer, wait_for_balance
+from tests.support.streams import short_lived
+from tests.support.timed import MINUTE
 
-from .backlog import broker, metric_sum
-from .measuring import memory_bytes, time_call
-from .tables import median_and_range, print_header, print_row
+from . import streams
+from .backlog import Backlog, broker, metric_sum
+from .measuring import memory_bytes, run_rounds, time_call
+from .tables import median_and_range, print_comparison, print_header, print_row
+from .time_windows import KEEP, WINDOW_FLAGS, HourBacklog
 
-KEYS_PER_SHARD = 50_000  # leaves few counters at zero, so snapshots have their full size
+RECORDS = 2_400_000  # of as many keys, whatever the number of partitions
+TRAFFIC_PER_STEP = 500  # about 10,000 records a second, so that every commit is a whole table
 TRAFFIC_SECONDS = 30
 QUERY_PAUSE_SECONDS = 0.5  # about the pace of a dashboard
 DEFAULT_SESSION = "-X", "session.timeout.ms=10000"
+NOW, RELEASE = "now", "the release"
 
 
-class FilledDeployment(Deployment):
-    """A deployment whose topic starts with KEYS_PER_SHARD random keys in each partition."""
-
-    def __init__(self, kafka, folder, partitions):
-        super().__init__(kafka, Path(tempfile.mkdtemp(dir=folder)), partitions)
-        self.partitions = partitions
-        rng = np.random.default_rng(0)
-        for partition in range(partitions):
-            keys = (f"k{key}" for key in rng.integers(0, 10**9, KEYS_PER_SHARD).tolist())
-            deltas = rng.integers(-(10**4), 10**4, KEYS_PER_SHARD).tolist()
-            self.send(zip(keys, deltas, strict=True), partition=partition)
-
-    def start_three_workers(self, *flags, **options):
-        """Return three workers that have caught up and checkpointed, and a client."""
-        workers = [self.start(*flags, **options) for _ in range(3)]
-        wait_for_balance(workers, self.partitions)
-        client = self.client(timeout_seconds=300)
-        client.checkpoint(fresh=True)
-        return workers, client
+def distinct_keys(count):
+    rng = np.random.default_rng(0)
+    return streams.Stream(rng.integers(0, 10**9, count), rng.integers(-(10**4), 10**4, count))
 
 
-def report_recovery(kafka, folder, rounds):
-    print_header(
-        "group protocol",
-        "killed worker",
-        "session timeout, s",
-        "time to a complete `fresh` reply, s",
-    )
-    for protocol, flags, timeout in [
-        ("classic", DEFAULT_SESSION, 10),
-        ("consumer", (), SESSION_SECONDS),
-    ]:
-        with (
-            FilledDeployment(kafka, folder, 12) as deployment,
-            Traffic(deployment, 12, seed=0) as traffic,
-        ):
-            workers, client = deployment.start_three_workers(*flags, protocol=protocol)
-            for title, kills_answerer in ("the answering worker", True), ("another", False):
-                seconds = []
-                for _ in range(rounds):
-                    answering = answerer(workers, client)
-                    another = next(worker for worker in workers if worker is not answering)
-                    killed = answering if kills_answerer else another
-                    started = time.perf_counter()
-                    killed.process.kill()
-                    traffic.wait_for_more()  # so that no snapshot of the dead worker is fresh
-                    assert client.info(fresh=True)["complete"]
-                    seconds.append(time.perf_counter() - started)
-                    workers.remove(killed)
-                    workers.append(deployment.start(*flags, protocol=protocol))
-                    wait_for_balance(workers, 12)
-                print_row(f"`{protocol}`", title, timeout, median_and_range(seconds, 1))
+class Group:
+    """Three new workers of one build, which have caught up and checkpointed."""
+
+    def __init__(self, backlog, environment, *flags, **options):
+        self.backlog = backlog
+        backlog.name += ".n"
+        self._partitions = len(backlog.connect()[1].end_offsets([backlog.topic]))
+        flags = "--name", backlog.name, *flags
+        self.launch = partial(backlog.launch, *flags, environment=environment, **options)
+        self.workers = [self.launch() for _ in range(3)]
+        self.balance()
+        self.client = backlog.client(timeout_seconds=300)
+        self.client.checkpoint(fresh=True)
+
+    def balance(self):
+        wait_for_balance(self.workers, self._partitions, timeout=300)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for worker in self.workers:
+            worker.process.kill()
+            worker.process.wait()
+
+    def time_point_query(self, **options):
+        time.sleep(QUERY_PAUSE_SECONDS)
+        milliseconds, _ = time_call(self.client.point, ["k7"], **options)
+        return milliseconds
+
+    def written(self):
+        return metric_sum(self.workers, "ksketch_checkpoint_bytes_total")
 
 
-def report_restores(kafka, folder, rounds):
-    print_header(
-        "checkpoints of each shard",
-        "written, MB",
-        "worker's memory, MB",
-        "topic on disk, MB",
-        "restore time, ms",
-        "time from start to ready, s",
-    )
-    with FilledDeployment(kafka, folder, 3) as deployment:
-        producer = deployment.producer()
-        checkpoints_done = 0
-        written = 0
-        for checkpoints in 10, 1000:
-            worker = deployment.start("--checkpoint-interval", "1h")
-            with deployment.client() as client:
-                for _ in range(checkpoints - checkpoints_done):
-                    for partition in range(3):
-                        producer.produce(deployment.topic, "1", "k", partition)
-                    assert producer.flush(60) == 0
-                    client.checkpoint(fresh=True)
-            checkpoints_done = checkpoints
-            written += metric_sum([worker], "ksketch_checkpoint_bytes_total")
-            memory = memory_bytes(worker.process.pid, "VmRSS")
-            assert worker.stop() == 0
-            stored = kafka.stored_bytes(f"{deployment.name}.state")
-            restarts = [time_restart(deployment) for _ in range(rounds)]
-            restore_ms, ready_seconds = zip(*restarts, strict=True)
-            print_row(
-                f"{checkpoints:,}",
-                *(f"{size / 1e6:,.0f}" for size in (written, memory, stored)),
-                median_and_range(restore_ms, 0),
-                median_and_range(ready_seconds),
-            )
-
-
-def time_restart(deployment):
-    """Start a worker. Return a partition's mean restore time in ms, and the seconds until ready."""
-    started = time.perf_counter()
-    worker = deployment.start()
-    wait_until(lambda: readiness(worker)[0] == 200, "the worker is ready")
-    ready_seconds = time.perf_counter() - started
-    assert worker.log.count("restored at offset") == 3
-    restore_seconds = metric_sum([worker], "ksketch_restore_duration_seconds_sum") / 3
-    assert worker.stop() == 0
-    return 1000 * restore_seconds, ready_seconds
-
-
-def time_point_query(client, **options):
-    time.sleep(QUERY_PAUSE_SECONDS)
-    milliseconds, _ = time_call(client.point, ["k7"], **options)
-    return milliseconds
-
-
-def checkpoint_totals(workers):
-    """Return the bytes, the number and the seconds of all the workers' checkpoints so far."""
-    names = "checkpoint_bytes_total", "checkpoints_total", "checkpoint_duration_seconds_sum"
-    return np.array([metric_sum(workers, f"ksketch_{name}") for name in names])
-
-
-def report_partitions(kafka, folder):
+def report_partitions(kafka, folder, builds):
     print_header(
         "partitions",
-        "memory of the largest worker, MB",
-        "one snapshot, MB",
-        "time to save one, ms",
+        "build",
+        "peak memory of the largest worker, MB",
         "checkpoint traffic, MB/s",
         "`point`, ms",
         "fresh `point`, ms",
     )
-    for partitions in 12, 120:
-        with (
-            FilledDeployment(kafka, folder, partitions) as deployment,
-            Traffic(deployment, partitions, seed=0),
+    for partitions in 4, 120, 1000:
+        with Backlog(kafka, folder, "text", partitions=partitions) as backlog:
+            backlog.fill(distinct_keys(RECORDS))
+            for build, environment in builds.items():
+                with (
+                    Group(backlog, environment, *DEFAULT_SESSION) as group,
+                    Traffic(backlog, partitions, seed=0, per_step=TRAFFIC_PER_STEP),
+                ):
+                    before, started = group.written(), time.perf_counter()
+                    query_ms = []
+                    while time.perf_counter() - started < TRAFFIC_SECONDS:
+                        query_ms.append(group.time_point_query())
+                    traffic = (group.written() - before) / (time.perf_counter() - started)
+                    fresh_ms, started = [], time.perf_counter()
+                    while time.perf_counter() - started < TRAFFIC_SECONDS / 2:
+                        fresh_ms.append(group.time_point_query(fresh=True))
+                    memory = max(memory_bytes(each.process.pid, "VmHWM") for each in group.workers)
+                cells = median_and_range(query_ms, 1), median_and_range(fresh_ms, 0)
+                print_row(
+                    f"{partitions:,}", build, f"{memory / 1e6:,.0f}", f"{traffic / 1e6:.2f}", *cells
+                )
+
+
+def report_full_buckets(kafka, folder):
+    """The release refuses these settings, or runs out of memory, so it is not run."""
+    print_header("one worker, 120 partitions, 60 full buckets", "peak memory, MB")
+    with Backlog(kafka, folder, "text", partitions=120) as backlog:
+        count = KEEP * 60_000
+        since = (int(time.time() * 1000) // MINUTE - KEEP) * MINUTE
+        backlog.fill(distinct_keys(count), since + np.arange(count) * KEEP * MINUTE // count)
+        client = backlog.client(timeout_seconds=300)
+        for title in "counting the hour as one backlog", "started again":
+            worker = backlog.start(*WINDOW_FLAGS)
+            client.checkpoint(fresh=True)
+            assert client.info(since=since)["results"][0]["updates"] == count
+            client.top(since=since)
+            print_row(title, f"{memory_bytes(worker.process.pid, 'VmHWM') / 1e6:,.0f}")
+            assert worker.stop() == 0
+
+
+def report_recovery(kafka, folder, builds, rounds):
+    print_header(
+        "group protocol", "session timeout, s", "killed worker", *(f"{b}, s" for b in builds)
+    )
+    with (
+        Backlog(kafka, folder, "text", partitions=12).fill(distinct_keys(RECORDS // 4)) as backlog,
+        Traffic(backlog, 12, seed=0) as traffic,
+    ):
+        for protocol, flags, timeout in (
+            ("classic", DEFAULT_SESSION, 10),
+            ("consumer", (), SESSION_SECONDS),
         ):
-            workers, client = deployment.start_three_workers(*DEFAULT_SESSION)
-            before = checkpoint_totals(workers)
-            started = time.perf_counter()
-            query_ms = []
-            while time.perf_counter() - started < TRAFFIC_SECONDS:
-                query_ms.append(time_point_query(client))
-            seconds = time.perf_counter() - started
-            written, snapshots, save_seconds = checkpoint_totals(workers) - before
-            fresh_query_ms = [time_point_query(client, fresh=True) for _ in range(15)]
-            memory = max(memory_bytes(worker.process.pid, "VmHWM") for worker in workers)
-            print_row(
-                partitions,
-                f"{memory / 1e6:.0f}",
-                f"{written / snapshots / 1e6:.2f}",
-                f"{1000 * save_seconds / snapshots:.0f}",
-                f"{written / seconds / 1e6:.2f}",
-                median_and_range(query_ms, 0),
-                median_and_range(fresh_query_ms, 0),
-            )
+            cells = {"the answering worker": [], "another": []}
+            for environment in builds.values():
+                with Group(backlog, environment, *flags, protocol=protocol) as group:
+                    for title, row in cells.items():
+                        seconds = [time_recovery(group, traffic, title) for _ in range(rounds)]
+                        row.append(median_and_range(seconds, 1))
+            for title, row in cells.items():
+                print_row(f"`{protocol}`", timeout, title, *row)
 
 
-def report(rounds):
+def time_recovery(group, traffic, whom):
+    """Return the seconds from kill -9 to a complete `fresh` reply."""
+    killed = answerer(group.workers, group.client)
+    if whom == "another":
+        killed = next(worker for worker in group.workers if worker is not killed)
+    started = time.perf_counter()
+    killed.process.kill()
+    traffic.wait_for_more()  # so that no checkpoint of the dead worker is fresh
+    assert group.client.info(fresh=True)["complete"]
+    seconds = time.perf_counter() - started
+    group.workers.remove(killed)
+    group.workers.append(group.launch())
+    group.balance()
+    return seconds
+
+
+def report_ingest(kafka, folder, builds, rounds, records):
+    def compare(title, backlog, *flags):
+        def timed(environment):
+            backlog.environment = environment
+            return backlog.time_worker("--checkpoint-interval", "4s", *flags)
+
+        programs = {build: partial(timed, environment) for build, environment in builds.items()}
+        with backlog:
+            timed(None)  # warms the broker up
+            print_comparison(title, run_rounds(rounds, programs))
+
+    print_header("one worker counts", *(f"{build}, M/s" for build in builds), "ratio")
+    stream = streams.zipf(records)
+    for partitions in 4, 120:
+        backlog = Backlog(kafka, folder, "text", partitions=partitions).fill(stream)
+        compare(f"`text` records, {partitions} partitions", backlog)
+    compare(
+        "`text` records, 60 buckets", HourBacklog(kafka, folder, records, "even"), *WINDOW_FLAGS
+    )
+    backlog = Backlog(kafka, folder, "packed", "int").emit([(stream.numbers, stream.deltas)] * 20)
+    compare("`packed` updates, integer keys", backlog)
+
+
+def report_recall(kafka, folder, builds):
+    """A key is right if its exact total is at least the twentieth largest."""
+    print_header("top-20 recall, 3 workers, 12 partitions", "partitioned", *builds)
+    count = 500_000
+    for title, stream in {
+        streams.REAL: streams.flights(328_521),
+        streams.ZIPF: streams.zipf(count),
+        "99% churn": streams.Stream(*short_lived(0, count, 50_000)),
+    }.items():
+        numbers, totals = stream.totals
+        leaders = set(stream.texts(numbers[totals >= np.sort(totals)[-20]]))
+        for partitioner, how in ("consistent_random", "by key"), ("random", "at random"):
+            with Backlog(kafka, folder, "text", partitions=12) as backlog:
+                recalls = []
+                for environment in builds.values():
+                    recalls.append(_recall(backlog, environment, stream, partitioner, leaders))
+                print_row(title, how, *(f"{recall:.2f}" for recall in recalls))
+
+
+def _recall(backlog, environment, stream, partitioner, leaders):
+    """Feed the stream to running workers, in ten parts with a checkpoint after each."""
+    with Group(backlog, environment, "--from", "end") as group:
+        for part in np.array_split(np.arange(len(stream)), 10):
+            backlog.fill(stream.part(part[0], part[-1] + 1), partitioner=partitioner)
+            group.client.checkpoint(fresh=True)
+        results = group.client.top(20, fresh=True)["results"]
+    return sum(result["key"] in leaders for result in results) / 20
+
+
+def report(section, rounds, records):
     with broker() as (kafka, folder):
-        report_recovery(kafka, folder, rounds)
-        report_restores(kafka, folder, rounds)
-        report_partitions(kafka, folder)
+        release = Path(tempfile.mkdtemp(dir=folder))
+        builds = {NOW: None, RELEASE: source.environment_in(release, compiled=True)}
+        if section == "partitions":
+            report_partitions(kafka, folder, builds)
+            report_full_buckets(kafka, folder)
+        if section == "recovery":
+            report_recovery(kafka, folder, builds, rounds)
+        if section == "ingest":
+            report_ingest(kafka, folder, builds, rounds, records)
+        if section == "recall":
+            report_recall(kafka, folder, builds)

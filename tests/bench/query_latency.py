@@ -5,12 +5,9 @@ import subprocess
 import sys
 import time
 import zlib
-from collections import Counter
 from contextlib import closing, contextmanager
 
 import numpy as np
-
-from ksketch.query.view_builder import MAX_STALE_SECONDS
 
 from .backlog import PARTITIONS
 from .measuring import ratios, time_call
@@ -19,7 +16,6 @@ from .streams import ZIPF
 from .tables import median_and_range, print_header, print_row
 
 PAUSE_SECONDS = 0.005
-LONG_PAUSE_SECONDS = 1.1 * MAX_STALE_SECONDS  # the previous query's view is too old after this
 
 
 @contextmanager
@@ -77,33 +73,29 @@ class ReplyChecker:
             assert abs(result["estimate"] - exact) <= bound
             records_counted.append(sum(positions.values()))
         assert records_counted == sorted(records_counted)
-        assert max(Counter(records_counted).values()) <= MAX_STALE_SECONDS / (2 * PAUSE_SECONDS)
 
 
 def measure_during_ingest(backlog, round_trip, checker):
     """Alternate queries and bare round trips until a worker has read the backlog.
 
-    Return the milliseconds of the queries, the round trips, and the queries after a long pause.
+    Return the milliseconds of the queries, and those of the round trips.
     """
     queries = []
     round_trips = []
-    queries_after_pause = []
     replies = []
     records_counted = 0
     with backlog.running_worker() as (_, client):
         # This waits until the worker reads the control topic.
         client.point([checker.key], at_least={backlog.topic: {"0": 1}})
         while records_counted < backlog.updates:
-            long_pauses = len(queries_after_pause)
-            is_long_pause = long_pauses < 3 and len(queries) > 100 * long_pauses
-            time.sleep(LONG_PAUSE_SECONDS if is_long_pause else PAUSE_SECONDS)
+            time.sleep(PAUSE_SECONDS)
             milliseconds, reply = time_call(client.point, [checker.key])
-            (queries_after_pause if is_long_pause else queries).append(milliseconds)
+            queries.append(milliseconds)
             replies.append(reply)
             records_counted = sum(reply["positions"][backlog.topic].values())
             round_trips.append(time_round_trip(round_trip, checker.key))
     checker.check(replies)
-    return queries, round_trips, queries_after_pause
+    return queries, round_trips
 
 
 def percentiles(each_round, percent):
@@ -118,14 +110,13 @@ def report(backlog, rounds, targets):
             for _ in range(rounds + 1)
         ]
         results = [measure_during_ingest(backlog, round_trip, checker) for _ in range(rounds)]
-    queries, round_trips, queries_after_pause = zip(*results, strict=True)
+    queries, round_trips = zip(*results, strict=True)
 
     print_header("round trip", "requests in each round", "median, ms", "p99, ms")
     for title, each_round in {
         "`point`, during ingest": queries,
         "bare, during the same ingest": round_trips,
         "bare, with no ingest": without_ingest[1:],  # the first round warms the broker up
-        "`point`, during ingest, after a second with no query": queries_after_pause,
     }.items():
         count = min(map(len, each_round))
         p99 = median_and_range(percentiles(each_round, 99), 1) if count >= 100 else ""

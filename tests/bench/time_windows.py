@@ -4,14 +4,13 @@ import time
 
 import numpy as np
 
-from ksketch.query.view import view_of_export
 from ksketch.settings.load import build_sketch_settings
 from ksketch.settings.memory import estimate_memory
 from tests.support.streams import signed_zipf
-from tests.support.timed import MINUTE
+from tests.support.timed import MINUTE, points_by_bucket
 
 from . import peer_runner, streams
-from .backlog import PARTITIONS, Backlog, broker, metric_sum
+from .backlog import Backlog, broker, metric_sum
 from .measuring import memory_bytes, run_rounds, time_call
 from .tables import median_and_range, print_comparison, print_header, print_row
 
@@ -27,7 +26,7 @@ class HourBacklog(Backlog):
     `order` is "even", "shuffled", or "burst", which puts 95% of the records in the newest bucket.
     """
 
-    def __init__(self, kafka, folder, records, order):
+    def __init__(self, kafka, folder, records, order, **options):
         since = (int(time.time() * 1000) // MINUTE - 2 * KEEP) * MINUTE
         self.now = since + KEEP * MINUTE
         times = since + np.arange(records) * KEEP * MINUTE // records
@@ -35,16 +34,16 @@ class HourBacklog(Backlog):
             times = np.random.default_rng(0).permutation(times)
         elif order == "burst":
             times = np.minimum(since + (times - since) * 20, self.now - 1)
-        super().__init__(kafka, folder, "text")
+        super().__init__(kafka, folder, "text", **options)
         self.fill(streams.zipf(records), times)
         self._records_per_interval = records * CHECKPOINT_INTERVAL_MS // (KEEP * MINUTE)
 
     def time_windowed_worker(self):
         """Time a worker with buckets, and check that its buckets hold every update."""
         measurement = self.time_worker(*WINDOW_FLAGS)
-        view = view_of_export(self.export(), "default")
-        assert len(view.buckets) == KEEP * PARTITIONS
-        assert sum(bucket.sketch_pair.points.updates for _, bucket in view.buckets) == self.updates
+        (total,) = self.export().totals["default"]
+        buckets = points_by_bucket(total).values()
+        assert (len(buckets), sum(bucket.updates for bucket in buckets)) == (KEEP, self.updates)
         return measurement
 
     def produce_next_interval(self, max_late_ms=0):
@@ -79,7 +78,7 @@ def bytes_written(workers):
 
 
 def report_checkpoints(backlog, workers, clients):
-    """Compare the mean size of a shard's checkpoint. The worker with buckets must come first."""
+    """Compare the mean size of a checkpoint, with bases. The worker with buckets is the first."""
     print_header("1% of records are late by", "with buckets, MB", "without, MB", "ratio")
     for title, max_late_ms in ("nothing", 0), ("up to 10 s", 10_000), ("up to 2 min", 2 * MINUTE):
         before = bytes_written(workers)
@@ -87,7 +86,7 @@ def report_checkpoints(backlog, workers, clients):
             backlog.produce_next_interval(max_late_ms)
             for client in clients:
                 client.checkpoint(fresh=True)
-        with_buckets, without = (bytes_written(workers) - before) / CHECKPOINTS / PARTITIONS / 1e6
+        with_buckets, without = (bytes_written(workers) - before) / CHECKPOINTS / 1e6
         print_row(title, f"{with_buckets:.2f}", f"{without:.2f}", f"{with_buckets / without:.2f}")
 
 
@@ -113,12 +112,13 @@ def report_queries(backlog, client, rounds):
 def report_memory_and_restore(backlog, worker):
     peak = memory_bytes(worker.process.pid, "VmHWM")
     settings = build_sketch_settings({"topics": ("any",), "window": "1m"})
-    needed = estimate_memory(settings).in_all(PARTITIONS)
+    needed = estimate_memory(settings).in_all
     assert worker.stop() == 0
-    restarted, _ = backlog.start_and_catch_up("windows", *WINDOW_FLAGS)
-    restore_seconds = metric_sum([restarted], "ksketch_restore_duration_seconds_sum") / PARTITIONS
-    print_header("memory need logged at startup, MB", "the worker's peak, MB", "restore time, s")
-    print_row(f"{needed / 1e6:,.0f}", f"{peak / 1e6:,.0f}", f"{restore_seconds:.1f}")
+    milliseconds, _ = time_call(backlog.start, "--name", "windows", *WINDOW_FLAGS)
+    print_header(
+        "memory need logged at startup, MB", "the worker's peak, MB", "time to start again, s"
+    )
+    print_row(f"{needed / 1e6:,.0f}", f"{peak / 1e6:,.0f}", f"{milliseconds / 1000:.1f}")
 
 
 def report(rounds, records):

@@ -62,7 +62,7 @@ def test_a_worker_and_an_export_need_no_more_than_the_manual_grants(secured):
 
     export = "export", *secured.where, "-o", secured.folder / "export.ksketch"
     with only(secured, "an export"):
-        assert "Wrote 3 shards" in in_process(*export).output
+        assert "Wrote the counts of 3 partitions" in in_process(*export).output
     with only(secured, "an export", but=("Describe", "topic", "TOPIC")):
         assert f"see topic {secured.topic}; grant" in in_process(*export, status=1).output
 

@@ -71,10 +71,10 @@ def test_a_group_its_export_and_a_restored_copy_hold_each_time_ranges_records(de
     assert (updates(client, fresh=True), updates(client, last="1d")) == (6000, 0)
 
 
-def test_shards_that_cannot_fit_are_rejected_before_any_topic_is_made(deployment):
-    worker = deployment.launch("--window", "1m", "--max-memory", "500MB")
+def test_buckets_that_cannot_fit_are_rejected_before_any_topic_is_made(deployment):
+    worker = deployment.launch("--window", "1m", "--max-memory", "200MB")
     assert worker.process.wait(60) == 2
-    assert "--max-memory allows 500.00 MB; lower --keep" in worker.log.splitlines()[-1]
+    assert "--max-memory allows 200.00 MB; lower --keep" in worker.log.splitlines()[-1]
     assert not deployment.connect()[1].exists(f"{deployment.name}.state")
 
 

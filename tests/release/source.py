@@ -3,6 +3,7 @@
 import io
 import os
 import subprocess
+import sys
 import tarfile
 
 from tests.support import ROOT
@@ -25,8 +26,12 @@ def unpack(folder):
         files.extractall(folder)
 
 
-def environment_in(folder):
-    """Unpack the release, and return the environment in which `-m ksketch` runs it, uncompiled."""
+def environment_in(folder, *, compiled=False):
+    """Unpack the release, and return the environment in which `-m ksketch` runs it."""
     unpack(folder)
+    if compiled:
+        command = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
+        subprocess.run([*command, folder / "built", folder], check=True)
+        return os.environ | {"PYTHONPATH": str(folder / "built")}
     (folder / "consumer").rename(folder / "ksketch")
     return os.environ | {"PYTHONPATH": str(folder), "KSKETCH_KERNEL": "numpy"}

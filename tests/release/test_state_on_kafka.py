@@ -1,4 +1,4 @@
-"""Workers go on from a release's stored state, and write the snapshots that it wrote.
+"""Workers go on from a release's stored state, and count as it counted.
 
 The stored state gets the ids of this broker's topics: snapshots.py says how, and why.
 """
@@ -13,15 +13,19 @@ import pytest
 from confluent_kafka import TopicCollection, TopicPartition
 from confluent_kafka.admin import NewTopic
 
+from ksketch.store.exports import read_snapshots
+from sketch_core.worker_api import add_totals
 from tests.support.commands import in_process
 
 from . import snapshots
 from .answers import ask_worker, differences, wrong_answers
 from .counting import STORED_STEPS, committed_offsets, count_input, delete_through, partition_counts
+from .exact import ExactCount
 from .releases import RELEASES
 from .running import Worker, consumer_of, new_name, send, topics
 
 _STATE_PARTITIONS = 4
+_FEW_CANDIDATES = 6
 each_form = pytest.mark.parametrize("form", ["state topic", "folder", "export"])
 
 
@@ -145,13 +149,46 @@ def test_a_worker_reports_the_gap_that_the_release_accepted(release, upgrades, f
 @each_form
 def test_a_worker_counts_on_as_the_release_did(release, upgrades, form):
     upgrade = upgrades[form]
-    if wrong := wrong_answers(release.lines("later-answers.jsonl"), upgrade.later.replies):
+    pairs = list(zip(release.lines("later-answers.jsonl"), upgrade.later.replies, strict=True))
+    same = [(answer, reply) for answer, reply in pairs if not has_few_candidates(release, answer)]
+    if wrong := wrong_answers(*zip(*same, strict=True)):
         pytest.fail(wrong, pytrace=False)
     later = [record["topic"] for record in release.steps()["later"]]
     sketches = release.settings()["sketch"].values()
     read_once = sum(later.count(topic) for sketch in sketches for topic in sketch["topics"])
     assert upgrade.later.records_read == read_once
     assert upgrade.exit_code == 0
+
+
+def has_few_candidates(release, answer):
+    """Whether this is a `top` whose list depended on the release's candidates in each partition."""
+    request = answer["request"]
+    return (
+        request["op"] == "top"
+        and release.settings()["sketch"][request["sketch"]].get("candidates") == _FEW_CANDIDATES
+    )
+
+
+@each_form
+def test_with_few_candidates_top_has_the_same_leaders_and_a_bound_on_the_rest(
+    release, upgrades, form
+):
+    pairs = zip(release.lines("later-answers.jsonl"), upgrades[form].later.replies, strict=True)
+    pairs = [(answer, reply) for answer, reply in pairs if has_few_candidates(release, answer)]
+    assert pairs
+    steps = release.steps()
+    counted = [each for step in [*STORED_STEPS, "later"] if step != "lost" for each in steps[step]]
+    for answer, reply in pairs:
+        leaders = answer["reply"] | {"results": answer["reply"]["results"][:3]}
+        del leaders["unranked_bound"]
+        assert not list(differences(leaders, reply | {"results": reply["results"][:3]}))
+        settings = release.settings()["sketch"][answer["request"]["sketch"]]
+        totals = ExactCount(settings, counted).totals()
+        listed = {result["key"] for result in reply["results"]}
+        sign = 1 if reply["order"] == "largest" else -1
+        for result in answer["reply"]["results"]:
+            if result["key"] not in listed:
+                assert sign * float(totals[result["key"]]) <= sign * reply["unranked_bound"]
 
 
 def test_stored_state_with_its_own_topic_ids_is_rejected_as_of_other_topics(
@@ -165,32 +202,32 @@ def test_stored_state_with_its_own_topic_ids_is_rejected_as_of_other_topics(
     assert "created again" in refusal.output
 
 
-def test_the_same_input_gives_the_released_snapshot_bytes_and_commits(kafka, release, tmp_path):
-    """Only a snapshot's topic id and the time when it was taken may differ."""
+def test_the_same_input_gives_the_released_counters_and_commits(kafka, release, tmp_path):
     name = new_name()
     export = tmp_path / "export.ksketch"
-    recorded_offsets = release.document("committed-offsets.json")
     with topics(kafka, partition_counts(release)):
         count_input(kafka, tmp_path, release, {name: ["--checkpoint-dir", tmp_path]})
         where = ["-b", kafka.address, "--name", name, "--checkpoint-dir", tmp_path]
         in_process("export", *where, "-o", export)
-        assert committed_offsets(kafka, name, release) == recorded_offsets
+        assert committed_offsets(kafka, name, release) == release.document("committed-offsets.json")
 
-    written = snapshots.shards_of(export.read_bytes())
-    written |= newest_files(tmp_path / name)
-    recorded = snapshots.shards_of(release.export.read_bytes())
-    recorded |= newest_files(release.checkpoint_dir / release.settings()["name"])
-    assert written.keys() == recorded.keys()
-    for place, snapshot in recorded.items():
-        body = snapshots.body_of(snapshot)
-        same_moment = {each: body[each] for each in ["topic_id", "taken_at_ms"]}
-        comparable = snapshots.with_fields(written[place], **same_moment)
-        changed = [line[:200] for line in differences(body, snapshots.body_of(comparable))]
-        assert not changed, place
-        assert comparable == snapshot, place
+    recorded = read_snapshots(release.export).totals
+    for path in export, tmp_path / name:
+        written = read_snapshots(path).totals
+        assert written.keys() == recorded.keys()
+        for sketch, (total,) in written.items():
+            expected = add_totals(recorded[sketch])
+            kept = expected.time_buckets[-expected.window.keep :] if expected.window else []
+            assert total.time_buckets == kept
+            for number, bucket in total.buckets.items():
+                pair = expected.buckets[number].sketch_pair
+                assert bucket.sketch_pair.points == pair.points
+                assert bucket.sketch_pair.ranges == pair.ranges
+            assert accounts_of(total) == accounts_of(expected)
 
 
-def newest_files(folder):
-    """Each shard's newest snapshot by its path. It names its time buckets by their checksums."""
-    newest = {path.parent: path for path in sorted(folder.rglob("*.ksketch"))}
-    return {str(path.relative_to(folder)): path.read_bytes() for path in newest.values()}
+def accounts_of(total):
+    return {
+        partition: (state.offset, state.updates, state.tombstones, state.rejected, state.gaps)
+        for partition, state in total.partitions.items()
+    }

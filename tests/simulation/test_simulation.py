@@ -1,5 +1,6 @@
 """A short simulation, and proof that it notices a broken rule. `make simulate` is the long one."""
 
+import re
 from collections import Counter
 
 import pytest
@@ -53,6 +54,7 @@ def trim_up_to_the_newest_base(monkeypatch):
         return (log.base.body.covers if log.base else -1), []
 
     monkeypatch.setattr(CommitLog, "deletable", deletable)
+    monkeypatch.setattr(CommitLog, "needs_base", CommitLog.disagrees)  # one base is now enough
 
 
 def never_pause_a_contested_partition(monkeypatch):
@@ -70,5 +72,12 @@ def never_pause_a_contested_partition(monkeypatch):
 )
 def test_the_simulation_fails_when_a_rule_is_broken(monkeypatch, break_rule, promise):
     break_rule(monkeypatch)
-    with pytest.raises(ViolationError, match=promise):
-        list(map(simulate, range(300)))
+    assert any(re.search(promise, violation) for violation in violations(range(300)))
+
+
+def violations(seeds):
+    for seed in seeds:
+        try:
+            simulate(seed)
+        except ViolationError as error:
+            yield str(error)

@@ -39,24 +39,26 @@ class Traffic(Background):
 
     pause = 0.05
 
-    def __init__(self, deployment, partitions, seed):
+    def __init__(self, deployment, partitions, seed, per_step=100):
         self._topic, self._rng = deployment.topic, np.random.default_rng(seed)
         self._producer = deployment.producer(
             **{"message.timeout.ms": 0, "queue.buffering.max.messages": 2_000_000}
         )
+        self._per_step = per_step
         self.sent, self._began = 0, int(time.time()) * 1000
         self.acknowledged = [0] * partitions  # next offsets
 
     def step(self):
-        keys = np.where(self._rng.random(100) < 0.5, 7, self._rng.integers(0, 10**6, 100))
-        deltas = self._rng.integers(-(10**6), 10**6, 100)
-        places = self._rng.integers(0, len(self.acknowledged), 100)
-        times = self.now - np.minimum(20 * self._rng.pareto(1, 100), 10**6).astype(int)
+        count = self._per_step
+        keys = np.where(self._rng.random(count) < 0.5, 7, self._rng.integers(0, 10**6, count))
+        deltas = self._rng.integers(-(10**6), 10**6, count)
+        places = self._rng.integers(0, len(self.acknowledged), count)
+        times = self.now - np.minimum(20 * self._rng.pareto(1, count), 10**6).astype(int)
         for key, delta, place, at in np.stack([keys, deltas, places, times], axis=1).tolist():
             self._producer.produce(
                 self._topic, str(delta), f"k{key}", place, self._delivered, timestamp=at
             )
-        self.sent += 100
+        self.sent += count
         self._producer.poll(0)
 
     @property

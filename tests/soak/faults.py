@@ -131,7 +131,7 @@ class Fleet:
         return [worker for worker in self.workers if partition_count(worker)]
 
     def _wake_once_replaced(self, victim):
-        """The others take its partitions and checkpoint past it. Then it wakes, and goes on writing."""
+        """The others take its partitions and checkpoint past it. Then it wakes, and writes on."""
         others = [worker for worker in self.workers if worker is not victim]
         wait_until(
             lambda: sum(map(partition_count, others)) >= self._partitions,
@@ -147,7 +147,7 @@ class Fleet:
                 self._writers.put(key.decode().rpartition("/")[2].partition("-")[0])
 
     def _freeze_in_checkpoint(self):
-        """Freeze a worker as its entry lands: about when it reads its verdict, or writes a base."""
+        """Freeze a worker as its entry lands, which is about when it reads its verdict."""
         writers = {worker.wait_for(r"as writer (\w+)")[1]: worker for worker in self.workers}
         self._writers = queue.SimpleQueue()
         victim = wait_until(

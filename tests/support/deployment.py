@@ -48,7 +48,7 @@ def partition_count(worker):
     return len(scrape(worker.metrics_url, "ksketch_shard_updates"))
 
 
-def wait_for_balance(workers, partitions):
+def wait_for_balance(workers, partitions, timeout=120):
     """Wait until all workers are ready, and share this many partitions evenly."""
 
     def balanced():
@@ -56,7 +56,7 @@ def wait_for_balance(workers, partitions):
         even = sum(counts) == partitions and max(counts) - min(counts) <= 1
         return even and all(readiness(worker)[0] == 200 for worker in workers)
 
-    wait_until(balanced, f"{len(workers)} workers share {partitions} partitions", timeout=120)
+    wait_until(balanced, f"{len(workers)} workers share {partitions} partitions", timeout=timeout)
 
 
 def answerer(workers, client):
@@ -79,6 +79,7 @@ class Deployment(ExitStack):
     """A topic and its workers, which use the state topic unless `checkpoint_dir` is set."""
 
     checkpoint_dir = None
+    environment = None  # the workers', if it is not this process's
 
     def __init__(self, kafka, folder, partitions=3):
         super().__init__()
@@ -99,7 +100,7 @@ class Deployment(ExitStack):
         ]
         log = self.folder / f"worker-{next(_numbers)}.log"
         return self.enter_context(
-            WorkerProcess([str(word) for word in arguments], log, environment)
+            WorkerProcess([str(word) for word in arguments], log, environment or self.environment)
         )
 
     def start(self, *flags, **options):

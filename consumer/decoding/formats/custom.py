@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from sketch_core.worker_api import excerpt
 
 from ...errors import RetriableError, SettingsError
-from ...kafka_types import Record
+from ...record import Record
 from ...settings.model import SketchSettings
 from ...settings.record_format import installed_formats
 from ..fields import FILTERED, ExtractedFields, SkipReason, Update, extract_each_record

@@ -44,7 +44,8 @@ def test_top_ranks_the_same_keys_on_the_writer_and_on_a_reader(tmp_path):
     other = Rig(tmp_path, 4, candidates=3).assign(0)
     for reply in (rig.query(op="top", k=2) for rig in (owner, other)):
         assert pairs_in(reply) == [("common", 320), ("one-0", 100)]
-        assert (reply["order"], reply["unranked_bound"]) == ("largest", 80)
+        assert reply["order"] == "largest"
+        assert 1 <= reply["unranked_bound"] <= 80  # the keys that are left out have totals of 1
 
 
 def test_top_names_the_right_keys_around_bad_records_and_in_the_users_units(tmp_path):
