@@ -1,4 +1,4 @@
-# From the repository's root:  docker build -f deploy/Dockerfile -t ksketch:0.1.0 .
+# From the repository's root:  docker build -f deploy/Dockerfile -t ksketch:0.2.0 .
 
 # The full image has the C compiler. The slim one has the same Python, at the same path.
 FROM python:3.13-trixie AS build

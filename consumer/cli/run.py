@@ -248,8 +248,8 @@ class _RunCommand(click.Command):
 def run(config: Path | None, **flags: Any) -> None:
     """Start a worker that counts the records of topics into sketches, and answers queries.
 
-    Workers with the same --name form one deployment and share the topics' partitions. A worker
-    keeps one shard of each sketch for every partition that it reads.
+    Workers with the same --name form one deployment and share the topics' partitions. Each
+    worker holds every sketch's total, whose size does not depend on the number of partitions.
 
     A flag overrides an environment variable, which overrides the --config file. On SIGTERM or
     Ctrl-C the worker takes a final checkpoint and stops. To check the settings without starting a

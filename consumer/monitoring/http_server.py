@@ -19,7 +19,7 @@ from ..errors import KsketchError
 from ..kafka_types import TopicPartition
 from ..logs import log
 
-STALL_SECONDS = 30.0  # well above the poll loop's longest wait, for revoked shards to be saved
+STALL_SECONDS = 30.0  # well above the poll loop's longest wait, for the checkpoint at a revoke
 METRICS_URL_LOG_PREFIX = "metrics at "  # the demo finds the URL in a worker's log by this text
 _SHUTDOWN_POLL_SECONDS = 0.1
 

@@ -6,7 +6,7 @@ kind: Kustomization
 images:
   - name: ksketch
     newName: registry.example.com/ksketch
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 resources:
   - deployment.yaml

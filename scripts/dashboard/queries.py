@@ -19,13 +19,13 @@ def lowest(metric: str) -> str:
     return f"min by (sketch) ({of_sketch(metric)})"
 
 
-def over_shards(metric: str) -> str:
-    """Sum over the shards, counting each once even if two workers report it after a rebalance."""
+def over_partitions(metric: str) -> str:
+    """Sum over the partitions, counting each once even if two workers report it."""
     return f"sum by (sketch) ({highest(metric, by='sketch, topic, partition')})"
 
 
 def per_second(series: str, by: str) -> str:
-    """Sum the rates. Take each rate first, because a counter resets with its shard or worker."""
+    """Sum the rates. Take each rate first, because a counter resets with its partition or worker."""
     return f"sum by ({by}) (rate({series}[$__rate_interval]))"
 
 

@@ -1,7 +1,7 @@
 """What the dashboard shows, from top to bottom."""
 
 from .panels import LOGARITHMIC, Line, Panel, chart
-from .queries import freshest, highest, lowest, of_job, of_sketch, over_shards, per_second, quantile
+from .queries import freshest, highest, lowest, of_job, of_sketch, over_partitions, per_second, quantile
 from .trust import ERROR, REJECTED, trust
 
 
@@ -83,7 +83,7 @@ def _flow() -> list[Panel]:
             "Records that are in the topics but not yet counted. A partition that no worker owns, "
             "for example during a rebalance, is left out.",
             "short",
-            Line(over_shards("lag_records")),
+            Line(over_partitions("lag_records")),
         ),
         chart(
             "Updates counted",
@@ -118,9 +118,9 @@ def _checkpoints() -> list[Panel]:
     return [
         chart(
             "Checkpoint age",
-            "The first line is the longest time that any shard has had unsaved changes. After a "
-            "crash, that much is read again. The second line is the age of other workers' shards "
-            "in replies to queries without fresh.",
+            "The first line is the longest time that any partition has had unsaved changes. After "
+            "a crash, that much is read again. The second line is the age of other workers' "
+            "commits in replies to queries without fresh.",
             "s",
             Line(highest("checkpoint_age_seconds"), "{{sketch}}: unsaved"),
             Line(highest("view_age_seconds"), "{{sketch}}: in replies"),
@@ -129,15 +129,15 @@ def _checkpoints() -> list[Panel]:
         ),
         chart(
             "Checkpoint size",
-            "The mean size of one shard's snapshot, including its changed time buckets. Shards "
-            "that have not changed are not saved.",
+            "The mean size of a commit, including its share of the bases. A worker that has "
+            "counted nothing writes no commit.",
             "decbytes",
             Line(f"{per_second(of_sketch('checkpoint_bytes_total'), 'sketch')} / {saved}"),
             span=6,
         ),
         chart(
             "Checkpoint time",
-            "The time to copy, encode and save one shard. Counting continues meanwhile.",
+            "The time to encode, append and confirm a commit. Counting continues meanwhile.",
             "s",
             *_percentiles(seconds, "sketch"),
             span=6,
@@ -163,11 +163,11 @@ def _group() -> list[Panel]:
     return [
         chart(
             "Partitions",
-            "The number of shards on each worker. The dashed lines are partitions that are being "
-            "restored, and partitions that are waiting for Schema Registry or the dead-letter "
-            "topic.",
+            "The partitions of each worker, once for each sketch. The dashed lines are partitions "
+            "that are being restored, and partitions that are waiting for Schema Registry or the "
+            "dead-letter topic.",
             "short",
-            Line(f"count by (instance) ({of_sketch('shard_updates')})", "shards on {{instance}}"),
+            Line(f"count by (instance) ({of_sketch('shard_updates')})", "{{instance}}"),
             Line(f"sum({of_job('restoring_partitions')})", "restoring", True),
             Line(f"sum({of_job('waiting_partitions')})", "waiting", True),
             span=6,

@@ -1,7 +1,7 @@
 """The dashboard's top panels, which say whether to trust the estimates. They mirror the alerts."""
 
 from .panels import Panel, figure, verdict
-from .queries import highest, lowest, of_job, of_sketch, or_unknown, over_shards
+from .queries import highest, lowest, of_job, of_sketch, or_unknown, over_partitions
 
 ERROR = highest("audit_mean_absolute_error", 'estimator="auto"')
 REJECTED = highest("view_rejected_records", by="sketch, reason")
@@ -44,7 +44,7 @@ def trust() -> list[Panel]:
             "Records waiting",
             "The lag: records that are in the topics but not yet counted.",
             "short",
-            or_unknown(over_shards("lag_records")),
+            or_unknown(over_partitions("lag_records")),
         ),
         figure(
             "Records rejected",
@@ -79,10 +79,10 @@ def _intervals_hold() -> str:
 
 
 def _still_counting() -> str:
-    shard = "by (sketch, topic, partition)"
+    each = "by (sketch, topic, partition)"
     age = of_sketch("view_age_seconds")
-    behind = f"min {shard} (min_over_time({of_sketch('lag_records')}[$__rate_interval])) > 0"
-    read = f"max {shard} (rate({of_sketch('records_total')}[$__rate_interval])) > 0"
+    behind = f"min {each} (min_over_time({of_sketch('lag_records')}[$__rate_interval])) > 0"
+    read = f"max {each} (rate({of_sketch('records_total')}[$__rate_interval])) > 0"
     stopped = f"{of_sketch('checkpoints_total')} and on (instance) {of_job('plugin_up')} == 0"
     limit = f"2 * {of_job('checkpoint_interval_seconds')} + 60"
     return (

@@ -195,6 +195,7 @@ def test_the_formulas_give_a_keys_columns(mixing, placing):
 def test_a_checkpoint_folder_has_the_files_that_are_shown(block, tmp_path):
     rig = Rig(tmp_path, window=60_000).assign(0)
     rig.ingest(messages([("alice", 1, NINE_O_CLOCK)] * 1200)).checkpoint()
-    shown = block.text.replace("CHECKPOINT_DIR/NAME/SKETCH/TOPIC/PARTITION", f"default/{TOPIC}/0")
-    saved = [str(path.relative_to(tmp_path)) for path in sorted(tmp_path.rglob("*.*"))]
-    assert re.sub(r"\d+-[0-9a-f]{16}", "STAMP-CHECKSUM", "\n".join(saved)) == shown.strip()
+    shown = block.text.replace("CHECKPOINT_DIR/NAME/SKETCH", "default")
+    saved = "\n".join(str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*.*"))
+    saved = re.sub(r"\d+\.entry", "INDEX.entry", re.sub(r"\d+-[0-9a-f]{16}", "EXPIRY-CHECKSUM", saved))
+    assert set(saved.split()) == set(shown.split())

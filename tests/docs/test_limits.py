@@ -26,6 +26,12 @@ QUOTED = {
         "of # records": "ksketch.kafka.fetcher:MAX_POLL_RECORDS",
         "about # of values": "ksketch.kafka.fetcher:_MAX_POLL_BYTES",
     },
+    "commit-log": {
+        "partition for # s": "ksketch.state.checkpoint:CONTESTED_SECONDS",
+        "at least # s apart": "ksketch.state.checkpoint:MIN_SECONDS_BETWEEN_BASES",
+        "and to at least #.": "sketch_core.shards.commit_log:MIN_WEIGHT_BETWEEN_BASES",
+        "counts as at least # here": "sketch_core.shards.commit_log:MIN_COMMIT_WEIGHT",
+    },
     "configuration": {
         "of the deltas, up to #": "sketch_core.parameters:MAX_SCALE",
         "top-keys) accepts, up to #": "sketch_core.tracked.heavy_hitters:MAX_CANDIDATES",
@@ -93,6 +99,7 @@ QUOTED = {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
         "first # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
         "up to # of the snapshot": "ksketch.store.topic_store:CHUNK_BYTES",
+        "snapshot of up to #,": "sketch_core.shards.commit_log:MAX_INLINE_BYTES",
         "is format version #": "sketch_core.serialization:FORMAT_VERSION",
     },
 }

@@ -131,22 +131,22 @@ def _report_restore(client: Client, worker: WorkerProcess, expected_records: int
     """Print how many records a restarted worker restored. Raise unless they are as expected."""
     worker.wait_until_started()
     client.checkpoint(fresh=True)  # returns once the worker has caught up
-    restored_by_shard = _count_restored_records(worker)
-    restored_records = sum(restored_by_shard)
+    by_partition = _count_restored_records(worker)
+    restored_records = sum(by_partition)
     if restored_records != expected_records:
         raise KsketchError(
             f"the checkpoint held {restored_records} records, not {expected_records}"
         )
     click.echo(
-        f"   It restored {len(restored_by_shard)} shards with {restored_records:,} records from "
+        f"   It restored {len(by_partition)} partitions with {restored_records:,} records from "
         "the checkpoint, and read only December."
     )
 
 
 def _count_restored_records(worker: WorkerProcess) -> list[int]:
-    """Return the number of records in each shard that the worker restored, from its metrics.
+    """Return the number of records in each partition that the worker restored, from its metrics.
 
-    Each of the demo's records is one update. So the updates that a shard holds, minus the records
+    Each of the demo's records is one update. So the updates of a partition, minus the records
     that this process has read into it, came from its snapshot.
     """
     updates_held: Counter[tuple[str, str]] = Counter()  # by topic and partition
@@ -157,7 +157,7 @@ def _count_restored_records(worker: WorkerProcess) -> list[int]:
             updates_held[labels["topic"], labels["partition"]] = int(sample.value)
         elif sample.name == "ksketch_records_total":
             records_read[labels["topic"], labels["partition"]] = int(sample.value)
-    restored = updates_held - records_read  # drops the shards with nothing restored
+    restored = updates_held - records_read  # drops the partitions with nothing restored
     return list(restored.values())
 
 

@@ -16,7 +16,7 @@ FIXED_PROPERTIES = {
     "enable.auto.offset.store": ("false", _AFTER_A_CHECKPOINT),
     "auto.offset.reset": ("error", "a jump in offsets would lose records unnoticed"),
     "isolation.level": ("read_committed", _NO_ABORTED),
-    "enable.partition.eof": ("true", "it tells a shard that it has caught up"),
+    "enable.partition.eof": ("true", "it tells a worker that it has caught up"),
     "allow.auto.create.topics": ("false", "a mistyped name would become a topic"),
 }
 # Property: the reason why it cannot be set at all.

@@ -92,7 +92,7 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
             )
             walkthrough, _, suggestions = output.read_text().partition("try:")
             assert "All 328,521 flights were counted exactly once" in walkthrough
-            assert "restored 8 shards with 602,534 records" in walkthrough
+            assert "restored 8 partitions with 602,534 records" in walkthrough
             (shown,) = blocks("README.md", "text")
             assert set(shown.splitlines()) <= set(walkthrough.splitlines())
             assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", walkthrough)
