@@ -191,14 +191,7 @@ class Checkpointer:
         elif schedule.contested_since is None:
             schedule.contested_since = now
 
-        # For each of this worker's partitions that a query waits for: has it reached the offset?
-        reached = []
-        for owned in self._engine.owned() if any(all_requests) else ():
-            if owned.sketch == sketch and owned.counting:
-                offsets = (requests.get(owned.name, -1) for requests in all_requests)
-                saved_offset = owned.saved_offset or 0
-                if wanted := [offset for offset in offsets if offset > saved_offset]:
-                    reached.append(min(wanted) <= owned.state.offset)
+        reached = self._has_reached_requests(sketch, all_requests)
         if not reached:
             schedule.requested_since = None
         elif schedule.requested_since is None:
@@ -213,6 +206,19 @@ class Checkpointer:
             or self._has_paused_long_enough(sketch)
             or (any(reached) and (all(reached) or has_waited))
         )
+
+    def _has_reached_requests(
+        self, sketch: str, all_requests: list[CheckpointRequests]
+    ) -> list[bool]:
+        """For each of this worker's partitions that a query waits for: has it got that far?"""
+        reached = []
+        for owned in self._engine.owned() if any(all_requests) else ():
+            if owned.sketch == sketch and owned.counting:
+                offsets = [requests.get(owned.name, -1) for requests in all_requests]
+                saved_offset = owned.saved_offset or 0
+                if wanted := [offset for offset in offsets if offset > saved_offset]:
+                    reached.append(min(wanted) <= owned.state.offset)
+        return reached
 
     def _pause_seconds(self) -> float:
         since = (schedule.requested_since for schedule in self._schedules.values())

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from sketch_core.worker_api import (
     PartitionState,
@@ -42,7 +43,7 @@ class OwnedPartition:
     counts: RecordCounts = field(default_factory=RecordCounts)
     restored_at: float = field(default_factory=time.monotonic)
 
-    @property
+    @cached_property
     def name(self) -> SketchPartition:
         return SketchPartition(self.sketch, *self.partition)
 

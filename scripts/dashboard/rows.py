@@ -1,7 +1,16 @@
 """What the dashboard shows, from top to bottom."""
 
 from .panels import LOGARITHMIC, Line, Panel, chart
-from .queries import freshest, highest, lowest, of_job, of_sketch, over_partitions, per_second, quantile
+from .queries import (
+    freshest,
+    highest,
+    lowest,
+    of_job,
+    of_sketch,
+    over_partitions,
+    per_second,
+    quantile,
+)
 from .trust import ERROR, REJECTED, trust
 
 

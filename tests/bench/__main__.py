@@ -27,7 +27,7 @@ from .peers import install
 from .targets import Targets
 
 SECTIONS = ["update", "consume", "scale", "profile", "plugin", "windows", "large"]
-BESIDE_THE_RELEASE = ["partitions", "recovery", "ingest", "recall"]
+GROUP_SECTIONS = ["partitions", "light", "recovery", "ingest", "recall"]
 LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 
 
@@ -38,7 +38,7 @@ def main():
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=SECTIONS + BESIDE_THE_RELEASE,
+        choices=SECTIONS + GROUP_SECTIONS,
         default=SECTIONS[:3],
         help="the sections to run (default: update, consume and scale)",
     )
@@ -71,7 +71,7 @@ def main():
         "windows": partial(time_windows.report, rounds, records),
         "large": large_sketch.report,
     }
-    for name in BESIDE_THE_RELEASE:
+    for name in GROUP_SECTIONS:
         sections[name] = partial(consumer_group.report, name, rounds, records)
     before = machine_ticks()
     try:

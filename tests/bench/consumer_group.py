@@ -21,6 +21,7 @@ from .time_windows import KEEP, WINDOW_FLAGS, HourBacklog
 
 RECORDS = 2_400_000  # of as many keys, whatever the number of partitions
 TRAFFIC_PER_STEP = 500  # about 10,000 records a second, so that every commit is a whole table
+LIGHT_TRAFFIC_PER_STEP = 5
 TRAFFIC_SECONDS = 30
 QUERY_PAUSE_SECONDS = 0.5  # about the pace of a dashboard
 DEFAULT_SESSION = "-X", "session.timeout.ms=10000"
@@ -98,6 +99,25 @@ def report_partitions(kafka, folder, builds):
                 )
 
 
+def report_light_traffic(kafka, folder):
+    """Time queries while the broker, which shares the cores, has few partitions to append to."""
+    print_header("partitions", "`point`, ms", "fresh `point`, ms", "Kafka's `list_offsets`, ms")
+    for partitions in 4, 1000:
+        with Backlog(kafka, folder, "text", partitions=partitions) as backlog:
+            backlog.fill(distinct_keys(RECORDS // 4))
+            with (
+                Group(backlog, None, *DEFAULT_SESSION) as group,
+                Traffic(backlog, partitions, seed=0, per_step=LIGHT_TRAFFIC_PER_STEP),
+            ):
+                cluster = backlog.connect()[1]
+                timings = [
+                    [group.time_point_query() for _ in range(20)],
+                    [group.time_point_query(fresh=True) for _ in range(20)],
+                    [time_call(cluster.end_offsets, [backlog.topic])[0] for _ in range(20)],
+                ]
+            print_row(f"{partitions:,}", *(median_and_range(each, 1) for each in timings))
+
+
 def report_full_buckets(kafka, folder):
     """The release refuses these settings, or runs out of memory, so it is not run."""
     print_header("one worker, 120 partitions, 60 full buckets", "peak memory, MB")
@@ -105,9 +125,9 @@ def report_full_buckets(kafka, folder):
         count = KEEP * 60_000
         since = (int(time.time() * 1000) // MINUTE - KEEP) * MINUTE
         backlog.fill(distinct_keys(count), since + np.arange(count) * KEEP * MINUTE // count)
-        client = backlog.client(timeout_seconds=300)
         for title in "counting the hour as one backlog", "started again":
             worker = backlog.start(*WINDOW_FLAGS)
+            client = backlog.client(timeout_seconds=300)
             client.checkpoint(fresh=True)
             assert client.info(since=since)["results"][0]["updates"] == count
             client.top(since=since)
@@ -207,11 +227,14 @@ def _recall(backlog, environment, stream, partitioner, leaders):
 
 def report(section, rounds, records):
     with broker() as (kafka, folder):
+        if section == "light":
+            report_light_traffic(kafka, folder)
+            report_full_buckets(kafka, folder)
+            return
         release = Path(tempfile.mkdtemp(dir=folder))
         builds = {NOW: None, RELEASE: source.environment_in(release, compiled=True)}
         if section == "partitions":
             report_partitions(kafka, folder, builds)
-            report_full_buckets(kafka, folder)
         if section == "recovery":
             report_recovery(kafka, folder, builds, rounds)
         if section == "ingest":

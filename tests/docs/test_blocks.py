@@ -197,5 +197,7 @@ def test_a_checkpoint_folder_has_the_files_that_are_shown(block, tmp_path):
     rig.ingest(messages([("alice", 1, NINE_O_CLOCK)] * 1200)).checkpoint()
     shown = block.text.replace("CHECKPOINT_DIR/NAME/SKETCH", "default")
     saved = "\n".join(str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*.*"))
-    saved = re.sub(r"\d+\.entry", "INDEX.entry", re.sub(r"\d+-[0-9a-f]{16}", "EXPIRY-CHECKSUM", saved))
+    saved = re.sub(
+        r"\d+\.entry", "INDEX.entry", re.sub(r"\d+-[0-9a-f]{16}", "EXPIRY-CHECKSUM", saved)
+    )
     assert set(saved.split()) == set(shown.split())
