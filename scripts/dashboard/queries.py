@@ -25,7 +25,7 @@ def over_partitions(metric: str) -> str:
 
 
 def per_second(series: str, by: str) -> str:
-    """Sum the rates. Take each rate first, because a counter resets with its partition or worker."""
+    """Sum the rates. Take each rate first, since a rebalance or a restart resets a counter."""
     return f"sum by ({by}) (rate({series}[$__rate_interval]))"
 
 

@@ -123,7 +123,7 @@ def test_the_memory_covers_all_that_the_file_lets_the_shards_take():
     resources = WORKER["resources"]
     limit = int(resources["limits"]["memory"].removesuffix("Mi")) * 2**20
     assert needed <= allowed
-    assert 200e6 + 2.2 * allowed <= limit  # the rule in docs/measurements.md
+    assert 200e6 + 2.3 * allowed <= limit  # the rule in docs/measurements.md
     assert resources["requests"]["memory"] == resources["limits"]["memory"]
 
 

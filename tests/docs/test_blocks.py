@@ -23,7 +23,7 @@ from sketch_core.worker_api import SketchPartition
 from tests.support import ROOT
 from tests.support.commands import parse
 from tests.support.manual import PAGES, names, prose, quoted, run_example
-from tests.support.rig import TOPIC, Rig, messages
+from tests.support.rig import Rig, messages
 from tests.support.snapshots import cells_of, sealed
 
 from . import blocks
