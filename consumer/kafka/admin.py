@@ -6,8 +6,9 @@ without waiting for a broker.
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import confluent_kafka
 from confluent_kafka import (
@@ -18,7 +19,13 @@ from confluent_kafka import (
     TopicCollection,
 )
 from confluent_kafka.admin import ClusterMetadata as BrokerMetadata
-from confluent_kafka.admin import ConfigResource, ListOffsetsResultInfo, OffsetSpec, ResourceType
+from confluent_kafka.admin import (
+    ConfigEntry,
+    ConfigResource,
+    ListOffsetsResultInfo,
+    OffsetSpec,
+    ResourceType,
+)
 from confluent_kafka.cimpl import NewTopic
 
 from ..errors import ClusterError
@@ -33,6 +40,8 @@ _NO_SUCH_RECORD = -1  # the offset for a time that is later than every record
 _COMMITTED = IsolationLevel.READ_COMMITTED
 # In seconds. Ctrl-C and a rejected login are noticed only between attempts, so the first are short.
 _CONNECT_TIMEOUTS = (0.5, 0.5, 2, 3, 4)
+
+_Result = TypeVar("_Result")
 
 _PERMISSION_REMEDIES = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Describe on the deployment's topics",
@@ -131,10 +140,15 @@ class ClusterAdmin:
         if not self._has_controller:
             return {}
         resource = ConfigResource(ResourceType.TOPIC, topic)
+
+        def describe() -> dict[str, ConfigEntry]:
+            futures = self._admin.describe_configs([resource], request_timeout=TIMEOUT_SECONDS)
+            entries: dict[str, ConfigEntry] = futures[resource].result()
+            return entries
+
         for _ in _attempts():
             try:
-                futures = self._admin.describe_configs([resource], request_timeout=TIMEOUT_SECONDS)
-                entries = futures[resource].result()
+                entries = self._ask_controller(describe, topic)
                 config = {
                     name: entry.value for name, entry in entries.items() if entry.value is not None
                 }
@@ -158,11 +172,15 @@ class ClusterAdmin:
         """Fetch and cache the topics' ids. Leave out zero ids, which Kafka gives before 2.8."""
         if not self._has_controller:
             return {}
-        futures = self._admin.describe_topics(
-            TopicCollection(list(topics)), request_timeout=seconds
-        )
+        names = list(topics)
+
+        def describe() -> dict[str, Any]:  # of Uuids, whose type stub lacks their methods
+            futures = self._admin.describe_topics(TopicCollection(names), request_timeout=seconds)
+            return {topic: future.result().topic_id for topic, future in futures.items()}
+
         try:
-            uuids = {topic: future.result().topic_id for topic, future in futures.items()}
+            is_hurried = seconds < TIMEOUT_SECONDS or not names
+            uuids = describe() if is_hurried else self._ask_controller(describe, names[0])
         except KafkaException as error:
             raise self._cluster_error("describe the topics", error) from None
         ids = {
@@ -265,6 +283,19 @@ class ClusterAdmin:
     def keeps_every_record(self, topic: str) -> bool:
         """Return whether `topic_config` has shown that the topic is not compacted."""
         return self._cleanup_policies.get(topic) == "delete"
+
+    def _ask_controller(self, request: Callable[[], _Result], topic: str) -> _Result:
+        """Make an admin request. After a timeout, refresh the topic's metadata and ask once more.
+
+        The metadata can name a broker that has just died as the controller.
+        """
+        try:
+            return request()
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError._TIMED_OUT:
+                raise
+        self._fetch_metadata(topic)
+        return request()
 
     def _list_offsets(
         self,

@@ -57,7 +57,7 @@ _FATAL_CODES = {
 
 
 class GroupGoneError(ClusterError):
-    """The coordinator has forgotten the group. That ends a consumer, but a new one can join."""
+    """The coordinator forgot the group, or failed. That ends a consumer, but a new one can join."""
 
 
 class ClientFailedError(ClusterError, KafkaException):
@@ -276,6 +276,9 @@ def raise_if_fatal(
         raise ClusterError(f"not allowed to read topic {topic}; grant Read on it")
     if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() in error.str():
         raise GroupGoneError(f"Kafka no longer knows group {group}")
+    if "Heartbeat" in error.str() and KafkaError(KafkaError.UNKNOWN).str() in error.str():
+        # A broker that has just restarted can answer so, under group.protocol=consumer.
+        raise GroupGoneError(f"Kafka failed to answer a heartbeat of group {group}")
     if error.fatal() or code in _FATAL_CODES:
         problem = clients.redact(error.str())
         raise ClusterError(f"Kafka, in group {group}: {problem}; fix that and start again")
