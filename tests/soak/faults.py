@@ -108,7 +108,8 @@ class Fleet:
 
     def check_alive(self):
         for worker in self.workers:
-            assert worker.process.poll() is None, f"a worker has stopped:\n{worker.log[-2000:]}"
+            code = worker.process.poll()
+            assert code is None, f"a worker has stopped with code {code}:\n{worker.log[-8000:]}"
 
     def _pick(self, workers):
         return workers[int(self._rng.random() * len(workers))]  # one draw, however many there are
