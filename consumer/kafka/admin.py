@@ -36,6 +36,9 @@ from .client_factory import ClientFactory, error_text
 
 TIMEOUT_SECONDS = 10
 _TOPIC_ID_TIMEOUT_SECONDS = 2  # for `current_topic_id`, which every checkpoint calls
+_NEW_TOPIC_SECONDS = 3  # how long the brokers may take to learn of a new topic
+_FIRST_PAUSE_SECONDS = 0.05
+_MAX_PAUSE_SECONDS = 0.4
 _NO_SUCH_RECORD = -1  # the offset for a time that is later than every record
 _COMMITTED = IsolationLevel.READ_COMMITTED
 # In seconds. Ctrl-C and a rejected login are noticed only between attempts, so the first are short.
@@ -47,18 +50,26 @@ _PERMISSION_REMEDIES = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Describe on the deployment's topics",
     KafkaError.GROUP_AUTHORIZATION_FAILED: "grant Read on that group",
 }
-_LEADER_IS_CHANGING = {
+# These errors pass once the client has new metadata.
+_LEADER_HAS_MOVED = {KafkaError.FENCED_LEADER_EPOCH, KafkaError.NOT_LEADER_FOR_PARTITION}
+_LEADER_IS_CHANGING = _LEADER_HAS_MOVED | {
+    KafkaError.KAFKA_STORAGE_ERROR,
     KafkaError.LEADER_NOT_AVAILABLE,
-    KafkaError.NOT_LEADER_FOR_PARTITION,
     KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.REPLICA_NOT_AVAILABLE,
+    KafkaError.UNKNOWN_LEADER_EPOCH,  # a restarted broker announces an epoch before it leads in it
     KafkaError.UNKNOWN_TOPIC_OR_PART,
 }
 
 
-def _attempts() -> Iterator[None]:
-    """Yield at once, and then after growing pauses that add up to three seconds."""
-    for pause in (0, 0.05, 0.15, 0.4, 0.8, 1.6):
+def _attempts(seconds: float = _NEW_TOPIC_SECONDS) -> Iterator[None]:
+    """Yield at once, and then after growing pauses, until so many seconds have passed."""
+    deadline = time.monotonic() + seconds
+    pause = _FIRST_PAUSE_SECONDS
+    yield
+    while time.monotonic() < deadline:
         time.sleep(pause)
+        pause = min(2 * pause, _MAX_PAUSE_SECONDS)
         yield
 
 
@@ -318,8 +329,7 @@ class ClusterAdmin:
 
         An offset below `min_offset` means that the partition's leader did not answer.
         """
-        deadline = time.monotonic() + TIMEOUT_SECONDS
-        for _ in _attempts():
+        for _ in _attempts(TIMEOUT_SECONDS):
             futures = self._admin.list_offsets(
                 {confluent_kafka.TopicPartition(*partition): spec for partition in partitions},
                 isolation_level=isolation,
@@ -340,8 +350,11 @@ class ClusterAdmin:
                 failure = self._cluster_error(
                     f"read the offsets of topic {partitions[0].topic}", error
                 )
-                if error.args[0].code() not in _LEADER_IS_CHANGING or time.monotonic() > deadline:
+                if error.args[0].code() not in _LEADER_IS_CHANGING:
                     break
+                if error.args[0].code() in _LEADER_HAS_MOVED:
+                    for topic in {partition.topic for partition in partitions}:
+                        self._fetch_metadata(topic)
         raise failure
 
     def _fetch_metadata(self, topic: str | None) -> BrokerMetadata:
