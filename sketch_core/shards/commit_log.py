@@ -307,15 +307,13 @@ class CommitLog:
         return older.body.covers, [n for n in unused if _expiry(n) <= self.base.body.number]
 
     def _add(self, commit: Commit, *, is_own: bool) -> None:
-        """Add a commit to the total and tell the shard. After a failure, a base must be loaded."""
+        """Add a commit to the total, through the shard. After a failure, a base must be loaded."""
         assert self.total is not None
         try:
-            self.shard.live()  # the shard's buffered updates come before the commit's
-            commit.add_to(self.total)
             if is_own:
-                self.shard.on_own_commit()
+                self.shard.add_own_commit(commit)
             else:
-                self.shard.on_other_commit(commit)
+                self.shard.add_other_commit(commit)
         except BaseException:
             self.total.partitions.clear()  # so that no answer claims to cover anything
             self.shard.reset()

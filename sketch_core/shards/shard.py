@@ -164,20 +164,26 @@ class Shard:
         self._changes = {}
         return Commit(settings_checksum(live), partitions, buckets, live.dropped)
 
-    def on_own_commit(self) -> None:
-        """Note that the commit in flight has been added to the total."""
+    def add_own_commit(self, commit: Commit) -> None:
+        """Add the commit in flight to the total. After a failure, the shard must be reset."""
+        live = self.live()
+        # Share the total's buckets again, except those that will probably be updated soon. Free
+        # the copies first: after a backlog there may be one of every bucket.
+        to_share = self._copied - self._changes.keys() - {ALL_TIME, max(live.buckets)}
+        for number in to_share:
+            del live.buckets[number]
+        commit.add_to(self._total)
+        for number in to_share:
+            live.buckets[number] = self._total.buckets[number]
+        self._copied -= to_share
         for partition in self.in_flight:
             del self._conflicts[partition]
         self.in_flight = set()
-        # Share the total's buckets again, except those that will probably be updated soon.
-        live = self.live()
-        for number in self._copied - self._changes.keys() - {ALL_TIME, max(live.buckets)}:
-            live.buckets[number] = self._total.buckets[number]
-            self._copied.remove(number)
 
-    def on_other_commit(self, commit: Commit) -> None:
-        """Follow another worker's commit, which has just been added to the total."""
-        live = self.live()
+    def add_other_commit(self, commit: Commit) -> None:
+        """Add another worker's commit to the total, and to `live` unless the two conflict."""
+        live = self.live()  # the buffered updates come before the commit's
+        commit.add_to(self._total)
         contested = commit.partitions.keys() & (self.starts.keys() | self.in_flight)
         if contested or commit.overflows(live):
             self._conflicts.update(contested)

@@ -56,9 +56,7 @@ def commit(shard, *others):
         decoded = Commit.from_bytes(data)
         assert decoded.continues(each._total)
         decoded.check(each._total)
-        each.live()
-        decoded.add_to(each._total)
-        each.on_own_commit() if each is shard else each.on_other_commit(decoded)
+        each.add_own_commit(decoded) if each is shard else each.add_other_commit(decoded)
     return data
 
 

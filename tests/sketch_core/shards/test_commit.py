@@ -5,7 +5,7 @@ import pytest
 
 from sketch_core import Sketch
 from sketch_core.base_sketch import state_of
-from sketch_core.worker_api import Shard, SketchPair
+from sketch_core.worker_api import Shard, SketchPair, WindowSpec
 from tests.support.allocations import allocating_under
 from tests.support.shards import add_updates, commit, total_of
 from tests.support.streams import fed, short_lived, signed_zipf, totals_array
@@ -43,6 +43,17 @@ def test_many_updates_make_a_commit_no_larger_than_the_table():
     (total,), (shard,) = workers(1)
     data = commit(add_updates(shard, [(key, 1, 0) for key in range(200_000)]))
     assert len(data) < total.all_time.nbytes / 4
+
+
+def test_a_backlog_over_many_buckets_is_not_held_twice_while_it_is_committed():
+    keep, width = 20, 20_000
+    sketch_pair = SketchPair(Sketch(width=width, key_type="int"))
+    total = total_of(sketch_pair, WindowSpec(10, keep, None, width, None))
+    shard = Shard(total)
+    updates = [(time, 1, time) for time in range(10 * keep)]
+    with allocating_under(1.3 * keep * sketch_pair.nbytes):
+        commit(add_updates(shard, updates))
+    assert [total.buckets[number].sketch_pair.points.total for number in range(keep)] == [10] * keep
 
 
 @pytest.mark.parametrize("keys_a_round", [300, 3000], ids=["lists", "tables"])
