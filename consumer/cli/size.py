@@ -87,9 +87,10 @@ def size(
                 f"{_MAX_SKETCH_GIB} GiB for a sketch; allow a larger error"
             ) from None
     elif memory is not None:
-        sketch = replace(sketch, epsilon=_epsilon_for_budget(sketch, memory, partitions))
+        sketch = replace(sketch, epsilon=_epsilon_for_budget(sketch, memory))
 
-    report = _describe_memory(sketch, partitions)
+    report = describe_size(sketch)
+    report |= {"partitions": partitions, "bytes_in_all": estimate_memory(sketch).in_all}
     if expected_volume is not None:
         error_bound = expected_volume * math.e / report["width"]
         report["error_bound"] = float(f"{error_bound:.3g}")
@@ -127,10 +128,10 @@ def _epsilon_for_error(error: str, volume: float | None) -> float:
     return round_epsilon(min(fraction, _MAX_EPSILON))
 
 
-def _epsilon_for_budget(sketch: SketchSettings, memory: str, partitions: int) -> float:
+def _epsilon_for_budget(sketch: SketchSettings, memory: str) -> float:
     """Return the smallest epsilon that fits in --memory. --range-epsilon stays as it is."""
-    narrowest = _describe_memory(replace(sketch, epsilon=_MAX_EPSILON), partitions)
-    wider = _describe_memory(replace(sketch, epsilon=0.1), partitions)
+    narrowest = _describe_memory(replace(sketch, epsilon=_MAX_EPSILON))
+    wider = _describe_memory(replace(sketch, epsilon=0.1))
     min_bytes = narrowest["bytes_in_all"]
     budget = parse_bytes("--memory", memory)
     if budget < min_bytes:
@@ -157,7 +158,6 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str, partitions: int) ->
     return round_epsilon(math.e / min(affordable_width, max_width), up=True)
 
 
-def _describe_memory(sketch: SketchSettings, partitions: int) -> Document:
+def _describe_memory(sketch: SketchSettings) -> Document:
     """Return the fields of `describe_size`, plus the memory that one worker needs."""
-    total_bytes = estimate_memory(sketch).in_all
-    return describe_size(sketch) | {"partitions": partitions, "bytes_in_all": total_bytes}
+    return describe_size(sketch) | {"bytes_in_all": estimate_memory(sketch).in_all}

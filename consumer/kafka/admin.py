@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import confluent_kafka
@@ -177,38 +178,23 @@ class ClusterAdmin:
     def topic_ids(self) -> Mapping[str, str]:
         return self._topic_ids
 
-    def fetch_topic_ids(
-        self, topics: Iterable[str], seconds: float = TIMEOUT_SECONDS
-    ) -> dict[str, str]:
+    def fetch_topic_ids(self, topics: Iterable[str]) -> dict[str, str]:
         """Fetch and cache the topics' ids. Leave out zero ids, which Kafka gives before 2.8."""
-        if not self._has_controller:
-            return {}
         names = list(topics)
-
-        def describe() -> dict[str, Any]:  # of Uuids, whose type stub lacks their methods
-            futures = self._admin.describe_topics(TopicCollection(names), request_timeout=seconds)
-            return {topic: future.result().topic_id for topic, future in futures.items()}
-
+        if not names:
+            return {}
         try:
-            is_hurried = seconds < TIMEOUT_SECONDS or not names
-            uuids = describe() if is_hurried else self._ask_controller(describe, names[0])
+            return self._ask_controller(partial(self._describe_topics, names), names[0])
         except KafkaException as error:
             raise self._cluster_error("describe the topics", error) from None
-        ids = {
-            topic: str(uuid)
-            for topic, uuid in uuids.items()
-            if uuid.get_most_significant_bits() or uuid.get_least_significant_bits()
-        }
-        self._topic_ids.update(ids)
-        return ids
 
     def current_topic_id(self, topic: str) -> str | None:
         """Fetch the topic's id. Return the cached id if the brokers do not answer promptly."""
         started = time.monotonic()
         if started >= self._unreachable_until:
             try:
-                self.fetch_topic_ids([topic], _TOPIC_ID_TIMEOUT_SECONDS)
-            except ClusterError:  # not raised, because a checkpoint to a folder needs no broker
+                self._describe_topics([topic], _TOPIC_ID_TIMEOUT_SECONDS)
+            except KafkaException:  # not raised, because a checkpoint to a folder needs no broker
                 # Back off for as long as the failure took: hardly at all if the topic is absent.
                 now = time.monotonic()
                 self._unreachable_until = now + (now - started)
@@ -307,6 +293,21 @@ class ClusterAdmin:
                 raise
         self._fetch_metadata(topic)
         return request()
+
+    def _describe_topics(
+        self, topics: list[str], seconds: float = TIMEOUT_SECONDS
+    ) -> dict[str, str]:
+        """Ask once for the topics' ids, and cache them. A failure is a KafkaException."""
+        if not self._has_controller:
+            return {}
+        futures = self._admin.describe_topics(TopicCollection(topics), request_timeout=seconds)
+        ids = {}
+        for topic, future in futures.items():
+            uuid: Any = future.result().topic_id  # the type stub lacks a Uuid's methods
+            if uuid.get_most_significant_bits() or uuid.get_least_significant_bits():
+                ids[topic] = str(uuid)
+        self._topic_ids.update(ids)
+        return ids
 
     def _list_offsets(
         self,
