@@ -1,5 +1,6 @@
 """`ksketch run`, which starts a worker, and its options, which `ksketch config check` takes too."""
 
+import gc
 import sys
 import threading
 from collections.abc import Mapping
@@ -261,6 +262,7 @@ def run(config: Path | None, **flags: Any) -> None:
     set_log_deployment(settings)
     log.info("ksketch %s, on the %s kernel", __version__, KERNEL)
     on_stop_signal(sys.exit)  # there is nothing to save yet
+    gc.freeze()  # or each full collection would stop all threads to scan the imported modules
     worker = StandaloneWorker(settings)
     stop = threading.Event()
     # From here on the handler must not raise: inside `consume`, that would drop a batch.

@@ -40,7 +40,12 @@ FETCH_TUNING = {
     "queued.max.messages.kbytes": 4096,
 }
 
-REJOIN_SECONDS = 1  # the pause after a GroupGoneError, in case the error comes again
+# Each fetch names all of its partitions, and the broker looks at each. So with many partitions an
+# idle fetch waits longer, or the workers would keep a core of the broker busy.
+_PARTITIONS_PER_WAIT_MS = 4
+_MAX_FETCH_WAIT_MS = 100
+
+REJOIN_SECONDS = 1  # the pause after a MustRejoinError, in case the error comes again
 
 # With librdkafka's default, a client can take ten seconds to notice that a broker is back.
 _DEFAULTS = {"client.id": "ksketch", "reconnect.backoff.max.ms": 1000}
@@ -56,7 +61,7 @@ _FATAL_CODES = {
 }
 
 
-class GroupGoneError(ClusterError):
+class MustRejoinError(ClusterError):
     """The coordinator forgot the group, or failed. That ends a consumer, but a new one can join."""
 
 
@@ -152,9 +157,11 @@ class ClientFactory:
             fixed |= {"stats_cb": on_statistics, "statistics.interval.ms": 1000}
         return self._consumer(group, tuning, fixed)
 
-    def record_consumer(self, group: str) -> Consumer:
-        """Build a consumer for the records that are counted. It does not join the group."""
-        return self._consumer(group, FETCH_TUNING, {})
+    def record_consumer(self, group: str, partitions: int = 0) -> Consumer:
+        """Build a consumer of the records in so many partitions. It does not join the group."""
+        wait_ms = max(FETCH_TUNING["fetch.wait.max.ms"], partitions // _PARTITIONS_PER_WAIT_MS)
+        tuning = FETCH_TUNING | {"fetch.wait.max.ms": min(wait_ms, _MAX_FETCH_WAIT_MS)}
+        return self._consumer(group, tuning, {})
 
     def log_consumer(self, group: str) -> Consumer:
         """Build the consumer that follows the state topic's log partition."""
@@ -275,10 +282,10 @@ def raise_if_fatal(
     if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
         raise ClusterError(f"not allowed to read topic {topic}; grant Read on it")
     if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() in error.str():
-        raise GroupGoneError(f"Kafka no longer knows group {group}")
+        raise MustRejoinError(f"Kafka no longer knows group {group}")
     if "Heartbeat" in error.str() and KafkaError(KafkaError.UNKNOWN).str() in error.str():
         # A broker that has just restarted can answer so, under group.protocol=consumer.
-        raise GroupGoneError(f"Kafka failed to answer a heartbeat of group {group}")
+        raise MustRejoinError(f"Kafka failed to answer a heartbeat of group {group}")
     if error.fatal() or code in _FATAL_CODES:
         problem = clients.redact(error.str())
         raise ClusterError(f"Kafka, in group {group}: {problem}; fix that and start again")

@@ -20,7 +20,7 @@ from ..settings.model import DeploymentNames
 from .client_factory import (
     REJOIN_SECONDS,
     ClientFactory,
-    GroupGoneError,
+    MustRejoinError,
     close_with_timeout,
     raise_if_fatal,
 )
@@ -59,7 +59,7 @@ class ControlConsumer:
         while not stopping.is_set():
             try:
                 self._serve(stopping)
-            except GroupGoneError as error:
+            except MustRejoinError as error:
                 log.warning("%s; joining it again", error)
             self._forget([*self._assigned, *self._positions])
             if not stopping.wait(REJOIN_SECONDS):

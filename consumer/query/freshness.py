@@ -42,6 +42,7 @@ class OffsetLookupCache:
         self._views = views
         self._end_offsets: dict[str, Positions | KsketchError] = {}
         self._positions: dict[tuple[str, bool], Positions] = {}
+        self._topics_with_stale_ids: set[str] = set()
         self.checkpoint_requests: dict[SketchPartition, int] = {}
 
     def end_offsets(self, sketch: str) -> Positions:
@@ -50,15 +51,22 @@ class OffsetLookupCache:
             topics = self._sketches[sketch].topics
             try:
                 self._end_offsets[sketch] = self._cluster.end_offsets(topics)
-                # Refresh the topic ids: a position in a recreated topic must not seem caught up.
-                for topic in topics:
-                    self._cluster.current_topic_id(topic)
+                self._topics_with_stale_ids.update(topics)
             except KsketchError as error:
                 self._end_offsets[sketch] = error
         end_offsets = self._end_offsets[sketch]
         if isinstance(end_offsets, KsketchError):
             raise end_offsets
         return end_offsets
+
+    def refresh_topic_ids(self) -> None:
+        """Fetch the ids of the topics whose end offsets were fetched. Call it before a pass ends.
+
+        With a stale id, a position in a topic that was created again could seem caught up.
+        """
+        while self._topics_with_stale_ids:
+            self._cluster.current_topic_id(self._topics_with_stale_ids.pop())
+            self._positions.clear()
 
     def max_counted_offsets(self, sketch: str) -> Positions:
         """Return offsets that no worker has counted beyond.
@@ -90,6 +98,9 @@ class OffsetLookupCache:
             lag = describe_lag(sketch, self.positions(sketch, durable=durable), offsets)
             if lag is not None:
                 return lag
+        if self._topics_with_stale_ids:
+            self.refresh_topic_ids()
+            return self.blocked_by(required, durable=durable)
         return None
 
     def add_checkpoint_requests(self, required: RequiredOffsets, *, durable: bool) -> None:

@@ -5,6 +5,7 @@ Each call of `Responder.replies` is one pass, and never waits for a worker:
   1. Try again to answer each pending request.
   2. Parse each new request, fix the offsets that it requires, and try to answer it.
   3. Ask for the checkpoints that the pending requests need.
+  4. While the other workers commit, check that no new request's topic has been created again.
 
 A request that cannot be answered yet stays pending until its timeout, and holds up no other
 request. Any failure becomes an error reply, so no request can stop the worker.
@@ -164,6 +165,9 @@ class Responder:
 
         # 3. The checkpoints that are still needed. They replace those of the previous pass.
         self._checkpointer.request_checkpoints(self, lookups.checkpoint_requests)
+
+        # 4. The topic ids, which take long to fetch if the topics have many partitions.
+        lookups.refresh_topic_ids()
 
     def answer_blocking(self, payload: bytes, check: Callable[[], None]) -> bytes:
         """Wait for the reply to one request, and return it. `check` may raise to end the wait."""

@@ -124,7 +124,8 @@ class Service:
         self._checkpointer = Checkpointer(engine, store, logs, cluster, metrics)
         restorer = PartitionRestorer(settings, store, logs, engine.lock, cluster)
         self.restores = RestoreQueue(restorer, metrics)
-        new_consumer = partial(clients.record_consumer, names.name)
+        partition_count = len(cluster.partitions(settings.topics))
+        new_consumer = partial(clients.record_consumer, names.name, partition_count)
         self.fetcher = Fetcher(names.name, clients, new_consumer, engine, self.restores, cluster)
         self.member = GroupMember(
             names.name, clients, engine, self.fetcher, self._checkpointer, metrics

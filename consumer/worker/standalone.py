@@ -7,7 +7,7 @@ from confluent_kafka import Consumer, KafkaException
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from ..errors import StateError
-from ..kafka.client_factory import REJOIN_SECONDS, ClientFactory, GroupGoneError
+from ..kafka.client_factory import REJOIN_SECONDS, ClientFactory, MustRejoinError
 from ..logs import log
 from ..monitoring.http_server import Health, start_http_server
 from ..settings.model import Settings
@@ -59,7 +59,7 @@ class StandaloneWorker:
             while not stop.is_set():
                 try:
                     service.member.poll(self._group_consumer)
-                except GroupGoneError as error:
+                except MustRejoinError as error:
                     log.warning("%s; joining it again", error)
                     self._rejoin(stop)
                 service.fetcher.poll()

@@ -144,6 +144,16 @@ def test_the_consumers_have_the_properties_that_are_shown(monkeypatch):
     assert shown == {name: value for name, value in config.items() if type(value) is int}
 
 
+def test_the_fetch_wait_grows_with_the_partitions_unless_the_user_sets_it(monkeypatch):
+    def wait_ms(partitions, properties):
+        clients = ClientFactory({"bootstrap.servers": "127.0.0.1:1"} | properties)
+        return clients.record_consumer("group", partitions)["fetch.wait.max.ms"]
+
+    monkeypatch.setattr("ksketch.kafka.client_factory.Consumer", dict)
+    assert [wait_ms(count, {}) for count in (1, 40, 44, 400, 10_000)] == [10, 10, 11, 100, 100]
+    assert wait_ms(400, {"fetch.wait.max.ms": 7}) == 7
+
+
 def test_the_reserved_properties_are_those_that_are_rejected():
     shown = {
         name: must_be

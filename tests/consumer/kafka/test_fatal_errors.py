@@ -6,18 +6,18 @@ import pytest
 from confluent_kafka import KafkaError
 
 from ksketch.errors import ClusterError
-from ksketch.kafka.client_factory import GroupGoneError, raise_if_fatal
+from ksketch.kafka.client_factory import MustRejoinError, raise_if_fatal
 
 
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("ConsumerGroupHeartbeat fatal error: Unknown broker error", GroupGoneError),
+        ("ConsumerGroupHeartbeat fatal error: Unknown broker error", MustRejoinError),
         ("ConsumerGroupHeartbeat fatal error: Broker: Unsupported assignor", ClusterError),
     ],
 )
 def test_only_a_coordinators_own_failure_leads_to_a_new_join(text, expected):
     error = KafkaError(KafkaError._FATAL, f"Fatal error: {text}", fatal=True)
-    with pytest.raises((GroupGoneError, ClusterError)) as raised:
+    with pytest.raises((MustRejoinError, ClusterError)) as raised:
         raise_if_fatal(error, Mock(), "group", None)
     assert raised.type is expected

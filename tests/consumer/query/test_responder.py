@@ -179,6 +179,25 @@ def test_a_fresh_request_waits_for_what_was_in_the_topic_and_holds_up_no_other(r
     assert rig.ready_replies() == []
 
 
+@pytest.mark.parametrize("new_end", [2, 5], ids=["seems caught up", "waits first"])
+def test_a_fresh_request_is_not_answered_from_an_earlier_topic_of_the_name(tmp_path, new_end):
+    rig = Rig(tmp_path, topic_id="first").assign(0).ingest(messages([("a", 1)] * 3))
+    rig.ends[0] = new_end
+    rig.current_topic_id = lambda topic: rig.topic_ids.update({topic: "second"})
+    assert rig.query(op="info", fresh=True) is None
+    rig.fetcher.finish_poll(messages([("a", 1)] * 2, start=3))
+    assert rig.ready_replies() == []
+
+
+def test_other_workers_are_asked_to_commit_before_the_topic_id_is_fetched(tmp_path):
+    rig = Rig(tmp_path, partitions=2).assign(0).ingest(messages([("a", 1)]))
+    rig.ends[1] = 7
+    posted = []
+    rig.current_topic_id = lambda _: posted.append(rig.store.checkpoint_requests())
+    assert rig.query(op="info", fresh=True) is None
+    assert posted == [{("default", "moves", 1): 7}]
+
+
 def test_a_fresh_request_that_times_out_names_what_is_behind(rig):
     rig.ends[1] = 50
     rig.query(op="info", fresh=True, timeout_seconds=5)
