@@ -7,8 +7,11 @@
 
 A file gets its final name only when all of it is on disk, so a crash leaves at worst a .partial
 file. A record gets its name by a hard link, which fails if another writer has taken that index.
+Where the file system has no hard links, INDEX.entry is a folder with the record in it. A folder
+cannot be renamed to the name of one that holds a file, so that too fails if the index is taken.
 """
 
+import errno
 import os
 import re
 import secrets
@@ -34,7 +37,9 @@ from .interface import (
 LOG_FOLDER = "+log"
 _BLOB_FOLDER = "+blobs"
 _CHECKPOINT_REQUESTS_FILE = "+wishes"
+_RECORD_FILE = "record"  # in an entry that is a folder
 
+_NO_HARD_LINKS = {errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK}
 _RECORD_NAME = re.compile(r"([0-9]{18})\.(entry|[0-9a-f]+\.partial)")
 _OLD_SNAPSHOT_PATH = re.compile(
     r"([^/]+)/([0-9]{1,9})/(?:([0-9]{20,40})|buckets/([0-9]{1,19})-[0-9a-f]{16})"
@@ -73,7 +78,7 @@ class DirectoryStore:
             last_index = max(listed, default=-1)
             # A listing can miss a file that is created meanwhile, so a hole must be seen twice.
             if last_index - after == len(indexes) or listed == previous:
-                contents = [_load(self._record_path(sketch, index)) for index in indexes]
+                contents = [_load_record(self._record_path(sketch, index)) for index in indexes]
                 records = {i: data for i, data in zip(indexes, contents, strict=True) if data}
                 if None not in contents or listed == self._indexes(sketch):  # or it was trimmed
                     # The index after a record, if it has no record of its own, begins a hole.
@@ -89,16 +94,18 @@ class DirectoryStore:
             _make_folder(folder)
             try:
                 _write_and_sync(partial, record)
-                while not _link_if_free(partial, self._record_path(sketch, index)):
+                while not _name_if_free(partial, self._record_path(sketch, index)):
                     index += 1
             finally:
-                partial.unlink(missing_ok=True)
+                _delete_record(partial)
             _sync_folder(folder)
 
     def trim(self, sketch: str, through: int) -> None:
         folder = self._root / sketch / LOG_FOLDER
         matches = filter(None, map(_RECORD_NAME.fullmatch, sorted(_list(folder))))
-        _delete([folder / match[0] for match in matches if int(match[1]) <= through])
+        for path in [folder / match[0] for match in matches if int(match[1]) <= through]:
+            with _as_store_error("delete", path):
+                _delete_record(path)
 
     def write_blob(self, sketch: str, name: str, data: bytes) -> None:
         path = self._root / sketch / _BLOB_FOLDER / f"{name}.blob"
@@ -172,13 +179,47 @@ def _partial_path(path: Path) -> Path:
     return path.with_suffix(f".{secrets.token_hex(8)}.partial")
 
 
-def _link_if_free(source: Path, target: Path) -> bool:
-    """Give the file a second name. Return False if a file has that name already."""
+def _name_if_free(partial: Path, target: Path) -> bool:
+    """Give a partial record its final name. Return False if another record has that name."""
+    if not partial.is_dir():
+        try:
+            os.link(partial, target)
+            return True
+        except FileExistsError:
+            return False
+        except OSError as error:
+            if error.errno not in _NO_HARD_LINKS:
+                raise
+        _wrap_in_folder(partial)
     try:
-        os.link(source, target)
-    except FileExistsError:
-        return False
+        partial.rename(target)
+    except OSError:
+        if target.exists():  # the error's number depends on the file system
+            return False
+        raise
     return True
+
+
+def _wrap_in_folder(partial: Path) -> None:
+    """Replace a partial record with a folder of the same name, which holds the record."""
+    moved = partial.rename(_partial_path(partial.with_suffix("")))
+    partial.mkdir()
+    moved.rename(partial / _RECORD_FILE)
+    _sync_folder(partial)
+
+
+def _load_record(path: Path) -> bytes | None:
+    return _load(path / _RECORD_FILE if path.is_dir() else path)
+
+
+def _delete_record(path: Path) -> None:
+    """Delete a record, in a file or in a folder, unless another worker has just done so."""
+    if path.is_dir():
+        (path / _RECORD_FILE).unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            path.rmdir()
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _load(path: Path) -> bytes | None:
@@ -232,7 +273,7 @@ def _as_store_error(action: str, path: Path) -> Iterator[None]:
     except OSError as error:
         raise StoreError(
             f"cannot {action} {path}: {error.strerror}; "
-            "check that --checkpoint-dir is a writable folder with free space and hard links"
+            "check that --checkpoint-dir is a writable folder with free space"
         ) from None
 
 

@@ -1,10 +1,54 @@
 """The store in a folder. The tests of the log and of crashes use it too."""
 
+import errno
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from ksketch.errors import StateError
 from ksketch.store import directory_store
 from ksketch.store.directory_store import DirectoryStore
+from tests.support.rig import Rig, messages
+
+
+def refuse_hard_links(monkeypatch):
+    """As FAT and many network file systems do."""
+
+    def link(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr("os.link", link)
+
+
+@pytest.fixture(params=["hard links", "no hard links"])
+def each_file_system(request, monkeypatch):
+    if request.param == "no hard links":
+        refuse_hard_links(monkeypatch)
+
+
+@pytest.mark.usefixtures("each_file_system")
+def test_writers_that_choose_the_same_index_each_get_one_of_their_own(tmp_path):
+    records = [b"%d" % number for number in range(60)]
+    writer = DirectoryStore(tmp_path)
+    writer._indexes = lambda _: []  # each starts at 0, and finds every earlier index taken
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(writer.append, ["s"] * len(records), records))
+    indexes, stored = zip(*DirectoryStore(tmp_path).read_log("s", -1).records, strict=True)
+    assert (list(indexes), sorted(stored)) == (list(range(60)), sorted(records))
+    writer.trim("s", through=58)
+    assert [path.name for path in (tmp_path / "s/+log").iterdir()] == [f"{59:018d}.entry"]
+
+
+def test_counting_goes_on_in_a_folder_that_has_moved_to_where_there_are_no_hard_links(
+    tmp_path, monkeypatch
+):
+    Rig(tmp_path).assign(0).ingest(messages([("k", 5)])).checkpoint()
+    refuse_hard_links(monkeypatch)
+    for offset in range(1, 5):
+        rig = Rig(tmp_path).assign(0).ingest(messages([("k", 1)], start=offset))
+        assert rig.checkpoint()
+        rig.write_base()
+    assert Rig(tmp_path).assign(0).query(op="point", keys=["k"])["results"][0]["estimate"] == 9
 
 
 def test_a_folder_that_cannot_be_made_is_rejected_at_the_start(tmp_path):
