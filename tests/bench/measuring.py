@@ -30,11 +30,16 @@ class Stopwatch:
 
 
 def run_rounds(rounds, programs):
-    """Run the programs in turn, `rounds` times. Return each program's results, by its name."""
+    """Run the programs in turn, `rounds` times. Return each program's results, by its name.
+
+    Every other round has the reverse order, so that none gains or loses by its place.
+    """
     results = {name: [] for name in programs}
+    names = list(programs)
     for _ in range(rounds):
-        for name, run in programs.items():
-            results[name].append(run())
+        for name in names:
+            results[name].append(programs[name]())
+        names.reverse()
     return results
 
 
