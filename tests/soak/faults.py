@@ -2,7 +2,7 @@
 
 import queue
 import signal
-from contextlib import closing, suppress
+from contextlib import closing
 
 from ksketch import QueryError
 from ksketch.kafka.state_topic_client import StateTopicClient
@@ -96,15 +96,25 @@ class Fleet:
         self.restart_broker(signal.SIGKILL)
 
     def wait_for_reply(self, op="info"):
-        """Wait for a fresh and complete answer."""
+        """Wait for a fresh and complete answer. A timeout lists what came back instead."""
+        failures = []
 
         def answered():
             self.check_alive()
-            with suppress(QueryError):
-                return self._client.request(op, fresh=True)["complete"]
-            return False
+            try:
+                reply = self._client.request(op, fresh=True)
+            except QueryError as error:
+                failures.append(str(error))
+                return False
+            if not reply["complete"]:
+                failures.append(f"an incomplete answer at {reply['positions']}")
+            return reply["complete"]
 
-        wait_until(answered, "the deployment answers", timeout=240)
+        try:
+            wait_until(answered, "the deployment answers", timeout=240)
+        except TimeoutError as error:
+            error.add_note("\n".join(dict.fromkeys(failures)))
+            raise
 
     def check_alive(self):
         for worker in self.workers:
