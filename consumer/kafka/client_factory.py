@@ -31,6 +31,7 @@ from .connection_errors import (
 )
 
 _KafkaClient = TypeVar("_KafkaClient")
+_OnStatistics = Callable[[str], None]
 
 # With librdkafka's defaults, a full queue pauses fetching for a second.
 FETCH_TUNING = {
@@ -62,7 +63,7 @@ _FATAL_CODES = {
 
 
 class MustRejoinError(ClusterError):
-    """The coordinator forgot the group, or failed. That ends a consumer, but a new one can join."""
+    """The coordinator forgot the group, failed or timed out. A new consumer has to join."""
 
 
 class ClientFailedError(ClusterError, KafkaException):
@@ -147,14 +148,12 @@ class ClientFactory:
         return self._build(Producer, {}, fixed, omit=_ORDERING_PROPERTIES)
 
     def group_consumer(
-        self, group: str, on_commit: Callable[..., None], on_statistics: Callable[[str], None]
+        self, group: str, on_commit: Callable[..., None], on_statistics: _OnStatistics | None = None
     ) -> Consumer:
         """Build the consumer that is a member of the group. It fetches no records."""
         # The refresh interval bounds how long an added partition goes unread.
         tuning = {"topic.metadata.refresh.interval.ms": 10_000}
-        fixed: dict[str, object] = {"on_commit": on_commit}
-        if not self._classic_protocol:
-            fixed |= {"stats_cb": on_statistics, "statistics.interval.ms": 1000}
+        fixed = {"on_commit": on_commit, **self._statistics_config(on_statistics)}
         return self._consumer(group, tuning, fixed)
 
     def record_consumer(self, group: str, partitions: int = 0) -> Consumer:
@@ -173,7 +172,9 @@ class ClientFactory:
         fixed = {"auto.offset.reset": "earliest", "queued.max.messages.kbytes": 2048}
         return self._consumer(group, {}, {**FETCH_TUNING, **fixed, "fetch.min.bytes": 1})
 
-    def request_reply_consumer(self, group: str) -> Consumer:
+    def request_reply_consumer(
+        self, group: str, on_statistics: _OnStatistics | None = None
+    ) -> Consumer:
         """Build a consumer of requests or replies.
 
         With no valid offset it starts at the earliest message. That is harmless, because a worker
@@ -181,6 +182,7 @@ class ClientFactory:
         """
         tuning = {"fetch.wait.max.ms": 100}
         fixed = {"auto.offset.reset": "earliest", "enable.partition.eof": False}
+        fixed |= self._statistics_config(on_statistics)
         return self._consumer(group, FETCH_TUNING | tuning, fixed)
 
     def record_error(self, error: KafkaError) -> None:
@@ -225,6 +227,12 @@ class ClientFactory:
         """Explain why no client has connected yet, with any secret redacted."""
         text, permanent = diagnose(list(self._failures), self._properties)
         return Diagnosis(self.redact(text), permanent)
+
+    def _statistics_config(self, on_statistics: _OnStatistics | None) -> dict[str, object]:
+        """Return the properties for statistics, which only group.protocol=consumer needs."""
+        if self._classic_protocol or on_statistics is None:
+            return {}
+        return {"stats_cb": on_statistics, "statistics.interval.ms": 1000}
 
     def _consumer(
         self, group: str, tuning: Mapping[str, object], fixed: Mapping[str, object]

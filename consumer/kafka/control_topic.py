@@ -24,6 +24,7 @@ from .client_factory import (
     close_with_timeout,
     raise_if_fatal,
 )
+from .coordinator import CoordinatorMonitor
 from .fetcher import StallDetector
 
 _MAX_POLL_REQUESTS = 64
@@ -45,7 +46,7 @@ class ControlConsumer:
         self._clients = clients
         self._cluster = cluster
         self._responder = responder
-        self._consumer = clients.request_reply_consumer(names.control)
+        self._consumer = self._new_consumer()
         self._producer = clients.producer()
         self._stall_detector = StallDetector()
         self._throttle = LogThrottle()
@@ -63,7 +64,12 @@ class ControlConsumer:
                 log.warning("%s; joining it again", error)
             self._forget([*self._assigned, *self._positions])
             if not stopping.wait(REJOIN_SECONDS):
-                self._consumer = self._clients.request_reply_consumer(self._names.control)
+                self._consumer = self._new_consumer()
+
+    def _new_consumer(self) -> Consumer:
+        group = self._names.control
+        self._coordinator = CoordinatorMonitor(group)
+        return self._clients.request_reply_consumer(group, self._coordinator.on_statistics)
 
     def _serve(self, stopping: threading.Event) -> None:
         """Serve requests until the worker stops or the consumer stalls. Then close the consumer."""
@@ -73,6 +79,7 @@ class ControlConsumer:
                 requests = self._receive()
                 self._send(self._responder.replies(requests))
                 self._commit()
+                self._coordinator.check()
         finally:
             close_with_timeout(self._consumer, _CLOSE_SECONDS)
 

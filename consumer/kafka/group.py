@@ -10,7 +10,6 @@ and assign none to the consumer itself. A rebalance never waits for a restore.
 Every method runs on the poll thread, until the poll loop ends and `Service.close` leaves the group.
 """
 
-import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -30,7 +29,6 @@ from .fetcher import Fetcher
 
 REVOKE_TIMEOUT_SECONDS = 5.0
 _HOUSEKEEPING_SECONDS = 0.5
-_ASSUME_JOINED_AFTER_MS = 2000
 _NOT_SAVED = -1  # stands for a partition with no durable offset, and is below any real one
 
 
@@ -88,18 +86,6 @@ class GroupMember:
     def on_lost(self, consumer: Consumer, lost: list[confluent_kafka.TopicPartition]) -> None:
         consumer.incremental_unassign([])
         self._lose(_to_partitions(lost))
-
-    def on_statistics(self, text: str) -> None:
-        """Treat the member as joined once its coordinator connection has been up for a while.
-
-        With group.protocol=consumer, a member that gets no partition gets no callback either.
-        It joins with its first heartbeat, so the connection is the best evidence available.
-        """
-        if not self.joined:
-            group = json.loads(text).get("cgrp", {})
-            self.joined = (
-                group.get("state") == "up" and group["stateage"] >= _ASSUME_JOINED_AFTER_MS
-            )
 
     def on_commit(
         self, error: KafkaError | None, results: list[confluent_kafka.TopicPartition]

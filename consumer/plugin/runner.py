@@ -60,7 +60,7 @@ class PluginRunner:
             # This consumer never joins its group. It only commits the saved offsets: for lag tools,
             # and to show a later start that a snapshot once existed.
             self._committer = self._clients.group_consumer(
-                self._name, self._service.member.on_commit, lambda _: None
+                self._name, self._service.member.on_commit
             )
             self._metrics_closer = stack.pop_all()
         self._thread = threading.Thread(target=self._run, name="ksketch-plugin", daemon=True)

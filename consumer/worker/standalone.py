@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 
 from ..errors import StateError
 from ..kafka.client_factory import REJOIN_SECONDS, ClientFactory, MustRejoinError
+from ..kafka.coordinator import CoordinatorMonitor
 from ..logs import log
 from ..monitoring.http_server import Health, start_http_server
 from ..settings.model import Settings
@@ -58,7 +59,7 @@ class StandaloneWorker:
         try:
             while not stop.is_set():
                 try:
-                    service.member.poll(self._group_consumer)
+                    self._poll_group()
                 except MustRejoinError as error:
                     log.warning("%s; joining it again", error)
                     self._rejoin(stop)
@@ -70,8 +71,20 @@ class StandaloneWorker:
         finally:
             self._health.stop()
 
+    def _poll_group(self) -> None:
+        """Serve the group consumer. Raise MustRejoinError if it has to be replaced."""
+        member = self._service.member
+        member.poll(self._group_consumer)
+        # With group.protocol=consumer, a member that gets no partition gets no callback either.
+        member.joined |= self._coordinator.is_connected
+        try:
+            self._coordinator.check()
+        except MustRejoinError:
+            member.set_assignment(self._group_consumer, frozenset())  # with a checkpoint
+            raise
+
     def _rejoin(self, stop: threading.Event) -> None:
-        """Drop all partitions and join with a new consumer, after Kafka has forgotten the group."""
+        """Drop any partitions that are left, and join the group with a new consumer."""
         self._service.member.lose_all()
         with suppress(KafkaException):
             self._group_consumer.close()
@@ -82,7 +95,10 @@ class StandaloneWorker:
     def _new_group_consumer(self) -> Consumer:
         member = self._service.member
         group = self._settings.names.name
-        return self._clients.group_consumer(group, member.on_commit, member.on_statistics)
+        self._coordinator = CoordinatorMonitor(group)
+        return self._clients.group_consumer(
+            group, member.on_commit, self._coordinator.on_statistics
+        )
 
     def _subscribe(self) -> None:
         member = self._service.member

@@ -3,8 +3,10 @@
 import json
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
+from confluent_kafka import Consumer
 
 from sketch_core import RangeSketch, Sketch
 from tests.support.commands import ksketch
@@ -128,3 +130,41 @@ def test_a_worker_joins_again_when_the_coordinator_has_forgotten_its_groups(depl
     wait_until(lambda: worker.log.count("joining it again") == 2, "it has noticed")
     assert updates(client, fresh=True) == 15
     assert worker.stop() == 0
+
+
+def test_a_worker_joins_again_when_the_response_with_its_new_assignment_is_lost(deployment):
+    kafka, groups = deployment.kafka, [deployment.name, f"{deployment.name}.control"]
+    for group in groups:
+        kafka.configure(group, {"consumer.session.timeout.ms": "60000"}, "GROUP")
+    deployment.send([("k", 1)] * 10)
+    worker = deployment.start(*RARELY, "-X", "debug=cgrp", protocol="consumer")
+    client = deployment.client(timeout_seconds=60)
+    assert updates(client, fresh=True) == 10
+
+    def members():
+        (described,) = kafka.admin.describe_consumer_groups([deployment.name]).values()
+        return len(described.result(30).members)
+
+    def disconnections():
+        return [worker.log.count(f'Group "{group}" changed state up ->') for group in groups]
+
+    properties = {"group.id": deployment.name, "group.protocol": "consumer", "log_level": 0}
+    with closing(Consumer({"bootstrap.servers": kafka.address} | properties)) as newcomer:
+        worker.process.send_signal(signal.SIGSTOP)
+        newcomer.subscribe([deployment.topic])
+        wait_until(lambda: members() == 2, "the worker is due to give up a partition")
+        before = disconnections()
+        with kafka.nodes[0].frozen():  # it answers the next heartbeat when nobody listens any more
+            worker.process.send_signal(signal.SIGCONT)
+            wait_until(
+                lambda: all(map(int.__gt__, disconnections(), before)), "heartbeats time out"
+            )
+        # Kafka would remove a member that keeps the partition, but only after five minutes.
+        wait_until(lambda: newcomer.poll(0.1) or newcomer.assignment(), "it is handed over")
+
+    for group in groups:
+        worker.wait_for(f"coordinator of group {group} timed out; joining it again")
+    wait_for_balance([worker], 3)
+    assert updates(client, fresh=True) == 10
+    # The series start again with the new assignment, and no record had to be read again.
+    assert scrape(worker.metrics_url, "ksketch_records_total") == [0, 0, 0]

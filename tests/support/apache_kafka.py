@@ -113,6 +113,14 @@ class Node:
             self._process.send_signal(number)
             self._process.wait(60)
 
+    @contextmanager
+    def frozen(self):
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
+
     def _answers(self, admin):
         if self._process.poll() is not None:
             raise RuntimeError(f"Kafka did not start:\n{self._log.read_text()[-3000:]}")

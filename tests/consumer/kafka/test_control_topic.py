@@ -17,7 +17,7 @@ def test_a_consumer_that_gets_no_requests_though_their_topic_grows_is_replaced(m
     control, stopping, closed = TopicPartition("shop.control", 0), threading.Event(), []
     cluster = SimpleNamespace(known_end_offsets={control: 5})
 
-    def silent_consumer(_):
+    def silent_consumer(*_):
         def poll(_):
             cluster.known_end_offsets = {control: cluster.known_end_offsets[control] + 1}
 

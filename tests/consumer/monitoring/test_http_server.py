@@ -1,6 +1,5 @@
 """/metrics, /livez and /readyz, and when a worker counts as a member of its group."""
 
-import json
 import threading
 import urllib.error
 import urllib.request
@@ -64,10 +63,3 @@ def test_a_worker_that_lost_its_partitions_is_out_of_the_group_until_it_is_back(
     rig.lose(0)
     assert not rig.member.joined
     assert rig.offer().member.joined
-
-
-def test_a_member_with_no_callback_has_joined_once_it_has_reached_its_coordinator(tmp_path):
-    member = Rig(tmp_path).member
-    for state, age, joined in [("wait-coord", 9000, False), ("up", 5, False), ("up", 2000, True)]:
-        member.on_statistics(json.dumps({"cgrp": {"state": state, "stateage": age}}))
-        assert member.joined == joined
