@@ -36,6 +36,15 @@ _READ_TIMEOUT_SECONDS = 5
 _POLL_SECONDS = 0.1
 _MAX_POLL_RECORDS = 1000
 
+_WRITE_REMEDIES = {  # for the errors that no retry fixes
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Write on that topic",
+    KafkaError.MSG_SIZE_TOO_LARGE: "set its max.message.bytes to 1048588",
+}
+
+
+class StateTopicUnavailableError(StoreError):
+    """The brokers have failed a read or a write, as they do until a dead leader is replaced."""
+
 
 class StateTopicClient:
     """The `StateTopic` on a Kafka cluster. Any thread may call it."""
@@ -116,7 +125,7 @@ class StateTopicClient:
         try:
             end_offset = self._cluster.end_offset(TopicPartition(self.name, LOG_PARTITION))
         except ClusterError as error:
-            raise StoreError(str(error)) from None
+            raise StateTopicUnavailableError(str(error)) from None
         self._wait_for_follower(end_offset)
 
     def reconnect(self) -> None:
@@ -273,17 +282,15 @@ class StateTopicClient:
         return None
 
     def _write_error(self, error: KafkaError) -> StoreError:
-        remedies = {
-            KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant Write on that topic",
-            KafkaError.MSG_SIZE_TOO_LARGE: "set its max.message.bytes to 1048588",
-        }
-        remedy = remedies.get(
-            error.code(), "check the brokers, their disks and the topic's replicas"
+        problem = f"cannot write to topic {self.name}: {error.str()}"
+        if remedy := _WRITE_REMEDIES.get(error.code()):
+            return StoreError(f"{problem}; {remedy}")
+        return StateTopicUnavailableError(
+            f"{problem}; check the brokers, their disks and the topic's replicas"
         )
-        return StoreError(f"cannot write to topic {self.name}: {error.str()}; {remedy}")
 
     def _timeout_error(self) -> StoreError:
-        return StoreError(
+        return StateTopicUnavailableError(
             f"cannot read topic {self.name}: no answer in {_READ_TIMEOUT_SECONDS} s; "
             "check the brokers"
         )

@@ -56,7 +56,7 @@ from ..kafka.internal_topics import (
     prepare_state_topic,
 )
 from ..kafka.metadata_monitor import MetadataMonitor
-from ..kafka.state_topic_client import open_store
+from ..kafka.state_topic_client import StateTopicUnavailableError, open_store
 from ..logs import log
 from ..monitoring.partition_metrics import PartitionCollector
 from ..monitoring.view_metrics import ViewCollector
@@ -68,12 +68,17 @@ from ..state.checkpoint import Checkpointer
 from ..state.engine import Engine
 from ..state.restore import PartitionRestorer, RestoreQueue
 from ..state.startup import open_logs
+from ..store.interface import Store
+from ..store.log_client import LogClient
 from ..store.topic_store import TopicStore
 from ..timing import run_with_timeout
 from .startup_checks import check_inputs
 
 _RESTORE_THREADS = 2  # so that one unreachable partition does not hold up the rest
 _CLOSE_SECONDS = 5
+# By default, Kafka takes 9 s to notice a dead broker. A failed read takes 5 s, and a write 10 s.
+_MAX_STARTUP_RETRIES = 3
+_STARTUP_RETRY_SECONDS = 2
 
 
 class Service:
@@ -110,13 +115,8 @@ class Service:
         # The cluster and the store.
         cluster = _connect_and_prepare_topics(settings, clients)
         self.cluster = cluster
-        with ExitStack() as stack:
-            store = open_store(names, settings.checkpoint_dir, clients, cluster, stack)
-            store.prepare()
-            log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
-            logs = open_logs(settings, store, cluster, engine.lock, metrics)
-            self._store_closer = stack.pop_all()
-
+        store, logs = self._open_store_and_logs(clients, metrics)
+        log.info("checkpoints go to %s every %g s", store, settings.checkpoint_interval)
         self._store = store
         self._logs = logs
 
@@ -203,6 +203,31 @@ class Service:
             self._store_closer.close()
 
         run_with_timeout(_CLOSE_SECONDS, leave)
+
+    def _open_store_and_logs(
+        self, clients: ClientFactory, metrics: Metrics
+    ) -> tuple[Store, dict[str, LogClient]]:
+        """Open the store and load the totals, with retries while the state topic's leaders change.
+
+        Each attempt is a new writer, so a late write of an earlier attempt is like any worker's.
+        """
+        settings = self._settings
+        folder = settings.checkpoint_dir
+        retries = 0
+        while True:
+            try:
+                with ExitStack() as stack:
+                    store = open_store(settings.names, folder, clients, self.cluster, stack)
+                    store.prepare()
+                    logs = open_logs(settings, store, self.cluster, self._engine.lock, metrics)
+                    self._store_closer = stack.pop_all()
+                    return store, logs
+            except StateTopicUnavailableError as error:
+                retries += 1
+                if retries > _MAX_STARTUP_RETRIES:
+                    raise
+                log.warning("%s; trying again", error)
+                time.sleep(_STARTUP_RETRY_SECONDS)
 
     def _forget_state_topic(self) -> None:
         """Read the new state topic from its start, so that the last checkpoint writes a base."""

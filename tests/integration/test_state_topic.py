@@ -2,13 +2,18 @@
 
 import json
 import re
+from contextlib import closing, nullcontext
 
 import numpy as np
 import pytest
+from confluent_kafka import Consumer, KafkaError
+from prometheus_client import CollectorRegistry
 
+from ksketch import StoreError, attach
 from ksketch.kafka.internal_topics import prepare_state_topic
 from ksketch.store.log_client import LogClient
-from ksketch.store.topic_store import CHUNK_BYTES
+from ksketch.store.topic_store import CHUNK_BYTES, TopicStore
+from ksketch.worker import service
 from sketch_core import Sketch
 from sketch_core.worker_api import (
     ALL_TIME,
@@ -130,6 +135,36 @@ def test_each_missing_permission_is_named(deployment, state):
     ]:
         with kafka.denying(operation, name, kind):
             assert re.search(message, deployment.startup_error())
+
+
+@pytest.mark.parametrize(
+    ("code", "failures", "attempts", "starts"),
+    [
+        (KafkaError._MSG_TIMED_OUT, 3, 4, True),
+        (KafkaError._MSG_TIMED_OUT, 4, 4, False),
+        (KafkaError.TOPIC_AUTHORIZATION_FAILED, 1, 1, False),
+    ],
+)
+def test_a_start_outlasts_a_few_failed_writes(
+    deployment, monkeypatch, code, failures, attempts, starts
+):
+    writers, prepare = [], TopicStore.prepare
+
+    def fail_at_first(store):
+        writers.append(store.writer)
+        if len(writers) <= failures:
+            raise store.topic._write_error(KafkaError(code))
+        prepare(store)
+
+    monkeypatch.setattr(TopicStore, "prepare", fail_at_first)
+    monkeypatch.setattr(service, "_STARTUP_RETRY_SECONDS", 0)
+    config = {"bootstrap.servers": deployment.kafka.address, "group.id": "host"}
+    with (
+        closing(Consumer(config)) as host,
+        nullcontext() if starts else pytest.raises(StoreError, match="cannot write to topic"),
+    ):
+        attach(host, config, topics=[deployment.topic], registry=CollectorRegistry()).close()
+    assert len(set(writers)) == attempts
 
 
 def test_a_store_that_rejects_writes_commits_nothing_shows_it_and_recovers(deployment, state):
