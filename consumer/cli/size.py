@@ -14,7 +14,6 @@ import click
 from sketch_core.worker_api import CELL_BYTES, MAX_CELLS, excerpt, round_epsilon
 
 from ..errors import SettingsError
-from ..query.protocol import Document
 from ..settings.load import build_sketch_settings
 from ..settings.memory import estimate_memory
 from ..settings.model import SketchSettings
@@ -130,9 +129,9 @@ def _epsilon_for_error(error: str, volume: float | None) -> float:
 
 def _epsilon_for_budget(sketch: SketchSettings, memory: str) -> float:
     """Return the smallest epsilon that fits in --memory. --range-epsilon stays as it is."""
-    narrowest = _describe_memory(replace(sketch, epsilon=_MAX_EPSILON))
-    wider = _describe_memory(replace(sketch, epsilon=0.1))
-    min_bytes = narrowest["bytes_in_all"]
+    narrowest_sketch = replace(sketch, epsilon=_MAX_EPSILON)
+    narrowest = describe_size(narrowest_sketch)
+    min_bytes = estimate_memory(narrowest_sketch).in_all
     budget = parse_bytes("--memory", memory)
     if budget < min_bytes:
         remedies = ["lower --candidates and --audit-size"]
@@ -147,7 +146,9 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str) -> float:
 
     # Time buckets with no epsilon of their own grow with the main table, so the cost of one more
     # column is measured between two widths.
-    column_bytes = (wider["bytes_in_all"] - min_bytes) // (wider["width"] - narrowest["width"])
+    wider_sketch = replace(sketch, epsilon=0.1)
+    extra_columns = describe_size(wider_sketch)["width"] - narrowest["width"]
+    column_bytes = (estimate_memory(wider_sketch).in_all - min_bytes) // extra_columns
     affordable_width = narrowest["width"] + (budget - min_bytes) // column_bytes
 
     # Whatever the budget, MAX_CELLS limits a sketch, and also its time buckets together.
@@ -156,8 +157,3 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str) -> float:
         max_cells = MAX_CELLS // sketch.keep - narrowest["range_bytes"] // CELL_BYTES
     max_width = max_cells // narrowest["depth"]
     return round_epsilon(math.e / min(affordable_width, max_width), up=True)
-
-
-def _describe_memory(sketch: SketchSettings) -> Document:
-    """Return the fields of `describe_size`, plus the memory that one worker needs."""
-    return describe_size(sketch) | {"bytes_in_all": estimate_memory(sketch).in_all}

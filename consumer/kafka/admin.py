@@ -64,7 +64,7 @@ _LEADER_IS_CHANGING = _LEADER_HAS_MOVED | {
 
 
 def _attempts(seconds: float = _NEW_TOPIC_SECONDS) -> Iterator[None]:
-    """Yield at once, and then after growing pauses, until so many seconds have passed."""
+    """Yield at once, and then after growing pauses, until `seconds` have passed."""
     deadline = time.monotonic() + seconds
     pause = _FIRST_PAUSE_SECONDS
     yield

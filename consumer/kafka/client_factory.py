@@ -157,7 +157,10 @@ class ClientFactory:
         return self._consumer(group, tuning, fixed)
 
     def record_consumer(self, group: str, partitions: int = 0) -> Consumer:
-        """Build a consumer of the records in so many partitions. It does not join the group."""
+        """Build a consumer of the input records, which does not join the group.
+
+        `partitions` is the input topics' partition count, and sets `fetch.wait.max.ms`.
+        """
         wait_ms = max(FETCH_TUNING["fetch.wait.max.ms"], partitions // _PARTITIONS_PER_WAIT_MS)
         tuning = FETCH_TUNING | {"fetch.wait.max.ms": min(wait_ms, _MAX_FETCH_WAIT_MS)}
         return self._consumer(group, tuning, {})

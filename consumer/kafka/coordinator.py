@@ -2,7 +2,7 @@
 
 The coordinator sends each change of assignment once, in the response to a heartbeat. If that
 heartbeat times out, librdkafka 2.16 does not ask for the assignment again. The member then keeps
-partitions that another member waits for, or never reads its new ones, and it reports no error.
+partitions that another member waits for, or never reads its new partitions. No error is reported.
 So a consumer that has had a timeout is replaced, as soon as the coordinator can be reached.
 
 Comparing the assignment with the coordinator's would need the admin client, whose calls to a
@@ -17,7 +17,10 @@ _CONNECTED_AFTER_MS = 2000  # by then a new member has sent its first heartbeat
 
 
 class CoordinatorMonitor:
-    """The reader of one consumer's statistics. Under the classic protocol it gets none."""
+    """The state of one consumer's coordinator connection, from librdkafka's statistics.
+
+    Pass `on_statistics` to the consumer. The classic protocol needs and gets no statistics.
+    """
 
     def __init__(self, group: str) -> None:
         self._group = group

@@ -60,8 +60,9 @@ class OffsetLookupCache:
         return end_offsets
 
     def refresh_topic_ids(self) -> None:
-        """Fetch the ids of the topics whose end offsets were fetched. Call it before a pass ends.
+        """Fetch the ids of the topics whose end offsets were fetched.
 
+        Call this before `Responder.replies` returns.
         With a stale id, a position in a topic that was created again could seem caught up.
         """
         while self._topics_with_stale_ids:

@@ -94,18 +94,16 @@ class DirectoryStore:
             _make_folder(folder)
             try:
                 _write_and_sync(partial, record)
-                while not _name_if_free(partial, self._record_path(sketch, index)):
+                while not _link_or_rename(partial, self._record_path(sketch, index)):
                     index += 1
             finally:
-                _delete_record(partial)
+                _unlink(partial)
             _sync_folder(folder)
 
     def trim(self, sketch: str, through: int) -> None:
         folder = self._root / sketch / LOG_FOLDER
         matches = filter(None, map(_RECORD_NAME.fullmatch, sorted(_list(folder))))
-        for path in [folder / match[0] for match in matches if int(match[1]) <= through]:
-            with _as_store_error("delete", path):
-                _delete_record(path)
+        _delete([folder / match[0] for match in matches if int(match[1]) <= through])
 
     def write_blob(self, sketch: str, name: str, data: bytes) -> None:
         path = self._root / sketch / _BLOB_FOLDER / f"{name}.blob"
@@ -179,7 +177,7 @@ def _partial_path(path: Path) -> Path:
     return path.with_suffix(f".{secrets.token_hex(8)}.partial")
 
 
-def _name_if_free(partial: Path, target: Path) -> bool:
+def _link_or_rename(partial: Path, target: Path) -> bool:
     """Give a partial record its final name. Return False if another record has that name."""
     if not partial.is_dir():
         try:
@@ -212,8 +210,8 @@ def _load_record(path: Path) -> bytes | None:
     return _load(path / _RECORD_FILE if path.is_dir() else path)
 
 
-def _delete_record(path: Path) -> None:
-    """Delete a record, in a file or in a folder, unless another worker has just done so."""
+def _unlink(path: Path) -> None:
+    """Delete a file, or a folder that holds a record. The path may already be gone."""
     if path.is_dir():
         (path / _RECORD_FILE).unlink(missing_ok=True)
         with suppress(FileNotFoundError):
@@ -246,7 +244,7 @@ def _list(folder: Path) -> list[str]:
 def _delete(paths: Sequence[Path]) -> None:
     for path in paths:
         with _as_store_error("delete", path):
-            path.unlink(missing_ok=True)
+            _unlink(path)
 
 
 def _write_and_sync(path: Path, data: bytes) -> None:

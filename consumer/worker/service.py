@@ -209,7 +209,8 @@ class Service:
     ) -> tuple[Store, dict[str, LogClient]]:
         """Open the store and load the totals, with retries while the state topic's leaders change.
 
-        Each attempt is a new writer, so a late write of an earlier attempt is like any worker's.
+        Each attempt has a new writer id, so an earlier attempt's late write counts as another
+        worker's write.
         """
         settings = self._settings
         folder = settings.checkpoint_dir

@@ -117,22 +117,16 @@ class InFolder:
         parent = memory if os.access(memory, os.W_OK) else None
         self.root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=parent)))
         stack.enter_context(patch.object(os, "fsync", lambda _: None))
-        for name in "_list", "_load", "_write_and_sync", "_name_if_free", "_sync_folder":
+        for name in "_list", "_load", "_write_and_sync", "_link_or_rename", "_sync_folder":
             stack.enter_context(patch.object(directory_store, name, self._unreliable(name)))
-        delete, delete_record = directory_store._delete, directory_store._delete_record
+        delete = directory_store._delete
 
         def delete_slowly(paths):
             for path in paths:
                 world.io()
                 delete([path])
 
-        def delete_record_slowly(path):
-            if path.suffix == ".entry":
-                world.io()
-            delete_record(path)
-
         stack.enter_context(patch.object(directory_store, "_delete", delete_slowly))
-        stack.enter_context(patch.object(directory_store, "_delete_record", delete_record_slowly))
 
     def store(self):
         return DirectoryStore(self.root)
@@ -158,7 +152,7 @@ class InFolder:
             self.world.io()
             self.world.maybe_fail(fault.get(name, "failed read"))
             result = real(*arguments)
-            if name == "_name_if_free" and result:
+            if name == "_link_or_rename" and result:
                 self.world.on_append()
             return result
 
