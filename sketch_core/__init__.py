@@ -5,6 +5,7 @@ the submodules are not.
 """
 
 from .errors import (
+    CounterMemoryError,
     CounterOverflowError,
     EstimatorError,
     InputError,
@@ -21,6 +22,7 @@ from .tracked.ranking import Ranking
 
 __all__ = [
     "Audit",
+    "CounterMemoryError",
     "CounterOverflowError",
     "Estimate",
     "EstimatorError",

@@ -1,6 +1,8 @@
 # The compiled kernel. kernel/numpy_kernel.py documents each function but the first.
 
 from .integers import Int64s, UInt64s
+from .kernel.numpy_cells import CellArrays
+from .kernel.numpy_kernel import TableArrays
 
 # Use no instruction set above `maximum`, and return the one now in use.
 # 0 is plain C, 1 is AVX2 and 2 is AVX-512.
@@ -23,21 +25,19 @@ def combine(
     out_deltas: Int64s,
     /,
 ) -> int: ...
+def read_cells(arrays: CellArrays, indexes: Int64s, out: Int64s, /) -> None: ...
+def add_cells(arrays: CellArrays, indexes: Int64s, amounts: Int64s, /) -> int: ...
 def update(
-    table: Int64s,
-    constants: UInt64s,
+    table: TableArrays,
     key_hashes: Int64s,
     deltas: Int64s,
     origin: int,
     shift: int,
+    subtract: bool,
     /,
-) -> None: ...
-def update_exact(
-    cells: Int64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int, /
-) -> None: ...
+) -> int: ...
 def update_and_track(
-    table: Int64s,
-    constants: UInt64s,
+    table: TableArrays,
     key_hashes: Int64s,
     deltas: Int64s,
     pool: Int64s,

@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import msgspec
-import numpy as np
 
 from . import serialization
 from .errors import InputError, MismatchError
 from .estimation.estimators import Estimator
 from .inputs.arrays import KeyType, to_hashes_and_raw_keys, to_int64_array
-from .parameters import PointParameters, RangeParameters
+from .parameters import CELL_BYTES, PointParameters, RangeParameters
 from .sketch_state.base_state import SketchState
 
 StateT = TypeVar("StateT", bound=SketchState[Any])
@@ -61,8 +60,13 @@ class BaseSketch(Generic[StateT]):
 
     @property
     def nbytes(self) -> int:
-        """The memory that the counters take, in bytes. It never changes."""
-        return self._state.cells.nbytes
+        """The most memory that the counters can take, in bytes. It never changes."""
+        return CELL_BYTES * self._parameters.cell_count
+
+    @property
+    def used_bytes(self) -> int:
+        """The memory that the counters take now, in bytes. It grows as their values do."""
+        return self._state.counters.used_bytes
 
     @property
     def updates(self) -> int:
@@ -92,6 +96,7 @@ class BaseSketch(Generic[StateT]):
                 `RangeSketch`'s domain.
             CounterOverflowError: The positive deltas, or the negative ones, would add up to more
                 than 2**63 - 1.
+            CounterMemoryError: The counters had to grow, and could not get the memory.
         """
         key_hashes, raw_keys = to_hashes_and_raw_keys(keys, self.key_type, "keys")
         delta_array = to_int64_array(deltas, "int", "deltas")
@@ -138,6 +143,7 @@ class BaseSketch(Generic[StateT]):
         Raises:
             MismatchError: The two differ in kind, width, depth, seed, scale, key type or domain.
             CounterOverflowError: A sum would pass 2**63 - 1.
+            CounterMemoryError: The sum's counters could not get their memory.
         """
         return self.copy()._merge(other, negate=False)
 
@@ -163,7 +169,7 @@ class BaseSketch(Generic[StateT]):
         return (
             self._parameters.difference(other._parameters) is None
             and self.updates == other.updates
-            and np.array_equal(self._state.cells, other._state.cells)
+            and self._state.counters == other._state.counters
         )
 
     __hash__ = None  # type: ignore[assignment]

@@ -23,6 +23,10 @@ class CounterOverflowError(SketchError, OverflowError):
     """The result would not fit in 64-bit counters."""
 
 
+class CounterMemoryError(SketchError, MemoryError):
+    """The counters had to grow, and could not get the memory."""
+
+
 class MismatchError(SketchError):
     """Two sketches differ in a parameter, so their counters cannot be combined."""
 

@@ -4,8 +4,8 @@ A key is first reduced to a 64-bit key hash: XXH64 of a text key, or the number 
 address. Each row then has a hash function of its own, which picks a column for the key hash.
 
 A cell is a pair of counters. P sums the positive deltas that reach the cell, and N sums the sizes
-of the negative ones. So one array, shaped (depth, width, 2), holds both the positive table and the
-negative table. An index into its last axis is called a sign index.
+of the negative ones. Cells are read as arrays whose last axis holds that pair, and an index into
+that axis is called a sign index.
 
 All of this is part of the stored format (docs/snapshot-format.md), and native/blocks.h must agree
 with it bit for bit.
@@ -16,7 +16,7 @@ from functools import lru_cache
 import numpy as np
 import xxhash
 
-from .integers import Int64s, UInt64s
+from .integers import UInt64s
 
 # The sign indexes of P and N.
 POSITIVE = 0
@@ -65,21 +65,3 @@ def hash_to_columns(key_hashes: UInt64s, constants: UInt64s, width: int) -> UInt
     row_hashes = (a * low_half + b * high_half + c) >> half
     columns: UInt64s = (row_hashes * np.uint64(width)) >> half
     return columns
-
-
-def cells_of(table: Int64s, constants: UInt64s, key_hashes: Int64s) -> Int64s:
-    """Return a copy of each key's cell in each row, shaped (keys, depth, 2)."""
-    depth, width, _ = table.shape
-    columns = hash_to_columns(key_hashes.view(np.uint64), constants, width).view(np.int64)
-    row_starts = np.arange(depth) * width
-    return cells_at(table, (columns + row_starts).T)
-
-
-def cells_at(table: Int64s, indexes: Int64s) -> Int64s:
-    """Return the cells at `indexes`, shaped (keys, depth, 2).
-
-    `indexes` is shaped (depth, keys), and counts cells from the start of the table. Rows stay
-    outermost in memory, because numpy is slow to reduce over a short inner axis.
-    """
-    cells: Int64s = table.reshape(-1, 2).take(indexes, axis=0)
-    return cells.transpose(1, 0, 2)

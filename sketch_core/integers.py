@@ -3,7 +3,7 @@
 import operator
 import re
 from decimal import Decimal
-from typing import SupportsIndex, TypeAlias
+from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from .errors import InputError, excerpt
 
 Int64s: TypeAlias = NDArray[np.int64]
 UInt64s: TypeAlias = NDArray[np.uint64]
+Integers: TypeAlias = NDArray[Any]  # of any width, or Python's own (dtype object)
 
 INT64_MIN = -(2**63)
 INT64_MAX = 2**63 - 1

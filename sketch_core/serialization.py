@@ -9,6 +9,7 @@ follows the bytes that are really present.
 """
 
 import zlib
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgpack
@@ -23,6 +24,7 @@ FORMAT_VERSION = 3
 
 _MAGIC = "ksketch"
 _PREFIX = b"\x94\xa7ksketch"  # msgpack for the start of an array of four, and then _MAGIC
+_READ_BYTES = 2**16  # of compressed counters at a time: zlib copies the input that it has not used
 
 T = TypeVar("T")
 Count = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
@@ -85,36 +87,60 @@ def has_snapshot_marker(start: bytes) -> bool:
 
 def pack_counters(counters: Int64s) -> StoredCounters:
     """Compress counters, none of them negative, in the narrowest type that holds them all."""
-    narrowest = np.min_scalar_type(int(counters.max(initial=0))).newbyteorder("<")
+    return pack_counter_blocks([counters], int(counters.max(initial=0)))
+
+
+def pack_counter_blocks(blocks: Iterable[Int64s], largest: int) -> StoredCounters:
+    """Compress the counters of several arrays as one. `largest` is the greatest of them all."""
+    narrowest = np.min_scalar_type(largest).newbyteorder("<")
     item_bytes: Any = narrowest.itemsize
     # Counters repeat only as runs of zeros, so run-length encoding is twice as fast, and smaller.
     compressor = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    data = compressor.compress(counters.astype(narrowest, copy=False).data) + compressor.flush()
-    return StoredCounters(item_bytes, "zlib", data)
+    parts = [compressor.compress(block.astype(narrowest, copy=False).data) for block in blocks]
+    return StoredCounters(item_bytes, "zlib", b"".join([*parts, compressor.flush()]))
 
 
 def unpack_counters(stored: StoredCounters, count: int) -> Int64s:
     """Decompress stored counters, of which there must be exactly `count`."""
-    return unpack_narrow_counters(stored, count).astype(np.int64)
+    (counters,) = unpack_counter_blocks(stored, [count])
+    return counters
 
 
-def unpack_narrow_counters(stored: StoredCounters, count: int) -> Int64s:
-    """Decompress stored counters to a read-only array of their stored width.
+def unpack_counter_blocks(stored: StoredCounters, counts: list[int]) -> Iterator[Int64s]:
+    """Decompress stored counters, and yield them in arrays of these lengths.
 
-    It is good only for adding to 64-bit counters, because a difference of two could wrap around.
+    If the lengths do not add up to the number that is stored, this raises SnapshotError. So it must
+    be read to its end.
     """
-    size = count * stored.item_bytes
     decompressor = zlib.decompressobj()
-    try:
-        raw = decompressor.decompress(stored.data, size + 1)
-    except zlib.error as error:
-        raise SnapshotError(f"the snapshot's counters do not decompress: {error}") from None
-    if len(raw) != size or not decompressor.eof or decompressor.unused_data:
-        raise SnapshotError(f"the snapshot declares {count} counters, but holds another number")
-    counters = np.frombuffer(raw, f"<u{stored.item_bytes}")
-    if int(counters.max(initial=0)) > INT64_MAX:
-        raise SnapshotError("the snapshot has a counter that does not fit in 63 bits")
-    return counters.view("<i8") if stored.item_bytes == 8 else counters
+    data = memoryview(stored.data)
+    pieces = (data[start : start + _READ_BYTES] for start in range(0, len(data), _READ_BYTES))
+
+    def read(size: int) -> bytearray:
+        """Return the next `size` bytes, or fewer at the end."""
+        raw = bytearray()
+        while len(raw) < size and not decompressor.eof:
+            piece = decompressor.unconsumed_tail or next(pieces, b"")
+            try:
+                part = decompressor.decompress(piece, size - len(raw))
+            except zlib.error as error:
+                raise SnapshotError(f"the snapshot's counters do not decompress: {error}") from None
+            if not (part or piece):
+                break
+            raw += part
+        return raw
+
+    wrong_count = f"the snapshot declares {sum(counts)} counters, but holds another number"
+    for count in counts:
+        raw = read(count * stored.item_bytes)
+        if len(raw) != count * stored.item_bytes:
+            raise SnapshotError(wrong_count)
+        counters = np.frombuffer(raw, f"<u{stored.item_bytes}").astype(np.int64)
+        if stored.item_bytes == 8 and counters.min(initial=0) < 0:
+            raise SnapshotError("the snapshot has a counter that does not fit in 63 bits")
+        yield counters
+    if read(1) or not decompressor.eof or decompressor.unused_data or next(pieces, b""):
+        raise SnapshotError(wrong_count)
 
 
 def pack_key_hashes(key_hashes: Int64s) -> bytes:

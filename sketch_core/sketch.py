@@ -35,7 +35,7 @@ class Audit:
 
 
 class Sketch(BaseSketch[PointState]):
-    """Estimates each key's total in a stream of signed deltas, in fixed memory.
+    """Estimates each key's total in a stream of signed deltas, in bounded memory.
 
     Size it with `epsilon` and `confidence`, or with `width` and `depth`. At that confidence, an
     estimate errs by at most epsilon times the volume, the sum of all deltas' sizes.

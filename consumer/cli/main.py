@@ -68,7 +68,7 @@ def _converting_errors() -> Iterator[None]:
         raise click.ClickException(printable(str(error))) from None
     except MemoryError:
         raise click.ClickException(
-            "out of memory; raise --epsilon, or give each worker fewer partitions"
+            "out of memory; give the process more, or raise --epsilon"
         ) from None
 
 
@@ -96,7 +96,7 @@ def _logging_failure_as_json() -> Iterator[None]:
     f"Python {platform.python_version()})",
 )
 def main() -> None:
-    """Keep a running total for every key in a Kafka topic, in a fixed amount of memory.
+    """Keep a running total for every key in a Kafka topic, in a bounded amount of memory.
 
     Each record has a key and a delta: a positive or negative amount to add to that key's total.
     ksketch counts the records into Count-Min sketches, and estimates any key's total with an

@@ -6,7 +6,9 @@ which is the sum of the deltas' absolute values.
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
@@ -15,7 +17,13 @@ from sketch_core.worker_api import CELL_BYTES, MAX_CELLS, excerpt, round_epsilon
 
 from ..errors import SettingsError
 from ..settings.load import build_sketch_settings
-from ..settings.memory import estimate_memory
+from ..settings.memory import (
+    LIKELY_CELL_BYTES,
+    MemoryEstimate,
+    estimate_memory,
+    likely_cell_bytes,
+    likely_memory,
+)
 from ..settings.model import SketchSettings
 from ..settings.values import parse_bytes
 from .config import describe_size
@@ -27,6 +35,7 @@ Examples:
   ksketch size --error 0.01%
   ksketch size --error 500 --volume 2e9
   ksketch size --memory 256MB --key-type ipv4
+  ksketch size --memory 256MB --likely
 """
 _MAX_EPSILON = 0.5  # the largest that this command chooses
 _MAX_SKETCH_GIB = MAX_CELLS * CELL_BYTES // 2**30
@@ -44,9 +53,15 @@ _MAX_SKETCH_GIB = MAX_CELLS * CELL_BYTES // 2**30
 @click.option(
     "--volume",
     metavar="AMOUNT",
-    help="The expected volume: the sum of the deltas' absolute values.",
+    help="The expected volume: the sum of the deltas' absolute values. It also sharpens "
+    "the estimate of the likely memory.",
 )
 @click.option("--memory", metavar="SIZE", help="The memory budget for one worker, like 64MB.")
+@click.option(
+    "--likely",
+    is_flag=True,
+    help="Spend --memory on what the sketch is likely to take, and not on the most that it can.",
+)
 @click.option(
     "--partitions",
     type=click.IntRange(1, 10**6),
@@ -61,11 +76,15 @@ def size(
     error: str | None,
     volume: str | None,
     memory: str | None,
+    likely: bool,
     partitions: int,
     as_json: bool,
     **flags: Any,
 ) -> None:
     """Choose settings for a target error or a memory budget, and print the memory that they take.
+
+    Counters widen as their values grow, so there are two figures for a worker's memory: the most
+    that it can need, and what it is likely to need.
 
     This command uses the proved error bound, which holds for any data. The intervals on real data
     are usually far narrower. Once records have been counted, `ksketch query info --error AMOUNT`
@@ -74,6 +93,8 @@ def size(
     goals = [goal for goal in (error, memory, flags["epsilon"]) if goal is not None]
     if len(goals) > 1:
         raise click.UsageError("give only one of --error, --memory and --epsilon")
+    if likely and memory is None:
+        raise click.UsageError("--likely applies only to --memory")
     expected_volume = None if volume is None else _parse_positive("--volume", volume, "2e9")
     sketch = build_sketch_settings({"topics": ("any",), **given(flags)})
     if error is not None:
@@ -85,11 +106,15 @@ def size(
                 f"that error needs --epsilon {epsilon:g}, which would exceed the limit of "
                 f"{_MAX_SKETCH_GIB} GiB for a sketch; allow a larger error"
             ) from None
+    elif memory is not None and likely:
+        sketch = _fit_likely_memory(sketch, memory, expected_volume)
     elif memory is not None:
-        sketch = replace(sketch, epsilon=_epsilon_for_budget(sketch, memory))
+        sketch = replace(sketch, epsilon=_epsilon_for_budget(sketch, memory, estimate_memory))
 
     report = describe_size(sketch)
     report |= {"partitions": partitions, "bytes_in_all": estimate_memory(sketch).in_all}
+    cell_bytes = likely_cell_bytes(sketch, expected_volume)
+    report["likely_bytes_in_all"] = likely_memory(sketch, cell_bytes).in_all
     if expected_volume is not None:
         error_bound = expected_volume * math.e / report["width"]
         report["error_bound"] = float(f"{error_bound:.3g}")
@@ -127,11 +152,26 @@ def _epsilon_for_error(error: str, volume: float | None) -> float:
     return round_epsilon(min(fraction, _MAX_EPSILON))
 
 
-def _epsilon_for_budget(sketch: SketchSettings, memory: str) -> float:
+def _fit_likely_memory(sketch: SketchSettings, memory: str, volume: float | None) -> SketchSettings:
+    """Return the sketch at the smallest epsilon that is likely to fit in --memory.
+
+    Wider cells leave fewer columns, with more volume in each. So try the narrowest cells first.
+    """
+    for cell_bytes in LIKELY_CELL_BYTES:
+        estimate = partial(likely_memory, cell_bytes=cell_bytes)
+        fitted = replace(sketch, epsilon=_epsilon_for_budget(sketch, memory, estimate))
+        if likely_cell_bytes(fitted, volume) <= cell_bytes:
+            break
+    return fitted
+
+
+def _epsilon_for_budget(
+    sketch: SketchSettings, memory: str, estimate: Callable[[SketchSettings], MemoryEstimate]
+) -> float:
     """Return the smallest epsilon that fits in --memory. --range-epsilon stays as it is."""
     narrowest_sketch = replace(sketch, epsilon=_MAX_EPSILON)
     narrowest = describe_size(narrowest_sketch)
-    min_bytes = estimate_memory(narrowest_sketch).in_all
+    min_bytes = estimate(narrowest_sketch).in_all
     budget = parse_bytes("--memory", memory)
     if budget < min_bytes:
         remedies = ["lower --candidates and --audit-size"]
@@ -148,7 +188,7 @@ def _epsilon_for_budget(sketch: SketchSettings, memory: str) -> float:
     # column is measured between two widths.
     wider_sketch = replace(sketch, epsilon=0.1)
     extra_columns = describe_size(wider_sketch)["width"] - narrowest["width"]
-    column_bytes = (estimate_memory(wider_sketch).in_all - min_bytes) // extra_columns
+    column_bytes = (estimate(wider_sketch).in_all - min_bytes) // extra_columns
     affordable_width = narrowest["width"] + (budget - min_bytes) // column_bytes
 
     # Whatever the budget, MAX_CELLS limits a sketch, and also its time buckets together.

@@ -1,7 +1,8 @@
 """Metrics of the view that a query would see. Every worker exports its own.
 
-There are three groups: what the view covers, how accurate its answers are, and the totals of the
-watched keys and ranges. Only keys and ranges that the settings list ever become labels.
+There are four groups: what the view covers, the memory of its counters, how accurate its answers
+are, and the totals of the watched keys and ranges. Only keys and ranges that the settings list ever
+become labels.
 
 Measuring a very large table can take longer than a scrape may. So views are measured on another
 thread. A scrape waits briefly for that thread, and then takes the last finished measurement.
@@ -68,16 +69,18 @@ class ViewCollector(Collector):
     def _measure(self) -> None:
         """Measure each sketch's view, and keep the result for `collect`."""
         coverage = _CoverageMetrics()
+        memory = _MemoryMetrics()
         accuracy = _AccuracyMetrics()
         totals = _WatchedMetrics()
         for name, watched in self._watched.items():
             with self._views.open(name) as view:
                 coverage.measure(view, self._staleness.age_seconds(view, time.time()))
+                memory.measure(view)
                 if view.positions:
                     accuracy.measure(name, view.sketch_pair)
                 if not view.missing:
                     totals.measure(name, watched, view.sketch_pair)
-        families = [*coverage.families, *accuracy.families, *totals.families]
+        families = [*coverage.families, *memory.families, *accuracy.families, *totals.families]
         self._measurement = (time.monotonic(), families)
 
 
@@ -118,6 +121,20 @@ class _CoverageMetrics:
             self._updates.add_metric([name], view.sketch_pair.points.updates)
             for reason, count in view.rejected.items():
                 self._rejected.add_metric([name, reason], count)
+
+
+class _MemoryMetrics:
+    """One measurement's series of the memory of each view's counters, with its time buckets."""
+
+    def __init__(self) -> None:
+        self._used = gauge_family("used_bytes", "Memory that the counters take now.", "sketch")
+        self._most = gauge_family("max_bytes", "Most memory that the counters can take.", "sketch")
+        self.families: list[Metric] = [self._used, self._most]
+
+    def measure(self, view: View) -> None:
+        """Add one view's samples."""
+        self._used.add_metric([view.sketch], view.total.used_bytes)
+        self._most.add_metric([view.sketch], view.total.nbytes)
 
 
 class _AccuracyMetrics:

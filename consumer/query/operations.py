@@ -197,6 +197,7 @@ def _info(request: Info, counters: _Counters, tombstones: int | None) -> Documen
         "width": sketch.width,
         "depth": sketch.depth,
         "bytes": counters.nbytes,
+        "used_bytes": counters.used_bytes,
         "key_type": sketch.key_type,
         "scale": sketch.scale,
         "seed": sketch.seed,

@@ -69,7 +69,11 @@ def build_reply(
         body |= _describe_coverage(view)
 
     if isinstance(request, Info):
-        body["results"][0] |= describe_windows(view)
+        (info,) = body["results"]
+        info |= describe_windows(view)
+        if time_range is not None:  # `bytes` then describes one bucket, so this does too
+            sizes = (bucket.sketch_pair.used_bytes for bucket in view.buckets_in(time_range))
+            info["used_bytes"] = max(sizes, default=0)
     for field, reported_range in reported_ranges.items():
         body[field] = describe_time_range(reported_range, views)
         if not body[field]["complete"]:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sketch_core.worker_api import (
+    Bucket,
     BucketSumCache,
     Gap,
     GapCause,
@@ -72,6 +73,16 @@ class View:
     def tombstones(self) -> int:
         return sum(state.tombstones for state in self.total.partitions.values())
 
+    def buckets_in(self, time_range: TimeRange) -> list[Bucket]:
+        """Return the time buckets that begin in the range, oldest first. There must be a window."""
+        window = self.total.window
+        assert window is not None
+        return [
+            self.total.buckets[number]
+            for number in self.total.time_buckets
+            if time_range.since <= number * window.length_ms < time_range.until
+        ]
+
     def sum_buckets(self, time_range: TimeRange, *, tracked: bool) -> SketchPair:
         """Add up the time buckets that begin in the range. The total must have a window.
 
@@ -79,17 +90,12 @@ class View:
         """
         window = self.total.window
         assert window is not None
-        in_range = [
-            self.total.buckets[number]
-            for number in self.total.time_buckets
-            if time_range.since <= number * window.length_ms < time_range.until
-        ]
-        # The width may come from a damaged file. Allocate it only if a table that wide was loaded.
+        # The width may come from a damaged file. Use it only if a table that wide was loaded.
         if self.total.time_buckets or window.width <= self.sketch_pair.points.width:
             empty = window.empty_bucket(self.sketch_pair)
         else:
             empty = self.sketch_pair.empty_copy()
-        return self.bucket_sums.add_up(in_range, empty, tracked=tracked)
+        return self.bucket_sums.add_up(self.buckets_in(time_range), empty, tracked=tracked)
 
 
 def view_of_export(export: Export, sketch: str) -> View:

@@ -5,13 +5,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from sketch_core.worker_api import POOL_FACTOR
+from sketch_core.worker_api import CELL_BYTES, POOL_FACTOR
 
 from .model import SketchSettings
+
+LIKELY_CELL_BYTES = (4, 8, CELL_BYTES)  # two counters of 16, 32 or 64 bits
 
 _KEY_HASH_BYTES = 8
 _SAMPLED_KEY_BYTES = 24  # a key in the audit sample: its sampling hash, key hash and total
 _TEXT_KEY_BYTES = 64  # a Python object with about 20 bytes of text
+# The same two in a time bucket that has been shrunk, as all but the newest are.
+_SHRUNK_SAMPLED_KEY_BYTES = 16
+_SHRUNK_TEXT_KEY_BYTES = 22
 # The extra cost of a time bucket's candidate: the kernel's set, and sorting a time range's keys.
 _BUCKET_CANDIDATE_BYTES = 80
 # Buckets beside those that are kept: the shard's copies of the newest, and sums for queries.
@@ -45,7 +50,7 @@ class MemoryEstimate(NamedTuple):
 
 
 def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
-    """Estimate the size that this sketch's total can grow to."""
+    """Estimate the most that this sketch's total can grow to."""
     sketch_pair = sketch.new_sketch_pair()
     max_candidates = POOL_FACTOR * sketch.candidates
     candidate_bytes = _KEY_HASH_BYTES
@@ -59,6 +64,32 @@ def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
         bucket = window.bucket_bytes(sketch_pair) + keys + max_candidates * _BUCKET_CANDIDATE_BYTES
         buckets = window.keep
     return MemoryEstimate(points, sketch_pair.nbytes - points, keys, bucket, buckets)
+
+
+def likely_memory(sketch: SketchSettings, cell_bytes: int) -> MemoryEstimate:
+    """Estimate what this sketch's total takes when all its cells are in use, at so many bytes."""
+    most = estimate_memory(sketch)
+    bucket = 0
+    if window := sketch.window_spec():
+        text_bytes = _SHRUNK_TEXT_KEY_BYTES if sketch.key_type == "text" else 0
+        bucket = window.bucket_bytes(sketch.new_sketch_pair()) // CELL_BYTES * cell_bytes
+        bucket += POOL_FACTOR * sketch.candidates * (_KEY_HASH_BYTES + text_bytes)
+        bucket += sketch.audit_size * _SHRUNK_SAMPLED_KEY_BYTES
+    return most._replace(
+        points=most.points // CELL_BYTES * cell_bytes,
+        ranges=most.ranges // CELL_BYTES * cell_bytes,
+        bucket=bucket,
+    )
+
+
+def likely_cell_bytes(sketch: SketchSettings, volume: float | None) -> int:
+    """Return the bytes of a cell whose counters hold twice a column's mean volume.
+
+    The counters that are larger than that are too few to matter. An unknown volume counts as small.
+    """
+    largest_counter = 2 * (volume or 0) / sketch.new_sketch_pair().points.width
+    fitting = (size for size in LIKELY_CELL_BYTES if largest_counter < 2 ** (4 * size))
+    return next(fitting, CELL_BYTES)
 
 
 def machine_memory() -> int | None:

@@ -29,21 +29,26 @@ def check_memory(settings: Settings) -> int:
         needed_bytes += size.in_all
     log.info("the sketches need %s of memory", _format_mb(needed_bytes))
 
-    # Without windows, sketches take all their memory at once, so a shortage shows at the start.
-    # Time buckets fill up later, so only then is the machine's memory the default limit.
+    # Time buckets multiply the memory, so with windows the machine's memory is the default limit.
+    # Without them a sketch is likely to stay at a quarter of its most, so it gets only a warning.
     has_windows = any(sketch.window for sketch in settings.sketches.values())
     limit = settings.max_memory
     limit_source = "--max-memory allows"
-    if limit is None and has_windows:
+    if limit is None:
         limit = machine_memory()
         limit_source = "this machine has"
     if limit is not None and needed_bytes > limit:
         remedy = "lower --keep, raise --window-epsilon" if has_windows else "raise --epsilon"
-        raise SettingsError(
+        shortage = (
             f"the sketches need {_format_mb(needed_bytes)} of memory, "
-            f"and {limit_source} {_format_mb(limit)}; "
-            f"{remedy} or give a higher --max-memory. `ksketch size` helps to choose"
+            f"and {limit_source} {_format_mb(limit)}"
         )
+        if has_windows or settings.max_memory is not None:
+            raise SettingsError(
+                f"{shortage}; {remedy} or give a higher --max-memory. "
+                "`ksketch size` helps to choose"
+            )
+        log.warning("if their counters grow to 64 bits, %s; watch ksketch_used_bytes", shortage)
     return needed_bytes
 
 

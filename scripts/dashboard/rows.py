@@ -55,7 +55,14 @@ def _accuracy() -> list[Panel]:
             "estimates are exact. Halving epsilon doubles the columns.",
             "short",
             Line(f"{highest('distinct_keys')} / {highest('columns')}"),
-            span=12,
+        ),
+        chart(
+            "Memory of the counters",
+            "What the counters take now, with their time buckets, and the most that they can take. "
+            "They widen as their values grow. A worker also has a copy of those that it updates.",
+            "decbytes",
+            Line(highest("used_bytes"), "{{sketch}}: used"),
+            Line(highest("max_bytes"), "{{sketch}}: at most", True),
         ),
         chart(
             "Measured error by estimator",
@@ -66,7 +73,6 @@ def _accuracy() -> list[Panel]:
                 highest("audit_mean_absolute_error", by="sketch, estimator"),
                 "{{sketch}}: {{estimator}}",
             ),
-            span=12,
         ).scale_distribution(LOGARITHMIC),
     ]
 

@@ -18,13 +18,13 @@ Rules work in integers, so that the same counters give the same answer on every 
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ..hashing import NEGATIVE, POSITIVE, cells_at, hash_to_columns, row_constants
-from ..integers import Int64s
-from .estimators import Integers, middle_rows, sorted_rows
+from ..hashing import NEGATIVE, POSITIVE, hash_to_columns, row_constants
+from ..integers import Int64s, Integers
+from .estimators import middle_rows, sorted_rows
 
 MIN_DUMMY_KEYS = 2**13
 _MAX_DUMMY_KEYS = 2**16
@@ -47,16 +47,28 @@ class Margins(NamedTuple):
     above: int
 
 
+class NoiseTable(Protocol):
+    """What calibration reads of a table. `Table` documents each member."""
+
+    @property
+    def depth(self) -> int: ...
+    @property
+    def width(self) -> int: ...
+    def cells_at(self, columns: Int64s) -> Int64s: ...
+    def any_reaches(self, value: int) -> bool: ...
+    def any_leans_to(self, sign_index: int) -> bool: ...
+
+
 class ErrorDistribution:
     """The best rule for one table, with that rule's bias and a sample of its errors.
 
-    The table is shaped (depth, width, 2). This object is stale once the table changes.
+    This object is stale once the table changes.
     """
 
-    def __init__(self, table: Int64s, seed: int) -> None:
+    def __init__(self, table: NoiseTable, seed: int) -> None:
         self._table = table
         self._seed = seed
-        self._has_large_counters = table.max() >= LARGE_COUNTER
+        self._has_large_counters = table.any_reaches(LARGE_COUNTER)
         self._errors: Integers = np.empty(0, np.int64)
         self._cached_margins: tuple[float, Margins] | None = None  # with their confidence
         cells = self._dummy_key_cells(_RULE_SELECTION_GROUP, _RULE_SELECTION_DUMMY_KEYS)
@@ -91,14 +103,16 @@ class ErrorDistribution:
             if cached_confidence == confidence:
                 return margins
         errors = self.errors(dummy_keys_for(confidence))
-        margins = margins_from_errors(errors, confidence, width=self._table.shape[1])
+        margins = margins_from_errors(errors, confidence, width=self._table.width)
         self._cached_margins = (confidence, margins)
         return margins
 
     def _dummy_key_cells(self, group: int, count: int) -> Integers:
         """Return the cells of a group's first `count` dummy keys, shaped (count, depth, 2)."""
-        depth, width, _ = self._table.shape
-        cells = cells_at(self._table, _dummy_key_indexes(self._seed, depth, width, group, count))
+        table = self._table
+        cells = table.cells_at(
+            _dummy_key_columns(self._seed, table.depth, table.width, group, count)
+        )
         return cells.astype(object) if self._has_large_counters else cells
 
 
@@ -119,6 +133,16 @@ def dummy_keys_for(confidence: float) -> int:
     """Return how many dummy keys to use: enough to expect over 32 misses, within fixed limits."""
     count = 1 << math.ceil(32 / (1 - confidence)).bit_length()
     return min(max(count, MIN_DUMMY_KEYS), _MAX_DUMMY_KEYS)
+
+
+def sampled_columns(seed: int, depth: int, width: int, confidence: float) -> Int64s:
+    """Return the columns that margins at this confidence depend on, shaped (depth, columns)."""
+    counts = {
+        _RULE_SELECTION_GROUP: _RULE_SELECTION_DUMMY_KEYS,
+        _INTERVAL_GROUP: dummy_keys_for(confidence),
+    }
+    groups = [_dummy_key_columns(seed, depth, width, *group) for group in counts.items()]
+    return np.concatenate(groups, axis=1)
 
 
 def median_error(errors: Integers) -> int:
@@ -161,12 +185,11 @@ def _spread(errors: Integers) -> float:
 
 
 @lru_cache(maxsize=16)
-def _dummy_key_indexes(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
-    """Return the index of each dummy key's cell in each row, shaped (depth, count)."""
+def _dummy_key_columns(seed: int, depth: int, width: int, group: int, count: int) -> Int64s:
+    """Return each dummy key's column in each row, shaped (depth, count)."""
     constants = row_constants(seed ^ _DUMMY_KEY_SALT, 2, depth)[group]
     columns = hash_to_columns(np.arange(count, dtype=np.uint64), constants, width).view(np.int64)
-    row_starts = np.arange(depth) * width
-    return np.ascontiguousarray((columns + row_starts).T)
+    return np.ascontiguousarray(columns.T)
 
 
 # The rules. A "net" is one row's P - N.
@@ -237,17 +260,16 @@ _RULES: tuple[Rule, ...] = (
 )
 
 
-def _rules_by_preference(table: Int64s) -> list[Rule]:
+def _rules_by_preference(table: NoiseTable) -> list[Rule]:
     """Order the rules for breaking ties: in a sparse table, several are right on every dummy key.
 
     Where no cell's P - N is negative, the minimum is wrong only if every row is, so it goes first.
     The same holds for the maximum where none is positive.
     """
-    net = table[..., POSITIVE] - table[..., NEGATIVE]
     first: Rule
-    if net.min() >= 0:
+    if not table.any_leans_to(NEGATIVE):
         first = _min_net
-    elif net.max() <= 0:
+    elif not table.any_leans_to(POSITIVE):
         first = _max_net
     else:
         first = _dual

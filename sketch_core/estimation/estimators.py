@@ -18,19 +18,18 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar, get_args
+from typing import Generic, Literal, NamedTuple, TypeAlias, TypeVar, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import EstimatorError, EstimatorTypeError, excerpt
 from ..hashing import NEGATIVE, POSITIVE
+from ..integers import Integers
 
 Estimator: TypeAlias = Literal["auto", "dual", "median", "min"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 
-# int64, or Python integers (dtype object) where a sum could pass 64 bits.
-Integers: TypeAlias = NDArray[Any]
+# Arrays of Integers are int64 here, or hold Python's integers where a sum could pass 64 bits.
 Interval: TypeAlias = tuple[Integers, Integers, Integers]  # estimate, low and high
 T = TypeVar("T")
 

@@ -10,8 +10,9 @@ There are up to three ways to find a width that is enough, and the narrowest res
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
+from ..counters.compact import Counters
+from ..counters.table import Table
 from ..errors import EstimatorError
-from ..integers import Int64s
 from ..parameters import MAX_CELLS, width_for
 from .calibration import ErrorDistribution, can_calibrate
 
@@ -26,7 +27,7 @@ def round_epsilon(epsilon: float, *, up: bool = False) -> float:
 
 
 def epsilon_for(
-    table: Int64s,
+    table: Table,
     seed: int,
     bound_at_width_one: int,
     confidence: float,
@@ -37,13 +38,13 @@ def epsilon_for(
 
     The proved bound at any width is `bound_at_width_one` divided by that width, rounded down.
     """
-    depth, current_width, _ = table.shape
+    depth = table.depth
     # A bound below 1 is rounded down to an error of 0.
     proved_width = max(bound_at_width_one / max(error, 0.99), math.e / _MAX_EPSILON)
     width = proved_width
     if distinct_keys is not None:
         width = min(width, _collision_free_width(distinct_keys, depth, confidence))
-    if can_calibrate(current_width, confidence):
+    if can_calibrate(table.width, confidence):
         width = min(width, _SAFETY_FACTOR * _measured_width(table, seed, confidence, error))
     # A table that is too narrow to calibrate would answer with the proved bound.
     while width < proved_width and not can_calibrate(math.floor(width), confidence):
@@ -68,13 +69,13 @@ def _collision_free_width(distinct_keys: int, depth: int, confidence: float) -> 
     return distinct_keys / -math.log1p(-collides_in_one_row)
 
 
-def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> float:
+def _measured_width(table: Table, seed: int, confidence: float, error: int) -> float:
     """Estimate the width that gives margins of `error`, from this table and narrower ones."""
 
-    def max_margin(of_table: Int64s) -> int:
+    def max_margin(of_table: Table) -> int:
         return max(ErrorDistribution(of_table, seed).margins(confidence))
 
-    width = int(table.shape[1])
+    width = table.width
     current_margin = max_margin(table)
     if current_margin <= error:
         # The table is wide enough. Halve it for as long as that stays true.
@@ -82,7 +83,7 @@ def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> 
             table = _halve(table)
             if max_margin(table) > error:
                 break
-            width = table.shape[1]
+            width = table.width
         return width
     if not error:
         return math.inf
@@ -95,10 +96,17 @@ def _measured_width(table: Int64s, seed: int, confidence: float, error: int) -> 
     return width * math.pow(current_margin / error, 1 / min(exponent, 1))
 
 
-def _halve(table: Int64s) -> Int64s:
+def _halve(table: Table) -> Table:
     """Add the columns in pairs, to get a table of half the width, with the noise of that width.
 
     If the width is odd, the last column is left out.
     """
-    half = table.shape[1] // 2
-    return table[:, :half] + table[:, half : 2 * half]
+    half = table.width // 2
+    blocks = (
+        left + right
+        for row in range(table.depth)
+        for left, right in zip(
+            table.row_blocks(row, 0, half), table.row_blocks(row, half, 2 * half), strict=True
+        )
+    )
+    return Table(Counters.from_blocks(table.depth * half, blocks), 0, half, table.constants)

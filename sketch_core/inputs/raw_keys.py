@@ -4,7 +4,7 @@ A long raw key is truncated. Its key hash is still that of the whole key. Intege
 need no raw key, because the key hash is the key itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
@@ -45,6 +45,21 @@ class PackedKeys:
 
     def __len__(self) -> int:
         return len(self.ends)
+
+
+class FrozenKeys:
+    """Raw keys that are only kept and listed, at two bytes each besides their text."""
+
+    def __init__(self, raw_keys: list[bytes]) -> None:
+        self._data = b"".join(raw_keys)
+        self._lengths = np.fromiter(map(len, raw_keys), np.uint16, len(raw_keys))
+
+    def __len__(self) -> int:
+        return len(self._lengths)
+
+    def __iter__(self) -> Iterator[bytes]:
+        lengths = self._lengths.astype(np.int64)
+        return iter(kernel.unpack_raw_keys(self._data, lengths.cumsum(), lengths))
 
 
 # Each update's key where keys are text, and otherwise empty.

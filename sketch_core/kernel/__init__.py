@@ -16,29 +16,31 @@ if COMPILED:
 else:
     from . import numpy_kernel as _loops  # type: ignore[no-redef]
 
+add_cells = _loops.add_cells
 combine = _loops.combine
 hash_text_keys = _loops.hash_text_keys
 pack_raw_keys = _loops.pack_raw_keys
 parse_addresses = _loops.parse_addresses
 parse_numbers = _loops.parse_numbers
+read_cells = _loops.read_cells
 sum_by_sign = _loops.sum_by_sign
 unpack_raw_keys = _loops.unpack_raw_keys
 update = _loops.update
 update_and_track = _loops.update_and_track
-update_exact = _loops.update_exact
 update_sample = _loops.update_sample
 
 __all__ = [
     "COMPILED",
+    "add_cells",
     "combine",
     "hash_text_keys",
     "pack_raw_keys",
     "parse_addresses",
     "parse_numbers",
+    "read_cells",
     "sum_by_sign",
     "unpack_raw_keys",
     "update",
     "update_and_track",
-    "update_exact",
     "update_sample",
 ]

@@ -1,7 +1,8 @@
 """The hot loops in numpy. They specify what native/ computes, and replace it where it is not built.
 
 Arrays are one-dimensional, contiguous int64 unless said otherwise. A cell is a (P, N) pair. Callers
-have already ruled out overflow.
+have already ruled out overflow. numpy_cells.py says how cells are stored, and what a loop does when
+it runs out of slots for their carries.
 
 Functions that take `origin` and `shift` count each update under its node, which is
 (key hash - origin) >> shift. A range sketch passes the low end of its domain and a dyadic level.
@@ -9,14 +10,27 @@ With both at 0, the node is the key hash itself.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..hashing import NEGATIVE, POSITIVE, hash_text, hash_to_columns, mix
 from ..integers import INT64_MAX, Int64s, UInt64s
+from .numpy_cells import CellArrays
+from .numpy_cells import add_cells as add_cells
+from .numpy_cells import read_cells as read_cells
 
 _BLOCK = 1 << 15  # keeps temporary arrays small, whatever the size of the batch
 _TRACK_BLOCK = 1 << 12  # smaller, because the work on the updates after a stop is wasted
+
+
+class TableArrays(NamedTuple):
+    """A table: rows of `width` cells, which lie end to end from the cell `start` on."""
+
+    cells: CellArrays
+    start: int
+    width: int
+    constants: UInt64s  # shaped (rows, 3). With none, there is one row, and a node is its column
 
 
 def hash_text_keys(keys: list[object], out: Int64s) -> list[int]:
@@ -115,28 +129,22 @@ def combine(
 
 
 def update(
-    table: Int64s, constants: UInt64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int
-) -> None:
-    """Add each delta to its node's cell in every row of `table`, shaped (depth, width, 2)."""
-    depth, width, _ = table.shape
-    row_starts = np.arange(depth) * width
-    for block in _blocks(len(key_hashes)):
-        columns = hash_to_columns(_nodes(key_hashes[block], origin, shift), constants, width)
-        _add_to_cells(table, columns.view(np.int64) + row_starts, deltas[block, np.newaxis])
+    table: TableArrays, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int, subtract: bool
+) -> int:
+    """Add each delta's size to its node's P or N counter in every row, or `subtract` it.
 
-
-def update_exact(
-    cells: Int64s, key_hashes: Int64s, deltas: Int64s, origin: int, shift: int
-) -> None:
-    """Add each delta to its node's own cell in `cells`, shaped (nodes, 2)."""
+    Return how many updates were done, from the first on: all, unless the slots run out.
+    """
     for block in _blocks(len(key_hashes)):
-        nodes = _nodes(key_hashes[block], origin, shift)
-        _add_to_cells(cells, nodes.view(np.int64), deltas[block])
+        indexes = _cell_indexes(table, _nodes(key_hashes[block], origin, shift))
+        cell_indexes, amounts = _sum_by_cell(indexes, deltas[block])
+        if not add_cells(table.cells, cell_indexes, -amounts if subtract else amounts):
+            return int(block.start)
+    return len(key_hashes)
 
 
 def update_and_track(
-    table: Int64s,
-    constants: UInt64s,
+    table: TableArrays,
     key_hashes: Int64s,
     deltas: Int64s,
     pool: Int64s,
@@ -166,8 +174,8 @@ def update_and_track(
     counts = thresholds[4:]  # a view of at_high and at_low
 
     # Find the updates after which the key passes a threshold.
-    cells = _cells_after_each_update(table, constants, key_hashes, deltas)
-    net = np.sort(cells[..., POSITIVE] - cells[..., NEGATIVE], axis=0)[len(table) // 2]
+    cells = _cells_after_each_update(table, key_hashes, deltas)
+    net = np.sort(cells[..., POSITIVE] - cells[..., NEGATIVE], axis=0)[len(cells) // 2]
     passes = (cells.min(axis=0) > volume_thresholds).any(axis=1) | (net > high) | (net < low)
 
     # A key is admitted at the first such update, unless it is in the pool from the start.
@@ -189,7 +197,8 @@ def update_and_track(
     added = int(stops.argmax()) + 1 if stops.any() else len(key_hashes)
 
     # Apply the updates up to that one.
-    update(table, constants, key_hashes[:added], deltas[:added], 0, 0)
+    if not update(table, key_hashes[:added], deltas[:added], 0, 0, subtract=False):
+        return 0, 0
     counts += count_changes[:, :added].sum(axis=1)
     admitted_indexes = np.flatnonzero(admits[:added])
     admitted[: len(admitted_indexes)] = admitted_indexes
@@ -221,21 +230,20 @@ def update_sample(
     return len(new)
 
 
-def _cells_after_each_update(
-    table: Int64s, constants: UInt64s, key_hashes: Int64s, deltas: Int64s
-) -> Int64s:
+def _cells_after_each_update(table: TableArrays, key_hashes: Int64s, deltas: Int64s) -> Int64s:
     """Return each update's cells as they will be just after it, shaped (depth, updates, 2)."""
-    amounts = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)  # added to P, and to N
-    cells = np.empty((len(table), len(key_hashes), 2), np.int64)
-    all_columns = hash_to_columns(key_hashes.view(np.uint64), constants, table.shape[1])
-    for row, columns in enumerate(all_columns.view(np.int64).T):
+    amounts = _amounts(deltas)
+    indexes = _cell_indexes(table, key_hashes.view(np.uint64))
+    cells = np.empty((*indexes.shape, 2), np.int64)
+    read_cells(table.cells, indexes.ravel(), cells.reshape(-1, 2))
+    for row, columns in enumerate(indexes):
         # Group the updates by column, and take a running sum that restarts in each group.
         order = np.argsort(columns, kind="stable")
         sorted_columns = columns[order]
         running = amounts[order].cumsum(axis=0)
         group_starts = np.searchsorted(sorted_columns, sorted_columns)
         before_group = (running - amounts[order])[group_starts]
-        cells[row, order] = table[row, sorted_columns] + (running - before_group)
+        cells[row, order] += running - before_group
     return cells
 
 
@@ -243,11 +251,33 @@ def _nodes(key_hashes: Int64s, origin: int, shift: int) -> UInt64s:
     return (key_hashes - np.int64(origin)).view(np.uint64) >> np.uint64(shift)
 
 
-def _add_to_cells(cells: Int64s, cell_indexes: Int64s, deltas: Int64s) -> None:
-    """Add each delta's size to the P counter of its cells, or to N if the delta is negative."""
-    counter_indexes = 2 * cell_indexes + (deltas < 0)
-    sizes = np.broadcast_to(np.abs(deltas), counter_indexes.shape)
-    np.add.at(cells.reshape(-1), counter_indexes.ravel(), sizes.ravel())
+def _cell_indexes(table: TableArrays, nodes: UInt64s) -> Int64s:
+    """Return the index of each node's cell in each row, shaped (depth, nodes)."""
+    if not len(table.constants):
+        return nodes.view(np.int64)[np.newaxis] + table.start
+    columns = hash_to_columns(nodes, table.constants, table.width).view(np.int64).T
+    row_starts = table.start + table.width * np.arange(len(columns))
+    return np.add(columns, row_starts[:, np.newaxis], order="C")
+
+
+def _amounts(deltas: Int64s) -> Int64s:
+    """Return what each delta adds to P and to N, shaped (deltas, 2)."""
+    amounts: Int64s = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)
+    return amounts
+
+
+def _sum_by_cell(indexes: Int64s, deltas: Int64s) -> tuple[Int64s, Int64s]:
+    """Return the distinct cells of `indexes`, and the (P, N) pair that the deltas add to each.
+
+    `indexes` is shaped (depth, deltas), and there is at most one block of deltas.
+    """
+    # Sorting one array, with each update's number in the low bits, is far faster than argsort.
+    pairs = np.sort((indexes * _BLOCK + np.arange(len(deltas))).ravel())
+    sorted_indexes = pairs // _BLOCK
+    ends = np.flatnonzero(np.append(sorted_indexes[1:] != sorted_indexes[:-1], True))
+    # The running sums may wrap around, but their differences are right.
+    running_sums = _amounts(deltas).take(pairs & (_BLOCK - 1), axis=0).cumsum(axis=0)
+    return sorted_indexes[ends], np.diff(running_sums.take(ends, axis=0), axis=0, prepend=0)
 
 
 def _exact_sum(values: Int64s) -> int:

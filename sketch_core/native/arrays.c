@@ -36,51 +36,6 @@ PyObject *sum_by_sign(PyObject *Py_UNUSED(module), PyObject *args) {
     return Py_BuildValue("NN", sum_to_int(positive), sum_to_int(negative));
 }
 
-/* Updates a hashed table if there are `constants`, or else an exact level.
- * Releases every buffer but the constants. */
-static PyObject *update_cells(Py_buffer *cells, const Py_buffer *constants, Py_buffer *key_hashes,
-                              Py_buffer *deltas, long long origin, unsigned char shift) {
-    ks_updates updates = {key_hashes->buf, deltas->buf, (size_t)key_hashes->len / 8,
-                          (uint64_t)origin, shift};
-    size_t depth = constants ? (size_t)constants->len / 24 : 1;
-    size_t width = depth ? (size_t)cells->len / 16 / depth : 0;
-    bool fits = key_hashes->len == deltas->len && shift <= 64 && width > 0 && width <= KS_MAX_WIDTH;
-    if (fits) {
-        PyThreadState *state = release_gil(updates.count);
-        if (constants)
-            ks_update((ks_table){cells->buf, depth, width, constants->buf}, updates);
-        else
-            fits = ks_update_exact(cells->buf, width, updates);
-        reacquire_gil(state);
-    }
-    PyBuffer_Release(cells);
-    PyBuffer_Release(key_hashes);
-    PyBuffer_Release(deltas);
-    return fits ? Py_NewRef(Py_None) : size_mismatch();
-}
-
-PyObject *update(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer table, constants, key_hashes, deltas;
-    long long origin;
-    unsigned char shift;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&Lb", writable, &table, readable, &constants, readable,
-                          &key_hashes, readable, &deltas, &origin, &shift))
-        return NULL;
-    PyObject *result = update_cells(&table, &constants, &key_hashes, &deltas, origin, shift);
-    PyBuffer_Release(&constants);
-    return result;
-}
-
-PyObject *update_exact(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer cells, key_hashes, deltas;
-    long long origin;
-    unsigned char shift;
-    if (!PyArg_ParseTuple(args, "O&O&O&Lb", writable, &cells, readable, &key_hashes, readable,
-                          &deltas, &origin, &shift))
-        return NULL;
-    return update_cells(&cells, NULL, &key_hashes, &deltas, origin, shift);
-}
-
 static void release_all(Py_buffer *views, size_t count) {
     while (count > 0)
         PyBuffer_Release(&views[--count]);
@@ -88,14 +43,117 @@ static void release_all(Py_buffer *views, size_t count) {
 
 static size_t length_of(const Py_buffer *view) { return (size_t)view->len / 8; }
 
-PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { TABLE, CONSTANTS, KEY_HASHES, DELTAS, POOL, POOL_SET, THRESHOLDS, ADMITTED, ARRAYS };
+/* The arrays of a CellArrays come first among a function's buffers. */
+enum { LOW_BITS, SLOTS, COUNTS, AFTER_CELLS };
+#define CELLS_FORMAT "(O&O&O&)"
+#define CELLS_ARGUMENTS(v)                                                                         \
+    writable_items, &v[LOW_BITS], writable_items, &v[SLOTS], writable, &v[COUNTS]
+
+/* Fills in `cells`, and returns whether the buffers have the shapes of a CellArrays. */
+static bool get_cells(const Py_buffer *v, ks_cells *cells) {
+    const Py_buffer *low_bits = &v[LOW_BITS];
+    if (low_bits->ndim != 2 || low_bits->shape[1] > 2 || v[SLOTS].itemsize != sizeof(ks_slot) ||
+        v[COUNTS].len != sizeof(ks_counts))
+        return false;
+    *cells = (ks_cells){.low_bits = low_bits->buf,
+                        .length = (size_t)low_bits->shape[0],
+                        .item_bytes = (unsigned)low_bits->itemsize,
+                        .signs = (unsigned)low_bits->shape[1],
+                        .slots = v[SLOTS].buf,
+                        .slot_count = (uint32_t)((size_t)v[SLOTS].len / sizeof(ks_slot)),
+                        .counts = v[COUNTS].buf};
+    unsigned bytes = cells->item_bytes;
+    return (bytes == 1 || bytes == 2 || bytes == 4 || bytes == 8) && cells->length <= KS_MAX_CELLS;
+}
+
+/* Fills in `table`, and returns whether its rows lie inside the cells. */
+static bool get_table(const Py_buffer *v, Py_ssize_t start, Py_ssize_t width,
+                      const Py_buffer *constants, ks_table *table) {
+    size_t hashed_rows = length_of(constants) / 3;
+    table->start = (size_t)start;
+    table->width = (size_t)width;
+    table->depth = hashed_rows ? hashed_rows : 1;
+    table->constants = hashed_rows ? constants->buf : NULL;
+    return get_cells(v, &table->cells) && table->depth <= KS_MAX_DEPTH && table->width > 0 &&
+           table->start <= table->cells.length &&
+           table->width <= (table->cells.length - table->start) / table->depth;
+}
+
+/* Returns whether each index is that of a cell, and has one pair of counters in `pairs`. */
+static bool indexes_fit(const Py_buffer *indexes, const Py_buffer *pairs, const ks_cells *cells) {
+    const uint64_t *values = indexes->buf;
+    uint64_t last = cells->length - 1, beyond = 0;
+    for (size_t i = 0; i < length_of(indexes); i++)
+        beyond |= values[i] | (last - values[i]);
+    return beyond >> 63 == 0 && pairs->len == 2 * indexes->len;
+}
+
+PyObject *read_cells(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { INDEXES = AFTER_CELLS, OUT, ARRAYS };
     Py_buffer v[ARRAYS];
+    ks_cells cells;
+    if (!PyArg_ParseTuple(args, CELLS_FORMAT "O&O&", CELLS_ARGUMENTS(v), readable, &v[INDEXES],
+                          writable, &v[OUT]))
+        return NULL;
+    bool fits = get_cells(v, &cells) && indexes_fit(&v[INDEXES], &v[OUT], &cells);
+    if (fits)
+        ks_read_cells(&cells, v[INDEXES].buf, length_of(&v[INDEXES]), v[OUT].buf);
+    release_all(v, ARRAYS);
+    return fits ? Py_NewRef(Py_None) : size_mismatch();
+}
+
+PyObject *add_cells(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { INDEXES = AFTER_CELLS, AMOUNTS, ARRAYS };
+    Py_buffer v[ARRAYS];
+    ks_cells cells;
+    size_t done = 0;
+    if (!PyArg_ParseTuple(args, CELLS_FORMAT "O&O&", CELLS_ARGUMENTS(v), readable, &v[INDEXES],
+                          readable, &v[AMOUNTS]))
+        return NULL;
+    bool fits = get_cells(v, &cells) && indexes_fit(&v[INDEXES], &v[AMOUNTS], &cells);
+    if (fits)
+        done = ks_add_cells(&cells, v[INDEXES].buf, v[AMOUNTS].buf, length_of(&v[INDEXES]));
+    release_all(v, ARRAYS);
+    return fits ? PyLong_FromSize_t(done) : size_mismatch();
+}
+
+PyObject *update(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { CONSTANTS = AFTER_CELLS, KEY_HASHES, DELTAS, ARRAYS };
+    Py_buffer v[ARRAYS];
+    Py_ssize_t start, width;
+    long long origin;
+    unsigned char shift;
+    int subtract;
+    if (!PyArg_ParseTuple(args, "(" CELLS_FORMAT "nnO&)O&O&Lbp", CELLS_ARGUMENTS(v), &start, &width,
+                          readable, &v[CONSTANTS], readable, &v[KEY_HASHES], readable, &v[DELTAS],
+                          &origin, &shift, &subtract))
+        return NULL;
+    ks_updates updates = {v[KEY_HASHES].buf, v[DELTAS].buf, length_of(&v[KEY_HASHES]),
+                          (uint64_t)origin, shift};
+    ks_table table;
+    size_t done = 0;
+    bool fits = get_table(v, start, width, &v[CONSTANTS], &table) && shift <= 64 &&
+                v[KEY_HASHES].len == v[DELTAS].len &&
+                (table.constants || ks_nodes_are_below(updates, table.width));
+    if (fits) {
+        PyThreadState *state = release_gil(updates.count);
+        ks_update(&table, updates, subtract, &done);
+        reacquire_gil(state);
+    }
+    release_all(v, ARRAYS);
+    return fits ? PyLong_FromSize_t(done) : size_mismatch();
+}
+
+PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { CONSTANTS = AFTER_CELLS, KEY_HASHES, DELTAS, POOL, POOL_SET, THRESHOLDS, ADMITTED };
+    enum { ARRAYS = ADMITTED + 1 };
+    Py_buffer v[ARRAYS];
+    Py_ssize_t start, width;
     long long min_at_threshold;
-    if (!PyArg_ParseTuple(args, "O&O&O&O&O&O&O&LO&", writable, &v[TABLE], readable, &v[CONSTANTS],
-                          readable, &v[KEY_HASHES], readable, &v[DELTAS], readable, &v[POOL],
-                          writable, &v[POOL_SET], writable, &v[THRESHOLDS], &min_at_threshold,
-                          writable, &v[ADMITTED]))
+    if (!PyArg_ParseTuple(args, "(" CELLS_FORMAT "nnO&)O&O&O&O&O&LO&", CELLS_ARGUMENTS(v), &start,
+                          &width, readable, &v[CONSTANTS], readable, &v[KEY_HASHES], readable,
+                          &v[DELTAS], readable, &v[POOL], writable, &v[POOL_SET], writable,
+                          &v[THRESHOLDS], &min_at_threshold, writable, &v[ADMITTED]))
         return NULL;
     ks_updates updates = {v[KEY_HASHES].buf, v[DELTAS].buf, length_of(&v[KEY_HASHES]), 0, 0};
     ks_tracker tracker = {.pool = v[POOL].buf,
@@ -106,17 +164,15 @@ PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
                           .min_at_threshold = min_at_threshold,
                           .admitted = v[ADMITTED].buf,
                           .max_admitted = length_of(&v[ADMITTED])};
-    size_t depth = length_of(&v[CONSTANTS]) / 3,
-           width = depth ? length_of(&v[TABLE]) / 2 / depth : 0;
-    bool fits = v[KEY_HASHES].len == v[DELTAS].len && v[THRESHOLDS].len == sizeof(ks_thresholds) &&
-                depth <= KS_MAX_DEPTH && width > 0 && width <= KS_MAX_WIDTH &&
+    ks_table table;
+    bool fits = get_table(v, start, width, &v[CONSTANTS], &table) && table.constants &&
+                v[KEY_HASHES].len == v[DELTAS].len && v[THRESHOLDS].len == sizeof(ks_thresholds) &&
                 tracker.max_admitted > 0 &&
                 tracker.slots > tracker.pool_size + tracker.max_admitted &&
                 !(tracker.slots & (tracker.slots - 1)) && tracker.pool_set[0] <= tracker.pool_size;
     if (fits) {
         PyThreadState *state = release_gil(updates.count);
-        ks_table table = {v[TABLE].buf, depth, width, v[CONSTANTS].buf};
-        ks_update_and_track(table, updates, &tracker);
+        ks_update_and_track(&table, updates, &tracker);
         reacquire_gil(state);
     }
     release_all(v, ARRAYS);

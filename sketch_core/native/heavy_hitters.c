@@ -3,8 +3,6 @@
  * A key must be tested on its cells as they are just after its own update. So a block goes into the
  * table row by row, and each update saves a copy of its cell's new value. Only then are the keys
  * tested, in order. If the pool needs pruning part way, the rest of the block is undone. */
-#include <string.h>
-
 #include "blocks.h"
 
 /* An open-addressed set of mixed key hashes. Zero marks a free slot, so `has_zero` says whether
@@ -37,35 +35,40 @@ INLINE void insert(Set *set, uint64_t mixed) {
     *slot_for(set, mixed) = mixed;
 }
 
-typedef struct {
-    uint64_t positive, negative;
-} Cell;
-
 enum { MAX_SAVED_CELLS = 8 * BLOCK }; /* a deeper table has shorter blocks */
 
 INLINE size_t block_length(size_t depth) {
     return depth * BLOCK <= MAX_SAVED_CELLS ? BLOCK : MAX_SAVED_CELLS / depth / LANES * LANES;
 }
 
-/* Adds `amount` to `cell`, and copies the result to `after`. */
-INLINE void add_and_save(Cell *cell, const Cell *amount, Cell *after) {
-#if defined(__GNUC__)
-    uint64_t __attribute__((vector_size(sizeof(Cell)))) one, other;
-    memcpy(&one, cell, sizeof one), memcpy(&other, amount, sizeof other);
-    one += other;
-    memcpy(cell, &one, sizeof one), memcpy(after, &one, sizeof one);
-#else
-    *after = *cell = (Cell){cell->positive + amount->positive, cell->negative + amount->negative};
-#endif
-}
-
-INLINE void add_to_row(uint64_t *row, const Block *block, const Cell *amounts, Cell *saved) {
-    for (size_t i = 0, count = block->count; i < count; i += LANES) {
-        const uint64_t *index = block->counter_index + i;
-        uint64_t counters[LANES] = {index[0], index[1], index[2], index[3],
-                                    index[4], index[5], index[6], index[7]};
-        for (size_t lane = 0; lane < LANES; lane++)
-            add_and_save((Cell *)(row + counters[lane]), amounts + i + lane, saved + i + lane);
+/* Adds the amounts to the block's cells in one row, and saves each cell as it is just after. */
+INLINE void add_to_row(unsigned item_bytes, unsigned signs, bool has_slots, const ks_cells *cells,
+                       const Block *block, const ks_cell *amounts, ks_cell *saved) {
+    void *low_bits = cells->low_bits;
+    const ks_slot *homes[BLOCK + PREFETCH_DISTANCE];
+    for (size_t i = 0; has_slots && i < block->count + PREFETCH_DISTANCE; i++)
+        homes[i] = home_slot(cells->slots, cells->slot_count, key_of_cell(block->cell[i]));
+    for (size_t i = 0; has_slots && i < PREFETCH_DISTANCE; i++)
+        PREFETCH(homes[i]);
+    for (size_t start = 0, count = block->count; start < count; start += 4) {
+        const uint64_t *next = block->cell + start, lanes[4] = {next[0], next[1], next[2], next[3]};
+        UNROLLED
+        for (size_t lane = 0; lane < 4; lane++) {
+            size_t i = start + lane;
+            uint64_t cell = lanes[lane];
+            ks_cell carries = {0, 0};
+            prefetch_cell(signs * item_bytes, low_bits, block->cell[i + PREFETCH_DISTANCE]);
+            if (has_slots) {
+                PREFETCH(homes[i + PREFETCH_DISTANCE]);
+                carries = carries_at_home(homes[i], key_of_cell(cell));
+                if (UNLIKELY(may_be_displaced(homes[i], key_of_cell(cell)))) {
+                    cells->counts->slow_steps++;
+                    carries = ks_displaced_carries(cells, cell);
+                }
+            }
+            ks_cell rest = add_to_cell(item_bytes, signs, cells, low_bits, cell, amounts[i]);
+            saved[i] = (ks_cell){carries.positive + rest.positive, carries.negative + rest.negative};
+        }
     }
 }
 
@@ -75,7 +78,7 @@ enum { AT_HIGH = 1, AT_LOW = 2, WAS_AT_HIGH = 4, WAS_AT_LOW = 8, PASSES = 16 };
 
 /* Sets each update's flags from its saved cells. The median of P - N is entry depth / 2 of the rows
  * in rising order, so an insertion sort keeps only the smallest values, up to that one. */
-INLINE void compare_with_thresholds(const Cell *saved, size_t depth, const int64_t *deltas,
+INLINE void compare_with_thresholds(const ks_cell *saved, size_t depth, const int64_t *deltas,
                                     size_t count, ks_thresholds thresholds,
                                     uint64_t *restrict flags) {
     for (size_t i = 0; i < count; i++) {
@@ -84,7 +87,7 @@ INLINE void compare_with_thresholds(const Cell *saved, size_t depth, const int64
             smallest[rank] = INT64_MAX;
         UNROLLED
         for (size_t row = 0; row < depth; row++) {
-            const Cell *after = saved + row * block_length(depth) + i;
+            const ks_cell *after = saved + row * block_length(depth) + i;
             int64_t plus = (int64_t)after->positive, minus = (int64_t)after->negative;
             int64_t net = plus - minus;
             positive = plus < positive ? plus : positive;
@@ -147,44 +150,45 @@ INLINE size_t admit_keys(const uint64_t *mixed, const uint64_t *flags, size_t co
     return count;
 }
 
-INLINE void update_and_track(bool vectors, ks_table table, ks_updates updates,
+INLINE void update_and_track(bool vectors, const ks_table *table, ks_updates updates,
                              ks_tracker *tracker) {
     Set pool_set = {tracker->pool_set + 2, tracker->slots - 1, tracker->pool_set[1]};
     for (size_t i = tracker->pool_set[0]; i < tracker->pool_size; i++)
         insert(&pool_set, mix((uint64_t)tracker->pool[i]));
     Block block;
-    Cell amounts[BLOCK], saved[MAX_SAVED_CELLS];
+    ks_cell amounts[BLOCK], saved[MAX_SAVED_CELLS];
+    const ks_cells *cells = &table->cells;
     uint64_t flags[BLOCK];
     ks_thresholds thresholds = *tracker->thresholds;
-    size_t length = block_length(table.depth);
+    size_t length = block_length(table->depth);
     while (tracker->added_count < updates.count) {
         size_t remaining = updates.count - tracker->added_count;
         size_t count = remaining < length ? remaining : length;
-        load_block(vectors, &block, updates, tracker->added_count, count);
-        for (size_t i = 0; i < block.count; i++) {
-            uint64_t minus = block.size[i] & -block.sign_index[i];
-            amounts[i] = (Cell){block.size[i] - minus, minus};
-            block.sign_index[i] = 0; /* so that `locate_counters` finds whole cells */
+        load_block(vectors, true, &block, updates, tracker->added_count, count);
+        for (size_t i = 0; i < block.count; i++)
+            amounts[i] = amount_of(block.size[i], block.sign_index[i]);
+        for (size_t row = 0; row < table->depth; row++) {
+            locate_cells(vectors, &block, table, row);
+            if (cells->slot_count)
+                FOR_LAYOUT(cells, add_to_row, true, cells, &block, amounts, saved + row * length);
+            else
+                FOR_LAYOUT(cells, add_to_row, false, cells, &block, amounts, saved + row * length);
         }
-        for (size_t row = 0; row < table.depth; row++)
-            add_to_row(locate_counters(vectors, &block, table, row), &block, amounts,
-                       saved + row * length);
+        if (is_out_of_slots(cells)) {
+            ks_subtract_block(table, &block, 0);
+            break;
+        }
         /* With a constant depth the compiler vectorises the comparison. 5 and 7 are common. */
         const int64_t *deltas = updates.deltas + tracker->added_count;
-        if (table.depth == 5)
+        if (table->depth == 5)
             compare_with_thresholds(saved, 5, deltas, count, thresholds, flags);
-        else if (table.depth == 7)
+        else if (table->depth == 7)
             compare_with_thresholds(saved, 7, deltas, count, thresholds, flags);
         else
-            compare_with_thresholds(saved, table.depth, deltas, count, thresholds, flags);
+            compare_with_thresholds(saved, table->depth, deltas, count, thresholds, flags);
         size_t kept = admit_keys(block.mixed, flags, count, tracker, &thresholds, &pool_set);
-        for (size_t row = 0; kept < count && row < table.depth; row++) {
-            uint64_t *counters = locate_counters(vectors, &block, table, row);
-            for (size_t i = kept; i < count; i++) {
-                counters[block.counter_index[i]] -= amounts[i].positive;
-                counters[block.counter_index[i] + 1] -= amounts[i].negative;
-            }
-        }
+        if (kept < count)
+            ks_subtract_block(table, &block, kept);
         tracker->added_count += kept;
         if (must_stop(tracker, &thresholds))
             break;
@@ -194,5 +198,5 @@ INLINE void update_and_track(bool vectors, ks_table table, ks_updates updates,
     tracker->pool_set[1] = pool_set.has_zero;
 }
 
-EXPORT(update_and_track, (ks_table table, ks_updates updates, ks_tracker *tracker),
+EXPORT(update_and_track, (const ks_table *table, ks_updates updates, ks_tracker *tracker),
        (table, updates, tracker))

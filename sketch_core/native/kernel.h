@@ -18,10 +18,37 @@ enum { KS_PLAIN, KS_AVX2, KS_AVX512 };
 extern int ks_instructions;
 int ks_best_instructions(void);
 
-/* `depth` rows of `width` (P, N) pairs, and three hash constants for each row. */
+/* A pair of counters, P and N. */
 typedef struct {
-    uint64_t *counters;
-    size_t depth, width;
+    uint64_t positive, negative;
+} ks_cell;
+
+/* A slot of the carry table, as SLOT in kernel/numpy_cells.py. */
+typedef struct {
+    uint32_t key, displaced;
+    ks_cell carries;
+} ks_slot;
+
+/* The entries of CellArrays.counts. */
+typedef struct {
+    int64_t free_slots, slow_steps;
+} ks_counts;
+
+/* The arrays of CellArrays, which kernel/numpy_cells.py explains. */
+typedef struct {
+    void *low_bits;
+    size_t length;              /* in cells */
+    unsigned item_bytes, signs; /* of `low_bits`: a counter's bytes, and the counters of a cell */
+    ks_slot *slots;
+    uint32_t slot_count;
+    ks_counts *counts;
+} ks_cells;
+
+/* `depth` rows of `width` cells from the cell `start` on, and three hash constants for each row.
+ * An exact level has one row and no constants. */
+typedef struct {
+    ks_cells cells;
+    size_t start, depth, width;
     const uint64_t *constants;
 } ks_table;
 
@@ -77,15 +104,19 @@ typedef struct {
     size_t count;                 /* result: the updates written */
 } ks_combined;
 
-#define KS_MAX_WIDTH ((size_t)1 << 30)
+#define KS_MAX_CELLS ((size_t)1 << 30)
 #define KS_MAX_DEPTH 32
 
 void ks_sum_by_sign(const int64_t *deltas, size_t count, ks_sum *positive, ks_sum *negative);
 void ks_combine(ks_updates updates, ks_combined *out);
-void ks_update(ks_table table, ks_updates updates);
-/* Stops and returns false at the first node that is not below `nodes`. */
-bool ks_update_exact(uint64_t *cells, size_t nodes, ks_updates updates);
-void ks_update_and_track(ks_table table, ks_updates updates, ks_tracker *tracker);
+/* Each of `indexes` must be below the number of cells. */
+void ks_read_cells(const ks_cells *cells, const uint64_t *indexes, size_t count, ks_cell *out);
+size_t ks_add_cells(const ks_cells *cells, const uint64_t *indexes, const ks_cell *amounts,
+                    size_t count);
+/* For an exact level, first check the nodes with ks_nodes_are_below. */
+void ks_update(const ks_table *table, ks_updates updates, bool subtract, size_t *done);
+bool ks_nodes_are_below(ks_updates updates, size_t limit);
+void ks_update_and_track(const ks_table *table, ks_updates updates, ks_tracker *tracker);
 void ks_update_sample(ks_updates updates, ks_sample *state);
 
 uint64_t ks_xxh64(const char *text, size_t length);

@@ -1,15 +1,16 @@
 /* sketch_core._native: its table of functions. */
 #include "module.h"
 
-/* Borrows an array's memory as aligned 64-bit integers, or releases it again for a NULL array. */
-static int get_int64s(PyObject *array, Py_buffer *view, int flags) {
+/* Borrows an array's memory, or releases it again for a NULL array. The items must be aligned, and
+ * unless `any_items` they must have 64 bits. */
+static int get_array(PyObject *array, Py_buffer *view, int flags, bool any_items) {
     if (array == NULL) { /* a later argument failed */
         PyBuffer_Release(view);
         return 1;
     }
     if (PyObject_GetBuffer(array, view, flags | PyBUF_C_CONTIGUOUS) < 0)
         return 0;
-    if (view->itemsize != 8 || (view->len > 0 && (uintptr_t)view->buf % 8 != 0)) {
+    if (!(any_items || view->itemsize == 8) || (view->len > 0 && (uintptr_t)view->buf % 8 != 0)) {
         PyBuffer_Release(view);
         PyErr_SetString(PyExc_TypeError, "expected an aligned array of 64-bit integers");
         return 0;
@@ -17,9 +18,13 @@ static int get_int64s(PyObject *array, Py_buffer *view, int flags) {
     return Py_CLEANUP_SUPPORTED;
 }
 
-int readable(PyObject *array, void *view) { return get_int64s(array, view, 0); }
+int readable(PyObject *array, void *view) { return get_array(array, view, 0, false); }
 
-int writable(PyObject *array, void *view) { return get_int64s(array, view, PyBUF_WRITABLE); }
+int writable(PyObject *array, void *view) { return get_array(array, view, PyBUF_WRITABLE, false); }
+
+int writable_items(PyObject *array, void *view) {
+    return get_array(array, view, PyBUF_WRITABLE, true);
+}
 
 PyObject *size_mismatch(void) {
     PyErr_SetString(PyExc_ValueError, "the arguments' sizes do not fit each other");
@@ -36,6 +41,8 @@ static PyObject *limit_instructions(PyObject *Py_UNUSED(module), PyObject *args)
 }
 
 static PyMethodDef methods[] = {
+    {"add_cells", add_cells, METH_VARARGS, NULL},
+    {"read_cells", read_cells, METH_VARARGS, NULL},
     {"combine", combine, METH_VARARGS, NULL},
     {"limit_instructions", limit_instructions, METH_VARARGS, NULL},
     {"hash_text_keys", hash_text_keys, METH_VARARGS, NULL},
@@ -47,7 +54,6 @@ static PyMethodDef methods[] = {
     {"parse_numbers", parse_numbers, METH_VARARGS, NULL},
     {"sum_by_sign", sum_by_sign, METH_VARARGS, NULL},
     {"update", update, METH_VARARGS, NULL},
-    {"update_exact", update_exact, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

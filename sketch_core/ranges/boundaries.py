@@ -14,7 +14,8 @@ import numpy as np
 
 from ..estimation import calibration, estimators
 from ..estimation.calibration import MIN_DUMMY_KEYS, ErrorDistribution
-from ..estimation.estimators import CellBounds, Integers
+from ..estimation.estimators import CellBounds
+from ..integers import Integers
 from .dyadic import Levels, Node, cover
 
 
@@ -39,17 +40,16 @@ class RangeBoundaries:
         self._first = first
         self._last = last
         self._exact_level = levels.exact_level
-        self.exact_total = 0
         self._nodes_by_ancestor: dict[int, list[Node]] = defaultdict(list)
         for node in cover(first, last):
             if node.level < self._exact_level:
                 ancestor = node.number >> (self._exact_level - node.level)
                 self._nodes_by_ancestor[ancestor].append(node)
-            else:
-                size = 1 << (node.level - self._exact_level)  # in exact nodes
-                start = node.number * size
-                positive, negative = levels.exact[start : start + size].sum(axis=0).tolist()
-                self.exact_total += positive - negative
+        # The exact nodes that lie wholly inside the range.
+        start = -(-first >> self._exact_level)
+        stop = (last + 1) >> self._exact_level
+        positive, negative = levels.exact_volumes(start, stop) if start < stop else _NO_VOLUME
+        self.exact_total = positive - negative
         self.hashed_nodes = [node for nodes in self._nodes_by_ancestor.values() for node in nodes]
 
     def cell_bounds(self) -> CellBounds:
@@ -78,7 +78,7 @@ class RangeBoundaries:
         ranges, which have a dummy key in place of each node. `typical_total` is the mean size of an
         exact node's total.
         """
-        width = self._levels.tables.shape[2]
+        width = self._levels.tables[0].width
         distributions = [distribution_of_level(node.level) for node in self.hashed_nodes]
         errors = _dummy_range_errors(distributions, calibration.dummy_keys_for(confidence))
         # The bias and the blend use only the errors that are sampled at every confidence.
@@ -98,8 +98,8 @@ class RangeBoundaries:
         return _clamp(blended, low, high), low, high
 
     def _exact_volumes(self, ancestor: int) -> _Volumes:
-        positive, negative = self._levels.exact[ancestor].tolist()
-        return _Volumes(positive, negative)
+        cells = self._levels.exact.cells_at(np.array([[ancestor]]))
+        return _Volumes._make(cells.ravel().tolist())
 
     def _sum_of_estimates(self, distributions: list[ErrorDistribution]) -> int:
         """Sum the hashed nodes' estimates. `distributions` has one entry for each node."""

@@ -1,11 +1,21 @@
 """Searches down from the exact level to single keys: for heavy hitters, and for quantiles."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..estimation.estimators import Integers
 from ..hashing import NEGATIVE, POSITIVE
-from ..integers import UInt64s
+from ..integers import Int64s, Integers, UInt64s
 from .dyadic import Levels
+
+
+class _Beam(NamedTuple):
+    """The best nodes of a level so far, the best first."""
+
+    nodes: UInt64s = np.empty(0, np.uint64)
+    bounds: Int64s = np.empty(0, np.int64)  # on each node's volume
+    scores: Int64s = np.empty(0, np.int64)
+    max_discarded: int = 0  # the greatest bound of a node that was left out, in any level
 
 
 def heaviest_positions(
@@ -20,26 +30,33 @@ def heaviest_positions(
 
     Also return the most volume that any other position can have, or None if none has any.
     """
-    nodes = np.arange(len(levels.exact), dtype=np.uint64)
-    cells = levels.exact[:, np.newaxis]  # as a table of one row
-    parent_bounds = levels.exact[:, sign_index]
-    max_discarded = 0
-    for level in range(levels.exact_level, -1, -1):
+
+    def extend(beam: _Beam, nodes: UInt64s, cells: Int64s, parent_bounds: Int64s) -> _Beam:
+        """Return the best of the beam's nodes and these. A tie goes to the earlier node."""
         bounds = np.minimum(cells[..., sign_index].min(axis=1), parent_bounds)
         scores = bounds
         if by_net:
             min_net = (cells[..., POSITIVE] - cells[..., NEGATIVE]).min(axis=1)
             scores = np.minimum(min_net, bounds)
+        nodes = np.append(beam.nodes, nodes)
+        bounds = np.append(beam.bounds, bounds)
+        scores = np.append(beam.scores, scores)
         best_first = np.argsort(-scores, kind="stable")
         best_first = best_first[bounds[best_first] > 0]
         kept = best_first[:count]
-        discarded = best_first[count:]
-        max_discarded = max(max_discarded, int(bounds[discarded].max(initial=0)))
-        nodes = nodes[kept]
-        parent_bounds = bounds[kept].repeat(2)
-        if level > 0:
-            nodes, cells = levels.children(level - 1, nodes)
-    return nodes, max_discarded or None
+        max_discarded = int(bounds[best_first[count:]].max(initial=beam.max_discarded))
+        return _Beam(nodes[kept], bounds[kept], scores[kept], max_discarded)
+
+    beam = _Beam()
+    first = 0
+    for cells in levels.exact.row_blocks(0):
+        nodes = np.arange(first, first + len(cells), dtype=np.uint64)
+        beam = extend(beam, nodes, cells[:, np.newaxis], cells[:, sign_index])
+        first += len(cells)
+    for level in reversed(range(levels.exact_level)):
+        nodes, cells = levels.children(level, beam.nodes)
+        beam = extend(_Beam(max_discarded=beam.max_discarded), nodes, cells, beam.bounds.repeat(2))
+    return beam.nodes, beam.max_discarded or None
 
 
 def positions_at_ranks(levels: Levels, ranks: list[int]) -> tuple[UInt64s, UInt64s, UInt64s]:
@@ -51,12 +68,12 @@ def positions_at_ranks(levels: Levels, ranks: list[int]) -> tuple[UInt64s, UInt6
     The exact level shows which exact node holds the rank. Three descents start from that node, and
     each takes the left or the right child at every hashed level.
     """
-    exact_totals = levels.exact[:, POSITIVE] - levels.exact[:, NEGATIVE]
-    running_totals = exact_totals.cumsum()
-    exact_nodes = np.searchsorted(running_totals, np.array(ranks, np.int64))
-    node_totals: Integers = exact_totals[exact_nodes].astype(object)
+    exact_nodes, totals_before, exact_totals = _exact_nodes_at_ranks(
+        levels, np.array(ranks, np.int64)
+    )
+    node_totals: Integers = exact_totals.astype(object)
     # The rank inside the node, counted from each of its ends.
-    from_left = np.array(ranks, object) - running_totals[exact_nodes] + node_totals
+    from_left = np.array(ranks, object) - totals_before
     from_right = node_totals - from_left + 1
 
     nodes = exact_nodes.astype(np.uint64)
@@ -66,6 +83,24 @@ def positions_at_ranks(levels: Levels, ranks: list[int]) -> tuple[UInt64s, UInt6
     # A negative total that no cell shows can make the bounds cross, or leave the domain.
     low, high = np.minimum(np.sort([low, high], axis=0), np.uint64(levels.last_position))
     return np.clip(estimate, low, high), low, high
+
+
+def _exact_nodes_at_ranks(levels: Levels, ranks: Int64s) -> tuple[Int64s, Int64s, Int64s]:
+    """Return the exact node that holds each rank, the total before that node, and its own total."""
+    nodes, totals_before, node_totals = np.zeros((3, len(ranks)), np.int64)
+    first = 0
+    total_so_far = 0
+    for cells in levels.exact.row_blocks(0):
+        totals = cells[:, POSITIVE] - cells[:, NEGATIVE]
+        running_totals = total_so_far + totals.cumsum()
+        in_block = (total_so_far < ranks) & (ranks <= running_totals[-1])
+        offsets = running_totals.searchsorted(ranks[in_block])
+        nodes[in_block] = first + offsets
+        node_totals[in_block] = totals[offsets]
+        totals_before[in_block] = running_totals[offsets] - totals[offsets]
+        first += len(cells)
+        total_so_far = int(running_totals[-1])
+    return nodes, totals_before, node_totals
 
 
 def _descend_to_estimate(

@@ -14,16 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import kernel
-from ..hashing import cells_of, hash_to_columns
+from ..counters.table import UPDATE_BLOCK, Table, UpdateCombiner
+from ..hashing import hash_to_columns
 from ..integers import Int64s, UInt64s
 
-COMBINE_BLOCK = 2**17  # updates that go up the levels together, which bounds the memory needed
-
-# An attempt to combine updates takes about as long as adding them to one level.
-_MIN_UPDATES_TO_COMBINE = 2**10
-_MAX_CACHE_LENGTH = 2**15
-_WORTHWHILE_RATIO = 0.8  # an attempt paid off if it left less than this share of the updates
 _LEVELS_BETWEEN_ATTEMPTS = 3
 
 
@@ -37,9 +31,9 @@ class Node(NamedTuple):
 class Levels(NamedTuple):
     """A range sketch's counters, viewed level by level."""
 
-    tables: Int64s  # the hashed levels, shaped (levels, depth, width, 2)
+    tables: list[Table]  # the hashed levels, end to end from the first cell on
     constants: UInt64s  # of their hash functions, shaped (levels, depth, 3)
-    exact: Int64s  # the exact level, just above them, shaped (nodes, 2)
+    exact: Table  # the exact level, just above them
     last_position: int  # of the domain's high end
 
     @property
@@ -48,27 +42,37 @@ class Levels(NamedTuple):
         return len(self.tables)
 
     def add(self, keys: Int64s, deltas: Int64s, origin: int) -> None:
-        """Add each delta to its key's node in every level. `origin` is the domain's low end."""
-        exact_level = self.exact_level
-        for start in range(0, len(keys), COMBINE_BLOCK):
-            block = slice(start, start + COMBINE_BLOCK)
-            updates = _updates_by_level(keys[block], deltas[block], origin, exact_level + 1)
-            for level, level_keys, level_deltas in updates:
-                if level < exact_level:
-                    table = self.tables[level]
-                    constants = self.constants[level]
-                    kernel.update(table, constants, level_keys, level_deltas, origin, level)
-                else:
-                    kernel.update_exact(self.exact, level_keys, level_deltas, origin, level)
+        """Add each delta to its key's node in every level, or none after a CounterMemoryError.
+
+        `origin` is the domain's low end.
+        """
+        tables = [*self.tables, self.exact]
+        added = [0] * len(tables)  # how many of the updates each level has
+        try:
+            for start in range(0, len(keys), UPDATE_BLOCK):
+                block = slice(start, start + UPDATE_BLOCK)
+                updates = _updates_by_level(keys[block], deltas[block], origin, len(tables))
+                for level, level_keys, level_deltas in updates:
+                    tables[level].update(level_keys, level_deltas, origin, level)
+                    added[level] = block.stop
+        except MemoryError:
+            for level, count in enumerate(added):
+                tables[level].undo_update(keys[:count], deltas[:count], origin, level)
+            raise
 
     def cells(self, nodes: list[Node]) -> Int64s:
         """Return the cells of hashed nodes, shaped (nodes, depth, 2)."""
         levels = np.array([node.level for node in nodes])
         numbers = np.array([node.number for node in nodes], np.uint64)
-        _, depth, width, _ = self.tables.shape
-        columns = hash_to_columns(numbers, self.constants[levels], width).view(np.int64)
-        cells: Int64s = self.tables[levels[:, np.newaxis], np.arange(depth), columns]
-        return cells
+        table = self.tables[0]
+        columns = hash_to_columns(numbers, self.constants[levels], table.width).view(np.int64)
+        rows = levels[:, np.newaxis] * table.depth + np.arange(table.depth)
+        return table.counters.take(rows * table.width + columns)
+
+    def exact_volumes(self, start: int, stop: int) -> tuple[int, int]:
+        """Return the positive and the negative volume of the exact nodes from `start` to `stop`."""
+        exact = self.exact
+        return exact.counters.sum(exact.start + start, exact.start + min(stop, exact.width))
 
     def children(self, level: int, parents: UInt64s) -> tuple[UInt64s, Int64s]:
         """Return the numbers and the cells of these parents' children, which are in `level`.
@@ -77,7 +81,7 @@ class Levels(NamedTuple):
         """
         left_children = parents << np.uint64(1)
         numbers = (left_children[:, np.newaxis] + np.arange(2, dtype=np.uint64)).ravel()
-        cells = cells_of(self.tables[level], self.constants[level], numbers.view(np.int64))
+        cells = self.tables[level].cells_of(numbers.view(np.int64))
         cells[numbers > (self.last_position >> level)] = 0
         return numbers, cells
 
@@ -107,23 +111,10 @@ def _updates_by_level(
 ) -> Iterator[tuple[int, Int64s, Int64s]]:
     """Yield each level from the lowest, with the keys and deltas to add to it.
 
-    Higher up, more and more updates share a node. Summing those leaves each node's P and N the
-    same, and saves work at every level above. It is tried every few levels, and half as often after
-    each attempt that did not pay off.
+    Higher up, more and more updates share a node. Summing those saves work at every level above.
     """
-    next_attempt = 0
-    interval = _LEVELS_BETWEEN_ATTEMPTS
+    combiner = UpdateCombiner(_LEVELS_BETWEEN_ATTEMPTS)
     for level in range(level_count):
-        count = len(keys)
-        if next_attempt <= level < level_count - 2 and count >= _MIN_UPDATES_TO_COMBINE:
-            cache = np.empty(min(_MAX_CACHE_LENGTH, 1 << count.bit_length()), np.int64)
-            out_keys, out_deltas = np.empty((2, count + 1), np.int64)
-            remaining = kernel.combine(keys, deltas, origin, level, cache, out_keys, out_deltas)
-            if remaining < _WORTHWHILE_RATIO * count:
-                interval = _LEVELS_BETWEEN_ATTEMPTS
-            else:
-                interval *= 2
-            next_attempt = level + interval
-            keys = out_keys[:remaining]
-            deltas = out_deltas[:remaining]
+        if level < level_count - 2:
+            keys, deltas = combiner.combine(keys, deltas, origin, level)
         yield level, keys, deltas

@@ -146,7 +146,7 @@ class UpdateTable(NamedTuple):
 
     @classmethod
     def load(cls, stored: StoredTable) -> Self:
-        sketch_pair = SketchPair.load(stored.sketch_pair, narrow=True)
+        sketch_pair = SketchPair.load(stored.sketch_pair)
         return cls(sketch_pair, stored.baseline, stored.peak_thresholds)
 
 
@@ -161,6 +161,7 @@ class Bucket:
     # The sum of the `unlisted_volume` of every update table that has been added.
     unlisted_volume: VolumeBounds = VolumeBounds()  # noqa: RUF009 - it is immutable
     readers: int = 0  # while a query reads the bucket, updates go to a copy
+    _shrunk_at: int | None = None  # the number of updates at the last `shrink`
     _serial: int = field(default_factory=lambda: next(_serials))
 
     @property
@@ -193,11 +194,19 @@ class Bucket:
         points.compact()
         self._count_unlisted_volume(updates)
 
+    def shrink(self) -> None:
+        """Free the memory that only updates need, unless a query is reading the bucket."""
+        updates = self.sketch_pair.points.updates
+        if not self.readers and updates != self._shrunk_at:
+            self.sketch_pair.shrink()
+            self._shrunk_at = updates
+
     def take_updates(self, earlier: Self | None, baseline: Baseline) -> UpdateTable:
         """Return, for a commit, the updates that this bucket has and `earlier` does not."""
         changes = self.sketch_pair.changes_since(earlier.sketch_pair if earlier else None)
         pool = state_of(self.sketch_pair.points).pool
         peak = NO_BOUNDS if pool is None else pool.peak_thresholds
+        changes.shrink()
         updates = UpdateTable(changes, baseline, peak)
         self._count_unlisted_volume(updates)  # as every reader of the commit will
         return updates
@@ -213,7 +222,9 @@ class Bucket:
         pool = state_of(sketch_pair.points).pool
         if pool is not None:
             pool.peak_thresholds = stored.peak_thresholds
-        return cls(sketch_pair, stored.unlisted_volume)
+        bucket = cls(sketch_pair, stored.unlisted_volume)
+        bucket.shrink()
+        return bucket
 
     def _count_unlisted_volume(self, updates: UpdateTable) -> None:
         self.unlisted_volume = self.unlisted_volume.plus(updates.unlisted_volume or VolumeBounds())

@@ -101,6 +101,8 @@ class Commit:
                 total.buckets[number] = shared_with.buckets[number]
             else:
                 total.writable(number).add(updates)
+                total.shrink_older_buckets([number])  # at once, since a commit may fill them all
+        total.shrink_older_buckets(total.buckets)
         for partition, (_, end) in self.partitions.items():
             total.partitions[partition] = end
 

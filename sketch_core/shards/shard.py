@@ -26,7 +26,7 @@ from .total import ALL_TIME, Total
 from .windows import NO_TIME, group_by_bucket
 
 _LISTED_UPDATE_BYTES = 32  # besides its key's text
-_MAX_LIST_SHARE = 0.25  # of the memory of its bucket's counters
+_MAX_LIST_SHARE = 0.25  # of the most memory that its bucket's counters can take
 _MAX_LIST_BYTES = 2**26
 _MAX_CONFLICTS = 2  # one is usual, when a partition's previous owner commits late
 _MAX_LISTED_BATCHES = 128  # then they are concatenated, since each array has an overhead
@@ -227,6 +227,8 @@ class Shard:
             if is_new:
                 self._copied.add(number)
                 self._forget_dropped_buckets()
+                # Only the copies: a checkpoint may be reading the total's buckets.
+                self._live.shrink_older_buckets(self._copied - {number})
             self._add_to_bucket(number, batch.select(indexes))
         self._forget_dropped_buckets()
 

@@ -38,8 +38,13 @@ class SketchPair:
 
     @property
     def nbytes(self) -> int:
-        """The memory that the counters take, in bytes."""
+        """The most memory that the counters can take, in bytes."""
         return self.points.nbytes + (0 if self.ranges is None else self.ranges.nbytes)
+
+    @property
+    def used_bytes(self) -> int:
+        """The memory that the counters take now, in bytes."""
+        return sum(state.counters.used_bytes for state in self._states())
 
     @property
     def sums(self) -> tuple[int, int, int]:
@@ -89,7 +94,10 @@ class SketchPair:
     # Updating and merging.
 
     def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
-        """Add a batch of updates to both sketches or, after an error, to neither."""
+        """Add a batch of updates to both sketches, or to neither if it is invalid.
+
+        After a CounterMemoryError, only one may have the batch, so the pair must be discarded.
+        """
         # The range sketch goes first, because the point sketch accepts any batch that it accepts.
         if self.ranges is not None:
             state_of(self.ranges).add(key_hashes, deltas, raw_keys)
@@ -115,7 +123,7 @@ class SketchPair:
         return self
 
     def changes_since(self, earlier: Self | None) -> Self:
-        """Return the updates since this pair equalled `earlier`, as a pair to store or to merge."""
+        """Return the updates since this pair equalled `earlier`, or since it was empty for None."""
         earlier_points = state_of(earlier.points) if earlier else None
         points = state_of(self.points).changes_since(earlier_points)
         ranges = None
@@ -128,6 +136,11 @@ class SketchPair:
         """Count updates that were added to others of their key before they reached this pair."""
         for state in self._states():
             state.updates += count
+
+    def shrink(self) -> None:
+        """Free the memory that only updates need. No answer changes, and updates may follow."""
+        for state in self._states():
+            state.shrink()
 
     def deduplicate_candidates(self) -> None:
         """Shrink the candidates of a pair that has had many merges, and will be merged again."""
@@ -209,17 +222,14 @@ class SketchPair:
         return StoredSketchPair(state_of(self.points).store(), ranges)
 
     @classmethod
-    def load(cls, stored: StoredSketchPair, *, narrow: bool = False) -> Self:
-        """Rebuild a pair, and check that its two sketches can be of one stream.
-
-        With `narrow`, the result takes less memory, and is good only for merging into another pair.
-        """
+    def load(cls, stored: StoredSketchPair) -> Self:
+        """Rebuild a pair, and check that its two sketches can be of one stream."""
         ranges = None
         if stored.ranges is not None:
             if _shared_fields(stored.ranges) != _shared_fields(stored.points):
                 raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
-            ranges = from_state(RangeSketch, RangeState.load(stored.ranges, narrow=narrow))
-        return cls(from_state(Sketch, PointState.load(stored.points, narrow=narrow)), ranges)
+            ranges = from_state(RangeSketch, RangeState.load(stored.ranges))
+        return cls(from_state(Sketch, PointState.load(stored.points)), ranges)
 
     def _states(self) -> list[SketchState[Any]]:
         if self.ranges is None:

@@ -63,6 +63,18 @@ class Total:
         return sorted(self.buckets)[1:]
 
     @property
+    def used_bytes(self) -> int:
+        """The memory that the counters of all buckets take now."""
+        return sum(bucket.sketch_pair.used_bytes for bucket in self.buckets.values())
+
+    @property
+    def nbytes(self) -> int:
+        """The most memory that the counters can take, once there are `keep` time buckets."""
+        window = self.window
+        time_buckets = window.keep * window.bucket_bytes(self.all_time) if window else 0
+        return self.all_time.nbytes + time_buckets
+
+    @property
     def kept_times(self) -> TimeRange | None:
         """The times from the oldest time bucket to the newest, or None if there is none."""
         numbers = self.time_buckets
@@ -135,6 +147,13 @@ class Total:
                 return False
         self.buckets[number] = Bucket(self.window.empty_bucket(self.all_time))
         return True
+
+    def shrink_older_buckets(self, numbers: Iterable[int]) -> None:
+        """Shrink those of these buckets that are older than the newest. They get few updates."""
+        newest = max(self.buckets)
+        for number in numbers:
+            if ALL_TIME < number < newest:
+                self.buckets[number].shrink()
 
     def drop(self, lowest: int, highest: int) -> None:
         """Record that these time buckets have lost updates, and drop them and all older ones."""

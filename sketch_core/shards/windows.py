@@ -51,7 +51,7 @@ class WindowSpec(serialization.Stored, frozen=True):
         return all_time.empty_copy(self.width, self.range_width)
 
     def bucket_bytes(self, all_time: SketchPair) -> int:
-        """Return the memory that one bucket's counters take."""
+        """Return the most memory that one bucket's counters can take."""
         return all_time.nbytes_at(self.width, self.range_width)
 
     def time_range(self, first_bucket: int, last_bucket: int) -> "TimeRange":

@@ -6,13 +6,14 @@ overflow in every counter and in every P - N.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import msgspec
-import numpy as np
 
 from .. import kernel, serialization
+from ..counters.compact import BLOCK_CELLS, Counters
 from ..errors import CounterOverflowError, EstimatorError, MismatchError, SnapshotError
 from ..estimation import calibration, estimators
 from ..estimation.estimators import Estimator
@@ -53,10 +54,15 @@ class SketchState(ABC, Generic[P]):
     SNAPSHOT_SCHEMA: ClassVar[type]
 
     def __init__(
-        self, parameters: P, cells: Int64s, updates: int = 0, positive: int = 0, negative: int = 0
+        self,
+        parameters: P,
+        counters: Counters,
+        updates: int = 0,
+        positive: int = 0,
+        negative: int = 0,
     ) -> None:
         self.parameters = parameters
-        self.cells = cells  # every row, end to end, shaped (cells, 2)
+        self.counters = counters  # every row, end to end
         self.updates = updates
         self.positive = positive  # the sum of the positive deltas
         self.negative = negative  # the sum of the negative deltas' sizes
@@ -66,7 +72,7 @@ class SketchState(ABC, Generic[P]):
 
     @classmethod
     def empty(cls, parameters: P) -> Self:
-        return cls(parameters, np.zeros((parameters.cell_count, 2), np.int64))
+        return cls(parameters, Counters(parameters.cell_count))
 
     @property
     def total(self) -> int:
@@ -77,14 +83,12 @@ class SketchState(ABC, Generic[P]):
         return self.positive + self.negative
 
     def copy(self) -> Self:
-        cells = self.cells.copy()
-        return type(self)(self.parameters, cells, self.updates, self.positive, self.negative)
+        counters = self.counters.copy()
+        return type(self)(self.parameters, counters, self.updates, self.positive, self.negative)
 
     def empty_copy(self, width: int | None = None) -> Self:
         """Return a state with no updates and the same settings, optionally at another width."""
-        parameters = self.parameters_at(width)
-        # Not np.zeros: a fresh page that is first read and then written, as by +=, faults twice.
-        return type(self)(parameters, np.full((parameters.cell_count, 2), 0, np.int64))
+        return self.empty(self.parameters_at(width))
 
     def parameters_at(self, width: int | None) -> P:
         """Return the parameters with another width, or with the same one for None."""
@@ -98,6 +102,7 @@ class SketchState(ABC, Generic[P]):
         sums = self._sums_after(len(deltas), positive, negative)
         self._update_cells(key_hashes, deltas, raw_keys)
         self.updates, self.positive, self.negative = sums
+        self.counters.release_spare_slots()
 
     def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
         """Add the other's stream to this one, with its signs flipped if `negate`.
@@ -108,14 +113,10 @@ class SketchState(ABC, Generic[P]):
         """
         self.check_compatible(other)
         if negate:
-            other_cells = other.cells[:, ::-1]  # P and N change places
             sums = self._sums_after(other.updates, other.negative, other.positive)
         else:
-            other_cells = other.cells
             sums = self._sums_after(other.updates, other.positive, other.negative)
-        if tracked:
-            self._merge_tracked_keys(other, negate=negate)
-        self.cells += other_cells
+        self._merge_cells(other, negate=negate, tracked=tracked)
         self.updates, self.positive, self.negative = sums
         if other.parameters.confidence < self.parameters.confidence:
             self.parameters = other.parameters
@@ -123,22 +124,18 @@ class SketchState(ABC, Generic[P]):
     def changes_since(self, earlier: Self | None) -> Self:
         """Return the sketch of the updates that this state has had since it equalled `earlier`.
 
-        None stands for an empty state. To save memory the result's counters are narrow, so it is
-        good only for storing, and for merging into another state.
+        None stands for an empty state.
         """
-        updates = self.updates
-        positive = self.positive
-        negative = self.negative
-        earlier_cells: Int64s | int = 0
-        if earlier is not None:
-            updates -= earlier.updates
-            positive -= earlier.positive
-            negative -= earlier.negative
-            earlier_cells = earlier.cells
-        largest = max(positive, negative)  # no counter has grown by more
-        dtype = np.min_scalar_type(largest) if largest < 2**32 else np.int64
-        cells = np.subtract(self.cells, earlier_cells, dtype=dtype, casting="unsafe")
-        return type(self)(self.parameters, cells, updates, positive, negative)
+        if earlier is None:
+            counters = self.counters.copy()
+            return type(self)(self.parameters, counters, self.updates, self.positive, self.negative)
+        return type(self)(
+            self.parameters,
+            self.counters.minus(earlier.counters),
+            self.updates - earlier.updates,
+            self.positive - earlier.positive,
+            self.negative - earlier.negative,
+        )
 
     def check_compatible(self, other: Self, ignore: str = "") -> None:
         """Raise MismatchError if the two differ in a parameter other than `ignore`."""
@@ -150,17 +147,21 @@ class SketchState(ABC, Generic[P]):
                 f"cannot combine sketches that differ in {name}: {ours!r} and {theirs!r}{hint}"
             )
 
+    def shrink(self) -> None:
+        """Free the memory that only updates need. No answer changes, and updates may follow."""
+        self.counters.shrink()
+
     @abstractmethod
     def compact(self) -> None:
         """Bring the keys that are kept beside the counters back within their bound on memory."""
 
     @abstractmethod
     def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
-        """Add each delta to one cell of every row, or raise before changing any."""
+        """Add each delta to one cell of every row, or raise and leave the state as it was."""
 
     @abstractmethod
-    def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
-        """Merge the keys that are kept beside the counters. The counters are always added next."""
+    def _merge_cells(self, other: Self, *, negate: bool, tracked: bool) -> None:
+        """Do all of `merge` but the checks and the sums, or raise and leave the state as it was."""
 
     def _sums_after(self, updates: int, positive: int, negative: int) -> tuple[int, int, int]:
         """Return the three sums with these amounts added, or raise if one would overflow."""
@@ -214,11 +215,9 @@ class SketchState(ABC, Generic[P]):
 
     def shows_negative_total(self) -> bool:
         """Return whether some cell has P < N, which proves that some key's total is negative."""
-
-        def scan_cells() -> bool:
-            return bool((self.cells[:, POSITIVE] < self.cells[:, NEGATIVE]).any())
-
-        return self._cached("shows_negative_total", scan_cells)
+        if self.total < 0 or not self.negative:
+            return self.total < 0
+        return self._cached("shows_negative_total", lambda: self.counters.any_leans_to(NEGATIVE))
 
     def _cached(self, key: object, compute: Callable[[], T]) -> T:
         """Return `compute()`, and reuse that result until the counters change.
@@ -238,31 +237,45 @@ class SketchState(ABC, Generic[P]):
 
     def store(self) -> StoredSketch[P]:
         """Return the stored form."""
-        counters = serialization.pack_counters(self.cells.reshape(-1))
+        counters = serialization.pack_counter_blocks(
+            self.counters.blocks(), max(self.counters.max())
+        )
         return StoredSketch(self.parameters, self.updates, self.positive, self.negative, counters)
 
     @classmethod
-    def load(cls, stored: StoredSketch[P], *, narrow: bool = False) -> Self:
-        """Rebuild a state from its stored form, and check this module's invariant.
-
-        With `narrow`, the result is good only for merging into another state.
-        """
+    def load(cls, stored: StoredSketch[P]) -> Self:
+        """Rebuild a state from its stored form, and check this module's invariant."""
         parameters = stored.parameters
         min_updates = int(stored.positive > 0) + int(stored.negative > 0)
         if stored.updates < min_updates:
             raise SnapshotError("the snapshot is invalid: it has too few updates for its totals")
-        unpack = serialization.unpack_narrow_counters if narrow else serialization.unpack_counters
-        cells = unpack(stored.counters, 2 * parameters.cell_count).reshape(-1, 2)
-        row_boundaries = np.cumsum(parameters.row_lengths[:-1], dtype=np.int64)
-        for row in np.split(cells, row_boundaries):
-            positive = _exact_sum(row[:, POSITIVE])
-            negative = _exact_sum(row[:, NEGATIVE])
-            if positive != stored.positive or negative != stored.negative:
-                raise SnapshotError("the snapshot is invalid: a row does not add up to its totals")
-        return cls(parameters, cells, stored.updates, stored.positive, stored.negative)
+        counters = Counters.from_blocks(parameters.cell_count, _checked_blocks(stored))
+        return cls(parameters, counters, stored.updates, stored.positive, stored.negative)
+
+
+def _checked_blocks(stored: StoredSketch[Any]) -> Iterator[Int64s]:
+    """Yield the stored cells in blocks. Then raise SnapshotError if a row's sums are wrong."""
+    block_lengths_by_row = [
+        [min(BLOCK_CELLS, length - start) for start in range(0, length, BLOCK_CELLS)]
+        for length in stored.parameters.row_lengths
+    ]
+    counts = [2 * length for lengths in block_lengths_by_row for length in lengths]
+    blocks = serialization.unpack_counter_blocks(stored.counters, counts)
+    rows_add_up = True
+    for lengths in block_lengths_by_row:
+        positive = negative = 0
+        for block in islice(blocks, len(lengths)):
+            cells = block.reshape(-1, 2)
+            yield cells
+            positive += _exact_sum(cells[:, POSITIVE])
+            negative += _exact_sum(cells[:, NEGATIVE])
+        rows_add_up &= (positive, negative) == (stored.positive, stored.negative)
+    next(blocks, None)  # checks that no counter follows
+    if not rows_add_up:
+        raise SnapshotError("the snapshot is invalid: a row does not add up to its totals")
 
 
 def _exact_sum(counters: Int64s) -> int:
     """Sum counters, none of them negative, without overflow."""
-    total, _ = kernel.sum_by_sign(np.ascontiguousarray(counters, np.int64))
+    total, _ = kernel.sum_by_sign(counters.copy())
     return total

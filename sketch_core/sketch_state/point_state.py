@@ -10,14 +10,14 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from .. import kernel
+from ..counters.table import UPDATE_BLOCK, Table, UpdateCombiner
 from ..errors import EstimatorError
 from ..estimation import estimators
 from ..estimation.calibration import LARGE_COUNTER, ErrorDistribution, Margins
-from ..estimation.estimators import Estimate, Estimator, Integers
-from ..hashing import cells_of, row_constants
+from ..estimation.estimators import Estimate, Estimator
+from ..hashing import row_constants
 from ..inputs.raw_keys import RawKeys
-from ..integers import Int64s, UInt64s
+from ..integers import Int64s, Integers
 from ..parameters import PointParameters
 from ..tracked import ranking
 from ..tracked.audit_sample import AuditSample, StoredAuditSample
@@ -45,15 +45,14 @@ class PointState(SketchState[PointParameters]):
     sample: AuditSample | None = None
 
     @cached_property
-    def table(self) -> Int64s:
-        """A view of the cells, shaped (depth, width, 2)."""
-        return self.cells.reshape(self.parameters.depth, self.parameters.width, 2)
+    def table(self) -> Table:
+        """A view of the counters, with the rows' hash functions."""
+        (constants,) = row_constants(self.parameters.seed, 1, self.parameters.depth)
+        return Table(self.counters, 0, self.parameters.width, constants)
 
     @cached_property
-    def constants(self) -> UInt64s:
-        """The constants of the rows' hash functions."""
-        constants: UInt64s = row_constants(self.parameters.seed, 1, self.parameters.depth)[0]
-        return constants
+    def _combiner(self) -> UpdateCombiner:
+        return UpdateCombiner(interval=1)
 
     @property
     def candidate_limit(self) -> int:
@@ -103,12 +102,19 @@ class PointState(SketchState[PointParameters]):
 
     def compact(self) -> None:
         if self.pool is not None:
-            self.pool.compact(self.table, self.constants)
+            self.pool.compact(self.table)
+
+    def shrink(self) -> None:
+        super().shrink()
+        if self.pool is not None:
+            self.pool.shrink()
+        if self.sample is not None:
+            self.sample = self.sample.shrunk()
 
     def deduplicate_candidates(self) -> None:
         """Shrink the pool between merges, keeping far more candidates than `compact` would."""
         if self.pool is not None:
-            self.pool.deduplicate(self.table, self.constants)
+            self.pool.deduplicate(self.table)
 
     def pool_or_new(self, limit: int) -> CandidatePool:
         """Return the candidate pool, or an empty one with this limit if there is none."""
@@ -131,25 +137,45 @@ class PointState(SketchState[PointParameters]):
 
     def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         if self.pool is None:
-            kernel.update(self.table, self.constants, key_hashes, deltas, 0, 0)
+            self._update_table(key_hashes, deltas)
         else:
-            self.pool.update_and_track(self.table, self.constants, key_hashes, deltas, raw_keys)
+            self.pool.update_and_track(self.table, key_hashes, deltas, raw_keys)
         if self.sample is not None:
             self.sample.add(key_hashes, deltas)
 
-    def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
+    def _update_table(self, key_hashes: Int64s, deltas: Int64s) -> None:
+        """Add updates whose order does not matter, because no candidate is judged by it."""
+        for start in range(0, len(deltas), UPDATE_BLOCK):
+            block = slice(start, start + UPDATE_BLOCK)
+            try:
+                self.table.update(*self._combiner.combine(key_hashes[block], deltas[block]))
+            except MemoryError:
+                self.table.undo_update(key_hashes[:start], deltas[:start])
+                raise
+
+    def _merge_cells(self, other: Self, *, negate: bool, tracked: bool) -> None:
+        # These read the counters as they are before the merge, and are kept only if it succeeds.
+        pool = self._merged_pool(other, negate=negate) if tracked else self.pool
+        sample = self._merged_sample(other, negate=negate) if tracked else self.sample
+        self.counters.merge(other.counters, swap_signs=negate)
+        self.pool = pool
+        self.sample = sample
+
+    def _merged_pool(self, other: Self, *, negate: bool) -> CandidatePool | None:
         limit = max(self.candidate_limit, other.candidate_limit)
-        if limit:
-            their_pool = other.pool_or_new(limit)
-            self.pool = self.pool_or_new(limit).merged(their_pool, negate=negate)
+        if not limit:
+            return None
+        return self.pool_or_new(limit).merged(other.pool_or_new(limit), negate=negate)
+
+    def _merged_sample(self, other: Self, *, negate: bool) -> AuditSample | None:
         size = max(self.audit_size, other.audit_size)
-        if size:
-            our_sample = self._sample_or_new(size)
-            their_sample = other._sample_or_new(size)
-            if our_sample is None or their_sample is None:
-                self.sample = None
-            else:
-                self.sample = our_sample.merged(their_sample, negate=negate)
+        if not size:
+            return None
+        ours = self._sample_or_new(size)
+        theirs = other._sample_or_new(size)
+        if ours is None or theirs is None:
+            return None
+        return ours.merged(theirs, negate=negate)
 
     # Queries.
 
@@ -162,7 +188,7 @@ class PointState(SketchState[PointParameters]):
         answers = np.empty((3, len(key_hashes)), np.int64)
         for start in range(0, len(key_hashes), _QUERY_BLOCK):
             block = slice(start, start + _QUERY_BLOCK)
-            cells: Integers = cells_of(self.table, self.constants, key_hashes[block])
+            cells: Integers = self.table.cells_of(key_hashes[block])
             if self.volume + max(margins) >= LARGE_COUNTER:
                 cells = cells.astype(object)  # Python's integers cannot overflow
             bounds = estimators.cell_bounds(cells)
@@ -213,7 +239,7 @@ class PointState(SketchState[PointParameters]):
 
     def without_unseen_keys(self, key_hashes: Int64s) -> Int64s:
         """Drop each key that has an empty cell in some row, and so has never had a delta."""
-        is_used = cells_of(self.table, self.constants, key_hashes).max(axis=2) > 0
+        is_used = self.table.cells_of(key_hashes).max(axis=2) > 0
         return key_hashes.compress(is_used.all(axis=1))
 
     def _error_distribution(self) -> ErrorDistribution:
@@ -231,10 +257,10 @@ class PointState(SketchState[PointParameters]):
         return StoredPoints(**common_fields, candidates=candidates, audit=audit)
 
     @classmethod
-    def load(cls, stored: StoredSketch[PointParameters], *, narrow: bool = False) -> Self:
+    def load(cls, stored: StoredSketch[PointParameters]) -> Self:
         """Rebuild the counters, the candidates and the audit sample from their stored form."""
         assert isinstance(stored, StoredPoints)
-        state = super().load(stored, narrow=narrow)
+        state = super().load(stored)
         parameters = stored.parameters
         if stored.candidates is not None:
             state.pool = CandidatePool.load(

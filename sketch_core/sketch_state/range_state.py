@@ -3,11 +3,13 @@
 Its keys are integers or addresses, so a key hash here is the key's own number.
 """
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .. import kernel
+from ..counters.table import NO_HASHING, Table
 from ..errors import InputError
 from ..estimation import estimators
 from ..estimation.calibration import ErrorDistribution
@@ -26,22 +28,24 @@ _BEAM_WIDTH = 1024  # the nodes, beyond k, that a search for the top k keeps at 
 
 
 class RangeState(SketchState[RangeParameters]):
-    """A table for each hashed level, followed by the exact level, in one array of cells."""
+    """A table for each hashed level, followed by the exact level, in one run of cells."""
 
     SNAPSHOT_KIND = "range_sketch"
     SNAPSHOT_SCHEMA = StoredSketch[RangeParameters]
 
+    @cached_property
     def levels(self) -> Levels:
-        """Return views of the cells, level by level."""
+        """Views of the counters, level by level."""
         parameters = self.parameters
-        hashed_levels = parameters.exact_level
-        hashed, exact = np.split(self.cells, [hashed_levels * parameters.depth * parameters.width])
-        return Levels(
-            tables=hashed.reshape(hashed_levels, parameters.depth, parameters.width, 2),
-            constants=row_constants(parameters.seed, hashed_levels, parameters.depth),
-            exact=exact,
-            last_position=parameters.last_position,
-        )
+        table_cells = parameters.depth * parameters.width
+        all_constants = row_constants(parameters.seed, parameters.exact_level, parameters.depth)
+        tables = [
+            Table(self.counters, level * table_cells, parameters.width, constants)
+            for level, constants in enumerate(all_constants)
+        ]
+        hashed_cells = len(tables) * table_cells
+        exact = Table(self.counters, hashed_cells, self.counters.length - hashed_cells, NO_HASHING)
+        return Levels(tables, all_constants, exact, parameters.last_position)
 
     def format_key(self, number: int) -> int | str:
         """Return a key as users write it: an integer, or an address like 10.0.0.1."""
@@ -50,8 +54,8 @@ class RangeState(SketchState[RangeParameters]):
     def compact(self) -> None:
         """Do nothing: no keys are kept beside the counters."""
 
-    def _merge_tracked_keys(self, other: Self, *, negate: bool) -> None:
-        """Do nothing: no keys are kept beside the counters."""
+    def _merge_cells(self, other: Self, *, negate: bool, tracked: bool) -> None:
+        self.counters.merge(other.counters, swap_signs=negate)
 
     def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
         low = self.parameters.low
@@ -63,7 +67,7 @@ class RangeState(SketchState[RangeParameters]):
             raise InputError(
                 f"keys[{index}]: {key} is outside the domain {domain}", "key_out_of_range"
             )
-        self.levels().add(key_hashes, deltas, origin=low)
+        self.levels.add(key_hashes, deltas, origin=low)
 
     # Queries.
 
@@ -75,7 +79,7 @@ class RangeState(SketchState[RangeParameters]):
         `plan` is the result of `plan_query` for this estimator and confidence.
         """
         first, last = self._clip_to_positions(low, high)
-        boundaries = RangeBoundaries(self.levels(), first, last)
+        boundaries = RangeBoundaries(self.levels, first, last)
         if not boundaries.hashed_nodes:
             hashed_part = (0, 0, 0)
         elif plan.is_calibrated:
@@ -95,7 +99,7 @@ class RangeState(SketchState[RangeParameters]):
         origin = self.parameters.low
         estimate, low, high = (
             [self.format_key(origin + position) for position in positions.tolist()]
-            for positions in descent.positions_at_ranks(self.levels(), ranks)
+            for positions in descent.positions_at_ranks(self.levels, ranks)
         )
         return Estimate(estimate, low, high, 1.0)
 
@@ -105,7 +109,7 @@ class RangeState(SketchState[RangeParameters]):
         Also return the most that any other key can have. See `descent.heaviest_positions`.
         """
         positions, volume_bound = descent.heaviest_positions(
-            self.levels(), sign_index, _BEAM_WIDTH + k, by_net=by_net
+            self.levels, sign_index, _BEAM_WIDTH + k, by_net=by_net
         )
         return positions.view(np.int64) + np.int64(self.parameters.low), volume_bound
 
@@ -128,14 +132,14 @@ class RangeState(SketchState[RangeParameters]):
         """Return the mean size of an exact node's total."""
 
         def compute() -> int:
-            exact = self.levels().exact
-            positive, negative = kernel.sum_by_sign(exact[:, POSITIVE] - exact[:, NEGATIVE])
-            return (positive + negative) // len(exact)
+            exact = self.levels.exact
+            totals = (cells[:, POSITIVE] - cells[:, NEGATIVE] for cells in exact.row_blocks(0))
+            return sum(sum(kernel.sum_by_sign(block)) for block in totals) // exact.width
 
         return self._cached("typical_total", compute)
 
     def _error_distribution(self, level: int) -> ErrorDistribution:
         return self._cached(
             ("error_distribution", level),
-            lambda: ErrorDistribution(self.levels().tables[level], self.parameters.seed),
+            lambda: ErrorDistribution(self.levels.tables[level], self.parameters.seed),
         )

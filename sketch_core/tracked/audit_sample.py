@@ -55,7 +55,7 @@ class AuditSample:
     seed: int
     threshold: int = _MAX_HASH
     # Parallel arrays, sorted by sampling hash. Only `totals` is changed in place.
-    sampling_hashes: UInt64s = field(default_factory=lambda: np.empty(0, np.uint64))
+    sampling_hashes: UInt64s | None = None  # computed when updates need them
     key_hashes: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
     totals: Int64s = field(default_factory=lambda: np.empty(0, np.int64))
     # Updates of keys that are not in the arrays yet. They are buffered, because inserting one key
@@ -73,6 +73,8 @@ class AuditSample:
 
     def add(self, key_hashes: Int64s, deltas: Int64s) -> None:
         """Add to the sampled keys' totals, and buffer the updates of new keys that qualify."""
+        if self.sampling_hashes is None:
+            self.sampling_hashes = _sampling_hashes(self.key_hashes, self.seed)
         new_indexes = np.empty(min(len(key_hashes), _BLOCK), np.int64)
         for start in range(0, len(key_hashes), _BLOCK):
             block_hashes = key_hashes[start : start + _BLOCK]
@@ -112,6 +114,10 @@ class AuditSample:
     def resized(self, size: int) -> Self:
         """Return a copy of another size. Evicted keys do not come back to a larger one."""
         return self.flushed_copy().flushed_copy(size=size)
+
+    def shrunk(self) -> Self:
+        """Return a copy without what only updates need."""
+        return replace(self.flushed_copy(), sampling_hashes=None)
 
     def store(self) -> StoredAuditSample:
         """Return the stored form, which includes the pending updates."""

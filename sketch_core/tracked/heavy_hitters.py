@@ -18,7 +18,7 @@ It was rejected or evicted on the evidence of min P and min N, which never under
 had no update since.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Annotated, NamedTuple, Self
 
@@ -26,13 +26,14 @@ import msgspec
 import numpy as np
 
 from .. import kernel, serialization
+from ..counters.table import UPDATE_BLOCK, Table
 from ..errors import SnapshotError
 from ..estimation.estimators import sorted_rows
-from ..hashing import NEGATIVE, POSITIVE, cells_of
+from ..hashing import NEGATIVE, POSITIVE
 from ..inputs.arrays import KeyType
 from ..inputs.ipv4 import LAST_ADDRESS
-from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, RawKeys, raw_keys_at
-from ..integers import INT64_MAX, INT64_MIN, Int64s, UInt64s
+from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, FrozenKeys, RawKeys, raw_keys_at
+from ..integers import INT64_MAX, INT64_MIN, Int64s
 from ..serialization import Count
 
 MAX_CANDIDATES = 4096
@@ -133,7 +134,7 @@ _NO_KEYS = CandidateKeys(np.empty(0, np.int64), [])
 
 
 class CandidatePool:
-    """One sketch's candidates. The `table` and `constants` that methods take are that sketch's."""
+    """One sketch's candidates. The `table` that methods take is that sketch's."""
 
     def __init__(self, limit: int, evicted_bounds: VolumeBounds | None = None) -> None:
         self.limit = limit
@@ -146,14 +147,16 @@ class CandidatePool:
         self._parts = [_NO_KEYS]
         # The kernel's hash set of the pool. While there is one, the raw keys grow in place.
         self._pool_set: Int64s | None = None
+        # After `shrink`, each part's raw keys are here, and not in the part.
+        self._frozen_raw_keys: list[FrozenKeys] | None = None
 
     @classmethod
-    def for_used_table(cls, limit: int, table: Int64s) -> Self:
+    def for_used_table(cls, limit: int, table: Table) -> Self:
         """Start a pool for a table whose keys so far are unknown, and so count as evicted.
 
         No key's volume exceeds the largest counter of any one row.
         """
-        positive, negative = table.max(axis=1).min(axis=0).tolist()
+        positive, negative = table.row_maxima().min(axis=0).tolist()
         bounds = VolumeBounds(positive, negative)
         pool = cls(limit, bounds)
         pool.peak_thresholds = bounds
@@ -162,54 +165,37 @@ class CandidatePool:
     @property
     def keys(self) -> CandidateKeys:
         """Every candidate once, sorted by key hash."""
-        return CandidateKeys.union(self._parts)
+        return CandidateKeys.union(self._copy_parts())
 
     def update_and_track(
-        self,
-        table: Int64s,
-        constants: UInt64s,
-        key_hashes: Int64s,
-        deltas: Int64s,
-        raw_keys: RawKeys,
+        self, table: Table, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys
     ) -> None:
-        """Add the updates to the table, admitting keys and pruning the pool along the way."""
-        self.compact(table, constants)
-        capacity = POOL_FACTOR * self.limit
-        half_limit = (self.limit + 1) // 2
+        """Add the updates to the table, admitting keys and pruning the pool along the way.
+
+        After a CounterMemoryError, the table and the pool are as they were.
+        """
+        self.compact(table)
+        self._prepare_for_kernel()
+        (keys_before,) = self._parts
+        bounds_before = (self._thresholds, self.peak_thresholds, self.evicted_bounds)
         done = 0
-        # The kernel returns whenever the pool needs pruning, so a batch may take several calls.
-        while done < len(key_hashes):
-            if self._pool_set is None:
-                slots = 2 << (capacity - 1).bit_length()
-                self._pool_set = np.zeros(2 + slots, np.int64)
-                self._parts = self._copy_parts()  # another pool may share the old raw keys
-            (pool,) = self._parts
-            thresholds = np.array(self._thresholds, np.int64)
-            admitted = np.empty(capacity - len(pool.key_hashes), np.int64)
-            min_at_threshold = half_limit if self._thresholds.have_moved else 0
-            added_count, admitted_count = kernel.update_and_track(
-                table,
-                constants,
-                key_hashes[done:],
-                deltas[done:],
-                pool.key_hashes,
-                self._pool_set,
-                thresholds,
-                min_at_threshold,
-                admitted,
-            )
-            self._thresholds = AdmissionThresholds(*thresholds.tolist())
-            if admitted_count:
-                indexes = admitted[:admitted_count] + done
-                if raw_keys:
-                    pool.raw_keys.extend(raw_keys_at(raw_keys, indexes))
-                pool_hashes = np.concatenate((pool.key_hashes, key_hashes[indexes]))
-                self._parts = [CandidateKeys(pool_hashes, pool.raw_keys)]
-            is_full = admitted_count == len(admitted)
-            at_threshold = min(self._thresholds.at_high, self._thresholds.at_low)
-            if is_full or at_threshold < min_at_threshold:
-                self._prune(table, constants)
-            done += added_count
+        try:
+            # The kernel returns whenever the pool needs pruning or the counters need to grow, so a
+            # batch may take several calls.
+            while done < len(key_hashes):
+                block = slice(done, done + UPDATE_BLOCK)
+                added_count, admitted = self._run_kernel(table, key_hashes[block], deltas[block])
+                done += added_count
+                table.counters.grow_if_needed(added_count * table.depth)
+                self._admit(key_hashes, raw_keys, admitted + block.start)
+                if added_count and self._needs_pruning():
+                    self._prune(table)
+        except MemoryError:
+            table.undo_update(key_hashes[:done], deltas[:done])
+            del keys_before.raw_keys[len(keys_before.key_hashes) :]  # they have grown in place
+            self._set_parts([keys_before])
+            self._thresholds, self.peak_thresholds, self.evicted_bounds = bounds_before
+            raise
 
     def merged(self, other: Self, *, negate: bool) -> Self:
         """Return the pool of both streams, with the other's signs flipped if `negate`.
@@ -254,26 +240,32 @@ class CandidatePool:
         resized._parts = [*self._copy_parts(), _NO_KEYS]
         return resized
 
-    def deduplicate(self, table: Int64s, constants: UInt64s) -> None:
+    def deduplicate(self, table: Table) -> None:
         """Shrink a pool that has had many merges and will have more. It still needs `compact`.
 
         Drop the duplicates, and prune only to a limit far above any sketch's own.
         """
-        keys = CandidateKeys.concatenate(self._parts)
+        keys = CandidateKeys.concatenate(self._copy_parts())
         indexes = keys.distinct_indexes()
         if len(indexes) > POOL_FACTOR * _DEDUPLICATE_LIMIT:
-            kept = self._keep_best(table, constants, keys.key_hashes[indexes], _DEDUPLICATE_LIMIT)
+            kept = self._keep_best(table, keys.key_hashes[indexes], _DEDUPLICATE_LIMIT)
             indexes = indexes[kept]
-        self._parts = [keys.select(indexes), _NO_KEYS]
-        self._pool_set = None
+        self._set_parts([keys.select(indexes), _NO_KEYS])
 
-    def compact(self, table: Int64s, constants: UInt64s) -> None:
+    def compact(self, table: Table) -> None:
         """Unite the parts that merges left, and prune them if they fill the pool's capacity."""
         if len(self._parts) > 1:
             keys = self.keys
-            self._parts = [keys]
-            if len(keys.key_hashes) >= POOL_FACTOR * self.limit:
-                self._prune(table, constants)
+            self._set_parts([keys])
+            if len(keys.key_hashes) >= self._capacity:
+                self._prune(table)
+
+    def shrink(self) -> None:
+        """Free the kernel's hash set, and pack the raw keys, until the next update."""
+        if self._frozen_raw_keys is None:
+            frozen = [FrozenKeys(part.raw_keys) for part in self._parts]
+            self._set_parts([CandidateKeys(part.key_hashes, []) for part in self._parts])
+            self._frozen_raw_keys = frozen
 
     def store(self) -> StoredCandidates:
         """Return the stored form."""
@@ -315,28 +307,81 @@ class CandidatePool:
         pool._parts = [keys] if is_compact else [keys, _NO_KEYS]
         return pool
 
-    def _copy_parts(self) -> list[CandidateKeys]:
-        """Return the parts in a form that this pool's later updates will not change."""
-        if self._pool_set is None:
-            return self._parts
-        return [CandidateKeys(part.key_hashes, part.raw_keys.copy()) for part in self._parts]
+    @property
+    def _capacity(self) -> int:
+        return POOL_FACTOR * self.limit
 
-    def _prune(self, table: Int64s, constants: UInt64s) -> None:
+    @property
+    def _min_at_threshold(self) -> int:
+        """The pool is pruned when fewer candidates than this are at `high`, or at `low`."""
+        return (self.limit + 1) // 2 if self._thresholds.have_moved else 0
+
+    def _prepare_for_kernel(self) -> Int64s:
+        """Return the kernel's hash set of the pool. Start an empty one if there is none."""
+        if self._pool_set is None:
+            self._set_parts(self._copy_parts())  # another pool may share the old raw keys
+            slots = 2 << (self._capacity - 1).bit_length()
+            self._pool_set = np.zeros(2 + slots, np.int64)
+        return self._pool_set
+
+    def _run_kernel(self, table: Table, key_hashes: Int64s, deltas: Int64s) -> tuple[int, Int64s]:
+        """Add the first of these updates. Return how many, and which of them admit their keys."""
+        pool_set = self._prepare_for_kernel()
+        (pool,) = self._parts
+        thresholds = np.array(self._thresholds, np.int64)
+        admitted = np.empty(self._capacity - len(pool.key_hashes), np.int64)
+        added_count, admitted_count = kernel.update_and_track(
+            table.arrays,
+            key_hashes,
+            deltas,
+            pool.key_hashes,
+            pool_set,
+            thresholds,
+            self._min_at_threshold,
+            admitted,
+        )
+        self._thresholds = AdmissionThresholds(*thresholds.tolist())
+        return added_count, admitted[:admitted_count]
+
+    def _admit(self, key_hashes: Int64s, raw_keys: RawKeys, indexes: Int64s) -> None:
+        """Append the keys of the updates at `indexes`, which the kernel's set has already."""
+        if len(indexes):
+            (pool,) = self._parts
+            if raw_keys:
+                pool.raw_keys.extend(raw_keys_at(raw_keys, indexes))
+            pool_hashes = np.concatenate((pool.key_hashes, key_hashes[indexes]))
+            self._parts = [CandidateKeys(pool_hashes, pool.raw_keys)]
+
+    def _needs_pruning(self) -> bool:
+        (pool,) = self._parts
+        at_threshold = min(self._thresholds.at_high, self._thresholds.at_low)
+        return len(pool.key_hashes) == self._capacity or at_threshold < self._min_at_threshold
+
+    def _set_parts(self, parts: list[CandidateKeys]) -> None:
+        """Replace the keys, and forget what was derived from the old ones."""
+        self._parts = parts
+        self._pool_set = None
+        self._frozen_raw_keys = None
+
+    def _copy_parts(self) -> list[CandidateKeys]:
+        """Return the parts with their raw keys, in lists that later updates will not change."""
+        raw_keys: Sequence[Iterable[bytes]] = [part.raw_keys for part in self._parts]
+        pairs = zip(self._parts, self._frozen_raw_keys or raw_keys, strict=True)
+        return [CandidateKeys(part.key_hashes, list(keys)) for part, keys in pairs]
+
+    def _prune(self, table: Table) -> None:
         """Evict all but the `limit` best keys by each measure. The pool must be in one part."""
         (pool,) = self._parts
         order = np.argsort(pool.key_hashes)  # ties go by key hash, whatever the order of admission
-        kept = self._keep_best(table, constants, pool.key_hashes[order], self.limit)
-        self._parts = [pool.select(order[kept])]
-        self._pool_set = None
+        kept = self._keep_best(table, pool.key_hashes[order], self.limit)
+        self._set_parts([pool.select(order[kept])])
 
-    def _keep_best(
-        self, table: Int64s, constants: UInt64s, key_hashes: Int64s, limit: int
-    ) -> Int64s:
+    def _keep_best(self, table: Table, key_hashes: Int64s, limit: int) -> Int64s:
         """Return the indexes of the `limit` best keys by each measure.
 
         Move the thresholds and `evicted_bounds` to match. The caller must evict the other keys.
         """
-        positive, negative, net = _measure(table, constants, key_hashes)
+        positive, negative, net = _measure(table, key_hashes)
         most_positive = _indexes_of_largest(positive, limit)
         most_negative = _indexes_of_largest(negative, limit)
         highest = _indexes_of_largest(net, limit)
@@ -366,15 +411,13 @@ class CandidatePool:
         return np.flatnonzero(is_kept)
 
 
-def _measure(
-    table: Int64s, constants: UInt64s, key_hashes: Int64s
-) -> tuple[Int64s, Int64s, Int64s]:
+def _measure(table: Table, key_hashes: Int64s) -> tuple[Int64s, Int64s, Int64s]:
     """Return each key's min P, min N, and median of P - N (the upper one, at an even depth)."""
-    depth = len(table)
+    depth = table.depth
     positive, negative, net = np.empty((3, len(key_hashes)), np.int64)
     for start in range(0, len(key_hashes), _BLOCK):
         block = slice(start, start + _BLOCK)
-        cells = cells_of(table, constants, key_hashes[block])
+        cells = table.cells_of(key_hashes[block])
         minima = cells.min(axis=1)
         positive[block] = minima[:, POSITIVE]
         negative[block] = minima[:, NEGATIVE]

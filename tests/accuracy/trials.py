@@ -7,7 +7,6 @@ import numpy as np
 from ksketch.settings.model import DEFAULT_AUDIT_SIZE, SketchSettings
 from sketch_core import RangeSketch, Sketch
 from sketch_core.base_sketch import state_of
-from sketch_core.hashing import cells_of
 from sketch_core.inputs.arrays import to_int64_array
 
 DEPTH = 5
@@ -36,8 +35,7 @@ def points(stream, load, seed):
     found = sketch.query(stream.raw_keys)
     heaviest = np.argsort(-np.abs(truth), kind="stable")[: len(truth) // 100]
     # The product rejects `min` on signed totals, so it is read from the cells.
-    state = state_of(sketch)
-    cells = cells_of(state.table, state.constants, to_int64_array(stream.raw_keys, "text", "keys"))
+    cells = state_of(sketch).table.cells_of(to_int64_array(stream.raw_keys, "text", "keys"))
     estimates = {name: sketch.query(stream.raw_keys, name).estimate for name in ("dual", "median")}
     estimates |= {"auto": found.estimate, "min": (cells[..., 0] - cells[..., 1]).min(axis=1)}
     errors = {name: np.abs(each - truth).mean() for name, each in estimates.items()}

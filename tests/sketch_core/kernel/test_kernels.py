@@ -10,6 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, kernel
+from sketch_core.counters.compact import Counters
+from sketch_core.counters.table import NO_HASHING
 from sketch_core.inputs.arrays import hash_keys, parse_scaled
 from sketch_core.ranges import dyadic
 from tests.support.kernels import on_both_kernels, outcomes
@@ -112,7 +114,7 @@ def test_combined_updates_give_each_node_the_same_sums(shift, slots):
 @pytest.mark.usefixtures("each_kernel")
 @pytest.mark.parametrize("low", [0, -(2**40) + 3])
 def test_ranges_hold_the_same_whether_or_not_equal_nodes_are_summed(low):
-    keys, deltas = signed_zipf(0, dyadic.COMBINE_BLOCK + 2000, 10**5)
+    keys, deltas = signed_zipf(0, dyadic.UPDATE_BLOCK + 2000, 10**5)
     keys = keys * 4093 + low
     together, separately = (RangeSketch(low, low + 2**32 - 1, 0.01) for _ in range(2))
     together.update(keys, deltas)
@@ -159,16 +161,28 @@ def test_sums_by_sign_are_exact(deltas, repeats):
 
 def test_the_compiled_kernel_never_writes_outside_its_arrays():
     require_compiled_kernel()
-    cells, one, two = np.zeros((4, 2), np.int64), np.array([4]), np.array([1, 1])
+    counters, one, two = Counters(4), np.array([4]), np.array([1, 1])
+    cells, pair, hashed = counters.arrays, np.ones((1, 2), np.int64), np.ones((5, 3), np.uint64)
     for call in (
-        lambda: kernel.update_exact(cells, one, one, 0, 0),
-        lambda: kernel.update_exact(cells, two, one, 0, 0),
-        lambda: kernel.update(cells, np.ones((5, 3), np.uint64), one, one, 0, 0),
-        lambda: kernel.combine(two, two, 0, 0, cells[0], *np.zeros((2, 3), np.int64)),
-        lambda: kernel.combine(two, two, 0, 0, cells[:2], two.copy(), two.copy()),
+        lambda: kernel.update((cells, 0, 4, NO_HASHING), one, one, 0, 0, False),
+        lambda: kernel.update((cells, 0, 4, NO_HASHING), two, one, 0, 0, False),
+        lambda: kernel.update((cells, 0, 1, hashed), one, one, 0, 0, False),
+        lambda: kernel.update((cells, 4, 1, hashed[:1]), one, one, 0, 0, False),
+        lambda: kernel.update((cells, -1, 1, hashed[:1]), one, one, 0, 0, False),
+        lambda: kernel.update((cells, 0, -1, hashed[:1]), one, one, 0, 0, False),
+        lambda: kernel.add_cells(cells, one, pair),
+        lambda: kernel.add_cells(cells, -one, pair),
+        lambda: kernel.add_cells(cells, two, pair),
+        lambda: kernel.add_cells(cells._replace(slots=two), one - 1, pair),
+        lambda: kernel.add_cells(cells._replace(counts=one), one - 1, pair),
+        lambda: kernel.add_cells(cells._replace(low_bits=np.zeros(4, np.uint8)), one - 1, pair),
+        lambda: kernel.read_cells(cells, one, pair),
+        lambda: kernel.read_cells(cells, two, pair),
+        lambda: kernel.combine(two, two, 0, 0, two.copy(), *np.zeros((2, 3), np.int64)),
+        lambda: kernel.combine(two, two, 0, 0, np.zeros(4, np.int64), two.copy(), two.copy()),
         lambda: kernel.hash_text_keys(["a", "b"], one),
         lambda: kernel.parse_numbers([1], 0, np.zeros(1, np.int8)),
     ):
         with pytest.raises((ValueError, TypeError)):
             call()
-    assert not cells.any()
+    assert counters == Counters(4)
