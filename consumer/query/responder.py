@@ -17,7 +17,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sketch_core import CounterOverflowError
+from sketch_core import CounterMemoryError, CounterOverflowError
 from sketch_core.worker_api import TimeRange
 
 from ..errors import KsketchError, QueryError
@@ -280,7 +280,7 @@ class Responder:
             query_error = error
         elif isinstance(error, CounterOverflowError):
             query_error = QueryError("refused", str(error))
-        elif isinstance(error, KsketchError):
+        elif isinstance(error, KsketchError | CounterMemoryError):
             query_error = QueryError("unavailable", str(error))
         else:
             self._throttle.warn("internal", "a %s request failed: %r", context.op, error)

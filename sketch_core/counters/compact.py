@@ -189,6 +189,7 @@ class Counters:
         except MemoryError:
             for indexes, amounts in islice(other._parts(swap_signs=swap_signs), added_parts):
                 kernel.add_cells(self.arrays, np.asarray(indexes), -_as_cells(amounts))
+            self.shrink()
             raise
         self.arrays.counts[SLOW_STEPS] = 0  # a merge's carries say nothing of later updates
         self.release_spare_slots()
@@ -238,7 +239,7 @@ class Counters:
             if self._is_widened_for_speed:
                 self.arrays = self.from_blocks(self.length, self.blocks()).arrays
                 self._is_widened_for_speed = False
-            elif self._has_reserved_slots or self.arrays.counts[FREE_SLOTS]:
+            else:
                 self.arrays = resized(self.arrays, load=MAX_LOAD)
             self._has_reserved_slots = False
 

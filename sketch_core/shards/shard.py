@@ -147,13 +147,17 @@ class Shard:
         assert not self.in_flight
         live = self.live()
         buckets: dict[int, BucketUpdates] = {}
-        for number, changes in self._changes.items():
-            if changes.batches is not None:
-                batch = UpdateBatch.concatenate(changes.batches)
-                buckets[number] = UpdateList(batch, len(batch.deltas))
-            else:
-                earlier = self._total.buckets.get(number)
-                buckets[number] = live.buckets[number].take_updates(earlier, changes.baseline)
+        try:
+            for number, changes in self._changes.items():
+                if changes.batches is not None:
+                    batch = UpdateBatch.concatenate(changes.batches)
+                    buckets[number] = UpdateList(batch, len(batch.deltas))
+                else:
+                    earlier = self._total.buckets.get(number)
+                    buckets[number] = live.buckets[number].take_updates(earlier, changes.baseline)
+        except MemoryError:
+            self.reset()  # some buckets already count their updates as committed
+            raise
         partitions = {}
         for partition, start in self.starts.items():
             state = msgspec.structs.replace(live.partitions[partition], taken_at_ms=now_ms)

@@ -100,7 +100,11 @@ class SketchState(ABC, Generic[P]):
         """Add a batch of updates: all of them or, after an error, none."""
         positive, negative = kernel.sum_by_sign(deltas)
         sums = self._sums_after(len(deltas), positive, negative)
-        self._update_cells(key_hashes, deltas, raw_keys)
+        try:
+            self._update_cells(key_hashes, deltas, raw_keys)
+        except MemoryError:
+            self.counters.shrink()  # the updates have been undone, which frees their slots
+            raise
         self.updates, self.positive, self.negative = sums
         self.counters.release_spare_slots()
 

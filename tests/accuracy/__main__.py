@@ -46,6 +46,8 @@ def amount(value):
 
 def peer_error(error, auto_error):
     """Format a peer's error, with a tick if it is smaller than `auto`'s."""
+    if error == math.inf:
+        return "overflows"
     return f"{amount(error)} ✓" if error < auto_error else amount(error)
 
 
@@ -80,8 +82,8 @@ def report_intervals(all_streams, options):
 
 def report_errors(figures, options):
     for (stream, load), result in figures.items():
-        result |= pooled(peers.errors, options.seeds, stream, load)
-    others = [name for name in result if ", equal" in name]
+        result |= pooled(peers.errors_at_equal_shape, options.seeds, stream, load)
+    others = list(peers.PEERS)
     titles = "`dual`", "`median`", "min of P − N", "`auto`", "relative to the best"  # noqa: RUF001
     print_header("stream", "keys per column", *titles, *others)
     for (stream, load), result in figures.items():
@@ -92,6 +94,44 @@ def report_errors(figures, options):
             *(amount(result[name]) for name in ("dual", "median", "min", "auto")),
             check_target(f"{ratio:.2f}", ratio <= 1.05, "auto's error", stream),
             *(peer_error(result[name], result["auto"]) for name in others),
+        )
+
+
+def report_equal_bytes(seeds_by_stream):
+    """Compare the errors in the same memory. Return each case's figures."""
+    figures = {
+        (stream, load): pooled(trials.points_within_budget, seeds, stream, load)
+        | pooled(peers.errors_at_equal_bytes, seeds, stream, load)
+        for stream, seeds in seeds_by_stream.items()
+        for load in LOADS
+    }
+    others = [f"{name}, {bits}-bit" for bits in (64, 32) for name in peers.PEERS]
+    print_header("stream", "KB", "bytes a cell", "coverage", "`auto`", *others)
+    for (stream, load), result in figures.items():
+        is_lowest = all(result["auto"] <= result[name] for name in others if "64" in name)
+        print_row(
+            stream.name,
+            f"{trials.budget_for(stream, load) / 1e3:,.0f}",
+            f"{result['cell bytes']:.1f}",
+            coverage(result["covered"], "keys at equal bytes", stream),
+            check_target(amount(result["auto"]), is_lowest, "the lowest error", stream),
+            *(peer_error(result[name], result["auto"]) for name in others),
+        )
+    return figures
+
+
+def report_cell_bytes(all_streams, real_streams):
+    """Print the most that a cell takes over ten seeds, at 2 keys for each column."""
+    print_header("stream", "keys", "largest total", "bytes a cell")
+    for stream in all_streams:
+        sketches = (trials.filled(stream, seed, len(stream.raw_keys) // 2) for seed in range(10))
+        size = max(map(trials.cell_bytes, sketches))
+        is_met = size <= 4.5 or stream not in real_streams
+        print_row(
+            stream.name,
+            f"{len(stream.raw_keys):,}",
+            f"{abs(stream.totals).max():,}",
+            check_target(f"{size:.2f}", is_met, "bytes a cell", stream),
         )
 
 
@@ -164,19 +204,29 @@ def main():
     if options.seeds < 10:
         parser.error("--seeds must be at least 10")
     try:
-        all_streams = list(map(streams.from_file, options.files)) or [streams.flights()]
+        real_streams = list(map(streams.from_file, options.files)) or [streams.flights()]
     except (OSError, KeyError, ValueError) as error:
         sys.exit(f"cannot read a stream ({error!r}); see --help")
-    all_streams += streams.synthetic(*SYNTHETIC)
+    all_streams = real_streams + streams.synthetic(*SYNTHETIC)
+    word_counts = streams.word_counts()
 
     figures = report_intervals(all_streams, options)
     report_errors(figures, options)
+    seeds = dict.fromkeys(all_streams, options.seeds) | dict.fromkeys(
+        word_counts, options.seeds // 10
+    )
+    at_equal_bytes = report_equal_bytes(seeds)
+    report_cell_bytes(all_streams + word_counts, real_streams)
     report_audit(all_streams, figures)
     report_top(all_streams, options)
     report_quantiles(all_streams, options)
     report_inner_products(all_streams, options)
     if options.plot:
-        plot.draw({s.name: {n: figures[s, n] for n in LOADS} for s in all_streams}, options.plot)
+        panels = {
+            stream.name: {trials.budget_for(stream, n): at_equal_bytes[stream, n] for n in LOADS}
+            for stream in seeds
+        }
+        plot.draw(panels, options.plot)
     print("\nMissed, in bold:" if missed else "\nEvery target is met.", *missed, sep="\n- ")
 
 

@@ -1,6 +1,7 @@
 """The peers' mean errors. Both are linear, so each key's total goes in as one update.
 
-Each has one 8-byte counter a cell, so at twice the width it has ksketch's bytes.
+Each has one counter a cell. A width is counted in cells of two 64-bit counters, so the same bytes
+buy twice the width with 64-bit counters, and four times the width with 32-bit ones.
 """
 
 import numpy as np
@@ -30,10 +31,27 @@ def count_sketch(stream, width, seed):
     return np.median(rows, axis=0)
 
 
-def errors(stream, load, seed):
+PEERS = {"Count-Min": count_min, "Count Sketch": count_sketch}
+
+
+def errors_at_equal_shape(stream, load, seed):
     width = len(stream.raw_keys) // load
-    return {
-        f"{name}, equal {basis}": np.abs(peer(stream, times * width, seed) - stream.totals).mean()
-        for name, peer in [("DataSketches", count_min), ("Count Sketch", count_sketch)]
-        for basis, times in [("shape", 1), ("bytes", 2)]
-    }
+    return {name: _mean_error(peer, stream, width, seed) for name, peer in PEERS.items()}
+
+
+def errors_at_equal_bytes(stream, load, seed):
+    """Neither peer has 32-bit counters, so that error is of a 64-bit table of the same width.
+
+    It is infinite if a total overflows 32 bits. An overflow by collisions alone is overlooked.
+    """
+    width, errors = len(stream.raw_keys) // load, {}
+    for bits in 64, 32:
+        for name, peer in PEERS.items():
+            fits = int(np.abs(stream.totals).max()) < 2 ** (bits - 1)
+            error = _mean_error(peer, stream, width * 128 // bits, seed) if fits else np.inf
+            errors[f"{name}, {bits}-bit"] = error
+    return errors
+
+
+def _mean_error(peer, stream, width, seed):
+    return np.abs(peer(stream, width, seed) - stream.totals).mean()

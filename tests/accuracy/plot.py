@@ -1,33 +1,31 @@
-"""One panel for each stream: errors and intervals against the keys in a column."""
+"""One panel for each stream: the mean error of each sketch against its memory."""
 
 from matplotlib.figure import Figure
 
-from .trials import LOADS
-
 LINES = {
-    "textbook": ("±3εV, half-width", "#999999", ":"),
-    "width": ("auto's 99% interval, half-width", "#0072b2", ":"),
-    "DataSketches, equal bytes": ("DataSketches Count-Min, equal bytes", "#d55e00", "-"),
-    "Count Sketch, equal bytes": ("Count Sketch, equal bytes", "#009e73", "-"),
-    "Count Sketch, equal shape": ("Count Sketch, equal shape", "#009e73", "--"),
-    "auto": ("ksketch auto", "#0072b2", "-"),
+    "Count-Min, 64-bit": ("#d55e00", "-"),
+    "Count-Min, 32-bit": ("#d55e00", ":"),
+    "Count Sketch, 64-bit": ("#009e73", "-"),
+    "Count Sketch, 32-bit": ("#009e73", ":"),
+    "auto": ("#0072b2", "-"),
 }
+COLUMNS = 4
 
 
 def draw(figures, path):
-    """`figures[stream][load]` has a figure for each of LINES."""
-    rows = -(-len(figures) // 3)
-    page = Figure(figsize=(10, 3 * rows + 0.8), layout="constrained")
-    for number, (stream, by_load) in enumerate(figures.items(), 1):
-        panel = page.add_subplot(rows, 3, number, title=stream, xlabel="keys a column")
-        for name, (label, colour, style) in LINES.items():
-            halves = 2 if style == ":" else 1
-            values = [by_load[load][name] / halves for load in LOADS]
-            thickness = 2.5 if name == "auto" else 1.3
-            panel.loglog(LOADS, values, style, c=colour, lw=thickness, marker=".", label=label)
-        panel.set_xticks(LOADS, map(str, LOADS))
+    """`figures[stream][bytes]` has a figure for each of LINES."""
+    rows = -(-len(figures) // COLUMNS)
+    page = Figure(figsize=(12, 3 * rows + 0.6), layout="constrained")
+    for number, (stream, by_bytes) in enumerate(figures.items(), 1):
+        panel = page.add_subplot(rows, COLUMNS, number, title=stream, xlabel="KB")
+        kilobytes = [size / 1e3 for size in by_bytes]
+        for name, (colour, style) in LINES.items():
+            errors = [each[name] for each in by_bytes.values()]
+            label, thickness = ("ksketch auto", 2.5) if name == "auto" else (name, 1.3)
+            panel.loglog(kilobytes, errors, style, c=colour, lw=thickness, marker=".", label=label)
+        panel.set_xticks(kilobytes, [f"{size:,.0f}" for size in kilobytes])
         panel.minorticks_off()
         panel.grid(alpha=0.3)
-    page.supylabel("mean absolute error, or half-width (lower is better)")
-    page.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    page.supylabel("mean absolute error (lower is better)")
+    page.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=len(LINES))
     page.savefig(path, dpi=90)

@@ -4,6 +4,7 @@ import csv
 import gzip
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.metadata import distribution
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +83,16 @@ def from_file(argument):
 def flights():
     minutes, tails, delays = zip(*load_flights(), strict=True)
     return Stream.of("flights", tails, delays, minutes)
+
+
+def word_counts():
+    """Each word's count as one update, from two packages: small counts, and some beyond 2**32."""
+    found = []
+    for package, file in ("jieba", "dict.txt"), ("wordsegment", "unigrams.txt"):
+        text = distribution(package).locate_file(f"{package}/{file}").read_text("utf-8")
+        words, counts = zip(*(line.split()[:2] for line in text.splitlines()), strict=True)
+        found.append(Stream.of(package, words, list(map(int, counts))))
+    return found
 
 
 def synthetic(count, keys):

@@ -34,6 +34,15 @@ def test_points_are_covered_by_narrow_intervals_and_auto_is_as_good_as_the_best(
 
 
 @each_stream
+@each_load
+def test_the_same_bytes_buy_over_three_times_the_columns_of_64_bit_cells(name, load):
+    found = pooled(trials.points_within_budget, 5, stream(name), load)
+    assert found["cell bytes"] <= 5
+    assert found["covered"] >= 0.985
+    assert found["auto"] <= pooled(trials.points, 5, stream(name), load)["auto"] / 1.7
+
+
+@each_stream
 @pytest.mark.parametrize("load", [8, 64])
 def test_ranges_are_covered_by_narrow_intervals_and_auto_is_better_than_the_others(name, load):
     found = pooled(trials.ranges, 6, stream(name), load, 150)

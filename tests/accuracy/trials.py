@@ -1,6 +1,7 @@
 """Each trial builds a sketch of a stream, and compares its answers with an exact count."""
 
 import math
+from functools import cache, partial
 
 import numpy as np
 
@@ -48,6 +49,47 @@ def points(stream, load, seed):
         "audit": audited,
         "audit near": abs(audited - errors["auto"]) <= 0.25 * errors["auto"],
         "distinct off": abs(sketch.distinct_keys / len(truth) - 1),
+    }
+
+
+def widest_within(budget, fill, width=None):
+    """Return the widest sketch that `fill(width)` makes, to 2%, whose counters fit in the budget."""
+    width = width or budget // DEPTH  # no cell that is in use takes less than a byte
+    while (sketch := fill(width)).used_bytes > budget:
+        width = min(width - 1, round(width / 1.02))
+    return sketch
+
+
+def filled(stream, seed, width):
+    sketch = Sketch(width=width, depth=DEPTH, seed=seed)
+    sketch.update(stream.update_keys, stream.deltas)
+    return sketch
+
+
+def cell_bytes(sketch):
+    return sketch.used_bytes / (sketch.width * sketch.depth)
+
+
+def budget_for(stream, load):
+    """Return the bytes of a table with 64-bit P and N, and so many keys for each column."""
+    return len(stream.raw_keys) // load * DEPTH * 16
+
+
+@cache
+def _width_within_budget(stream, load):
+    return widest_within(budget_for(stream, load), partial(filled, stream, 0)).width
+
+
+def points_within_budget(stream, load, seed):
+    """Measure the widest sketch that really fits in `budget_for`, carry table included."""
+    fill = partial(filled, stream, seed)
+    sketch = widest_within(budget_for(stream, load), fill, _width_within_budget(stream, load))
+    found = sketch.query(stream.raw_keys)
+    return {
+        "auto": np.abs(found.estimate - stream.totals).mean(),
+        "covered": is_covered(found, stream.totals).mean(),
+        "width": (found.high - found.low).mean(),
+        "cell bytes": cell_bytes(sketch),
     }
 
 

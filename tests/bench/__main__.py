@@ -19,14 +19,26 @@ from . import (
     consumer_throughput,
     cpu_profile,
     large_sketch,
+    sizing,
     sketch_update,
     time_windows,
+    update_beside_release,
 )
 from .measuring import machine_ticks
 from .peers import install
 from .targets import Targets
 
-SECTIONS = ["update", "consume", "scale", "profile", "plugin", "windows", "large"]
+SECTIONS = [
+    "update",
+    "consume",
+    "scale",
+    "profile",
+    "plugin",
+    "windows",
+    "large",
+    "counters",
+    "sizing",
+]
 GROUP_SECTIONS = ["partitions", "light", "recovery", "ingest", "recall"]
 LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 
@@ -43,15 +55,16 @@ def main():
         help="the sections to run (default: update, consume and scale)",
     )
     options = parser.parse_args()
-    if options.only != ["update"] and (remedy := what_is_missing()):
+    if set(options.only) - {"update", "counters", "sizing"} and (remedy := what_is_missing()):
         sys.exit(f"{remedy}; or use --only update")
     if "profile" in options.only and not shutil.which("perf"):
         sys.exit("the profile needs perf: install linux-perf")
-    if "consume" in options.only:
+    if {"consume", "sizing"} & set(options.only):
         if not (shutil.which("javac") and shutil.which("mvn")):
             sys.exit("Kafka Streams needs a JDK and Maven: install openjdk-17-jdk-headless, maven")
+        install.streams_classpath()
+    if "consume" in options.only:
         install.quix_command()
-        install.streams_command()
 
     cpuinfo = Path("/proc/cpuinfo")
     model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
@@ -70,6 +83,8 @@ def main():
         "plugin": partial(consumer_throughput.report_plugin, rounds, records),
         "windows": partial(time_windows.report, rounds, records),
         "large": large_sketch.report,
+        "counters": partial(update_beside_release.report, rounds),
+        "sizing": sizing.report,
     }
     for name in GROUP_SECTIONS:
         sections[name] = partial(consumer_group.report, name, rounds, records)

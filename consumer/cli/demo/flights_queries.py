@@ -15,7 +15,7 @@ from ...query.protocol import Document
 from .flights import Flight, minute_of_year
 from .output import print_accuracy, print_comparison
 
-_SKETCHES = ("aircraft", "minutes")
+_SKETCHES = ("aircraft", "minutes", "crowded")
 _TOP_K = 5
 # The start of each period, and its exclusive end.
 _PERIODS = {
@@ -36,7 +36,7 @@ def choose_aircraft(flights: Sequence[Flight]) -> list[str]:
 def show_points_and_ranges(client: Client, sent: Sequence[Flight], aircraft: list[str]) -> None:
     """Print the total delay of these aircraft, and of some periods of the year.
 
-    Raises unless both sketches have counted each flight in `sent` exactly once.
+    Raises unless every sketch has counted each flight in `sent` exactly once.
     """
     totals = _delay_by_aircraft(sent)
     reply = client.point(aircraft, sketch="aircraft", fresh=True)
@@ -78,12 +78,21 @@ def show_december(client: Client, sent: Sequence[Flight]) -> None:
     _compare_top("worst of December (UTC)", totals, reply)
 
 
+def show_crowded(client: Client, sent: Sequence[Flight], aircraft: list[str]) -> None:
+    """Print the total delay of these aircraft by a sketch in which every cell has many keys."""
+    totals = _delay_by_aircraft(sent)
+    (info,) = client.info(sketch="crowded")["results"]
+    reply = client.point(aircraft, sketch="crowded")
+    title = f"{len(totals):,} keys, {info['width']} columns"
+    _compare(title, {tail_number: totals[tail_number] for tail_number in aircraft}, reply)
+
+
 def show_accuracy(client: Client, sent: Sequence[Flight]) -> None:
     """Print what each sketch has measured about its own error."""
     infos = {sketch: client.info(sketch=sketch)["results"][0] for sketch in _SKETCHES}
     aircraft_count = len({flight.tail_number for flight in sent})
     minute_count = len({flight.minute for flight in sent})
-    print_accuracy(infos, [aircraft_count, minute_count])
+    print_accuracy(infos, [aircraft_count, minute_count, aircraft_count])
 
 
 def _compare_top(title: str, totals: Counter[str], reply: Document) -> None:

@@ -1,7 +1,8 @@
 """The steps of `ksketch demo` with no FILE, which counts the delays of a year's flights.
 
-Two sketches count every flight: one by aircraft, and one by scheduled minute. The worker is
-restarted before December, to show that it resumes from its checkpoint and counts nothing twice.
+Three sketches count every flight: one by aircraft, one by scheduled minute, and one by aircraft
+again in a table with far too few columns, so that its error bars show. The worker is restarted
+before December, to show that it resumes from its checkpoint and counts nothing twice.
 """
 
 import time
@@ -22,6 +23,7 @@ from .flights import START_OF_YEAR, Flight, load_flights, minute_of_year
 from .flights_queries import (
     choose_aircraft,
     show_accuracy,
+    show_crowded,
     show_december,
     show_points_and_ranges,
     show_top,
@@ -40,6 +42,10 @@ topics = ["{_AIRCRAFT_TOPIC}"]
 window = "1d"
 keep = 40
 window_epsilon = 0.0003
+
+[sketch.crowded]
+topics = ["{_AIRCRAFT_TOPIC}"]
+epsilon = 0.005
 
 [sketch.minutes]
 topics = ["{_MINUTE_TOPIC}"]
@@ -96,7 +102,10 @@ def run_flights_walkthrough(*, stay: bool) -> None:
         print_step(8, "Find the most delayed aircraft of December, from time buckets of one day\n")
         show_december(client, flights)
 
-        print_step(9, "Check the accuracy on the audit sample, whose keys are counted exactly\n")
+        print_step(9, "Repeat the first query on a sketch with far more keys than columns\n")
+        show_crowded(client, flights, aircraft)
+
+        print_step(10, "Check the accuracy on the audit sample, whose keys are counted exactly\n")
         show_accuracy(client, flights)
         click.echo(
             f"All {len(flights):,} flights were counted exactly once, and every interval contains "

@@ -16,6 +16,8 @@ _NUMBER_WIDTH = 9
 # The fields of an `info` result that the accuracy table shows, and the title of each one's row.
 _ACCURACY_TITLES = {
     "distinct_keys": "keys, by the sketch",
+    "width": "columns",
+    "used_bytes": "bytes of the counters",
     "audit_keys": "keys in the audit sample",
     "audit_mean_absolute_error": "their mean error, measured",
     "audit_coverage": "their share inside the intervals",

@@ -41,8 +41,14 @@ def quix_command():
 
 
 @cache
-def streams_command():
+def streams_classpath():
+    """Fetch Kafka Streams, compile the Java peers, and return their class path."""
     jars = fetch_jars(HERE / "pom.xml")
-    subprocess.run(["javac", "-cp", f"{jars}/*", "-d", jars, HERE / "StreamsSum.java"], check=True)
+    subprocess.run(["javac", "-cp", f"{jars}/*", "-d", jars, *HERE.glob("*.java")], check=True)
+    return f"{jars}:{jars}/*"
+
+
+def streams_command(main_class="StreamsSum", heap="2g"):
     quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=error"
-    return ["java", "-XX:+UseParallelGC", "-Xmx2g", quiet, "-cp", f"{jars}:{jars}/*", "StreamsSum"]
+    options = ["-XX:+UseParallelGC", f"-Xmx{heap}", quiet, "-cp", streams_classpath()]
+    return ["java", *options, main_class]

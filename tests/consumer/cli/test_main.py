@@ -96,6 +96,10 @@ def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
             (shown,) = blocks("README.md", "text")
             assert set(shown.splitlines()) <= set(walkthrough.splitlines())
             assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", walkthrough)
+            crowded = re.search(r"4,037 keys, 544 columns.*\n +N15910 +(.*)", walkthrough)
+            exact, estimate, low, high = map(int, crowded[1].replace(",", "").split())
+            assert 0 < low < exact < high
+            assert estimate != exact
             assert re.search(r"worst of December.*\n +N\w+ +([0-9,]+) +\1 ", walkthrough)
             assert re.search(
                 r"mean error, measured.*textbook bound on the error", walkthrough, re.DOTALL

@@ -55,6 +55,30 @@ def test_buckets_count_at_their_own_epsilon_and_in_a_budget():
     assert 60 * size("--window 1m --memory 1TB")["point_bytes"] > 0.9 * 2**32
 
 
+@pytest.mark.parametrize(
+    ("flags", "cell_bytes"),
+    [("", 4), ("--volume 8e8", 4), ("--volume 1e9", 8), ("--volume 1e14", 16)],
+)
+def test_the_likely_memory_has_cells_that_hold_twice_a_columns_volume(flags, cell_bytes):
+    report = size(f"--candidates 0 --audit-size 0 {flags}")
+    assert report["likely_bytes_in_all"] == 2 * 27_183 * 5 * cell_bytes
+
+
+@pytest.mark.parametrize("flags", ["", "--volume 1e13", "--window 1m", "--key-type ipv4"])
+def test_a_budget_for_the_likely_memory_is_kept_and_buys_more_columns(flags):
+    report = size(f"--memory 256MB --likely {flags}")
+    assert 0.9 * 256e6 <= report["likely_bytes_in_all"] <= 256e6 < report["bytes_in_all"]
+    assert report["width"] > 1.9 * size(f"--memory 256MB {flags}")["width"]
+
+
+def test_without_windows_a_sketch_that_could_outgrow_the_machine_gets_a_warning(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(startup_checks, "machine_memory", lambda: 10**6)
+    startup_checks.check_memory(Rig(tmp_path).settings)
+    assert "if their counters grow to 64 bits, the sketches need 1.81 MB" in caplog.text
+
+
 def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_path, monkeypatch):
     assert startup_checks.machine_memory() > 10**8
     monkeypatch.setattr(startup_checks, "machine_memory", lambda: 10**6)
@@ -76,6 +100,7 @@ def test_with_windows_the_machines_memory_is_the_limit_unless_one_is_given(tmp_p
         ("--memory 1MB --key-type ipv4", "narrow --range"),
         ("--error 1% --memory 1GB", "only one of"),
         ("--memory 1MB", "allow more memory"),
+        ("--likely", "applies only to --memory"),
         ("--memory lots", "a size like"),
         ("--volume nan", "above 0"),
         ("--candidates 5000", "candidates must be an integer from 0 to 4096"),

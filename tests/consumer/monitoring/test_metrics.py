@@ -7,6 +7,7 @@ import pytest
 
 from ksketch.kafka_types import TopicPartition
 from tests.support.rig import Rig, messages
+from tests.support.timed import MINUTE, START
 
 SHARD = {"topic": "moves", "partition": "0"}
 
@@ -40,6 +41,21 @@ def test_each_estimators_bound_follows_its_formula_in_the_users_units(rig):
         assert ranges == pytest.approx(14 * bound, abs=0.1)
     rig.ingest(messages([(2, -1)], start=4))
     assert rig.metric("error_bound", estimator="min") is None
+
+
+def test_used_bytes_are_those_of_the_counters_in_the_metrics_and_in_info(tmp_path):
+    rig = Rig(tmp_path, window=MINUTE, keep=3).assign(0)
+    cells = 2719 * 5
+    assert (rig.metric("used_bytes"), rig.metric("max_bytes")) == (0, 4 * 16 * cells)
+    # In the first minute each cell needs one byte. From the second on it needs two of two.
+    records = [(key, 1, START) for key in range(5000)]
+    records += [(key, 600 * (key % 2) - 300, START + MINUTE) for key in range(5000)]
+    rig.ingest(messages(records))
+    first_minute = {"since": START, "until": START + MINUTE}
+    (all_time,), (one_bucket,) = (rig.query(op="info", **s)["results"] for s in ({}, first_minute))
+    assert (all_time["used_bytes"], all_time["bytes"]) == (4 * cells, 16 * cells)
+    assert one_bucket["used_bytes"] == cells
+    assert rig.metric("used_bytes") == (4 + 1 + 4) * cells
 
 
 def test_checkpoint_age_runs_only_while_something_is_unsaved(rig, tmp_path):
