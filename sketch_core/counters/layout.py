@@ -24,6 +24,8 @@ CACHE_BYTES = 2 * 2**20  # an array of up to this size is expected to stay in th
 GROWN_LOAD = 0.5
 MAX_LOAD = 0.8
 
+_MIN_LOAD = 1 / 8
+_ARRAY_TO_SPARE_RATIO = 64
 _BLOCK_SLOTS = 2**14  # slots that are read at a time
 
 
@@ -98,6 +100,10 @@ def resized(
     slot_count = math.ceil(
         max(carrying[layout] / load, (carrying[layout] + spare_slots) / MAX_LOAD)
     )
+
+    if load < MAX_LOAD:  # a sparser table is faster, and beside a large array it costs little
+        affordable_slots = length * layout.cell_bytes // (_ARRAY_TO_SPARE_RATIO * SLOT.itemsize)
+        slot_count = max(slot_count, min(math.ceil(carrying[layout] / _MIN_LOAD), affordable_slots))
 
     widens = layout != present
     # If the low bits stay as they are, the carries are added to arrays that have none.

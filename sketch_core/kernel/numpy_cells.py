@@ -23,7 +23,7 @@ from ..integers import Int64s
 SLOT = np.dtype([("key", np.uint32), ("displaced", np.uint32), ("carries", np.int64, 2)])
 
 FREE_SLOTS = 0  # how many more slots may be used. At least one slot must stay empty
-SLOW_STEPS = 1  # about how often the loops have added a carry, or searched beyond a home slot
+SLOW_STEPS = 1  # about how often the loops have had to read or to change a cell's carries
 
 
 class CellArrays(NamedTuple):

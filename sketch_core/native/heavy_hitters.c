@@ -61,15 +61,17 @@ INLINE void add_to_row(unsigned item_bytes, unsigned signs, bool has_slots, cons
             if (has_slots) {
                 PREFETCH(homes[i + PREFETCH_DISTANCE]);
                 carries = carries_at_home(homes[i], key_of_cell(cell));
-                if (UNLIKELY(may_be_displaced(homes[i], key_of_cell(cell)))) {
-                    cells->counts->slow_steps++;
+                if (UNLIKELY(may_be_displaced(homes[i], key_of_cell(cell))))
                     carries = ks_displaced_carries(cells, cell);
-                }
             }
             ks_cell rest = add_to_cell(item_bytes, signs, cells, low_bits, cell, amounts[i]);
             saved[i] = (ks_cell){carries.positive + rest.positive, carries.negative + rest.negative};
         }
     }
+    /* Counting in the loop above would slow it, so the first LANES updates stand for the block. */
+    for (size_t i = 0; has_slots && i < LANES; i++)
+        if (homes[i]->key == key_of_cell(block->cell[i]))
+            cells->counts->slow_steps += (int64_t)(block->count / LANES);
 }
 
 /* Flags for an update's key: whether it is at `high` or `low` after the update, whether it was

@@ -130,7 +130,7 @@ class SketchState(ABC, Generic[P]):
 
         None stands for an empty state.
         """
-        if earlier is None:
+        if earlier is None or not earlier.updates:
             counters = self.counters.copy()
             return type(self)(self.parameters, counters, self.updates, self.positive, self.negative)
         return type(self)(

@@ -53,7 +53,7 @@ def points(stream, load, seed):
 
 
 def widest_within(budget, fill, width=None):
-    """Return the widest sketch that `fill(width)` makes, to 2%, whose counters fit in the budget."""
+    """Return the widest sketch, to 2%, that `fill(width)` makes with its counters in budget."""
     width = width or budget // DEPTH  # no cell that is in use takes less than a byte
     while (sketch := fill(width)).used_bytes > budget:
         width = min(width - 1, round(width / 1.02))

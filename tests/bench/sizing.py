@@ -1,4 +1,4 @@
-"""Measures the error that some memory buys for so many keys, and what exact stores take for them."""
+"""Measures the error that some memory buys for so many keys, and what exact stores take."""
 
 import math
 import subprocess

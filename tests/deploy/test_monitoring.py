@@ -193,8 +193,10 @@ def check_the_accuracy(scene):
     latest, keys = scene.viewer.latest, len(scene.totals)
     widths = {"roomy": math.ceil(math.e / 0.0001), "crowded": math.ceil(math.e / 0.01)}
     assert latest("Keys per column") == {name: keys / width for name, width in widths.items()}
-    errors = latest("Error of a key's total")
+    errors, memory = latest("Error of a key's total"), latest("Memory of the counters")
     for name, width in widths.items():
+        assert 0 < memory[f"{name}: used"] < memory[f"{name}: at most"] / 2
+        assert memory[f"{name}: at most"] >= width * 5 * 16
         bound = errors[f"{name}: textbook bound"]
         assert bound == pytest.approx(math.e / width * scene.volume, abs=1)
         assert errors[f"{name}: measured"] <= errors[f"{name}: calibrated interval, ±"] < bound

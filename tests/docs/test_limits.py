@@ -95,6 +95,10 @@ QUOTED = {
         "k + # most": "sketch_core.sketch_state.range_state:_BEAM_WIDTH",
         "key over # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
     },
+    "sizing": {
+        "at most # cells": "sketch_core.parameters:MAX_CELLS",
+        "as long as it stays within #": "sketch_core.counters.layout:CACHE_BYTES",
+    },
     "snapshot-format": {
         "parameters to # pairs": "sketch_core.parameters:MAX_CELLS",
         "first # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",

@@ -81,7 +81,7 @@ def test_the_tables_have_the_flags_for_files_and_their_defaults():
 
 
 def test_the_table_has_the_options_of_size():
-    assert names("docs/accuracy.md", "option") == flags("size") - flags("run") - {"-J", "--json"}
+    assert names("docs/sizing.md", "option") == flags("size") - flags("run") - {"-J", "--json"}
 
 
 @pytest.mark.parametrize(

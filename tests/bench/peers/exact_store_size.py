@@ -8,7 +8,7 @@ from xxhash import xxh64_intdigest
 
 from tests.bench.measuring import memory_bytes
 
-CHUNK = 10**5
+CHUNK = 10**4
 
 
 def main(kind, key_count):
