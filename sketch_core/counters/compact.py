@@ -20,6 +20,7 @@ from itertools import islice
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import kernel
 from ..hashing import NEGATIVE, POSITIVE
@@ -165,7 +166,10 @@ class Counters:
 
     def minus(self, other: Self) -> Self:
         """Return these cells less the other's, none of which may be greater."""
-        return self.from_blocks(self.length, map(np.subtract, self.blocks(), other.blocks()))
+        difference = self.copy()
+        for indexes, amounts in other._parts(swap_signs=False):
+            difference._subtract(indexes, amounts)
+        return difference
 
     def merge(self, other: Self, *, swap_signs: bool = False) -> None:
         """Add the other's cells to these: all of them or, after a CounterMemoryError, none.
@@ -188,7 +192,7 @@ class Counters:
                 added_parts += 1
         except MemoryError:
             for indexes, amounts in islice(other._parts(swap_signs=swap_signs), added_parts):
-                kernel.add_cells(self.arrays, np.asarray(indexes), -_as_cells(amounts))
+                self._subtract(indexes, amounts)
             self.shrink()
             raise
         self.arrays.counts[SLOW_STEPS] = 0  # a merge's carries say nothing of later updates
@@ -259,20 +263,36 @@ class Counters:
 
     def _add_run(self, run: range, amounts: Integers) -> None:
         """As `_add_cells`, where the cells are consecutive and the amounts are low bits."""
-        while self.layout.includes(Layout(amounts.shape[1], amounts.itemsize)):
+        while (fitted := self._fit_to_low_bits(amounts)) is not None:
             # Add in the narrow type, which is many times as fast. A sum that wraps around carries.
-            signs = self.layout.signs
             low_bits = self.arrays.low_bits[run.start : run.stop]
-            sums = low_bits + (amounts if amounts.shape[1] == signs else _paired(amounts))
-            has_wrapped = sums < low_bits
-            carrying = np.unique(np.flatnonzero(has_wrapped) // signs)
-            if len(carrying) <= self.arrays.counts[FREE_SLOTS]:
-                carries = _as_cells(has_wrapped[carrying]) << 8 * low_bits.itemsize
-                kernel.add_cells(self.arrays, run.start + carrying, carries)
+            sums = low_bits + fitted
+            offsets, carries = _carries_where(sums < low_bits, low_bits.itemsize)
+            if len(offsets) <= self.arrays.counts[FREE_SLOTS]:
+                kernel.add_cells(self.arrays, run.start + offsets, carries)
                 low_bits[:] = sums
                 return
-            self._reserve_slots(len(carrying))
+            self._reserve_slots(len(offsets))
         self._add_cells(np.arange(run.start, run.stop), _as_cells(amounts))
+
+    def _subtract(self, indexes: range | Int64s, amounts: Integers) -> None:
+        """Subtract one of the `_parts` of smaller counters. That needs no slot."""
+        if not isinstance(indexes, range):
+            kernel.add_cells(self.arrays, indexes, -amounts)
+        elif (fitted := self._fit_to_low_bits(amounts)) is None:
+            self._subtract(np.arange(indexes.start, indexes.stop), _as_cells(amounts))
+        else:
+            low_bits = self.arrays.low_bits[indexes.start : indexes.stop]
+            offsets, borrows = _carries_where(low_bits < fitted, low_bits.itemsize)
+            self._subtract(indexes.start + offsets, borrows)
+            low_bits -= fitted
+
+    def _fit_to_low_bits(self, amounts: Integers) -> Integers | None:
+        """Return other low bits with as many signs as ours, or None if they do not fit in ours."""
+        signs = amounts.shape[1]
+        if not self.layout.includes(Layout(signs, amounts.itemsize)):
+            return None
+        return amounts if signs == self.layout.signs else _paired(amounts)
 
     def _used_slots(self, start: int, stop: int) -> Int64s:
         """Return the numbers of the slots that belong to the cells from `start` to `stop`."""
@@ -311,6 +331,12 @@ class Counters:
         for first in range(0, len(slot_numbers), BLOCK_CELLS):
             indexes, carries = slot_contents(slots.take(slot_numbers[first : first + BLOCK_CELLS]))
             yield indexes, _paired(carries, swap_signs=True) if swap_signs else carries
+
+
+def _carries_where(has_wrapped: NDArray[np.bool_], item_bytes: int) -> tuple[Int64s, Int64s]:
+    """Return the offsets of the cells whose low bits have wrapped around, and what they carry."""
+    offsets = np.unique(np.flatnonzero(has_wrapped) // has_wrapped.shape[1])
+    return offsets, _as_cells(has_wrapped[offsets]) << 8 * item_bytes
 
 
 def _as_cells(counters: Integers) -> Int64s:

@@ -1,4 +1,4 @@
-"""Measures large tables: small checkpoints of one, and 100 million keys in 1 GB of counters."""
+"""Measures large tables: small checkpoints of one, and one with 100 million keys."""
 
 import tempfile
 from pathlib import Path
@@ -72,7 +72,7 @@ def report_many_keys():
 
     print_header(f"{KEYS:,} keys at epsilon {EPSILON}", "result")
     for title, cell in {
-        "counters": f"{info['bytes'] / 1e6:,.0f} MB",
+        "counters": f"{info['used_bytes'] / 1e6:,.0f} MB, of at most {info['bytes'] / 1e6:,.0f}",
         "distinct keys, by the sketch": f"{info['distinct_keys']:,}",
         "from joining the group to a `fresh` reply": f"{ingest_ms / 1000:.0f} s",
         "the checkpoint after that": f"{checkpoint_ms / 1000:.0f} s",

@@ -6,6 +6,7 @@ import pytest
 
 from sketch_core import CounterMemoryError
 from sketch_core.counters import layout
+from sketch_core.counters.compact import Counters
 from tests.support.rig import Rig, messages
 from tests.support.streams import holding, text_records
 
@@ -45,11 +46,25 @@ def test_a_query_that_meets_the_shortage_is_told_so_and_the_shard_is_read_again(
     assert_a_new_worker_counts_all_once(tmp_path, resumes_at=10)
 
 
-def test_a_checkpoint_that_meets_the_shortage_stores_nothing(rig, tmp_path):
+def test_a_commit_that_cannot_be_built_stores_nothing(rig, tmp_path, monkeypatch):
+    def fail(*_):
+        raise layout.memory_error(10**9)
+
+    rig.ingest(BATCH[10:])
+    with monkeypatch.context() as patch:
+        patch.setattr(Counters, "minus", fail)
+        with pytest.raises(CounterMemoryError):
+            rig.checkpoint()
+    assert rig.engine.interrupted()
+    assert_a_new_worker_counts_all_once(tmp_path, resumes_at=10)
+
+
+def test_a_commit_that_its_writer_cannot_read_back_counts_once(rig, tmp_path):
     rig.ingest(BATCH[10:]).counted()
     with out_of_memory(), pytest.raises(CounterMemoryError):
         rig.checkpoint()
-    assert_a_new_worker_counts_all_once(tmp_path, resumes_at=10)
+    assert rig.checkpoint()
+    assert_a_new_worker_counts_all_once(tmp_path, resumes_at=len(RECORDS))
 
 
 def test_a_commit_that_does_not_fit_is_not_taken_for_damage(rig, tmp_path):

@@ -148,7 +148,7 @@ def test_each_layout_widens_to_each_wider_one_and_keeps_its_carries(layout, wide
 
 
 @pytest.mark.parametrize(("ours", "theirs"), list(product(LAYOUTS, repeat=2)), ids=str)
-def test_a_merge_carries_between_any_two_layouts(ours, theirs):
+def test_a_merge_carries_and_a_difference_borrows_between_any_two_layouts(ours, theirs):
     def nearly_full(layout):
         counters, plain = filled(layout, [])
         plain[::29, : layout.signs] = min(layout.limits[0], 2**55)
@@ -160,6 +160,10 @@ def test_a_merge_carries_between_any_two_layouts(ours, theirs):
         (counters, plain), (other, other_plain) = nearly_full(ours), nearly_full(theirs)
         counters.merge(other, swap_signs=swap_signs)
         assert_same(counters, plain + (other_plain[:, ::-1] if swap_signs else other_plain))
+        if not swap_signs:
+            reloaded = Counters.from_blocks(LENGTH, counters.blocks())
+            assert_same(counters.minus(other), plain)
+            assert_same(reloaded.minus(other), plain)
 
 
 def answers(pair, other):

@@ -134,7 +134,7 @@ def large_pair(seed):
         pytest.param(lambda a, b: a == b.copy(), 0.3, id="copy and compare"),
         pytest.param(lambda a, b: a.merge(b), 0.1, id="add"),
         pytest.param(lambda a, b: a.merge(b, negate=True), 0.1, id="subtract"),
-        pytest.param(lambda a, b: a.changes_since(b), 0.1, id="changes"),
+        pytest.param(lambda a, b: a.changes_since(b), 0.3, id="changes"),
         pytest.param(lambda a, b: a.store(), 0.3, id="store"),
     ],
 )
