@@ -1,4 +1,4 @@
-# The compiled kernel. kernel/numpy_kernel.py documents each function but the first.
+# The compiled kernel. The numpy modules in kernel/ document each function but the first.
 
 from .integers import Int64s, UInt64s
 from .kernel.numpy_cells import CellArrays

@@ -1,7 +1,7 @@
 """The hot loops: compiled C where it was built, or numpy if it was not or KSKETCH_KERNEL=numpy.
 
-numpy_kernel.py documents each function. Call them as `kernel.name(...)`, and do not import them by
-name: tests replace these attributes to run the same code on the other kernel.
+numpy_kernel.py and numpy_cells.py document each function. Call them as `kernel.name(...)`, and do
+not import them by name: tests replace these attributes to run the same code on the other kernel.
 """
 
 import os

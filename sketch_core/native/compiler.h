@@ -17,7 +17,7 @@
 #endif
 
 /* Defines ks_NAME, which runs NAME as compiled for `ks_instructions`. NAME's first parameter says
- * whether it is compiled with vector instructions. Every function that it calls must be INLINE. */
+ * whether it is compiled with vector instructions. Only INLINE callees are compiled with it. */
 #define LISTED(...) __VA_ARGS__
 #if KS_HAS_VARIANTS
 #define EXPORT(name, parameters, arguments)                                                        \

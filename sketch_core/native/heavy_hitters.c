@@ -65,7 +65,8 @@ INLINE void add_to_row(unsigned item_bytes, unsigned signs, bool has_slots, cons
                     carries = ks_displaced_carries(cells, cell);
             }
             ks_cell rest = add_to_cell(item_bytes, signs, cells, low_bits, cell, amounts[i]);
-            saved[i] = (ks_cell){carries.positive + rest.positive, carries.negative + rest.negative};
+            saved[i].positive = carries.positive + rest.positive;
+            saved[i].negative = carries.negative + rest.negative;
         }
     }
     /* Counting in the loop above would slow it, so the first LANES updates stand for the block. */
