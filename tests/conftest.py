@@ -37,8 +37,10 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """Mark the tests that use Apache Kafka, and run them in one process, on one broker.
 
-    They mostly wait, so the other tests run beside them.
+    They mostly wait, so the other tests run beside them. The sanitizers' test takes minutes, and
+    goes first, so that one process is not left to finish it alone.
     """
+    items.sort(key=lambda item: item.path.name != "test_sanitizers.py")
     for item in items:
         if "kafka" in item.fixturenames:
             item.add_marker(pytest.mark.kafka)

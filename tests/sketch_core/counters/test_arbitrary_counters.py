@@ -1,5 +1,6 @@
 """Compact counters equal plain 64-bit ones, through every carry and every widening."""
 
+import pickle
 from itertools import product
 
 import numpy as np
@@ -181,8 +182,7 @@ def answers(pair, other):
     results = [points.to_bytes(), ranges.to_bytes()]
     for query in queries:
         try:
-            with np.printoptions(threshold=10**6):
-                results.append(repr(query()))
+            results.append(pickle.dumps(query()))
         except SketchError as error:
             results.append(error.args)
     return results
