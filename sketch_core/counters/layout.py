@@ -24,6 +24,7 @@ CACHE_BYTES = 2 * 2**20  # an array of up to this size is expected to stay in th
 GROWN_LOAD = 0.5
 MAX_LOAD = 0.8
 
+# Beside an array so many times its size, a carry table may be this sparse, for speed.
 _MIN_LOAD = 1 / 8
 _ARRAY_TO_SPARE_RATIO = 64
 _BLOCK_SLOTS = 2**14  # slots that are read at a time

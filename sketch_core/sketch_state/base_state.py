@@ -130,9 +130,8 @@ class SketchState(ABC, Generic[P]):
 
         None stands for an empty state.
         """
-        if earlier is None or not earlier.updates:
-            counters = self.counters.copy()
-            return type(self)(self.parameters, counters, self.updates, self.positive, self.negative)
+        if earlier is None:
+            earlier = self.empty_copy()
         return type(self)(
             self.parameters,
             self.counters.minus(earlier.counters),
