@@ -1,7 +1,8 @@
 """Maps a key to one cell in each row of a table.
 
-A key is first reduced to a 64-bit key hash: XXH64 of a text key, or the number of an integer or an
-address. Each row then has a hash function of its own, which picks a column for the key hash.
+A key is first reduced to a 64-bit key hash: XXH64 of a text key or of an "ip" key's canonical text,
+or the number of an "int" or "ipv4" key. Each row then has a hash function of its own, which picks a
+column for the key hash.
 
 A cell is a pair of counters. P sums the positive deltas that reach the cell, and N sums the sizes
 of the negative ones. Cells are read as arrays whose last axis holds that pair, and an index into

@@ -76,7 +76,7 @@ class PointParameters(Parameters, frozen=True, kw_only=True):
     key_type: KeyType
 
     def __post_init__(self) -> None:
-        _check_key_type(self.key_type, get_args(KeyType), "'text', 'int' or 'ipv4'")
+        _check_key_type(self.key_type, get_args(KeyType), "'text', 'int', 'ipv4' or 'ip'")
         super().__post_init__()
 
 

@@ -45,7 +45,7 @@ class Sketch(BaseSketch[PointState]):
     Args:
         epsilon: The error bound, as a share of the volume. The default is 0.0001.
         confidence: How often an interval holds. The default is 0.99.
-        key_type: "text", "int" or "ipv4".
+        key_type: "text", "int", "ipv4", or "ip" for IPv4 and IPv6 addresses in any spelling.
         seed: Picks the hash functions.
         scale: Records that deltas are whole numbers of 10**-scale units. At 2, pass 19.99 as 1999.
         width: The number of columns, in place of `epsilon`.

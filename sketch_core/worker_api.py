@@ -9,6 +9,7 @@ from .errors import excerpt
 from .estimation.estimators import ESTIMATORS, Estimator
 from .estimation.sizing import round_epsilon
 from .inputs.arrays import (
+    HASHED_KEY_TYPES,
     KeyType,
     ParsedValues,
     hash_keys,
@@ -18,7 +19,9 @@ from .inputs.arrays import (
     to_array_or_list,
     to_int64_array,
 )
+from .inputs.ip import canonical_ip, canonical_ip_keys, is_binary_address
 from .inputs.ipv4 import format_address, parse_cidr, parse_ipv4
+from .inputs.key_parts import join_key_parts, split_key_parts
 from .inputs.raw_keys import MAX_RAW_KEY_BYTES, PackedKeys, RawKeys, pack_keys, select_keys
 from .inputs.update_buffer import MAX_BUFFERED_UPDATES, UpdateBatch
 from .integers import INT64_MAX, INT64_MIN, MAX_NUMBER_LENGTH, PADDING, Int64s, to_int64
@@ -103,13 +106,19 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "to_int64",
     "to_int64_array",
     # Keys: from what a record or a query holds to a key hash, and back.
+    "HASHED_KEY_TYPES",
     "KeyType",
+    "canonical_ip",
+    "canonical_ip_keys",
     "format_address",
     "hash_keys",
+    "is_binary_address",
+    "join_key_parts",
     "key_bytes",
     "key_from_hash",
     "parse_cidr",
     "parse_ipv4",
+    "split_key_parts",
     # Decoded updates on their way to a shard, with the raw keys that `top` shows.
     "MAX_BUFFERED_UPDATES",
     "MAX_RAW_KEY_BYTES",

@@ -16,9 +16,12 @@ from .. import kernel
 from ..errors import InputError, InputTypeError, excerpt
 from ..hashing import hash_text
 from ..integers import INT64_MAX, Int64s, to_int64
+from .ip import canonical_ip_keys
 from .ipv4 import LAST_ADDRESS, format_address, parse_ipv4
 
-KeyType: TypeAlias = Literal["text", "int", "ipv4"]
+KeyType: TypeAlias = Literal["text", "int", "ipv4", "ip"]
+# The key types whose key hash is a hash of text, so that `top` needs the raw key.
+HASHED_KEY_TYPES: tuple[KeyType, ...] = ("text", "ip")
 T = TypeVar("T")
 
 
@@ -54,6 +57,9 @@ def hash_keys(keys: list[object], key_type: KeyType) -> ParsedValues:
     """Convert each key to its key hash."""
     if key_type == "int":
         return parse_scaled(keys)
+    if key_type == "ip":
+        canonical_keys, errors = canonical_ip_keys(keys)
+        return ParsedValues(hash_keys(canonical_keys, "text").values, errors)
     key_hashes = np.empty(len(keys), np.int64)
     if key_type == "ipv4":
         skipped = kernel.parse_addresses(keys, key_hashes)
@@ -81,17 +87,19 @@ def to_int64_array(values: Iterable[object], key_type: KeyType, name: str) -> In
 def to_hashes_and_raw_keys(
     values: Iterable[object], key_type: KeyType, name: str
 ) -> tuple[Int64s, list[object]]:
-    """Convert as `to_int64_array` does. Also return the keys as given if they are text, or []."""
+    """Convert as `to_int64_array` does. Also return the raw keys, or [] if the type has none."""
     entries = to_array_or_list(values, key_type, name)
     if not isinstance(entries, list):
         return entries, []
+    if key_type == "ip":
+        entries, errors = canonical_ip_keys(entries)
+        _raise_first(errors, name)
+        key_type = "text"
     try:
         key_hashes, errors = hash_keys(entries, key_type)
     except TypeError as error:  # an entry claims to be an integer, as numpy's timedelta64 does
         raise InputTypeError(f"{name} has an entry that cannot be read: {error}") from error
-    if errors:
-        index = min(errors)
-        raise InputError(f"{name}[{index}]: {errors[index]}", errors[index].reason)
+    _raise_first(errors, name)
     raw_keys = entries if key_type == "text" else []
     return key_hashes, raw_keys
 
@@ -125,6 +133,13 @@ def iterate(values: Iterable[T], name: str) -> Iterator[T]:
         raise InputTypeError(f"{name} must be a list or an array of one dimension") from error
 
 
+def _raise_first(errors: dict[int, InputError], name: str) -> None:
+    """Raise the error of the first rejected entry, if there is one, with the entry's index."""
+    if errors:
+        index = min(errors)
+        raise InputError(f"{name}[{index}]: {errors[index]}", errors[index].reason)
+
+
 def _as_array(values: object, name: str) -> NDArray[Any] | None:
     """Return array-like values as a numpy array. Return None for others, or if any is masked."""
     if not hasattr(values, "__array__"):
@@ -137,7 +152,7 @@ def _as_array(values: object, name: str) -> NDArray[Any] | None:
 
 def _holds_key_hashes(array: NDArray[Any], key_type: KeyType) -> bool:
     """Return whether every entry is an integer that is a valid key of this type as it stands."""
-    if key_type == "text" or array.dtype.kind not in "iu":
+    if key_type in HASHED_KEY_TYPES or array.dtype.kind not in "iu":
         return False
     if key_type == "ipv4":
         return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= LAST_ADDRESS)

@@ -1,6 +1,6 @@
 """Carries raw keys, the bytes of text keys, beside their key hashes so that `top` can show them.
 
-A long raw key is truncated. Its key hash is still that of the whole key. Integer and address keys
+A long raw key is truncated. Its key hash is still that of the whole key. "int" and "ipv4" keys
 need no raw key, because the key hash is the key itself.
 """
 

@@ -20,6 +20,7 @@ from .. import kernel, serialization
 from ..base_sketch import state_of
 from ..errors import SnapshotError
 from ..hashing import NEGATIVE, POSITIVE
+from ..inputs.arrays import HASHED_KEY_TYPES
 from ..inputs.ipv4 import LAST_ADDRESS
 from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, pack_keys, raw_keys_at
 from ..inputs.update_buffer import UpdateBatch
@@ -86,7 +87,7 @@ class UpdateList(NamedTuple):
             low = all_time.ranges.low
             high = all_time.ranges.high
         in_domain = low <= int(key_hashes.min()) and int(key_hashes.max()) <= high
-        return in_domain and bool(self.batch.raw_keys) == (settings["key_type"] == "text")
+        return in_domain and bool(self.batch.raw_keys) == (settings["key_type"] in HASHED_KEY_TYPES)
 
     def store(self) -> StoredList:
         """Add up the updates of each key, and return the stored form."""

@@ -30,7 +30,7 @@ from ..counters.table import UPDATE_BLOCK, Table
 from ..errors import SnapshotError
 from ..estimation.estimators import sorted_rows
 from ..hashing import NEGATIVE, POSITIVE
-from ..inputs.arrays import KeyType
+from ..inputs.arrays import HASHED_KEY_TYPES, KeyType
 from ..inputs.ipv4 import LAST_ADDRESS
 from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, FrozenKeys, RawKeys, raw_keys_at
 from ..integers import INT64_MAX, INT64_MIN, Int64s
@@ -441,7 +441,7 @@ def _keys_are_valid(keys: CandidateKeys, key_type: KeyType) -> bool:
         return False
     if key_type == "ipv4" and not ((key_hashes >= 0) & (key_hashes <= LAST_ADDRESS)).all():
         return False
-    expected_raw_keys = len(key_hashes) if key_type == "text" else 0
+    expected_raw_keys = len(key_hashes) if key_type in HASHED_KEY_TYPES else 0
     return len(raw_keys) == expected_raw_keys
 
 
