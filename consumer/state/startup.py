@@ -56,11 +56,11 @@ def open_logs(
     backups: Mapping[str, Total] = {}
     if settings.restore_from is not None:
         backups = _read_backup(settings.restore_from, settings, cluster)
+    plans = [
+        _Startup(settings, cluster, client, backups.get(name)) for name, client in logs.items()
+    ]
     for _ in range(_MAX_ATTEMPTS):
         store.refresh()
-        plans = [
-            _Startup(settings, cluster, client, backups.get(name)) for name, client in logs.items()
-        ]
         replacements = [(plan, total) for plan in plans if (total := plan.replacement())]
         if not replacements:
             break
@@ -86,7 +86,7 @@ def open_logs(
 
 
 class _Startup:
-    """One attempt to work out which total a sketch should start from."""
+    """Works out which total a sketch should start from, once for each attempt at a base."""
 
     def __init__(
         self, settings: Settings, cluster: ClusterMetadata, client: LogClient, backup: Total | None
@@ -97,11 +97,15 @@ class _Startup:
         self._store = client.store
         self._name = client.log.sketch
         self._sketch = settings.sketches[self._name]
+        self._client = client
         self.writer = client  # the one that has read the total which is replaced
         self._has_changed = False
+        self._upgrades_seen: set[int | None] = set()  # the `upgraded_at_ms` of each attempt's total
 
     def replacement(self) -> Total | None:
         """Return the total that must replace the log's. None if the log's is right as it is."""
+        self.writer = self._client
+        self._has_changed = False
         try:
             total = self._load()
             total = self._upgrade(total)
@@ -150,13 +154,17 @@ class _Startup:
     def _upgrade(self, total: Total | None) -> Total | None:
         """Add the old snapshots of partitions that the total lacks.
 
-        If the old snapshots are ahead of the total, as after a rollback, they replace it.
+        If the old snapshots are ahead of the total, as after a rollback, they replace it. They do
+        not replace a total that any worker has upgraded during this start: released workers that
+        still run are always ahead of it, and their newest records are simply read again.
         """
+        self._upgrades_seen.add(total.upgraded_at_ms if total else None)
+        is_just_upgraded = len(self._upgrades_seen) > 1
         stored = old_revisions(self._store, self._name)
         revisions = {p: each for p, each in stored.items() if p.topic in self._sketch.topics}
         states = total.partitions if total else {}
         leads = [revisions.get(p, -1) - state.revision for p, state in states.items()]
-        if total and max(leads, default=0) > 0 <= min(leads, default=0):
+        if total and not is_just_upgraded and max(leads, default=0) > 0 <= min(leads, default=0):
             old = add_totals(self._read_old(list(revisions)))
             if old and self._prefers(old, total):  # its newest snapshots may have been damaged
                 return self._upgraded(old, len(revisions))

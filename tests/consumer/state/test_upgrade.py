@@ -1,11 +1,13 @@
 """A worker that starts on snapshots of format versions 1 and 2. tests/release/ has real ones."""
 
 import time
+from itertools import count
 
 import pytest
 
 from ksketch.errors import StateError
 from ksketch.state.checkpoint import OLD_SNAPSHOTS_KEPT_MS
+from ksketch.store.log_client import LogClient
 from sketch_core import Sketch
 from tests.support.commands import in_process as ksketch
 from tests.support.logs import bases, store_of
@@ -145,6 +147,40 @@ def test_after_a_rollback_the_old_workers_counts_are_taken_up_again(place):
     save(place, 200)
     rig = Rig(place, cluster={"first_offset": 180}).assign(0)
     assert (rig.starts, finish(rig)) == ({0: 200}, ONE_PASS)
+
+
+@pytest.mark.parametrize("is_rollback", [False, True])
+def test_a_worker_starts_while_released_workers_keep_saving(place, monkeypatch, is_rollback):
+    if is_rollback:
+        save(place, 50)
+        Rig(place)
+    save(place, 100)
+    write_base = LogClient.write_base
+    offsets = count(110, 10)
+
+    def overtaken(client, replacement=None):
+        write_base(client, replacement)
+        save(place, next(offsets))
+
+    monkeypatch.setattr(LogClient, "write_base", overtaken)
+    rig = Rig(place).assign(0)
+    assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
+
+
+def test_a_worker_starts_although_other_workers_upgrades_always_win(place, monkeypatch):
+    save(place, 100)
+    write_base = LogClient.write_base
+    offsets = count(110, 10)
+
+    def beaten(client, replacement=None):
+        with monkeypatch.context() as patch:
+            patch.setattr(LogClient, "write_base", write_base)
+            Rig(place)
+        save(place, next(offsets))
+
+    monkeypatch.setattr(LogClient, "write_base", beaten)
+    rig = Rig(place).assign(0)
+    assert (rig.starts, finish(rig)) == ({0: 100}, ONE_PASS)
 
 
 def test_the_old_snapshots_are_deleted_after_a_week_except_those_of_other_topics(
