@@ -28,7 +28,7 @@ Time: TypeAlias = Annotated[
 _Width: TypeAlias = Annotated[int, msgspec.Meta(ge=1, le=MAX_CELLS)]
 
 
-class WindowSpec(serialization.Stored, frozen=True):
+class WindowSpec(serialization.Stored, frozen=True, omit_defaults=True):
     """The settings of the time buckets. Their other parameters are those of the all-time pair."""
 
     length_ms: Annotated[int, msgspec.Meta(ge=1, le=END_OF_TIME)]
@@ -36,15 +36,24 @@ class WindowSpec(serialization.Stored, frozen=True):
     time_field: str | None  # None is the record's timestamp
     width: _Width
     range_width: _Width | None
+    # How the time field is read. These two are stored only if they are set.
+    time_zone: str | None = None
+    time_format: str | None = None
 
     def describe(self) -> dict[str, object]:
         """Return every setting that two totals must share for their buckets to be added."""
-        return {
+        settings: dict[str, object] = {
             "window_ms": self.length_ms,
             "time_field": self.time_field,
             "window_width": self.width,
             "window_range_width": self.range_width,
         }
+        # A commit stores a checksum of the result, so a setting that is not used adds no key.
+        if self.time_zone is not None:
+            settings["time_zone"] = self.time_zone
+        if self.time_format is not None:
+            settings["time_format"] = self.time_format
+        return settings
 
     def empty_bucket(self, all_time: SketchPair) -> SketchPair:
         """Return the sketches of a new bucket, for a total with this all-time pair."""

@@ -1,5 +1,6 @@
 """Time buckets, compared with their rule applied to one update at a time."""
 
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
@@ -148,3 +149,13 @@ def test_buckets_that_no_stream_could_have_made_are_rejected(damage):
     damage(document["windows"])
     with pytest.raises(SnapshotError, match="its time buckets do not fit"):
         total_from_old_snapshot(sealed(document, 2))
+
+
+@pytest.mark.parametrize("setting", ["time_zone", "time_format"])
+def test_how_times_are_read_is_stored_only_if_it_is_set_and_must_agree(setting):
+    plain = WindowSpec(10, 3, "at", 64, None)
+    spec = msgspec.structs.replace(plain, **{setting: "text"})
+    assert setting not in msgspec.to_builtins(plain) | plain.describe()
+    assert msgspec.convert(msgspec.to_builtins(spec), WindowSpec) == spec
+    ours, theirs = (total_of(SketchPair(points()), each) for each in (plain, spec))
+    assert ours.difference(theirs) == (setting, None, "text")
