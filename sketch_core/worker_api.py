@@ -21,7 +21,13 @@ from .inputs.arrays import (
 )
 from .inputs.ip import canonical_ip, canonical_ip_keys, is_binary_address
 from .inputs.ipv4 import format_address, parse_cidr, parse_ipv4
-from .inputs.key_parts import join_key_parts, split_key_parts
+from .inputs.key_parts import (
+    format_key_parts,
+    join_key_parts,
+    parse_json_array,
+    parse_key_parts,
+    split_key_parts,
+)
 from .inputs.raw_keys import MAX_RAW_KEY_BYTES, PackedKeys, RawKeys, pack_keys, select_keys
 from .inputs.update_buffer import MAX_BUFFERED_UPDATES, UpdateBatch
 from .integers import INT64_MAX, INT64_MIN, MAX_NUMBER_LENGTH, PADDING, Int64s, to_int64
@@ -60,6 +66,7 @@ from .shards.commit_log import (
 )
 from .shards.old_snapshots import total_from_old_snapshot
 from .shards.partitions import (
+    MAX_FILTER_HINT_LENGTH,
     REVISIONS_PER_REWIND,
     Gap,
     GapCause,
@@ -113,11 +120,15 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "format_address",
     "hash_keys",
     "is_binary_address",
-    "join_key_parts",
     "key_bytes",
     "key_from_hash",
     "parse_cidr",
     "parse_ipv4",
+    # Composite keys: from their parts to one text key, and back.
+    "format_key_parts",
+    "join_key_parts",
+    "parse_json_array",
+    "parse_key_parts",
     "split_key_parts",
     # Decoded updates on their way to a shard, with the raw keys that `top` shows.
     "MAX_BUFFERED_UPDATES",
@@ -132,6 +143,7 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "parse_numbers",
     "sum_by_sign",
     # Partitions: how far each has been counted.
+    "MAX_FILTER_HINT_LENGTH",
     "REVISIONS_PER_REWIND",
     "Gap",
     "GapCause",

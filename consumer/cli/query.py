@@ -38,6 +38,7 @@ Examples:
   ksketch query --config ksketch.toml --sketch by-price range -500 1999
   ksketch query -b localhost:9092 -t stock-moves top 20 --order smallest
   ksketch query -b localhost:9092 -t traffic range 10.20.0.0/16
+  ksketch query -b localhost:9092 -t flows point '["192.0.2.1", "192.0.2.2"]'
   ksketch query -b localhost:9092 -t traffic top --last 5m --watch
   ksketch query -b localhost:9092 -t traffic movers --last 10m
   ksketch query -b localhost:9092 -t latencies quantile 0.5 0.99

@@ -10,7 +10,7 @@ import click
 from sketch_core import InputError
 from sketch_core.worker_api import excerpt, parse_cidr, parse_ipv4
 
-from ..query.protocol import OPS, Document
+from ..query.protocol import OPS, Document, encode_key
 from ..wording import unknown_choice
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
@@ -40,10 +40,12 @@ def parse_query(words: list[str], *, hex_keys: bool) -> tuple[str, Document]:
     return op, {}
 
 
-def _parse_key(word: str, *, hex_keys: bool) -> bytes:
-    """Return a key's bytes: exactly those on the command line, or with --hex the decoded ones."""
+def _parse_key(word: str, *, hex_keys: bool) -> object:
+    """Return a key with exactly the bytes on the command line, or with --hex the decoded ones."""
+    if not hex_keys:
+        return encode_key(os.fsencode(word))
     try:
-        return bytes.fromhex(word) if hex_keys else os.fsencode(word)
+        return bytes.fromhex(word)
     except ValueError:
         raise click.UsageError(f"with --hex, {excerpt(word)} must be pairs of hex digits") from None
 

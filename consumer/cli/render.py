@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import click
 from rich.cells import cell_len
 
+from sketch_core.worker_api import format_key_parts
+
 from ..query import protocol
 from ..query.protocol import Document
 from ..settings.values import format_time
@@ -73,6 +75,10 @@ def print_reply(op: str, reply: Document, *, fresh: bool) -> None:
         if op == "info":
             click.echo()  # the other tables are already followed by a blank line
         _print_time_range(reply)
+    if note := reply.get("note"):
+        if op == "info":
+            click.echo()
+        click.echo(printable(note))
     if not fresh and op != "checkpoint":
         _print_staleness(reply)
     print_notes(reply_warnings(reply))
@@ -107,8 +113,13 @@ def print_table(header: Sequence[str], rows: Iterable[Iterable[object]], indent:
         click.secho(line.rstrip(), bold=row_index == 0)
 
 
+def format_key(key: object) -> str:
+    """Format a reply's key. A composite key becomes the JSON array that `point` takes."""
+    return format_key_parts(key) if isinstance(key, list) else format_key_or_range(key)
+
+
 def format_key_or_range(value: object) -> str:
-    """Format a reply's key or range. A key that is not UTF-8 arrives as {"hex": ...}."""
+    """Format a reply's range or plain key. A key that is not UTF-8 arrives as {"hex": ...}."""
     if isinstance(value, dict):
         return f"hex:{value['hex']}"
     if isinstance(value, list):
@@ -162,10 +173,11 @@ def _print_estimates(op: str, reply: Document) -> None:
         labels = [f"{reply['sketch']} x {reply['with']['sketch']}"]
     else:
         subject = "range" if op == "range" else "key"
+        format_label = format_key_or_range if op == "range" else format_key
         labels = []
         for result in results:
             suffix = "..." if "truncated" in result else ""
-            labels.append(format_key_or_range(result[subject]) + suffix)
+            labels.append(format_label(result[subject]) + suffix)
     if op == "movers":
         header = [subject, "change", "low", "high", "previous", "current"]
         fields = ["estimate", "low", "high", "previous", "current"]
@@ -210,6 +222,8 @@ def _ranking_caveats(reply: Document) -> Iterator[str]:
             yield "Other keys could be missing from this list. A larger --candidates tracks more."
     elif last:
         yield "Every key was considered."
+    elif "note" in reply:
+        return  # the note says why the list is empty
     elif "span" in reply:
         yield "No key was counted in that time range. An info query shows which times have buckets."
     else:

@@ -53,6 +53,10 @@ Examples:
   ksketch merge east.ksketch west.ksketch -o all.ksketch
   ksketch merge shop.ksketch --flatten points --sketch stock -o stock.ksketch
 """
+_FLATTENED_COMPOSITE_NOTE = (
+    "A plain sketch has no composite keys. In this one, each key is its parts joined by the "
+    "byte 0x1F."
+)
 _PATH_TYPE = click.Path(path_type=Path)
 _INFO_REQUEST = Info(op="info")
 _UNIX_EPOCH = datetime.fromtimestamp(0, UTC)
@@ -128,6 +132,8 @@ def inspect(path: Path, as_json: bool) -> None:
             click.echo()
             columns = ["topic", "partition", "offset", "updates", "taken_at"]
             print_table(columns, ([shard[column] for column in columns] for shard in shards))
+        if note := sketch.get("note"):
+            print_notes([note])
         print_notes(reply_warnings(sketch))
 
 
@@ -149,7 +155,7 @@ def _describe_exported_sketch(content: Export, name: str) -> Document:
         "info": reply["results"][0],
         "shards": [_describe_partition(*each) for each in content.partitions(name).items()],
     }
-    for field in ("complete", "missing", "gaps", "rejected"):
+    for field in ("complete", "missing", "gaps", "rejected", "note"):
         if field in reply:
             description[field] = reply[field]
     return description
@@ -166,6 +172,7 @@ def _describe_partition(partition: TopicPartition, state: PartitionState) -> Doc
         "began_at": state.began_at,
         "offset": state.offset,
         "updates": state.updates,
+        "filtered": state.filtered,
         "rejected": state.rejected,
         "taken_at": taken_at.isoformat(timespec="seconds"),
     }
@@ -222,6 +229,8 @@ def _flatten(content: Export, part: str, requested_name: str | None) -> Sketch |
     flattened = view.sketch_pair.points if part == "points" else view.sketch_pair.ranges
     if flattened is None:
         raise StateError(f"sketch {name!r} keeps no ranges; use --flatten points")
+    if view.total.key_parts > 1:
+        print_notes([_FLATTENED_COMPOSITE_NOTE])
     return flattened
 
 

@@ -79,7 +79,7 @@ class ViewCollector(Collector):
                 if view.positions:
                     accuracy.measure(name, view.sketch_pair)
                 if not view.missing:
-                    totals.measure(name, watched, view.sketch_pair)
+                    totals.measure(watched, view)
         families = [*coverage.families, *memory.families, *accuracy.families, *totals.families]
         self._measurement = (time.monotonic(), families)
 
@@ -234,10 +234,13 @@ class _WatchedMetrics:
         }
         self.families: list[Metric] = list(self._gauges.values())
 
-    def measure(self, name: str, watched: Watched, sketch_pair: SketchPair) -> None:
-        """Add one sketch's samples."""
+    def measure(self, watched: Watched, view: View) -> None:
+        """Add one view's samples."""
+        name = view.sketch
+        sketch_pair = view.sketch_pair
         if keys := watched.keys:
-            body = run_operation(Point(op="point", keys=list(keys.values())), sketch_pair)
+            request = Point(op="point", keys=list(keys.values()))
+            body = run_operation(request, sketch_pair, view.total.key_parts)
             self._add_results(name, "key", list(keys), body)
         if ranges := watched.ranges:
             body = run_operation(Range(op="range", ranges=list(ranges.values())), sketch_pair)

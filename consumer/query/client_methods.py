@@ -8,13 +8,19 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
+from ipaddress import IPv4Address, IPv6Address
 from typing import Any
+
+import numpy as np
+
+from sketch_core.worker_api import is_binary_address
 
 from ..errors import QueryError, SettingsError
 from . import protocol
 from .protocol import MAX_TIMEOUT_SECONDS
 
 _Binary = bytes | bytearray | memoryview
+_Key = str | bytes | int | IPv4Address | IPv6Address
 
 
 class QueryMethods(ABC):
@@ -40,8 +46,8 @@ class QueryMethods(ABC):
     def __init__(self, timeout_seconds: float) -> None:
         self._timeout = _checked_timeout(timeout_seconds)
 
-    def point(self, keys: Iterable[str | bytes | int], **options: object) -> dict[str, Any]:
-        """Estimate the total of each key.
+    def point(self, keys: Iterable[_Key | Sequence[_Key]], **options: object) -> dict[str, Any]:
+        """Estimate the total of each key. A composite key is a tuple or a list of its parts.
 
         Each of the reply's `results` has `key`, `estimate`, and the interval `low` to `high`.
         Raises QueryError if `keys` is not a list of up to 10,000 keys of the sketch's key type.
@@ -156,7 +162,23 @@ def _encode_keys(keys: object) -> list[object]:
     is_scalar_array = getattr(keys, "ndim", None) == 0  # a 0-d array only claims to be iterable
     if isinstance(keys, str | _Binary) or not isinstance(keys, Iterable) or is_scalar_array:
         raise QueryError("bad_request", "keys must be a list of keys, not one key")
-    return [protocol.encode_key(bytes(key)) if isinstance(key, _Binary) else key for key in keys]
+    return [_encode_key(key) for key in keys]
+
+
+def _encode_key(key: object) -> object:
+    if isinstance(key, set | frozenset):
+        raise QueryError("bad_request", "a composite key's parts have an order; give a tuple")
+    if isinstance(key, np.ndarray | np.void):  # a row of an array
+        key = key.tolist()
+    if isinstance(key, list | tuple):
+        return [_encode_bytes(part) for part in key]
+    if isinstance(key, _Binary) and is_binary_address(bytes(key)):
+        return {"hex": key.hex()}  # even if it is UTF-8, so that it arrives as bytes
+    return _encode_bytes(key)
+
+
+def _encode_bytes(key: object) -> object:
+    return protocol.encode_key(bytes(key)) if isinstance(key, _Binary) else key
 
 
 def _encode_time(name: str, value: object) -> object:

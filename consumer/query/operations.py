@@ -8,7 +8,7 @@ in the deltas' units, and an error of sketch_core becomes a `QueryError`. The ex
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from sketch_core import (
     Estimate,
@@ -25,14 +25,13 @@ from sketch_core.worker_api import (
     SketchPair,
     domain_keys,
     excerpt,
-    key_bytes,
-    key_from_hash,
     to_int64,
     to_int64_array,
     width_for,
 )
 
 from ..errors import QueryError
+from .keys import read_keys, write_key, write_queried_keys
 from .protocol import (
     Document,
     Info,
@@ -43,8 +42,6 @@ from .protocol import (
     Range,
     Request,
     Top,
-    decode_key,
-    encode_key,
     in_user_units,
 )
 
@@ -52,19 +49,32 @@ from .protocol import (
 _Counters: TypeAlias = SketchPair | RangeSketch
 
 
+class SkippedRecords(NamedTuple):
+    """The numbers of valid records that gave no update, for `info`. None if they are unknown."""
+
+    tombstones: int | None
+    filtered: int | None
+
+
+_NONE_SKIPPED = SkippedRecords(0, 0)
+
+
 def run_operation(
-    request: Request, counters: SketchPair | Sketch | RangeSketch, tombstones: int | None = 0
+    request: Request,
+    counters: SketchPair | Sketch | RangeSketch,
+    key_parts: int = 1,
+    skipped: SkippedRecords = _NONE_SKIPPED,
 ) -> Document:
-    """Run an op that needs one set of counters. `tombstones` is what `info` will report."""
+    """Run an op that needs one set of counters, whose keys have `key_parts` parts."""
     if isinstance(counters, Sketch):
         counters = SketchPair(counters)
     with _as_query_errors():
         if isinstance(request, Info):
-            return {"results": [_info(request, counters, tombstones)]}
+            return {"results": [_info(request, counters, key_parts, skipped)]}
         if isinstance(request, Point):
-            return _point(request, _require_points(counters))
+            return _point(request, _require_points(counters), key_parts)
         if isinstance(request, Top):
-            return _top(request, _require_points(counters))
+            return _top(request, _require_points(counters), key_parts)
         if isinstance(request, Range):
             return _range(request, _require_ranges(counters))
         assert isinstance(request, Quantile)
@@ -80,7 +90,9 @@ def inner_product(request: InnerProduct, sketch: Sketch, other: Sketch) -> Docum
     return _estimates_body(request, product.confidence, [result])
 
 
-def movers(request: Movers, current: SketchPair, previous: SketchPair) -> Document:
+def movers(
+    request: Movers, current: SketchPair, previous: SketchPair, key_parts: int = 1
+) -> Document:
     """Rank the keys by their total in `current` minus their total in `previous`."""
     change = current.copy()
     change.merge(previous, negate=True)
@@ -94,7 +106,7 @@ def movers(request: Movers, current: SketchPair, previous: SketchPair) -> Docume
         previous_totals = previous.points.query(ranking.keys, estimator, confidence).estimate
         current_totals = current.points.query(ranking.keys, estimator, confidence).estimate
     scale = current.points.scale
-    body = _ranking_body(request, ranking, scale)
+    body = _ranking_body(request, ranking, scale, key_parts)
     rows = zip(body["results"], previous_totals, current_totals, strict=True)
     for result, previous_total, current_total in rows:
         if "truncated" in result:  # those totals are of the key's prefix, which is another key
@@ -106,30 +118,25 @@ def movers(request: Movers, current: SketchPair, previous: SketchPair) -> Docume
     return body
 
 
-def _point(request: Point, sketch_pair: SketchPair) -> Document:
+def _point(request: Point, sketch_pair: SketchPair, key_parts: int) -> Document:
     """Estimate the total of each key in the request."""
     points = sketch_pair.points
     ranges = sketch_pair.ranges
-    keys = [decode_key(key) for key in request.keys]
+    keys = read_keys(request.keys, key_parts)
     totals = points.query(keys, request.estimator, request.confidence)
-    reply_keys: list[Any]
-    if points.key_type == "text":
-        reply_keys = [encode_key(key_bytes(key)) for key in keys]
-    else:
+    if ranges is not None:
+        # A record with a key outside the range is never counted, so that key's total is 0.
         key_hashes = to_int64_array(keys, points.key_type, "keys")
-        reply_keys = [key_from_hash(key_hash, points.key_type) for key_hash in key_hashes.tolist()]
-        if ranges is not None:
-            # A record with a key outside the range is never counted, so that key's total is 0.
-            outside = (key_hashes < ranges.low) | (key_hashes > ranges.high)
-            for amounts in (totals.estimate, totals.low, totals.high):
-                amounts[outside] = 0
-    results = _key_results(reply_keys, totals, points.scale)
+        outside = (key_hashes < ranges.low) | (key_hashes > ranges.high)
+        for amounts in (totals.estimate, totals.low, totals.high):
+            amounts[outside] = 0
+    results = _key_results(write_queried_keys(keys, points, key_parts), totals, points.scale)
     return _estimates_body(request, totals.confidence, results)
 
 
-def _top(request: Top, sketch_pair: SketchPair) -> Document:
+def _top(request: Top, sketch_pair: SketchPair, key_parts: int) -> Document:
     ranking = sketch_pair.top(request.k, request.order, request.estimator, request.confidence)
-    return _ranking_body(request, ranking, sketch_pair.points.scale)
+    return _ranking_body(request, ranking, sketch_pair.points.scale, key_parts)
 
 
 def _range(request: Range, ranges: RangeSketch) -> Document:
@@ -171,7 +178,7 @@ def _quantile(request: Quantile, counters: _Counters) -> Document:
     return {"confidence": quantiles.confidence, "results": results}
 
 
-def _info(request: Info, counters: _Counters, tombstones: int | None) -> Document:
+def _info(request: Info, counters: _Counters, key_parts: int, skipped: SkippedRecords) -> Document:
     """Return the one result of `info`: exact sums, the sketch's size, and its accuracy."""
     sketch: Sketch | RangeSketch
     if isinstance(counters, SketchPair):
@@ -182,7 +189,8 @@ def _info(request: Info, counters: _Counters, tombstones: int | None) -> Documen
     bound = sketch.error_bound(request.estimator, request.confidence)
     result: Document = {
         "updates": sketch.updates,
-        "tombstones": tombstones,
+        "tombstones": skipped.tombstones,
+        "filtered": skipped.filtered,
         "total": in_user_units(sketch.total, sketch.scale),
         "volume": in_user_units(sketch.volume, sketch.scale),
         "confidence": request.confidence or sketch.confidence(request.estimator),
@@ -199,6 +207,7 @@ def _info(request: Info, counters: _Counters, tombstones: int | None) -> Documen
         "bytes": counters.nbytes,
         "used_bytes": counters.used_bytes,
         "key_type": sketch.key_type,
+        "key_parts": key_parts,
         "scale": sketch.scale,
         "seed": sketch.seed,
         "range": None if ranges is None else list(domain_keys(ranges)),
@@ -282,9 +291,9 @@ def _require_ranges(counters: _Counters) -> RangeSketch:
     return ranges
 
 
-def _ranking_body(request: Top | Movers, ranking: Ranking, scale: int) -> Document:
+def _ranking_body(request: Top | Movers, ranking: Ranking, scale: int, key_parts: int) -> Document:
     """Return the reply's fields for a ranked list of keys."""
-    reply_keys = [encode_key(key) if isinstance(key, bytes) else key for key in ranking.keys]
+    reply_keys = [write_key(key, key_parts) for key in ranking.keys]
     results = _key_results(reply_keys, ranking, scale)
     for result, truncated in zip(results, ranking.truncated, strict=True):
         if truncated:

@@ -8,7 +8,7 @@ returns a `Request`. Keys that are not UTF-8 and decimal amounts are exact in bo
 import codecs
 import re
 from decimal import Decimal
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Annotated, Any, Literal, TypeAlias, get_args
 
 import msgpack
@@ -54,7 +54,7 @@ _MAX_ITEMS = {"keys": MAX_KEYS, "ranges": MAX_RANGES, "q": MAX_QUANTILES}
 _TIME_HINT = 'epoch milliseconds, or a time like "2026-01-31T09:00:00Z"'
 # What a field should hold, for the error message about a value of the wrong type.
 _FIELD_HINTS = {
-    "keys": 'a list of keys, like ["sku-7"]',
+    "keys": 'a list of keys, like ["sku-7"], or [["a", "b"]] for a composite key',
     "ranges": 'a list of [low, high] pairs or CIDR blocks, like [[10, 20]] or ["10.0.0.0/8"]',
     "q": "a list of numbers from 0 to 1, like [0.5, 0.99]",
     "with": "the name of another sketch",
@@ -248,7 +248,7 @@ def _to_json_type(value: object) -> object:
     """Convert the numpy values and IP addresses that a caller may put in a request."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, IPv4Address | IPv4Network):
+    if isinstance(value, IPv4Address | IPv4Network | IPv6Address | IPv6Network):
         return str(value)
     raise TypeError(f"JSON has no form for the type {type(value).__name__}")
 

@@ -11,15 +11,16 @@ from collections.abc import Iterable, Mapping
 import msgspec
 
 from sketch_core import CounterOverflowError
-from sketch_core.worker_api import TimeRange
+from sketch_core.worker_api import TimeRange, excerpt, parse_json_array
 
 from ..errors import QueryError
 from ..kafka_types import TopicPartition
+from ..state.nothing_counted import explain_nothing_counted
 from ..store.exports import Export, SnapshotContent
 from ..timing import now_ms
 from .freshness import describe_lag, requested_sketches
-from .operations import inner_product, movers, run_operation
-from .protocol import Document, Info, InnerProduct, Movers, Request, Top, parse_request
+from .operations import SkippedRecords, inner_product, movers, run_operation
+from .protocol import Document, Info, InnerProduct, Movers, Point, Request, Top, parse_request
 from .time_range import (
     align_to_buckets,
     describe_time_range,
@@ -40,6 +41,7 @@ def build_reply(
     There is one view, or two for an inner product of two sketches.
     """
     view = views[0]
+    key_parts = view.total.key_parts
     reported_ranges: dict[str, TimeRange] = {}  # by the reply's field
     if requested_range is None:
         time_range = None
@@ -52,6 +54,7 @@ def build_reply(
 
     if isinstance(request, InnerProduct):
         other = views[-1]
+        _check_same_key_parts(view, other)
         body = inner_product(request, sketch_pairs[0].points, sketch_pairs[-1].points)
         body |= _describe_coverage(view)
         body["with"] = {"sketch": other.sketch, **_describe_coverage(other)}
@@ -61,11 +64,13 @@ def build_reply(
         assert time_range is not None
         reported_ranges["previous_span"] = time_range.previous
         previous = view.sum_buckets(time_range.previous, tracked=True)
-        body = movers(request, sketch_pairs[0], previous)
+        body = movers(request, sketch_pairs[0], previous, key_parts)
         body |= _describe_coverage(view)
     else:
-        tombstones = view.tombstones if time_range is None else None  # no bucket counts them
-        body = run_operation(request, sketch_pairs[0], tombstones)
+        skipped = SkippedRecords(None, None)  # no time bucket counts them
+        if time_range is None:
+            skipped = SkippedRecords(view.tombstones, view.filtered)
+        body = run_operation(request, sketch_pairs[0], key_parts, skipped)
         body |= _describe_coverage(view)
 
     if isinstance(request, Info):
@@ -78,6 +83,7 @@ def build_reply(
         body[field] = describe_time_range(reported_range, views)
         if not body[field]["complete"]:
             body["complete"] = False
+    body |= _note_on_zero(request, body, views)
     return {"sketch": view.sketch, **body, "age_seconds": age_seconds}
 
 
@@ -95,7 +101,8 @@ def reply_from_snapshot(document: Document, content: SnapshotContent) -> Documen
             raise QueryError("refused", "this file is one sketch; query an export that holds both")
         if request.sketch is not None or request.at_least:
             raise QueryError("bad_request", "this file is one sketch, with no name and no offsets")
-        return {"id": None, "ok": True, **run_operation(request, content)}
+        body = run_operation(request, content)
+        return {"id": None, "ok": True, **body, **_note_on_zero(request, body, [])}
 
     if not content.sketches:
         raise QueryError("refused", "this file holds no totals")
@@ -132,6 +139,32 @@ def _describe_coverage(view: View) -> Document:
         ]
     fields["rejected"] = view.rejected.total()
     return fields
+
+
+def _check_same_key_parts(view: View, other: View) -> None:
+    """Refuse an inner product of two sketches that cannot have a key in common."""
+    if view.total.key_parts != other.total.key_parts:
+        raise QueryError(
+            "refused",
+            f"the sketches' keys differ in their number of parts: {view.total.key_parts} in "
+            f"{view.sketch}, and {other.total.key_parts} in {other.sketch}",
+        )
+
+
+def _note_on_zero(request: Request, body: Document, views: list[View]) -> Document:
+    """Return the reply's `note`, if a mistake may be why its results are empty or 0."""
+    for view in views:
+        if cause := explain_nothing_counted(view.total.decoding, view.total.partitions):
+            return {"note": f"Sketch {view.sketch} has counted nothing: {cause}."}
+    if isinstance(request, Point):
+        for result in body["results"]:
+            # Such text is a valid plain key, as from a producer that writes its keys in JSON.
+            if result["low"] <= 0 <= result["high"] and parse_json_array(result["key"]):
+                return {
+                    "note": f"This sketch's keys have one part, so {excerpt(result['key'])} was "
+                    "looked up as text, and not as a composite key."
+                }
+    return {}
 
 
 def _reply_from_export(request: Request, export: Export, time_range: TimeRange | None) -> Document:

@@ -73,6 +73,10 @@ class View:
     def tombstones(self) -> int:
         return sum(state.tombstones for state in self.total.partitions.values())
 
+    @property
+    def filtered(self) -> int:
+        return sum(state.filtered for state in self.total.partitions.values())
+
     def buckets_in(self, time_range: TimeRange) -> list[Bucket]:
         """Return the time buckets that begin in the range, oldest first. There must be a window."""
         window = self.total.window

@@ -1,16 +1,21 @@
 """Parses `--watch-key` and `--watch-range`: the keys and ranges whose totals become metrics."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from sketch_core import InputError, RangeSketch
 from sketch_core.worker_api import (
     SketchPair,
+    canonical_ip,
     domain_keys,
     excerpt,
+    format_key_parts,
+    join_key_parts,
     key_bytes,
     key_from_hash,
     parse_ipv4,
+    parse_json_array,
+    parse_key_parts,
     to_int64,
 )
 
@@ -22,24 +27,27 @@ from .values import parse_address_range, parse_range
 MAX_WATCHED = 100
 MAX_KEY_BYTES = 256
 
+# A key as the settings give it. A composite key is its parts, or their JSON array as text.
+WatchKey: TypeAlias = str | int | tuple[str | int, ...]
+_QueryKey: TypeAlias = bytes | int | str | list[bytes]
 _Item = TypeVar("_Item")
 
 
 class Watched(NamedTuple):
     """A sketch's watched keys and ranges, by Prometheus label, in the form that a query takes."""
 
-    keys: Mapping[str, bytes | int]
+    keys: Mapping[str, _QueryKey]
     ranges: Mapping[str, tuple[int, int]]
 
 
 def parse_watched(
-    keys: Sequence[str | int], ranges: Sequence[str], sketch_pair: SketchPair
+    keys: Sequence[WatchKey], ranges: Sequence[str], sketch_pair: SketchPair, key_parts: int = 1
 ) -> Watched:
     """Parse the keys and ranges, and check them against the sketch's key type and domain."""
     _check_count("--watch-key", keys)
     _check_count("--watch-range", ranges)
     return Watched(
-        _by_label("--watch-key", [_parse_key(key, sketch_pair) for key in keys]),
+        _by_label("--watch-key", [_parse_key(key, sketch_pair, key_parts) for key in keys]),
         _by_label("--watch-range", [_parse_key_range(text, sketch_pair.ranges) for text in ranges]),
     )
 
@@ -61,9 +69,18 @@ def _by_label(flag: str, labelled: list[tuple[str, _Item]]) -> dict[str, _Item]:
     return dict(labelled)
 
 
-def _parse_key(key: str | int, sketch_pair: SketchPair) -> tuple[str, bytes | int]:
+def _parse_key(key: WatchKey, sketch_pair: SketchPair, key_parts: int) -> tuple[str, _QueryKey]:
     """Return a watched key's label, and the key as a query takes it."""
+    if key_parts > 1:
+        return _parse_composite_key(key, key_parts)
+    if isinstance(key, list | tuple):
+        raise SettingsError(
+            "this sketch's keys have one part, so a watched key is not an array; "
+            'list the keys themselves, like watch_keys = ["sku-7", "sku-8"]'
+        )
     key_type = sketch_pair.points.key_type
+    if key_type == "ip":
+        return _parse_ip_key(key)
     if key_type == "text":
         return _parse_text_key(key)
     try:
@@ -91,6 +108,30 @@ def _parse_text_key(key: str | int) -> tuple[str, bytes]:
             f"{MAX_KEY_BYTES} bytes; use `ksketch query` for this key"
         )
     return printable(raw_key.decode()), raw_key
+
+
+def _parse_ip_key(key: str | int) -> tuple[str, str]:
+    """Return an address's canonical text, as both its label and its key."""
+    try:
+        address = canonical_ip(key)
+    except InputError as error:
+        raise SettingsError(f"with --key-type ip, --watch-key {error}") from None
+    return address, address
+
+
+def _parse_composite_key(key: WatchKey, key_parts: int) -> tuple[str, list[bytes]]:
+    """Return a composite key's label, which is a JSON array of text, and its parts."""
+    try:
+        parts = parse_key_parts(parse_json_array(key) or key, key_parts)
+    except InputError as error:
+        raise SettingsError(f"in --watch-key, {error}") from None
+    label = format_key_parts([part.decode() for part in parts])
+    if len(join_key_parts(parts)) > MAX_KEY_BYTES:
+        raise SettingsError(
+            f"--watch-key {excerpt(label)} becomes a label, so its parts together must have up to "
+            f"{MAX_KEY_BYTES} bytes; use `ksketch query` for this key"
+        )
+    return label, parts
 
 
 def _parse_key_range(text: str, range_sketch: RangeSketch | None) -> tuple[str, tuple[int, int]]:

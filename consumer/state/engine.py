@@ -26,8 +26,10 @@ from ..decoding.fast_path import MAX_FAST_PATH_VOLUME, FastPathBuffer, fast_path
 from ..decoding.record_batch import Messages, RecordBatch, last_record_of
 from ..errors import KsketchError
 from ..kafka_types import TopicPartition
+from ..logs import log
 from ..settings.model import SketchSettings
 from .bad_records import BadRecordHandler, DeadLetterWriter
+from .nothing_counted import explain_nothing_counted
 from .owned_partition import OwnedPartition
 
 
@@ -69,6 +71,7 @@ class Engine:
         self._fast_path = FastPathBuffer()
         self._fast_path_progress: _Progress | None = None  # of the records in that buffer
         self._bad_records = BadRecordHandler(sketches, dead_letters)
+        self._warned_of_filter: set[str] = set()  # sketches
 
     def close(self) -> None:
         for decoder in self._decoders.values():
@@ -235,6 +238,7 @@ class Engine:
             last_record=last_record,
             updates=owned.state.updates + len(decoded.deltas),
             tombstones=owned.state.tombstones + decoded.tombstones,
+            filtered=owned.state.filtered + decoded.filtered,
             rejected=rejected,
         )
         raw_keys = pack_keys(decoded.raw_keys)
@@ -290,12 +294,23 @@ class Engine:
         return _DecodedRecords(progress, good_records, decoded, stop_error)
 
     def _report_skipped(self, result: _DecodedRecords) -> None:
-        """Log the batch's bad records, or warn if --where has matched no record so far."""
+        """Log the batch's bad records, and warn if the filter has passed no record so far."""
         owned = result.progress.owned
         nothing_counted = not owned.shard.updates
         if result.decoded.bad_records:
             self._bad_records.report(
                 owned.name, result.batch, result.decoded.bad_records, first=nothing_counted
             )
-        elif result.decoded.filtered and nothing_counted:
-            self._bad_records.note_filtered(owned.sketch, owned.counts.filtered)
+        if result.decoded.filtered and nothing_counted:
+            self._warn_of_filter(owned)
+
+    def _warn_of_filter(self, owned: OwnedPartition) -> None:
+        """Say why the sketch has counted nothing, unless this worker has said so before."""
+        if owned.sketch in self._warned_of_filter:
+            return
+        decoding = self._decoders[owned.sketch].settings.decoding
+        with self.lock:
+            cause = explain_nothing_counted(decoding, owned.shard.partitions)
+        if cause:
+            self._warned_of_filter.add(owned.sketch)
+            log.warning("sketch %s has counted nothing so far: %s", owned.sketch, cause)

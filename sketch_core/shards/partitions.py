@@ -10,6 +10,7 @@ from ..serialization import Count
 from .windows import END_OF_TIME, Time, TimeRange
 
 REVISIONS_PER_REWIND = 2**63
+MAX_FILTER_HINT_LENGTH = 300
 
 GapCause: TypeAlias = Literal["retention", "truncated", "recreated"]
 PartitionNumber: TypeAlias = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
@@ -79,6 +80,9 @@ class PartitionState(serialization.Stored, frozen=True, array_like=True):
     # The same for records that retention deleted before the first read. They are taken to be no
     # newer than that read, or than the partition's oldest bucket. 0 if none were deleted.
     trimmed_before: Time = 0
+    filtered: Count = 0  # the valid records that gave no update
+    # Why one of those records gave none. It is kept only until the partition has an update.
+    filter_hint: Annotated[str, msgspec.Meta(max_length=MAX_FILTER_HINT_LENGTH)] = ""
 
     @property
     def position(self) -> Position:

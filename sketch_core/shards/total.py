@@ -7,6 +7,7 @@ of the updates nor the workers that counted them. (After damage, until the lost 
 counted again, it may have fewer buckets and a smaller sample. Those are still exact.)
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Self, TypeAlias
@@ -25,6 +26,7 @@ LOG_FORMAT_VERSION = 3  # the first format version with totals and commits
 ALL_TIME = -1  # the number of the bucket that has every update
 
 _TOTALS_BETWEEN_DEDUPLICATIONS = 16
+_KEY_PARTS = re.compile(r"[1-9][0-9]{0,2}")
 
 BucketNumber: TypeAlias = Annotated[int, msgspec.Meta(ge=ALL_TIME, le=END_OF_TIME)]
 
@@ -56,6 +58,11 @@ class Total:
     @property
     def all_time(self) -> SketchPair:
         return self.buckets[ALL_TIME].sketch_pair
+
+    @property
+    def key_parts(self) -> int:
+        """The number of parts in each key, which is 1 unless the keys are composite."""
+        return int(self.decoding.get("key_parts", "1"))
 
     @property
     def time_buckets(self) -> list[int]:
@@ -211,6 +218,10 @@ class Total:
         """Raise SnapshotError if no stream could have produced this total."""
         if sum(state.updates for state in self.partitions.values()) != self.all_time.points.updates:
             raise SnapshotError("the snapshot is invalid: its partitions do not fit its sketch")
+        if not _KEY_PARTS.fullmatch(self.decoding.get("key_parts", "1")):
+            raise SnapshotError("the snapshot is invalid: its key_parts is not from 1 to 999")
+        if self.key_parts > 1 and self.all_time.points.key_type != "text":
+            raise SnapshotError("the snapshot is invalid: its composite keys are not text")
         time_buckets = [self.buckets[number].sketch_pair.sums for number in self.time_buckets]
         is_valid = all(
             bucket.sketch_pair.describe() == self.bucket_settings(number)

@@ -119,7 +119,7 @@ def test_the_fields_of_replies_and_results(rig):
     replies = {op: rig.query(op=op, **ARGUMENTS.get(op, {})) for op in OPS.keys() - {"checkpoint"}}
     assert set(replies["info"]["results"][0]) == names(QUERIES, "fields of `info`")
     in_the_example = {"id", "ok", "sketch", "estimator", "results"}
-    only_after_faults = {"missing", "gaps"}
+    only_after_faults = {"missing", "gaps", "note"}
     sent = set().union(*replies.values()) | only_after_faults
     assert sent == names(QUERIES, "field", "meaning") | in_the_example
     for named, _, _, result in rows(QUERIES, "op"):

@@ -53,6 +53,7 @@ def test_a_version_1_shard_opens_whole():
     assert (total.decoding, state.taken_at_ms) == ({"format": "text"}, 1_700_000_000_000)
     assert (total.all_time.points, total.all_time.ranges) == (POINTS, RANGES)
     assert (state.gaps, state.truncated, state.revision) == ({}, False, 9)
+    assert (state.filtered, state.filter_hint) == (0, "")
 
 
 def test_a_version_1_bundle_opens_whole():
@@ -137,3 +138,4 @@ def test_a_version_3_total_opens_whole_from_an_export_a_folder_and_the_state_top
             {"retention": Gap(1, 0, 20)},
         )
         assert (second.offset, second.tombstones, second.rejected) == (12, 1, {"not_a_number": 1})
+        assert (second.filtered, second.filter_hint) == (0, "")

@@ -36,7 +36,7 @@ def offered(line, shell="bash"):
         ("run --format = ms", "msgpack"),  # as bash splits --format=ms
         ("run --key-format i", "int64 int32"),
         ("run --epsilon x -X y --nonsense --on-bad-record ", "skip dead-letter fail"),
-        ("config check --key-type i", "int ipv4"),
+        ("config check --key-type i", "int ip ipv4"),
         ("query -b localhost : 9092 -t moves in", "inner_product info"),
         ("query --at-least x top --order s", "smallest"),
         ("query point in", ""),

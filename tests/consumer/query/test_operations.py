@@ -253,7 +253,7 @@ def test_query_prints_each_kind_of_answer(tmp_path):
 @pytest.mark.parametrize(
     ("pairs", "settings", "order", "notes"),
     [
-        ([("a", "bad")], {}, "largest", ["No key has been counted yet."]),
+        ([("a", "bad")], {}, "largest", ["counted nothing: 1 record had to be rejected"]),
         ([("a", 1)], {}, "largest", ["Every key was considered."]),
         ([(str(n), n) for n in range(99)], {}, "largest", ["total above"]),
         ([(str(n), n) for n in range(99)], {}, "smallest", ["total below 0", "could be missing"]),

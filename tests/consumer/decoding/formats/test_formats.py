@@ -94,7 +94,7 @@ def test_where_keeps_the_records_that_match(tmp_path, form, where, matching, oth
 
 def test_a_filter_that_matches_nothing_is_pointed_out(count, caplog):
     count(written("json", {"status": "paid"}) * 1000, format="json", where=("state=paid",))
-    assert "1000 records did not match; check --where state=paid" in caplog.text
+    assert "the filter passed none of 1,000 records" in caplog.text
 
 
 def enveloped(amount, schema):

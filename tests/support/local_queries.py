@@ -1,0 +1,19 @@
+"""The query methods of `ksketch.Client`, answered by a rig."""
+
+from ksketch.query.client_methods import QueryMethods
+from ksketch.query.protocol import decode_reply
+
+
+class RigClient(QueryMethods):
+    def __init__(self, rig):
+        super().__init__(timeout_seconds=30)
+        self._rig = rig
+
+    def _exchange(self, key, payload, timeout):
+        (reply,) = self._rig.send(payload, key)
+        return decode_reply(reply.payload)
+
+
+def totals(reply):
+    """The reply's keys with their estimates, in order."""
+    return [(result["key"], result["estimate"]) for result in reply["results"]]
