@@ -236,6 +236,23 @@ def file_options(command: Command) -> Command:
             "--count", is_flag=True, default=None, help="Count each row as +1, and read no delta."
         ),
         click.option(
+            "--time-field",
+            metavar="NAME",
+            help="Where each row has its time, written like --key-field. The time becomes the "
+            "record's timestamp.",
+        ),
+        click.option(
+            "--time-zone",
+            metavar="ZONE",
+            help="The zone of times that have no offset, like UTC, Europe/Paris or +02:00.",
+        ),
+        click.option(
+            "--time-format",
+            metavar="FORMAT",
+            help="The times' strptime pattern, like '%d/%m/%Y %H:%M'.  "
+            "[default: ISO 8601, or a count since the epoch]",
+        ),
+        click.option(
             "--no-header",
             is_flag=True,
             default=None,

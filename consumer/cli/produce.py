@@ -7,21 +7,23 @@ whole file before it sends any row. If it does stop, its message says which rows
 import dataclasses
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 
-from ..errors import KsketchError, SettingsError
+from ..errors import ClusterError, KsketchError, SettingsError
 from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import ClientFactory
 from ..settings.load import load_connection, load_settings
 from ..settings.model import SketchSettings
+from ..settings.values import format_duration_ms
 from .completion import complete_file
 from .datafile.line_reader import open_lines
 from .datafile.progress_bar import progress
 from .datafile.read_options import ReadOptions
+from .datafile.row_times import TimestampPolicy, choose_window_ms
 from .datafile.rows import Rows
 from .datafile.sender import VALUE_ENCODERS, Sender, format_row_count
 from .options import deployment_options, file_options, given
@@ -33,6 +35,7 @@ Examples:
   ksketch produce -b localhost:9092 -t stock-moves moves.csv
   ksketch produce -b localhost:9092 -t payments payments.jsonl.gz \\
       --key-field account.id --delta-field amount
+  ksketch produce -b localhost:9092 -t sales sales.csv --time-field sold_at --time-zone UTC
   cut -d' ' -f1 access.log | ksketch produce -b localhost:9092 -t hits --count --no-header -
 """
 # With librdkafka's default, queued records with long keys can take 1 GB while a broker is slow.
@@ -82,16 +85,24 @@ def produce(file: str, config: Path | None, record_format: str | None, **flags: 
         cluster = ClusterAdmin(clients)
         cluster.connect(topic)
         cluster.require([topic])
+        policy = TimestampPolicy()
+        if read_options.time_field is not None:
+            policy = _fetch_timestamp_policy(cluster, topic)
+        rows.timestamp_policy = policy
         if source.size is not None:  # a file can be read twice, but a pipe cannot
             with progress("Checking", rows):
                 deque(rows, maxlen=0)  # reads every row and keeps none
+            print_notes(policy.retention_warnings(rows.times))
             rows = Rows(source, read_options)
+            rows.timestamp_policy = policy
         with handling_stop_signals(sender.interrupt), progress("Sending", rows):
             sender.send(rows)
 
     print_notes(rows.notes)
+    if source.size is None:
+        print_notes(policy.retention_warnings(rows.times))
     summary = f"Sent {format_row_count(sender.written)} to {topic}."
-    run_flags = _required_run_flags(record_format, rows.scale)
+    run_flags = _required_run_flags(record_format, rows)
     if run_flags and sketch is None:
         summary += f" Count them with `ksketch run {' '.join(run_flags)}`."
     click.echo(summary)
@@ -148,13 +159,29 @@ def _choose_format(sketch: SketchSettings, requested_format: str | None) -> str:
     return record_format
 
 
-def _required_run_flags(record_format: str | None, scale: int) -> list[str]:
+def _fetch_timestamp_policy(cluster: ClusterAdmin, topic: str) -> TimestampPolicy:
+    """Return what the topic does with timestamps. Warn if its settings cannot be read."""
+    config = None
+    with suppress(ClusterError):
+        config = cluster.topic_config(topic)
+    if config is None:
+        warning = (
+            f"Warning: cannot read the settings of topic {topic}, which may replace the rows' "
+            "times, reject them, or delete old rows at once; grant DescribeConfigs on it."
+        )
+        print_notes([warning])
+    return TimestampPolicy.of_topic(topic, config or {})
+
+
+def _required_run_flags(record_format: str | None, rows: Rows) -> list[str]:
     """Return the flags that `ksketch run` needs to count the records that were sent."""
     run_flags = []
     if record_format == "json":
         run_flags.append("--format json")
-    if scale > 0:
-        run_flags.append(f"--scale {scale}")
+    if rows.scale > 0:
+        run_flags.append(f"--scale {rows.scale}")
+    if rows.times is not None:
+        run_flags.append(f"--window {format_duration_ms(choose_window_ms(rows.times))}")
     return run_flags
 
 

@@ -50,4 +50,4 @@ def rows_of(content, kind=io.BytesIO, **choices):
 
 
 def read(content, **choices):
-    return [(key.decode(), delta) for _, key, delta in rows_of(content, **choices)]
+    return [(key.decode(), delta) for _, key, delta, _ in rows_of(content, **choices)]

@@ -32,6 +32,13 @@ def format_names(names: Iterable[str]) -> str:
     return join_truncated([excerpt(name) for name in names], _MAX_LISTED) or "none"
 
 
+def describe_roles(key: str, delta: str, time: str | None) -> str:
+    """Tell the user which columns or fields are read, given the description of each."""
+    if time is None:
+        return f"the key is {key} and the delta is {delta}"
+    return f"the key is {key}, the delta is {delta} and the time is {time}"
+
+
 def not_found_error(
     file: str, noun: str, names: Sequence[str], options: ReadOptions, missing_name: str | None
 ) -> SettingsError:
@@ -49,6 +56,8 @@ def not_found_error(
 
     if any(UNDECODED_BYTE.search(name) for name in names):
         remedy = ENCODING_REMEDY
+    elif missing_name is not None and missing_name == options.time_field:
+        remedy = "choose with --time-field"
     elif options.count:
         remedy = "choose with --key-field"
     else:

@@ -1,8 +1,8 @@
 """Works out a CSV file's layout from its first lines: delimiter, header, key and delta columns.
 
 `layout_from_header` is tried first. It looks for a row that contains the wanted column names, which
-are those of --key-field and --delta-field, or else `key` and `delta`. Such a row is the header,
-and it decides the delimiter and the columns too.
+are those of --key-field and --delta-field, or else `key` and `delta`, and that of any --time-field.
+Such a row is the header, and it decides the delimiter and the columns too.
 
 If there is no such row, `layout_from_shape` infers the layout in four steps:
 
@@ -48,6 +48,7 @@ class Layout(NamedTuple):
     width: int  # the number of cells in a row
     key_index: int
     delta_index: int | None  # None with --count, where every delta is 1
+    time_index: int | None  # None without --time-field
 
 
 class _Row(NamedTuple):
@@ -62,6 +63,8 @@ def layout_from_header(file: str, lines: Sequence[str], options: ReadOptions) ->
     key_field = options.key_field or "key"
     delta_field = options.delta_field or "delta"
     fields = [key_field] if options.count else [key_field, delta_field]
+    if options.time_field is not None:
+        fields.append(options.time_field)
     if options.no_header or all(_COLUMN_NUMBER.fullmatch(field) for field in fields):
         return None
 
@@ -88,6 +91,7 @@ def layout_from_header(file: str, lines: Sequence[str], options: ReadOptions) ->
         delta_index=(
             None if options.count else _only_matching_column(file, delta_field, header.cells)
         ),
+        time_index=_time_column(file, header.cells, options),
     )
 
 
@@ -98,13 +102,14 @@ def layout_from_shape(file: str, lines: Sequence[str], options: ReadOptions) -> 
     if not rows:
         raise FileError(f"{file} has only empty cells in its first {len(lines)} lines; check it")
     table = _skip_titles(rows)
-    key_index, delta_index = _choose_columns(file, table, options)
     first_row = table[0]
+    time_index = _time_column(file, first_row.cells, options)
+    key_index, delta_index = _choose_columns(file, table, time_index, options)
     has_header = _is_header(file, first_row, key_index, delta_index, options)
     # Without a header nothing is skipped, because what looked like a title may be a bad row.
     lines_to_skip = first_row.line_index if has_header else 0
     width = len(first_row.cells)
-    return Layout(delimiter, lines_to_skip, has_header, width, key_index, delta_index)
+    return Layout(delimiter, lines_to_skip, has_header, width, key_index, delta_index, time_index)
 
 
 def _guess_delimiter(file: str, lines: Sequence[str]) -> str:
@@ -145,7 +150,9 @@ def _skip_titles(rows: list[_Row]) -> list[_Row]:
     return rows
 
 
-def _choose_columns(file: str, table: list[_Row], options: ReadOptions) -> tuple[int, int | None]:
+def _choose_columns(
+    file: str, table: list[_Row], time_index: int | None, options: ReadOptions
+) -> tuple[int, int | None]:
     """Return the indices of the key column and of the delta column, which is None with --count.
 
     A column that no name or number identifies is found by elimination, among the columns that hold
@@ -160,7 +167,7 @@ def _choose_columns(file: str, table: list[_Row], options: ReadOptions) -> tuple
     with_data = {
         index for row in table for index, cell in enumerate(row.cells[: len(first_cells)]) if cell
     }
-    remaining = sorted(with_data.difference(identified))
+    remaining = sorted(with_data.difference(identified, [time_index]))
     if unidentified_count and len(remaining) != unidentified_count:
         if len(first_cells) == 1:
             raise SettingsError(
@@ -180,6 +187,13 @@ def _choose_columns(file: str, table: list[_Row], options: ReadOptions) -> tuple
     if delta_index is None:
         (delta_index,) = remaining
     return key_index, delta_index
+
+
+def _time_column(file: str, first_cells: list[str], options: ReadOptions) -> int | None:
+    """Return the index of the column of --time-field, or None if that flag is not given."""
+    if options.time_field is None:
+        return None
+    return _identify_column(file, first_cells, options.time_field, "time", options)
 
 
 def _identify_column(
@@ -228,7 +242,7 @@ def _is_header(
     """
     if options.no_header:
         return False
-    for field in (options.key_field, options.delta_field):
+    for field in (options.key_field, options.delta_field, options.time_field):
         if field and not _COLUMN_NUMBER.fullmatch(field):
             return True
     if delta_index is None:
@@ -282,6 +296,6 @@ def _only_matching_column(file: str, field: str, cells: Sequence[str]) -> int:
     if others:
         raise SettingsError(
             f"{file}: columns {index + 1} and {others[0] + 1} are both called {excerpt(field)}; "
-            "give the number of the one you mean to --key-field or --delta-field"
+            "give the number of the one you mean, in place of its name"
         )
     return index

@@ -1,4 +1,4 @@
-"""Reads the key and the delta from each row of a CSV file."""
+"""Reads the key, the delta and any time from each row of a CSV file."""
 
 import csv
 import re
@@ -9,6 +9,7 @@ from itertools import chain, islice
 from sketch_core.worker_api import excerpt
 
 from ...errors import SettingsError
+from .column_names import describe_roles
 from .csv_layout import DELIMITERS, Layout, layout_from_header, layout_from_shape
 from .line_reader import MAX_ROW_CHARACTERS
 from .read_errors import FileError
@@ -50,23 +51,27 @@ class CsvReader:
         self.assume_decimal_point = layout.delimiter == ","
         self.description = self._describe(layout, header_line)
 
-    def raw_rows(self, reject: Callable[[int, object], None]) -> Iterator[tuple[int, str, str]]:
-        """Yield each row's line number, key and unparsed delta.
+    def raw_rows(
+        self, reject: Callable[[int, object], None]
+    ) -> Iterator[tuple[int, str, str, str | None]]:
+        """Yield each row's line number, key, unparsed delta and unparsed time.
 
         For a bad row, call `reject` with its line number and the problem instead.
         """
         width = self._layout.width
         key_index = self._layout.key_index
         delta_index = self._layout.delta_index
+        time_index = self._layout.time_index
         header = self._header
-        min_cells = max(key_index, delta_index or 0) + 1
+        min_cells = max(key_index, delta_index or 0, time_index or 0) + 1
         for line, row in self._rows:
             if len(row) < min_cells or (len(row) > width and _overflows(row, width, delta_index)):
                 reject(line, self._describe_wrong_width(len(row), width))
             elif row == header and width > 1:  # concatenated files repeat their header
                 continue
             elif key := row[key_index].strip(_KEY_PADDING):
-                yield line, key, "1" if delta_index is None else row[delta_index]
+                delta = "1" if delta_index is None else row[delta_index]
+                yield line, key, delta, None if time_index is None else row[time_index]
             else:
                 reject(line, "the key is empty; fill it in")
 
@@ -133,7 +138,8 @@ class CsvReader:
         header = "no header" if header_line is None else f"a header on line {header_line}"
         key = self._describe_column(layout.key_index)
         delta = "1" if layout.delta_index is None else self._describe_column(layout.delta_index)
-        return f"CSV with {cells} and {header}; the key is {key} and the delta is {delta}"
+        time = None if layout.time_index is None else self._describe_column(layout.time_index)
+        return f"CSV with {cells} and {header}; {describe_roles(key, delta, time)}"
 
     def _describe_column(self, index: int) -> str:
         """Return a column's quoted name or, if it has none, its number."""

@@ -1,4 +1,4 @@
-"""Reads the key and the delta from each line of a JSON Lines file.
+"""Reads the key, the delta and any time from each line of a JSON Lines file.
 
 A number with a fraction or an exponent is decoded as the bytes that were written, so that it is
 never rounded. In this module a value of type `bytes` is therefore a number.
@@ -15,7 +15,7 @@ from sketch_core.worker_api import excerpt
 
 from ...decoding.formats.documents import json_decoder
 from ...errors import SettingsError
-from .column_names import format_names, matching_indices, not_found_error
+from .column_names import describe_roles, format_names, matching_indices, not_found_error
 from .line_reader import ENCODING_REMEDY
 from .numbers import Number, parse_json_number
 from .read_errors import BadRowError, FileError
@@ -58,28 +58,31 @@ class JsonLinesReader:
             self._choose_fields(self._parse_object(first_text, first_line))
         key = excerpt(self._key_path)
         delta = "1" if options.count else excerpt(self._delta_path)
-        self.description = f"JSON Lines; the key is {key} and the delta is {delta}"
+        time = None if options.time_field is None else excerpt(options.time_field)
+        self.description = f"JSON Lines; {describe_roles(key, delta, time)}"
 
     def raw_rows(
         self, reject: Callable[[int, object], None]
-    ) -> Iterator[tuple[int, str, str | Number]]:
-        """Yield each row's line number, key and delta. A delta written as a string stays unparsed.
+    ) -> Iterator[tuple[int, str, str | Number, object]]:
+        """Yield each row's line number, key, delta and time. A string stays unparsed.
 
         For a bad row, call `reject` with its line number and the problem instead.
         """
+        time_path = self._options.time_field
         for line, text in self._lines:
             if text.strip():
                 try:
                     document = self._parse_object(text, line)
                     key = self._extract_key(document)
                     delta = self._extract_delta(document)
+                    time = time_path and _require(document, time_path, "--time-field")
                 except BadRowError as error:
                     reject(line, error)
                 else:
-                    yield line, key, delta
+                    yield line, key, delta, time
 
     def _choose_fields(self, first: dict[str, Any]) -> None:
-        """Check that the first object has the key and delta fields, or else guess them, or raise.
+        """Check that the first object has the wanted fields, or else guess them, or raise.
 
         Only a field that the user did not name is guessed. If the user named every missing field
         and bad rows are skipped, the first object is just a bad row.
@@ -90,6 +93,8 @@ class JsonLinesReader:
             missing.append(options.key_field)
         if not options.count and _is_missing(first, self._delta_path):
             missing.append(options.delta_field)
+        if options.time_field is not None and _is_missing(first, options.time_field):
+            missing.append(options.time_field)
         if not missing:
             return
         given_names = [name for name in missing if name]
@@ -104,8 +109,11 @@ class JsonLinesReader:
         """Use an object's string as the key and its number as the delta. Return whether it worked.
 
         An object's fields have no order, so only their types can tell them apart. The object must
-        have exactly these two fields. A field that was found by its name is kept.
+        have exactly these two fields, besides its time. A field that was found by its name is kept.
         """
+        if time_path := self._options.time_field:
+            time_indices = matching_indices(time_path, list(first))
+            first = dict(item for n, item in enumerate(first.items()) if n not in time_indices)
         strings = [name for name, value in first.items() if type(value) is str]
         numbers = [name for name, value in first.items() if type(value) in (int, bytes)]
         if len(first) != 2 or not strings or not numbers:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from sketch_core.worker_api import KeyType, excerpt
 
 from ...errors import SettingsError
+from ...settings.time_format import check_time_settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,6 +16,9 @@ class ReadOptions:
     key_field: str | None = None
     delta_field: str | None = None
     count: bool = False
+    time_field: str | None = None  # None if the rows have no times
+    time_zone: str | None = None
+    time_format: str | None = None
     no_header: bool = False
     delimiter: str | None = None
     decimal_mark: str | None = None
@@ -28,6 +32,11 @@ class ReadOptions:
             raise SettingsError("--count makes every delta 1; give it or --delta-field, not both")
         _check_not_blank("--key-field", self.key_field)
         _check_not_blank("--delta-field", self.delta_field)
+        _check_not_blank("--time-field", self.time_field)
+        if self.time_field is None and (self.time_zone, self.time_format) != (None, None):
+            flag = "--time-format" if self.time_zone is None else "--time-zone"
+            raise SettingsError(f"{flag} says how to read each row's time; add --time-field")
+        check_time_settings(self.time_zone, self.time_format)
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise SettingsError(
                 f"--delimiter cannot be {excerpt(self.delimiter)}; give one character, or tab"

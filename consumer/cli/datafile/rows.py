@@ -12,9 +12,17 @@ from itertools import chain
 from typing import TypeAlias
 
 from sketch_core import InputError
-from sketch_core.worker_api import MAX_SCALE, excerpt, format_address, parse_ipv4, to_int64
+from sketch_core.worker_api import (
+    MAX_SCALE,
+    TimeRange,
+    excerpt,
+    format_address,
+    parse_ipv4,
+    to_int64,
+)
 
 from ...decoding.decoder import MAX_DELTA
+from ...decoding.timestamps import TimeParser
 from .csv_rows import SAMPLE_LINES, CsvReader
 from .json_lines import JsonLinesReader
 from .line_reader import (
@@ -27,9 +35,13 @@ from .line_reader import (
 from .numbers import Number, NumberParser, absolute_value, decimal_places
 from .read_errors import AmbiguousFileError, BadRowError, FileError, UnknownDecimalMarkError
 from .read_options import ReadOptions
+from .row_times import TimestampPolicy, widen_to
 
-Row: TypeAlias = tuple[int, bytes, Number]  # the line on which it begins, its key, its delta
-_RawRow: TypeAlias = tuple[int, str, str | Number]  # the same, before parsing and validation
+# The line on which a row begins, its key, its delta, and any time in epoch milliseconds.
+Row: TypeAlias = tuple[int, bytes, Number, int | None]
+_RawRow: TypeAlias = tuple[
+    int, str, str | Number, object
+]  # the same, before parsing and validation
 
 MAX_KEY_BYTES = 2**16  # even with JSON's escapes, such a record is within Kafka's usual size limit
 LOOKAHEAD_ROWS = 1000  # how far to look ahead for a number that shows the decimal mark
@@ -44,32 +56,38 @@ _TOTAL_LABEL = re.compile(r"(?:grand )?totals?:?|sum(?:me)?:?|gesamt:?", re.IGNO
 class Rows:
     """One pass over a file's rows. Constructing it reads the header, and iterating reads the rest.
 
-    `count`, `skipped`, `total`, `scale` and `notes` cover the rows that have been read so far.
+    `count`, `skipped`, `total`, `scale`, `times` and `notes` cover the rows read so far. A row
+    whose time `timestamp_policy` rejects is a bad row.
     """
 
     def __init__(self, line_reader: LineReader, options: ReadOptions) -> None:
+        self.timestamp_policy = TimestampPolicy()
         self.line_reader = line_reader
         self._options = options
         self._row_reader = _open_row_reader(line_reader, options)
         self._number_parser = NumberParser(
             options.decimal_mark, assume_point=self._row_reader.assume_decimal_point
         )
+        self._time_parser = TimeParser(options.time_zone, options.time_format)
         self.description = self._row_reader.description
         self.count = 0
         self.skipped = 0
         self.total: Number = 0
         self.scale = options.scale or 0  # the lowest scale at which a worker counts every row
+        self.times: TimeRange | None = None  # from the oldest row to the newest
         self._max_magnitude: Number = 0
         self._bad_row_reports: list[str] = []
         self._first_non_nfc_key: str | None = None  # NFC is Unicode's usual normal form
 
     def __iter__(self) -> Iterator[Row]:
         """Yield each valid row, and keep the totals and the scale up to date."""
-        for line, key, delta in self._parse_deltas():
+        has_times = self._options.time_field is not None
+        for line, key, delta, raw_time in self._parse_deltas():
             try:
                 raw_key = self._encode_key(key)
                 if delta == self.total and self.count > 1 and _TOTAL_LABEL.fullmatch(key):
                     raise BadRowError(f"{excerpt(key)} is the sum of the rows above; remove it")
+                time = self._parse_time(raw_time) if has_times else None
                 # An integer that is no larger than an earlier delta cannot affect the scale.
                 if type(delta) is not int or abs(delta) > self._max_magnitude:
                     self._update_scale(delta)
@@ -80,7 +98,9 @@ class Rows:
             else:
                 self.count += 1
                 self.total += delta
-                yield line, raw_key, delta
+                if time is not None:
+                    self.times = widen_to(self.times, time)
+                yield line, raw_key, delta, time
         if self.skipped and not self.count:
             raise FileError(f"every row is bad. The first is {self._bad_row_reports[0]}")
 
@@ -97,7 +117,7 @@ class Rows:
             )
         return notes
 
-    def _parse_deltas(self) -> Iterator[tuple[int, str, Number]]:
+    def _parse_deltas(self) -> Iterator[tuple[int, str, Number, object]]:
         """Yield the rows in order, with their deltas parsed.
 
         If a delta cannot be parsed until the decimal mark is known, look ahead for the mark, and
@@ -109,7 +129,7 @@ class Rows:
             raw_row = lookahead.popleft() if lookahead else next(raw_rows, None)
             if raw_row is None:
                 return
-            line, key, delta = raw_row
+            line, key, delta, time = raw_row
             try:
                 number = self._number_parser.parse(delta) if isinstance(delta, str) else delta
             except BadRowError as error:
@@ -121,12 +141,13 @@ class Rows:
             except AmbiguousFileError as error:
                 raise FileError.at_line(self.line_reader.name, line, error) from None
             else:
-                yield line, key, number
+                yield line, key, number, time
 
     def _look_ahead_for_mark(self, raw_rows: Iterator[_RawRow], lookahead: deque[_RawRow]) -> bool:
         """Move rows to `lookahead` until one shows the decimal mark. Return whether one did."""
-        for line, key, delta in raw_rows:
-            lookahead.append((line, key, delta))
+        for raw_row in raw_rows:
+            lookahead.append(raw_row)
+            line, _, delta, _ = raw_row
             try:
                 if isinstance(delta, str):
                     self._number_parser.parse(delta)
@@ -137,6 +158,17 @@ class Rows:
             if self._number_parser.mark is not None or len(lookahead) >= LOOKAHEAD_ROWS:
                 break
         return self._number_parser.mark is not None
+
+    def _parse_time(self, value: object) -> int:
+        """Return a row's time in epoch milliseconds, or raise BadRowError."""
+        if value == "":
+            raise BadRowError("the time is empty; fill it in")
+        try:
+            time = self._time_parser.parse(value)
+        except InputError as error:
+            raise BadRowError(f"the time: {error}") from None
+        self.timestamp_policy.check(time)
+        return time
 
     def _encode_key(self, text: str) -> bytes:
         """Validate a key and return its bytes.

@@ -27,6 +27,9 @@ _REJECTIONS = {
     KafkaError.MSG_SIZE_TOO_LARGE: _TOO_LARGE_REMEDY,
     KafkaError.RECORD_LIST_TOO_LARGE: _TOO_LARGE_REMEDY,
     KafkaError.INVALID_RECORD: "check whether the topic requires a key or a schema",
+    KafkaError.INVALID_TIMESTAMP: (
+        "raise the topic's message.timestamp.before.max.ms or message.timestamp.after.max.ms"
+    ),
 }
 
 
@@ -114,9 +117,9 @@ class Sender:
     def _produce_rows(self, rows: Iterable[Row]) -> None:
         """Queue rows in the producer until they run out, one fails, or an interrupt arrives."""
         self._start_awaiting_row()
-        for line, key, delta in rows:
+        for line, key, delta, time in rows:
             self._awaiting_row = False
-            if self._produce(key, self._encode_value(key, delta)):
+            if self._produce(key, self._encode_value(key, delta), time):
                 self._queued += 1
                 self._last_queued_line = line
             # A short queue means that rows come slowly. Poll after each one then, so that a failure
@@ -133,11 +136,15 @@ class Sender:
         if self._interrupts:
             raise KsketchError("interrupted")
 
-    def _produce(self, key: bytes, value: bytes) -> bool:
+    def _produce(self, key: bytes, value: bytes, time: int | None) -> bool:
         """Queue one record, waiting while the queue is full. Return whether it was queued."""
+        # librdkafka takes 0 to mean now, so the epoch itself is sent as a millisecond later.
+        timestamp = 0 if time is None else max(time, 1)
         while self._failure is None and not self._interrupts:
             try:
-                self._producer.produce(self._topic, value, key, on_delivery=self._on_delivery)
+                self._producer.produce(
+                    self._topic, value, key, on_delivery=self._on_delivery, timestamp=timestamp
+                )
                 return True
             except BufferError:
                 self._poll(_POLL_SECONDS)

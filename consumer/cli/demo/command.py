@@ -10,6 +10,7 @@ from sketch_core.worker_api import MAX_SCALE
 
 from ...errors import SettingsError
 from ...settings.model import KEY_TYPES
+from ...settings.values import parse_duration_ms
 from ..completion import complete_file
 from ..datafile.read_options import ReadOptions
 from ..options import file_options, given
@@ -22,6 +23,7 @@ Examples:
   ksketch demo
   ksketch demo --stay
   ksketch demo sales.csv --key-field product --delta-field amount
+  ksketch demo sales.csv --key-field product --count --time-field sold_at --time-zone UTC
 """
 
 
@@ -44,6 +46,12 @@ Examples:
     metavar="PLACES",
     help="How many decimal places the deltas have.  [default: as many as the file has]",
 )
+@click.option(
+    "--window",
+    metavar="LENGTH",
+    help="With --time-field, the length of a time bucket, like 1m.  "
+    "[default: one that gives the file up to 30 buckets]",
+)
 @click.argument("file", required=False, shell_complete=complete_file)
 def demo(file: str | None, stay: bool, **flags: Any) -> None:
     """Count data on an embedded broker, and compare the estimates with exact totals.
@@ -59,7 +67,12 @@ def demo(file: str | None, stay: bool, **flags: Any) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A key may have characters that the terminal's encoding cannot represent.
             sys.stdout.reconfigure(errors="backslashreplace")
-        run_file_walkthrough(file, ReadOptions(**flags), stay=stay)
+        window_ms = None
+        if "window" in flags:
+            if "time_field" not in flags:
+                raise SettingsError("--window needs each row's time; add --time-field")
+            window_ms = parse_duration_ms("--window", flags.pop("window"))
+        run_file_walkthrough(file, ReadOptions(**flags), window_ms, stay=stay)
     elif flags:
         first_flag = next(iter(flags)).replace("_", "-")
         raise SettingsError(f"--{first_flag} applies only to a FILE; give one, or omit the flag")

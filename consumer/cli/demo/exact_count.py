@@ -32,7 +32,7 @@ class ExactCount:
         self.domain: KeyRange | None = None  # from the least key to the greatest; None for text
         totals: dict[bytes, Number] = {}
         bytes_left = MEMORY_BYTES
-        for _, key, delta in rows:
+        for _, key, delta, _ in rows:
             self.volume += absolute_value(delta)
             if key in totals:
                 totals[key] += delta
@@ -76,7 +76,7 @@ class ExactCount:
         range_starts = [start for start, _ in key_ranges]
         amounts: Iterable[tuple[bytes, Number]]
         if self._totals is None:
-            amounts = ((key, delta) for _, key, delta in self._reread_rows())
+            amounts = ((key, delta) for _, key, delta, _ in self._reread_rows())
         else:
             amounts = self._totals.items()
         for key, amount in amounts:

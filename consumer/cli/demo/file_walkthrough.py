@@ -1,22 +1,25 @@
 """The steps of `ksketch demo FILE`, which counts a user's file and checks the estimates.
 
 The file is read at least twice. The first pass counts it exactly and finds the scale, which must
-be known before the worker starts. The second pass sends it to the embedded broker.
+be known before the worker starts. The second pass sends it to the embedded broker. If the
+rows have times, a third pass counts one span of them exactly.
 """
 
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from decimal import Decimal
+from functools import partial
 from typing import NamedTuple
 
 import click
 
-from sketch_core.worker_api import INT64_MAX, key_from_hash
+from sketch_core.worker_api import INT64_MAX, TimeRange, key_from_hash
 
 from ...clients.client import Client
 from ...errors import KsketchError
 from ...query.protocol import Document
+from ...settings.values import format_duration_ms, format_time
 from ...wording import printable
 from ..datafile.line_reader import LineReader, open_lines
 from ..datafile.numbers import Number
@@ -29,6 +32,7 @@ from ..render import format_key_or_range, print_notes
 from .embedded_deployment import DemoFixture
 from .exact_count import ExactCount
 from .output import ksketch_command, print_accuracy, print_comparison, print_step, print_suggestions
+from .time_span import DemoWindows, count_span
 
 _TOPIC = "rows"
 _TOP_K = 5
@@ -48,14 +52,21 @@ class _Comparison(NamedTuple):
     result: Document
 
 
-def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None:
+def run_file_walkthrough(
+    path: str, options: ReadOptions, window_ms: int | None, *, stay: bool
+) -> None:
     """Run and narrate each step. With `stay`, keep the broker and the worker up afterwards."""
     started = time.monotonic()
     with ExitStack() as stack:
         source = stack.enter_context(open_lines(path, rereadable=True))
         first_pass, exact = _check_and_count(source, options)  # step 1
+        windows = None
+        if first_pass.times is not None:
+            windows = DemoWindows.for_times(first_pass.times, window_ms)
+            _print_windows(first_pass.times, windows)
 
-        fixture = DemoFixture(stack, _build_config(options, first_pass.scale, exact), [_TOPIC])
+        config = _build_config(options, first_pass.scale, exact, windows)
+        fixture = DemoFixture(stack, config, [_TOPIC])
         address = fixture.broker.address
         print_step(2, fixture.step_title)
         worker = fixture.start_worker()
@@ -68,17 +79,14 @@ def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None
         rows = Rows(source, options)
         with progress("   Sending", rows):
             info = send_in_chunks(rows, Sender(fixture.broker.producer, _TOPIC), client)
-        if info["updates"] != first_pass.count or info["total"] != first_pass.total:
-            raise KsketchError(
-                f"the sketch holds {info['updates']} rows that add up to {info['total']}, but the "
-                f"file had {first_pass.count} rows that add up to {first_pass.total}; if the file "
-                "has changed, run the demo again"
-            )
+        _check_sums(info, first_pass.count, first_pass.total)
 
         print_step(
             4, "Query the worker. For a key named in advance, an interval has 99% confidence\n"
         )
-        hits, intervals = _show_estimates(client, exact, options, first_pass.scale)
+        hits = _show_estimates(client, exact, options, first_pass.scale)
+        if windows is not None:
+            hits += _show_span(client, windows, _reread(source, options), first_pass.scale)
 
         print_step(5, "Check the accuracy on the audit sample, whose keys are counted exactly\n")
         exact_key_counts = None if exact.distinct_keys is None else [exact.distinct_keys]
@@ -87,9 +95,9 @@ def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None
             f"The sketch counted {format_row_count(first_pass.count)} exactly once, "
             f"with a total of {Decimal(info['total']):,f}. "
             "Intervals above that contain the exact value: "
-            f"{hits} of {intervals} ({time.monotonic() - started:.0f} s)."
+            f"{sum(hits)} of {len(hits)} ({time.monotonic() - started:.0f} s)."
         )
-        if hits < intervals:
+        if not all(hits):
             click.echo(
                 "When no key stands out, a top list has the keys whose estimates noise exaggerated "
                 "most, so its intervals miss more often than those of the audit sample."
@@ -97,7 +105,11 @@ def run_file_walkthrough(path: str, options: ReadOptions, *, stay: bool) -> None
         if stay:
             query = f"{ksketch_command()} query -b {address} -t {_TOPIC}"
             read_metric = f"curl -s {worker.metrics_url} | grep ^ksketch_error_bound"
-            print_suggestions([f"{query} top 20", f"{query} info", read_metric])
+            queries = [f"{query} top 20", f"{query} info"]
+            if windows is not None:
+                since, until = map(format_time, windows.span)
+                queries.append(f"{query} top 20 --since {since} --until {until}")
+            print_suggestions([*queries, read_metric])
             worker.wait_forever()
 
 
@@ -106,16 +118,10 @@ def _check_and_count(source: LineReader, options: ReadOptions) -> tuple[Rows, Ex
 
     Raises `FileError` if the file has no rows, or if its deltas would overflow a counter.
     """
-
-    def reread_rows() -> Iterator[Row]:
-        next_pass = Rows(source, options)
-        with progress("   Counting", next_pass):
-            yield from next_pass
-
     rows = Rows(source, options)
     print_step(1, printable(f"Read {source.name} as {rows.description}"))
     with progress("   Checking", rows):
-        exact = ExactCount(rows, options.key_type, reread_rows)
+        exact = ExactCount(rows, options.key_type, partial(_reread, source, options))
     print_notes(rows.notes)
     if not rows.count:
         raise FileError(f"{source.name} has no rows under its header; check what wrote it")
@@ -128,7 +134,23 @@ def _check_and_count(source: LineReader, options: ReadOptions) -> tuple[Rows, Ex
     return rows, exact
 
 
-def _build_config(options: ReadOptions, scale: int, exact: ExactCount) -> str:
+def _reread(source: LineReader, options: ReadOptions) -> Iterator[Row]:
+    """Read the file once more, for an exact count."""
+    rows = Rows(source, options)
+    with progress("   Counting", rows):
+        yield from rows
+
+
+def _print_windows(times: TimeRange, windows: DemoWindows) -> None:
+    click.echo(
+        f"   from {format_time(times.since)} to {format_time(times.until - 1)}, "
+        f"counted with --window {format_duration_ms(windows.length_ms)} --keep {windows.keep}"
+    )
+
+
+def _build_config(
+    options: ReadOptions, scale: int, exact: ExactCount, windows: DemoWindows | None
+) -> str:
     """Return the TOML settings of a sketch that suits the file."""
     lines = [
         "[sketch.default]",
@@ -139,6 +161,9 @@ def _build_config(options: ReadOptions, scale: int, exact: ExactCount) -> str:
     if exact.domain is not None and options.key_type == "int":
         low, high = exact.domain
         lines.append(f'range = "{low}:{high}"')
+    if windows is not None:
+        lines.append(f'window = "{format_duration_ms(windows.length_ms)}"')
+        lines.append(f"keep = {windows.keep}")
     return "\n".join(lines)
 
 
@@ -153,7 +178,7 @@ def send_in_chunks(rows: Iterable[Row], sender: Sender, client: Client) -> Docum
         chunk_bytes = 0
         for row in remaining_rows:
             yield row
-            _, key, _ = row
+            _, key, _, _ = row
             chunk_bytes += _RECORD_OVERHEAD_BYTES + len(key)
             if chunk_bytes > _MAX_UNREAD_BYTES:
                 return
@@ -168,10 +193,10 @@ def send_in_chunks(rows: Iterable[Row], sender: Sender, client: Client) -> Docum
 
 def _show_estimates(
     client: Client, exact: ExactCount, options: ReadOptions, scale: int
-) -> tuple[int, int]:
+) -> list[bool]:
     """Print the top keys and any key ranges beside their exact totals.
 
-    Returns how many intervals contain the exact total, and how many could be checked.
+    Returns, for each interval that could be checked, whether it contains the exact total.
     """
     largest = client.top(_TOP_K, "largest")["results"]
     largest_keys = {result["key"] for result in largest if "truncated" not in result}
@@ -197,7 +222,29 @@ def _show_estimates(
             for ends, total, result in zip(ranges, range_totals, results, strict=True)
         ]
         hits += _print_and_check("range", comparisons, scale)
-    return sum(hits), len(hits)
+    return hits
+
+
+def _show_span(client: Client, windows: DemoWindows, rows: Iterable[Row], scale: int) -> list[bool]:
+    """Print the top keys of the span beside their exact totals. Return which intervals hit."""
+    since, until = map(format_time, windows.span)
+    results = client.top(_TOP_K, "largest", since=since, until=until)["results"]
+    exact = count_span(rows, windows.span, [_raw_key(result) for result in results])
+    (info,) = client.info(since=since, until=until)["results"]
+    _check_sums(info, exact.updates, exact.total)
+    click.echo(f"   From {since} until {until}, with a total of {Decimal(info['total']):,f}:\n")
+    comparisons = [_compare_key(result, exact.key_totals) for result in results]
+    return _print_and_check("largest in that span", comparisons, scale)
+
+
+def _check_sums(info: Document, updates: int, total: Number) -> None:
+    """Raise unless an `info` result has exactly this number of updates, and this total."""
+    if info["updates"] != updates or info["total"] != total:
+        raise KsketchError(
+            f"the sketch holds {info['updates']} updates that add up to {info['total']}, but the "
+            f"file had {updates} that add up to {total}; if the file has changed, run the demo "
+            "again"
+        )
 
 
 def _raw_key(result: Document) -> bytes:

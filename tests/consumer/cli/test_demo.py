@@ -33,7 +33,7 @@ def test_a_file_option_without_a_file_exits_2():
 def test_the_demo_never_sends_so_much_that_its_broker_drops_what_is_unread(broker):
     generator = random.Random(0)
     # Random bytes do not compress, so each of four partitions gets over 5 MiB.
-    rows = [(line, generator.randbytes(50_000), 1) for line in range(600)]
+    rows = [(line, generator.randbytes(50_000), 1, None) for line in range(600)]
     read_to = [0] * 4
 
     def read_all(**_):
@@ -73,9 +73,9 @@ def test_the_demo_answers_ranges_of_integer_keys(tmp_path):
 @pytest.mark.parametrize(("memory", "distinct"), [(10**6, 10), (1000, None)])
 def test_exact_totals_are_the_same_when_the_keys_do_not_fit(monkeypatch, memory, distinct):
     monkeypatch.setattr(exact_count, "MEMORY_BYTES", memory)
-    rows = [(n, b"%d" % (n % 10 - 5), n) for n in range(100)]
+    rows = [(n, b"%d" % (n % 10 - 5), n, None) for n in range(100)]
     totals = Counter()
-    for _, key, delta in rows:
+    for _, key, delta, _ in rows:
         totals[int(key)] += delta
     count = exact_count.ExactCount(rows, "int", lambda: rows)
     assert count.distinct_keys == distinct
@@ -83,3 +83,15 @@ def test_exact_totals_are_the_same_when_the_keys_do_not_fit(monkeypatch, memory,
     assert key_ranges == [(-5, -4), (-3, -1), (0, 1), (2, 4)]
     range_totals = [sum(totals[key] for key in range(low, high + 1)) for low, high in key_ranges]
     assert count.totals([b"-5"], key_ranges) == ({b"-5": totals[-5]}, range_totals)
+
+
+def test_the_demo_counts_a_span_of_times_that_have_no_offset():
+    rows = [(f"k{n % 3}", n, f"31/01/2026 {n // 60 + 9}:{n % 60:02}") for n in range(240)]
+    text = "".join(f"{key},{delta},{time}\n" for key, delta, time in rows)
+    flags = ["--time-field", "3", "--time-zone", "Asia/Tokyo", "--time-format", "%d/%m/%Y %H:%M"]
+    done = ksketch("demo", "-", *flags, input=text)
+    assert "counted with --window 10m --keep 24" in done.stdout, done.stderr
+    total = sum(range(120, 240))
+    assert f"T02:00:00Z until 2026-01-31T04:00:00Z, with a total of {total:,}:" in done.stdout
+    largest = sum(range(122, 240, 3))
+    assert re.search(rf"largest in that span.*\n +k2 +{largest:,} +{largest:,}", done.stdout)

@@ -1,4 +1,4 @@
-"""`ksketch produce`, on the embedded broker."""
+"""`ksketch produce`, on the embedded broker. Its timestamps are tested on Apache Kafka."""
 
 import json
 import os
@@ -15,6 +15,7 @@ from ksketch.cli.datafile.sender import Sender
 from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
 from ksketch.errors import ClusterError
 from ksketch.kafka.client_factory import ClientFactory
+from ksketch.timing import now_ms
 from tests.support.apache_kafka import free_ports
 from tests.support.commands import KSKETCH, in_process, ksketch
 from tests.support.waiting import wait_until
@@ -124,8 +125,43 @@ def test_rows_that_no_broker_confirmed_are_not_called_sent():
     clients = ClientFactory({"bootstrap.servers": address, "message.timeout.ms": 100})
     sender = Sender(clients.update_producer(), "moves")
     with pytest.raises(ClusterError, match=r"cannot write to moves: .*timed out"):
-        sender.send([(2, b"a", 1), (3, b"b", 2)])
+        sender.send([(2, b"a", 1, None), (3, b"b", 2, None)])
     assert sender.describe_sent_rows().startswith("0 rows were sent, and 2 more may have arrived")
+
+
+def test_rows_times_become_timestamps_unless_the_topic_would_reject_or_replace_them(
+    kafka, tmp_path
+):
+    def produce(*times, status=0):
+        file = tmp_path / "timed.csv"
+        file.write_text("key,delta,at\n" + "".join(f"a,1,{time}\n" for time in times))
+        flags = ["-b", kafka.address, "-t", "timed-rows", "--time-field", "at", "--time-zone", "+1"]
+        return in_process("produce", *flags, file, status=status)
+
+    kafka.create_topic("timed-rows", 1)
+    kafka.configure("timed-rows", {"message.timestamp.after.max.ms": "3600000"})
+    rejected = produce("2020-01-01", "2200-01-01", status=1).stderr
+    assert re.search("line 3: .* over 1h ahead.*after.max.ms.*No rows were sent", rejected)
+    # Without the check, as for a user who may not read the topic's settings, Kafka rejects it.
+    sender = Sender(
+        ClientFactory({"bootstrap.servers": kafka.address}).update_producer(), "timed-rows"
+    )
+    with pytest.raises(ClusterError, match=r"raise the topic's message\.timestamp"):
+        sender.send([(2, b"a", 1, 2**43)])
+    assert sender.describe_sent_rows() == "No rows were sent"
+
+    # The newest row keeps the segment from being deleted before it is read.
+    now = now_ms()
+    done = produce(now, "2020-01-01 01:00:00.250", "1970-01-01T00:00Z")
+    assert "is past the topic's retention" in done.stderr
+    assert "`ksketch run --window 3650d`" in done.stdout
+    with closing(Consumer({"bootstrap.servers": kafka.address, "group.id": "timed"})) as consumer:
+        consumer.assign([TopicPartition("timed-rows", 0, 0)])
+        timestamps = [message.timestamp()[1] for message in consumer.consume(3, 30)]
+    assert timestamps == [now, 1_577_836_800_250, 1]
+
+    kafka.configure("timed-rows", {"message.timestamp.type": "LogAppendTime"})
+    assert "would replace each row's time" in produce(now, status=2).stderr
 
 
 def test_the_bar_is_drawn_only_at_a_terminal(topic):

@@ -40,7 +40,7 @@ def gives_a_clean_error_or_countable_rows(data, options):
         all_rows = list(rows)
     except KsketchError:
         return False
-    for _, key, delta in all_rows:
+    for _, key, delta, _ in all_rows:
         assert to_int64(VALUE_ENCODERS["text"](key, delta), rows.scale) == delta * 10**rows.scale
         record = json.loads(VALUE_ENCODERS["json"](key, delta), parse_float=Decimal)
         assert record == {"key": key.decode(), "delta": delta}

@@ -210,7 +210,7 @@ def test_a_bad_row_is_rejected_with_its_line_or_skipped_and_reported(message):
     assert problem.startswith("f, line 5: ")
     assert message in problem
     rows = rows_of(content, on_bad_record="skip")
-    assert [delta for _, _, delta in rows] == [1, 2, 4]
+    assert [delta for _, _, delta, _ in rows] == [1, 2, 4]
     assert rows.skipped == 1
     assert message in rows.notes[0]
 
@@ -238,10 +238,10 @@ def test_an_endless_line_is_rejected_without_reading_it():
 def test_memory_does_not_grow_with_the_file():
     data = gzip.compress(b"".join(b"%0200d,1\n" % number for number in range(30_000)))
     with allocating_under(30_000 * 200 / 10):
-        assert sum(delta for _, _, delta in rows_of(data)) == 30_000
+        assert sum(delta for _, _, delta, _ in rows_of(data)) == 30_000
 
 
 def test_a_key_with_separate_accents_is_kept_and_warned_of():
     rows = rows_of("Cafe\u0301,1\n")
-    assert [key for _, key, _ in rows] == [b"Cafe\xcc\x81"]
+    assert [key for _, key, _, _ in rows] == [b"Cafe\xcc\x81"]
     assert "NFC" in rows.notes[0]
