@@ -1,6 +1,6 @@
 """Finds a time zone by its name: an IANA name in any letter case, UTC, or a fixed offset.
 
-No name means the machine's own zone, so that all workers read a time alike.
+The machine's own zone is never used, so that all workers read a time alike.
 """
 
 import re

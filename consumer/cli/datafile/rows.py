@@ -15,6 +15,7 @@ from sketch_core import InputError
 from sketch_core.worker_api import (
     MAX_SCALE,
     TimeRange,
+    canonical_ip,
     excerpt,
     format_address,
     parse_ipv4,
@@ -181,6 +182,8 @@ class Rows:
                 return b"%d" % to_int64(text)
             if self._options.key_type == "ipv4":
                 return format_address(parse_ipv4(text)).encode()
+            if self._options.key_type == "ip":
+                return canonical_ip(text).encode()
             raw_key = text.encode()
         except InputError as error:
             raise BadRowError(f"the key: {error}; check --key-field and the key type") from None

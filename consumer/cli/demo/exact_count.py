@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 
-from sketch_core.worker_api import KeyType, parse_ipv4
+from sketch_core.worker_api import HASHED_KEY_TYPES, KeyType, parse_ipv4
 
 from ..datafile.numbers import Number, absolute_value
 from ..datafile.rows import Row
@@ -29,7 +29,7 @@ class ExactCount:
         self._reread_rows = reread_rows
         self._key_to_int: Callable[[bytes], int] = int if key_type == "int" else parse_ipv4
         self.volume: Number = 0  # the sum of the deltas' absolute values
-        self.domain: KeyRange | None = None  # from the least key to the greatest; None for text
+        self.domain: KeyRange | None = None  # from the least key to the greatest; None for text and ip
         totals: dict[bytes, Number] = {}
         bytes_left = MEMORY_BYTES
         for _, key, delta, _ in rows:
@@ -37,7 +37,7 @@ class ExactCount:
             if key in totals:
                 totals[key] += delta
                 continue
-            if key_type != "text":
+            if key_type not in HASHED_KEY_TYPES:
                 int_key = self._key_to_int(key)
                 low, high = self.domain or (int_key, int_key)
                 self.domain = (min(low, int_key), max(high, int_key))
@@ -54,7 +54,7 @@ class ExactCount:
         return None if self._totals is None else len(self._totals)
 
     def split_domain(self) -> list[KeyRange]:
-        """Split the domain into up to four equal ranges. Text keys have none."""
+        """Split the domain into up to four equal ranges. Text and ip keys have none."""
         if self.domain is None:
             return []
         low, high = self.domain

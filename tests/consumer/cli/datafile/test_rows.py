@@ -245,3 +245,9 @@ def test_a_key_with_separate_accents_is_kept_and_warned_of():
     rows = rows_of("Cafe\u0301,1\n")
     assert [key for _, key, _, _ in rows] == [b"Cafe\xcc\x81"]
     assert "NFC" in rows.notes[0]
+
+
+def test_every_spelling_of_an_ip_address_is_one_key():
+    text = "key,delta\n2001:DB8:0::A,1\n2001:db8::a,2\n::ffff:192.0.2.1,3\n"
+    assert read(text, key_type="ip") == [("2001:db8::a", 1), ("2001:db8::a", 2), ("192.0.2.1", 3)]
+    assert "line 2: the key" in error_message("key,delta\nhost,1\n", key_type="ip")
