@@ -29,7 +29,7 @@ class ExactCount:
         self._reread_rows = reread_rows
         self._key_to_int: Callable[[bytes], int] = int if key_type == "int" else parse_ipv4
         self.volume: Number = 0  # the sum of the deltas' absolute values
-        self.domain: KeyRange | None = None  # from the least key to the greatest; None for text and ip
+        self.domain: KeyRange | None = None  # the least and the greatest int or ipv4 key
         totals: dict[bytes, Number] = {}
         bytes_left = MEMORY_BYTES
         for _, key, delta, _ in rows:
