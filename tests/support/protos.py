@@ -28,16 +28,23 @@ def message(name, *declarations, more=""):
     return f"{{ name: '{name}' {fields(*declarations)} {more} }}"
 
 
+def proto_file(name, *messages, package="shop", imports=(), syntax="proto3", **more):
+    """A file's descriptor, which no pool has checked."""
+    text = " ".join(f"message_type {each}" for each in messages)
+    file = FileDescriptorProto(
+        name=name, package=package, dependency=imports, syntax=syntax, **more
+    )
+    return text_format.Merge(text, file)
+
+
 class Protos:
     def __init__(self):
         self._pool = DescriptorPool()
         for module in confluent_decimal, timestamp_pb2, wrappers_pb2, decimal_pb2, money_pb2:
             self._pool.AddSerializedFile(module.DESCRIPTOR.serialized_pb)
 
-    def add(self, name, *messages, package="shop", imports=(), syntax="proto3"):
-        text = " ".join(f"message_type {each}" for each in messages)
-        file = FileDescriptorProto(name=name, package=package, dependency=imports, syntax=syntax)
-        self._pool.AddSerializedFile(text_format.Merge(text, file).SerializeToString())
+    def add(self, name, *messages, **options):
+        self._pool.AddSerializedFile(proto_file(name, *messages, **options).SerializeToString())
         return self
 
     def __getitem__(self, full_name):

@@ -2,16 +2,24 @@
 
 It checks no schema and no compatibility. It has no compiler of .proto files, so Protobuf schemas
 are registered as descriptors in base64, as Confluent's Python serializer does.
+
+Each context has its own ids. A subject outside the default context is named like ":.prod:orders".
 """
 
 import base64
+import hashlib
 import json
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
+from uuid import UUID
 
-from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
+from confluent_kafka.schema_registry import (
+    Schema,
+    SchemaRegistryClient,
+    header_schema_id_serializer,
+)
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
@@ -27,15 +35,25 @@ def error(code, message):
     return int(str(code)[:3]), {"error_code": code, "message": message}
 
 
+def _context(subject):
+    return re.match(r"(:\.[^:]*:)?", subject).group()
+
+
+def _guid(stored):
+    return str(UUID(bytes=hashlib.sha256(json.dumps(stored).encode()).digest()[:16]))
+
+
 class SchemaRegistry:
     def __init__(self, user_info=None, tls=None):
         """`tls` is a server's SSLContext."""
         self.user_info = user_info
         self.requests = []  # "GET /schemas/ids/1?format=serialized"
         self.answer = None  # (status, JSON or bytes), in place of every true answer
+        self.answers = {}  # the same, for the requests that match each regular expression
         self.answering = threading.Event()  # while it is clear, requests hang
         self.answering.set()
-        self._schemas, self._subjects, self._deleted = [], {}, set()
+        self._schemas = {"": []}  # by context, in the order of their ids
+        self._subjects, self._deleted = {}, set()
         self._tls, self._port, self._server = tls, 0, None
         self.start()
         self.url = f"http{'s' if tls else ''}://127.0.0.1:{self._port}"
@@ -75,12 +93,16 @@ class SchemaRegistry:
         if references:
             keys = "name", "subject", "version"
             stored["references"] = [dict(zip(keys, each, strict=True)) for each in references]
-        if stored not in self._schemas:
-            self._schemas.append(stored)
-        schema_id = self._schemas.index(stored) + 1
+        schemas = self._schemas.setdefault(_context(subject), [])
+        if stored not in schemas:
+            schemas.append(stored)
+        schema_id = schemas.index(stored) + 1
         if schema_id not in self._subjects.setdefault(subject, []):
             self._subjects[subject].append(schema_id)
         return schema_id
+
+    def guid(self, schema_id, context=""):
+        return UUID(_guid(self._schemas[context][schema_id - 1]))
 
     def soft_delete(self, subject):
         self._deleted.add(subject)
@@ -95,6 +117,16 @@ class SchemaRegistry:
         """A function from a message to a record's value, by Confluent's serializer."""
         return _bound(ProtobufSerializer(message_class, self.client()))
 
+    def with_id_in_header(self, schema, document, field=MessageField.VALUE):
+        """(data, headers), by Confluent's serializer. `schema` is Avro's, or a message's class."""
+        config = {"schema.id.serializer": header_schema_id_serializer}
+        if isinstance(schema, type):
+            serializer = ProtobufSerializer(schema, self.client(), config)
+        else:
+            serializer = AvroSerializer(self.client(), json.dumps(schema), conf=config)
+        headers = []
+        return serializer(document, SerializationContext(_TOPIC, field, headers)), headers
+
     def json(self, text):
         """The value of a record that holds this JSON under a JSON Schema."""
         return header(self.register(f"{_TOPIC}-value", {}, "JSON")) + text.encode()
@@ -108,12 +140,17 @@ class SchemaRegistry:
         self.answering.wait()
         if self.answer:
             return self.answer
+        for pattern, answer in self.answers.items():
+            if re.search(pattern, f"{method} {target}"):
+                return answer
         expected = self.user_info and f"Basic {base64.b64encode(self.user_info.encode()).decode()}"
         if expected and authorization != expected:
             return error(401, "Unauthorized")
         url = urlsplit(target)
         for pattern, route in [
             (r"GET /schemas/ids/(\d+)", self._by_id),
+            (r"GET /schemas/ids/(\d+)/subjects", self._subjects_by_id),
+            (r"GET /schemas/guids/([^/]+)", self._by_guid),
             (r"GET /subjects/([^/]+)/versions/(\d+|latest)", self._by_version),
             (r"POST /subjects/([^/]+)/versions", self._post),
             (r"POST /subjects/([^/]+)", self._look_up),
@@ -126,11 +163,39 @@ class SchemaRegistry:
     def _by_id(self, text, query):
         if int(text) >= 2**31:
             return error(404, "HTTP 404 Not Found")
-        if not 1 <= int(text) <= len(self._schemas):
+        context = self._context_with_id(int(text), query.get("subject", ""))
+        if context is None:
             return error(40403, f"Schema {text} not found")
-        return 200, self._shown(int(text), query)
+        return 200, self._shown(context, int(text), query)
+
+    def _subjects_by_id(self, text, query):
+        context = self._context_with_id(int(text), query.get("subject", ""))
+        if context is None:
+            return error(40403, f"Schema {text} not found")
+        subjects = [name for name, ids in self._subjects.items() if int(text) in ids]
+        return 200, [name for name in subjects if _context(name) == context]
+
+    def _context_with_id(self, schema_id, subject):
+        """The first context that has the id under the subject; failing that, the subject's own."""
+        for qualified in self._in_each_context(subject):
+            if schema_id in self._subjects[qualified]:
+                return _context(qualified)
+        context = _context(subject)
+        return context if 1 <= schema_id <= len(self._schemas.get(context, ())) else None
+
+    def _in_each_context(self, subject):
+        names = [context + subject for context in self._schemas]
+        return [name for name in names if name in self._subjects]
+
+    def _by_guid(self, guid, query):
+        for context, schemas in self._schemas.items():
+            for schema_id, stored in enumerate(schemas, 1):
+                if _guid(stored) == guid:
+                    return 200, self._shown(context, schema_id, query)
+        return error(40403, f"Schema {guid} not found")
 
     def _by_version(self, subject, version, query):
+        subject = next(iter(self._in_each_context(subject)), subject)
         hidden = subject in self._deleted and query.get("deleted", "").lower() != "true"
         if subject not in self._subjects or hidden:
             return error(40401, f"Subject '{subject}' not found.")
@@ -139,23 +204,27 @@ class SchemaRegistry:
         if not 1 <= number <= len(ids):
             return error(40402, f"Version {version} not found.")
         place = {"subject": subject, "version": number, "id": ids[number - 1]}
-        return 200, place | self._shown(ids[number - 1], query)
+        return 200, place | self._shown(_context(subject), ids[number - 1], query)
 
     def _post(self, subject, body):
         references = [(r["name"], r["subject"], r["version"]) for r in body.get("references", ())]
         kind = body.get("schemaType", "AVRO")
-        return 200, {"id": self.register(subject, body["schema"], kind, references)}
+        schema_id = self.register(subject, body["schema"], kind, references)
+        return 200, {"id": schema_id, "guid": str(self.guid(schema_id, _context(subject)))}
 
     def _look_up(self, subject, body):
-        if subject not in self._subjects:
+        subjects = self._in_each_context(subject)
+        if not subjects:
             return error(40401, f"Subject '{subject}' not found.")
-        for version, schema_id in enumerate(self._subjects[subject], 1):
-            if self._schemas[schema_id - 1]["schema"] == body["schema"]:
-                return self._by_version(subject, version, {})
+        for name in subjects:
+            for version, schema_id in enumerate(self._subjects[name], 1):
+                if self._schemas[_context(name)][schema_id - 1]["schema"] == body["schema"]:
+                    return self._by_version(name, version, {"deleted": "true"})
         return error(40403, "Schema not found")
 
-    def _shown(self, schema_id, query):
-        stored = self._schemas[schema_id - 1]
+    def _shown(self, context, schema_id, query):
+        stored = self._schemas[context][schema_id - 1]
+        stored = stored | {"guid": _guid(stored)}
         if stored.get("schemaType") == "PROTOBUF" and query.get("format") != "serialized":
             return stored | {"schema": 'syntax = "proto3"; // a registry sends the source here'}
         return stored

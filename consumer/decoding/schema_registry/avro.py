@@ -16,7 +16,6 @@ from typing import Any, TypeAlias, TypeVar
 from uuid import UUID
 
 from .wire_format import (
-    HEADER_BYTES,
     MAX_DEPTH,
     MAX_VALUES,
     Decode,
@@ -74,8 +73,8 @@ def make_decoder(text: str, references: Mapping[str, str]) -> Decode:
         # Confluent's serializers write such a value with no length before it.
         read = _with_logical_type(schema, _read_remaining_bytes)
 
-    def decode(value: bytes) -> object:
-        cursor = Cursor(value, HEADER_BYTES)
+    def decode(value: bytes, start: int) -> object:
+        cursor = Cursor(value, start)
         try:
             document = read(cursor)
         except IndexError:

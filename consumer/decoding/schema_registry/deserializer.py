@@ -1,4 +1,4 @@
-"""Turns a record's value into a plain document, by the schema that the value's header names.
+"""Turns a record's value or key into a plain document, by the schema that the record names.
 
 Each schema is fetched once and compiled into a decoder, which is cached. The type of an error says
 who is at fault:
@@ -12,14 +12,30 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 from sketch_core.worker_api import excerpt
 
 from ...errors import BadRecordError, RetriableError, SettingsError
 from . import avro, json_schema
 from .client_config import configuration, make_client
-from .schema_fetcher import RegisteredSchema, SchemaFetcher
-from .wire_format import HEADER_BYTES, Decode, MalformedError, UnusableSchemaError, has_header
+from .schema_fetcher import RegisteredSchema, SchemaFetcher, SchemaLookup
+from .schema_ids import (
+    Headers,
+    SchemaId,
+    check_after_id,
+    find_id_header,
+    id_in_prefix,
+    split_id_header,
+)
+from .wire_format import (
+    HEADER_BYTES,
+    Decode,
+    MalformedError,
+    UnusableSchemaError,
+    describe_framing,
+    has_header,
+)
 
 MAX_SCHEMAS = 1000  # cached decoders
 MAX_UNKNOWN_IDS = 65_536  # cached ids that the registry does not have
@@ -30,8 +46,13 @@ PAUSE_SECONDS = 1.0  # also the minimum time between two lookups of one unknown 
 _FORMAT_BY_SCHEMA_TYPE = {"AVRO": "avro", "PROTOBUF": "protobuf", "JSON": "json"}
 
 
+class _Decoder(NamedTuple):
+    schema_type: str
+    decode: Decode
+
+
 class RegistryDeserializer:
-    """A deserializer for values whose schema is one of `schema_types`. It is not thread-safe."""
+    """A deserializer for data whose schema is one of `schema_types`. It is not thread-safe."""
 
     def __init__(
         self,
@@ -41,8 +62,8 @@ class RegistryDeserializer:
     ) -> None:
         self._schema_types = schema_types
         self._unknown_ids = UnknownIdCache(clock)
-        # By header: the schema's type and decoder. The least recently used comes first.
-        self._decoders: OrderedDict[bytes, tuple[str, Decode]] = OrderedDict()
+        # By id, topic, and "key" or "value". The least recently used comes first.
+        self._decoders: OrderedDict[tuple[SchemaId, str | None, str], _Decoder] = OrderedDict()
         self._schema_fetcher: SchemaFetcher | None = None
         config = configuration(properties)
         # With one schema type, a missing package is reported now. With several, the package may
@@ -54,39 +75,91 @@ class RegistryDeserializer:
         if self._schema_fetcher is None and len(schema_types) == 1:
             raise _missing_extra_error(schema_types)
 
-    def read(self, value: bytes) -> object:
-        """Return the value's document, fetching its schema first if that is not cached."""
-        header = value[:HEADER_BYTES]
-        if header not in self._decoders:
-            self._decoders[header] = self._load_decoder(_schema_id(value))
-            if len(self._decoders) > MAX_SCHEMAS:
-                self._decoders.popitem(last=False)
-        self._decoders.move_to_end(header)
-        schema_type, decode = self._decoders[header]
+    def read(
+        self,
+        data: bytes,
+        *,
+        topic: str | None = None,
+        is_key: bool = False,
+        headers: Callable[[], Headers] | None = None,
+    ) -> object:
+        """Return the document in a value or key, fetching its schema first if that is not cached.
+
+        `topic` selects the registry's context. `headers` returns the record's headers, and whatever
+        it raises is passed on. Avro data can start with any bytes, including those of a prefix, so
+        it is called for every record if Avro is accepted. Otherwise it is called only for data with
+        no prefix, since neither Protobuf nor JSON starts with a zero byte.
+        """
+        part = "key" if is_key else "value"
+        id_header = None
+        if headers is not None and ("AVRO" in self._schema_types or not has_header(data)):
+            id_header = find_id_header(headers(), data, part)
+        if id_header is None:
+            return self._read_by_prefix(data, topic, part)
         try:
-            return decode(value)
-        except MalformedError as error:
-            raise BadRecordError(
-                f"bad_{_FORMAT_BY_SCHEMA_TYPE[schema_type]}",
-                f"the value cannot be read by schema {_schema_id(value)}: {error}; "
-                "check its producer, and that --schema-registry is the one that it uses",
-            ) from None
+            return self._read_by_header(id_header, data, topic, part)
+        except BadRecordError as error:
+            # A stream processor may copy the header from its input, and write a prefix of its own.
+            # Only a header that is shown not to fit the data gives way to that prefix.
+            if has_header(data) and error.reason != "unknown_schema":
+                with suppress(BadRecordError):
+                    return self._read_by_prefix(data, topic, part)
+            raise
 
     def close(self) -> None:
         if self._schema_fetcher is not None:
             self._schema_fetcher.close()
 
-    def _load_decoder(self, schema_id: int) -> tuple[str, Decode]:
-        """Fetch a schema, and return its type and the decoder of its values."""
-        schema = self._fetch_schema(schema_id)
-        schema_type = schema.schema_type
-        if schema_type not in self._schema_types:
-            return schema_type, _rejecting_decoder(schema_id, schema_type)
-        if schema_type == "JSON":
-            return schema_type, json_schema.decode
-        make_decoder = avro.make_decoder if schema_type == "AVRO" else _import_protobuf_support()
+    def _read_by_prefix(self, data: bytes, topic: str | None, part: str) -> object:
+        schema_id = id_in_prefix(data, part)
         try:
-            return schema_type, make_decoder(schema.text, schema.references)
+            decoder = self._decoder(schema_id, topic, part)
+        except BadRecordError:
+            if framing := describe_framing(data):
+                problem = f"the {part} {excerpt(data)} is not in Confluent's wire format"
+                raise BadRecordError("bad_header", f"{problem}; {framing}") from None
+            raise
+        try:
+            return decoder.decode(data, HEADER_BYTES)
+        except MalformedError as error:
+            raise _malformed_error(error, decoder.schema_type, schema_id, part) from None
+
+    def _read_by_header(
+        self, id_header: bytes, data: bytes, topic: str | None, part: str
+    ) -> object:
+        schema_id, after_id = split_id_header(id_header, part)
+        decoder = self._decoder(schema_id, topic, part)
+        try:
+            if decoder.schema_type in self._schema_types:
+                check_after_id(after_id, decoder.schema_type)
+            return decoder.decode(after_id + data, 0)
+        except MalformedError as error:
+            raise _malformed_error(error, decoder.schema_type, schema_id, part) from None
+
+    def _decoder(self, schema_id: SchemaId, topic: str | None, part: str) -> _Decoder:
+        """Return the schema's decoder from the cache, after loading it if it is not there."""
+        key = schema_id, topic, part
+        decoder = self._decoders.get(key)
+        if decoder is not None:
+            self._decoders.move_to_end(key)
+            return decoder
+        subject = None if topic is None else f"{topic}-{part}"
+        schema = self._fetch_schema(SchemaLookup(schema_id, subject))
+        decoder = _Decoder(schema.schema_type, self._compile(schema, schema_id, part))
+        self._decoders[key] = decoder
+        if len(self._decoders) > MAX_SCHEMAS:
+            self._decoders.popitem(last=False)
+        return decoder
+
+    def _compile(self, schema: RegisteredSchema, schema_id: SchemaId, part: str) -> Decode:
+        if schema.schema_type not in self._schema_types:
+            return _rejecting_decoder(schema_id, schema.schema_type, part)
+        try:
+            if schema.schema_type == "JSON":
+                return json_schema.make_decoder(schema.text)
+            if schema.schema_type == "AVRO":
+                return avro.make_decoder(schema.text, schema.references)
+            return _import_protobuf_support()(schema.text, schema.references)
         except (UnusableSchemaError, RecursionError) as error:
             cause = "it is nested too deep" if isinstance(error, RecursionError) else error
             raise RetriableError(
@@ -94,19 +167,19 @@ class RegistryDeserializer:
                 "check --schema-registry, and the schema there"
             ) from None
 
-    def _fetch_schema(self, schema_id: int) -> RegisteredSchema:
+    def _fetch_schema(self, lookup: SchemaLookup) -> RegisteredSchema:
         """Return the schema, or raise BadRecordError if the registry does not have it."""
         if self._schema_fetcher is None:
             raise _missing_extra_error(self._schema_types)
-        if self._unknown_ids.should_look_up(schema_id):
-            schema = self._schema_fetcher.fetch(schema_id)
+        if self._unknown_ids.should_look_up(lookup):
+            schema = self._schema_fetcher.fetch(lookup)
             if schema is not None:
-                self._unknown_ids.discard(schema_id)
+                self._unknown_ids.discard(lookup)
                 return schema
-            self._unknown_ids.add(schema_id)
+            self._unknown_ids.add(lookup)
         raise BadRecordError(
             "unknown_schema",
-            f"Schema Registry has no schema {schema_id}; "
+            f"Schema Registry has no schema {lookup.schema_id}; "
             "check that --schema-registry is the one that the producer uses",
         )
 
@@ -122,19 +195,20 @@ class UnknownIdCache:
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self._checked_at: OrderedDict[int, float] = OrderedDict()  # least recently used first
+        # The least recently used comes first.
+        self._checked_at: OrderedDict[SchemaLookup, float] = OrderedDict()
         self._new_id_limit = _RateLimit(NEW_IDS)
         self._recheck_limit = _RateLimit(RECHECKS)
 
-    def should_look_up(self, schema_id: int) -> bool:
+    def should_look_up(self, lookup: SchemaLookup) -> bool:
         """Return False if the id is cached as unknown and its recheck is not due.
 
         Raise RetriableError for a new id while the lookups of new ids are paused.
         """
         now = self._clock()
-        checked_at = self._checked_at.get(schema_id)
+        checked_at = self._checked_at.get(lookup)
         if checked_at is not None:
-            self._checked_at.move_to_end(schema_id)
+            self._checked_at.move_to_end(lookup)
             return now >= max(checked_at + PAUSE_SECONDS, self._recheck_limit.paused_until)
         if now < self._new_id_limit.paused_until:
             raise RetriableError(
@@ -144,17 +218,17 @@ class UnknownIdCache:
             )
         return True
 
-    def add(self, schema_id: int) -> None:
+    def add(self, lookup: SchemaLookup) -> None:
         """Record that the registry has just reported the id as unknown."""
         now = self._clock()
-        limit = self._recheck_limit if schema_id in self._checked_at else self._new_id_limit
+        limit = self._recheck_limit if lookup in self._checked_at else self._new_id_limit
         limit.count_lookup(now)
-        self._checked_at[schema_id] = now
+        self._checked_at[lookup] = now
         if len(self._checked_at) > MAX_UNKNOWN_IDS:
             self._checked_at.popitem(last=False)
 
-    def discard(self, schema_id: int) -> None:
-        self._checked_at.pop(schema_id, None)
+    def discard(self, lookup: SchemaLookup) -> None:
+        self._checked_at.pop(lookup, None)
 
 
 class _RateLimit:
@@ -172,35 +246,17 @@ class _RateLimit:
             self.paused_until = now + PAUSE_SECONDS
 
 
-def _schema_id(value: bytes) -> int:
-    """Return the id in the value's header, or raise BadRecordError if it has no valid header."""
-    if not value:
-        raise BadRecordError("empty", "the value is empty")
-    # An id is a Java int and is never negative. For a larger id the registry returns a plain 404,
-    # without the code for an unknown schema, and the record would wait for ever.
-    if has_header(value) and value[1] < 128:
-        return int.from_bytes(value[1:HEADER_BYTES])
-    problem = f"the value {excerpt(value)} does not begin with a zero byte and a schema's id"
-    raise BadRecordError("bad_header", f"{problem}; {_advice_for_missing_header(value)}")
+def _malformed_error(
+    error: MalformedError, schema_type: str, schema_id: SchemaId, part: str
+) -> BadRecordError:
+    return BadRecordError(
+        f"bad_{_FORMAT_BY_SCHEMA_TYPE[schema_type]}",
+        f"the {part} cannot be read by schema {schema_id}: {error}; "
+        "check its producer, and that --schema-registry is the one that it uses",
+    )
 
 
-def _advice_for_missing_header(value: bytes) -> str:
-    """Say what a value with no header looks like, and what to do about it."""
-    start = value[:64].removeprefix(b"\xef\xbb\xbf").strip()
-    if start.startswith((b"{", b"[")):
-        return "it looks like JSON: use --format json"
-    if start.isascii() and start.decode().isprintable():
-        return "it looks like text: use --format text"
-    if value.startswith(b"Obj\x01"):
-        description = "it looks like an Avro container file"
-    elif value.startswith(b"\xc3\x01"):
-        description = "it looks like Avro's single-object encoding"
-    else:
-        description = "it is binary, perhaps with its schema's id in a record header"
-    return f"{description}: have the producer use Confluent's serializer, with the id in the value"
-
-
-def _rejecting_decoder(schema_id: int, schema_type: str) -> Decode:
+def _rejecting_decoder(schema_id: SchemaId, schema_type: str, part: str) -> Decode:
     """Return a decoder that rejects every value, for a schema whose type is not accepted.
 
     It is cached like any other decoder, so the schema is fetched only once.
@@ -210,8 +266,8 @@ def _rejecting_decoder(schema_id: int, schema_type: str) -> Decode:
     else:
         remedy = "no --format reads that"
 
-    def reject(value: bytes) -> object:
-        problem = f"the value's schema, {schema_id}, is of type {excerpt(schema_type)}"
+    def reject(value: bytes, start: int) -> object:
+        problem = f"the {part}'s schema, {schema_id}, is of type {excerpt(schema_type)}"
         raise BadRecordError("wrong_schema_type", f"{problem}; {remedy}")
 
     return reject
@@ -220,9 +276,6 @@ def _rejecting_decoder(schema_id: int, schema_type: str) -> Decode:
 def _import_protobuf_support() -> Callable[[str, Mapping[str, str]], Decode]:
     """Return `protobuf.make_decoder`, or raise SettingsError if its packages are not installed."""
     try:
-        # Without the well-known types, a schema that imports them would seem to be at fault.
-        import google.type.money_pb2  # noqa: F401
-
         from .protobuf import make_decoder
     except ImportError:
         raise _missing_extra_error(("PROTOBUF",)) from None

@@ -1,7 +1,7 @@
 """Decodes values that were written under a JSON Schema.
 
-JSON describes itself, so the schema is not consulted. The limits on depth and on the number of
-values are checked before parsing.
+JSON describes itself, so the schema is consulted only for decimals in base64. The limits on depth
+and on the number of values are checked before parsing.
 """
 
 import re
@@ -9,11 +9,12 @@ import re
 import msgspec
 
 from ..json_depth import JSON_STRING, count_open_brackets, nesting_depth
+from .json_decimals import make_converter
 from .wire_format import (
     EXACT,
-    HEADER_BYTES,
     MAX_DEPTH,
     MAX_VALUES,
+    Decode,
     MalformedError,
     too_deep_error,
     too_many_values_error,
@@ -24,9 +25,17 @@ _EMPTY_CONTAINER = re.compile(rb"[\[{]\s*+[\]}]")
 _parse = msgspec.json.Decoder(float_hook=EXACT.create_decimal).decode
 
 
-def decode(value: bytes) -> object:
-    """Parse the JSON that follows the header. A number with a fraction becomes a Decimal."""
-    body = value[HEADER_BYTES:]
+def make_decoder(text: str) -> Decode:
+    """Return the decoder for values of the schema `text`."""
+    convert_decimals = make_converter(text)
+    if convert_decimals is None:
+        return _decode
+    return lambda value, start: convert_decimals(_decode(value, start))
+
+
+def _decode(value: bytes, start: int) -> object:
+    """Parse the JSON from `start` on. A number with a fraction becomes a Decimal."""
+    body = value[start:]
     if len(body) > MAX_VALUES or count_open_brackets(body) > MAX_DEPTH:
         _check_limits(body)
     try:

@@ -3,9 +3,7 @@
 The registry sends a schema as a serialized file descriptor, from which message classes are built.
 A value is decoded in four steps:
 
-1. Read the message indexes, which follow the header and give the path to the message's type in its
-   file. They are a count and then that many indexes, all encoded as Avro encodes integers. A count
-   of 0 stands for the file's first type.
+1. Read the message indexes, which give the path to the message's type in its file (schema_ids.py).
 2. Check the message against the limits (protobuf_limits.py).
 3. Parse the message with the protobuf library.
 4. Convert the message to a plain document. Well-known types, such as decimals, timestamps and
@@ -15,25 +13,25 @@ A value is decoded in four steps:
 import base64
 import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from decimal import Decimal
-from importlib import import_module
 from operator import itemgetter
 from typing import Any, TypeAlias
 
+# Without the well-known types, a schema that imports them would seem to be at fault.
+import google.type.money_pb2  # noqa: F401
 from google.protobuf.descriptor import FieldDescriptor as Field
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
-from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
+from google.protobuf.unknown_fields import UnknownFieldSet
 
 from sketch_core.worker_api import excerpt
 
-from .avro import Cursor, read_long
+from .protobuf_files import built_in_file, follow_public_import, load_pool
 from .protobuf_limits import LimitChecker
+from .schema_ids import read_message_indexes
 from .wire_format import (
     EXACT,
-    HEADER_BYTES,
     MAX_DEPTH,
     Decode,
     MalformedError,
@@ -48,9 +46,8 @@ _Converter: TypeAlias = Callable[[Any, int], object]
 # Takes the converted fields of a well-known message, and returns the one value that they stand for.
 _ToScalar: TypeAlias = Callable[[dict[str, Any]], object]
 
-# The registry knows these files, so a schema imports them with no reference.
-_BUILT_IN_FILE = re.compile(r"(google/protobuf|google/type|confluent(?:/types?)?)/([a-z_]+)\.proto")
 _ROOT_FILE_NAME = "<the schema>"  # no import can clash with it
+_VARINT = 0  # the wire type of integers and enums
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]{1,9})?")
 _WRAPPED_TYPES = {
     "Double": Field.TYPE_DOUBLE,
@@ -67,11 +64,19 @@ _WRAPPED_TYPES = {
 
 def make_decoder(text: str, references: Mapping[str, str]) -> Decode:
     """Compile the schema `text`. It and its references are file descriptors in base64."""
-    pool = DescriptorPool()
-    root = _parse_descriptor(text)
-    _add_file(pool, _ROOT_FILE_NAME, root, references, set())
+
+    def resolve_import(name: str) -> Any:
+        # The registry knows the built-in files, so a schema imports them with no reference.
+        if file := built_in_file(name):
+            return file
+        if name not in references:
+            raise UnusableSchemaError(f"it imports {excerpt(name)}, and has no reference to it")
+        return _parse_descriptor(references[name])
+
+    registered = _parse_descriptor(text)
+    pool = load_pool(_ROOT_FILE_NAME, registered, resolve_import)
+    root = follow_public_import(registered, resolve_import)
     package_prefix = f"{root.package}." if root.package else ""
-    converters = _ConverterCache()
     readers: dict[tuple[int, ...], Callable[[bytes], object]] = {}  # by message indexes
 
     def make_reader(indexes: tuple[int, ...]) -> Callable[[bytes], object]:
@@ -83,10 +88,10 @@ def make_decoder(text: str, references: Mapping[str, str]) -> Decode:
             names.append(types[index].name)
             types = types[index].nested_type
         descriptor = pool.FindMessageTypeByName(package_prefix + ".".join(names))
-        return _message_reader(descriptor, converters)
+        return message_reader(descriptor)
 
-    def decode(value: bytes) -> object:
-        indexes, body_start = _read_message_indexes(value)
+    def decode(value: bytes, start: int) -> object:
+        indexes, body_start = read_message_indexes(value, start)
         if indexes not in readers:
             readers[indexes] = make_reader(indexes)
         return readers[indexes](value[body_start:])
@@ -94,30 +99,23 @@ def make_decoder(text: str, references: Mapping[str, str]) -> Decode:
     return decode
 
 
-def _read_message_indexes(value: bytes) -> tuple[tuple[int, ...], int]:
-    """Return the message indexes, and the position at which the message starts."""
-    if value[HEADER_BYTES : HEADER_BYTES + 1] == b"\0":
-        return (0,), HEADER_BYTES + 1
-    cursor = Cursor(value, HEADER_BYTES)
-    with suppress(IndexError):
-        count = read_long(cursor)
-        if 0 < count <= MAX_DEPTH:
-            indexes = tuple(read_long(cursor) for _ in range(count))
-            return indexes, cursor.position
-    raise MalformedError("no message indexes follow the schema's id")
+def message_reader(descriptor: Any, *, check_wire_types: bool = False) -> Callable[[bytes], object]:
+    """Return a function that checks, parses and converts the bytes of one type of message.
 
-
-def _message_reader(descriptor: Any, converters: "_ConverterCache") -> Callable[[bytes], object]:
-    """Return a function that checks, parses and converts the bytes of one type of message."""
+    Set `check_wire_types` if nothing shows that the bytes were written as this type.
+    """
     parse = GetMessageClass(descriptor).FromString
-    convert = converters.get(descriptor)
+    convert = _ConverterCache().get(descriptor)
     limits = LimitChecker(descriptor)
 
     def read(body: bytes) -> object:
         if len(body) > limits.max_unchecked_bytes:
             limits.check(body)
         try:
-            return convert(parse(body), MAX_DEPTH)
+            message = parse(body)
+            if check_wire_types:
+                _check_wire_types(message, descriptor)
+            return convert(message, MAX_DEPTH)
         except (DecodeError, UnicodeDecodeError):
             limits.check(body)  # the parser raises the same error for damage and for depth
             raise MalformedError(f"it does not parse as {excerpt(descriptor.full_name)}") from None
@@ -125,34 +123,18 @@ def _message_reader(descriptor: Any, converters: "_ConverterCache") -> Callable[
     return read
 
 
-def _add_file(
-    pool: Any, name: str, file: Any, references: Mapping[str, str], seen: set[str]
-) -> None:
-    """Add a file descriptor to the pool under `name`, after the files that it imports."""
-    for imported in file.dependency:
-        if imported not in seen:
-            seen.add(imported)
-            _add_file(pool, imported, _resolve_import(imported, references), references, seen)
-    file.name = name  # the name under which it was registered need not be the one imported
-    try:
-        pool.AddSerializedFile(file.SerializeToString())
-    except (TypeError, KeyError, ValueError) as error:
-        raise UnusableSchemaError(f"protobuf rejects it: {str(error)[:200]!r}") from None
+def _check_wire_types(message: Any, descriptor: Any) -> None:
+    """Raise if one of the message's own fields was written as another type than it is declared.
 
-
-def _resolve_import(name: str, references: Mapping[str, str]) -> Any:
-    """Return an imported file's descriptor, from an installed package or else from a reference."""
-    if match := _BUILT_IN_FILE.fullmatch(str(name)):
-        folder, stem = match.groups()
-        package = folder.replace("/", ".")
-        if package.startswith("confluent"):
-            package = f"confluent_kafka.schema_registry.{package}"
-        with suppress(ImportError):
-            module = import_module(f"{package}.{stem}_pb2")
-            return FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
-    if name not in references:
-        raise UnusableSchemaError(f"it imports {excerpt(name)}, and has no reference to it")
-    return _parse_descriptor(references[name])
+    The parser sets such a field aside as unknown, and it would be read as its default.
+    """
+    for unknown in UnknownFieldSet(message):
+        field = descriptor.fields_by_number.get(unknown.field_number)
+        # The parser also sets aside a number that a proto2 enum does not have, even in a map.
+        if field is None or (field.enum_type and unknown.wire_type == _VARINT):
+            continue
+        if not (field.message_type and field.message_type.GetOptions().map_entry):
+            raise MalformedError(f"its field {field.number} does not have the type of {field.name}")
 
 
 def _parse_descriptor(text: str) -> Any:

@@ -1,4 +1,4 @@
-"""What the Avro, Protobuf and JSON decoders share: the header, the limits, and exact numbers.
+"""What the Avro, Protobuf and JSON decoders share: the framing, the limits, and exact numbers.
 
 The limits are fixed, so a record's outcome does not depend on how much memory or stack is free.
 """
@@ -17,8 +17,15 @@ MAX_DEPTH = 64  # records, arrays and maps inside one another
 MAX_VALUES = 100_000  # fields and items, at all depths together
 MAX_DECIMAL_BYTES = 512  # over 1,200 digits; converting them takes quadratic time
 
-# Takes a whole value, header included, and returns its document.
-Decode: TypeAlias = Callable[[bytes], object]
+APICURIO_REMEDY = (
+    "have the producer write Confluent's format, with apicurio.registry.headers.enabled=false and, "
+    "before Apicurio 3, apicurio.registry.as-confluent=true"
+)
+_APICURIO_HEADER_BYTES = 9  # a zero byte, then the id
+_GLUE_HEADER_BYTES = 18  # the version 3, then 0 or 5 for the compression, then a UUID
+
+# Takes bytes and the position in them that follows the schema's id, and returns the document.
+Decode: TypeAlias = Callable[[bytes, int], object]
 
 # A context that never rounds. The thread's context rounds to 28 digits, and belongs to the host.
 EXACT = decimal.Context(
@@ -40,6 +47,26 @@ class UnusableSchemaError(ValueError):
 def has_header(value: bytes) -> bool:
     """Return True if the value could start with Schema Registry's header."""
     return len(value) >= HEADER_BYTES and value[0] == 0
+
+
+def describe_framing(value: bytes) -> str | None:
+    """Name Apicurio's or AWS Glue's framing, with the remedy, if the value seems to have it.
+
+    Other data can start with the same bytes, so use this only for a value that cannot be read.
+    """
+    # The first half of an 8-byte id is zero in practice, so it looks like Confluent's id 0.
+    if (
+        len(value) >= _APICURIO_HEADER_BYTES
+        and not any(value[:HEADER_BYTES])
+        and any(value[HEADER_BYTES:_APICURIO_HEADER_BYTES])
+    ):
+        return f"it seems to start with Apicurio Registry's 8-byte id: {APICURIO_REMEDY}"
+    if len(value) >= _GLUE_HEADER_BYTES and value.startswith((b"\x03\x00", b"\x03\x05")):
+        return (
+            "it seems to start with the header of AWS Glue Schema Registry: have the producer use "
+            "Confluent's serializer or plain JSON, or read it with a custom format"
+        )
+    return None
 
 
 def too_deep_error() -> BadRecordError:

@@ -1,5 +1,7 @@
 """Schemas and checks that the registry's tests share."""
 
+from base64 import b64encode
+
 import pytest
 
 from ksketch.errors import BadRecordError
@@ -41,8 +43,13 @@ ProtoMove = Protos().add("move.proto", message("Move", "string sku", "sint64 qua
 ]
 
 
-def rejection(read, value):
+def serialized(file):
+    """A Protobuf file's descriptor, as the registry sends it."""
+    return b64encode(file.SerializeToString()).decode()
+
+
+def rejection(read, value, **options):
     """Return the BadRecordError that reading the value raises, as "reason: message"."""
     with pytest.raises(BadRecordError) as caught:
-        read(value)
+        read(value, **options)
     return f"{caught.value.reason}: {caught.value}"

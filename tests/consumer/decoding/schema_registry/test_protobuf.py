@@ -10,10 +10,10 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
 from ksketch.errors import RetriableError
 from tests.support.allocations import allocating_under
-from tests.support.protos import Protos, message
+from tests.support.protos import Protos, message, proto_file
 from tests.support.schema_registry import header
 
-from .helpers import ProtoMove, entry, long, rejection, varint
+from .helpers import ProtoMove, entry, long, rejection, serialized, varint
 
 WELL_KNOWN = [
     "confluent/type/decimal.proto",
@@ -98,6 +98,46 @@ def test_indexes_choose_the_message_and_imports_are_followed(registry, read):
     assert value[5:8] == long(2) + long(1) + long(1)
     assert read(value) == document
     assert read(registry.protobuf(first)(first(n=3))) == {"n": 3}
+
+
+def register(registry, file):
+    """Register a file under its own name, and return the header of its values."""
+    references = [(name, name, 1) for name in file.dependency]
+    return header(registry.register(file.name, serialized(file), "PROTOBUF", references))
+
+
+def test_a_schema_that_is_only_a_public_import_stands_for_the_imported_file(registry, read):
+    messages = message("First", "int32 n"), message("Second", "int32 m")
+    register(registry, proto_file("0.proto", *messages, package="parts"))
+    for number in 1, 2:
+        imports = [f"{number - 1}.proto"]
+        start = register(
+            registry, proto_file(f"{number}.proto", imports=imports, public_dependency=[0])
+        )
+        assert read(start + b"\0\x08\x03") == {"n": 3}
+        assert read(start + long(1) + long(1) + b"\x08\x03") == {"m": 3}
+
+
+def test_a_public_import_is_followed_only_if_nothing_else_can_be_meant(registry, read):
+    for name in "ab":
+        register(registry, proto_file(name, message("Move", f"int32 {name}"), package=name))
+    own = proto_file("own", message("Own", "int32 own"), imports=["a"], public_dependency=[0])
+    assert read(register(registry, own) + b"\0\x08\x03") == {"own": 3}
+    both = proto_file("both", imports=["a", "b"], public_dependency=[0, 1])
+    assert "no message at" in rejection(read, register(registry, both) + b"\0\x08\x03")
+    with pytest.raises(RetriableError, match="public import"):
+        read(register(registry, proto_file("damaged", public_dependency=[3])) + b"\0")
+
+
+@pytest.mark.parametrize("syntax", ["proto2", "proto3"])
+def test_fields_with_one_json_name_are_both_read(registry, read, syntax):
+    twins = "int32 foo_bar", "int32 fooBar"
+    inner = message("Outer", more=f"nested_type {message('Inner', *twins)}")
+    register(registry, proto_file("inner", inner, syntax=syntax))
+    move = message("Move", *twins, ".shop.Outer.Inner inner")
+    start = register(registry, proto_file("move", move, imports=["inner"], syntax=syntax))
+    document = read(start + b"\0\x08\x01\x10\x02" + sized(3, b"\x08\x03\x10\x04"))
+    assert document == {"foo_bar": 1, "fooBar": 2, "inner": {"foo_bar": 3, "fooBar": 4}}
 
 
 def test_a_well_known_name_with_other_fields_stays_a_message(registry, read):
