@@ -4,6 +4,8 @@ The checkpoint thread reads every log as it grows. It commits each shard once pe
 sooner if the shard is urgent:
 
   - It has a partition's first position, or a gap. Other workers' replies would lack those.
+  - It has the first updates since the sketch started again with new settings. Until those are
+    committed, a worker with the old settings could start it again with them.
   - It has reached the offsets in a checkpoint request. A query that waits for an offset makes such
     a request, and the store carries it to the partition's owner.
   - A contested partition has been left alone for long enough. Another worker keeps committing that
@@ -203,6 +205,7 @@ class Checkpointer:
         return (
             bool(shard.in_flight)
             or shard.has_new_positions
+            or _has_first_updates_after_restart(client)
             or self._has_paused_long_enough(sketch)
             or (any(reached) and (all(reached) or has_waited))
         )
@@ -289,3 +292,11 @@ class Checkpointer:
         if now_ms() - total.upgraded_at_ms >= OLD_SNAPSHOTS_KEPT_MS:
             self._may_have_old_snapshots.remove(sketch)  # after a failure, the next start tries
             self._store.delete_old_snapshots(sketch, list(self._logs[sketch].durable))
+
+
+def _has_first_updates_after_restart(client: LogClient) -> bool:
+    total = client.log.total
+    shard = client.log.shard
+    if total is None or total.all_time.points.updates or not shard.updates:
+        return False
+    return any(state.resets for state in total.partitions.values())

@@ -3,11 +3,12 @@
 `open_logs` loads each total, and writes a new base if any of these steps changes it:
 
   - It adapts the total to the settings. With --reset-windows, unusable time buckets are discarded.
+  - If the total has other settings but has counted nothing, it starts again where --from says.
   - It adds up the snapshots of the old formats, if the log does not have their counts yet.
   - With --restore-from, it takes the backup's total if that is ahead.
 
 All sketches are checked before any base is written. Then, with --from, it commits where each sketch
-starts in a topic that it has never counted, so that a restart or a rebalance cannot move the start.
+starts in a topic that it has never read.
 """
 
 import threading
@@ -17,29 +18,30 @@ from itertools import chain
 from pathlib import Path
 
 from sketch_core import CounterOverflowError
-from sketch_core.worker_api import PartitionState, SketchPartition, TimeRange, Total, add_totals
+from sketch_core.worker_api import PartitionState, SketchPartition, Total, add_totals
 
-from ..errors import SettingsError, StateError
+from ..errors import StateError
 from ..event_metrics import Metrics
-from ..kafka_types import ClusterMetadata, Positions, TopicPartition, same_topic
+from ..kafka_types import ClusterMetadata, TopicPartition, same_topic
 from ..logs import log
 from ..settings.model import Settings
+from ..settings.values import format_time
 from ..store.exports import Export, is_ahead, read_snapshots
 from ..store.interface import Store
 from ..store.log_client import RECOUNT_REMEDY, LogClient, NoIntactSnapshotError
 from ..store.old_snapshots import old_revisions, read_old_totals
 from ..timing import now_ms
 from ..wording import join_truncated
-from .restore import describe_loss
+from .start_offsets import check_start, commit_start_offsets, restart_states
 from .stored_settings import (
     SettingsMismatchError,
     adapt_to_settings,
     check_loaded_base,
     empty_total,
+    reason_to_start_again,
     reset_unusable_windows,
 )
 
-_MAX_CLOCK_SKEW_MS = 60_000  # how far in the future --from may be
 _MAX_ATTEMPTS = 10  # at a base, each of which another worker's base can win against
 _RESTORE_REMEDY = "to resume from the backup, restore it under a new --name"
 
@@ -52,6 +54,8 @@ def open_logs(
     metrics: Metrics,
 ) -> dict[str, LogClient]:
     """Return a client for each sketch's log, with a total that fits the settings."""
+    for sketch in settings.sketches.values():
+        check_start(sketch.start)
     logs = {name: LogClient(store, name, engine_lock, metrics) for name in settings.sketches}
     backups: Mapping[str, Total] = {}
     if settings.restore_from is not None:
@@ -69,10 +73,13 @@ def open_logs(
     else:
         raise StateError(f"other workers keep changing {store}; give all workers the same settings")
 
-    for name, client in logs.items():
+    for plan, (name, client) in zip(plans, logs.items(), strict=True):
         sketch = settings.sketches[name]
         client.on_load = partial(check_loaded_base, sketch)
         client.maintain(if_outweighed=False)
+        if plan.restart_notice is not None:
+            log.warning("%s", plan.restart_notice)
+            client.write_base()  # or damage to the first would bring the old settings back
         if sketch.audit_size > client.log.shard.live().all_time.points.audit_size:
             log.warning(
                 "sketch %s was counted with no audit sample, so it has no measured error and no "
@@ -81,7 +88,7 @@ def open_logs(
                 RECOUNT_REMEDY,
             )
         for topic in sketch.topics if sketch.start != "beginning" else ():
-            _commit_start_offsets(settings, cluster, client, topic)
+            commit_start_offsets(settings, cluster, client, topic)
     return logs
 
 
@@ -101,11 +108,17 @@ class _Startup:
         self.writer = client  # the one that has read the total which is replaced
         self._has_changed = False
         self._upgrades_seen: set[int | None] = set()  # the `upgraded_at_ms` of each attempt's total
+        # The positions that were reached under other settings with nothing counted, and how those
+        # settings differ.
+        self._given_up: dict[TopicPartition, PartitionState] = {}
+        self._difference = ""
+        self.restart_notice: str | None = None  # for the log, once such positions are replaced
 
     def replacement(self) -> Total | None:
         """Return the total that must replace the log's. None if the log's is right as it is."""
         self.writer = self._client
         self._has_changed = False
+        self._given_up = {}
         try:
             total = self._load()
             total = self._upgrade(total)
@@ -120,9 +133,12 @@ class _Startup:
             ) from None
         if self._backup is not None and self._prefers(self._backup, total):
             log.info("sketch %s: resuming from %s", self._name, self._settings.restore_from)
-            return self._backup
+            total = self._backup.shallow_copy()
+            self._has_changed = True
         if total is None:
-            return empty_total(self._name, self._sketch)
+            total = empty_total(self._name, self._sketch)
+            self._has_changed = True
+        self._start_again(total)
         return total if self._has_changed else None
 
     def _load(self) -> Total | None:
@@ -139,10 +155,36 @@ class _Startup:
             self._has_changed = True
         if total is None:
             return None
-        if not total.partitions and total.difference(empty_total(self._name, self._sketch)):
-            self._has_changed = True  # nothing has been read, so any setting may still change
+        if self._gives_up(total):
+            self._has_changed = True
             return empty_total(self._name, self._sketch)
         return self._adapt(total.shallow_copy())
+
+    def _gives_up(self, total: Total) -> bool:
+        """Return whether the total has other settings and no counts. If so, note its positions."""
+        difference = reason_to_start_again(self._sketch, total)
+        if difference is None:
+            return False
+        self._difference = self._difference or difference
+        self._given_up = total.partitions | self._given_up
+        return True
+
+    def _start_again(self, total: Total) -> None:
+        """Give the total a new position for each one that was given up."""
+        lacking = {p: state for p, state in self._given_up.items() if p not in total.partitions}
+        states = restart_states(self._sketch, self._cluster, total, lacking)
+        if not states:
+            return
+        total.partitions |= states
+        if total.upgraded_at_ms is None and old_revisions(self._store, self._name):
+            total.upgraded_at_ms = now_ms()  # so that those snapshots are deleted in time
+        self._has_changed = True
+        start = self._sketch.start
+        place = format_time(start) if isinstance(start, int) else f"the {start}"
+        self.restart_notice = (
+            f"sketch {self._name} has counted nothing with {self._difference}; "
+            f"starting again with these settings, from {place}"
+        )
 
     def _adapt(self, total: Total) -> Total:
         discarded = self._settings.reset_windows and reset_unusable_windows(self._sketch, total)
@@ -170,13 +212,16 @@ class _Startup:
                 return self._upgraded(old, len(revisions))
         if lacking := [partition for partition in revisions if partition not in states]:
             old = add_totals(chain([total] if total else [], self._read_old(lacking)))
-            assert old is not None
-            return self._upgraded(old, len(lacking))
+            if old and len(old.partitions) > len(states):  # or all of them have been given up
+                return self._upgraded(old, len(lacking))
         return total
 
     def _read_old(self, partitions: list[TopicPartition]) -> Iterator[Total]:
+        """Yield the old snapshots as totals, adapted to the settings, unless they are given up."""
         salvage = self._settings.reset_windows
         for total in read_old_totals(self._store, self._name, partitions, salvage=salvage):
+            if self._gives_up(total):
+                continue
             if salvage and (discarded := reset_unusable_windows(self._sketch, total)):
                 log.warning("sketch %s: discarded %s", self._name, discarded)
             adapt_to_settings(self._sketch, total)
@@ -283,58 +328,4 @@ def _check_topic_ids(
             raise StateError(
                 f"{path} comes from another topic called {topic}, whose offsets differ; to add "
                 f"all of this topic to its counts, add --accept-gaps; or, {RECOUNT_REMEDY}"
-            )
-
-
-def _commit_start_offsets(
-    settings: Settings, cluster: ClusterMetadata, client: LogClient, topic: str
-) -> None:
-    """Commit the offsets that --from gives, unless the topic's start has been committed."""
-    name = client.log.sketch
-    start = settings.sketches[name].start
-    if isinstance(start, int) and start > now_ms() + _MAX_CLOCK_SKEW_MS:
-        raise SettingsError("--from is in the future; give a past time, or end")
-    # Partition 0 marks the whole topic as done, so one that is added later is counted from its
-    # beginning. If another worker's commit wins, this one is rejected, and the loop goes round.
-    while TopicPartition(topic, 0) not in client.durable:
-        is_time = isinstance(start, int)
-        offsets = cluster.offsets_at(topic, int(start)) if is_time else cluster.end_offsets([topic])
-        offsets = {p: offset for p, offset in offsets.items() if p not in client.durable}
-        _check_is_first_start(settings, cluster, client, offsets)
-        has_window = settings.sketches[name].window is not None
-        for partition, offset_range in cluster.offset_ranges(list(offsets)).items():
-            offset = offsets[partition]
-            skipped = has_window and offset > 0  # so time ranges before the start are incomplete
-            state = PartitionState(
-                offset_range.topic_id,
-                offset,
-                began_at=offset,
-                missing_times=(TimeRange(0, int(start) if is_time else now_ms()),)
-                if skipped
-                else (),
-                trimmed_before=now_ms() if skipped and offset == offset_range.low else 0,
-            )
-            if partition not in client.log.shard.partitions:
-                client.log.shard.move(partition, state)
-        client.checkpoint()
-        for partition, offset in offsets.items():
-            if partition in client.durable and client.durable[partition].began_at == offset:
-                subject = SketchPartition(name, *partition)
-                log.info("%s: starts at offset %d, as --from says", subject, offset)
-
-
-def _check_is_first_start(
-    settings: Settings, cluster: ClusterMetadata, client: LogClient, offsets: Positions
-) -> None:
-    """Raise if the group's commits show that the sketch has lost its state for these partitions."""
-    name = client.log.sketch
-    commits = cluster.last_commits(settings.names.name, list(offsets))
-    client.store.refresh()  # a worker that has just started may have made those commits
-    client.catch_up()
-    for partition, commit in commits.items():
-        if name in commit.sketches and partition not in client.durable and not settings.accept_gaps:
-            raise StateError(
-                f"{describe_loss(client, partition, commit)}; point --checkpoint-dir or "
-                f"--restore-from at the snapshots, start from scratch with --accept-gaps or, "
-                f"{RECOUNT_REMEDY}"
             )

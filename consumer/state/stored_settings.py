@@ -1,10 +1,11 @@
 """Checks a stored total against a sketch's settings, and makes the changes that are allowed.
 
-A setting that decides what the counters mean can never change. The window settings can, if no time
-bucket is lost by it, or else with --reset-windows.
+A setting that decides what the counters mean can change only while nothing has been counted. The
+window settings can also change later, if no time bucket is lost by it, or with --reset-windows.
 """
 
 import math
+import shlex
 
 import msgspec
 
@@ -12,9 +13,11 @@ from sketch_core.worker_api import ALL_TIME, Bucket, Total, WindowSpec, width_fo
 
 from ..errors import StateError
 from ..settings.model import SketchSettings
+from ..settings.record_format import FUNCTION_FORMAT
 from ..settings.values import format_duration_ms
 from ..store.log_client import RECOUNT_REMEDY
 from ..timing import now_ms
+from ..wording import printable
 
 _MAX_BUCKET_AHEAD_MS = 86_400_000  # a time bucket that is further in the future has a wrong date
 # How a message names a dimension that the user sets only indirectly.
@@ -23,6 +26,10 @@ _SETTING_DESCRIPTIONS = {
     "depth": "depth (set by confidence)",
     "range_width": "range width (set by range_epsilon)",
 }
+# How the keys of a total's `decoding` differ from a flag with one value.
+_REPEATED_FLAGS = {"where", "key", "delta", "filter", "each"}  # stored as JSON arrays
+_SWITCHES = {"count", "round"}
+_WITHOUT_A_FLAG = {"key_parts"}
 
 
 class SettingsMismatchError(StateError):
@@ -47,9 +54,31 @@ def empty_total(name: str, sketch: SketchSettings) -> Total:
 
 def check_loaded_base(sketch: SketchSettings, total: Total) -> None:
     """Raise unless a running worker can count on top of this total, and apply its tracking."""
-    _check_counters(sketch, total)
+    if difference := _counter_difference(sketch, total):
+        raise StateError(
+            f"another worker has started sketch {total.sketch} again with {difference}; "
+            "give all workers the same settings"
+        )
+    total.all_time.apply_settings(sketch.new_sketch_pair())
     if total.window != sketch.window_spec():
         raise _window_mismatch_error(total, sketch.window_spec())
+
+
+def reason_to_start_again(sketch: SketchSettings, total: Total) -> str | None:
+    """Say how the settings differ, if the total has counted nothing and should be given up.
+
+    Every update counts as something, even if its delta is zero.
+    """
+    if total.all_time.points.updates:
+        return None
+    if difference := _counter_difference(sketch, total):
+        return difference
+    # Window settings can reject a record, for its time. They decide nothing else about it.
+    wanted = sketch.window_spec()
+    has_rejected = any(state.rejected for state in total.partitions.values())
+    if total.window and has_rejected and not _has_same_buckets(total, wanted):
+        return _contrast(_format_window_flags(total.window), _format_window_flags(wanted))
+    return None
 
 
 def adapt_to_settings(sketch: SketchSettings, total: Total) -> bool:
@@ -102,17 +131,67 @@ def reset_unusable_windows(sketch: SketchSettings, total: Total) -> str | None:
 
 def _check_counters(sketch: SketchSettings, total: Total) -> bool:
     """Raise if the counters have another meaning. Return whether the tracking has been changed."""
+    if difference := _counter_difference(sketch, total):
+        raise SettingsMismatchError(
+            f"sketch {total.sketch} was counted with {difference}", alternative=RECOUNT_REMEDY
+        )
+    return total.all_time.apply_settings(sketch.new_sketch_pair())
+
+
+def _counter_difference(sketch: SketchSettings, total: Total) -> str | None:
+    """Say what gives the total's counters another meaning than the settings do, if anything."""
+    stored = total.decoding
+    wanted = sketch.decoding
+    names = [name for name in wanted | stored if stored.get(name) != wanted.get(name)]
+    if flags := [name for name in names if name not in _WITHOUT_A_FLAG]:
+        return _contrast(_format_decoding(stored, flags), _format_decoding(wanted, flags))
     expected = empty_total(total.sketch, sketch)
     expected.window = None
     if difference := total.difference(expected):
-        name, stored_value, current_value = difference
+        name, stored_value, wanted_value = difference
         setting = _SETTING_DESCRIPTIONS.get(name, name)
-        raise SettingsMismatchError(
-            f"sketch {total.sketch} was counted with {setting} {stored_value!r}, "
-            f"and the settings now give {current_value!r}",
-            alternative=RECOUNT_REMEDY,
-        )
-    return total.all_time.apply_settings(expected.all_time)
+        return _contrast(f"{setting} {stored_value!r}", repr(wanted_value))
+    return None
+
+
+def _contrast(stored: str, wanted: str) -> str:
+    return f"{stored}, and the settings now give {wanted}"
+
+
+def _format_decoding(decoding: dict[str, str], names: list[str]) -> str:
+    """Return the command-line flags that give these of the decoding settings."""
+    flags = {name: "--" + name.replace("_", "-") for name in names}
+    given = [
+        _format_setting(flags[name], name, decoding[name]) for name in names if name in decoding
+    ]
+    return " ".join(given) or "no " + " or ".join(flags.values())
+
+
+def _format_setting(flag: str, name: str, stored: str) -> str:
+    if name in _SWITCHES:
+        return flag
+    if name == "format" and stored == FUNCTION_FORMAT:
+        return "an `updates` function"
+    if name in _REPEATED_FLAGS:
+        return " ".join(_format_flag(flag, value) for value in _parse_array(stored))
+    if name == "columns":
+        return _format_flag(flag, ",".join(_parse_array(stored)))
+    return _format_flag(flag, stored)
+
+
+def _parse_array(stored: str) -> list[str]:
+    """Parse a JSON array of strings. A backup may hold any other text, which is kept whole."""
+    try:
+        return msgspec.json.decode(stored, type=list[str])
+    except (ValueError, msgspec.DecodeError):
+        return [stored]
+
+
+def _format_flag(flag: str, value: str) -> str:
+    """Return a flag with its value, quoted for a shell."""
+    needs_only_double_quotes = "'" in value and set(value).isdisjoint('"$`\\!')
+    quoted = f'"{value}"' if needs_only_double_quotes else shlex.quote(value)
+    return f"{flag} {printable(quoted)}"
 
 
 def _has_same_buckets(total: Total, spec: WindowSpec | None) -> bool:
@@ -122,9 +201,9 @@ def _has_same_buckets(total: Total, spec: WindowSpec | None) -> bool:
 
 def _window_mismatch_error(total: Total, wanted: WindowSpec | None) -> SettingsMismatchError:
     lost = "the older time buckets" if _has_same_buckets(total, wanted) else "the time buckets"
+    difference = _contrast(_format_window_flags(total.window), _format_window_flags(wanted))
     return SettingsMismatchError(
-        f"sketch {total.sketch} was counted with {_format_window_flags(total.window)}, "
-        f"and the settings now give {_format_window_flags(wanted)}",
+        f"sketch {total.sketch} was counted with {difference}",
         alternative=f"to keep the all-time totals and discard {lost}, add --reset-windows",
     )
 
@@ -139,6 +218,12 @@ def _format_window_flags(spec: WindowSpec | None) -> str:
     epsilon = next(rounded for rounded in roundings if width_for(rounded) == spec.width)
     length = format_duration_ms(spec.length_ms)
     flags = f"--window {length} --keep {spec.keep} --window-epsilon {epsilon}"
-    if spec.time_field is not None:
-        flags += f" --time-field {spec.time_field}"
+    time_flags = {
+        "--time-field": spec.time_field,
+        "--time-zone": spec.time_zone,
+        "--time-format": spec.time_format,
+    }
+    for flag, value in time_flags.items():
+        if value is not None:
+            flags += f" {_format_flag(flag, value)}"
     return flags

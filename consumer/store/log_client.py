@@ -38,7 +38,10 @@ from ..logs import LogThrottle, log
 from ..timing import now_ms
 from .interface import Store
 
-RECOUNT_REMEDY = "to count again from what the topic still holds, start under a new --name"
+RECOUNT_REMEDY = (
+    "to count again from what the topic still holds, "
+    "start under a new --name, or delete this deployment with `ksketch reset`"
+)
 
 _MAX_APPENDS = 3  # in one checkpoint, of a commit that keeps landing too late
 

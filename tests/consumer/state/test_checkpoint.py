@@ -110,8 +110,14 @@ def test_an_empty_shard_is_not_committed(tmp_path):
         ({"confidence": 0.999}, r"depth \(set by confidence\) 5, and the settings now give 7"),
         ({"seed": 1}, "seed 0"),
         ({"scale": 2}, "scale 0"),
-        ({"format": "text"}, "format 'json'"),
-        ({"delta_field": "qty"}, "delta_field 'delta', and the settings now give 'qty'"),
+        (
+            {"format": "text"},
+            "--format json --delta-field delta --key-field key, and .* --format text;",
+        ),
+        (
+            {"delta_field": "qty"},
+            "--delta-field delta, and the settings now give --delta-field qty",
+        ),
         ({"key_type": "text"}, "key_type 'int'"),
         ({"range": (0, 9)}, "range None, and the settings now give '0:9'"),
         ({"topic_id": "second"}, "deleted and created again"),
@@ -119,9 +125,10 @@ def test_an_empty_shard_is_not_committed(tmp_path):
 )
 def test_a_change_that_would_mix_counts_is_rejected_and_touches_nothing(tmp_path, change, message):
     settings = {"format": "json", "key_type": "int", "topic_id": "first"}
-    checkpointed(tmp_path, 100, **settings)
+    record = messages([(None, '{"key": 7, "delta": 1}')])
+    assert Rig(tmp_path, **settings).assign(0).ingest(record).checkpoint()
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    with pytest.raises(StateError, match=f"{message}.*new --name"):
+    with pytest.raises(StateError, match=f"{message}.*new --name.*`ksketch reset`"):
         Rig(tmp_path, **settings | change).assign(1, 0)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 

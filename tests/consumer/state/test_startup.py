@@ -96,7 +96,8 @@ def test_a_time_in_the_future_is_rejected(tmp_path):
         (
             {"seed": 1},
             "seed 0, and the settings now give 1",
-            "to count again from what the topic still holds, start under a new --name",
+            "to count again from what the topic still holds, start under a new --name, "
+            "or delete this deployment with `ksketch reset`",
         ),
         (
             {"window": 2 * MINUTE},

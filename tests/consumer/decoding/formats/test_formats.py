@@ -304,6 +304,7 @@ def test_unused_settings_stay_out_of_a_snapshot():
 )
 def test_a_restart_that_reads_records_differently_is_rejected(tmp_path, change):
     settings = {"format": "json", "key_field": "kafka:key"}
-    assert Rig(tmp_path, **settings).assign(0).ingest(messages([("k", None)])).checkpoint()
-    with pytest.raises(StateError, match=f"was counted with {next(iter(change))} None"):
+    assert Rig(tmp_path, **settings).assign(0).ingest(messages([("k", '{"delta":1}')])).checkpoint()
+    flag = "--" + next(iter(change)).replace("_", "-")
+    with pytest.raises(StateError, match=f"was counted with .*now give {flag}"):
         Rig(tmp_path, **settings, **change).assign(0)
