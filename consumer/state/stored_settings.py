@@ -30,6 +30,7 @@ _SETTING_DESCRIPTIONS = {
 _REPEATED_FLAGS = {"where", "key", "delta", "filter", "each"}  # stored as JSON arrays
 _SWITCHES = {"count", "round"}
 _WITHOUT_A_FLAG = {"key_parts"}
+_NOW_GIVE = "and the settings now give"
 
 
 class SettingsMismatchError(StateError):
@@ -54,7 +55,7 @@ def empty_total(name: str, sketch: SketchSettings) -> Total:
 
 def check_loaded_base(sketch: SketchSettings, total: Total) -> None:
     """Raise unless a running worker can count on top of this total, and apply its tracking."""
-    if difference := _counter_difference(sketch, total):
+    if difference := _counter_difference(sketch, total, "where this worker has"):
         raise StateError(
             f"another worker has started sketch {total.sketch} again with {difference}; "
             "give all workers the same settings"
@@ -77,7 +78,7 @@ def reason_to_start_again(sketch: SketchSettings, total: Total) -> str | None:
     wanted = sketch.window_spec()
     has_rejected = any(state.rejected for state in total.partitions.values())
     if total.window and has_rejected and not _has_same_buckets(total, wanted):
-        return _contrast(_format_window_flags(total.window), _format_window_flags(wanted))
+        return _window_difference(total, wanted)
     return None
 
 
@@ -138,24 +139,26 @@ def _check_counters(sketch: SketchSettings, total: Total) -> bool:
     return total.all_time.apply_settings(sketch.new_sketch_pair())
 
 
-def _counter_difference(sketch: SketchSettings, total: Total) -> str | None:
+def _counter_difference(
+    sketch: SketchSettings, total: Total, contrast: str = _NOW_GIVE
+) -> str | None:
     """Say what gives the total's counters another meaning than the settings do, if anything."""
     stored = total.decoding
     wanted = sketch.decoding
     names = [name for name in wanted | stored if stored.get(name) != wanted.get(name)]
     if flags := [name for name in names if name not in _WITHOUT_A_FLAG]:
-        return _contrast(_format_decoding(stored, flags), _format_decoding(wanted, flags))
+        return f"{_format_decoding(stored, flags)}, {contrast} {_format_decoding(wanted, flags)}"
     expected = empty_total(total.sketch, sketch)
     expected.window = None
     if difference := total.difference(expected):
         name, stored_value, wanted_value = difference
         setting = _SETTING_DESCRIPTIONS.get(name, name)
-        return _contrast(f"{setting} {stored_value!r}", repr(wanted_value))
+        return f"{setting} {stored_value!r}, {contrast} {wanted_value!r}"
     return None
 
 
-def _contrast(stored: str, wanted: str) -> str:
-    return f"{stored}, and the settings now give {wanted}"
+def _window_difference(total: Total, wanted: WindowSpec | None) -> str:
+    return f"{_format_window_flags(total.window)}, {_NOW_GIVE} {_format_window_flags(wanted)}"
 
 
 def _format_decoding(decoding: dict[str, str], names: list[str]) -> str:
@@ -201,7 +204,7 @@ def _has_same_buckets(total: Total, spec: WindowSpec | None) -> bool:
 
 def _window_mismatch_error(total: Total, wanted: WindowSpec | None) -> SettingsMismatchError:
     lost = "the older time buckets" if _has_same_buckets(total, wanted) else "the time buckets"
-    difference = _contrast(_format_window_flags(total.window), _format_window_flags(wanted))
+    difference = _window_difference(total, wanted)
     return SettingsMismatchError(
         f"sketch {total.sketch} was counted with {difference}",
         alternative=f"to keep the all-time totals and discard {lost}, add --reset-windows",

@@ -143,7 +143,7 @@ def test_a_topic_that_has_been_counted_cannot_be_left_out(tmp_path):
 def test_any_setting_can_change_until_a_partition_is_read_and_the_others_then_stop(tmp_path):
     earlier = Rig(tmp_path, seed=1)
     assert finish(checkpointed(tmp_path, 100)) == ONE_PASS
-    with pytest.raises(StateError, match="seed 0, and the settings now give 1"):
+    with pytest.raises(StateError, match="seed 0, where this worker has 1"):
         earlier.checkpointer.follow()
 
 

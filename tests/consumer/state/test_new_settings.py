@@ -118,7 +118,7 @@ def test_a_worker_with_the_old_settings_stops_and_its_counts_are_left_out(place)
     old = all_rejected(place)
     old.ingest(messages([(None, '{"key": "k", "delta": 5}')], start=100))
     new = Rig(place).assign(0)
-    with pytest.raises(StateError, match=r"another worker has started .* with --format text, and"):
+    with pytest.raises(StateError, match=r"another worker .* with --format text, where this"):
         old.checkpoint()
     assert finish(new) == ONE_PASS
 
