@@ -15,6 +15,7 @@ from confluent_kafka import Consumer, KafkaException, Message
 
 from ..kafka_types import TopicPartition
 from ..logs import log
+from ..wording import join_truncated
 from .runner import LocalQueries, PluginRunner
 
 _SYNC_SECONDS = 0.25
@@ -53,6 +54,8 @@ class AttachedConsumer:
         self._on_error = on_error
         self._shares_records = shares_records
         self._next_sync_at = 0.0
+        # The topics that the host has named, or has been warned about. None without a pattern.
+        self._known_topics: set[str] | None = None
         self.sketches = LocalQueries(runner)
 
     def poll(self, *arguments: Any, **keywords: Any) -> Message | None:
@@ -89,7 +92,8 @@ class AttachedConsumer:
         """Call the consumer's `subscribe`, and have the sketches follow each rebalance.
 
         Your callbacks are called as usual, with the consumer itself. A warning is logged if
-        `topics` leaves out a topic that the sketches count. Raises whatever the consumer raises.
+        `topics` leaves out a topic that the sketches count, or if a pattern in it matches a topic
+        that they do not count. Raises whatever the consumer raises.
         """
         assigned = self._tracking_callback(on_assign, gained=True)
         revoked = self._tracking_callback(on_revoke, gained=False)
@@ -102,6 +106,10 @@ class AttachedConsumer:
         names = [str(topic) for topic in topics]  # as confluent-kafka reads them
         left_out = sorted(self._host_buffer.topics.difference(names))
         has_pattern = any(name.startswith("^") for name in names)
+        if has_pattern:
+            self._known_topics = {*names, *self._host_buffer.topics, *(self._known_topics or ())}
+        else:
+            self._known_topics = None
         if left_out and not has_pattern:
             log.warning("%s will not be counted here; subscribe to it too", ", ".join(left_out))
 
@@ -143,10 +151,23 @@ class AttachedConsumer:
             changed = self._counted_partitions(partitions)
             self._host_buffer.assignment = current | changed if gained else current - changed
             self._next_sync_at = 0.0
+            self._warn_of_unlisted_topics(partitions)
             if callback is not None:
                 callback(consumer, partitions)
 
         return track
+
+    def _warn_of_unlisted_topics(self, partitions: list[confluent_kafka.TopicPartition]) -> None:
+        """Warn, once for each, about topics that a pattern has matched and no sketch counts."""
+        if self._known_topics is None:
+            return
+        if unlisted := {partition.topic for partition in partitions} - self._known_topics:
+            self._known_topics |= unlisted
+            log.warning(
+                "the subscription's pattern matches %s, which no sketch counts; "
+                "to count a topic, add it to topics=[...]",
+                join_truncated(sorted(unlisted)),
+            )
 
     def _sync_with_runner(self) -> None:
         """Report the plugin's failure to the host, or else share the host's assignment.
