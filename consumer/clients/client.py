@@ -15,6 +15,7 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from ..errors import ClusterError, QueryError, SettingsError
 from ..kafka.admin import ClusterAdmin
 from ..kafka.client_factory import raise_if_fatal
+from ..kafka.internal_topics import describe_deployments
 from ..logs import log
 from ..query import protocol
 from ..query.client_methods import QueryMethods
@@ -25,6 +26,7 @@ from .connection import new_client_factory
 _GRACE_SECONDS = 2  # extra wait for the worker's own timeout reply, which gives the cause
 _LOG_WAITING_AFTER_SECONDS = 3
 _POLL_SECONDS = 0.1
+_LIST_TOPICS_SECONDS = 1
 
 
 class Client(QueryMethods):
@@ -66,9 +68,10 @@ class Client(QueryMethods):
         cluster = ClusterAdmin(self._clients)
         cluster.connect(names.control)
         if not (cluster.wait_for_topic(names.control) and cluster.wait_for_topic(names.replies)):
+            others = describe_deployments(cluster.topic_names(), besides=names.name)
             raise ClusterError(
                 f"no deployment called {names.name} has run at {bootstrap_server}; "
-                "start `ksketch run` first, or check the name or topic"
+                f"start `ksketch run` first, or check the name or topic{others}"
             )
         # Start at explicit offsets. librdkafka would look "the end" up later, perhaps only after
         # the first reply has been written.
@@ -139,10 +142,17 @@ class Client(QueryMethods):
                 log.info("waiting up to %g s for an answer from %s", timeout, names.name)
                 logged_waiting = True
         if delivery_reports:
-            cause = "is `ksketch run` running?"
+            cause = f"is `ksketch run` running?{self._other_deployments()}"
         else:
             cause = "Kafka did not take the request"
         raise QueryError("timeout", f"no answer from {names.name} in {timeout:g} s; {cause}")
+
+    def _other_deployments(self) -> str:
+        """Return a clause that names them. It is only a hint, so it waits briefly or is empty."""
+        with suppress(KafkaException):
+            metadata = self._producer.list_topics(timeout=_LIST_TOPICS_SECONDS)
+            return describe_deployments(metadata.topics, besides=self._names.name)
+        return ""
 
     def _poll_for_reply(self, key: bytes) -> bytes | None:
         """Poll the replies topic once. Return the record's value if its key is `key`."""

@@ -129,11 +129,19 @@ class ClusterAdmin:
         """Return whether the topic exists, allowing a few seconds for one that is being created."""
         return any(self.exists(topic) for _ in _attempts())
 
+    def wait_for_deletion(self, topic: str) -> bool:
+        """Return whether the topic is gone, allowing some seconds for one that is being deleted."""
+        return any(not self.exists(topic) for _ in _attempts(TIMEOUT_SECONDS))
+
+    def topic_names(self) -> list[str]:
+        """Fetch the names of all the topics that this user may see."""
+        return list(self._fetch_metadata(None).topics)
+
     def require(self, topics: Iterable[str]) -> None:
         """Raise unless all the topics exist."""
         for topic in topics:
             if not self.exists(topic):
-                hint = did_you_mean(topic, self._fetch_metadata(None).topics) or "; create it first"
+                hint = did_you_mean(topic, self.topic_names()) or "; create it first"
                 raise ClusterError(
                     f"there is no topic {topic!r} at {self._clients.bootstrap}{hint}"
                 )

@@ -1,16 +1,19 @@
 """Creates a deployment's own topics, and checks the settings of those that already exist.
 
-These are the control, replies, state and dead-letter topics.
+These are the control, replies, state and dead-letter topics. The first two also show which
+deployments a cluster has.
 """
 
 from collections.abc import Iterable, Mapping
+from difflib import SequenceMatcher
 
 from confluent_kafka import KafkaError, KafkaException
 
 from ..errors import ClusterError
 from ..logs import log
-from ..settings.model import DeploymentNames
+from ..settings.model import DeploymentNames, Settings, SketchSettings
 from ..store.topic_store import CHUNK_BYTES
+from ..wording import join_truncated, printable
 from .admin import ClusterAdmin
 from .client_factory import error_text
 
@@ -35,6 +38,7 @@ _STATE_TOPIC_TUNING = {
     "min.compaction.lag.ms": "0",
     "delete.retention.ms": "600000",
 }
+_FORMATS_WITHOUT_STATES = {"debezium", "maxwell", "canal", "packed"}  # these hold only changes
 _NOT_AUTHORIZED = {KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED}
 _AGAINST_POLICY = {KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG}
 
@@ -91,15 +95,46 @@ def check_state_config(topic: str, config: Mapping[str, str]) -> None:
         )
 
 
-def warn_of_compaction(cluster: ClusterAdmin, topics: Iterable[str]) -> None:
-    """Warn about each of the input topics that is compacted."""
-    for topic in topics:
-        if _is_compacted(cluster, topic):
-            log.warning(
-                "topic %s is compacted: a record that Kafka removes before it is read is never "
-                "counted; keep its min.compaction.lag.ms above any lag or outage",
-                topic,
-            )
+def warn_of_compaction(cluster: ClusterAdmin, settings: Settings) -> None:
+    """Warn about each compacted input topic: it can lose records, and often holds states."""
+    for topic in settings.topics:
+        if not _is_compacted(cluster, topic):
+            continue
+        log.warning(
+            "topic %s is compacted: a record that Kafka removes before it is read is never "
+            "counted; keep its min.compaction.lag.ms above any lag or outage",
+            topic,
+        )
+        for name, sketch in settings.sketches.items():
+            if topic in sketch.topics and _would_add_up_states(sketch):
+                log.warning(
+                    "sketch %s adds up the values in topic %s, but a compacted topic usually "
+                    "holds states, and states are not deltas: 1, 2 and 3 for one key give 6, not "
+                    "3. If these are states, count a topic of changes, or name the field with "
+                    "the previous state in --minus-field",
+                    name,
+                    topic,
+                )
+
+
+def _would_add_up_states(sketch: SketchSettings) -> bool:
+    """Return whether the sketch takes each value as a delta, even if that is a key's new state."""
+    is_of_changes = sketch.format in _FORMATS_WITHOUT_STATES or sketch.minus_field is not None
+    return not (is_of_changes or sketch.count)
+
+
+def describe_deployments(topics: Iterable[str], besides: str) -> str:
+    """Return a clause that names the other deployments among the topics, or "" if there are none.
+
+    The names that are most like `besides` come first.
+    """
+    existing = set(topics)
+    prefixes = {topic.removesuffix(".control") for topic in existing if topic.endswith(".control")}
+    names = sorted(name for name in prefixes - {besides} if f"{name}.replies" in existing)
+    if not names:
+        return ""
+    names.sort(key=lambda name: SequenceMatcher(None, name, besides).ratio(), reverse=True)
+    return f" (other deployments on this cluster, for --name: {printable(join_truncated(names))})"
 
 
 def _is_compacted(cluster: ClusterAdmin, topic: str) -> bool:

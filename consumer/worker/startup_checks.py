@@ -12,7 +12,7 @@ def check_inputs(settings: Settings, cluster: ClusterAdmin) -> int:
     """Look up and check the input topics. Return the bytes that the sketches can need."""
     cluster.require(settings.topics)
     needed_bytes = check_memory(settings)
-    warn_of_compaction(cluster, settings.topics)
+    warn_of_compaction(cluster, settings)
     cluster.fetch_topic_ids(settings.topics)
     return needed_bytes
 

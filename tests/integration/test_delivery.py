@@ -119,6 +119,7 @@ def test_a_compacted_topic_is_counted_as_it_stands_and_with_a_warning(deployment
     assert (reply["results"][0]["total"], reply["positions"][topic]["0"]) == (7 + sent, 101 + sent)
     assert "gaps" not in reply
     assert f"topic {topic} is compacted" in worker.log
+    assert "states are not deltas" in worker.log
 
 
 @pytest.mark.parametrize(

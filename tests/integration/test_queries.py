@@ -108,10 +108,14 @@ def test_a_mistyped_topic_a_missing_deployment_and_a_stopped_one_are_each_named(
     assert done.returncode == 1
     assert f"no topic 'warehose' at {address}; did you mean 'warehouse'?" in done.stderr
 
-    with pytest.raises(ClusterError, match="start `ksketch run` first"):
+    other = f"{deployment.name}x"
+    for part in "control", "replies":
+        deployment.kafka.create_topic(f"{other}.{part}", 1)
+    hint = rf"\(other deployments on this cluster, for --name: {other}\b"
+    with pytest.raises(ClusterError, match=f"start `ksketch run` first.* {hint}"):
         Client(address, deployment.topic)
     assert deployment.start().stop() == 0
-    with pytest.raises(QueryError, match="is `ksketch run` running") as refusal:
+    with pytest.raises(QueryError, match=rf"is `ksketch run` running\? {hint}") as refusal:
         deployment.client().info(timeout_seconds=0.1)
     assert refusal.value.code == "timeout"
 
