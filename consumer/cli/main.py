@@ -24,6 +24,7 @@ from .demo.command import demo
 from .log_output import log_fatal_error, log_to_standard_error, logs_are_json
 from .produce import produce
 from .query import query
+from .reset import reset
 from .run import run
 from .size import size
 from .snapshots import export, inspect, merge
@@ -86,7 +87,7 @@ def _logging_failure_as_json() -> Iterator[None]:
 
 @click.group(
     cls=_CommandGroup,
-    commands=[demo, run, query, produce, size, config, export, inspect, merge, completion],
+    commands=[demo, run, query, produce, size, config, export, inspect, merge, reset, completion],
     epilog=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

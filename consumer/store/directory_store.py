@@ -41,6 +41,7 @@ _RECORD_FILE = "record"  # in an entry that is a folder
 
 _NO_HARD_LINKS = {errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK}
 _RECORD_NAME = re.compile(r"([0-9]{18})\.(entry|[0-9a-f]+\.partial)")
+_BLOB_FILE_NAME = re.compile(r"[0-9]{1,18}-[0-9a-f]{16}\.(blob|[0-9a-f]+\.partial)")
 _OLD_SNAPSHOT_PATH = re.compile(
     r"([^/]+)/([0-9]{1,9})/(?:([0-9]{20,40})|buckets/([0-9]{1,19})-[0-9a-f]{16})"
     r"\.(ksketch|bucket|[0-9a-f]+\.partial)"
@@ -151,6 +152,30 @@ class DirectoryStore:
         with suppress(OSError):
             return decode_checkpoint_requests((self._root / _CHECKPOINT_REQUESTS_FILE).read_bytes())
         return {}
+
+    def files(self) -> list[Path]:
+        """List the files that workers have written, and no others. A log comes before its blobs."""
+        names = sorted(_list(self._root))
+        files = []
+        for sketch in names:
+            files += [Path(snapshot.location) for snapshot in self._old_files(sketch)]
+            for folder_name, pattern in (LOG_FOLDER, _RECORD_NAME), (_BLOB_FOLDER, _BLOB_FILE_NAME):
+                folder = self._root / sketch / folder_name
+                files += [
+                    folder / name for name in sorted(_list(folder)) if pattern.fullmatch(name)
+                ]
+        if _CHECKPOINT_REQUESTS_FILE in names:
+            files.append(self._root / _CHECKPOINT_REQUESTS_FILE)
+        return files
+
+    def delete_files(self) -> None:
+        """Delete the `files`, and each of their folders, up to the root, that is then empty."""
+        files = self.files()
+        _delete(files)
+        folders = {folder for file in files for folder in file.parents}
+        for folder in sorted(folders - set(self._root.parents), reverse=True):
+            with suppress(OSError):  # it has other files
+                folder.rmdir()
 
     def _indexes(self, sketch: str) -> list[int]:
         matches = map(_RECORD_NAME.fullmatch, _list(self._root / sketch / LOG_FOLDER))

@@ -45,6 +45,7 @@ MANIFEST_VERSION = 1
 LOG_PARTITION = 0
 CHUNK_BYTES = 512 * 1024  # Kafka's default limit on a message is about 1 MB
 CHECKPOINT_REQUESTS_KEY = b"wishes"  # part of the stored format
+_PROBE_KEY = b"probe"
 
 _NAME = r"[A-Za-z0-9._-]{1,249}"
 _KEY = re.compile(rf"(log|blob-manifest|manifest|bucket-manifest)/({_NAME})/(.+)")
@@ -138,7 +139,7 @@ class TopicStore:
 
     def prepare(self) -> None:
         """Write a tombstone as a probe, and raise unless the topic is writable."""
-        self.topic.write(LOG_PARTITION, [(b"probe", None)])
+        self.topic.write(LOG_PARTITION, [(_PROBE_KEY, None)])
 
     def refresh(self) -> None:
         self.topic.catch_up()
@@ -286,6 +287,12 @@ class TopicStore:
         if snapshot_checksum(data) != manifest.checksum:
             raise SnapshotError("its chunks do not match their checksum")
         return data
+
+
+def is_state_key(key: bytes) -> bool:
+    """Return whether workers, of any release, write such a key to the log partition."""
+    is_fixed_key = key in {CHECKPOINT_REQUESTS_KEY, _PROBE_KEY}
+    return is_fixed_key or _KEY.fullmatch(key.decode(errors="replace")) is not None
 
 
 def is_chunk_key(key: bytes) -> bool:
