@@ -2,6 +2,7 @@
 
 import json
 
+import msgspec
 import pytest
 
 from ksketch.errors import StateError
@@ -210,3 +211,15 @@ def test_a_changed_setting_is_shown_as_its_flag(stored, flags):
     with pytest.raises(StateError) as refusal:
         adapt_to_settings(sketch_settings(), total)
     assert f"was counted with {flags}, and the settings now give " in str(refusal.value)
+
+
+def test_a_changed_time_zone_and_time_format_are_shown_as_their_flags():
+    sketch = sketch_settings(format="json", window=MINUTE, time_field="at")
+    total = empty_total("default", sketch)
+    total.window = msgspec.structs.replace(
+        total.window, time_zone="Europe/Paris", time_format="%Y-%m-%d %H:%M"
+    )
+    total.open_bucket(1)
+    flags = "--time-field at --time-zone Europe/Paris --time-format '%Y-%m-%d %H:%M'"
+    with pytest.raises(StateError, match=f"{flags}, and the settings .* --time-field at;"):
+        adapt_to_settings(sketch, total)
