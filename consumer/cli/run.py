@@ -38,6 +38,7 @@ from .options import (
     given,
     size_options,
 )
+from .repeated_flags import FieldFlagsCommand, warn_about_repeated_flags
 from .signals import on_stop_signal
 
 _EXAMPLES = """\b
@@ -47,6 +48,8 @@ Examples:
       --key-field account.id --delta-field amount --scale 2
   ksketch run -b localhost:9092 -t shop.public.stock --format debezium \\
       --key-field sku --delta-field quantity
+  ksketch run -b localhost:9092 -t trades --format json \\
+      --key symbol --delta "quantity if side == 'BUY' else -quantity"
   ksketch run -b localhost:9092 -t traffic --window 1m --keep 60
   ksketch run --config ksketch.toml --log-format json
 """
@@ -90,6 +93,18 @@ def _record_options(command: Command) -> Command:
             "[default: the record's timestamp]",
         ),
         click.option(
+            "--time-zone",
+            metavar="ZONE",
+            help="The zone of the times in --time-field that have no offset, like UTC or "
+            "Europe/London.",
+        ),
+        click.option(
+            "--time-format",
+            metavar="FORMAT",
+            help="A strptime pattern for --time-field, like %d/%m/%Y.  "
+            "[default: ISO 8601, or a count since 1970]",
+        ),
+        click.option(
             "--count",
             is_flag=True,
             default=None,
@@ -101,6 +116,60 @@ def _record_options(command: Command) -> Command:
             metavar="PATH=VALUE",
             help="Count only the records in which this field has this value. Repeat it to allow "
             "several values of one field, or to require a match in several fields.",
+        ),
+        click.option(
+            "--key",
+            multiple=True,
+            metavar="EXPR",
+            help="An expression for the key, in place of --key-field. Write a composite key as "
+            '"(a, b)". Repeat --key and --delta in pairs for several updates from one record.',
+        ),
+        click.option(
+            "--delta",
+            multiple=True,
+            metavar="EXPR",
+            help='An expression for the delta, like "quantity * price", in place of --delta-field.',
+        ),
+        click.option(
+            "--filter",
+            multiple=True,
+            metavar="EXPR",
+            help='Count only where this expression is true, like "status >= 500".',
+        ),
+        click.option(
+            "--each",
+            multiple=True,
+            metavar="EXPR",
+            help="Evaluate the other expressions for each element of this array, which is named "
+            "item. Repeat it for arrays in arrays.",
+        ),
+        click.option(
+            "--columns",
+            metavar="A,B,C",
+            help="With --format csv, the names of all the columns.  [default: 1,2,3...]",
+        ),
+        click.option(
+            "--delimiter",
+            metavar="CHARACTER",
+            help="With --format csv, the character between columns, like ; or tab.  [default: ,]",
+        ),
+        click.option(
+            "--pattern",
+            metavar="REGEX",
+            help="With --format regex, a regular expression whose named groups are the fields. A "
+            "line that does not match is filtered out.",
+        ),
+        click.option(
+            "--descriptor-set",
+            metavar="FILE",
+            shell_complete=complete_file,
+            help="With --format protobuf, the output of protoc --descriptor_set_out "
+            "--include_imports, in place of a Schema Registry.",
+        ),
+        click.option(
+            "--message",
+            metavar="NAME",
+            help="The message in --descriptor-set that the values hold, like shop.Order.",
         ),
         click.option(
             "--key-format",
@@ -134,8 +203,14 @@ def _record_options(command: Command) -> Command:
         click.option(
             "--scale",
             type=int,
-            help="How many decimal places the deltas have. They are counted without rounding.  "
-            "[default: 0]",
+            help="How many decimal places the deltas have. A delta with more is a bad record, "
+            "unless you give --round.  [default: 0]",
+        ),
+        click.option(
+            "--round",
+            is_flag=True,
+            default=None,
+            help="Round each delta to --scale decimal places, half to even.",
         ),
     ]
     return add_options(options, command)
@@ -221,7 +296,7 @@ def _worker_options(command: Command) -> Command:
     return add_options(options, command)
 
 
-class _RunCommand(click.Command):
+class _RunCommand(FieldFlagsCommand):
     """A command that reports even a usage error in the log format that the user chose."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -258,6 +333,7 @@ def run(config: Path | None, **flags: Any) -> None:
     """
     flags = given(flags)
     document = _read_config_and_set_up_logs(config, flags)
+    warn_about_repeated_flags()
     settings = build_settings(config, document, flags)
     set_log_deployment(settings)
     log.info("ksketch %s, on the %s kernel", __version__, KERNEL)

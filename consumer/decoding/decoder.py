@@ -9,7 +9,7 @@ index in the batch, and an update's index in the columns. `record_index` maps th
 first.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from itertools import groupby
 from operator import itemgetter
@@ -23,6 +23,7 @@ from sketch_core.worker_api import (
     INT64_MAX,
     Int64s,
     RawKeys,
+    canonical_ip_keys,
     hash_keys,
     key_from_hash,
     parse_scaled,
@@ -30,26 +31,28 @@ from sketch_core.worker_api import (
     sum_by_sign,
 )
 
+from ..expressions.evaluate import describe
 from ..settings.model import SketchSettings
-from ..settings.record_format import RECORD_KEY, SCALAR_FORMATS
+from ..settings.record_format import FORMATS, SCALAR_FORMATS
+from ..settings.update_rules import Rule
 from .fields import (
-    DELTA_FIELD,
     FILTERED,
-    KEY_FIELD,
-    MINUS_FIELD,
+    NO_RECORD_KEY,
     TOMBSTONE,
     ExtractedFields,
     SkipReason,
 )
+from .formats.connect import BASE64_WARNING, from_base64
 from .formats.factory import make_format
 from .record_batch import RecordBatch
+from .rounding import parse_rounded
 from .timestamps import field_times, record_times
 
 # Headroom is never regained, so without a limit one stray Long.MAX_VALUE would fill a shard's
 # counters permanently.
 MAX_DELTA = 2**56
 
-_ROLE_NAMES = {KEY_FIELD: "key", DELTA_FIELD: "delta", MINUS_FIELD: "minus"}
+_CHECK_THE_CODE = "check the code that makes the updates"
 
 
 class DecodedBatch(NamedTuple):
@@ -63,6 +66,7 @@ class DecodedBatch(NamedTuple):
     filtered: int
     bad_records: dict[int, SkipReason]  # by index in the batch
     times: Int64s | None = None  # each update's time; None unless the sketch has windows
+    warnings: tuple[str, ...] = ()  # doubts about records that were counted; each is given once
 
 
 class Decoder:
@@ -74,9 +78,14 @@ class Decoder:
         self.settings = settings
         self._exit_stack = ExitStack()
         self._format = make_format(settings, schema_registry, self._exit_stack)
+        self._given_warnings: set[str] = set()
 
     def close(self) -> None:
         self._exit_stack.close()
+
+    def explain_filter(self, batch: RecordBatch) -> str:
+        """Say why one of the batch's records gives no update, or return "" if that is not known."""
+        return self._format(batch).filter_note
 
     def decode(
         self, batch: RecordBatch, headroom: tuple[int, int] = (INT64_MAX, INT64_MAX)
@@ -87,11 +96,12 @@ class Decoder:
         """
         # 1. The format extracts the fields of each update.
         fields = self._format(batch)
+        warnings = tuple(each for each in fields.warnings if each not in self._given_warnings)
+        self._given_warnings.update(warnings)
 
         # 2. Parse the fields a column at a time. Problems are noted by update index.
-        key_hashes, key_errors = self._hash_keys(fields)
+        key_hashes, raw_keys, key_errors = self._hash_keys(fields)
         deltas, bad_deltas = self._parse_deltas(fields)
-        raw_keys = self._raw_keys(fields)
         times, bad_times = self._parse_times(batch, fields)
         out_of_range = self._find_out_of_range(key_hashes)
         bad_updates = bad_times | bad_deltas
@@ -100,7 +110,17 @@ class Decoder:
         sums = sum_by_sign(deltas)
         all_valid = not (fields.skipped or key_errors or bad_updates or out_of_range)
         if all_valid and not _may_overflow(sums, headroom):
-            return DecodedBatch(key_hashes, deltas, raw_keys, sums, 0, 0, {}, times)
+            return DecodedBatch(
+                key_hashes=key_hashes,
+                deltas=deltas,
+                raw_keys=raw_keys,
+                sums=sums,
+                tombstones=0,
+                filtered=fields.filtered,
+                bad_records={},
+                times=times,
+                warnings=warnings,
+            )
 
         # 4. Skip every record that has an invalid update. Its first such update gives the reason.
         record_index = _record_index(fields)
@@ -139,22 +159,26 @@ class Decoder:
             raw_keys=select_keys(raw_keys, kept),
             sums=sums,
             tombstones=reasons.count(TOMBSTONE),
-            filtered=reasons.count(FILTERED),
+            filtered=fields.filtered + reasons.count(FILTERED),
             bad_records=bad_records,
             times=None if times is None else times[kept],
+            warnings=warnings,
         )
 
-    def _hash_keys(self, fields: ExtractedFields) -> tuple[Int64s, dict[int, InputError]]:
-        """Return each update's key hash, and the errors of the keys that have none."""
-        if isinstance(fields.keys, list):
-            return hash_keys(fields.keys, self.settings.key_type)
-        return fields.keys, {}
+    def _hash_keys(self, fields: ExtractedFields) -> tuple[Int64s, RawKeys, dict[int, InputError]]:
+        """Return each update's key hash and raw key, and the errors of the keys that have none.
 
-    def _raw_keys(self, fields: ExtractedFields) -> RawKeys:
-        """Return each update's key if keys are text. Other keys are recovered from their hash."""
-        if self.settings.key_type == "text" and isinstance(fields.keys, list):
-            return fields.keys
-        return fields.raw_keys or []
+        There are no raw keys for integers or IPv4 addresses, which are recovered from their hash.
+        """
+        key_type = self.settings.key_type
+        if not isinstance(fields.keys, list):
+            return fields.keys, fields.raw_keys or [], {}
+        if key_type == "ip":
+            are_text = not fields.keys_may_be_binary
+            keys, errors = canonical_ip_keys(fields.keys, bytes_are_text=are_text)
+            return hash_keys(keys, "text").values, keys, errors
+        key_hashes, errors = hash_keys(fields.keys, key_type)
+        return key_hashes, fields.keys if key_type == "text" else [], errors
 
     def _parse_deltas(self, fields: ExtractedFields) -> tuple[Int64s, dict[int, SkipReason]]:
         """Return each update's delta in the sketch's smallest unit, and the invalid ones' reasons.
@@ -163,9 +187,10 @@ class Decoder:
         """
         if not isinstance(fields.deltas, list):
             return fields.deltas, {}
-        deltas, bad_deltas = self._parse_numbers(fields.deltas, DELTA_FIELD)
-        if self.settings.minus_field is not None and fields.minus is not None:
-            minus, bad_minus = self._parse_numbers(fields.minus, MINUS_FIELD)
+        rules = self.settings.rules
+        deltas, bad_deltas = self._parse_numbers(fields.deltas, rules.deltas)
+        if rules.minus is not None and fields.minus is not None:
+            minus, bad_minus = self._parse_numbers(fields.minus, [rules.minus])
             differences = deltas - minus
             # a - b has wrapped around if the sign of a differs from those of b and of the result.
             wrapped = np.flatnonzero((deltas ^ minus) & (deltas ^ differences) < 0).tolist()
@@ -179,12 +204,13 @@ class Decoder:
         return deltas, bad_deltas
 
     def _parse_numbers(
-        self, column: list[object], role: str
+        self, column: list[object], rules: Sequence[Rule]
     ) -> tuple[Int64s, dict[int, SkipReason]]:
         """Parse the delta or minus column at the sketch's scale, and explain each failure."""
-        numbers, errors = parse_scaled(column, self.settings.scale)
+        parse = parse_rounded if self.settings.round else parse_scaled
+        numbers, errors = parse(column, self.settings.scale)
         bad_numbers = {
-            update: self._explain_bad_delta(column[update], error, role)
+            update: self._explain_bad_delta(column[update], error, rules)
             for update, error in errors.items()
         }
         return numbers, bad_numbers
@@ -193,10 +219,12 @@ class Decoder:
         self, batch: RecordBatch, fields: ExtractedFields
     ) -> tuple[Int64s | None, dict[int, SkipReason]]:
         """Return each update's time if the sketch has windows, and the invalid ones' reasons."""
-        if self.settings.window is None:
+        settings = self.settings
+        if settings.window is None:
             return None, {}
-        if self.settings.time_field is not None:
-            return field_times(fields.times, self.settings.time_field)
+        if settings.time_field is not None:
+            field = settings.time_field
+            return field_times(fields.times, field, settings.time_zone, settings.time_format)
         times, bad_records = record_times(batch)
         if fields.record_index is None:
             return times, bad_records
@@ -227,34 +255,39 @@ class Decoder:
         settings = self.settings
         if isinstance(key, SkipReason):
             return key
-        if key is not None:
-            flag = "--key-type" if settings.key_type != "text" else KEY_FIELD
-            return SkipReason("bad_key", f"the key: {error}; check {flag}")
-        if settings.format in SCALAR_FORMATS or settings.key_field == RECORD_KEY:
-            remedy = "give records a key, or read it from the value with --format json --key-field"
-            return SkipReason("null_key", f"the record has no key; {remedy}")
-        return SkipReason("null_key", self._null_message(KEY_FIELD))
+        if key is None and settings.format in SCALAR_FORMATS:
+            return NO_RECORD_KEY
+        if key is None:
+            return SkipReason("null_key", f"an update's key is null; {_CHECK_THE_CODE}")
+        rules = settings.rules.keys
+        flag = "--key-type" if settings.key_type != "text" else rules[0].flag
+        return SkipReason("bad_key", f"the key{self._source(rules)}: {error}; check {flag}")
 
-    def _explain_bad_delta(self, delta: object, error: InputError, role: str) -> SkipReason:
+    def _explain_bad_delta(
+        self, delta: object, error: InputError, rules: Sequence[Rule]
+    ) -> SkipReason:
         if isinstance(delta, SkipReason):
             return delta
         if delta is None:
-            return SkipReason("null_delta", self._null_message(role))
+            return SkipReason("null_delta", f"an update's delta is null; {_CHECK_THE_CODE}")
         remedy = ""
         if error.reason == "too_precise":
-            remedy = "; set --scale to the number of decimal places to keep"
+            remedy = "; set --scale to the decimal places to keep, and add --round to drop the rest"
         elif isinstance(delta, bytes) and delta.lstrip().startswith(b"{"):
             remedy = "; for JSON values use --format json"
-        elif isinstance(delta, str) and delta.endswith("="):
-            remedy = "; Connect's base64 decimals need their schema, or decimal.format=NUMERIC"
-        return SkipReason(error.reason, f"the delta: {error}{remedy}")
+        elif isinstance(delta, str) and not delta.isalpha() and from_base64(delta):
+            remedy = (
+                "; Connect's base64 decimals need their schema, from the envelope or from a JSON "
+                f"Schema in --schema-registry, or decimal.format=NUMERIC. {BASE64_WARNING}"
+            )
+        return SkipReason(error.reason, f"the delta{self._source(rules)}: {error}{remedy}")
 
-    def _null_message(self, role: str) -> str:
-        """Say that the field with this role is null, naming its path if a flag gives one."""
+    def _source(self, rules: Sequence[Rule]) -> str:
+        """Return a clause that names the fields or expressions that a value came from."""
         settings = self.settings
-        if settings.updates is not None or not settings.has_fields:
-            return f"an update's {_ROLE_NAMES[role]} is null; check the code that makes the updates"
-        return f"field {settings.fields.get(role)!r} is null; check {role}"
+        if not (settings.has_expressions or (settings.has_fields and settings.format in FORMATS)):
+            return ""
+        return " from " + " or ".join(dict.fromkeys(describe(rule.node) for rule in rules))
 
 
 def _record_index(fields: ExtractedFields) -> Int64s:

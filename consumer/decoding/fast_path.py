@@ -23,7 +23,6 @@ from sketch_core.worker_api import (
 )
 
 from ..settings.model import SketchSettings
-from ..settings.record_format import SCALAR_FORMATS
 from . import record_batch
 from .decoder import DecodedBatch
 from .formats.scalar import INTEGER_BYTES
@@ -57,9 +56,9 @@ class FastPathConfig(NamedTuple):
 
 def fast_path_config(settings: SketchSettings) -> FastPathConfig | None:
     """Return the fast path's settings, or None if every record must take the general path."""
-    if not record_batch.READS_IN_PLACE or settings.format not in SCALAR_FORMATS:
+    if not record_batch.READS_IN_PLACE or settings.format not in ("text", *INTEGER_BYTES):
         return None
-    if settings.key_format != "text":
+    if settings.key_format != "text" or settings.key_type == "ip" or settings.has_expressions:
         return None
     min_key, max_key = settings.range or (INT64_MIN, INT64_MAX)
     return FastPathConfig(

@@ -14,26 +14,7 @@ from .record_batch import RecordBatch
 
 MAX_VALUE_BYTES = 16 * 1024 * 1024
 
-# The roles that a field can have in an update. Each role is spelled as the flag that names its
-# field: that is its key in `settings.fields`, and what a message tells the user to check.
-KEY_FIELD = "--key-field"
-DELTA_FIELD = "--delta-field"
-MINUS_FIELD = "--minus-field"
-TIME_FIELD = "--time-field"
-
 TIMELESS = object()  # the time of an update that counts only in the all-time totals
-
-# (key, delta, minus, time, is_retraction). A retraction is counted with the opposite sign.
-# It is a plain tuple, always unpacked by name, because one is built for every update and a
-# NamedTuple takes several times as long to build.
-Update: TypeAlias = tuple[object, object, object, object, bool]
-
-
-class MissingTimeFieldError(BadRecordError):
-    """A record has no field at the path that --time-field names."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__("missing_field", message)
 
 
 class SkipReason(NamedTuple):
@@ -45,7 +26,7 @@ class SkipReason(NamedTuple):
 
     @classmethod
     def from_error(cls, error: BadRecordError) -> "SkipReason":
-        return cls(error.reason, str(error), isinstance(error, MissingTimeFieldError))
+        return cls(error.reason, str(error))
 
     @property
     def is_about_time(self) -> bool:
@@ -55,6 +36,11 @@ class SkipReason(NamedTuple):
 
 TOMBSTONE = SkipReason("tombstone", "")
 FILTERED = SkipReason("filtered", "")
+NO_RECORD_KEY = SkipReason(
+    "null_key",
+    "the record has no key; give records a key, or read it from the value with --format json "
+    "--key-field",
+)
 
 
 class ExtractedFields(NamedTuple):
@@ -71,45 +57,13 @@ class ExtractedFields(NamedTuple):
     retractions: Sequence[int] = ()  # the indexes of the updates whose sign is to be reversed
     times: Sequence[object] = ()  # read only under --time-field
     raw_keys: PackedKeys | None = None  # given when `keys` holds the hashes of text keys
+    keys_may_be_binary: bool = False  # whether bytes in `keys` may be a binary IP address
+    filtered: int = 0  # the records that give no update and are not in `skipped`
+    filter_note: str = ""  # why one of those gave none
+    warnings: Sequence[str] = ()  # doubts about records that are counted all the same
 
 
 Format: TypeAlias = Callable[[RecordBatch], ExtractedFields]
-
-
-def extract_each_record(
-    batch: RecordBatch, read_record: Callable[[int], Sequence[Update] | SkipReason]
-) -> ExtractedFields:
-    """Call `read_record` with each record's index, and collect the updates into columns.
-
-    `read_record` is not called for a tombstone or an oversized value, and may raise
-    BadRecordError. A record for which it returns no updates counts as filtered.
-    """
-    keys: list[object] = []
-    deltas: list[object] = []
-    minuses: list[object] = []
-    times: list[object] = []
-    retractions: list[int] = []
-    record_index: list[int] = []
-    skipped: dict[int, SkipReason] = {}
-    for index, value in enumerate(batch.values):
-        try:
-            result = skip_before_parsing(value) or read_record(index)
-        except BadRecordError as error:
-            result = SkipReason.from_error(error)
-        if isinstance(result, SkipReason):
-            skipped[index] = result
-        elif not result:
-            skipped[index] = FILTERED
-        else:
-            for key, delta, minus, time, is_retraction in result:
-                if is_retraction:
-                    retractions.append(len(keys))
-                keys.append(key)
-                deltas.append(delta)
-                minuses.append(minus)
-                times.append(time)
-                record_index.append(index)
-    return ExtractedFields(keys, deltas, skipped, record_index, minuses, retractions, times)
 
 
 def skip_before_parsing(value: bytes | None) -> SkipReason | None:

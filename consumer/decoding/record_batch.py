@@ -274,6 +274,13 @@ def record_at(batch: RecordBatch, index: int) -> Record:
     return Record(topic, partition, offset, key, batch.values[index], headers, timestamp)
 
 
+def headers_at(batch: RecordBatch, index: int) -> tuple[Header, ...]:
+    """Return one record's headers. A host's batch raises RefetchRequiredError."""
+    if batch.host_owned:
+        raise RefetchRequiredError
+    return _read_headers(batch.messages[index])
+
+
 def _read_headers(message: Any) -> tuple[Header, ...]:
     """Return the message's headers, or none of them if one has a name that is not UTF-8."""
     try:

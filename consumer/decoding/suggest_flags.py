@@ -17,7 +17,7 @@ from sketch_core.worker_api import MAX_SCALE, excerpt
 
 from ..errors import BadRecordError, SettingsError
 from ..settings.model import SketchSettings
-from ..settings.record_format import RECORD_KEY
+from ..settings.update_rules import RECORD_KEY
 from .decoder import DecodedBatch, Decoder
 from .formats.connect import SchemaAndValue, decode_decimal, unwrap_envelope
 from .formats.documents import read_json, read_msgpack

@@ -26,7 +26,7 @@ _KEYWORDS = {
     if name not in {"sketch", "bootstrap_server", *LOG_KEYS}
 }
 _LIST_KEYWORDS = {name for name, (kind, _) in _KEYWORDS.items() if get_origin(kind) is tuple}
-_PATH_KEYWORDS = ("checkpoint_dir", "restore_from", "command_config")
+_PATH_KEYWORDS = ("checkpoint_dir", "restore_from", "command_config", "descriptor_set")
 
 
 def attach(

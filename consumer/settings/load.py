@@ -34,6 +34,7 @@ from .values import (
     parse_range,
     parse_start,
 )
+from .watched_keys import WatchKey
 
 # Each key has a pair: the type that msgspec converts its value to, and that type's description.
 _TEXT = (str, "text in quotes")
@@ -41,6 +42,7 @@ _INTEGER = (int, "a whole number")
 _NUMBER = (float, "a number")
 _TABLE = (dict, "a table")
 _BOOLEAN = (bool, "true or false")
+_EXPRESSIONS = (str | tuple[str, ...], "an expression in quotes, or a list of them")
 
 # The keys of a [sketch.NAME] table.
 SKETCH_KEYS: dict[str, tuple[Any, str]] = {
@@ -51,6 +53,16 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "minus_field": _TEXT,
     "count": _BOOLEAN,
     "where": (tuple[str, ...], 'a list of conditions, like ["status=paid"]'),
+    "key": _EXPRESSIONS,
+    "delta": _EXPRESSIONS,
+    "filter": _EXPRESSIONS,
+    "each": _EXPRESSIONS,
+    "round": _BOOLEAN,
+    "columns": (str | tuple[str, ...], 'a list of names, like ["sku", "quantity"]'),
+    "delimiter": _TEXT,
+    "pattern": _TEXT,
+    "descriptor_set": _TEXT,
+    "message": _TEXT,
     "key_format": _TEXT,
     "on_bad_record": _TEXT,
     "from": (Any, '"beginning", "end" or a time'),  # TOML has dates and times of its own
@@ -66,8 +78,10 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "window": (str, 'a length of time, like "1m"'),
     "keep": _INTEGER,
     "time_field": _TEXT,
+    "time_zone": _TEXT,
+    "time_format": _TEXT,
     "window_epsilon": _NUMBER,
-    "watch_keys": (tuple[str | int, ...], 'a list of keys, like ["sku-7"]'),
+    "watch_keys": (tuple[WatchKey, ...], 'a list of keys, like ["sku-7"]'),
     "watch_ranges": (tuple[str, ...], 'a list of ranges, like ["10:20"] or ["10.0.0.0/8"]'),
 }
 LOG_KEYS = {"log_format": _TEXT, "log_level": _TEXT}
@@ -95,8 +109,16 @@ LOG_FORMATS = ("text", "json")
 LOG_LEVELS = ("info", "warning", "error")
 
 _MAY_HOLD_SECRETS = {"kafka", "bootstrap_server", "schema_registry"}  # errors omit their values
-_NEED_A_WINDOW = {"keep", "time_field", "window_epsilon"}
+_NEED_A_WINDOW = {"keep", "time_field", "time_zone", "time_format", "window_epsilon"}
 _NEED_FIELDS = {"key_field", "delta_field", "minus_field", "where"}
+# A flag also overrides the file's other ways to give the same thing.
+_REPLACED_BY_FLAG = {
+    "key": {"key_field"},
+    "key_field": {"key"},
+    "delta": {"delta_field", "minus_field", "count"},
+    "delta_field": {"delta"},
+    "count": {"delta"},
+}
 
 
 class ConnectionSettings(NamedTuple):
@@ -172,10 +194,12 @@ def _build_sketches(
     if "topics" in flags and len(tables) > 1:
         raise SettingsError(f"{file} defines several sketches, so -t is ambiguous; leave it out")
     overrides = {key: flags[key] for key in (*SKETCH_KEYS, "updates") if key in flags}
+    replaced = {key for flag in overrides for key in _REPLACED_BY_FLAG.get(flag, ())}
     sketches = {}
     for name, table in tables.items():
+        kept = {key: value for key, value in table.items() if key not in replaced}
         try:
-            sketches[name] = build_sketch_settings({**table, **overrides})
+            sketches[name] = build_sketch_settings(kept | overrides)
         except SettingsError as error:
             origin = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
             raise SettingsError(f"{origin}{error}") from None
@@ -221,6 +245,7 @@ def build_sketch_settings(values: dict[str, Any]) -> SketchSettings:
         )
     if "from" in values:
         values["start"] = parse_start(values.pop("from"))
+    _parse_record_settings(values)
     if "updates" in values:
         if "format" in values:
             raise SettingsError("the `updates` function takes the place of a format; give only one")
@@ -234,10 +259,26 @@ def build_sketch_settings(values: dict[str, Any]) -> SketchSettings:
     return sketch
 
 
+def _parse_record_settings(values: dict[str, Any]) -> None:
+    """Convert the settings of the record format that can be written in more than one way."""
+    for key in ("key", "delta"):
+        if key in values and f"{key}_field" in values:
+            raise SettingsError(f"--{key} takes the place of --{key}-field; give only one")
+    for key in ("key", "delta", "filter", "each"):
+        if isinstance(values.get(key), str):
+            values[key] = (values[key],)
+    if isinstance(values.get("columns"), str):
+        values["columns"] = tuple(name.strip() for name in values["columns"].split(","))
+    if values.get("delimiter") in ("tab", r"\t"):
+        values["delimiter"] = "\t"
+    if "descriptor_set" in values:
+        values["descriptor_set"] = parse_path("descriptor_set", values["descriptor_set"])
+
+
 def _check_document(file: Path, document: dict[str, Any]) -> dict[str, Any]:
     """Check that each key is known, is in the right table and has the right type.
 
-    Return the converted document, in which `command_config` is resolved relative to the file.
+    Return the converted document, in which the files to read are resolved relative to the file.
     """
     if misplaced := document.keys() & SKETCH_KEYS.keys():
         key = min(misplaced)
@@ -252,7 +293,10 @@ def _check_document(file: Path, document: dict[str, Any]) -> dict[str, Any]:
         if misplaced := table.keys() & TOP_KEYS.keys():
             key = min(misplaced)
             raise SettingsError(f"{origin}: {key} is for the deployment; move it above all tables")
-        document["sketch"][name] = check_types(table, SKETCH_KEYS, origin)
+        table = check_types(table, SKETCH_KEYS, origin)
+        if table.get("descriptor_set"):
+            table["descriptor_set"] = str(resolve_path(table["descriptor_set"], file))
+        document["sketch"][name] = table
     return document
 
 

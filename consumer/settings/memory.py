@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from sketch_core.worker_api import CELL_BYTES, POOL_FACTOR
+from sketch_core.worker_api import CELL_BYTES, HASHED_KEY_TYPES, POOL_FACTOR
 
 from .model import SketchSettings
 
@@ -54,7 +54,7 @@ def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
     sketch_pair = sketch.new_sketch_pair()
     max_candidates = POOL_FACTOR * sketch.candidates
     candidate_bytes = _KEY_HASH_BYTES
-    if sketch.key_type == "text":
+    if sketch.key_type in HASHED_KEY_TYPES:
         candidate_bytes += _TEXT_KEY_BYTES
     keys = max_candidates * candidate_bytes + sketch.audit_size * _SAMPLED_KEY_BYTES
     points = sketch_pair.points.nbytes
@@ -71,7 +71,7 @@ def likely_memory(sketch: SketchSettings, cell_bytes: int) -> MemoryEstimate:
     most = estimate_memory(sketch)
     bucket = 0
     if window := sketch.window_spec():
-        text_bytes = _SHRUNK_TEXT_KEY_BYTES if sketch.key_type == "text" else 0
+        text_bytes = _SHRUNK_TEXT_KEY_BYTES if sketch.key_type in HASHED_KEY_TYPES else 0
         bucket = window.bucket_bytes(sketch.new_sketch_pair()) // CELL_BYTES * cell_bytes
         bucket += POOL_FACTOR * sketch.candidates * (_KEY_HASH_BYTES + text_bytes)
         bucket += sketch.audit_size * _SHRUNK_SAMPLED_KEY_BYTES

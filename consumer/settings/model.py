@@ -15,6 +15,7 @@ from sketch_core.worker_api import (
     DEFAULT_CONFIDENCE,
     DEFAULT_EPSILON,
     DEFAULT_RANGE_EPSILON,
+    HASHED_KEY_TYPES,
     MAX_CELLS,
     MAX_KEEP,
     KeyType,
@@ -27,8 +28,9 @@ from sketch_core.worker_api import (
 from ..errors import SettingsError
 from ..wording import unknown_choice
 from .record_format import RecordFormatSettings
+from .time_zones import canonical_time_zone
 from .values import MAX_TOPIC_LENGTH, StartFrom, check_name
-from .watched_keys import Watched, parse_watched
+from .watched_keys import Watched, WatchKey, parse_watched
 
 DEFAULT_SKETCH = "default"
 DEFAULT_CANDIDATES = 1024
@@ -91,7 +93,7 @@ class SketchSettings(RecordFormatSettings):
     window: int | None = None  # a time bucket's length, in milliseconds
     keep: int = DEFAULT_KEEP
     window_epsilon: float | None = None  # None makes buckets as large as the all-time tables
-    watch_keys: tuple[str | int, ...] = ()
+    watch_keys: tuple[WatchKey, ...] = ()
     watch_ranges: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -108,16 +110,20 @@ class SketchSettings(RecordFormatSettings):
             )
         if self.key_type not in KEY_TYPES:
             raise SettingsError(unknown_choice("key type", self.key_type, KEY_TYPES))
-        if self.range is not None and self.key_type == "text":
+        if self.range is not None and self.key_type in HASHED_KEY_TYPES:
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
+        if self.key_parts > 1 and self.key_type != "text":
+            raise SettingsError("the parts of a composite --key are text; leave out --key-type")
         # Building these validates the remaining settings. The results are not needed yet.
-        parse_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
+        parse_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair(), self.key_parts)
         self.window_spec()
 
     @property
     def watched(self) -> Watched:
         """The keys and ranges whose totals are exported as metrics."""
-        return parse_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair())
+        return parse_watched(
+            self.watch_keys, self.watch_ranges, self.new_sketch_pair(), self.key_parts
+        )
 
     def window_spec(self) -> WindowSpec | None:
         """Return the length, number and table widths of the time buckets. None without windows."""
@@ -130,7 +136,10 @@ class SketchSettings(RecordFormatSettings):
             if range_width and self.window_epsilon:
                 range_width = min(range_width, width)
             keep = check_int("keep", self.keep, 1, MAX_KEEP)
-            spec = WindowSpec(self.window, keep, self.time_field, width, range_width)
+            zone = canonical_time_zone(self.time_zone)
+            spec = WindowSpec(
+                self.window, keep, self.time_field, width, range_width, zone, self.time_format
+            )
             size = keep * spec.bucket_bytes(all_time)
         except ParameterError as error:
             raise SettingsError(f"for the windows, {error}") from None

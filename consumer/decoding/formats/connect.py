@@ -4,6 +4,7 @@ With schemas enabled, Connect's JSON converter wraps a value as {"schema": ..., 
 """
 
 import base64
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,6 +14,9 @@ ENVELOPE_FIELDS = {"schema", "payload"}
 _DECIMAL_SCHEMA_NAME = "org.apache.kafka.connect.data.Decimal"
 _MAX_DECIMAL_BYTES = 64
 _MAX_SCALE = 1000
+_MAX_DEPTH = 32  # of the arrays and objects inside a field in which decimals are decoded
+
+BASE64_WARNING = "Any that look like a number, such as 1e10 or 1234, are counted wrongly"
 
 
 class SchemaAndValue(NamedTuple):
@@ -24,12 +28,7 @@ class SchemaAndValue(NamedTuple):
 
     def field(self, name: str) -> "SchemaAndValue":
         """Return one field of the value, which must be a dict, with that field's schema."""
-        field_schemas = self.schema.get("fields") if isinstance(self.schema, dict) else None
-        if isinstance(field_schemas, list):
-            for schema in field_schemas:
-                if isinstance(schema, dict) and schema.get("field") == name:
-                    return SchemaAndValue(self.value.get(name), schema)
-        return SchemaAndValue(self.value.get(name))
+        return SchemaAndValue(self.value.get(name), _inner_schema(self.schema, name))
 
 
 def unwrap_envelope(document: object) -> SchemaAndValue:
@@ -65,6 +64,40 @@ def decode_decimal(value: object, schema: object) -> object:
             if 0 < len(unscaled) <= _MAX_DECIMAL_BYTES and abs(int(scale)) <= _MAX_SCALE:
                 return scaled_decimal(unscaled, int(scale))
     return value
+
+
+def decode_decimals_at(path: Sequence[str | int], value: object, schema: object) -> object:
+    """Decode the decimals in `value`, which is at `path` in a row that has this schema."""
+    if not isinstance(value, str | dict | list):
+        return value
+    for step in path:
+        schema = _inner_schema(schema, step)
+    return _decode_nested(value, schema, _MAX_DEPTH)
+
+
+def _decode_nested(value: object, schema: object, depth_left: int) -> object:
+    value = decode_decimal(value, schema)
+    if schema is None or not depth_left or not isinstance(value, dict | list):
+        return value
+    entries = value.items() if isinstance(value, dict) else enumerate(value)
+    decoded = {
+        step: _decode_nested(inner, _inner_schema(schema, step), depth_left - 1)
+        for step, inner in entries
+    }
+    return decoded if isinstance(value, dict) else list(decoded.values())
+
+
+def _inner_schema(schema: object, step: str | int) -> object:
+    """Return the schema of a struct's field, an array's element or a map's value, or None."""
+    if not isinstance(schema, dict):
+        return None
+    fields = schema.get("fields")
+    if not isinstance(fields, list):
+        return schema.get("items") or schema.get("values")
+    for field in fields:
+        if isinstance(field, dict) and field.get("field") == step:
+            return field
+    return None
 
 
 def from_base64(text: str) -> bytes | None:

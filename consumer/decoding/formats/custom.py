@@ -4,13 +4,15 @@ The function receives a Record, and returns one of:
 
 - None, to filter the record out;
 - (key, delta) pairs, or a Counter;
-- a dict, to which the field flags are applied as to a JSON document.
+- a dict, to which the field flags and expressions are applied as to a JSON document.
 
 If it raises, the record is a bad record, except that RetriableError makes the record wait.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from operator import itemgetter
+from typing import TypeAlias
 
 from sketch_core.worker_api import excerpt
 
@@ -18,9 +20,13 @@ from ...errors import RetriableError, SettingsError
 from ...record import Record
 from ...settings.model import SketchSettings
 from ...settings.record_format import installed_formats
-from ..fields import FILTERED, ExtractedFields, SkipReason, Update, extract_each_record
+from ..fields import FILTERED, ExtractedFields, SkipReason
+from ..kafka_fields import KafkaFields
 from ..record_batch import RecordBatch, RefetchRequiredError, UnreadableHeaders, record_at
-from .field_extractor import FieldExtractor
+from ..table import read_documents
+from ..updates import UpdateBuilder
+
+_Pair: TypeAlias = tuple[object, object]
 
 _MAX_ERROR_LENGTH = 200
 
@@ -46,59 +52,87 @@ def load_format(name: str) -> Callable[[Record], object]:
 class FunctionFormat:
     """A format that calls a user's function once for each record."""
 
-    def __init__(self, settings: SketchSettings, function: Callable[[Record], object]) -> None:
+    def __init__(
+        self,
+        settings: SketchSettings,
+        function: Callable[[Record], object],
+        kafka_fields: KafkaFields,
+    ) -> None:
+        self._settings = settings
         self._function = function
-        self._extractor = FieldExtractor(settings, json=False)
-        self._time_field = settings.time_field
+        self._fields = settings.rules.value_fields
+        self._update_builder = UpdateBuilder(settings, kafka_fields)
 
-    def __call__(self, batch: RecordBatch, decoded_keys: list[object]) -> ExtractedFields:
+    def __call__(self, batch: RecordBatch, with_decoded_keys: RecordBatch) -> ExtractedFields:
         """Call the function on each record, with the record's key as it was sent.
 
-        `decoded_keys` are the same keys after --key-format, for field flags that name kafka:key.
+        `with_decoded_keys` is the same batch after --key-format, for rules that name the key.
         """
+        pairs_by_record: dict[int, list[_Pair]] = {}
 
-        def read_record(index: int) -> list[Update] | SkipReason:
-            """Call the function on one record, and turn its result into updates."""
-            record = record_at(batch, index)
-            try:
-                result = self._function(record)
-                if isinstance(result, Counter):
-                    return self._read_pairs(result.items())
-                if not (result is None or isinstance(result, dict)):
-                    return self._read_pairs(result)  # inside the try, as a generator runs only now
-            except RetriableError:
-                raise
-            except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
-                problem = f"the function failed on it: {_format_error(error)}"
-                return SkipReason("function_failed", problem)
-            finally:
-                if isinstance(record.headers, UnreadableHeaders) and record.headers.used:
-                    raise RefetchRequiredError  # even if the function caught the first one
-            if result is None:
-                return FILTERED
-            return self._extractor.updates(result, decoded_keys[index])
+        def parse(index: int) -> object:
+            result = self._call(record_at(batch, index))
+            if not isinstance(result, list):
+                return result
+            pairs_by_record[index] = result
+            return FILTERED  # as far as the table goes
 
-        return extract_each_record(batch, read_record)
+        table = read_documents(batch, self._fields, parse)
+        fields = self._update_builder.apply(with_decoded_keys, table)
+        return _add_pairs(fields, pairs_by_record) if pairs_by_record else fields
 
-    def _read_pairs(self, result: object) -> list[Update] | SkipReason:
-        """Return the updates for the function's pairs, unless --time-field needs a time too."""
-        updates = _pairs_to_updates(result)
-        if updates and self._time_field is not None:
-            remedy = f"have it return a dict with {self._time_field!r}, or leave out --time-field"
+    def _call(self, record: Record) -> dict[str, object] | list[_Pair] | SkipReason:
+        """Return the function's dict, or its pairs if it gives at least one."""
+        try:
+            result = self._function(record)
+            if isinstance(result, Counter):
+                result = result.items()
+            if result is None or isinstance(result, dict):
+                return FILTERED if result is None else result
+            pairs = _to_pairs(result)  # inside the try, as a generator runs only now
+        except RetriableError:
+            raise
+        except Exception as error:  # noqa: BLE001 - it is the record's fault or the function's
+            problem = f"the function failed on it: {_format_error(error)}"
+            return SkipReason("function_failed", problem)
+        finally:
+            if isinstance(record.headers, UnreadableHeaders) and record.headers.used:
+                raise RefetchRequiredError  # even if the function caught the first one
+        return (self._refuse_pairs() or pairs) if pairs else FILTERED
+
+    def _refuse_pairs(self) -> SkipReason | None:
+        """Return why the settings need a dict from the function, if they do."""
+        time_field = self._settings.time_field
+        if time_field is not None:
+            remedy = f"have it return a dict with {time_field!r}, or leave out --time-field"
             return SkipReason("bad_time", f"the function gave pairs, which have no time; {remedy}")
-        return updates
+        if self._settings.has_expressions:
+            problem = "the function gave pairs, which have no fields for the expressions"
+            return SkipReason("function_failed", f"{problem}; have it return a dict")
+        return None
 
 
-def _pairs_to_updates(result: object) -> list[Update]:
-    """Convert (key, delta) pairs to updates. Raise TypeError for anything else."""
-    updates: list[Update] = []
-    pairs = result if isinstance(result, Iterable) else [result]
-    for pair in pairs:
+def _to_pairs(result: object) -> list[_Pair]:
+    """Return the result's (key, delta) pairs. Raise TypeError for anything else."""
+    pairs = []
+    for pair in result if isinstance(result, Iterable) else [result]:
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise TypeError(f"it gave {excerpt(pair)}, not a pair; return [(key, delta), ...]")
-        key, delta = pair
-        updates.append((key, delta, 0, None, False))
-    return updates
+        pairs.append((pair[0], pair[1]))
+    return pairs
+
+
+def _add_pairs(fields: ExtractedFields, pairs_by_record: dict[int, list[_Pair]]) -> ExtractedFields:
+    """Add the function's own pairs to the updates from its dicts, in the order of the records."""
+    assert fields.record_index is not None
+    minuses = fields.minus or [0] * len(fields.keys)
+    updates = list(zip(fields.record_index, fields.keys, fields.deltas, minuses, strict=True))
+    for record, pairs in pairs_by_record.items():
+        del fields.skipped[record]
+        updates += [(record, key, delta, 0) for key, delta in pairs]
+    updates.sort(key=itemgetter(0))
+    records, keys, deltas, minus = (list(map(itemgetter(n), updates)) for n in range(4))
+    return fields._replace(record_index=records, keys=keys, deltas=deltas, minus=minus)
 
 
 def _format_error(error: Exception) -> str:

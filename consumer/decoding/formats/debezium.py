@@ -1,141 +1,246 @@
-"""The `debezium` format, which keeps the totals equal to those of a database table.
+"""The `debezium` format: reads Debezium's change events, and finds the images that are not whole.
 
-A change event has up to two images of a row. The `before` image is subtracted from the totals, and
-the `after` image is added.
+A database that does not log whole rows still gives a `before` image for a delete. PostgreSQL's has
+the primary key, null in each nullable column, and "", 0 or the default in each other column. That
+can look like a real row, so `_judge_delete` weighs the evidence.
 """
 
+import base64
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from decimal import Decimal
 
 from sketch_core.worker_api import excerpt
 
 from ...errors import BadRecordError
+from ...expressions.evaluate import Column
+from ...expressions.operators import Failure
+from ...expressions.syntax import Field
+from ...json_text import parse_json
 from ...settings.model import SketchSettings
-from ..fields import (
-    FILTERED,
-    TIMELESS,
-    TOMBSTONE,
-    ExtractedFields,
-    SkipReason,
-    Update,
-    extract_each_record,
-)
 from ..record_batch import RecordBatch
-from ..schema_registry.wire_format import has_header
-from .connect import SchemaAndValue, from_base64, unwrap_envelope
-from .documents import read_json
-from .field_extractor import FieldExtractor
+from ..table import Parse, column_of
+from .change_events import RECOUNT, TRUNCATED, Change, ChangeReader, missing_before
+from .connect import BASE64_WARNING, SchemaAndValue, decode_decimal, from_base64
 
-_IMAGES_BY_OP = {
-    "c": ("after",),  # create
-    "r": ("after",),  # read, during the connector's initial snapshot
-    "u": ("before", "after"),  # update
-    "d": ("before",),  # delete
-}
-# Time fields of the event and not of a row: when the database, or the connector, saw the change.
-_EVENT_TIME_FIELD = re.compile(r"(source\.)?ts_[mun]s")
 _PLAIN_DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _LOG_WHOLE_ROWS = (
     "have the database log whole rows (in PostgreSQL, ALTER TABLE ... REPLICA IDENTITY FULL)"
 )
+_LOG_WHOLE_DOCUMENTS = (
+    "enable the collection's changeStreamPreAndPostImages, and set the connector's "
+    "capture.mode=change_streams_update_full_with_pre_image"
+)
+_INCREMENTAL_SNAPSHOT = Failure(
+    "incremental_snapshot",
+    "an incremental snapshot repeats a row that may have been counted; if the table's rows were "
+    f"not in the topic before, empty the topic, run {RECOUNT} with snapshot.mode=initial",
+)
+_NO_AFTER = Failure("bad_change", "the change has no row after it; check its producer")
+
+# What stands for a large value that the change left as it was: in text, binary and array columns.
+_UNAVAILABLE = "__debezium_unavailable_value"
+_PLACEHOLDERS = (
+    _UNAVAILABLE,
+    _UNAVAILABLE.encode(),
+    base64.b64encode(_UNAVAILABLE.encode()).decode(),
+    [_UNAVAILABLE],
+    list(_UNAVAILABLE.encode()),
+    {_UNAVAILABLE: _UNAVAILABLE},
+)
+# The text that stands in for a NOT NULL column: nothing, zero, zero in base64, or the epoch.
+_BLANK_TEXT = re.compile(r"|0(\.0+)?|AA==|\{\}|1970-01-01(T00:00:00(\.0+)?Z)?|0{8}(-0{4}){3}-0{12}")
+_EXTENDED_JSON_NUMBERS = ("$numberInt", "$numberLong", "$numberDouble", "$numberDecimal")
 
 
-class DebeziumFormat:
-    """A format for change events in JSON or, given `deserialize`, under a registered schema."""
+class DebeziumReader(ChangeReader):
+    """Reads Debezium's events. `read_key` returns the parsed key of the record at an index."""
+
+    event_time_fields = re.compile(r"(source\.)?ts_[mun]s")
+    prefers_event_time = True
+    source_path = ("source",)
+    database_field = "db"
 
     def __init__(
-        self, settings: SketchSettings, deserialize: Callable[[bytes], object] | None
+        self,
+        settings: SketchSettings,
+        parse: Parse,
+        read_key: Callable[[RecordBatch, int], SchemaAndValue],
     ) -> None:
-        self._deserialize = deserialize
-        self._uses_event_time = bool(_EVENT_TIME_FIELD.fullmatch(settings.time_field or ""))
-        time_in_row = not self._uses_event_time
-        self._json_extractor = FieldExtractor(settings, json=True, time_in_row=time_in_row)
-        self._registry_extractor = FieldExtractor(settings, json=False, time_in_row=time_in_row)
+        super().__init__(settings, parse)
+        self._read_key = read_key
+        rules = settings.rules
+        self._number_fields = rules.number_fields
+        # A null in one of these is harmless even if it stands for a value that was not logged.
+        self._may_be_null = {field.name for field, texts in rules.where.items() if "null" in texts}
+        self._may_be_null.add(settings.time_field or "")
+        self._has_seen_whole_rows = False
 
-    def __call__(self, batch: RecordBatch) -> ExtractedFields:
-        return extract_each_record(
-            batch, lambda index: self._read_event(batch.keys[index], batch.values[index])
-        )
-
-    def _read_event(self, record_key: object, value: bytes) -> list[Update] | SkipReason:
-        """Return one update for each of the event's row images that counts."""
-        if self._deserialize is not None and has_header(value):
-            document = self._deserialize(value)
-            extractor = self._registry_extractor
-        else:
-            document = read_json(value)
-            extractor = self._json_extractor
-        event = unwrap_envelope(document)
-        if event.value is None:
-            return TOMBSTONE
+    def changes(self, event: SchemaAndValue, batch: RecordBatch, index: int) -> Sequence[Change]:
         op = event.value.get("op") if isinstance(event.value, dict) else None
-        if op == "m":  # a message in the database's log, which changes no row
-            return FILTERED
-        if not isinstance(op, str) or op not in _IMAGES_BY_OP:
-            raise _unsupported_op_error(op)
-        updates = []
-        for image in _IMAGES_BY_OP[op]:
-            update = _read_image(event, image, op, extractor, record_key)
-            if update is not None:
-                updates.append(update)
-        if self._uses_event_time:
-            time = extractor.extract_time(event)
-            return [
-                (key, delta, minus, time, is_retraction)
-                for key, delta, minus, _, is_retraction in updates
-            ]
-        return updates
+        if op == "m":  # a message in the database's log
+            return []
+        if op == "t":
+            return [Change(TRUNCATED)]
+        if op not in ("c", "r", "u", "d"):  # create, read in a snapshot, update, delete
+            raise _unknown_op_error(op)
+        source = event.value.get("source")
+        snapshot = str(source.get("snapshot")).lower() if isinstance(source, dict) else ""
+        if snapshot == "incremental":
+            return [Change(_INCREMENTAL_SNAPSHOT)]
+        self.note_position(batch, index, is_snapshot=op == "r")
+        if op == "r" and snapshot.startswith("first") and batch.offsets[index] > 0:
+            self.warn_of_second_snapshot(batch.offsets[index])
 
+        is_mongodb = str in (type(event.value.get("before")), type(event.value.get("after")))
+        is_mongodb |= isinstance(source, dict) and source.get("connector") == "mongodb"
+        before = self._image(event, "before", is_mongodb) if op in ("u", "d") else None
+        after = self._image(event, "after", is_mongodb) if op != "d" else None
+        rows = [image.value for image in (before, after) if isinstance(image, SchemaAndValue)]
+        names = self.named_columns(*rows)
+        if isinstance(before, SchemaAndValue) and not is_mongodb:
+            self._mark_unlogged_columns(before, names, op, batch, index)
+        for name in names:
+            _fill_placeholder(name, rows)
+        images = (before, True), (after, False)
+        return [Change(image, is_before) for image, is_before in images if image is not None]
 
-def _read_image(
-    event: SchemaAndValue, image: str, op: str, extractor: FieldExtractor, record_key: object
-) -> Update | None:
-    """Return the update for the event's "before" or "after" image.
+    def columns(
+        self, changes: list[Change], images: list[SchemaAndValue], events: list[SchemaAndValue]
+    ) -> dict[Field, Column]:
+        columns = super().columns(changes, images, events)
+        for field in self._number_fields:
+            if str in columns[field].types:
+                columns[field] = column_of(list(map(_refuse_base64, columns[field].values)))
+        return columns
 
-    Return None for a row that SQL's SUM would leave out: one that does not match --where, or whose
-    key or amount is null.
-    """
-    row = event.field(image)
-    is_before = image == "before"
-    if row.value is None:
-        if is_before:
-            raise BadRecordError("no_before", f"the change has no row before it; {_LOG_WHOLE_ROWS}")
-        raise BadRecordError("bad_change", "the change has no row after it; check its producer")
-    if is_before:
-        # By default PostgreSQL logs only the primary key. Other columns are then absent or, in a
-        # delete, null.
-        path = extractor.first_missing_field(row, record_key, null_is_missing=op == "d")
-        if path:
-            problem = f"the row before the change has no value for {path!r}"
-            raise BadRecordError("no_before", f"{problem}; check that name, or {_LOG_WHOLE_ROWS}")
-    if not extractor.matches_where(row, record_key):
-        return None
-    key, delta, minus, time, _ = extractor.extract_update(row, record_key)
-    if key is None or delta is None or minus is None:
-        return None
-    for amount in delta, minus:
-        if isinstance(amount, str) and not _PLAIN_DECIMAL.fullmatch(amount) and from_base64(amount):
-            raise BadRecordError(
-                "encoded_decimal",
-                f"{excerpt(amount)} is a decimal in base64, with no schema to give its scale; set "
-                "the connector's decimal.handling.mode=string, or schemas.enable=true",
+    def _image(
+        self, event: SchemaAndValue, name: str, is_mongodb: bool
+    ) -> SchemaAndValue | Failure:
+        """Return the event's "before" or "after" row, whose value is a dict."""
+        image = event.field(name)
+        if is_mongodb and isinstance(image.value, str):
+            document = _from_extended_json(parse_json(image.value.encode(errors="replace")))
+            if isinstance(document, dict):
+                # A document's fields are optional, and one that it lacks is as good as null.
+                return SchemaAndValue(dict.fromkeys(self.named_columns(document)) | document)
+        if isinstance(image.value, dict):
+            return image
+        if name == "after":
+            return _NO_AFTER
+        remedy = _LOG_WHOLE_DOCUMENTS if is_mongodb else _LOG_WHOLE_ROWS
+        return Failure("no_before", f"the change has no row before it; {remedy}")
+
+    def _mark_unlogged_columns(
+        self, before: SchemaAndValue, names: list[str], op: str, batch: RecordBatch, index: int
+    ) -> None:
+        """Put a Failure in each named column of `before` that the database has not logged."""
+        row = before.value
+        nulls = [name for name in names if row.get(name, 0) is None]
+        nulls = [name for name in nulls if name not in self._may_be_null]
+        has_blanks = op == "d" and any(_is_blank(before.field(n)) for n in names if n in row)
+        is_whole = not (nulls and _has_null_in_required_column(before))
+        if is_whole and (nulls or has_blanks):
+            key = self._read_key(batch, index).value
+            key_names = [name for name in key if name in row] if isinstance(key, dict) else []
+            if op == "d":
+                is_whole = self._judge_delete(before, key_names, nulls, batch.offsets[index])
+            else:
+                is_whole = all(row[name] is not None for name in key_names)
+        self._has_seen_whole_rows |= is_whole and op == "u"
+        for name in names:
+            if name not in row or (name in nulls and not is_whole):
+                row[name] = missing_before(name, _LOG_WHOLE_ROWS)
+
+    def _judge_delete(
+        self, before: SchemaAndValue, key_names: list[str], nulls: list[str], offset: int
+    ) -> bool:
+        """Return whether a deleted row seems whole, and warn if it is counted despite a doubt.
+
+        A whole row has a real value in its primary key, and another outside it. `nulls` are the
+        named columns that are null.
+        """
+        real = {name for name in before.value if not _is_blank(before.field(name))}
+        is_whole = len(real) > 1
+        if key_names:
+            is_whole = bool(real.intersection(key_names)) and bool(real.difference(key_names))
+        delete = f"the delete at offset {offset}"
+        if not (is_whole or nulls or self._has_seen_whole_rows):
+            self.warnings.setdefault(
+                "blank",
+                f"{delete} has only empty text, zeros or defaults beside its key. If those are not "
+                f"the row's values, the totals keep the deleted row; {_LOG_WHOLE_ROWS}",
             )
-    if time is None:
-        time = TIMELESS
-    return key, delta, minus, time, is_before
+        elif is_whole and nulls and before.schema is None and not self._has_seen_whole_rows:
+            # With no schema, a column's default passes for a real value.
+            self.warnings.setdefault(
+                "null",
+                f"{delete} has null in {excerpt(nulls[0])}, and changes nothing. That is right if "
+                "the database logs whole rows (in PostgreSQL, under REPLICA IDENTITY FULL)",
+            )
+        return is_whole
 
 
-def _unsupported_op_error(op: object) -> BadRecordError:
-    """Build the error for a value that is not a change to one row."""
-    if op == "t":
-        return BadRecordError(
-            "truncate",
-            "the table was truncated, and its rows cannot be taken out of the totals; "
-            "count again from a new snapshot of it, under a new --name",
+def _has_null_in_required_column(row: SchemaAndValue) -> bool:
+    nulls = (row.field(name).schema for name, value in row.value.items() if value is None)
+    return any(isinstance(schema, dict) and schema.get("optional") is False for schema in nulls)
+
+
+def _is_blank(column: SchemaAndValue) -> bool:
+    """Return whether the value is one that Debezium gives to a column that was not logged."""
+    value = column.value
+    if isinstance(column.schema, dict) and column.schema.get("default") == value:
+        return True
+    if isinstance(value, str):
+        return bool(_BLANK_TEXT.fullmatch(value))
+    return not decode_decimal(value, None)
+
+
+def _fill_placeholder(name: str, rows: list[dict[str, object]]) -> None:
+    """Give a column that is a placeholder in one row the other row's value, which is the same."""
+    placeholders = [row for row in rows if row.get(name) in _PLACEHOLDERS]
+    if not placeholders:
+        return
+    others = [row[name] for row in rows if name in row and row[name] not in _PLACEHOLDERS]
+    problem = f"column {excerpt(name)} is Debezium's placeholder for a large, unchanged value"
+    unavailable = Failure("unavailable_value", f"{problem}; {_LOG_WHOLE_ROWS}")
+    for row in placeholders:
+        row[name] = others[0] if others else unavailable
+
+
+def _refuse_base64(amount: object) -> object:
+    if isinstance(amount, str) and not _PLAIN_DECIMAL.fullmatch(amount) and from_base64(amount):
+        return Failure(
+            "encoded_decimal",
+            f"{excerpt(amount)} is a decimal in base64, with no schema to give its scale; set the "
+            f"connector's decimal.handling.mode=string, or schemas.enable=true. {BASE64_WARNING}",
         )
+    return amount
+
+
+def _from_extended_json(value: object) -> object:
+    """Replace MongoDB's wrappers, such as {"$numberLong": "5"}, with the values that they hold."""
+    if isinstance(value, list):
+        return list(map(_from_extended_json, value))
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1:
+        ((name, inner),) = value.items()
+        if name in _EXTENDED_JSON_NUMBERS and isinstance(inner, str):
+            with suppress(BadRecordError):
+                number = parse_json(inner.encode(errors="replace"))
+                return number if isinstance(number, int | Decimal) else inner
+            return inner
+        if name in ("$oid", "$date"):
+            return _from_extended_json(inner)
+    return {name: _from_extended_json(inner) for name, inner in value.items()}
+
+
+def _unknown_op_error(op: object) -> BadRecordError:
     problem = "has no field 'op'" if op is None else f"has the unknown op {excerpt(op)}"
     return BadRecordError(
         "bad_change",
         f"the value {problem}; read the connector's events without ExtractNewRecordState, "
-        "or use --format json",
+        "since the sum of rows' states is no total",
     )

@@ -20,6 +20,7 @@ from ...settings.model import SketchSettings
 from .. import record_batch
 from ..fields import FILTERED, ExtractedFields, SkipReason, skip_before_parsing
 from ..record_batch import RecordBatch
+from ..rounding import divide_rounded, parse_rounded
 from .documents import read_msgpack
 
 if record_batch.COMPILED:
@@ -36,6 +37,7 @@ class PackedFormat:
 
     def __init__(self, settings: SketchSettings) -> None:
         self._scale = settings.scale
+        self._rounds = settings.round
         self._keys_are_ints = settings.key_type == "int"
         self._keys_are_text = settings.key_type == "text"
 
@@ -103,12 +105,15 @@ class PackedFormat:
         exponent = self._scale - scale
         if isinstance(deltas, list):
             # Parsing can multiply by a power of ten. Any division is left to `_rescale`.
-            deltas, errors = parse_scaled(deltas, max(exponent, 0))
+            parse = parse_rounded if self._rounds and exponent >= 0 else parse_scaled
+            deltas, errors = parse(deltas, max(exponent, 0))
             if errors:
                 index, first_error = next(iter(errors.items()))
                 remedy = "; check --scale" if first_error.reason == "too_precise" else ""
                 raise BadRecordError(first_error.reason, f"delta {index}: {first_error}{remedy}")
             exponent = min(exponent, 0)
+        if self._rounds and exponent < 0:
+            return keys, divide_rounded(deltas, 10**-exponent)
         return keys, _rescale(deltas, exponent)
 
 
@@ -135,7 +140,9 @@ def _rescale(deltas: Int64s, exponent: int) -> Int64s:
     inexact = np.flatnonzero(deltas % factor)
     if len(inexact):
         problem = f"delta {inexact[0]} has more decimal places than the sketch"
-        raise BadRecordError("too_precise", f"{problem}; raise --scale by {-exponent}")
+        raise BadRecordError(
+            "too_precise", f"{problem}; raise --scale by {-exponent}, or add --round"
+        )
     return deltas // factor
 
 

@@ -8,7 +8,7 @@ import re
 
 import msgspec
 
-from ..json_depth import JSON_STRING, count_open_brackets, nesting_depth
+from ...json_text import JSON_STRING, count_open_brackets, nesting_depth
 from .json_decimals import make_converter
 from .wire_format import (
     EXACT,
