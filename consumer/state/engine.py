@@ -19,7 +19,14 @@ from typing import NamedTuple
 
 import msgspec
 
-from sketch_core.worker_api import MAX_BUFFERED_UPDATES, LastRecord, UpdateBatch, pack_keys
+from sketch_core.worker_api import (
+    MAX_BUFFERED_UPDATES,
+    MAX_FILTER_HINT_LENGTH,
+    LastRecord,
+    PartitionState,
+    UpdateBatch,
+    pack_keys,
+)
 
 from ..decoding.decoder import DecodedBatch, Decoder
 from ..decoding.fast_path import MAX_FAST_PATH_VOLUME, FastPathBuffer, fast_path_config
@@ -28,6 +35,7 @@ from ..errors import KsketchError
 from ..kafka_types import TopicPartition
 from ..logs import log
 from ..settings.model import SketchSettings
+from ..wording import printable
 from .bad_records import BadRecordHandler, DeadLetterWriter
 from .nothing_counted import explain_nothing_counted
 from .owned_partition import OwnedPartition
@@ -49,6 +57,7 @@ class _DecodedRecords(NamedTuple):
     decoded: DecodedBatch
     # With --on-bad-record fail: the error for the bad record at the next offset.
     stop_error: KsketchError | None
+    filter_hint: str  # for the partition's state after these records
 
 
 class Engine:
@@ -155,7 +164,8 @@ class Engine:
         self._bad_records.write_dead_letters(dead_letters)
 
         for result in results:
-            self._count(result.progress, result.decoded, len(result.batch.offsets))
+            record_count = len(result.batch.offsets)
+            self._count(result.progress, result.decoded, record_count, result.filter_hint)
         for result in results:
             self._report_skipped(result)
             if result.stop_error is not None:
@@ -222,7 +232,9 @@ class Engine:
                     owned.position = owned.state.position
                     owned.shard.move(partition, owned.state)
 
-    def _count(self, progress: _Progress, decoded: DecodedBatch, record_count: int) -> None:
+    def _count(
+        self, progress: _Progress, decoded: DecodedBatch, record_count: int, filter_hint: str = ""
+    ) -> None:
         """Add decoded records to the shard, unless the partition has been interrupted."""
         owned, next_offset, last_record = progress
         if owned.position is not None and next_offset == owned.state.offset:
@@ -239,6 +251,7 @@ class Engine:
             updates=owned.state.updates + len(decoded.deltas),
             tombstones=owned.state.tombstones + decoded.tombstones,
             filtered=owned.state.filtered + decoded.filtered,
+            filter_hint=filter_hint,
             rejected=rejected,
         )
         raw_keys = pack_keys(decoded.raw_keys)
@@ -268,9 +281,13 @@ class Engine:
         with self.lock:
             headroom = owned.shard.headroom
         decoded = decoder.decode(batch, headroom)
+        # The decoder gives each warning once, so it is logged even if the batch is not counted.
+        for warning in decoded.warnings:
+            log.warning("%s: %s", owned.name, printable(warning))
         if not decoded.bad_records or decoder.settings.on_bad_record != "fail":
             progress = _Progress(owned, batch.offsets[-1] + 1, last_record_of(batch.messages[-1]))
-            return _DecodedRecords(progress, batch, decoded, None)
+            hint = _filter_hint(owned.state, decoder, batch, decoded)
+            return _DecodedRecords(progress, batch, decoded, None, hint)
 
         bad_index = min(decoded.bad_records)
         nothing_counted = bad_index == 0 and not owned.shard.updates
@@ -291,7 +308,8 @@ class Engine:
         if good_records.messages:
             last_record = last_record_of(good_records.messages[-1])
         progress = _Progress(owned, batch.offsets[bad_index], last_record)
-        return _DecodedRecords(progress, good_records, decoded, stop_error)
+        hint = _filter_hint(owned.state, decoder, good_records, decoded)
+        return _DecodedRecords(progress, good_records, decoded, stop_error, hint)
 
     def _report_skipped(self, result: _DecodedRecords) -> None:
         """Log the batch's bad records, and warn if the filter has passed no record so far."""
@@ -314,3 +332,21 @@ class Engine:
         if cause:
             self._warned_of_filter.add(owned.sketch)
             log.warning("sketch %s has counted nothing so far: %s", owned.sketch, cause)
+
+
+def _filter_hint(
+    state: PartitionState, decoder: Decoder, batch: RecordBatch, decoded: DecodedBatch
+) -> str:
+    """Return why a record of the partition was filtered out, or "" once it has an update.
+
+    A new hint decodes the batch again, so a partition keeps its first. A host's own function gives
+    no reason, and is not called again.
+    """
+    if state.updates or len(decoded.deltas):
+        return ""
+    if state.filter_hint or not decoded.filtered or decoder.settings.updates:
+        return state.filter_hint
+    hint = printable(decoder.explain_filter(batch))
+    if len(hint) > MAX_FILTER_HINT_LENGTH:
+        return hint[: MAX_FILTER_HINT_LENGTH - 3] + "..."
+    return hint

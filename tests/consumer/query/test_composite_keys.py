@@ -10,34 +10,31 @@ import numpy as np
 import pytest
 
 from ksketch import QueryError, SettingsError
-from ksketch.settings.model import SketchSettings
+from ksketch.settings.load import load_settings
 from ksketch.settings.watched_keys import parse_watched
 from sketch_core import SnapshotError
-from sketch_core.worker_api import Total, join_key_parts
+from sketch_core.worker_api import Total
 from tests.support.commands import in_process as ksketch
 from tests.support.local_queries import RigClient, totals
-from tests.support.rig import TOPIC, Rig, messages, sketch_settings
+from tests.support.rig import Rig, messages, sketch_settings
 
 RIGHT_FORM = r'keys have 2 parts, so write each key as an array like \["a", "b"\]'
 
 
-class Pairs(SketchSettings):
-    """A sketch whose records' keys are two parts, joined already. So a part can be any bytes."""
-
-    @property
-    def decoding(self):
-        return super().decoding | {"key_parts": "2"}
-
-    @property
-    def watched(self):
-        return parse_watched(self.watch_keys, (), self.new_sketch_pair(), 2)
-
-
 def counting(folder, *records, **settings):
-    """A rig that has counted and saved records of two parts, a delta and perhaps a time."""
-    sketches = {"default": Pairs(topics=(TOPIC,), **settings), "plain": sketch_settings()}
-    joined = [(join_key_parts(record[:2]), *record[2:]) for record in records]
-    rig = Rig(folder, sketches=sketches).assign(0).ingest(messages(joined))
+    """A rig that has counted and saved records of two parts, a delta and perhaps a time.
+
+    The records are msgpack, so that a part can be any bytes.
+    """
+    sketches = {
+        "default": sketch_settings(format="msgpack", key=("(a, b)",), **settings),
+        "plain": sketch_settings(format="msgpack", key_field="a"),
+    }
+    packed = [
+        (None, msgpack.packb({"a": a, "b": b, "delta": delta}), *time)
+        for a, b, delta, *time in records
+    ]
+    rig = Rig(folder, sketches=sketches).assign(0).ingest(messages(packed))
     assert rig.checkpoint()
     return rig
 
@@ -200,3 +197,10 @@ def test_a_watched_key_is_labelled_with_its_array(tmp_path):
 def test_a_watched_key_in_the_wrong_form_is_rejected(keys, key_parts, message):
     with pytest.raises(SettingsError, match=message):
         parse_watched(keys, (), sketch_settings().new_sketch_pair(), key_parts)
+
+
+def test_a_settings_file_gives_a_watched_key_as_an_array(tmp_path):
+    file = tmp_path / "ksketch.toml"
+    table = 'topics = ["t"]\nformat = "json"\nkey = ["(a, b)"]\nwatch_keys = [["x", 443]]'
+    file.write_text(f'bootstrap_server = "127.0.0.1:1"\n[sketch.s]\n{table}')
+    assert load_settings(file, {}).sketches["s"].watched.keys == {'["x", "443"]': [b"x", b"443"]}

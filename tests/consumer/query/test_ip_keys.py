@@ -54,3 +54,13 @@ def test_a_watched_address_is_labelled_with_its_canonical_text():
         sketch_settings(key_type="ip", watch_keys=("::1", "0::0001"))
     with pytest.raises(SettingsError, match="--watch-key 'host' is not an IP address"):
         sketch_settings(key_type="ip", watch_keys=("host",))
+
+
+def test_a_worker_counts_each_address_once_and_another_worker_finds_it(tmp_path):
+    records = [("2001:DB8::A", 5), ("[2001:db8:0::a]", -1), ("::ffff:10.0.0.1", 2), ("10.0.0.1", 1)]
+    rig = Rig(tmp_path, key_type="ip").assign(0).ingest(messages([*records, ("null", 9)]))
+    assert rig.checkpoint()
+    other = Rig(tmp_path, key_type="ip", watch_keys=("2001:0DB8::A",))
+    reply = RigClient(other).top()
+    assert (totals(reply), reply["rejected"]) == ([("2001:db8::a", 4), ("10.0.0.1", 3)], 1)
+    assert other.metric("watched_key_estimate", key="2001:db8::a") == 4

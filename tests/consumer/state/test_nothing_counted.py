@@ -1,15 +1,20 @@
 """Filtered records are counted exactly once, and a sketch that has counted nothing says why."""
 
 import json
+from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 
+from ksketch import KsketchError
 from ksketch.kafka_types import TopicPartition
+from sketch_core.worker_api import MAX_FILTER_HINT_LENGTH
 from tests.support.commands import in_process as ksketch
 from tests.support.rig import TOPIC, Rig, messages
 
-LEVELS = ["info", "error", "warn", "warn", "info", "info"]
-REQUESTS = [(None, json.dumps({"path": "/a", "level": level})) for level in LEVELS]
+# Six records, of which only the second has the level "error".
+LINES = (Path(__file__).parents[2] / "cases" / "requests.jsonl").read_text().splitlines()
+REQUESTS = [(None, line) for line in LINES]
 
 
 def started(folder, where, **settings):
@@ -54,6 +59,7 @@ def test_the_log_info_and_top_say_that_the_filter_passed_nothing(tmp_path, caplo
         ksketch("inspect", tmp_path).output,
     ]:
         assert "the filter passed none of 6 records" in text
+        assert "'level'" in text
         assert "No key has been counted yet" not in text
 
     rig.ingest(messages(REQUESTS, start=6))
@@ -94,3 +100,44 @@ def test_the_filter_is_not_blamed_for_records_that_passed_it_and_were_rejected(t
     note = rig.ingest(messages(REQUESTS)).query(op="top")["note"]
     assert "the filter left out 5 records" in note
     assert "1 record had to be rejected" in note
+
+
+def test_a_partition_keeps_its_first_hint_until_it_has_an_update(tmp_path):
+    def hint_after(offset, level):
+        rig = started(tmp_path, "level=error").assign(0)
+        rig.ingest(messages([(None, json.dumps({"path": "/a", "level": level}))], start=offset))
+        assert rig.checkpoint()
+        return rig.counted().total.partitions[TOPIC, 0].filter_hint
+
+    assert "'info'" in hint_after(0, "info")
+    assert "'info'" in hint_after(1, "warn")
+    assert hint_after(2, "error") == hint_after(3, "info") == ""
+
+
+def test_a_hint_is_short_and_harmless_whatever_the_record_holds(tmp_path):
+    record = {"\x1b[2J" * 50 + str(number): 1 for number in range(50)}
+    rig = started(tmp_path, "level=error").assign(0).ingest(messages([(None, json.dumps(record))]))
+    assert rig.checkpoint()
+    hint = started(tmp_path, "level=error").counted().total.partitions[TOPIC, 0].filter_hint
+    assert hint.isprintable()
+    assert 0 < len(hint) <= MAX_FILTER_HINT_LENGTH
+
+
+def test_records_that_give_no_update_do_not_blame_a_filter_that_is_not_there(tmp_path):
+    rig = Rig(tmp_path, format="json", each=("lines",), key=("item",), count=True).assign(0)
+    note = rig.ingest(messages([(None, '{"lines": []}')])).query(op="top")["note"]
+    assert "1 record gave no update" in note
+    assert "empty array" in note
+
+
+@pytest.mark.parametrize("policy", ["skip", "fail"])
+def test_a_decoders_warning_is_logged_once_with_its_partition(tmp_path, caplog, policy):
+    settings = {"format": "json", "key": ("path",), "delta": ("rate or 1",)}
+    rig = Rig(tmp_path, on_bad_record=policy, **settings).assign(0)
+    # Under `fail`, the bad record makes the engine decode the records before it again.
+    with pytest.raises(KsketchError) if policy == "fail" else nullcontext():
+        rig.ingest(messages([*REQUESTS, (None, "{")]))
+        rig.ingest(messages(REQUESTS, start=7))
+    (warning,) = [record for record in caplog.records if "--delta names" in record.message]
+    assert warning.levelname == "WARNING"
+    assert warning.message.startswith("sketch default, moves[0]: --delta names")
