@@ -1,5 +1,6 @@
 """Real Apache Kafka on loopback, from the jars that pom.xml names."""
 
+import fcntl
 import hashlib
 import re
 import shutil
@@ -79,6 +80,8 @@ def free_ports(count):
 class Node:
     """The first is also the controller."""
 
+    quick_start = False
+
     def __init__(self, folder, number, port, controller_port, replicas, security):
         self.address, self._process = f"127.0.0.1:{port}", None
         self._properties = folder / f"server-{number}.properties"
@@ -98,11 +101,13 @@ class Node:
         )
         storage = "format", "-t", "a3NrZXRjaC10ZXN0LWlkMQ", "-c", self._properties
         users = security.format_arguments if security else ()
-        _run(_java("kafka.tools.StorageTool", *storage, *users))
+        _run(java_command(POM, "kafka.tools.StorageTool", *storage, *users))
 
     def start(self):
         with self._log.open("ab") as log:
-            command = _java("kafka.Kafka", self._properties)
+            command = java_command(
+                POM, "kafka.Kafka", self._properties, quick_start=self.quick_start
+            )
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         admin = AdminClient({"bootstrap.servers": self.address, **_QUIET_AND_QUICK})
         wait_until(lambda: self._answers(admin), "Kafka answers", timeout=120)
@@ -133,7 +138,7 @@ class Node:
 class ApacheKafka:
     """Every partition has a replica on every node. If `secured`, the first also has TLS."""
 
-    def __init__(self, folder, nodes=1, secured=False):
+    def __init__(self, folder, nodes=1, secured=False, quick_start=False):
         fetch_jars(POM)
         self._folder = folder
         controller_port, sasl_port, mutual_port, *ports = free_ports(nodes + 3)
@@ -144,6 +149,8 @@ class ApacheKafka:
             )
             for number, port in enumerate(ports, 1)
         ]
+        for node in self.nodes:
+            node.quick_start = quick_start
         self.address = self.nodes[0].address
         self.start, self.stop = self.nodes[0].start, self.nodes[0].stop
         self.admin = AdminClient({"bootstrap.servers": self.address, **_QUIET_AND_QUICK})
@@ -271,10 +278,15 @@ class ApacheKafka:
         wait_until(lambda: led() == count, f"{topic} has {count} partitions")
 
 
-def _java(*arguments):
-    quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
-    jars = f"{_jars_of(POM)}/*"
-    return ["java", "-Xmx768m", "-XX:+UseSerialGC", quiet, "-cp", jars, *map(str, arguments)]
+def java_command(pom, *arguments, quick_start=True):
+    """Return the command that runs a class from the jars of `pom`, once they are fetched.
+
+    `quick_start` leaves out Java's optimizing compiler, whose work a short run does not repay.
+    """
+    options = ["-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+    if quick_start:
+        options.append("-XX:TieredStopAtLevel=1")
+    return ["java", *options, "-cp", f"{_jars_of(pom)}/*", *map(str, arguments)]
 
 
 def _jars_of(pom):
@@ -282,14 +294,24 @@ def _jars_of(pom):
 
 
 def fetch_jars(pom):
-    if (jars := _jars_of(pom)).is_dir():
+    """Return the folder of the jars that `pom` names. Only one process at a time downloads."""
+    jars = _jars_of(pom)
+    if jars.is_dir():
         return jars
     jars.parent.mkdir(exist_ok=True)
+    with (jars.parent / "maven.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not jars.is_dir():
+            _download_jars(pom, jars)
+    return jars
+
+
+def _download_jars(pom, jars):
     with tempfile.TemporaryDirectory(dir=jars.parent) as scratch:
         target = Path(scratch, "jars")
         goal = ["dependency:copy-dependencies", f"-DoutputDirectory={target}"]
         _run(["mvn", "--batch-mode", "--quiet", "--file", str(pom), *goal])
-        return target.rename(jars)
+        target.rename(jars)
 
 
 def _run(command):
