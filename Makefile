@@ -5,6 +5,13 @@ VENV := .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard sketch_core/native/* consumer/decoding/native/*)
 
+# The tests on Apache Kafka mostly wait, so `make test` runs more processes than two cores would
+# suggest. BROKERS of them run those tests, each on its own broker, and then join the others.
+PROCESSES ?= 5
+BROKERS ?= 3
+# The tests start hundreds of workers, each of which would otherwise compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo check test lint simulate soak bench accuracy dashboard clean
 
 demo: $(VENV)/.run
@@ -14,7 +21,7 @@ check: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not kafka and not slow" $(ARGS)
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n $(PROCESSES) --brokers=$(BROKERS) --dist loadgroup --durations=25 $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

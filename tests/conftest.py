@@ -1,7 +1,8 @@
-"""What all tests share: seeded examples, a clean environment, both kernels and one broker."""
+"""What all tests share: seeded examples, a clean environment, both kernels and a broker."""
 
 import os
 import signal
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +24,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--brokers",
+        type=int,
+        default=1,
+        help="how many of xdist's processes run the tests on Apache Kafka, each on its own broker",
+    )
+
+
 def pytest_configure():
     """Let the tests stop their child processes with SIGINT, even in a shell's background job.
 
@@ -34,17 +44,31 @@ def pytest_configure():
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Mark the tests that use Apache Kafka, and run them in one process, on one broker.
+def pytest_collection_modifyitems(config, items):
+    """Mark the tests that use Apache Kafka, and divide their files among the brokers.
 
-    They mostly wait, so the other tests run beside them. The sanitizers' test takes minutes, and
-    goes first, so that one process is not left to finish it alone.
+    They mostly wait, so the other tests run beside them. The slow tests go first, the sanitizers'
+    before all, so that no process is left to finish one alone.
     """
-    items.sort(key=lambda item: item.path.name != "test_sanitizers.py")
-    for item in items:
-        if "kafka" in item.fixturenames:
-            item.add_marker(pytest.mark.kafka)
-            item.add_marker(pytest.mark.xdist_group("kafka"))
+    items.sort(key=lambda item: (item.path.name != "test_sanitizers.py", not _is_slow(item)))
+    on_kafka = [item for item in items if "kafka" in item.fixturenames]
+    broker_of = _divide(Counter(item.path for item in on_kafka), config.getoption("brokers"))
+    for item in on_kafka:
+        item.add_marker(pytest.mark.kafka)
+        item.add_marker(pytest.mark.xdist_group(f"kafka-{broker_of[item.path]}"))
+
+
+def _is_slow(item):
+    return item.get_closest_marker("slow") is not None
+
+
+def _divide(tests_by_file, brokers):
+    """Give each file, the largest first, to the broker that has the fewest tests so far."""
+    tests_by_broker, broker_of = [0] * brokers, {}
+    for file, tests in tests_by_file.most_common():
+        broker_of[file] = tests_by_broker.index(min(tests_by_broker))
+        tests_by_broker[broker_of[file]] += tests
+    return broker_of
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +90,8 @@ def each_kernel(request, monkeypatch):
 def kafka(tmp_path_factory):
     if remedy := apache_kafka.what_is_missing():
         unavailable(remedy)
-    with apache_kafka.ApacheKafka(tmp_path_factory.mktemp("kafka"), secured=True) as broker:
+    folder = tmp_path_factory.mktemp("kafka")
+    with apache_kafka.ApacheKafka(folder, secured=True, quick_start=True) as broker:
         yield broker
 
 

@@ -11,7 +11,8 @@ import pytest
 from tests.support import ROOT, SOURCES
 from tests.support.requirements import require_program
 
-pytestmark = pytest.mark.slow
+# In one process, which installs the dependencies once.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("install")]
 
 
 def run(*command, **options):
