@@ -38,11 +38,14 @@ class Backlog(Deployment):
     def updates(self):
         return self.expected.updates
 
-    def fill(self, stream, times=None, **properties):
-        """Produce one record for each update. `times` has their timestamps; the default is now."""
+    def fill(self, stream, times=None, value_of=None, **properties):
+        """Produce one record for each update. `times` has their timestamps; the default is now.
+
+        `value_of` makes a record's value from its key and delta, in place of the format's own.
+        """
         self.stream = stream
         producer = self.producer(**{"linger.ms": 100} | properties)
-        is_json = self.record_format == "json"
+        value_of = value_of or (_json_value if self.record_format == "json" else _text_value)
         for start in range(0, len(stream), RECORDS_PER_FLUSH):
             stop = start + RECORDS_PER_FLUSH
             part = stream.part(start, stop)
@@ -51,8 +54,7 @@ class Backlog(Deployment):
             # The producer replaces a timestamp of 0 with the current time.
             timestamps = [0] * len(keys) if times is None else times[start:stop].tolist()
             for key, delta, timestamp in zip(keys, deltas, timestamps, strict=True):
-                value = b'{"key":"%s","delta":%d}' % (key, delta) if is_json else b"%d" % delta
-                producer.produce(self.topic, value, key, timestamp=timestamp)
+                producer.produce(self.topic, value_of(key, delta), key, timestamp=timestamp)
             assert producer.flush(120) == 0
             self.expected.update(keys, deltas)
         return self
@@ -101,6 +103,14 @@ class Backlog(Deployment):
             measurement = stopwatch.stop(self.updates)
         assert info["updates"] == self.updates
         return measurement
+
+
+def _json_value(key, delta):
+    return b'{"key":"%s","delta":%d}' % (key, delta)
+
+
+def _text_value(_key, delta):
+    return b"%d" % delta
 
 
 def metric_sum(workers, name):

@@ -1,0 +1,94 @@
+"""Compares the cost of a JSON record under expressions, under field flags, and in the release."""
+
+import shlex
+import time
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from ksketch.decoding.decoder import Decoder
+from sketch_core import Sketch
+from sketch_core.worker_api import join_key_parts
+from tests.release import source
+from tests.support.decoded import batch_of, settings_of
+
+from . import peer_runner, streams
+from .backlog import Backlog, broker
+from .consumer_throughput import CHECKPOINT_FLAGS
+from .measuring import rates, ratios, run_rounds
+from .tables import COST_HEADINGS, cost_cells, print_header, print_row
+
+DECODED_RECORDS = 5000
+DECODING_REPEATS = 50
+
+PLAIN = "--key-field key --delta-field delta"
+WHERE = f"{PLAIN} --where status=200"
+COMPOSITE = '--key "(shop, key)" --delta delta'
+# Each gives the deltas of PLAIN, so one sketch checks them all.
+EXPRESSIONS = [
+    "--key key --delta \"quantity if side == 'BUY' else -quantity\"",
+    '--key key --delta "delta * (rate or 1)"',
+    '--key key --delta "delta * price"',
+    '--key key --delta delta --filter "status < 500"',
+    COMPOSITE,
+    "--each lines --key key --delta item.n",
+]
+_VALUE = (
+    b'{"key":"%s","delta":%d,"side":"%s","quantity":%d,"rate":1,"price":1.00,"status":200,'
+    b'"shop":"s","lines":[{"n":%d}]}'
+)
+
+
+def value_of(key, delta):
+    return _VALUE % (key, delta, b"BUY" if delta > 0 else b"SELL", abs(delta), delta)
+
+
+def time_worker(backlog, flags, expected, environment=None):
+    backlog.expected = expected
+    backlog.environment = environment
+    return backlog.time_worker(*CHECKPOINT_FLAGS, *shlex.split(flags))
+
+
+def decoding_ns(stream, flags):
+    """Return the median time of the decoder alone for one record."""
+    part = stream.part(0, DECODED_RECORDS)
+    batch = batch_of(list(map(value_of, map(str.encode, part.texts()), part.deltas.tolist())))
+    decoder = Decoder(settings_of(f"--format json {flags}"))
+    times = []
+    for _ in range(DECODING_REPEATS):
+        started = time.perf_counter_ns()
+        result = decoder.decode(batch)
+        times.append(time.perf_counter_ns() - started)
+        assert result.deltas.tolist() == part.deltas.tolist()
+    return median(times) / DECODED_RECORDS
+
+
+def report(rounds, records, targets):
+    stream = streams.zipf(records)
+    by_pair = Sketch()
+    by_pair.update([join_key_parts([b"s", key.encode()]) for key in stream.texts()], stream.deltas)
+    with broker() as (kafka, folder), Backlog(kafka, folder, "json") as backlog:
+        release = source.environment_in(Path(folder, "release"), compiled=True)
+        by_key = backlog.fill(stream, value_of=value_of).expected
+        peer_runner.idle_consumer(backlog)  # warms the broker up
+        programs = {}
+        for flags in WHERE, PLAIN:
+            programs[flags, "release"] = partial(time_worker, backlog, flags, by_key, release)
+            programs[flags, "now"] = partial(time_worker, backlog, flags, by_key)
+        for flags in EXPRESSIONS:
+            expected = by_pair if flags == COMPOSITE else by_key
+            programs[flags, "now"] = partial(time_worker, backlog, flags, expected)
+        results = run_rounds(rounds, programs)
+
+    print_header("flags", *COST_HEADINGS, "the decoder alone, ns")
+    for (flags, build), measurements in results.items():
+        if build == "release":
+            print_row(f"`{flags}`, in 0.1.0", *cost_cells(measurements), "")
+        else:
+            print_row(f"`{flags}`", *cost_cells(measurements), f"{decoding_ns(stream, flags):.0f}")
+    for flags in PLAIN, WHERE:
+        each_round = ratios(rates(results[flags, "now"]), rates(results[flags, "release"]))
+        targets.add(f"`{flags}`", "release 0.1.0", streams.ZIPF, each_round, at_least=1)
+    for flags in EXPRESSIONS:
+        each_round = ratios(rates(results[flags, "now"]), rates(results[PLAIN, "now"]))
+        targets.add(f"`{flags}`", "the field flags", streams.ZIPF, each_round, at_least=0.5)
