@@ -22,8 +22,11 @@ class FieldFlagsCommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # Parse once with every option repeatable, and with no checks or callbacks.
+        # To click, is_flag=False would mean that the option's value may be left out.
         options = [
-            click.Option([*param.opts, f"option{number}"], multiple=True, is_flag=param.is_flag)
+            click.Option(
+                [*param.opts, f"option{number}"], multiple=True, is_flag=param.is_flag or None
+            )
             for number, param in enumerate(self.params)
             if isinstance(param, click.Option)
         ]

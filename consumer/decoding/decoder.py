@@ -35,6 +35,7 @@ from ..expressions.evaluate import describe
 from ..settings.model import SketchSettings
 from ..settings.record_format import FORMATS, SCALAR_FORMATS
 from ..settings.update_rules import Rule
+from .field_values import key_problem
 from .fields import (
     FILTERED,
     NO_RECORD_KEY,
@@ -261,7 +262,8 @@ class Decoder:
             return SkipReason("null_key", f"an update's key is null; {_CHECK_THE_CODE}")
         rules = settings.rules.keys
         flag = "--key-type" if settings.key_type != "text" else rules[0].flag
-        return SkipReason("bad_key", f"the key{self._source(rules)}: {error}; check {flag}")
+        problem = key_problem(key, error)
+        return SkipReason("bad_key", f"the key{self._source(rules)}: {problem}; check {flag}")
 
     def _explain_bad_delta(
         self, delta: object, error: InputError, rules: Sequence[Rule]

@@ -3,6 +3,7 @@
 Most columns are of a type that needs no change, and are returned as they are.
 """
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
@@ -10,7 +11,7 @@ from fractions import Fraction
 from types import NoneType
 
 from sketch_core import InputError
-from sketch_core.worker_api import join_key_parts, key_bytes
+from sketch_core.worker_api import excerpt, join_key_parts, key_bytes
 
 from ..expressions.evaluate import MISSING, Column, Evaluator, describe
 from ..expressions.operators import NULL, Failure, show, whole_number
@@ -21,6 +22,7 @@ from .rows import Rows
 from .table import column_of
 
 _JSON_LITERALS = {True: "true", False: "false", None: "null"}
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 class FieldValues:
@@ -138,8 +140,16 @@ def _encode(part: Column, node: Node) -> Column:
         try:
             encoded.append(value if isinstance(value, Failure) else key_bytes(value))
         except InputError as error:
-            encoded.append(Failure("bad_key", f"{describe(node)}: {error}"))
+            encoded.append(Failure("bad_key", f"{describe(node)}: {key_problem(value, error)}"))
     return column_of(encoded)
+
+
+def key_problem(key: object, error: InputError) -> str:
+    """Say what is wrong with a key. A line format keeps bytes that are not UTF-8 as surrogates."""
+    if isinstance(key, str) and _UNDECODED_BYTE.search(key):
+        shown = excerpt(_UNDECODED_BYTE.sub("\N{REPLACEMENT CHARACTER}", key))
+        return f"{shown} is not UTF-8, so have its producer convert it"
+    return str(error)
 
 
 def _join_unless_failed(parts: tuple[bytes | Failure, ...]) -> bytes | Failure:

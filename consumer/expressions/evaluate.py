@@ -210,10 +210,11 @@ def _apply_to_rows(
 
 def _parse_digits(column: Column) -> Column:
     """Convert a column of texts to integers if each is a short run of digits, as CSV often has."""
-    if column.types == {str} and all(column.values) and max(map(len, column.values)) < 19:
-        joined = "".join(column.values)
+    texts = column.values
+    if column.types == {str} and all(texts) and max(map(len, texts), default=0) < 19:
+        joined = "".join(texts)
         if joined.isascii() and joined.isdigit():
-            return Column(list(map(int, column.values)), {int})
+            return Column(list(map(int, texts)), {int})
     return column
 
 

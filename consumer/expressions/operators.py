@@ -83,7 +83,7 @@ _TOO_LARGE = Failure("too_large", f"has over {MAX_NUMBER_DIGITS} digits", 0)
 
 def show(value: object) -> str:
     """Write a value for a message, short and printable."""
-    if isinstance(value, Decimal):
+    if isinstance(value, Decimal | Fraction):
         return excerpt(str(value)).replace("'", "")
     return "null" if value is None else excerpt(value)
 
@@ -160,7 +160,7 @@ def calculate(name: str, left: object, right: object) -> Number | Failure:
     if isinstance(second, Failure):
         return second
     if name == "/" and not second:
-        return Failure("division_by_zero", "is 0, and is divided by", 1)
+        return Failure("division_by_zero", "is 0, and cannot be a divisor", 1)
     result: int | Fraction
     if isinstance(first, int) and isinstance(second, int) and name != "/":
         result = EXACT_OPERATORS[name](first, second)

@@ -19,6 +19,7 @@ from sketch_core import Sketch
 from tests.support import ROOT
 from tests.support.commands import kcat
 from tests.support.deployment import probe, updates
+from tests.support.local_queries import totals
 from tests.support.manual import blocks
 from tests.support.requirements import require_program
 from tests.support.streams import fed, text_records
@@ -226,6 +227,21 @@ def test_what_the_host_makes_of_records_does_not_change_the_counts(
     deployment.send([("k", 5)], partition=1)
     wait_until(lambda: consumer.poll(0.05), "the host has the other")
     assert total(consumer) == 5
+
+
+def test_expressions_count_a_hosts_records_by_their_fields_and_headers(deployment, attach):
+    consumer = attach(
+        format="json",
+        key=["(kafka.headers['bank'], payer)", "(kafka.headers['bank'], payee)"],
+        delta=["-amount", "amount"],
+        filter="amount < 100",
+    )
+    consumer.subscribe([deployment.topic])
+    values = [f'{{"payer": "ann", "payee": "bob", "amount": {n}}}' for n in (40, 2, 500)]
+    deployment.send([("k", value) for value in values], headers={"bank": "b"})
+    take(consumer, 3)
+    reply = consumer.sketches.point([("b", "ann"), ("b", "bob")], fresh=True, timeout_seconds=60)
+    assert totals(reply) == [(["b", "ann"], -42), (["b", "bob"], 42)]
 
 
 def test_a_failure_stops_the_sketches_and_not_the_host(deployment, attach, caplog):

@@ -23,7 +23,7 @@ from ..record_batch import RecordBatch
 from ..table import ROW_ERROR, Parse, Table, column_of, columns_of_rows, look_up, read_document
 from .connect import SchemaAndValue
 
-RECOUNT = "`ksketch reset`, and count again from a new snapshot of it"
+RECOUNT = "`ksketch reset`, and count again from a new snapshot of the table"
 TRUNCATED = Failure(
     "truncate",
     f"the table was emptied, and its rows cannot be taken out of the totals; run {RECOUNT}",

@@ -123,7 +123,7 @@ class CsvReader:
                 lines, delimiter=self._delimiter, skipinitialspace=True, strict=True
             )
             try:
-                return [row for row in reader if row]
+                return [row for row in reader if len(row) > 1 or "".join(row).strip(_PADDING)]
             except csv.Error as error:
                 problem = f"the value {excerpt(text)} is not CSV ({error})"
         remedy = self._suggest_delimiter(text) or 'write a quote inside a quoted field as ""'

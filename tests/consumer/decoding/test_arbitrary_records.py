@@ -46,6 +46,13 @@ def as_json(document):
     return json.dumps(document).encode()
 
 
+def binlog_events(data):
+    kinds = st.sampled_from(["insert", "UPDATE", "delete", "init", "bootstrap-insert", "ddl"])
+    return st.fixed_dictionaries({"type": kinds, "data": data, "old": data, "table": likely})
+
+
+pieces = [b"a", b"7", b"1.5", b"::1", b",", b",", b'"', b" ", b"\n", b"\r", b"\xff", b"\0", b"key"]
+lines = st.lists(st.sampled_from(pieces), max_size=8).map(b"".join)
 eights = st.binary(min_size=8, max_size=8)
 binary_packs = st.fixed_dictionaries(
     {"keys": eights, "deltas": eights, "scale": st.integers(0, 19)}
@@ -58,6 +65,29 @@ CASES = {
     "json-where": ({"where": ("old=7",), "key_type": "int"}, values_of(rows, as_json)),
     "msgpack": ({"where": ("old=0", "old=1.5")}, values_of(rows, msgpack.packb)),
     "debezium": ({"key_type": "int", "range": (0, 40)}, values_of(changes, as_json)),
+    "json-expressions": (
+        {"key": ("(key, old or 0)",), "delta": ("delta / 4 - old",), "filter": ("old != 7",)},
+        values_of(rows, as_json),
+    ),
+    "msgpack-each": (
+        {
+            "each": ("deltas",),
+            "key": ("keys[0]", "item"),
+            "delta": ("item", "-item"),
+            "round": True,
+        },
+        values_of(packs, msgpack.packb),
+    ),
+    "debezium-expressions": (
+        {"key": ("key",), "delta": ("delta * old",), "filter": ("old < 40 or key",)},
+        values_of(changes, as_json),
+    ),
+    "maxwell": ({}, values_of(binlog_events(rows), as_json)),
+    "canal": ({"round": True}, values_of(binlog_events(st.lists(rows, max_size=2)), as_json)),
+    "csv": ({"columns": ("key", "delta")}, lines),
+    "regex": ({"pattern": "(?P<key>[^,]+)?,(?P<delta>.*)", "key_type": "ip"}, lines),
+    "float64": ({"round": True}, eights),
+    "float32": ({}, st.binary(min_size=4, max_size=4)),
     "packed": ({"key_type": "int"}, values_of(packs | binary_packs, msgpack.packb)),
 }
 keys = st.one_of(st.none(), eights, st.binary(max_size=5))

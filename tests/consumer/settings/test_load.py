@@ -64,6 +64,20 @@ def test_a_flag_overrides_the_file(load):
     assert (settings.checkpoint_interval, settings.topics) == (90, ["moves", "returns"])
 
 
+@pytest.mark.parametrize(
+    ("lines", "flags", "stored"),
+    [
+        ("key = ['a', 'b']\ndelta = ['-n', 'n']", {}, {"key": '["a","b"]', "delta": '["-n","n"]'}),
+        ("key_field = 'a'\ncount = true", {"key": ("b",), "delta": ("-n",)}, {"key_field": "b"}),
+        ("key = 'lower(a)'\ndelta = '-n'", {"key_field": "b", "count": True}, {"key_field": "b"}),
+    ],
+)
+def test_an_expression_and_a_field_flag_override_each_other_in_the_file(load, lines, flags, stored):
+    sketch = load(f"{FILE}format = 'json'\n{lines}", **flags).sketches["stock"]
+    assert stored.items() <= sketch.decoding.items()
+    assert sketch.count == ("count" in flags)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_as_windows_saves_it_means_the_same(load, encoding):
     assert load(FILE.replace("\n", "\r\n").encode(encoding)) == load(FILE)

@@ -88,7 +88,7 @@ def test_after_any_changes_the_totals_are_those_of_the_table(count, settings, am
         (change("u", row("a", 5), row("a", "x")), "not_a_number", "'x'"),
         (change("u", row("a", 5), row("a", 2**57)), "too_large", "2**56"),
         (change("c"), "bad_change", "no row after"),
-        (change("t"), "truncate", "new --name"),
+        (change("t"), "truncate", "ksketch reset"),
         (change(["c"]), "bad_change", "unknown op"),
         ((None, json.dumps(row("a", 5))), "bad_change", "ExtractNewRecordState"),
         ((None, b"\0\0\0\0\1\2a"), "bad_json", "--schema-registry"),
