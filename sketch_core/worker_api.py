@@ -23,6 +23,7 @@ from .inputs.ip import canonical_ip, canonical_ip_keys, is_binary_address
 from .inputs.ipv4 import format_address, parse_cidr, parse_ipv4
 from .inputs.key_parts import (
     format_key_parts,
+    join_key_part_columns,
     join_key_parts,
     parse_json_array,
     parse_key_parts,
@@ -126,6 +127,7 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "parse_ipv4",
     # Composite keys: from their parts to one text key, and back.
     "format_key_parts",
+    "join_key_part_columns",
     "join_key_parts",
     "parse_json_array",
     "parse_key_parts",

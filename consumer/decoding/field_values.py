@@ -11,7 +11,7 @@ from fractions import Fraction
 from types import NoneType
 
 from sketch_core import InputError
-from sketch_core.worker_api import excerpt, join_key_parts, key_bytes
+from sketch_core.worker_api import excerpt, join_key_part_columns, join_key_parts, key_bytes
 
 from ..expressions.evaluate import MISSING, Column, Evaluator, describe
 from ..expressions.operators import NULL, Failure, show, whole_number
@@ -41,10 +41,10 @@ class FieldValues:
         if len(parts) == 1:
             return parts[0]
         encoded = [_encode(part, node) for part, node in zip(parts, nodes, strict=True)]
-        parts_by_row = zip(*(column.values for column in encoded), strict=True)
+        columns = [column.values for column in encoded]
         if any(Failure in column.types for column in encoded):
-            return column_of(list(map(_join_unless_failed, parts_by_row)))
-        return Column(list(map(join_key_parts, parts_by_row)), {bytes})
+            return column_of(list(map(_join_unless_failed, *columns)))
+        return Column(join_key_part_columns(columns), {bytes})
 
     def keys_may_be_binary(self, rows: Rows) -> bool:
         """Return whether a key that is bytes comes from a binary field, and is not text."""
@@ -152,7 +152,7 @@ def key_problem(key: object, error: InputError) -> str:
     return str(error)
 
 
-def _join_unless_failed(parts: tuple[bytes | Failure, ...]) -> bytes | Failure:
+def _join_unless_failed(*parts: bytes | Failure) -> bytes | Failure:
     encoded = []
     for part in parts:
         if isinstance(part, Failure):

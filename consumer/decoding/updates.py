@@ -111,9 +111,11 @@ class UpdateBuilder:
         if not lengths.all():
             rows.note_filtered(f"{describe(rule.node)} is an empty array")
         rows.repeat(lengths)
-        elements = {ITEM: items, PARENT: rows.columns.get(_ITEM)}
-        for field in (_ITEM, _PARENT, *self._element_fields):
-            if (containers := elements[field.root]) is not None:
+        if _ITEM in rows.columns:
+            rows.columns[_PARENT] = rows.columns[_ITEM]
+        rows.columns[_ITEM] = items
+        for field in self._element_fields:
+            if (containers := rows.columns.get(Field(field.root))) is not None:
                 rows.columns[field] = column_at(containers, field.path)
         if has_failures:
             earlier = rows.columns.get(ROW_ERROR, items).values

@@ -32,6 +32,14 @@ def join_key_parts(parts: Sequence[bytes]) -> bytes:
     return key
 
 
+def join_key_part_columns(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
+    """Do as `join_key_parts` for many keys. Each column has one part of every key."""
+    all_bytes = b"".join(map(b"".join, columns))
+    needs_escapes = _ESCAPE in all_bytes or _SEPARATOR in all_bytes
+    join = join_key_parts if needs_escapes else _SEPARATOR.join
+    return list(map(join, zip(*columns, strict=True)))
+
+
 def split_key_parts(key: bytes) -> list[bytes]:
     """Return the parts of a joined key.
 
