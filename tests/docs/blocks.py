@@ -41,6 +41,8 @@ TESTED_ELSEWHERE = [
 ]
 
 TUTORIAL = "docs/tutorial.md"
+# Each command on these pages has its records above it, and its totals below it.
+WITH_TOTALS = ("docs/cookbook.md", "docs/expressions.md")
 BLOCKS = fenced(*PAGES)
 checked = set()
 

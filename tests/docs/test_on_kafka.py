@@ -14,14 +14,15 @@ from tests.support.schema_registry import SchemaRegistry
 from tests.support.waiting import wait_until
 
 from . import example_data
-from .blocks import TUTORIAL, checks, commands, is_not_run
+from .blocks import TUTORIAL, WITH_TOTALS, checks, commands, is_not_run
 from .shell import Shell
 
 # The tutorial needs one shell for all of its commands, so test_tutorial.py runs it.
+# test_totals.py runs the commands that are shown with their records, and needs no broker.
 RUNNABLE = {
     page: [line for line in commands(page) if not is_not_run(line)]
     for page in PAGES
-    if page != TUTORIAL
+    if page not in (TUTORIAL, *WITH_TOTALS)
 }
 
 
@@ -85,7 +86,7 @@ def test_the_emitters_updates_are_counted(shell, block, tmp_path):
     assert rig.query(op="point", keys=["sku-7"])["results"][0]["estimate"] == -19.99
 
 
-@checks("docs/python.md", "ksketch.attach(", "attaching")
+@checks("docs/python.md", "consumer = ksketch.attach(", "attaching")
 @checks("docs/python.md", "consumer.sketches.point", "querying")
 def test_the_plugins_snippets_count_and_query(shell, attaching, querying, capsys):
     config = {

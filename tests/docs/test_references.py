@@ -12,12 +12,15 @@ import pytest
 
 import ksketch
 import sketch_core
+from ksketch.decoding.rows import _NULL_REASONS
+from ksketch.expressions.operators import FUNCTIONS
 from ksketch.kafka import internal_topics
 from ksketch.plugin.runner import register_plugin_metrics
 from ksketch.query.client_methods import QueryMethods
 from ksketch.query.protocol import OPS, Request
 from ksketch.settings.model import BAD_RECORD_POLICIES, DeploymentNames
-from ksketch.settings.record_format import FORMATS
+from ksketch.settings.record_format import CHANGE_FORMATS, FORMATS
+from ksketch.settings.time_format import _DIRECTIVES, _SYNONYMS
 from sketch_core import RangeSketch, Sketch
 from sketch_core.estimation.estimators import ESTIMATORS
 from sketch_core.worker_api import GapCause
@@ -25,6 +28,7 @@ from tests.support import ROOT
 from tests.support.manual import PAGES, names, prose, quoted, read, rows, section, without_blocks
 from tests.support.rig import Rig, messages, sketch_settings
 
+EXPRESSIONS = "docs/expressions.md"
 QUERIES = "docs/queries.md"
 PYTHON = "docs/python.md"
 ARGUMENTS = {
@@ -74,6 +78,7 @@ def test_metrics(rig):
     [
         ("docs/formats.md", "format", FORMATS),
         ("docs/formats.md", "policy", BAD_RECORD_POLICIES),
+        ("docs/change-events.md", "`--format`", CHANGE_FORMATS),
         ("docs/accuracy.md", "estimator", set(ESTIMATORS) - {"auto"}),
         ("docs/operations.md", "cause", get_args(GapCause)),
         (QUERIES, "op", OPS),
@@ -87,9 +92,40 @@ def test_choices(page, heading, in_the_code):
 def test_reasons_for_a_bad_record(calls):
     raised = literals(calls, "BadRecordError", 0) | literals(calls, "InputError", 1)
     raised |= literals(calls, "SkipReason", 0) - {"tombstone", "filtered"}  # those two are not bad
+    raised |= literals(calls, "Failure", 0) | set(_NULL_REASONS.values())
     raised |= {"bad_avro", "bad_protobuf"}  # the registry's reader adds the format's name
     of_schemas = names("docs/formats.md", "reason with Schema Registry")
     assert names("docs/formats.md", "reason") | of_schemas == raised
+
+
+def test_the_functions_of_expressions():
+    assert {call.partition("(")[0] for call in names(EXPRESSIONS, "function")} == set(FUNCTIONS)
+
+
+def test_the_directives_of_a_time_format():
+    directives = {*(f"%{letter}" for letter in _DIRECTIVES), *_SYNONYMS}
+    assert names(QUERIES, "directive") == {each for each in directives if len(each) == 2}
+
+
+def test_the_stored_decoding_settings_and_their_order():
+    fields = {"minus_field": "old", "where": ("a=1",), "key_field": "kafka:key"}
+    expressions = {"key": ("(a, b)",), "delta": ("-a",), "filter": ("a",), "each": ("a",)}
+    sketches = [
+        sketch_settings(format="json", key_format="int64", round=True, **fields),
+        sketch_settings(format="csv", columns=("a", "b"), delimiter=";", **expressions),
+        sketch_settings(format="regex", pattern="(?P<key>.)", count=True),
+        sketch_settings(format="protobuf", descriptor_set=ROOT, message="Order"),
+    ]
+    table = rows("docs/snapshot-format.md", "entry of `decoding`")
+    shown = [name for row in table for name in quoted(row[0])]
+    assert set(shown) == {name for sketch in sketches for name in sketch.decoding}
+    for sketch in sketches:
+        assert list(sketch.decoding) == sorted(sketch.decoding, key=shown.index)
+
+
+def test_the_safe_connector_has_the_properties_that_are_explained():
+    recipe = (ROOT / "config/debezium-postgres.properties").read_text().splitlines()
+    assert names("docs/change-events.md", "property") <= set(recipe)
 
 
 def test_error_codes(calls):

@@ -25,7 +25,10 @@ OTHER_PROGRAMS = {"--build-arg", "--no-windows"}  # flags that the text names on
 # Defaults that the manual describes in words, and their values for NOWHERE.
 IN_WORDS = {"--name": "ksketch.moves"}
 # The code keeps None for these, and computes the value where it is used.
-COMPUTED = {"--dead-letter-topic", "--max-memory", "--time-field", "--window-epsilon"}
+COMPUTED = {
+    *("--columns", "--dead-letter-topic", "--delimiter", "--max-memory"),
+    *("--time-field", "--time-format", "--window-epsilon"),
+}
 
 
 def options(command):
