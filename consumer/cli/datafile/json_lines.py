@@ -13,8 +13,8 @@ import msgspec
 
 from sketch_core.worker_api import excerpt
 
-from ...decoding.formats.documents import json_decoder
 from ...errors import SettingsError
+from ...json_text import json_decoder
 from .column_names import describe_roles, format_names, matching_indices, not_found_error
 from .line_reader import ENCODING_REMEDY
 from .numbers import Number, parse_json_number

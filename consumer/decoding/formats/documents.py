@@ -5,10 +5,8 @@ import codecs
 from sketch_core.worker_api import excerpt, unpack_msgpack
 
 from ...errors import BadRecordError
-from ...json_text import json_decoder, parse_json
+from ...json_text import parse_json
 from ..schema_registry.wire_format import HEADER_BYTES, describe_framing, has_header
-
-__all__ = ["json_decoder", "json_text", "read_json", "read_msgpack"]
 
 
 def read_json(value: bytes, *, decimals: bool = False) -> object:
