@@ -66,7 +66,15 @@ _COMMON_FORMATS = (
     "%Y%m%d",
     *(
         f"{day}{clock}"
-        for day in ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y")
+        for day in (
+            "%Y/%m/%d",
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%d-%b-%Y",
+            "%d %b %Y",
+            "%b %d, %Y",
+        )
         for clock in ("", " %H:%M", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
     ),
 )
