@@ -74,10 +74,10 @@ def produce(file: str, config: Path | None, record_format: str | None, **flags: 
     if sketch is not None:
         record_format = _choose_format(sketch, record_format)
         read_options = dataclasses.replace(
-            read_options, key_type=sketch.key_type, scale=sketch.scale
+            read_options, key_type=sketch.key_type, scale=sketch.scale, round=sketch.round
         )
     clients = ClientFactory(_PRODUCER_DEFAULTS | properties)
-    sender = Sender(clients.update_producer(), topic, record_format or "text")
+    sender = Sender(clients.update_producer(), topic, VALUE_ENCODERS[record_format or "text"])
 
     with _reporting_rows_sent(sender), open_lines(file) as source:
         rows = Rows(source, read_options)
@@ -148,7 +148,8 @@ def _choose_format(sketch: SketchSettings, requested_format: str | None) -> str:
     if (
         record_format not in VALUE_ENCODERS
         or sketch.time_field is not None
-        or sketch.decoding != SketchSettings(topics=sketch.topics, format=record_format).decoding
+        or sketch.decoding
+        != SketchSettings(topics=sketch.topics, format=record_format, round=sketch.round).decoding
     ):
         decoding = sketch.decoding | given({"time_field": sketch.time_field})
         description = ", ".join(f"{name} = {value}" for name, value in decoding.items())

@@ -47,8 +47,8 @@ QUOTED = {
         "before the filters | #": "ksketch.decoding.updates:MAX_UPDATES_PER_RECORD",
     },
     "files": {
-        "within # lines": "ksketch.cli.datafile.csv_rows:SAMPLE_LINES",
-        "within # rows": "ksketch.cli.datafile.rows:LOOKAHEAD_ROWS",
+        "within # lines": "ksketch.cli.datafile.csv_layout:SAMPLE_LINES",
+        "within # rows": "ksketch.cli.datafile.numbers:LOOKAHEAD_ROWS",
         "empty cell, is over # bytes": "ksketch.cli.datafile.rows:MAX_KEY_BYTES",
         "over # characters": "ksketch.cli.datafile.line_reader:MAX_ROW_CHARACTERS",
         "over # decimal places": "sketch_core.parameters:MAX_SCALE",

@@ -58,6 +58,8 @@ def not_found_error(
         remedy = ENCODING_REMEDY
     elif missing_name is not None and missing_name == options.time_field:
         remedy = "choose with --time-field"
+    elif options.has_expressions:
+        remedy = "choose with --key and --delta, and put text in quotes, like side == 'BUY'"
     elif options.count:
         remedy = "choose with --key-field"
     else:

@@ -1,10 +1,10 @@
 """Works out a CSV file's layout from its first lines: delimiter, header, key and delta columns.
 
-`layout_from_header` is tried first. It looks for a row that contains the wanted column names, which
-are those of --key-field and --delta-field, or else `key` and `delta`, and that of any --time-field.
-Such a row is the header, and it decides the delimiter and the columns too.
+`_layout_from_header` is tried first. It looks for a row that contains the wanted column names.
+Those are given by the field flags or the expressions, or else are `key` and `delta`. Such a row is
+the header, and it decides the delimiter and the columns too.
 
-If there is no such row, `layout_from_shape` infers the layout in four steps:
+If there is no such row, `_layout_from_shape` infers the layout in four steps:
 
 1. The delimiter is the one that splits the most rows into the same number of cells.
 2. The table starts at the first row that is as wide as most rows are. Rows above it are titles.
@@ -19,20 +19,28 @@ is not used, because it always gives an answer, and a title or decimal commas mi
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 from sketch_core.worker_api import excerpt
 
 from ...errors import SettingsError
 from .column_names import format_names, matching_indices, not_found_error
+from .line_reader import MAX_ROW_CHARACTERS
 from .numbers import is_number
 from .read_errors import FileError
 from .read_options import ReadOptions
 
-# Each with its name in messages. The order breaks ties in `layout_from_header`.
+SAMPLE_LINES = 50  # the layout is worked out from at most this many lines
+# Each with its name in messages. The order breaks ties in `_layout_from_header`.
 DELIMITERS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "pipes"}
+
+# The roles of the columns. There is no DELTA with --count, and no TIME without --time-field.
+KEY = "key"
+DELTA = "delta"
+TIME = "time"
 
 _COLUMN_NUMBER = re.compile(r"[1-9][0-9]{0,2}")  # 1 to 999, so that 2024 is a column's name
 _WORD = re.compile(r"[^\W\d]\S*(?: \D+)?")  # matches sku-7 and green tea, but not EUR 5
@@ -46,9 +54,25 @@ class Layout(NamedTuple):
     lines_to_skip: int  # the lines above the header; 0 if there is no header
     has_header: bool
     width: int  # the number of cells in a row
-    key_index: int
-    delta_index: int | None  # None with --count, where every delta is 1
-    time_index: int | None  # None without --time-field
+    columns: dict[str, int]  # the indices of KEY, DELTA and TIME, or of the expressions' fields
+
+
+class Sample:
+    """A file's first lines. `lines` has only the first, until `fill` takes more from `rest`."""
+
+    def __init__(self, first_line: str, rest: Iterator[str]) -> None:
+        self.lines = [first_line]
+        self._rest = rest
+
+    def fill(self) -> list[str]:
+        """Read the rest of the sample, and return all of its lines. Call it only once."""
+        size = 0
+        for line in islice(self._rest, SAMPLE_LINES - 1):
+            self.lines.append(line)
+            size += len(line)
+            if size > MAX_ROW_CHARACTERS:
+                break
+        return self.lines
 
 
 class _Row(NamedTuple):
@@ -58,13 +82,46 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def layout_from_header(file: str, lines: Sequence[str], options: ReadOptions) -> Layout | None:
-    """Take the first row that has the wanted column names as the header. None if no row does."""
-    key_field = options.key_field or "key"
-    delta_field = options.delta_field or "delta"
-    fields = [key_field] if options.count else [key_field, delta_field]
+def find_layout(file: str, sample: Sample, options: ReadOptions) -> Layout:
+    """Find the layout of a file whose rows each have a key, a delta and perhaps a time."""
+    wanted = {KEY: options.key_field or "key"}
+    if not options.count:
+        wanted[DELTA] = options.delta_field or "delta"
     if options.time_field is not None:
-        fields.append(options.time_field)
+        wanted[TIME] = options.time_field
+    # A header on the first line is enough. Waiting for more lines would hold up a slow pipe's rows.
+    return (
+        _layout_from_header(file, sample.lines, options, wanted)
+        or _layout_from_header(file, sample.fill(), options, wanted)
+        or _layout_from_shape(file, sample.lines, options)
+    )
+
+
+def layout_with_columns(
+    file: str, sample: Sample, options: ReadOptions, wanted: Mapping[str, str]
+) -> Layout:
+    """Find the layout of a file with the columns that are the values of `wanted`. Guess none."""
+    lines = sample.fill()
+    if layout := _layout_from_header(file, lines, options, wanted):
+        return layout
+    delimiter, table = _find_table(file, lines, options)
+    first_row = table[0]
+    columns = {
+        role: _given_column(file, first_row.cells, field, options) for role, field in wanted.items()
+    }
+    if not options.no_header:  # and every column is given by its number
+        raise SettingsError(
+            f"{file}: cannot tell whether line {first_row.line_index + 1} is a header; "
+            "use a column's name if it is, and give --no-header if it is not"
+        )
+    return Layout(delimiter, 0, False, len(first_row.cells), columns)
+
+
+def _layout_from_header(
+    file: str, lines: Sequence[str], options: ReadOptions, wanted: Mapping[str, str]
+) -> Layout | None:
+    """Take the first row that has the wanted column names as the header. None if no row does."""
+    fields = wanted.values()
     if options.no_header or all(_COLUMN_NUMBER.fullmatch(field) for field in fields):
         return None
 
@@ -87,29 +144,35 @@ def layout_from_header(file: str, lines: Sequence[str], options: ReadOptions) ->
         lines_to_skip=header.line_index,
         has_header=True,
         width=len(header.cells),
-        key_index=_only_matching_column(file, key_field, header.cells),
-        delta_index=(
-            None if options.count else _only_matching_column(file, delta_field, header.cells)
-        ),
-        time_index=_time_column(file, header.cells, options),
+        columns={
+            role: _only_matching_column(file, field, header.cells) for role, field in wanted.items()
+        },
     )
 
 
-def layout_from_shape(file: str, lines: Sequence[str], options: ReadOptions) -> Layout:
+def _layout_from_shape(file: str, lines: Sequence[str], options: ReadOptions) -> Layout:
     """Infer the layout from the shape of the rows, in the four steps that the module describes."""
-    delimiter = options.delimiter or _guess_delimiter(file, lines)
-    rows = _split_rows(lines, delimiter)
-    if not rows:
-        raise FileError(f"{file} has only empty cells in its first {len(lines)} lines; check it")
-    table = _skip_titles(rows)
+    delimiter, table = _find_table(file, lines, options)
     first_row = table[0]
-    time_index = _time_column(file, first_row.cells, options)
+    time_index = None
+    if options.time_field is not None:
+        time_index = _given_column(file, first_row.cells, options.time_field, options)
     key_index, delta_index = _choose_columns(file, table, time_index, options)
     has_header = _is_header(file, first_row, key_index, delta_index, options)
     # Without a header nothing is skipped, because what looked like a title may be a bad row.
     lines_to_skip = first_row.line_index if has_header else 0
-    width = len(first_row.cells)
-    return Layout(delimiter, lines_to_skip, has_header, width, key_index, delta_index, time_index)
+    indices = {KEY: key_index, DELTA: delta_index, TIME: time_index}
+    columns = {role: index for role, index in indices.items() if index is not None}
+    return Layout(delimiter, lines_to_skip, has_header, len(first_row.cells), columns)
+
+
+def _find_table(file: str, lines: Sequence[str], options: ReadOptions) -> tuple[str, list[_Row]]:
+    """Return the delimiter, and the sample's rows from the first that is not a title."""
+    delimiter = options.delimiter or _guess_delimiter(file, lines)
+    rows = _split_rows(lines, delimiter)
+    if not rows:
+        raise FileError(f"{file} has only empty cells in its first {len(lines)} lines; check it")
+    return delimiter, _skip_titles(rows)
 
 
 def _guess_delimiter(file: str, lines: Sequence[str]) -> str:
@@ -189,11 +252,14 @@ def _choose_columns(
     return key_index, delta_index
 
 
-def _time_column(file: str, first_cells: list[str], options: ReadOptions) -> int | None:
-    """Return the index of the column of --time-field, or None if that flag is not given."""
-    if options.time_field is None:
-        return None
-    return _identify_column(file, first_cells, options.time_field, "time", options)
+def _given_column(file: str, first_cells: list[str], field: str, options: ReadOptions) -> int:
+    """Return the index of the column that the user gave as `field`. Raise if there is none."""
+    if options.no_header and not _COLUMN_NUMBER.fullmatch(field):
+        form = ", like record['3']" if options.has_expressions else ""
+        raise SettingsError(f"with --no-header give a column's number{form}, not {excerpt(field)}")
+    if not _matching_columns(field, first_cells):
+        raise not_found_error(file, "column", first_cells, options, field)
+    return _only_matching_column(file, field, first_cells)
 
 
 def _identify_column(
@@ -204,11 +270,7 @@ def _identify_column(
     If the user gave none, return the index of the column called `default_name`, or else None.
     """
     if field:
-        if options.no_header and not _COLUMN_NUMBER.fullmatch(field):
-            raise SettingsError(f"with --no-header give a column's number, not {excerpt(field)}")
-        if not _matching_columns(field, first_cells):
-            raise not_found_error(file, "column", first_cells, options, field)
-        return _only_matching_column(file, field, first_cells)
+        return _given_column(file, first_cells, field, options)
     if not options.no_header and _matching_columns(default_name, first_cells):
         return _only_matching_column(file, default_name, first_cells)
     return None

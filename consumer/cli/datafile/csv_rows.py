@@ -1,55 +1,45 @@
-"""Reads the key, the delta and any time from each row of a CSV file."""
+"""Splits a CSV file into rows of cells, and reads the key, the delta and any time from each."""
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 
 from sketch_core.worker_api import excerpt
 
 from ...errors import SettingsError
 from .column_names import describe_roles
-from .csv_layout import DELIMITERS, Layout, layout_from_header, layout_from_shape
+from .csv_layout import DELIMITERS, DELTA, KEY, TIME, Layout, Sample, find_layout
 from .line_reader import MAX_ROW_CHARACTERS
 from .read_errors import FileError
 from .read_options import ReadOptions
 
-SAMPLE_LINES = 50  # the layout is worked out from at most this many lines
+CELL_PADDING = " \0\u200b"  # fixed-width exports and web pages leave these, besides white space
 
 # Excel's way to declare the delimiter, on the first line: sep=;
 _SEP_LINE = re.compile(r'"?sep=(?P<delimiter>[^"\r\n])"?(?P=delimiter)*\s*', re.IGNORECASE)
-_KEY_PADDING = " \0\u200b"  # fixed-width exports and web pages leave these, besides white space
 _QUOTING_REMEDY = 'put quotes around a cell that has a quote, and double that quote: "5"" nail"'
 
 
 class CsvReader:
     """A reader of a CSV file's rows. Constructing it works out the layout and reads the header.
 
-    `description` tells the user how the file is being read. `assume_decimal_point` is true for a
-    comma-separated file, since files with decimal commas normally use another delimiter.
+    `description` tells the user how the file is being read.
     """
 
     def __init__(
         self, file: str, lines: Iterator[str], lines_before: int, options: ReadOptions
     ) -> None:
         """The first of `lines` must not be blank. `lines_before` lines of the file precede it."""
-        csv.field_size_limit(MAX_ROW_CHARACTERS)
-        self._file = file
-        layout, sample = _detect_layout(file, lines, options)
-        if layout.key_index == layout.delta_index:
+        self._table = CsvTable(file, lines, lines_before, options, find_layout)
+        columns = self._table.columns
+        if columns[KEY] == columns.get(DELTA):
             raise SettingsError(f"{file}: the key and the delta are one column; choose two")
-        self._layout = layout
-        table_lines = chain(sample[layout.lines_to_skip :], lines)
-        self._rows = self._parse_rows(table_lines, lines_before + layout.lines_to_skip)
-        self._header: list[str] = []
-        header_line = None
-        if layout.has_header:
-            header_line, self._header = next(self._rows)
-            # The sample may have ended inside a quoted name, and so missed some of the columns.
-            self._layout = layout._replace(width=max(layout.width, len(self._header)))
-        self.assume_decimal_point = layout.delimiter == ","
-        self.description = self._describe(layout, header_line)
+        self.assume_decimal_point = self._table.assume_decimal_point
+        names = {role: self._table.describe_column(index) for role, index in columns.items()}
+        roles = describe_roles(names[KEY], names.get(DELTA, "1"), names.get(TIME))
+        self.description = f"{self._table.description}; {roles}"
 
     def raw_rows(
         self, reject: Callable[[int, object], None]
@@ -58,22 +48,67 @@ class CsvReader:
 
         For a bad row, call `reject` with its line number and the problem instead.
         """
-        width = self._layout.width
-        key_index = self._layout.key_index
-        delta_index = self._layout.delta_index
-        time_index = self._layout.time_index
-        header = self._header
-        min_cells = max(key_index, delta_index or 0, time_index or 0) + 1
-        for line, row in self._rows:
-            if len(row) < min_cells or (len(row) > width and _overflows(row, width, delta_index)):
-                reject(line, self._describe_wrong_width(len(row), width))
-            elif row == header and width > 1:  # concatenated files repeat their header
-                continue
-            elif key := row[key_index].strip(_KEY_PADDING):
+        key_index = self._table.columns[KEY]
+        delta_index = self._table.columns.get(DELTA)
+        time_index = self._table.columns.get(TIME)
+        for line, row in self._table.rows(reject, [] if delta_index is None else [delta_index]):
+            if key := row[key_index].strip(CELL_PADDING):
                 delta = "1" if delta_index is None else row[delta_index]
                 yield line, key, delta, None if time_index is None else row[time_index]
             else:
                 reject(line, "the key is empty; fill it in")
+
+
+class CsvTable:
+    """A CSV file's rows of cells. Constructing it calls `choose_layout`, and reads the header.
+
+    `assume_decimal_point` is true for a comma-separated file, since files with decimal commas
+    normally use another delimiter.
+    """
+
+    def __init__(
+        self,
+        file: str,
+        lines: Iterator[str],
+        lines_before: int,
+        options: ReadOptions,
+        choose_layout: Callable[[str, Sample, ReadOptions], Layout],
+    ) -> None:
+        csv.field_size_limit(MAX_ROW_CHARACTERS)
+        self._file = file
+        first_line = next(lines)
+        if sep_line := _SEP_LINE.fullmatch(first_line):
+            options = replace(options, delimiter=options.delimiter or sep_line["delimiter"])
+            first_line = "\n"  # blanked and not dropped, so that the line numbers stay right
+        sample = Sample(first_line, lines)
+        layout = choose_layout(file, sample, options)
+        self._layout = layout
+        table_lines = chain(sample.lines[layout.lines_to_skip :], lines)
+        self._rows = self._parse_rows(table_lines, lines_before + layout.lines_to_skip)
+        self._header: list[str] = []
+        header_line = None
+        if layout.has_header:
+            header_line, self._header = next(self._rows)
+            # The sample may have ended inside a quoted name, and so missed some of the columns.
+            self._layout = layout._replace(width=max(layout.width, len(self._header)))
+        self.columns = layout.columns
+        self.assume_decimal_point = layout.delimiter == ","
+        self.description = _describe(layout, header_line)
+
+    def rows(
+        self, reject: Callable[[int, object], None], number_indices: Sequence[int]
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Yield each row's line number and cells. For a row of the wrong width, call `reject`."""
+        width = self._layout.width
+        header = self._header
+        min_cells = max(self.columns.values(), default=0) + 1
+        for line, row in self._rows:
+            if len(row) < min_cells or (
+                len(row) > width and _overflows(row, width, number_indices)
+            ):
+                reject(line, self._describe_wrong_width(len(row), width))
+            elif row != header or width == 1:  # concatenated files repeat their header
+                yield line, row
 
     def _parse_rows(
         self, lines: Iterator[str], lines_before: int
@@ -129,19 +164,7 @@ class CsvReader:
         delimiter = self._layout.delimiter
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
-    def _describe(self, layout: Layout, header_line: int | None) -> str:
-        """Describe the layout for the user."""
-        if layout.width > 1:
-            cells = DELIMITERS.get(layout.delimiter, repr(layout.delimiter))
-        else:
-            cells = "one column"
-        header = "no header" if header_line is None else f"a header on line {header_line}"
-        key = self._describe_column(layout.key_index)
-        delta = "1" if layout.delta_index is None else self._describe_column(layout.delta_index)
-        time = None if layout.time_index is None else self._describe_column(layout.time_index)
-        return f"CSV with {cells} and {header}; {describe_roles(key, delta, time)}"
-
-    def _describe_column(self, index: int) -> str:
+    def describe_column(self, index: int) -> str:
         """Return a column's quoted name or, if it has none, its number."""
         if index < len(self._header) and self._header[index]:
             return excerpt(self._header[index])
@@ -156,35 +179,20 @@ class CsvReader:
         return f"{problem}; put quotes around a cell that holds {self._layout.delimiter!r}"
 
 
-def _detect_layout(
-    file: str, lines: Iterator[str], options: ReadOptions
-) -> tuple[Layout, list[str]]:
-    """Work out the layout. Return it with the sample, which is the lines taken from `lines`."""
-    first_line = next(lines)
-    if sep_line := _SEP_LINE.fullmatch(first_line):
-        options = replace(options, delimiter=options.delimiter or sep_line["delimiter"])
-        first_line = "\n"  # blanked and not dropped, so that the line numbers stay right
-    sample = [first_line]
-
-    # A header on the first line is enough. Waiting for more lines would hold up a slow pipe's rows.
-    layout = layout_from_header(file, sample, options)
-    if layout is not None:
-        return layout, sample
-
-    sample_size = 0
-    for line in islice(lines, SAMPLE_LINES - 1):
-        sample.append(line)
-        sample_size += len(line)
-        if sample_size > MAX_ROW_CHARACTERS:
-            break
-    layout = layout_from_header(file, sample, options) or layout_from_shape(file, sample, options)
-    return layout, sample
+def _describe(layout: Layout, header_line: int | None) -> str:
+    """Describe the layout for the user."""
+    if layout.width > 1:
+        cells = DELIMITERS.get(layout.delimiter, repr(layout.delimiter))
+    else:
+        cells = "one column"
+    header = "no header" if header_line is None else f"a header on line {header_line}"
+    return f"CSV with {cells} and {header}"
 
 
-def _overflows(row: list[str], width: int, delta_index: int | None) -> bool:
+def _overflows(row: list[str], width: int, number_indices: Sequence[int]) -> bool:
     """Return whether a row that is wider than the table has more than harmless empty cells.
 
-    It does if an extra cell is filled. It also does if the cell after the delta starts with a
+    It does if an extra cell is filled. It also does if the cell after a number starts with a
     digit: an unquoted 1,500 pushes 500 into that cell, and may push only a blank off the end.
     """
-    return any(row[width:]) or (delta_index is not None and row[delta_index + 1][:1].isdigit())
+    return any(row[width:]) or any(row[index + 1][:1].isdigit() for index in number_indices)

@@ -42,16 +42,11 @@ class JsonLinesReader:
         self, file: str, lines: Iterator[str], lines_before: int, options: ReadOptions
     ) -> None:
         """The first of `lines` must not be blank. `lines_before` lines of the file precede it."""
-        if options.no_header or options.delimiter:
-            raise SettingsError(f"{file} is JSON Lines; leave out --no-header and --delimiter")
-        first_text = next(lines)
-        first_line = lines_before + 1
-        if first_text.lstrip().startswith("{") and first_text.rstrip().endswith(("{", "[")):
-            problem = "the object continues on the next line, so this is not JSON Lines"
-            raise FileError.at_line(file, first_line, f"{problem}; pipe it through jq -c .")
+        numbered_lines = number_json_lines(file, lines, lines_before, options)
+        first_line, first_text = next(numbered_lines)
         self._file = file
         self._options = options
-        self._lines = enumerate(chain([first_text], lines), start=first_line)
+        self._lines = chain([(first_line, first_text)], numbered_lines)
         self._key_path = options.key_field or "key"
         self._delta_path = options.delta_field or "delta"
         with suppress(BadRowError):  # `raw_rows` rejects a bad first line, like any other
@@ -161,6 +156,20 @@ class JsonLinesReader:
         if type(delta) is bytes:
             return parse_json_number(delta.decode())
         raise BadRowError(f"the delta is {_describe(delta)}, not a number; check --delta-field")
+
+
+def number_json_lines(
+    file: str, lines: Iterator[str], lines_before: int, options: ReadOptions
+) -> Iterator[tuple[int, str]]:
+    """Check that the options and the first line suit JSON Lines. Return the numbered lines."""
+    if options.no_header or options.delimiter:
+        raise SettingsError(f"{file} is JSON Lines; leave out --no-header and --delimiter")
+    first_text = next(lines)
+    first_line = lines_before + 1
+    if first_text.lstrip().startswith("{") and first_text.rstrip().endswith(("{", "[")):
+        problem = "the object continues on the next line, so this is not JSON Lines"
+        raise FileError.at_line(file, first_line, f"{problem}; pipe it through jq -c .")
+    return enumerate(chain([first_text], lines), start=first_line)
 
 
 def _find(value: object, path: str) -> object:

@@ -25,7 +25,10 @@ from .read_errors import AmbiguousFileError, BadRowError, UnknownDecimalMarkErro
 
 Number: TypeAlias = int | Decimal  # a Decimal always has a fraction, with no trailing zeros
 
+LOOKAHEAD_ROWS = 1000  # how far to look ahead for a number that shows the decimal mark
+
 _EXACT = Context(prec=MAX_NUMBER_LENGTH)
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]{1,3})?")
 _MARK_NAMES = {".": "point", ",": "comma"}
 _FULL_WIDTH_OFFSET = 0xFEE0  # from an ASCII character's code point to its full-width form's
 _TO_ASCII = str.maketrans(
@@ -122,7 +125,27 @@ class NumberParser:
 
 def is_number(text: str) -> bool:
     """Return whether `text` is a number with either decimal mark."""
-    return bool(_values_by_mark(_normalize(text)))
+    is_short_integer = text.isdigit() and text.isascii() and len(text) < 20  # a fast path
+    return is_short_integer or bool(_values_by_mark(_normalize(text)))
+
+
+def is_plain_number(text: str, number: Number) -> bool:
+    """Return whether a worker, which knows no separators, would read `text` as this number."""
+    return bool(_PLAIN_NUMBER.fullmatch(text)) and Decimal(text) == number
+
+
+def round_to_places(number: Number, places: int) -> Number:
+    """Round a number to this many decimal places, half to even."""
+    if decimal_places(number) <= places:
+        return number
+    rounded = _EXACT.quantize(number, Decimal(1).scaleb(-places))
+    return int(rounded) if rounded == int(rounded) else rounded.normalize(_EXACT)
+
+
+def from_smallest_units(units: int, scale: int) -> Number:
+    """Return the number that a count of 10**-scale stands for."""
+    whole, fraction = divmod(units, 10**scale)
+    return Decimal(units).scaleb(-scale).normalize(_EXACT) if fraction else int(whole)
 
 
 def parse_json_number(literal: str) -> Number:

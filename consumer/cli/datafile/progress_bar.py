@@ -13,6 +13,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from .expression_rows import ExpressionRows
 from .rows import Rows
 
 
@@ -22,7 +23,7 @@ class _Bar(Progress):
     It therefore adds no cost to a row, and it still refreshes while a slow pipe is awaited.
     """
 
-    def __init__(self, verb: str, rows: Rows) -> None:
+    def __init__(self, verb: str, rows: Rows | ExpressionRows) -> None:
         self._rows = rows
         super().__init__(
             TextColumn(verb),
@@ -43,7 +44,7 @@ class _Bar(Progress):
 
 
 @contextmanager
-def progress(verb: str, rows: Rows) -> Iterator[None]:
+def progress(verb: str, rows: Rows | ExpressionRows) -> Iterator[None]:
     """Show a bar labelled `verb` during the block, if standard error is a terminal.
 
     There is no bar while the user is typing the rows at a terminal.

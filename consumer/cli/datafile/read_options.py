@@ -11,7 +11,7 @@ from ...settings.time_format import check_time_settings
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a file. Each field has its flag's name. None means: detect it from the file."""
+    """How to read a file. A flag's field has its name. None means: detect it from the file."""
 
     key_field: str | None = None
     delta_field: str | None = None
@@ -26,10 +26,26 @@ class ReadOptions:
     on_bad_record: str = "fail"
     key_type: KeyType = "text"
     scale: int | None = None
+    round: bool = False
+    key: tuple[str, ...] = ()  # expressions, as are the next three
+    delta: tuple[str, ...] = ()
+    filter: tuple[str, ...] = ()
+    each: tuple[str, ...] = ()
+    has_round_flag: bool = False  # whether a message may advise --scale and --round
+
+    @property
+    def has_expressions(self) -> bool:
+        return bool(self.key or self.delta or self.filter or self.each)
 
     def __post_init__(self) -> None:
         if self.count and self.delta_field is not None:
             raise SettingsError("--count makes every delta 1; give it or --delta-field, not both")
+        if self.key and self.key_field is not None:
+            raise SettingsError("--key takes the place of --key-field; give only one")
+        if self.delta and self.delta_field is not None:
+            raise SettingsError("--delta takes the place of --delta-field; give only one")
+        if self.round and self.scale is None:
+            raise SettingsError("--round needs the decimal places to keep; add one like --scale 2")
         _check_not_blank("--key-field", self.key_field)
         _check_not_blank("--delta-field", self.delta_field)
         _check_not_blank("--time-field", self.time_field)

@@ -4,10 +4,11 @@ A row's time becomes its record's timestamp, which Kafka itself acts on. A topic
 too far from the broker's clock, replace it, or delete the record at once for its age.
 """
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
-from sketch_core.worker_api import END_OF_TIME, TimeRange
+from sketch_core.worker_api import END_OF_TIME, TimeRange, excerpt
 
 from ...errors import SettingsError
 from ...settings.values import format_duration_ms, format_time, parse_duration_ms
@@ -19,6 +20,7 @@ _MAX_BUCKETS = 30
 _BEFORE = "message.timestamp.before.max.ms"
 _AFTER = "message.timestamp.after.max.ms"
 _DIFFERENCE = "message.timestamp.difference.max.ms"  # both limits, until Kafka 4.0 removed it
+_SPREADSHEET_DATE = re.compile(r"[3-5][0-9]{4}(?:[.,][0-9]+)?")  # from 1982 to 2064
 
 
 class TimestampPolicy(NamedTuple):
@@ -103,3 +105,12 @@ def choose_window_ms(times: TimeRange) -> int:
     lengths = [parse_duration_ms("window", window) for window in _WINDOWS]
     short_enough = (length for length in lengths if bucket_count(times, length) <= _MAX_BUCKETS)
     return next(short_enough, lengths[-1])
+
+
+def reject_spreadsheet_date(text: str) -> None:
+    """Raise BadRowError if this is a date as a spreadsheet stores it, like 46053.375."""
+    if _SPREADSHEET_DATE.fullmatch(text):
+        raise BadRowError(
+            f"the time {excerpt(text)} looks like a spreadsheet's count of days; "
+            "format its column as dates, and save the file again"
+        )

@@ -5,7 +5,6 @@ with `--on-bad-record skip`. A row that puts the reading of the whole file in do
 """
 
 import re
-import unicodedata
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain
@@ -24,7 +23,9 @@ from sketch_core.worker_api import (
 
 from ...decoding.decoder import MAX_DELTA
 from ...decoding.timestamps import TimeParser
-from .csv_rows import SAMPLE_LINES, CsvReader
+from .bad_rows import BadRows, reject_total_label
+from .csv_layout import SAMPLE_LINES
+from .csv_rows import CsvReader
 from .json_lines import JsonLinesReader
 from .line_reader import (
     ENCODING_REMEDY,
@@ -33,10 +34,18 @@ from .line_reader import (
     UNDECODED_BYTE,
     LineReader,
 )
-from .numbers import Number, NumberParser, absolute_value, decimal_places
+from .numbers import (
+    LOOKAHEAD_ROWS,
+    Number,
+    NumberParser,
+    absolute_value,
+    decimal_places,
+    round_to_places,
+)
 from .read_errors import AmbiguousFileError, BadRowError, FileError, UnknownDecimalMarkError
 from .read_options import ReadOptions
-from .row_times import TimestampPolicy, widen_to
+from .row_times import TimestampPolicy, reject_spreadsheet_date, widen_to
+from .spelling_warnings import KeyWarnings
 
 # The line on which a row begins, its key, its delta, and any time in epoch milliseconds.
 Row: TypeAlias = tuple[int, bytes, Number, int | None]
@@ -45,13 +54,9 @@ _RawRow: TypeAlias = tuple[
 ]  # the same, before parsing and validation
 
 MAX_KEY_BYTES = 2**16  # even with JSON's escapes, such a record is within Kafka's usual size limit
-LOOKAHEAD_ROWS = 1000  # how far to look ahead for a number that shows the decimal mark
 
-_MAX_REPORTED_BAD_ROWS = 5
 _JSON_OBJECT_START = re.compile(r"""\s*\{\s*(?:["'}]|$)""")
 _COMMENT_OR_EMPTY_LINE = re.compile(r"(?:(?:#|//|```).{0,1000})?[\r\n]*")
-# The key of a spreadsheet's row of totals, which would double the file's total if it were counted.
-_TOTAL_LABEL = re.compile(r"(?:grand )?totals?:?|sum(?:me)?:?|gesamt:?", re.IGNORECASE)
 
 
 class Rows:
@@ -61,62 +66,65 @@ class Rows:
     whose time `timestamp_policy` rejects is a bad row.
     """
 
+    key_parts = 1  # only expressions make composite keys
+    filtered = 0  # or leave rows out
+
     def __init__(self, line_reader: LineReader, options: ReadOptions) -> None:
         self.timestamp_policy = TimestampPolicy()
         self.line_reader = line_reader
         self._options = options
-        self._row_reader = _open_row_reader(line_reader, options)
+        is_json, lines, lines_before = detect_format(line_reader, options)
+        reader_class = JsonLinesReader if is_json else CsvReader
+        self._row_reader = reader_class(line_reader.name, lines, lines_before, options)
         self._number_parser = NumberParser(
             options.decimal_mark, assume_point=self._row_reader.assume_decimal_point
         )
         self._time_parser = TimeParser(options.time_zone, options.time_format)
         self.description = self._row_reader.description
         self.count = 0
-        self.skipped = 0
         self.total: Number = 0
         self.scale = options.scale or 0  # the lowest scale at which a worker counts every row
         self.times: TimeRange | None = None  # from the oldest row to the newest
         self._max_magnitude: Number = 0
-        self._bad_row_reports: list[str] = []
-        self._first_non_nfc_key: str | None = None  # NFC is Unicode's usual normal form
+        self._bad_rows = BadRows(line_reader.name, options.on_bad_record)
+        self._key_warnings = KeyWarnings()
 
     def __iter__(self) -> Iterator[Row]:
         """Yield each valid row, and keep the totals and the scale up to date."""
         has_times = self._options.time_field is not None
-        for line, key, delta, raw_time in self._parse_deltas():
+        rounds = self._options.round
+        unrounded_total: Number = 0
+        for line, key, unrounded, raw_time in self._parse_deltas():
+            delta = round_to_places(unrounded, self.scale) if rounds else unrounded
             try:
                 raw_key = self._encode_key(key)
-                if delta == self.total and self.count > 1 and _TOTAL_LABEL.fullmatch(key):
-                    raise BadRowError(f"{excerpt(key)} is the sum of the rows above; remove it")
+                if unrounded == unrounded_total and self.count > 1:
+                    reject_total_label(key)
                 time = self._parse_time(raw_time) if has_times else None
                 # An integer that is no larger than an earlier delta cannot affect the scale.
                 if type(delta) is not int or abs(delta) > self._max_magnitude:
                     self._update_scale(delta)
             except BadRowError as error:
-                self._reject(line, error)
+                self._bad_rows.reject(line, error)
             except AmbiguousFileError as error:
                 raise FileError.at_line(self.line_reader.name, line, error) from None
             else:
                 self.count += 1
                 self.total += delta
+                unrounded_total += unrounded
                 if time is not None:
                     self.times = widen_to(self.times, time)
                 yield line, raw_key, delta, time
-        if self.skipped and not self.count:
-            raise FileError(f"every row is bad. The first is {self._bad_row_reports[0]}")
+        self._bad_rows.check_not_all(self.count)
+
+    @property
+    def skipped(self) -> int:
+        return self._bad_rows.skipped
 
     @property
     def notes(self) -> list[str]:
-        """Messages for the user about skipped rows, and about a key that is not in NFC."""
-        notes = [f"Skipped {report}" for report in self._bad_row_reports]
-        if self.skipped:
-            notes.append(f"Warning: bad rows skipped: {self.skipped:,}.")
-        if self._first_non_nfc_key is not None:
-            notes.append(
-                f"Warning: the key {excerpt(self._first_non_nfc_key)} is not in Unicode's form "
-                "NFC, so the same letters typed in a query may be another key; normalize the file."
-            )
-        return notes
+        """Messages for the user about skipped rows, and about keys that are spelt oddly."""
+        return [*self._bad_rows.notes, *self._key_warnings.notes]
 
     def _parse_deltas(self) -> Iterator[tuple[int, str, Number, object]]:
         """Yield the rows in order, with their deltas parsed.
@@ -124,7 +132,7 @@ class Rows:
         If a delta cannot be parsed until the decimal mark is known, look ahead for the mark, and
         then parse that delta again.
         """
-        raw_rows: Iterator[_RawRow] = self._row_reader.raw_rows(self._reject)
+        raw_rows: Iterator[_RawRow] = self._row_reader.raw_rows(self._bad_rows.reject)
         lookahead: deque[_RawRow] = deque()
         while True:
             raw_row = lookahead.popleft() if lookahead else next(raw_rows, None)
@@ -134,7 +142,7 @@ class Rows:
             try:
                 number = self._number_parser.parse(delta) if isinstance(delta, str) else delta
             except BadRowError as error:
-                self._reject(line, error)
+                self._bad_rows.reject(line, error)
             except UnknownDecimalMarkError as error:
                 if not self._look_ahead_for_mark(raw_rows, lookahead):
                     raise FileError.at_line(self.line_reader.name, line, error) from None
@@ -164,6 +172,8 @@ class Rows:
         """Return a row's time in epoch milliseconds, or raise BadRowError."""
         if value == "":
             raise BadRowError("the time is empty; fill it in")
+        if self._options.time_format is None and isinstance(value, str):
+            reject_spreadsheet_date(value)
         try:
             time = self._time_parser.parse(value)
         except InputError as error:
@@ -195,9 +205,7 @@ class Rows:
             ) from None
         if len(raw_key) > MAX_KEY_BYTES:
             raise BadRowError(f"the key has over {MAX_KEY_BYTES:,} bytes; check --key-field")
-        # Warn but do not normalize: the topic's other producers may spell the key as the file does.
-        if self._first_non_nfc_key is None and not unicodedata.is_normalized("NFC", text):
-            self._first_non_nfc_key = text
+        self._key_warnings.check(text)
         return raw_key
 
     def _update_scale(self, delta: Number) -> None:
@@ -215,7 +223,9 @@ class Rows:
         max_places = MAX_SCALE if given_scale is None else given_scale
         if places > max_places:
             limit = "the limit" if given_scale is None else "the scale"
-            remedy = "round it" if places > MAX_SCALE else f"round it, or use --scale {places}"
+            remedy = self._rounding_remedy("round it")
+            if places <= MAX_SCALE:
+                remedy += f", or use --scale {places}"
             raise BadRowError(
                 f"{subject} has too many decimal places, as {limit} is {max_places}; {remedy}"
             )
@@ -225,25 +235,23 @@ class Rows:
         scale = max(self.scale, places)
         max_magnitude = max(self._max_magnitude, magnitude)
         if max_magnitude * 10**scale > MAX_DELTA:
+            remedy = self._rounding_remedy("round the column to the places that matter")
             raise AmbiguousFileError(
                 f"no sketch can hold both {scale} decimal places and a delta of {max_magnitude}; "
-                "round the column to the places that matter"
+                f"{remedy}"
             )
         self.scale = scale
         self._max_magnitude = max_magnitude
 
-    def _reject(self, line: int, problem: object) -> None:
-        """Handle a bad row: count it as skipped if that is the policy, and otherwise raise."""
-        error = FileError.at_line(self.line_reader.name, line, problem)
-        if self._options.on_bad_record != "skip":
-            raise FileError(f"{error}. --on-bad-record skip leaves such rows out")
-        self.skipped += 1
-        if len(self._bad_row_reports) < _MAX_REPORTED_BAD_ROWS:
-            self._bad_row_reports.append(str(error))
+    def _rounding_remedy(self, in_the_file: str) -> str:
+        """Return the flags that round the deltas, or `in_the_file` if the command has none."""
+        if not self._options.has_round_flag:
+            return in_the_file
+        return "add --round, and a --scale like 2" if self._options.scale is None else "add --round"
 
 
-def _open_row_reader(line_reader: LineReader, options: ReadOptions) -> CsvReader | JsonLinesReader:
-    """Decide whether the file is CSV or JSON Lines, and return the reader for it.
+def detect_format(line_reader: LineReader, options: ReadOptions) -> tuple[bool, Iterator[str], int]:
+    """Return whether the file is JSON Lines and not CSV, its lines, and how many precede those.
 
     The first line that is neither empty nor a comment decides. Blank lines at the top are dropped,
     but comments are passed on to the reader.
@@ -264,5 +272,4 @@ def _open_row_reader(line_reader: LineReader, options: ReadOptions) -> CsvReader
     deciding_line = first_lines[-1]
     if JSON_ARRAY_START.match(deciding_line):
         raise FileError.at_line(file, blank_lines + len(first_lines), JSON_ARRAY_MESSAGE)
-    reader_class = JsonLinesReader if _JSON_OBJECT_START.match(deciding_line) else CsvReader
-    return reader_class(file, chain(first_lines, lines), blank_lines, options)
+    return bool(_JSON_OBJECT_START.match(deciding_line)), chain(first_lines, lines), blank_lines

@@ -6,14 +6,19 @@ exactly which rows are in the topic.
 
 from collections.abc import Callable, Iterable
 from decimal import Decimal
+from typing import TypeAlias
 
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
+
+from sketch_core.worker_api import split_key_parts
 
 from ...errors import ClusterError, KsketchError
 from ...logs import log
 from .numbers import Number
 from .rows import Row
+
+ValueEncoder: TypeAlias = Callable[[bytes, Number], bytes]  # takes a key and a delta
 
 _POLL_EVERY_ROWS = 1024
 _POLL_SECONDS = 0.1
@@ -43,8 +48,14 @@ def _json_value(key: bytes, delta: Number) -> bytes:
     return b'{"key":%b,"delta":%b}' % (msgspec.json.encode(key.decode()), _text_value(key, delta))
 
 
+def composite_key_value(key: bytes, delta: Number) -> bytes:
+    """Encode a record's value as `_json_value` does, but with an array of the key's parts."""
+    parts = [part.decode() for part in split_key_parts(key)]
+    return b'{"key":%b,"delta":%b}' % (msgspec.json.encode(parts), _text_value(key, delta))
+
+
 # Record format: the function that encodes a record's value.
-VALUE_ENCODERS: dict[str, Callable[[bytes, Number], bytes]] = {
+VALUE_ENCODERS: dict[str, ValueEncoder] = {
     "text": _text_value,
     "json": _json_value,
 }
@@ -57,10 +68,12 @@ class Sender:
     written, rejected, or in doubt. A row in doubt failed in a way that may still have written it.
     """
 
-    def __init__(self, producer: Producer, topic: str, record_format: str = "text") -> None:
+    def __init__(
+        self, producer: Producer, topic: str, encode_value: ValueEncoder = _text_value
+    ) -> None:
         self._producer = producer
         self._topic = topic
-        self._encode_value = VALUE_ENCODERS[record_format]
+        self._encode_value = encode_value
         self._queued = 0
         self._rejected = 0
         self._in_doubt = 0
@@ -73,6 +86,11 @@ class Sender:
     def written(self) -> int:
         """The number of rows that Kafka has confirmed. It is valid only between calls of `send`."""
         return self._queued - self._rejected - self._in_doubt
+
+    def record_bytes(self, row: Row) -> int:
+        """Return the size of the key and the value that the row is sent as."""
+        _, key, delta, _ = row
+        return len(key) + len(self._encode_value(key, delta))
 
     def send(self, rows: Iterable[Row]) -> None:
         """Produce the rows, and wait for every delivery report. Stop and raise at a failure."""

@@ -24,6 +24,7 @@ Examples:
   ksketch demo --stay
   ksketch demo sales.csv --key-field product --delta-field amount
   ksketch demo sales.csv --key-field product --count --time-field sold_at --time-zone UTC
+  ksketch demo trades.csv --key symbol --delta "quantity if side == 'BUY' else -quantity"
 """
 
 
@@ -35,6 +36,32 @@ Examples:
 )
 @file_options
 @click.option(
+    "--key",
+    multiple=True,
+    metavar="EXPR",
+    help='An expression for the key, in place of --key-field. Write a composite key as "(a, b)". '
+    "Repeat --key and --delta in pairs for several updates from one row.",
+)
+@click.option(
+    "--delta",
+    multiple=True,
+    metavar="EXPR",
+    help='An expression for the delta, like "quantity * price", in place of --delta-field.',
+)
+@click.option(
+    "--filter",
+    multiple=True,
+    metavar="EXPR",
+    help='Count only where this expression is true, like "status >= 500".',
+)
+@click.option(
+    "--each",
+    multiple=True,
+    metavar="EXPR",
+    help="Evaluate the other expressions for each element of this array, which is named item. "
+    "Repeat it for arrays in arrays.",
+)
+@click.option(
     "--key-type",
     type=click.Choice(KEY_TYPES),
     help="The type of the keys. With int or ipv4, the demo runs range queries too.  "
@@ -45,6 +72,12 @@ Examples:
     type=click.IntRange(0, MAX_SCALE),
     metavar="PLACES",
     help="How many decimal places the deltas have.  [default: as many as the file has]",
+)
+@click.option(
+    "--round",
+    is_flag=True,
+    default=None,
+    help="Round each delta to --scale decimal places, half to even.",
 )
 @click.option(
     "--window",
@@ -72,7 +105,7 @@ def demo(file: str | None, stay: bool, **flags: Any) -> None:
             if "time_field" not in flags:
                 raise SettingsError("--window needs each row's time; add --time-field")
             window_ms = parse_duration_ms("--window", flags.pop("window"))
-        run_file_walkthrough(file, ReadOptions(**flags), window_ms, stay=stay)
+        run_file_walkthrough(file, ReadOptions(**flags, has_round_flag=True), window_ms, stay=stay)
     elif flags:
         first_flag = next(iter(flags)).replace("_", "-")
         raise SettingsError(f"--{first_flag} applies only to a FILE; give one, or omit the flag")

@@ -28,11 +28,15 @@ class ExactCount:
     ) -> None:
         self._reread_rows = reread_rows
         self._key_to_int: Callable[[bytes], int] = int if key_type == "int" else parse_ipv4
+        self.updates = 0
+        self.total: Number = 0
         self.volume: Number = 0  # the sum of the deltas' absolute values
         self.domain: KeyRange | None = None  # the least and the greatest int or ipv4 key
         totals: dict[bytes, Number] = {}
         bytes_left = MEMORY_BYTES
         for _, key, delta, _ in rows:
+            self.updates += 1
+            self.total += delta
             self.volume += absolute_value(delta)
             if key in totals:
                 totals[key] += delta

@@ -3,6 +3,8 @@
 The file is read at least twice. The first pass counts it exactly and finds the scale, which must
 be known before the worker starts. The second pass sends it to the embedded broker. If the
 rows have times, a third pass counts one span of them exactly.
+
+Expressions are evaluated as the file is read, so each record that is sent holds one update.
 """
 
 import time
@@ -14,21 +16,22 @@ from typing import NamedTuple
 
 import click
 
-from sketch_core.worker_api import INT64_MAX, TimeRange, key_from_hash
+from sketch_core.worker_api import INT64_MAX, TimeRange, join_key_parts, key_from_hash
 
 from ...clients.client import Client
 from ...errors import KsketchError
 from ...query.protocol import Document
 from ...settings.values import format_duration_ms, format_time
 from ...wording import printable
+from ..datafile.expression_rows import ExpressionRows, open_rows
 from ..datafile.line_reader import LineReader, open_lines
 from ..datafile.numbers import Number
 from ..datafile.progress_bar import progress
 from ..datafile.read_errors import FileError
 from ..datafile.read_options import ReadOptions
 from ..datafile.rows import Row, Rows
-from ..datafile.sender import Sender, format_row_count
-from ..render import format_key_or_range, print_notes
+from ..datafile.sender import VALUE_ENCODERS, Sender, composite_key_value, format_row_count
+from ..render import format_key, format_key_or_range, print_notes
 from .embedded_deployment import DemoFixture
 from .exact_count import ExactCount
 from .output import ksketch_command, print_accuracy, print_comparison, print_step, print_suggestions
@@ -40,7 +43,7 @@ _TOP_K = 5
 # demo leaves at most this much unread. That is safe even if every record goes to one partition, in
 # a record batch of its own.
 _MAX_UNREAD_BYTES = 4 * 2**20
-_RECORD_OVERHEAD_BYTES = 100  # a batch's header, a record's framing and the longest delta
+_RECORD_OVERHEAD_BYTES = 100  # a batch's header and a record's framing
 _QUERY_TIMEOUT_SECONDS = 60
 
 
@@ -65,7 +68,7 @@ def run_file_walkthrough(
             windows = DemoWindows.for_times(first_pass.times, window_ms)
             _print_windows(first_pass.times, windows)
 
-        config = _build_config(options, first_pass.scale, exact, windows)
+        config = _build_config(options, first_pass, exact, windows)
         fixture = DemoFixture(stack, config, [_TOPIC])
         address = fixture.broker.address
         print_step(2, fixture.step_title)
@@ -75,11 +78,14 @@ def run_file_walkthrough(
             Client(address, _TOPIC, timeout_seconds=_QUERY_TIMEOUT_SECONDS)
         )
 
-        print_step(3, f"Send {format_row_count(first_pass.count)}")
-        rows = Rows(source, options)
+        sent = _describe_updates(first_pass.count, exact.updates)
+        print_step(3, f"Send {sent}")
+        encode_value = composite_key_value if first_pass.key_parts > 1 else VALUE_ENCODERS["text"]
+        sender = Sender(fixture.broker.producer, _TOPIC, encode_value)
+        rows = open_rows(source, options)
         with progress("   Sending", rows):
-            info = send_in_chunks(rows, Sender(fixture.broker.producer, _TOPIC), client)
-        _check_sums(info, first_pass.count, first_pass.total)
+            info = send_in_chunks(rows, sender, client)
+        _check_sums(info, exact.updates, exact.total)
 
         print_step(
             4, "Query the worker. For a key named in advance, an interval has 99% confidence\n"
@@ -92,7 +98,7 @@ def run_file_walkthrough(
         exact_key_counts = None if exact.distinct_keys is None else [exact.distinct_keys]
         print_accuracy({"default": info}, exact_key_counts)
         click.echo(
-            f"The sketch counted {format_row_count(first_pass.count)} exactly once, "
+            f"The sketch counted {sent} exactly once, "
             f"with a total of {Decimal(info['total']):,f}. "
             "Intervals above that contain the exact value: "
             f"{sum(hits)} of {len(hits)} ({time.monotonic() - started:.0f} s)."
@@ -113,16 +119,24 @@ def run_file_walkthrough(
             worker.wait_forever()
 
 
-def _check_and_count(source: LineReader, options: ReadOptions) -> tuple[Rows, ExactCount]:
+def _check_and_count(
+    source: LineReader, options: ReadOptions
+) -> tuple[Rows | ExpressionRows, ExactCount]:
     """Read the whole file, and return the finished pass and the exact count.
 
     Raises `FileError` if the file has no rows, or if its deltas would overflow a counter.
     """
-    rows = Rows(source, options)
+    rows = open_rows(source, options)
     print_step(1, printable(f"Read {source.name} as {rows.description}"))
     with progress("   Checking", rows):
         exact = ExactCount(rows, options.key_type, partial(_reread, source, options))
     print_notes(rows.notes)
+    if rows.filtered and not rows.count:
+        raise FileError(
+            f"{source.name}: {_filter_flags(options)} passed none of "
+            f"{format_row_count(rows.filtered)}; check its names and its text, in which letter "
+            "case matters"
+        )
     if not rows.count:
         raise FileError(f"{source.name} has no rows under its header; check what wrote it")
     if exact.volume * 10**rows.scale > INT64_MAX:
@@ -131,12 +145,27 @@ def _check_and_count(source: LineReader, options: ReadOptions) -> tuple[Rows, Ex
             "a 64-bit counter holds; round them, or count in larger units"
         )
     click.echo(f"   {format_row_count(rows.count)}, counted with --scale {rows.scale}")
+    if rows.filtered:
+        click.echo(f"   and {format_row_count(rows.filtered)} left out by {_filter_flags(options)}")
     return rows, exact
+
+
+def _filter_flags(options: ReadOptions) -> str:
+    """Name the given flags that can leave a row with no update."""
+    expressions = {"--filter": options.filter, "--each": options.each}
+    return " or ".join(flag for flag, texts in expressions.items() if texts)
+
+
+def _describe_updates(rows: int, updates: int) -> str:
+    """Say how many rows there are, and how many updates if those are more."""
+    if updates == rows:
+        return format_row_count(rows)
+    return f"{updates:,} updates from {format_row_count(rows)}"
 
 
 def _reread(source: LineReader, options: ReadOptions) -> Iterator[Row]:
     """Read the file once more, for an exact count."""
-    rows = Rows(source, options)
+    rows = open_rows(source, options)
     with progress("   Counting", rows):
         yield from rows
 
@@ -149,18 +178,24 @@ def _print_windows(times: TimeRange, windows: DemoWindows) -> None:
 
 
 def _build_config(
-    options: ReadOptions, scale: int, exact: ExactCount, windows: DemoWindows | None
+    options: ReadOptions,
+    rows: Rows | ExpressionRows,
+    exact: ExactCount,
+    windows: DemoWindows | None,
 ) -> str:
     """Return the TOML settings of a sketch that suits the file."""
     lines = [
         "[sketch.default]",
         f'topics = ["{_TOPIC}"]',
         f'key_type = "{options.key_type}"',
-        f"scale = {scale}",
+        f"scale = {rows.scale}",
     ]
     if exact.domain is not None and options.key_type == "int":
         low, high = exact.domain
         lines.append(f'range = "{low}:{high}"')
+    if rows.key_parts > 1:
+        parts = ", ".join(f"key[{index}]" for index in range(rows.key_parts))
+        lines += ['format = "json"', f'key = "({parts})"']
     if windows is not None:
         lines.append(f'window = "{format_duration_ms(windows.length_ms)}"')
         lines.append(f"keep = {windows.keep}")
@@ -178,8 +213,7 @@ def send_in_chunks(rows: Iterable[Row], sender: Sender, client: Client) -> Docum
         chunk_bytes = 0
         for row in remaining_rows:
             yield row
-            _, key, _, _ = row
-            chunk_bytes += _RECORD_OVERHEAD_BYTES + len(key)
+            chunk_bytes += _RECORD_OVERHEAD_BYTES + sender.record_bytes(row)
             if chunk_bytes > _MAX_UNREAD_BYTES:
                 return
 
@@ -199,9 +233,9 @@ def _show_estimates(
     Returns, for each interval that could be checked, whether it contains the exact total.
     """
     largest = client.top(_TOP_K, "largest")["results"]
-    largest_keys = {result["key"] for result in largest if "truncated" not in result}
+    largest_keys = {_raw_key(result) for result in largest if "truncated" not in result}
     smallest = client.top(_TOP_K, "smallest")["results"]
-    smallest = [result for result in smallest if result["key"] not in largest_keys]
+    smallest = [result for result in smallest if _raw_key(result) not in largest_keys]
     key_ranges = exact.split_domain()
     keys = [_raw_key(result) for result in largest + smallest]
     key_totals, range_totals = exact.totals(keys, key_ranges)
@@ -249,12 +283,15 @@ def _check_sums(info: Document, updates: int, total: Number) -> None:
 
 def _raw_key(result: Document) -> bytes:
     """Return a result's key as the file's rows have it."""
-    return str(result["key"]).encode()
+    key = result["key"]
+    if isinstance(key, list):
+        return join_key_parts([str(part).encode() for part in key])
+    return str(key).encode()
 
 
 def _compare_key(result: Document, key_totals: dict[bytes, Number]) -> _Comparison:
     """Pair a top key's result with its exact total."""
-    label = format_key_or_range(result["key"])
+    label = format_key(result["key"])
     if "truncated" in result:
         # The sketch keeps only the start of a long key, which does not identify the key.
         return _Comparison(label + "...", None, result)

@@ -95,3 +95,19 @@ def test_the_demo_counts_a_span_of_times_that_have_no_offset():
     assert f"T02:00:00Z until 2026-01-31T04:00:00Z, with a total of {total:,}:" in done.stdout
     largest = sum(range(122, 240, 3))
     assert re.search(rf"largest in that span.*\n +k2 +{largest:,} +{largest:,}", done.stdout)
+
+
+def test_the_demo_counts_composite_keys_by_expressions():
+    text = 'from;to;unit;amount\nann;bob;"€ ""x""";1.000,5\nbob;cy;$;2\nbob;cy;$;0\n'
+    pairs = ["--key", "(record['from'], unit)", "--delta=-amount", "--key", "(to, unit)"]
+    done = ksketch("demo", "-", *pairs, "--delta", "amount", "--filter", "amount > 0", input=text)
+    assert "1 row left out by --filter" in done.stdout, done.stderr
+    assert re.search(r'\["bob", "€ \\"x\\""\] +1,000.5 +1,000.5', done.stdout)
+    assert re.search(r'\["bob", "\$"\] +-2.0 +-2.0', done.stdout)
+    assert "counted 4 updates from 2 rows exactly once, with a total of 0" in done.stdout
+
+
+def test_the_demo_says_when_its_filter_passes_nothing():
+    done = ksketch("demo", "-", "--filter", "key == 'A'", input="key,delta\na,1\n")
+    assert done.returncode == 1
+    assert "--filter passed none of 1 row" in done.stderr

@@ -83,6 +83,12 @@ def test_a_configuration_file_gives_the_topic_the_format_and_the_scale(topic):
     assert len(topic.records()) == 2
 
 
+def test_rows_for_a_sketch_that_rounds_are_rounded(topic):
+    config = topic.file('[sketch.s]\ntopics = ["moves"]\nscale = 2\nround = true\n', "round.toml")
+    in_process(*topic.produce, "--config", config, topic.file("a,0.125\nb,0.30000000000000004\n"))
+    assert topic.records() == [("a", "0.12"), ("b", "0.3")]
+
+
 def test_a_file_with_a_bad_row_sends_nothing_unless_it_is_skipped(topic):
     file = topic.file(BAD_THIRD_ROW)
     rejected = in_process(*topic.produce, file, status=1).stderr

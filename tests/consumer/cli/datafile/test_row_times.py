@@ -52,7 +52,7 @@ def test_times_stay_with_their_rows_while_the_decimal_mark_is_sought():
         ("b,2", "has 2 cells and the table has 3"),
         ("b,2,2026-01-01 09:00", "add --time-zone"),
         ("b,2,01/02/2026", "it fits %d/%m/%Y or %m/%d/%Y"),
-        ("b,2,46023.5", "is ambiguous"),  # a spreadsheet's number of days
+        ("b,2,46023.5", "a spreadsheet's count of days"),
     ],
 )
 def test_a_row_with_no_usable_time_is_bad(row, message):

@@ -11,9 +11,10 @@ from decimal import Decimal
 import pytest
 
 from ksketch.cli.datafile.line_reader import MAX_ROW_CHARACTERS, LineReader
+from ksketch.cli.datafile.numbers import LOOKAHEAD_ROWS
 from ksketch.cli.datafile.read_errors import FileError
 from ksketch.cli.datafile.read_options import ReadOptions
-from ksketch.cli.datafile.rows import LOOKAHEAD_ROWS, MAX_KEY_BYTES, Rows
+from ksketch.cli.datafile.rows import MAX_KEY_BYTES, Rows
 from ksketch.cli.datafile.sender import VALUE_ENCODERS
 from ksketch.errors import SettingsError
 from tests.support.allocations import allocating_under
