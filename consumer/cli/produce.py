@@ -28,6 +28,7 @@ from .datafile.rows import Rows
 from .datafile.sender import VALUE_ENCODERS, Sender, format_row_count
 from .options import deployment_options, file_options, given
 from .render import print_notes
+from .repeated_flags import FieldFlagsCommand, warn_about_repeated_flags
 from .signals import handling_stop_signals
 
 _EXAMPLES = """\b
@@ -50,7 +51,9 @@ class _Destination(NamedTuple):
     sketch: SketchSettings | None  # the first sketch in the --config file that counts the topic
 
 
-@click.command(epilog=_EXAMPLES, short_help="Send a CSV or JSON Lines file to a topic.")
+@click.command(
+    cls=FieldFlagsCommand, epilog=_EXAMPLES, short_help="Send a CSV or JSON Lines file to a topic."
+)
 @deployment_options
 @click.option(
     "--format",
@@ -68,6 +71,7 @@ def produce(file: str, config: Path | None, record_format: str | None, **flags: 
 
     The whole file is checked before any row is sent. Rows from a pipe are sent as they are read.
     """
+    warn_about_repeated_flags()
     flags = given(flags)
     read_options = _pop_read_options(flags)
     topic, properties, sketch = _find_destination(config, flags)

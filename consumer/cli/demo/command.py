@@ -14,6 +14,7 @@ from ...settings.values import parse_duration_ms
 from ..completion import complete_file
 from ..datafile.read_options import ReadOptions
 from ..options import file_options, given
+from ..repeated_flags import FieldFlagsCommand, warn_about_repeated_flags
 from ..signals import on_stop_signal
 from .file_walkthrough import run_file_walkthrough
 from .flights_walkthrough import run_flights_walkthrough
@@ -28,7 +29,11 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES, short_help="Try ksketch on sample data, with an embedded broker.")
+@click.command(
+    cls=FieldFlagsCommand,
+    epilog=_EXAMPLES,
+    short_help="Try ksketch on sample data, with an embedded broker.",
+)
 @click.option(
     "--stay",
     is_flag=True,
@@ -97,6 +102,7 @@ def demo(file: str | None, stay: bool, **flags: Any) -> None:
     # Exiting unwinds the walkthrough, which stops its worker and removes its files.
     on_stop_signal(sys.exit)
     if file is not None:
+        warn_about_repeated_flags()
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A key may have characters that the terminal's encoding cannot represent.
             sys.stdout.reconfigure(errors="backslashreplace")

@@ -111,3 +111,12 @@ def test_the_demo_says_when_its_filter_passes_nothing():
     done = ksketch("demo", "-", "--filter", "key == 'A'", input="key,delta\na,1\n")
     assert done.returncode == 1
     assert "--filter passed none of 1 row" in done.stderr
+
+
+def test_the_demo_warns_of_a_repeated_field_flag_and_advises_rounding():
+    flags = ["--key-field", "shop", "--key-field", "sku", "--scale", "2"]
+    done = ksketch("demo", "-", *flags, input="shop,sku,delta\nx,mug,0.30000000000000004\n")
+    assert "the key is 'sku'" in done.stdout
+    assert "--key-field was given more than once" in done.stderr
+    assert "--key '(shop, sku)'" in done.stderr
+    assert "add --round" in done.stderr

@@ -89,6 +89,13 @@ def test_rows_for_a_sketch_that_rounds_are_rounded(topic):
     assert topic.records() == [("a", "0.12"), ("b", "0.3")]
 
 
+def test_the_last_of_a_repeated_field_flag_wins_with_a_warning(topic, caplog):
+    file = topic.file("shop,item,delta\nx,mug,2\n")
+    in_process(*topic.produce, "--key-field", "shop", "--key-field", "item", file)
+    assert topic.records() == [("mug", "2")]
+    assert "--key-field was given more than once, and only the last, item, is used" in caplog.text
+
+
 def test_a_file_with_a_bad_row_sends_nothing_unless_it_is_skipped(topic):
     file = topic.file(BAD_THIRD_ROW)
     rejected = in_process(*topic.produce, file, status=1).stderr
