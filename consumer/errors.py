@@ -21,6 +21,13 @@ class SettingsError(KsketchError):
     """
 
 
+class ExpressionError(SettingsError):
+    """An expression is wrong. The message has several lines, which point at the place.
+
+    Its line breaks are all its own, since the user's text in it has been made printable.
+    """
+
+
 class ClusterError(KsketchError):
     """Kafka cannot be reached, or a topic or a permission that ksketch needs is missing.
 

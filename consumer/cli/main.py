@@ -15,7 +15,7 @@ import confluent_kafka
 from sketch_core import SketchError
 
 from ..decoding.record_batch import KERNEL
-from ..errors import KsketchError, SettingsError
+from ..errors import ExpressionError, KsketchError, SettingsError
 from ..version import __version__
 from ..wording import printable
 from .completion import completion
@@ -63,6 +63,8 @@ def _converting_errors() -> Iterator[None]:
     """Convert expected errors to click's exceptions, which are printed without a traceback."""
     try:
         yield
+    except ExpressionError as error:
+        raise _InvalidSettingsError(str(error)) from None
     except SettingsError as error:
         raise _InvalidSettingsError(printable(str(error))) from None
     except (KsketchError, SketchError) as error:

@@ -15,13 +15,14 @@ from sketch_core.worker_api import excerpt, join_key_part_columns, join_key_part
 
 from ..expressions.evaluate import MISSING, Column, Evaluator, describe
 from ..expressions.operators import NULL, Failure, show, whole_number
-from ..expressions.syntax import Field, Node
+from ..expressions.syntax import KAFKA, Field, Node
 from ..settings.model import SketchSettings
 from ..settings.update_rules import RECORD_KEY_FIELD, Rule, key_parts_of
 from .rows import Rows
 from .table import column_of
 
 _JSON_LITERALS = {True: "true", False: "false", None: "null"}
+_WHOLE_KEYS = (RECORD_KEY_FIELD, Field(KAFKA, ("key",)))
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -32,7 +33,7 @@ class FieldValues:
         self._keys_are_text = settings.key_type == "text"
         self._scale = settings.scale
         self._rounds = settings.round
-        self._uses_raw_key = settings.rules.keys[0].node == RECORD_KEY_FIELD
+        self._uses_raw_key = any(rule.node in _WHOLE_KEYS for rule in settings.rules.keys)
 
     def keys(self, rows: Rows, rule: Rule) -> Column:
         """Return each row's key. The parts of a composite key are joined."""

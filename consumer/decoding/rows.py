@@ -133,6 +133,8 @@ class Rows:
         if field.root == RECORD:
             start, path = resolve_root(self.table.row_at(int(self.origins[row])), path)
             detail = _describe_break("the value", start, path)
+            if path[:1] == (KAFKA,):
+                detail += f" (write {field.name} in an expression, like --key, not in a field flag)"
         elif field.root != KAFKA:
             element = self.columns.get(Field(field.root))
             start = SchemaAndValue(element.values[row] if element else {})

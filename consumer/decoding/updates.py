@@ -45,11 +45,10 @@ class UpdateBuilder:
         self._follows_sql = settings.format in CHANGE_FORMATS
         self._element_fields = [f for f in self._rules.fields if f.root in (ITEM, PARENT)]
         # A misspelt name inside an expression is None and not an error, so it gets a warning.
-        self._unchecked_fields = {
-            field: rule
+        self._unchecked_rules = {
+            rule
             for rule in self._rules.all_rules
-            for field in fields_in(rule.node)
-            if rule.node != field or rule.flag == "--filter"
+            if not isinstance(rule.node, Field) or rule.flag == "--filter"
         }
 
     def apply(self, batch: RecordBatch, table: Table) -> ExtractedFields:
@@ -59,9 +58,11 @@ class UpdateBuilder:
 
         # 2. Give each element of each --each a row of its own.
         self._limit_updates(rows)
+        warnings = list(table.warnings)
         for rule in self._rules.each:
+            warnings += self._warn_of_absent_fields(rows, [rule])
             self._expand(rows, rule)
-        warnings = (*table.warnings, *self._warn_of_absent_fields(rows))
+        warnings += self._warn_of_absent_fields(rows, self._rules.all_rules)
 
         # 3. Keep the rows that pass --where and --filter.
         self._filter(rows)
@@ -76,7 +77,7 @@ class UpdateBuilder:
         return fields._replace(
             filtered=len(batch.values) - int(np.count_nonzero(has_outcome)),
             filter_note=rows.filter_note or table.filter_note,
-            warnings=warnings,
+            warnings=tuple(warnings),
         )
 
     def _limit_updates(self, rows: Rows, lengths: Int64s | None = None) -> None:
@@ -121,18 +122,20 @@ class UpdateBuilder:
             earlier = rows.columns.get(ROW_ERROR, items).values
             rows.columns[ROW_ERROR] = column_of(list(map(_first_failure, earlier, items.values)))
 
-    def _warn_of_absent_fields(self, rows: Rows) -> Iterator[str]:
-        """Yield a warning for each field in an expression that the first rows all lack."""
-        if not (self._unchecked_fields and len(rows)):
+    def _warn_of_absent_fields(self, rows: Rows, rules: Sequence[Rule]) -> Iterator[str]:
+        """Yield a warning for each field in these rules that their first rows all lack."""
+        if not (self._unchecked_rules and len(rows)):
             return
-        for field, rule in self._unchecked_fields.items():
+        unchecked = [rule for rule in rules if rule in self._unchecked_rules]
+        self._unchecked_rules.difference_update(unchecked)
+        rule_by_field = {field: rule for rule in unchecked for field in fields_in(rule.node)}
+        for field, rule in rule_by_field.items():
             if rows.columns[field].types == {Missing}:
                 remedy = "check the name, or put text in quotes" if field.path else "check the name"
                 yield (
                     f"{rule.flag} names {describe(field)}, which is None in all of the first "
                     f"records ({rows.explain_missing(0, field)}); if it should be there, {remedy}"
                 )
-        self._unchecked_fields = {}
 
     def _filter(self, rows: Rows) -> None:
         """Drop the rows that fail a condition, and reject those for which one has no result."""

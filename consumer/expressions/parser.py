@@ -1,7 +1,7 @@
 """Parses an expression's text into a syntax tree, and refuses what the language does not have.
 
 Python's `ast` does the parsing. Only the node types that `_Converter` has a branch for are
-accepted. Every refusal is a SettingsError that points at the place.
+accepted. Every refusal is an error that points at the place.
 """
 
 import ast
@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Collection
 from decimal import Decimal
 
-from ..errors import SettingsError
+from ..errors import ExpressionError, SettingsError
 from ..wording import printable, unknown_choice
 from .operators import FUNCTIONS, Failure, to_number
 from .syntax import (
@@ -265,7 +265,7 @@ class _Converter:
                 problem = f"{word} is a word of Python; for a field, write record[{word!r}]"
                 return self._error_at(match.start(), problem)
         column = error.offset - 1 if error.offset else len(self._source)
-        return self._error_at(column, f"{printable(error.msg)}; {_NAME_REMEDY}")
+        return self._error_at(column, f"{error.msg}; {_NAME_REMEDY}")
 
     def _error(self, node: ast.expr, problem: str) -> SettingsError:
         column = len(self._source.encode()[: node.col_offset].decode())
@@ -279,8 +279,8 @@ class _Converter:
             before = f"...{before}"
         if column + _SHOWN_AFTER < len(self._source):
             after += "..."
-        return SettingsError(
-            f"{self._flag} is wrong at character {column + 1}: {problem}\n"
+        return ExpressionError(
+            f"{self._flag} is wrong at character {column + 1}: {printable(problem)}\n"
             f"    {before}{after}\n"
             f"    {' ' * len(before)}^"
         )

@@ -137,10 +137,13 @@ class DeploymentAdmin:
             if group is None:
                 continue
             is_own = all(map(is_own_commit, group.commits)) if group.commits else has_run
-            if is_own:
+            if not is_own:
+                found.kept[f"group {name}"] = "another consumer uses it"
+            elif group.commits or name == names.control:
                 found.groups.append(name)
             else:
-                found.kept[f"group {name}"] = "another consumer uses it"
+                # The broker hides the offsets of topics that this user may not describe.
+                found.kept[f"group {name}"] = "it shows no offsets, so its owner is unknown"
             if is_own or (has_run and name == names.control):
                 found.workers = max(found.workers, group.members)
 

@@ -18,7 +18,7 @@ import msgspec
 from sketch_core.worker_api import excerpt
 
 from ..errors import SettingsError
-from ..wording import unknown_choice
+from ..wording import printable, unknown_choice
 from .model import DEFAULT_SKETCH, DeploymentNames, Settings, SketchSettings
 from .properties.merge import merge_properties
 from .properties.property import resolve_path
@@ -202,7 +202,7 @@ def _build_sketches(
             sketches[name] = build_sketch_settings(kept | overrides)
         except SettingsError as error:
             origin = f"{file}, [sketch.{name}]: " if "sketch" in document else ""
-            raise SettingsError(f"{origin}{error}") from None
+            raise type(error)(f"{printable(origin)}{error}") from None
     return sketches
 
 

@@ -83,6 +83,7 @@ class CsvReader:
         self._delimiter = settings.delimiter or ","
         self._names = settings.columns
         self._header = [name.casefold() for name in settings.columns]
+        self._named = set(self._header) - {""}
         self._indexes = {
             field: column_index(field, self._names) or 0 for field in settings.rules.value_fields
         }
@@ -159,11 +160,21 @@ class CsvReader:
         return f"give --delimiter {_DELIMITERS[best]}" if is_better else ""
 
     def _is_header(self, row: list[str]) -> bool:
-        """Return whether the row holds the names in --columns, in any letter case."""
-        for name, cell in zip(self._header, row, strict=True):
-            if name and cell.strip(_PADDING).casefold() != name:
-                return False
-        return len(row) > 1 and any(self._header)  # a single cell may be a key of that name
+        """Return whether the row holds the names in --columns, in any letter case.
+
+        If it has them in another order, so do the rows after it, and BadRecordError is raised.
+        """
+        if len(row) == 1 or not self._named:  # a single cell may be a key of that name
+            return False
+        if self._header[0] and row[0].strip(_PADDING).casefold() not in self._named:
+            return False
+        cells = [cell.strip(_PADDING).casefold() for cell in row]
+        if not self._named.issubset(cells):
+            return False
+        if any(name and name != cell for name, cell in zip(self._header, cells, strict=True)):
+            problem = f"the header row {excerpt(','.join(row))} has the columns in another order"
+            raise BadRecordError("bad_csv", f"{problem}; give --columns in the order of the rows")
+        return True
 
 
 class RegexReader:

@@ -6,7 +6,7 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
 from ksketch.decoding.decoder import Decoder
 from ksketch.decoding.record_batch import RefetchRequiredError
-from tests.support.decoded import batch_of, rejection, settings_of, totals
+from tests.support.decoded import batch_of, decoded, rejection, settings_of, totals
 from tests.support.protos import message, proto_file
 from tests.support.rig import TOPIC
 from tests.support.schema_registry import SchemaRegistry, header
@@ -59,6 +59,13 @@ def test_an_avro_key_is_counted_by_its_field_or_as_a_whole(registry):
 )
 def test_a_key_without_the_field_says_why(key, message):
     assert message in rejection((key, "5"), BY_SKU)
+
+
+def test_binary_addresses_in_the_key_are_all_counted_or_all_rejected():
+    records = [(bytes([192, 0, 2, 1]), "1"), (bytes([10, 0, 0, 1]), "1")]
+    flags = "--key kafka.key --key-type ip --count"
+    assert list(decoded(records, flags).rejected) == [0, 1]
+    assert totals(records, f"{flags} --key-format int32") == {"192.0.2.1": 1, "10.0.0.1": 1}
 
 
 def test_a_header_is_a_key_and_the_value_is_not_decoded_for_its_size():

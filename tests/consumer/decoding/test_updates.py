@@ -167,7 +167,7 @@ def test_an_empty_array_is_filtered():
 
 def test_arrays_in_arrays_see_the_record_and_the_outer_element():
     boxes = [{"n": 2, "parts": [{"p": "x"}, {"p": "y"}]}, {"n": 5, "parts": [{"p": "x"}]}]
-    flags = "--each boxes --each item.parts --key '(shop, item.p)' --delta parent.n"
+    flags = "--each boxes --each 'item.parts or []' --key '(shop, item.p)' --delta parent.n"
     expected = {("s", "x"): 7, ("s", "y"): 2}
     assert totals([{"shop": "s", "boxes": boxes}], f"--format json {flags}") == expected
 
@@ -191,6 +191,11 @@ def test_arrays_in_arrays_see_the_record_and_the_outer_element():
         ({"n": "{"}, "--count --key 'json(n).a'", "bad_json: field 'n' does not hold JSON"),
         ({"n": 1.5, "m": 1}, "--count --key '(m, n)'", "bad_key: the key"),
         ({"n": [1], "m": 1}, "--count --key '(m, n)'", "bad_key: field 'n'"),
+        (
+            {"a": 1},
+            "--key-field kafka.key",
+            "missing_field: no field 'kafka.key': the value has 'a' (w",
+        ),
         ({"order": 1}, ORDERS, "missing_field: no field 'lines'"),
         ({"lines": {"sku": "a"}}, ORDERS, "wrong_type: field 'lines' is"),
         (

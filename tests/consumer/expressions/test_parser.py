@@ -10,6 +10,7 @@ from ksketch import SettingsError
 from ksketch.expressions import parse_expression
 from ksketch.expressions.parser import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 from ksketch.expressions.syntax import normal_form
+from tests.support.commands import in_process
 from tests.support.decoded import decoded, settings_of
 
 from .strategies import any_expressions
@@ -52,6 +53,14 @@ def test_a_mistake_is_refused_with_its_remedy_and_a_pointer(text, place, remedy)
     problem, shown, pointer = str(caught.value).splitlines()
     assert remedy in problem
     assert shown[pointer.index("^") :].startswith(place)
+
+
+def test_the_command_line_keeps_the_pointer_on_a_line_of_its_own(tmp_path):
+    file = tmp_path / "two\nlines.toml"
+    file.write_text("[sketch.a]\ntopics = ['t']\nformat = 'json'\nfilter = \"'\\u001b' = a\"")
+    lines = in_process("config", "check", file, status=2).output.splitlines()
+    assert lines[0].endswith("[sketch.a]: --filter is wrong at character 5: compare with ==")
+    assert lines[1:] == [r"    '\x1b' = a", "           ^"]
 
 
 @pytest.mark.parametrize(

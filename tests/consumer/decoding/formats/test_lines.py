@@ -75,6 +75,7 @@ def test_a_header_row_is_filtered_in_any_letter_case():
     ("value", "message"),
     [
         ("mug,leeds,1,500", "bad_csv: the row 'mug,leeds,1,500' has 4 columns"),
+        ("qty,shop,sku\n5,leeds,7", "bad_csv: the header row 'qty,shop,sku' has the columns in an"),
         ("mug,5", "bad_csv: the row 'mug,5' has 2 columns"),
         ('"mug,leeds,5', "bad_csv: the value"),
         ('mug,leeds,"1,5"', "separator: "),
