@@ -44,14 +44,16 @@ class FieldFlagsCommand(click.Command):
 
 def warn_about_repeated_flags() -> None:
     """Log a warning for each such flag of the running `FieldFlagsCommand`."""
-    for flag, values in click.get_current_context().meta[_VALUES].items():
+    context = click.get_current_context()
+    takes_expressions = any("--key" in param.opts for param in context.command.params)
+    for flag, values in context.meta[_VALUES].items():
         paths = list(dict.fromkeys(values))
         if len(paths) > 1:
             log.warning(
                 "%s was given more than once, and only the last, %s, is used%s",
                 flag,
                 printable(shlex.quote(values[-1])),
-                _alternative(flag, [_field(path) for path in paths]),
+                _alternative(flag, list(map(_field, paths))) if takes_expressions else "",
             )
 
 
@@ -63,8 +65,8 @@ def _alternative(flag: str, fields: list[Node]) -> str:
     """Return a clause with the expression that uses all of the fields, if there is one."""
     if flag == "--key-field":
         composite = normal_form(Operation(ARRAY, tuple(fields)))
-        return f"; for a composite key, give `ksketch run` --key {shlex.quote(composite)}"
+        return f"; for a composite key, give --key {shlex.quote(composite)}"
     if flag == "--delta-field":
         total = " + ".join(map(normal_form, fields))
-        return f"; for their sum, give `ksketch run` --delta {shlex.quote(total)}"
+        return f"; for their sum, give --delta {shlex.quote(total)}"
     return ""

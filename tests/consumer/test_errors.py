@@ -36,7 +36,6 @@ DEPLOYMENT = "idle"  # it has its topics, and no worker
 NOT_UNICODE = "\ud800"
 INTERNAL_ERRORS = {
     "BadRecordError",  # the decoder catches it
-    "MissingTimeFieldError",  # a BadRecordError
     "FileError",  # only the command line reads data files
 }
 EXPORTED_ERRORS = {
