@@ -24,7 +24,7 @@ from ksketch.expressions.syntax import fields_in
 from ksketch.json_text import parse_json
 from ksketch.plugin import attach as attach_module
 from ksketch.settings.load import load_settings
-from tests.support.commands import parse
+from tests.support.commands import in_process, parse
 from tests.support.manual import fenced, read, rows
 from tests.support.rig import TOPIC, Rig, messages
 
@@ -119,6 +119,4 @@ def test_an_expression_has_the_result_that_is_shown(record, row):
 def test_a_wrong_expression_gets_the_error_that_is_shown(block):
     expression = block.text.splitlines()[1].strip()
     flags = "-b", "127.0.0.1:1", "-t", "trades", "--format", "json", "--delta", expression
-    with pytest.raises(ksketch.SettingsError) as refusal:
-        settings_of(*flags)
-    assert str(refusal.value) == block.text.rstrip("\n")
+    assert block.text in in_process("run", *flags, status=2).output
