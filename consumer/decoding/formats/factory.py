@@ -85,6 +85,8 @@ class _FormatFactory:
         fields = settings.rules.value_fields
         if name in CHANGE_FORMATS:
             return self._change_reader()
+        if name == "csv":
+            return CsvReader(settings)
         if name == "regex":
             return RegexReader(settings)
         if settings.has_expressions and not fields:
@@ -93,8 +95,6 @@ class _FormatFactory:
             return partial(read_scalars, name)
         if name == "json":
             return self._json_reader()
-        if name == "csv":
-            return CsvReader(settings)
         parse = self._document_parser()
 
         def read_table(batch: RecordBatch) -> Table:

@@ -84,7 +84,7 @@ def _describe_without_values(error: Exception, config: Mapping[str, Any]) -> str
     """
     text = str(error)
     if text.startswith(_SAFE_ERROR_PREFIXES):
-        return f"{text[:300]!r}; see docs/formats.md#schema-registry"
+        return f"{text[:300]!r}; see docs/schema-registry.md"
     return f"the client raised {type(error).__name__}; check {', '.join(sorted(config))}"
 
 

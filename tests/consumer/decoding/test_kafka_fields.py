@@ -73,7 +73,7 @@ def test_a_header_is_a_key_and_the_value_is_not_decoded_for_its_size():
         (None, b"\xff\xfe\xfd", [("tenant", b"t1")]),
         (None, b"{", [("tenant", b"t1"), ("tenant", b"t2")]),
     ]
-    for format in "text", "json", "csv":
+    for format in "text", "json", "msgpack":
         assert totals(records, f"--format {format} {BY_TENANT}") == {"t1": 3, "t2": 1}
     message = rejection((None, "1", [("Tenant", b"t1")]), BY_TENANT)
     assert message.startswith("missing_field: no header 'tenant': the record has 'Tenant'")

@@ -66,6 +66,12 @@ def test_whatever_a_csv_writer_writes_is_read_back(delimiter):
     assert totals(values, f"{NAMED} --delimiter '{delimiter}'") == expected
 
 
+@pytest.mark.parametrize("key", ["--key kafka.key", "--key-field kafka:key"])
+def test_rows_are_counted_even_if_no_column_is_named(key):
+    records = [("k", "a,b"), ("k", "1,2\n3,4\n5,6")]
+    assert totals(records, f"--format csv --columns a,b {key} --count") == {"k": 3}
+
+
 def test_a_header_row_is_filtered_in_any_letter_case():
     result = decoded(["SKU, Shop, Qty", "sku,shop,qty\nmug,leeds,5"], NAMED)
     assert (result.totals, result.filtered, result.rejected) == ({"mug": 5}, 1, {})
