@@ -43,7 +43,7 @@ from .fields import (
     ExtractedFields,
     SkipReason,
 )
-from .formats.connect import BASE64_WARNING, from_base64
+from .formats.connect import BASE64_WARNING, SchemaAndValue, from_base64
 from .formats.factory import make_format
 from .record_batch import RecordBatch
 from .rounding import parse_rounded
@@ -87,6 +87,10 @@ class Decoder:
     def explain_filter(self, batch: RecordBatch) -> str:
         """Say why one of the batch's records gives no update, or return "" if that is not known."""
         return self._format(batch).filter_note
+
+    def read_rows(self, batch: RecordBatch) -> list[SchemaAndValue]:
+        """Return the batch's whole rows, before any filter. It is for a sample, and may be slow."""
+        return list(self._format(batch).rows)
 
     def decode(
         self, batch: RecordBatch, headroom: tuple[int, int] = (INT64_MAX, INT64_MAX)

@@ -4,12 +4,13 @@ A format extracts fields from a batch of records, and returns them as the record
 decoder.py then parses the fields and decides which records are valid.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from sketch_core.worker_api import Int64s, PackedKeys
 
 from ..errors import BadRecordError
+from .formats.connect import SchemaAndValue
 from .record_batch import RecordBatch
 
 MAX_VALUE_BYTES = 16 * 1024 * 1024
@@ -61,6 +62,7 @@ class ExtractedFields(NamedTuple):
     filtered: int = 0  # the records that give no update and are not in `skipped`
     filter_note: str = ""  # why one of those gave none
     warnings: Sequence[str] = ()  # doubts about records that are counted all the same
+    rows: Iterable[SchemaAndValue] = ()  # the whole rows, each made only when it is asked for
 
 
 Format: TypeAlias = Callable[[RecordBatch], ExtractedFields]

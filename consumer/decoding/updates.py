@@ -78,6 +78,7 @@ class UpdateBuilder:
             filtered=len(batch.values) - int(np.count_nonzero(has_outcome)),
             filter_note=rows.filter_note or table.filter_note,
             warnings=tuple(warnings),
+            rows=map(table.row_at, range(len(table.records))),
         )
 
     def _limit_updates(self, rows: Rows, lengths: Int64s | None = None) -> None:

@@ -11,15 +11,13 @@ from sketch_core.worker_api import SketchPartition
 
 from ..decoding.fields import SkipReason
 from ..decoding.record_batch import RecordBatch, RefetchRequiredError, record_at
-from ..decoding.suggest_flags import suggest_flags
 from ..errors import KsketchError
 from ..logs import LogThrottle
 from ..record import Record
 from ..settings.model import SketchSettings
+from .flag_advisor import FlagAdvisor
 
 _VERB_BY_POLICY = {"skip": "skipped", "dead-letter": "dead-lettered"}
-_NEW_NAME_ADVICE = "Other flags need a new --name, under which these records are read again"
-_MIN_FILTERED_FOR_WARNING = 1000
 
 
 class DeadLetter(NamedTuple):
@@ -48,13 +46,16 @@ class BadRecordHandler:
     """
 
     def __init__(
-        self, sketches: Mapping[str, SketchSettings], dead_letters: DeadLetterWriter | None
+        self,
+        sketches: Mapping[str, SketchSettings],
+        dead_letters: DeadLetterWriter | None,
+        advisor: FlagAdvisor,
     ) -> None:
         self._sketches = sketches
         self._dead_letters = dead_letters
         self._record_log = LogThrottle(burst=5, period=10)
         self._advice_log = LogThrottle(period=60)
-        self._suggestions: dict[str, str] = {}  # by sketch
+        self._advisor = advisor
 
     def dead_letters_for(
         self, sketch: str, batch: RecordBatch, bad_records: Mapping[int, SkipReason]
@@ -105,14 +106,14 @@ class BadRecordHandler:
         if not first:
             return
         earliest = min(bad_records)
-        suggestion = self._suggest(name.sketch, batch.slice(earliest), bad_records[earliest])
-        if suggestion:
+        advice = self._advisor.advise(name.sketch, batch.slice(earliest), bad_records[earliest])
+        if advice:
+            # A larger sample may change the advice, a few times. That is logged at once.
             self._advice_log.warn(
+                (name.sketch, advice),
+                "sketch %s has rejected records and counted none: %s",
                 name.sketch,
-                "sketch %s has rejected records and counted none: %s. %s",
-                name.sketch,
-                suggestion,
-                _NEW_NAME_ADVICE,
+                advice,
             )
 
     def stop_error(
@@ -124,35 +125,6 @@ class BadRecordHandler:
             f"({skip_reason.reason}): {skip_reason.message}. "
             "To continue past it, start with --on-bad-record skip or dead-letter"
         )
-        suggestion = self._suggest(name.sketch, batch, skip_reason) if first else ""
-        if suggestion:
-            message += f". Nothing has been counted: {suggestion}. {_NEW_NAME_ADVICE}"
+        if first and (advice := self._advisor.advise(name.sketch, batch, skip_reason)):
+            message += f". Nothing has been counted: {advice}"
         return KsketchError(message)
-
-    def note_filtered(self, sketch: str, records: int) -> None:
-        """Warn that --where has filtered out many records of a sketch that has counted nothing.
-
-        A misspelt --where would otherwise go unnoticed.
-        """
-        where = self._sketches[sketch].where
-        if where and records >= _MIN_FILTERED_FOR_WARNING:
-            self._advice_log.warn(
-                (sketch, "where"),
-                "sketch %s has counted nothing, and %d records did not match; check --where %s",
-                sketch,
-                records,
-                " ".join(where),
-            )
-
-    def _suggest(self, sketch: str, batch: RecordBatch, skip_reason: SkipReason) -> str:
-        """Return advice on flags for the batch's first record, or "" if there is none to give.
-
-        The advice is worked out once for each sketch. A sketch with a host's own `updates` function
-        gets none.
-        """
-        if skip_reason.is_about_time:
-            return ""  # the flags did read the rest of the record
-        if sketch not in self._suggestions:
-            settings = self._sketches[sketch]
-            self._suggestions[sketch] = "" if settings.updates else suggest_flags(batch, settings)
-        return self._suggestions[sketch]

@@ -37,6 +37,7 @@ from ..logs import log
 from ..settings.model import SketchSettings
 from ..wording import printable
 from .bad_records import BadRecordHandler, DeadLetterWriter
+from .flag_advisor import FlagAdvisor
 from .nothing_counted import explain_nothing_counted
 from .owned_partition import OwnedPartition
 
@@ -79,7 +80,8 @@ class Engine:
         }
         self._fast_path = FastPathBuffer()
         self._fast_path_progress: _Progress | None = None  # of the records in that buffer
-        self._bad_records = BadRecordHandler(sketches, dead_letters)
+        self._advisor = FlagAdvisor(self._decoders, has_registry=bool(schema_registry))
+        self._bad_records = BadRecordHandler(sketches, dead_letters, self._advisor)
         self._warned_of_filter: set[str] = set()  # sketches
 
     def close(self) -> None:
@@ -167,7 +169,7 @@ class Engine:
             record_count = len(result.batch.offsets)
             self._count(result.progress, result.decoded, record_count, result.filter_hint)
         for result in results:
-            self._report_skipped(result)
+            self._report_problems(result)
             if result.stop_error is not None:
                 raise result.stop_error
 
@@ -199,6 +201,8 @@ class Engine:
             self._fast_path.record_count -= taken
             return 0
         self._fast_path_progress = _Progress(owned, (last.offset() or 0) + 1, last_record)
+        if owned.sketch in self._advisor.unchecked:
+            self._advisor.check_messages(owned.sketch, messages[:taken])
         if self._fast_path.record_count >= MAX_BUFFERED_UPDATES:
             self.flush()
         return taken
@@ -311,8 +315,8 @@ class Engine:
         hint = _filter_hint(owned.state, decoder, good_records, decoded)
         return _DecodedRecords(progress, good_records, decoded, stop_error, hint)
 
-    def _report_skipped(self, result: _DecodedRecords) -> None:
-        """Log the batch's bad records, and warn if the filter has passed no record so far."""
+    def _report_problems(self, result: _DecodedRecords) -> None:
+        """Log the batch's bad records, and any sign that the sketch's flags are wrong."""
         owned = result.progress.owned
         nothing_counted = not owned.shard.updates
         if result.decoded.bad_records:
@@ -321,6 +325,8 @@ class Engine:
             )
         if result.decoded.filtered and nothing_counted:
             self._warn_of_filter(owned)
+        if owned.sketch in self._advisor.unchecked and not nothing_counted:
+            self._advisor.check(owned.sketch, result.batch)
 
     def _warn_of_filter(self, owned: OwnedPartition) -> None:
         """Say why the sketch has counted nothing, unless this worker has said so before."""

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ksketch.decoding.advice.sample import Sample
+from ksketch.decoding.advice.suggest_flags import suggest_flags
 from ksketch.decoding.decoder import Decoder
 from ksketch.decoding.record_batch import split_by_partition
-from ksketch.decoding.suggest_flags import suggest_flags
 from tests.support.rig import messages, sketch_settings
 
 NAMES = ["key", "delta", "old", "op", "before", "after", "schema", "payload", "keys", "deltas"]
@@ -120,6 +121,8 @@ def test_each_record_has_one_outcome_whatever_its_neighbours(case, data):
     assert together.deltas.tolist() == np.concatenate([one.deltas for one in separate]).tolist()
     sketch.new_sketch_pair().add(together.key_hashes, together.deltas, together.raw_keys)
     for index, skip_reason in together.bad_records.items():
-        for message in skip_reason.message, suggest_flags(batch.slice(index), sketch):
+        sample = Sample(decoder)
+        sample.add(batch.slice(index))
+        for message in skip_reason.message, str(suggest_flags(sample, has_registry=False)):
             assert message.isprintable()
             assert len(message) < 1500

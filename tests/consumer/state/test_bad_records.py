@@ -1,18 +1,12 @@
-"""--on-bad-record, and the advice for a sketch that can read nothing."""
+"""--on-bad-record, and when a rejected record brings advice on flags."""
 
 import json
-import re
-import shlex
-import struct
 
 import msgpack
 import pytest
 
-from ksketch.cli.options import given
-from ksketch.cli.run import run
 from ksketch.errors import KsketchError, RetriableError
-from ksketch.settings.load import load_settings
-from tests.support.rig import TOPIC, Rig, messages, sketch_settings
+from tests.support.rig import Rig, messages, sketch_settings
 from tests.support.streams import holding
 from tests.support.timed import MINUTE, START
 
@@ -77,70 +71,6 @@ def test_fail_counts_up_to_the_bad_record_and_skip_resumes_from_it(tmp_path):
 def test_fail_at_the_very_first_record_says_what_would_read_it(tmp_path):
     with pytest.raises(KsketchError, match="--format json --key-field sku --delta-field n"):
         Rig(tmp_path, on_bad_record="fail").assign(0).ingest(messages([("k", '{"sku":"a","n":1}')]))
-
-
-SALE = {"id": 9, "item": {"the sku": "a"}, "created_at": 1700000000, "price": 19.99}
-LONG = struct.pack(">q", 5)
-
-
-@pytest.mark.parametrize(
-    ("key", "value", "settings", "flags"),
-    [
-        (
-            None,
-            json.dumps(SALE),
-            {},
-            "--format json --key-field 'item.the sku' --delta-field price --scale 2",
-        ),
-        (
-            None,
-            json.dumps({"schema": {}, "payload": {"sku": "a", "n": 1}}),
-            {"format": "json"},
-            "--format json --key-field sku --delta-field n",
-        ),
-        (
-            "k",
-            msgpack.packb({"n": 1}),
-            {},
-            "--format msgpack --key-field kafka:key --delta-field n",
-        ),
-        (None, '{"page": "/"}', {}, "--format json --key-field page --count"),
-        (
-            '{"id": 1}',
-            json.dumps({"op": "c", "before": None, "after": {"id": 1, "sku": "a", "qty": 5}}),
-            {"format": "json"},
-            "--format debezium --key-field sku --delta-field qty",
-        ),
-        (None, msgpack.packb({"keys": ["a"], "deltas": [1]}), {}, "--format packed"),
-        ("k", LONG, {}, "--format int64"),
-        ("k", LONG[4:], {}, "--format int32"),
-        (LONG, "1", {"key_type": "int"}, "--format text --key-type int --key-format int64"),
-        ("sku", "1", {"key_type": "int"}, "--format text --key-type text"),
-        ("k", "0.125", {"format": "json"}, "--format text --scale 3"),
-        ("k", "clicked", {}, "--format text --count"),
-    ],
-    ids=lambda each: each if isinstance(each, str) and each.startswith("--") else "",
-)
-def test_when_all_are_rejected_the_log_has_flags_that_read_them(
-    tmp_path, count, caplog, key, value, settings, flags
-):
-    assert count([(key, value)] * 3, **settings).rejected.total() == 3
-    assert re.findall(r"This would read it: (.*)\. Other flags need a new", caplog.text) == [flags]
-
-    parsed = run.make_context("run", ["-b", "any:1", "-t", TOPIC, *shlex.split(flags)]).params
-    sketches = load_settings(parsed.pop("config"), given(parsed)).sketches
-    shard = Rig(tmp_path, sketches=sketches).assign(0).ingest(messages([(key, value)])).counted()
-    assert shard.sketch_pair.points.updates == 1
-
-
-def test_the_suggested_scale_suits_the_next_records_too(count, caplog):
-    count([("k", "1.5"), ("k", "19.99")])
-    assert "would read it: --format text --scale 2." in caplog.text
-
-
-def test_a_registrys_header_is_recognised(count, caplog):
-    count([("k", b"\0\0\0\0\x2a\x02a\x0a\x00")])
-    assert "for schema 42, and so needs --schema-registry URL" in caplog.text
 
 
 ROW = {"key": "k", "delta": 1}

@@ -1,0 +1,82 @@
+"""Keeps the samples from which a worker advises on each sketch's flags.
+
+There are two for a sketch. One has the records that it rejects while it has counted nothing. The
+other has the first records that this worker reads once the sketch counts, which the flags may
+misread. A full sample is dropped, so later records cost nothing.
+"""
+
+from collections.abc import Mapping
+
+from ..decoding.advice.misreading import find_misreading
+from ..decoding.advice.sample import MAX_SAMPLE_RECORDS, Sample
+from ..decoding.advice.suggest_flags import suggest_flags
+from ..decoding.decoder import Decoder
+from ..decoding.fields import SkipReason
+from ..decoding.record_batch import Messages, RecordBatch, split_by_partition
+from ..logs import log
+from ..store.log_client import RECOUNT_REMEDY
+
+# A record that is rejected for one of these has had its key and its delta read.
+_NOT_ABOUT_FLAGS = ("key_out_of_range", "overflow")
+
+
+class FlagAdvisor:
+    """The source of a worker's advice on flags. A host's own `updates` function gets none."""
+
+    def __init__(self, decoders: Mapping[str, Decoder], *, has_registry: bool) -> None:
+        self._has_registry = has_registry
+        names = [name for name, decoder in decoders.items() if not decoder.settings.updates]
+        # By sketch. A sample is dropped once it is full.
+        self.unchecked = {
+            name: Sample(decoders[name]) for name in names
+        }  # of the first counted records
+        self._rejected = {name: Sample(decoders[name]) for name in names}
+        self._advice: dict[str, str] = {}
+        self._advised_at: dict[str, int] = {}  # the size of the sample that gave the advice
+
+    def advise(self, sketch: str, batch: RecordBatch, skip_reason: SkipReason) -> str:
+        """Return advice for a sketch that has counted nothing, or "" if there is none to give.
+
+        The batch starts with a record that was rejected for `skip_reason`. The advice is worked out
+        again each time that the sample has doubled.
+        """
+        if skip_reason.is_about_time or skip_reason.reason in _NOT_ABOUT_FLAGS:
+            return ""
+        if (sample := self._rejected.get(sketch)) is not None:
+            sample.add(batch)
+            if sample.is_full or len(sample) >= 2 * self._advised_at.get(sketch, 0):
+                self._advised_at[sketch] = len(sample)
+                advice = suggest_flags(sample, has_registry=self._has_registry)
+                self._advice[sketch] = f"{advice}. {_restart_remedy(sample)}" if advice else ""
+            if sample.is_full:
+                del self._rejected[sketch]
+        return self._advice.get(sketch, "")
+
+    def check(self, sketch: str, batch: RecordBatch) -> None:
+        """Warn if the flags misread the first records. The sketch must be in `unchecked`."""
+        sample = self.unchecked[sketch]
+        sample.add(batch)
+        is_misread = find_misreading(sample) is not None
+        if is_misread:
+            log.warning(
+                "sketch %s seems to misread its records: %s. If so, change the flags and, %s",
+                sketch,
+                suggest_flags(sample, has_registry=self._has_registry),
+                RECOUNT_REMEDY,
+            )
+        if is_misread or sample.is_full:
+            del self.unchecked[sketch]
+
+    def check_messages(self, sketch: str, messages: Messages) -> None:
+        """Do as `check` does, for the records of one partition that the fast path has taken."""
+        (batch,) = split_by_partition(messages[:MAX_SAMPLE_RECORDS])
+        assert isinstance(batch, RecordBatch)
+        self.check(sketch, batch)
+
+
+def _restart_remedy(sample: Sample) -> str:
+    start = " and an earlier --from" if sample.settings.start == "end" else ""
+    return (
+        "While nothing has been counted, the same --name accepts other flags: "
+        f"restart with them{start}, and these records are read again"
+    )
