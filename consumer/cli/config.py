@@ -11,6 +11,7 @@ import click
 
 from sketch_core.worker_api import domain_keys
 
+from ..errors import KsketchError
 from ..query.protocol import Document
 from ..settings.load import build_settings, choose_log_format, choose_log_level, read_toml
 from ..settings.memory import estimate_memory
@@ -19,9 +20,12 @@ from ..settings.properties.redaction import redact_properties
 from ..settings.values import format_duration_ms, format_time
 from ..wording import printable
 from ..worker.dry_run import check_offline, dry_run
+from ..worker.sample_check import SampleReport
 from .options import given, json_option
 from .render import print_json, print_notes, print_table
+from .repeated_flags import FieldFlagsCommand, warn_about_repeated_flags
 from .run import run_options
+from .sample_report import describe_sample, print_sample, print_sample_warnings
 
 _EXAMPLES = """\b
 Examples:
@@ -29,6 +33,7 @@ Examples:
   ksketch config check ksketch.toml --connect
   ksketch config check -b localhost:9092 -t traffic --key-type ipv4 --window 1m -J
 """
+_OFFLINE_VERDICT = "The settings are valid. Add --connect to check the cluster and snapshots too."
 
 
 @click.group(epilog=_EXAMPLES)
@@ -36,12 +41,16 @@ def config() -> None:
     """Check a deployment's settings before you use them."""
 
 
-@config.command(epilog=_EXAMPLES, short_help="Check settings, and print their effective values.")
+@config.command(
+    cls=FieldFlagsCommand,
+    epilog=_EXAMPLES,
+    short_help="Check settings, and print their effective values.",
+)
 @click.option(
     "--connect",
     is_flag=True,
-    help="Also connect to the cluster, look for the topics, and load the stored snapshots as a "
-    "restarting worker would.",
+    help="Also connect to the cluster, load the stored snapshots as a restarting worker would, "
+    "and show what the settings make of each topic's newest records.",
 )
 @json_option
 @run_options
@@ -55,12 +64,13 @@ def check(
     nothing, and contacts a broker only with --connect.
 
     It exits with 2 if a setting is wrong, and with 1 if a problem with the cluster or the stored
-    snapshots would stop a worker.
+    snapshots would stop a worker, or if a sketch rejects every record in the sample of a topic.
     """
     if file is not None and config is not None:
         raise click.UsageError("give the file once, as FILE or with --config")
     file = file or config
     flags = given(flags)
+    warn_about_repeated_flags()
     document = read_toml(file)
     log_settings = {
         "log_format": choose_log_format(document, flags),
@@ -69,19 +79,45 @@ def check(
     settings = build_settings(file, document, flags)
     check_offline(settings)
     report = _describe_deployment(settings) | log_settings
+    samples: list[SampleReport] = []
     if connect:
-        dry_run_report = dry_run(settings)
+        dry_run_report, samples = dry_run(settings)
         warnings = list(map(printable, dry_run_report.warnings))
         print_notes(f"A starting worker would warn: {warning}" for warning in warnings)
         report["cluster"] = dry_run_report._replace(warnings=warnings)._asdict()
-        verdict = "The settings are valid, and match the cluster and the stored snapshots."
-    else:
-        verdict = "The settings are valid. Add --connect to check the cluster and snapshots too."
+    key_parts = {name: sketch.key_parts for name, sketch in settings.sketches.items()}
     if as_json:
-        print_json(report)
+        documents = [describe_sample(sample, key_parts[sample.sketch]) for sample in samples]
+        print_json(report | {"samples": documents} if connect else report)
     else:
         _print_report(report)
-        click.echo(verdict)
+        for sample in samples:
+            print_sample(sample, key_parts[sample.sketch])
+    for sample in samples:
+        print_sample_warnings(sample)
+    _fail_if_all_are_rejected(samples)
+    if not as_json:
+        click.echo(_verdict(samples) if connect else _OFFLINE_VERDICT)
+
+
+def _fail_if_all_are_rejected(samples: list[SampleReport]) -> None:
+    failures = [
+        f"sketch {sample.sketch} rejects every record in the sample of topic {sample.topic}"
+        for sample in samples
+        if sample.rejects_all
+    ]
+    if failures:
+        raise KsketchError(f"{'; '.join(failures)}; the report has the reasons")
+
+
+def _verdict(samples: list[SampleReport]) -> str:
+    """Return the last line of a check with --connect that has passed."""
+    verdict = "The settings are valid, and match the cluster and the stored snapshots."
+    if any(
+        each.warnings or each.rejected or (each.records and not each.counted) for each in samples
+    ):
+        verdict += " But see above for records that they would leave out or may misread."
+    return verdict
 
 
 def describe_size(sketch: SketchSettings) -> Document:
@@ -136,6 +172,7 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
     range_sketch = sketch.new_sketch_pair().ranges
     watched = sketch.watched
     has_fields = sketch.has_fields
+    has_delta_field = has_fields and not (sketch.count or sketch.delta)
     window = None
     window_epsilon = None
     if sketch.window is not None:
@@ -145,15 +182,25 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         "topics": list(sketch.topics),
         "from": format_time(sketch.start) if isinstance(sketch.start, int) else sketch.start,
         "format": sketch.format,
+        "columns": list(map(printable, sketch.columns)),
+        "delimiter": printable(sketch.delimiter or ",") if sketch.format == "csv" else None,
+        "pattern": sketch.pattern and printable(sketch.pattern),
+        "descriptor_set": sketch.descriptor_set and _format_path(sketch.descriptor_set),
+        "message": sketch.message and printable(sketch.message),
+        "each": list(map(printable, sketch.each)),
         "key_format": sketch.key_format,
-        "key_field": sketch.key_field if has_fields else None,
-        "delta_field": sketch.delta_field if has_fields and not sketch.count else None,
+        "key_field": sketch.key_field if has_fields and not sketch.key else None,
+        "key": list(map(printable, sketch.key)),
+        "delta_field": sketch.delta_field if has_delta_field else None,
+        "delta": list(map(printable, sketch.delta)),
         "minus_field": sketch.minus_field,
         "count": sketch.count,
         "where": list(map(printable, sketch.where)),
+        "filter": list(map(printable, sketch.filter)),
         "on_bad_record": sketch.on_bad_record,
         "key_type": sketch.key_type,
         "scale": sketch.scale,
+        "round": sketch.round,
         "seed": sketch.seed,
         "range": ":".join(map(str, domain_keys(range_sketch))) if range_sketch else None,
         "range_epsilon": sketch.range_epsilon if range_sketch else None,
@@ -162,6 +209,8 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         "window": window,
         "window_epsilon": window_epsilon,
         "time_field": sketch.time_field,
+        "time_zone": sketch.time_zone,
+        "time_format": sketch.time_format and printable(sketch.time_format),
         **describe_size(sketch),
         "watch_keys": list(watched.keys),
         "watch_ranges": list(watched.ranges),

@@ -9,15 +9,12 @@ from collections.abc import Mapping
 
 from ..decoding.advice.misreading import find_misreading
 from ..decoding.advice.sample import MAX_SAMPLE_RECORDS, Sample
-from ..decoding.advice.suggest_flags import suggest_flags
+from ..decoding.advice.suggest_flags import may_need_other_flags, suggest_flags
 from ..decoding.decoder import Decoder
 from ..decoding.fields import SkipReason
 from ..decoding.record_batch import Messages, RecordBatch, split_by_partition
 from ..logs import log
 from ..store.log_client import RECOUNT_REMEDY
-
-# A record that is rejected for one of these has had its key and its delta read.
-_NOT_ABOUT_FLAGS = ("key_out_of_range", "overflow")
 
 
 class FlagAdvisor:
@@ -40,7 +37,7 @@ class FlagAdvisor:
         The batch starts with a record that was rejected for `skip_reason`. The advice is worked out
         again each time that the sample has doubled.
         """
-        if skip_reason.is_about_time or skip_reason.reason in _NOT_ABOUT_FLAGS:
+        if not may_need_other_flags(skip_reason):
             return ""
         if (sample := self._rejected.get(sketch)) is not None:
             sample.add(batch)
@@ -55,8 +52,9 @@ class FlagAdvisor:
     def check(self, sketch: str, batch: RecordBatch) -> None:
         """Warn if the flags misread the first records. The sketch must be in `unchecked`."""
         sample = self.unchecked[sketch]
+        earlier_size = len(sample)
         sample.add(batch)
-        is_misread = find_misreading(sample) is not None
+        is_misread = len(sample) > earlier_size and find_misreading(sample) is not None
         if is_misread:
             log.warning(
                 "sketch %s seems to misread its records: %s. If so, change the flags and, %s",

@@ -3,7 +3,7 @@
 `check_offline` builds the decoders and the Kafka clients, which validate their own settings, and
 contacts no server. `dry_run` (--connect) runs the start's own steps against the real cluster and
 snapshots, on a store that keeps its writes in memory. So it rejects what a start would reject, with
-the same messages.
+the same messages. It then tries the settings on a sample of each topic's records.
 """
 
 import os
@@ -30,6 +30,7 @@ from ..state.startup import open_logs
 from ..store.interface import CheckpointRequests, LogRecords, OldSnapshot, Store
 from ..store.log_client import LogClient, NoIntactSnapshotError
 from ..store.old_snapshots import old_revisions
+from .sample_check import SampleReport, check_samples
 from .startup_checks import check_inputs
 
 _OAUTH_PREFIX = "sasl.oauthbearer."
@@ -66,8 +67,8 @@ def check_offline(settings: Settings) -> None:
         clients.dead_letter_producer()
 
 
-def dry_run(settings: Settings) -> DryRunReport:
-    """Run a start's checks and restores. Raise what the start would raise, or return a report."""
+def dry_run(settings: Settings) -> tuple[DryRunReport, list[SampleReport]]:
+    """Run a start's checks and restores, and decode samples. Raise what the start would raise."""
     names = settings.names
     folder = settings.checkpoint_dir
     clients = ClientFactory(settings.properties)
@@ -82,8 +83,9 @@ def dry_run(settings: Settings) -> DryRunReport:
         if names.state not in missing_topics:
             store = open_store(names, folder, clients, cluster, stack)
         stored_shards = _restore_all(settings, store, cluster)
+        samples = check_samples(settings, clients, cluster)
     partitions = {topic: len(cluster.partitions([topic])) for topic in settings.topics}
-    return DryRunReport(partitions, missing_topics, stored_shards, needed_bytes, warnings)
+    return DryRunReport(partitions, missing_topics, stored_shards, needed_bytes, warnings), samples
 
 
 def _offline_properties(properties: Mapping[str, str]) -> dict[str, str]:

@@ -34,6 +34,7 @@ TESTED_ELSEWHERE = [
         "sasl.jaas.config",
         "tests/consumer/settings/properties/test_property_file.py",
     ),
+    ("docs/configuration.md", "Some ways to read", "tests/consumer/cli/test_config_check.py"),
     ("docs/deployment.md", "scrape_configs", "tests/deploy/test_alerts.py"),
     ("docs/monitoring.md", "topk by", "tests/deploy/test_monitoring.py"),
     ("docs/python.md", "import Client", "tests/integration/test_queries.py"),

@@ -51,15 +51,16 @@ class Reading(NamedTuple):
     updates: list[Update]  # the first few
     rejected: int  # how many of the sample's records
 
-    def describe_updates(self) -> str:
-        """Return the first updates as text, like "'mug' +19.99, 'bowl' -5"."""
+    def describe_outcome(self) -> str:
+        """Return a clause with the first updates, like "counts 'mug' +19.99, 'bowl' -5"."""
         texts = []
         for key, delta in self.updates:
             shown = excerpt(key)
             if isinstance(key, bytes) and self.settings.key_parts > 1:
                 shown = f"({', '.join(map(excerpt, split_key_parts(key)))})"
             texts.append(f"{shown} {delta:+,f}")
-        return ", ".join(texts)
+        rejections = f" and rejects {self.rejected} of the records" if self.rejected else ""
+        return f"counts {', '.join(texts)}{rejections}"
 
 
 def first_updates(decoded: DecodedBatch, settings: SketchSettings, limit: int) -> list[Update]:

@@ -20,6 +20,7 @@ from ...errors import SettingsError
 from ...settings.model import SketchSettings
 from ...settings.update_rules import RECORD_KEY
 from ...wording import join_truncated, printable
+from ..fields import SkipReason
 from ..formats.connect import SchemaAndValue
 from ..formats.scalar import INTEGER_BYTES
 from ..record_batch import RecordBatch
@@ -71,8 +72,7 @@ class Advice(NamedTuple):
         if self.is_certain:
             return printable(f"{self.description}. This would read them: {self.readings[0].flags}")
         choices = "; ".join(
-            f"({number}) {reading.flags}, which counts {reading.describe_updates()}"
-            + (f" and rejects {reading.rejected}" if reading.rejected else "")
+            f"({number}) {reading.flags}, which {reading.describe_outcome()}"
             for number, reading in enumerate(self.readings, 1)
         )
         return printable(f"{self.description}. They leave doubt. Some ways to read them: {choices}")
@@ -86,10 +86,18 @@ class _Shape(NamedTuple):
     is_guess: bool = False  # whether doubt remains even if only one candidate works
 
 
-def suggest_flags(sample: Sample, *, has_registry: bool) -> Advice | None:
+def may_need_other_flags(skip_reason: SkipReason) -> bool:
+    """Return False for a record that was rejected after its key and its delta had been read."""
+    return not (skip_reason.is_about_time or skip_reason.reason in ("key_out_of_range", "overflow"))
+
+
+def suggest_flags(
+    sample: Sample, *, has_registry: bool, has_counted: bool = False
+) -> Advice | None:
     """Return advice for the sample, or None if other flags would be no better.
 
     If the settings count records and misread them, the advice's description says how.
+    `has_counted` tells that they work for other records of the topic.
     """
     batch = sample.batch
     settings = sample.settings
@@ -98,7 +106,8 @@ def suggest_flags(sample: Sample, *, has_registry: bool) -> Advice | None:
     misreading = find_misreading(sample)
     given = for_trials(settings)
     as_given = try_decoding(batch, given)
-    if as_given and not (as_given.bad_records or misreading):
+    seems_right = not as_given.bad_records if as_given else has_counted
+    if seems_right and not misreading:
         return None
     shape = _inspect_rows_of_schema(sample) if sample.rows else _inspect(batch, given, has_registry)
     if shape is None:
@@ -110,7 +119,7 @@ def suggest_flags(sample: Sample, *, has_registry: bool) -> Advice | None:
         and len(sample) - readings[0].rejected >= NEARLY_ALL * len(sample)
         and not _has_binary_keys(readings[0])
     )
-    if as_given and not len(as_given.deltas):
+    if as_given and not (has_counted or len(as_given.deltas)):
         misreading = None  # nothing is counted, rightly or wrongly
     elif as_given and not misreading:
         # The flags read some records, so the others are more likely at fault than the flags.
@@ -249,7 +258,8 @@ def _inspect_texts(batch: RecordBatch, texts: list[str], settings: SketchSetting
     may_have_amounts = not settings.count and any(re.search("[0-9]", text) for text in texts)
     if may_have_amounts:
         description += ", in which --format regex can find an amount"
-    return _Shape(description, [counting], may_have_amounts)
+    # Where the user expects another format, these may be stray records.
+    return _Shape(description, [counting], may_have_amounts or settings.format != "text")
 
 
 def _split_rows(texts: list[str], delimiter: str, names: Sequence[str]) -> list[SchemaAndValue]:

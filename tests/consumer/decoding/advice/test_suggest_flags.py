@@ -306,6 +306,7 @@ def test_readings_are_shown_side_by_side_where_there_is_doubt(count, caplog, rec
         ([("k", b"\0\0\0\0\x2a\x02a\x0a\x00")], {}, "for schema 42, and so need --schema-registry"),
         ([("k", b"\0\0\0\0\x2a\x02a\x0a")], {}, "unless they are numbers"),
         ([(bytes(range(16)), 1)], {"key_type": "ip"}, "leave doubt"),
+        ([("k", "hello")], {"format": "json"}, "leave doubt"),
         ([("k", "1e-30")], {}, "leave doubt"),
     ],
 )
