@@ -40,7 +40,7 @@ FILTERED = SkipReason("filtered", "")
 NO_RECORD_KEY = SkipReason(
     "null_key",
     "the record has no key; give records a key, or read it from the value with --format json "
-    "--key-field",
+    "--key-field PATH",
 )
 
 

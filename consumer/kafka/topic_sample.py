@@ -33,7 +33,7 @@ class TopicSample(NamedTuple):
 
     batches: list[RecordBatch]  # one for each partition that gave any
     is_empty: bool  # whether the whole topic has no committed records
-    timed_out: bool
+    shortfall: str = ""  # why records are missing from the sample, if any are
 
 
 def read_newest(
@@ -42,7 +42,7 @@ def read_newest(
     """Read the last records of the topic's longest partitions."""
     offsets = _choose_offsets(cluster, topic)
     if not offsets:
-        return TopicSample([], is_empty=True, timed_out=False)
+        return TopicSample([], is_empty=True)
     records: dict[TopicPartition, list[Message]] = {partition: [] for partition in sorted(offsets)}
     unfinished = set(offsets)
     bytes_left = _MAX_BYTES
@@ -55,6 +55,10 @@ def read_newest(
                 continue
             partition = TopicPartition(topic, message.partition() or 0)
             error = message.error()
+            if error is not None and error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                # The check may run under a login that has fewer rights than the workers' own.
+                shortfall = "this login may not read the topic; a worker needs Read on it"
+                return TopicSample([], is_empty=False, shortfall=shortfall)
             if error is not None and error.code() not in _FINISHED:
                 raise_if_fatal(error, clients, group, topic)
             elif partition in unfinished:
@@ -67,7 +71,9 @@ def read_newest(
                     consumer.incremental_unassign([confluent_kafka.TopicPartition(*partition)])
     parts = (part for messages in records.values() for part in split_by_partition(messages))
     batches = [part for part in parts if isinstance(part, RecordBatch)]
-    return TopicSample(batches, is_empty=False, timed_out=bool(unfinished) and bytes_left > 0)
+    timed_out = unfinished and bytes_left > 0
+    shortfall = "the brokers did not send the whole sample in time" if timed_out else ""
+    return TopicSample(batches, is_empty=False, shortfall=shortfall)
 
 
 def _choose_offsets(cluster: ClusterAdmin, topic: str) -> dict[TopicPartition, range]:

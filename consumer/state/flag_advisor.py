@@ -5,7 +5,8 @@ other has the first records that this worker reads once the sketch counts, which
 misread. A full sample is dropped, so later records cost nothing.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from ..decoding.advice.misreading import find_misreading
 from ..decoding.advice.sample import MAX_SAMPLE_RECORDS, Sample
@@ -23,10 +24,8 @@ class FlagAdvisor:
     def __init__(self, decoders: Mapping[str, Decoder], *, has_registry: bool) -> None:
         self._has_registry = has_registry
         names = [name for name, decoder in decoders.items() if not decoder.settings.updates]
-        # By sketch. A sample is dropped once it is full.
-        self.unchecked = {
-            name: Sample(decoders[name]) for name in names
-        }  # of the first counted records
+        # The samples of the first counted records, and of the rejected ones, by sketch.
+        self.unchecked = {name: Sample(decoders[name]) for name in names}
         self._rejected = {name: Sample(decoders[name]) for name in names}
         self._advice: dict[str, str] = {}
         self._advised_at: dict[str, int] = {}  # the size of the sample that gave the advice
@@ -39,18 +38,27 @@ class FlagAdvisor:
         """
         if not may_need_other_flags(skip_reason):
             return ""
-        if (sample := self._rejected.get(sketch)) is not None:
-            sample.add(batch)
-            if sample.is_full or len(sample) >= 2 * self._advised_at.get(sketch, 0):
-                self._advised_at[sketch] = len(sample)
-                advice = suggest_flags(sample, has_registry=self._has_registry)
-                self._advice[sketch] = f"{advice}. {_restart_remedy(sample)}" if advice else ""
-            if sample.is_full:
-                del self._rejected[sketch]
+        if sketch in self._rejected:
+            with _dropping_on_failure(self._rejected, sketch):
+                self._add_rejected(sketch, batch)
         return self._advice.get(sketch, "")
+
+    def _add_rejected(self, sketch: str, batch: RecordBatch) -> None:
+        sample = self._rejected[sketch]
+        sample.add(batch)
+        if sample.is_full or len(sample) >= 2 * self._advised_at.get(sketch, 0):
+            self._advised_at[sketch] = len(sample)
+            advice = suggest_flags(sample, has_registry=self._has_registry)
+            self._advice[sketch] = f"{advice}. {_restart_remedy(sample)}" if advice else ""
+        if sample.is_full:
+            del self._rejected[sketch]
 
     def check(self, sketch: str, batch: RecordBatch) -> None:
         """Warn if the flags misread the first records. The sketch must be in `unchecked`."""
+        with _dropping_on_failure(self.unchecked, sketch):
+            self._add_counted(sketch, batch)
+
+    def _add_counted(self, sketch: str, batch: RecordBatch) -> None:
         sample = self.unchecked[sketch]
         earlier_size = len(sample)
         sample.add(batch)
@@ -70,6 +78,19 @@ class FlagAdvisor:
         (batch,) = split_by_partition(messages[:MAX_SAMPLE_RECORDS])
         assert isinstance(batch, RecordBatch)
         self.check(sketch, batch)
+
+
+@contextmanager
+def _dropping_on_failure(samples: dict[str, Sample], sketch: str) -> Iterator[None]:
+    """Give up on the sketch's sample if examining it fails.
+
+    Otherwise a fault in the advice would stop the worker at the same records after every restart.
+    """
+    try:
+        yield
+    except Exception as error:  # noqa: BLE001 - counting does not depend on advice
+        samples.pop(sketch, None)
+        log.error("sketch %s gets no advice on its flags: %r", sketch, error, exc_info=error)
 
 
 def _restart_remedy(sample: Sample) -> str:

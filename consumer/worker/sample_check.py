@@ -77,7 +77,7 @@ def _check(
     name: str, topic: str, sample: TopicSample, decoder: Decoder, settings: Settings
 ) -> SampleReport:
     # 1. Decode the sample.
-    warnings = ["the brokers did not send the whole sample in time"] if sample.timed_out else []
+    warnings = [sample.shortfall] if sample.shortfall else []
     results: list[tuple[RecordBatch, DecodedBatch]] = []
     try:
         for batch in sample.batches:

@@ -58,3 +58,10 @@ def test_a_sample_has_only_committed_records_and_leaves_no_trace_in_the_group(de
     assert (dict(totals), right["warnings"]) == ({"mug": 7, "bowl": 0}, [])
     groups = deployment.kafka.admin.list_consumer_groups().result(30).valid
     assert deployment.name not in {group.group_id for group in groups}
+
+
+def test_a_login_that_may_not_read_the_topic_gets_a_warning_and_passes(deployment):
+    deployment.send([("k", 1)])
+    with deployment.kafka.denying("READ", deployment.topic):
+        done = in_process("config", "check", "--connect", *deployment.where)
+    assert "may not read the topic; a worker needs Read on it" in done.stderr

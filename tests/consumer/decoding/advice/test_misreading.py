@@ -171,3 +171,15 @@ def test_only_the_first_records_are_examined(tmp_path, monkeypatch, settings):
     for start in range(0, 400, 40):
         rig.drain(messages(numbers("int32", *range(40)), start=start))
     assert sizes == [40, MAX_SAMPLE_RECORDS]
+
+
+@pytest.mark.parametrize("function", ["find_misreading", "suggest_flags"])
+def test_a_fault_in_the_advice_is_logged_once_and_counting_goes_on(
+    tmp_path, caplog, monkeypatch, function
+):
+    monkeypatch.setattr(flag_advisor, function, lambda *_, **__: 1 / 0)
+    rig = Rig(tmp_path, **INT32).assign(0)
+    for message in messages([("k", "x"), ("k", "y"), *numbers("int32", 1, 2)]):
+        rig.drain([message])
+    assert rig.query(op="point", keys=["k"])["results"][0]["estimate"] == 3
+    assert caplog.text.count("gets no advice on its flags: ZeroDivisionError") == 1
