@@ -25,6 +25,7 @@ from ...decoding.record_batch import KERNEL
 from ...errors import KsketchError
 from ...monitoring.http_server import METRICS_URL_LOG_PREFIX
 
+QUERY_TIMEOUT_SECONDS = 180  # enough for the numpy kernel to catch up on a busy machine
 _BROKER_TIMEOUT_SECONDS = 10
 _WORKER_TIMEOUT_SECONDS = 60
 _COMMON_CONFIG = """\

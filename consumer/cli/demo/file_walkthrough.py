@@ -32,7 +32,7 @@ from ..datafile.read_options import ReadOptions
 from ..datafile.rows import Row, Rows
 from ..datafile.sender import VALUE_ENCODERS, Sender, composite_key_value, format_row_count
 from ..render import format_key, format_key_or_range, print_notes
-from .embedded_deployment import DemoFixture
+from .embedded_deployment import QUERY_TIMEOUT_SECONDS, DemoFixture
 from .exact_count import ExactCount
 from .output import ksketch_command, print_accuracy, print_comparison, print_step, print_suggestions
 from .time_span import DemoWindows, count_span
@@ -44,7 +44,6 @@ _TOP_K = 5
 # a record batch of its own.
 _MAX_UNREAD_BYTES = 4 * 2**20
 _RECORD_OVERHEAD_BYTES = 100  # a batch's header and a record's framing
-_QUERY_TIMEOUT_SECONDS = 60
 
 
 class _Comparison(NamedTuple):
@@ -74,9 +73,7 @@ def run_file_walkthrough(
         print_step(2, fixture.step_title)
         worker = fixture.start_worker()
         worker.wait_until_started()
-        client = stack.enter_context(
-            Client(address, _TOPIC, timeout_seconds=_QUERY_TIMEOUT_SECONDS)
-        )
+        client = stack.enter_context(Client(address, _TOPIC, timeout_seconds=QUERY_TIMEOUT_SECONDS))
 
         sent = _describe_updates(first_pass.count, exact.updates)
         print_step(3, f"Send {sent}")

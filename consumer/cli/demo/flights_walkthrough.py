@@ -18,7 +18,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from ...clients.client import Client
 from ...errors import KsketchError
-from .embedded_deployment import DemoFixture, EmbeddedBroker, WorkerProcess
+from .embedded_deployment import QUERY_TIMEOUT_SECONDS, DemoFixture, EmbeddedBroker, WorkerProcess
 from .flights import START_OF_YEAR, Flight, load_flights, minute_of_year
 from .flights_queries import (
     choose_aircraft,
@@ -79,7 +79,9 @@ def run_flights_walkthrough(*, stay: bool) -> None:
         print_step(2, "Send the flights of January to November")
         _send_flights(broker, before_december)
         worker.wait_until_started()
-        client = stack.enter_context(Client(broker.address, name=_DEPLOYMENT))
+        client = stack.enter_context(
+            Client(broker.address, name=_DEPLOYMENT, timeout_seconds=QUERY_TIMEOUT_SECONDS)
+        )
 
         print_step(3, "Query the worker. Each interval, low to high, holds with 99% confidence\n")
         show_points_and_ranges(client, before_december, aircraft)
