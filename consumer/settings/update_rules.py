@@ -12,6 +12,7 @@ from ..expressions import parse_expression
 from ..expressions.syntax import (
     CHOOSE,
     ITEM,
+    KAFKA,
     PARENT,
     RECORD,
     Field,
@@ -83,8 +84,9 @@ class UpdateRules(NamedTuple):
 
     @property
     def evaluates(self) -> bool:
-        """Whether any rule does more than to name a field."""
-        is_plain = all(isinstance(rule.node, Field) for rule in self.all_rules)
+        """Whether any rule does more than a field flag can."""
+        nodes = [rule.node for rule in self.all_rules]
+        is_plain = all(isinstance(node, Field) and node.root != KAFKA for node in nodes)
         return bool(self.each or self.filters or not is_plain)
 
 

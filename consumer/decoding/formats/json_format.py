@@ -97,6 +97,8 @@ class JsonReader:
             field: column_at(slot, field.path[len(names) :])
             for (field, names), slot in zip(self._nested.items(), slots, strict=True)
         }
+        if not any(Missing in column.types for column in columns.values()):
+            return columns, unread
         incomplete = [field for field in self._dotted if Missing in columns[field].types]
         if incomplete:
             slots, _ = self._extract(values, [self._dotted[field] for field in incomplete])
@@ -104,8 +106,7 @@ class JsonReader:
                 pairs = zip(columns[field].values, column_at(slot, ()).values, strict=True)
                 columns[field] = column_of([b if a is MISSING else a for a, b in pairs])
         missing = {field: _missing_rows(column) for field, column in columns.items()}
-        if missing:
-            unread |= set.intersection(*missing.values())
+        unread |= set.intersection(*missing.values())
         return columns, unread.union(*(rows for f, rows in missing.items() if len(f.path) > 1))
 
     def _extract(self, values: list[Any], paths: list[_Names]) -> tuple[list[Column], set[int]]:

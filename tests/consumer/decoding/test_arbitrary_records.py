@@ -63,6 +63,7 @@ CASES = {
     "int64": ({"key_format": "int64"}, eights),
     "int32": ({"key_format": "int32", "key_type": "ipv4"}, st.binary(min_size=4, max_size=4)),
     "json": ({"minus_field": "old"}, values_of(rows, as_json)),
+    "json-key": ({"key_field": "kafka:key"}, values_of(rows, as_json)),
     "json-where": ({"where": ("old=7",), "key_type": "int"}, values_of(rows, as_json)),
     "msgpack": ({"where": ("old=0", "old=1.5")}, values_of(rows, msgpack.packb)),
     "debezium": ({"key_type": "int", "range": (0, 40)}, values_of(changes, as_json)),

@@ -68,6 +68,12 @@ def test_binary_addresses_in_the_key_are_all_counted_or_all_rejected():
     assert totals(records, f"{flags} --key-format int32") == {"192.0.2.1": 1, "10.0.0.1": 1}
 
 
+@pytest.mark.parametrize("key", ["--key kafka.key", "--key-field kafka:key"])
+def test_a_binary_key_is_not_taken_for_a_json_number(key):
+    records = [(b"\xff", {"delta": 1.5}), (b"\xff", None)]
+    assert totals(records, f"--format json {key} --scale 1") == {r"\xff": 1.5}
+
+
 def test_a_header_is_a_key_and_the_value_is_not_decoded_for_its_size():
     records = [
         (None, b"\xff\xfe\xfd", [("tenant", b"t1")]),
