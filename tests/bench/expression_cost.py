@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from ksketch.decoding.decoder import Decoder
+from ksketch.kafka.fetcher import MAX_POLL_RECORDS
 from sketch_core import Sketch
 from sketch_core.worker_api import join_key_parts
 from tests.release import source
@@ -16,10 +17,9 @@ from . import peer_runner, streams
 from .backlog import Backlog, broker
 from .consumer_throughput import CHECKPOINT_FLAGS
 from .measuring import rates, ratios, run_rounds
-from .tables import COST_HEADINGS, cost_cells, print_header, print_row
+from .tables import COST_HEADINGS, cost_cells, median_and_range, print_header, print_row
 
-DECODED_RECORDS = 5000
-DECODING_REPEATS = 50
+DECODING_REPEATS = 200
 
 PLAIN = "--key-field key --delta-field delta"
 WHERE = f"{PLAIN} --where status=200"
@@ -50,20 +50,31 @@ def time_worker(backlog, flags, expected, environment=None):
 
 
 def decoding_ns(stream, flags):
-    """Return the median time of the decoder alone for one record."""
-    part = stream.part(0, DECODED_RECORDS)
-    batch = batch_of(list(map(value_of, map(str.encode, part.texts()), part.deltas.tolist())))
+    """Return the median time of the decoder alone for one record. The stream is one batch."""
+    deltas = stream.deltas.tolist()
+    batch = batch_of(list(map(value_of, map(str.encode, stream.texts()), deltas)))
     decoder = Decoder(settings_of(f"--format json {flags}"))
     times = []
     for _ in range(DECODING_REPEATS):
         started = time.perf_counter_ns()
         result = decoder.decode(batch)
         times.append(time.perf_counter_ns() - started)
-        assert result.deltas.tolist() == part.deltas.tolist()
-    return median(times) / DECODED_RECORDS
+        assert result.deltas.tolist() == deltas
+    return median(times) / len(stream)
+
+
+def report_decoder(rounds):
+    stream = streams.zipf(MAX_POLL_RECORDS)
+    programs = {flags: partial(decoding_ns, stream, flags) for flags in (PLAIN, *EXPRESSIONS)}
+    results = run_rounds(rounds, programs)
+    print_header("flags", "the decoder alone, ns", "times that of the field flags")
+    for flags, times in results.items():
+        ratio = median_and_range(ratios(times, results[PLAIN]))
+        print_row(f"`{flags}`", f"{median(times):,.0f}", ratio)
 
 
 def report(rounds, records, targets):
+    report_decoder(rounds)
     stream = streams.zipf(records)
     by_pair = Sketch()
     by_pair.update([join_key_parts([b"s", key.encode()]) for key in stream.texts()], stream.deltas)
@@ -80,12 +91,10 @@ def report(rounds, records, targets):
             programs[flags, "now"] = partial(time_worker, backlog, flags, expected)
         results = run_rounds(rounds, programs)
 
-    print_header("flags", *COST_HEADINGS, "the decoder alone, ns")
+    print_header("flags", *COST_HEADINGS)
     for (flags, build), measurements in results.items():
-        if build == "release":
-            print_row(f"`{flags}`, in 0.1.0", *cost_cells(measurements), "")
-        else:
-            print_row(f"`{flags}`", *cost_cells(measurements), f"{decoding_ns(stream, flags):.0f}")
+        suffix = ", in 0.1.0" if build == "release" else ""
+        print_row(f"`{flags}`{suffix}", *cost_cells(measurements))
     for flags in PLAIN, WHERE:
         each_round = ratios(rates(results[flags, "now"]), rates(results[flags, "release"]))
         targets.add(f"`{flags}`", "release 0.1.0", streams.ZIPF, each_round, at_least=1)
