@@ -2,6 +2,11 @@
 
 import tracemalloc
 from contextlib import contextmanager
+from importlib import import_module
+
+# numpy imports these at their first use, which would add over a megabyte to the first test.
+import_module("numpy.ma")
+import_module("numpy.random")
 
 
 @contextmanager
