@@ -104,13 +104,12 @@ class Worker:
 
 @contextmanager
 def topics(kafka, partitions):
-    """Create topics that keep records of any age, and delete them afterwards."""
+    """Create topics, and delete them afterwards."""
     created = []
     try:
         for topic, count in partitions.items():
             kafka.create_topic(topic, count)
             created.append(topic)
-            kafka.configure(topic, {"retention.ms": "-1"})
         yield
     finally:
         for topic in created:

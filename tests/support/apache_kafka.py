@@ -52,6 +52,8 @@ group.consumer.session.timeout.ms=3000
 log.cleaner.backoff.ms=500
 log.cleaner.dedupe.buffer.size=16777216
 log.segment.delete.delay.ms=1000
+# A century, because tests send records with old timestamps, which retention would delete.
+log.retention.hours=876000
 authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
 allow.everyone.if.no.acl.found=true
 """

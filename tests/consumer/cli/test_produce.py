@@ -152,7 +152,8 @@ def test_rows_times_become_timestamps_unless_the_topic_would_reject_or_replace_t
         return in_process("produce", *flags, file, status=status)
 
     kafka.create_topic("timed-rows", 1)
-    kafka.configure("timed-rows", {"message.timestamp.after.max.ms": "3600000"})
+    limits = {"message.timestamp.after.max.ms": "3600000", "retention.ms": "604800000"}
+    kafka.configure("timed-rows", limits)
     rejected = produce("2020-01-01", "2200-01-01", status=1).stderr
     assert re.search("line 3: .* over 1h ahead.*after.max.ms.*No rows were sent", rejected)
     # Without the check, as for a user who may not read the topic's settings, Kafka rejects it.
