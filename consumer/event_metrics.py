@@ -66,6 +66,12 @@ class Metrics:
         self.gained = rebalanced.labels("gained")
         self.handed_over = rebalanced.labels("handed_over")
         self.lost = rebalanced.labels("lost")
+        self.fetcher = Gauge(
+            "ksketch_fetcher_info",
+            "1 for the fetcher that reads the records, with the reason why that one does.",
+            ["fetcher", "reason"],
+            registry=registry,
+        )
         self.kafka_up = gauge("kafka_up", "1 if the latest check of the topics succeeded.")
         interval = gauge("checkpoint_interval_seconds", "Configured time between checkpoints.")
         interval.set(settings.checkpoint_interval)

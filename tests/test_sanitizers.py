@@ -38,7 +38,7 @@ import sys, tracemalloc, pytest
 from ksketch.decoding import _native as decoding, record_batch
 from sketch_core import kernel
 assert kernel.update.__self__.__file__ == sys.argv[1]
-assert record_batch.READS_IN_PLACE and record_batch._native is decoding
+assert record_batch.COMPILED and record_batch._native is decoding
 assert decoding.__file__ == sys.argv[2]
 tracemalloc.start = lambda: None
 sys.exit(pytest.main(sys.argv[3:]))

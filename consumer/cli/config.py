@@ -160,6 +160,7 @@ def _describe_deployment(settings: Settings) -> Document:
         "accept_gaps": settings.accept_gaps,
         "reset_windows": settings.reset_windows,
         "max_memory": settings.max_memory,
+        "fetcher": settings.fetcher,
         "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
         "sketches": {name: _describe_sketch(sketch) for name, sketch in settings.sketches.items()},
         "kafka": redact_properties(settings.properties),

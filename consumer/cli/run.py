@@ -21,7 +21,7 @@ from ..settings.load import (
     choose_log_level,
     read_toml,
 )
-from ..settings.model import BAD_RECORD_POLICIES
+from ..settings.model import BAD_RECORD_POLICIES, FETCHERS
 from ..settings.record_format import FORMATS, KEY_FORMATS
 from ..settings.watched_keys import MAX_WATCHED
 from ..version import __version__
@@ -274,6 +274,12 @@ def _worker_options(command: Command) -> Command:
             "--max-memory",
             metavar="SIZE",
             help="Do not start if the sketches need more memory than this, like 500MB.",
+        ),
+        env_option(
+            "--fetcher",
+            **choice_attributes(FETCHERS),
+            help="How to fetch records. batches reads record batches as bytes, which is several "
+            "times as fast as librdkafka. auto does that where it can.  [default: auto]",
         ),
         env_option(
             "--listen",

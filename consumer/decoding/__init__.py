@@ -1,6 +1,6 @@
-"""Turns Kafka messages into arrays of (key hash, delta) updates.
+"""Turns Kafka records into arrays of (key hash, delta) updates.
 
-On the general path, record_batch.py splits polled messages into batches, a format in formats/
-extracts each record's fields, and decoder.py parses and checks those fields. For the scalar
-formats, fast_path.py does all three steps in one compiled pass.
+Records arrive as a RecordBatch (record_batch.py). On the general path, a format in formats/
+extracts each record's fields, and decoder.py parses and checks those fields. For the scalar formats
+and plain JSON, fast_path.py does both steps in one compiled pass.
 """

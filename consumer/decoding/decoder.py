@@ -1,7 +1,7 @@
 """Decodes a batch of records into arrays of updates, and says why any record gives none.
 
-This is the general path, which handles every format and every bad record. `Decoder.decode` lists
-its steps.
+`Decoder.decode_first` chooses between the fast path (fast_path.py) and the general path, which is
+here. The general path handles every format and every bad record. `Decoder.decode` lists its steps.
 
 A record gives all of its updates or none, and the outcome does not depend on how the records were
 batched. One record may give several updates, so there are two kinds of index here: a record's
@@ -14,7 +14,6 @@ from contextlib import ExitStack
 from itertools import groupby
 from operator import itemgetter
 from types import MappingProxyType
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,11 +34,13 @@ from ..expressions.evaluate import describe
 from ..settings.model import SketchSettings
 from ..settings.record_format import FORMATS, SCALAR_FORMATS
 from ..settings.update_rules import Rule
+from .fast_path import FastPath
 from .field_values import key_problem
 from .fields import (
     FILTERED,
     NO_RECORD_KEY,
     TOMBSTONE,
+    DecodedBatch,
     ExtractedFields,
     SkipReason,
 )
@@ -53,21 +54,11 @@ from .timestamps import field_times, record_times
 # counters permanently.
 MAX_DELTA = 2**56
 
+# The most records for one call of the general path, so that a slow format holds nothing up for
+# long. More would also set off Python's garbage collector.
+MAX_GENERAL_PATH_RECORDS = 500
+
 _CHECK_THE_CODE = "check the code that makes the updates"
-
-
-class DecodedBatch(NamedTuple):
-    """The valid updates of a batch as columns, and an account of the records that gave none."""
-
-    key_hashes: Int64s
-    deltas: Int64s
-    raw_keys: RawKeys  # each update's key; empty unless keys are text
-    sums: tuple[int, int]  # of the positive deltas, and of the negative deltas' absolute values
-    tombstones: int
-    filtered: int
-    bad_records: dict[int, SkipReason]  # by index in the batch
-    times: Int64s | None = None  # each update's time; None unless the sketch has windows
-    warnings: tuple[str, ...] = ()  # doubts about records that were counted; each is given once
 
 
 class Decoder:
@@ -79,6 +70,7 @@ class Decoder:
         self.settings = settings
         self._exit_stack = ExitStack()
         self._format = make_format(settings, schema_registry, self._exit_stack)
+        self._fast_path = FastPath.for_sketch(settings)
         self._given_warnings: set[str] = set()
 
     def close(self) -> None:
@@ -91,6 +83,21 @@ class Decoder:
     def read_rows(self, batch: RecordBatch) -> list[SchemaAndValue]:
         """Return the batch's whole rows, before any filter. It is for a sample, and may be slow."""
         return list(self._format(batch).rows)
+
+    def decode_first(
+        self, batch: RecordBatch, headroom: tuple[int, int]
+    ) -> tuple[RecordBatch, DecodedBatch]:
+        """Decode at least one of the batch's first records. Return those records, and the result.
+
+        The fast path takes as many as it can. If it can take none, the general path takes a few
+        hundred.
+        """
+        if self._fast_path is not None:
+            taken, decoded = self._fast_path.decode(batch)
+            if taken and not _may_overflow(decoded.sums, headroom):
+                return batch.slice(0, taken), decoded
+        batch = batch.slice(0, MAX_GENERAL_PATH_RECORDS)
+        return batch, self.decode(batch, headroom)
 
     def decode(
         self, batch: RecordBatch, headroom: tuple[int, int] = (INT64_MAX, INT64_MAX)

@@ -1,50 +1,56 @@
-"""The fast path for scalar formats: one compiled pass from messages to a buffer of updates.
+"""The fast path: one compiled pass from a batch's buffer to its updates.
 
-The pass stops at the first record that needs care: one with a null, a long key, a large delta, or
-anything that the kernel's parsers decline. It also stops where the partition changes. The general
-path (decoder.py) reads the rest of the messages. For a record that both can read, the two paths
-give the same update.
+It serves the scalar formats, and JSON whose key and delta are plain fields. msgspec parses a JSON
+value into a struct that has only those fields.
+
+The pass stops at the first record that needs care: one with no key, a long key, a large delta, or
+anything that the parsers decline. The general path (decoder.py) reads that record. For a record
+that both can read, the two paths give the same update.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, get_args
 
 import numpy as np
-from confluent_kafka import Message
 
 from sketch_core.worker_api import (
     END_OF_TIME,
     INT64_MAX,
     INT64_MIN,
-    MAX_BUFFERED_UPDATES,
     MAX_RAW_KEY_BYTES,
     KeyType,
     PackedKeys,
-    sum_by_sign,
+    RawKeys,
 )
 
+from ..json_text import MAX_NESTING
 from ..settings.model import SketchSettings
+from ..settings.update_rules import RECORD_KEY_FIELD
 from . import record_batch
-from .decoder import DecodedBatch
+from .columns import SlotPath
+from .fields import MAX_VALUE_BYTES, DecodedBatch
+from .formats.json_format import JsonReader
 from .formats.scalar import INTEGER_BYTES
+from .record_batch import RecordBatch
 
 if record_batch.COMPILED:
     from . import _native
 
-# Above the engine's flush threshold, so that the buffer is drained before it cuts a batch short.
-_MAX_RECORDS = MAX_BUFFERED_UPDATES + 2**11
-_RAW_KEY_BUFFER_BYTES = 2**20
+# Together these keep the sum of one pass's deltas within the decoder's limit for a single delta.
+_MAX_RECORDS = 2**16
 _MAX_DELTA = 2**40
-MAX_FAST_PATH_VOLUME = _MAX_RECORDS * _MAX_DELTA  # the most headroom that a full buffer needs
+_RAW_KEY_BUFFER_BYTES = 2**21
 
-# Values of `FastPathConfig.value_format`. Any other is the size of a big-endian integer in bytes.
+# The formats of a key or a value. Any other is the size of a big-endian integer in bytes.
 _COUNT = -1
-_DECIMAL = 0
+_TEXT = 0
 
 
-class FastPathConfig(NamedTuple):
+class _Config(NamedTuple):
     """A sketch's settings, in the order and encoding in which native/fast_path.c reads them."""
 
     key_type: int  # an index into KeyType
+    key_format: int
     value_format: int
     scale: int
     min_key: int
@@ -54,63 +60,97 @@ class FastPathConfig(NamedTuple):
     max_key_bytes: int
 
 
-def fast_path_config(settings: SketchSettings) -> FastPathConfig | None:
-    """Return the fast path's settings, or None if every record must take the general path."""
-    if not record_batch.READS_IN_PLACE or settings.format not in ("text", *INTEGER_BYTES):
-        return None
-    if settings.key_format != "text" or settings.key_type == "ip" or settings.has_expressions:
-        return None
-    min_key, max_key = settings.range or (INT64_MIN, INT64_MAX)
-    return FastPathConfig(
-        key_type=get_args(KeyType).index(settings.key_type),
-        value_format=_COUNT if settings.count else INTEGER_BYTES.get(settings.format, _DECIMAL),
-        scale=settings.scale,
-        min_key=min_key,
-        max_key=max_key,
-        max_delta=_MAX_DELTA,
-        end_of_time=0 if settings.window is None else END_OF_TIME,
-        max_key_bytes=MAX_RAW_KEY_BYTES,
-    )
+class _JsonConfig(NamedTuple):
+    """How to find the key and the delta in a JSON value. `parse` is None for a scalar format."""
+
+    parse: Callable[[bytes], object] | None = None
+    key_path: SlotPath | None = None  # None for the record's own key
+    delta_path: SlotPath | None = None  # None under --count
+    max_value_bytes: int = MAX_VALUE_BYTES
+    max_nesting: int = MAX_NESTING
 
 
-class FastPathBuffer:
-    """Reused arrays that the compiled pass fills with one update for each record.
+class FastPath:
+    """One sketch's compiled pass. `for_sketch` makes it."""
 
-    Every call from one `drain` to the next must pass the same config.
-    """
-
-    def __init__(self) -> None:
-        self._columns = np.empty((5, _MAX_RECORDS), np.int64)
-        self._raw_keys = np.empty(_RAW_KEY_BUFFER_BYTES, np.uint8)
-        self.record_count = 0
-
-    def fill(self, messages: list[Message], offset: int, config: FastPathConfig) -> int:
-        """Decode as many of the leading messages as the fast path can, and return how many.
-
-        It takes only records of one partition, at rising offsets that are not below `offset`.
-        """
-        taken = _native.fill_fast_path_buffer(
-            messages, offset, config, self._columns, self._raw_keys, self.record_count
+    def __init__(self, settings: SketchSettings, json_config: _JsonConfig) -> None:
+        min_key, max_key = settings.range or (INT64_MIN, INT64_MAX)
+        self._config = _Config(
+            key_type=get_args(KeyType).index(settings.key_type),
+            key_format=INTEGER_BYTES.get(settings.key_format, _TEXT),
+            value_format=_COUNT if settings.count else INTEGER_BYTES.get(settings.format, _TEXT),
+            scale=settings.scale,
+            min_key=min_key,
+            max_key=max_key,
+            max_delta=_MAX_DELTA,
+            end_of_time=0 if settings.window is None else END_OF_TIME,
+            max_key_bytes=MAX_RAW_KEY_BYTES,
         )
-        self.record_count += taken
-        return taken
+        self._json_config = json_config
+        self._keys_are_text = settings.key_type == "text"
+        self._raw_key_buffer = np.empty(_RAW_KEY_BUFFER_BYTES, np.uint8)
 
-    def drain(self, config: FastPathConfig) -> DecodedBatch:
-        """Return a copy of the buffered updates and clear the buffer, which must not be empty."""
-        key_hashes, deltas, key_ends, key_lengths, times = self._columns[:, : self.record_count]
-        raw_keys: PackedKeys | list[object] = []
-        if get_args(KeyType)[config.key_type] == "text":
-            data = self._raw_keys[: key_ends[-1]].tobytes()
-            raw_keys = PackedKeys(data, key_ends.copy(), key_lengths.copy())
-        sums = sum_by_sign(deltas)
-        self.record_count = 0
-        return DecodedBatch(
-            key_hashes=key_hashes.copy(),
-            deltas=deltas.copy(),
+    @staticmethod
+    def for_sketch(settings: SketchSettings) -> "FastPath | None":
+        """Return the sketch's fast path, or None if every record must take the general path."""
+        if not record_batch.COMPILED or settings.key_type == "ip":
+            return None
+        if settings.key_format != "text" and (settings.key_type != "int" or settings.has_fields):
+            return None
+        if settings.format == "json":
+            json_config = _json_config(settings)
+            return json_config and FastPath(settings, json_config)
+        is_served = settings.format in ("text", *INTEGER_BYTES) and not settings.has_expressions
+        return FastPath(settings, _JsonConfig()) if is_served else None
+
+    def decode(self, batch: RecordBatch) -> tuple[int, DecodedBatch]:
+        """Decode as many of the batch's first records as the pass can, and also return how many."""
+        records = batch.records[:_MAX_RECORDS]
+        has_times = self._config.end_of_time != 0
+        columns = np.empty((4, len(records)), np.int64)
+        times = np.empty(len(records) if has_times else 0, np.int64)
+        taken, updates, raw_key_bytes, positive, negative = _native.decode_updates(
+            batch.data,
+            records,
+            self._config,
+            self._json_config,
+            columns,
+            times,
+            self._raw_key_buffer,
+        )
+        if updates < len(records):  # a shard may keep these arrays, so leave no unused part
+            columns = columns[:, :updates].copy()
+            times = times[:updates].copy()
+        key_hashes, deltas, key_ends, key_lengths = columns
+        raw_keys: RawKeys = []
+        if self._keys_are_text:
+            data = self._raw_key_buffer[:raw_key_bytes].tobytes()
+            raw_keys = PackedKeys(data, key_ends, key_lengths)
+        return taken, DecodedBatch(
+            key_hashes=key_hashes,
+            deltas=deltas,
             raw_keys=raw_keys,
-            sums=sums,
-            tombstones=0,
+            sums=(positive, negative),
+            tombstones=taken - updates,
             filtered=0,
             bad_records={},
-            times=times.copy() if config.end_of_time else None,
+            times=times if has_times else None,
         )
+
+
+def _json_config(settings: SketchSettings) -> _JsonConfig | None:
+    """Return how to read the sketch's JSON, or None if its rules do more than name two fields."""
+    rules = settings.rules
+    if rules.evaluates or rules.where or rules.minus or rules.time or len(rules.keys) > 1:
+        return None
+    if not rules.value_fields:
+        return None
+    reader = JsonReader(rules)
+    key = rules.keys[0].node
+    key_path = reader.slot_path(key)
+    if key_path is None and key != RECORD_KEY_FIELD:
+        return None
+    delta_path = reader.slot_path(rules.deltas[0].node) if rules.deltas else None
+    if delta_path is None and rules.deltas:
+        return None
+    return _JsonConfig(reader.parse_struct, key_path, delta_path)

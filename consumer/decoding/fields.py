@@ -1,13 +1,13 @@
 """The interface between the formats and the decoder.
 
 A format extracts fields from a batch of records, and returns them as the records have them.
-decoder.py then parses the fields and decides which records are valid.
+decoder.py then parses the fields and decides which records are valid, which gives a DecodedBatch.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
-from sketch_core.worker_api import Int64s, PackedKeys
+from sketch_core.worker_api import Int64s, PackedKeys, RawKeys
 
 from ..errors import BadRecordError
 from .formats.connect import SchemaAndValue
@@ -63,6 +63,20 @@ class ExtractedFields(NamedTuple):
     filter_note: str = ""  # why one of those gave none
     warnings: Sequence[str] = ()  # doubts about records that are counted all the same
     rows: Iterable[SchemaAndValue] = ()  # the whole rows, each made only when it is asked for
+
+
+class DecodedBatch(NamedTuple):
+    """The valid updates of a batch as columns, and an account of the records that gave none."""
+
+    key_hashes: Int64s
+    deltas: Int64s
+    raw_keys: RawKeys  # each update's key; empty unless keys are text
+    sums: tuple[int, int]  # of the positive deltas, and of the negative deltas' absolute values
+    tombstones: int
+    filtered: int
+    bad_records: dict[int, SkipReason]  # by index in the batch
+    times: Int64s | None = None  # each update's time; None unless the sketch has windows
+    warnings: tuple[str, ...] = ()  # doubts about records that were counted; each is given once
 
 
 Format: TypeAlias = Callable[[RecordBatch], ExtractedFields]

@@ -10,7 +10,7 @@ from ..json_text import parse_json
 from ..settings.update_rules import RECORD_KEY_FIELD
 from .fields import MAX_VALUE_BYTES, SkipReason
 from .formats.connect import SchemaAndValue, unwrap_envelope
-from .record_batch import RecordBatch, headers_at
+from .record_batch import RecordBatch
 from .schema_registry.wire_format import HEADER_BYTES, has_header
 from .table import Parse, column_of, look_up
 
@@ -94,7 +94,7 @@ def _metadata(field: Field, batch: RecordBatch, records: Sequence[int]) -> list[
     """Return the values of a header, or of kafka.size, kafka.topic or kafka.partition."""
     if field.path[0] == "headers":
         # Of several headers with one name, the last counts, as in Java's `lastHeader`.
-        headers = (dict(headers_at(batch, index)) for index in records)
+        headers = (dict(batch.headers_at(index)) for index in records)
         return [text_if_utf8(each.get(str(field.path[1]), MISSING)) for each in headers]
     if field.path[0] == "size":
         return [len(batch.values[index]) for index in records]

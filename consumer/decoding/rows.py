@@ -18,7 +18,7 @@ from ..settings.update_rules import RECORD_KEY_FIELD, Rule
 from .fields import NO_RECORD_KEY, SkipReason
 from .formats.connect import SchemaAndValue
 from .kafka_fields import KafkaFields
-from .record_batch import RecordBatch, headers_at
+from .record_batch import RecordBatch
 from .table import Path, Table, resolve_root, select_rows, step_into
 
 _MAX_LISTED_FIELDS = 8
@@ -143,7 +143,7 @@ class Rows:
             start = self._kafka_fields.key_row(self._batch, self._record(row))
             detail = _describe_break("the record's key", start, path[1:])
         else:
-            headers = dict(headers_at(self._batch, self._record(row)))
+            headers = dict(self._batch.headers_at(self._record(row)))
             return f"no header {excerpt(path[1])}: {_list_names('the record', headers, path[1])}"
         return f"no {describe(field)}: {detail}"
 

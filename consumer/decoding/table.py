@@ -13,6 +13,7 @@ from ..errors import BadRecordError
 from ..expressions.evaluate import MISSING, Column
 from ..expressions.operators import Failure
 from ..expressions.syntax import Field
+from .columns import column_stats
 from .fields import TOMBSTONE, SkipReason, skip_before_parsing
 from .formats.connect import (
     ENVELOPE_FIELDS,
@@ -21,7 +22,7 @@ from .formats.connect import (
     decode_decimals_at,
     unwrap_envelope,
 )
-from .record_batch import RecordBatch, column_stats
+from .record_batch import RecordBatch
 
 Path: TypeAlias = tuple[str | int, ...]
 

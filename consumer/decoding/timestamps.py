@@ -34,7 +34,7 @@ from ..settings.time_format import TimeFormat, WrittenTime, compile_time_format
 from ..settings.time_zones import find_time_zone, parse_time_zone
 from ..settings.values import epoch_ms
 from .fields import TIMELESS, SkipReason
-from .record_batch import RecordBatch, timestamps
+from .record_batch import RecordBatch
 
 # For seconds, milliseconds, microseconds and nanoseconds: the count in 1973, the count in 2286,
 # and the exponent for which the unit is 10**-exponent seconds.
@@ -84,7 +84,7 @@ _CLOCK_CHANGE_WARNINGS = LogThrottle(period=3600)
 
 def record_times(batch: RecordBatch) -> tuple[Int64s, dict[int, SkipReason]]:
     """Return each record's timestamp, and by record index the reasons for the invalid ones."""
-    times = timestamps(batch)
+    times = batch.timestamps()
     # Read as unsigned, a negative time is huge, so one comparison checks both bounds.
     if times.view(np.uint64).max(initial=0) < END_OF_TIME:
         return times, {}

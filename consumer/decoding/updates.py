@@ -14,10 +14,10 @@ from sketch_core.worker_api import Int64s
 
 from ..expressions.evaluate import MISSING, Column, Evaluator, Missing, combine, describe
 from ..expressions.operators import NULL, Failure, show
-from ..expressions.syntax import ITEM, PARENT, RECORD, Field, fields_in
+from ..expressions.syntax import ITEM, PARENT, Field, fields_in
 from ..settings.model import SketchSettings
 from ..settings.record_format import CHANGE_FORMATS
-from ..settings.update_rules import Rule, UpdateRules
+from ..settings.update_rules import Rule
 from .field_values import FieldValues, matches_where, null_failure
 from .fields import TIMELESS, ExtractedFields, SkipReason
 from .kafka_fields import KafkaFields
@@ -44,7 +44,6 @@ class UpdateBuilder:
         self._field_values = FieldValues(settings)
         self._follows_sql = settings.format in CHANGE_FORMATS
         self._element_fields = [f for f in self._rules.fields if f.root in (ITEM, PARENT)]
-        self._plain_types = _plain_types(self._rules) if settings.format == "json" else None
         # A misspelt name inside an expression is None and not an error, so it gets a warning.
         self._unchecked_rules = {
             rule
@@ -54,9 +53,6 @@ class UpdateBuilder:
 
     def apply(self, batch: RecordBatch, table: Table) -> ExtractedFields:
         """Return the updates that the rules give for the table of this batch."""
-        if (fields := self._take_as_they_are(batch, table)) is not None:
-            return fields
-
         # 1. Add the fields that are not in the value.
         rows = Rows(batch, table, self._kafka_fields, nulls_add_nothing=self._follows_sql)
 
@@ -75,39 +71,14 @@ class UpdateBuilder:
 
         # 4. Compute each row's updates.
         fields = self._updates(rows)
-        has_outcome = np.zeros(len(batch.values), bool)
+        has_outcome = np.zeros(len(batch), bool)
         has_outcome[fields.record_index] = True
         has_outcome[list(rows.skipped)] = True
         return fields._replace(
-            filtered=len(batch.values) - int(np.count_nonzero(has_outcome)),
+            filtered=len(batch) - int(np.count_nonzero(has_outcome)),
             filter_note=rows.filter_note or table.filter_note,
             warnings=tuple(warnings),
             rows=map(table.row_at, range(len(table.records))),
-        )
-
-    def _take_as_they_are(self, batch: RecordBatch, table: Table) -> ExtractedFields | None:
-        """Return the columns as the updates, if the steps of `apply` would change nothing.
-
-        That is usual for JSON under the field flags, where the steps' fixed cost would show.
-        """
-        if self._plain_types is None or table.skipped:
-            return None
-        columns = table.columns | self._kafka_fields.columns(batch, table.records)
-        if not all(columns[field].types <= types for field, types in self._plain_types):
-            return None
-
-        def values_of(rule: Rule) -> list[object]:
-            assert isinstance(rule.node, Field)
-            return columns[rule.node].values
-
-        rules = self._rules
-        return ExtractedFields(
-            keys=values_of(rules.keys[0]),
-            deltas=values_of(rules.deltas[0]) if rules.deltas else [1] * len(batch.values),
-            skipped={},
-            minus=values_of(rules.minus) if rules.minus else None,
-            times=values_of(rules.time) if rules.time else (),
-            rows=map(table.row_at, table.records),
         )
 
     def _limit_updates(self, rows: Rows, lengths: Int64s | None = None) -> None:
@@ -235,18 +206,6 @@ class UpdateBuilder:
         return column_of(
             [missing if t is MISSING else no_time if t is None else t for t in column.values]
         )
-
-
-def _plain_types(rules: UpdateRules) -> list[tuple[Field, set[type]]] | None:
-    """Return each field with the types that need no care. None if the rules compute or filter."""
-    if rules.evaluates or rules.where or len(rules.keys) > 1:
-        return None
-    # In a value, bytes are the digits of a number with a fraction, which cannot be a key.
-    return [
-        (field, {str, int} if rule in rules.keys and field.root == RECORD else {str, int, bytes})
-        for rule in rules.all_rules
-        for field in fields_in(rule.node)
-    ]
 
 
 def _array_or_failure(rows: Rows, row: int, value: object, rule: Rule) -> Sequence[object]:

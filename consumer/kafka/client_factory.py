@@ -163,6 +163,7 @@ class ClientFactory:
         """
         wait_ms = max(FETCH_TUNING["fetch.wait.max.ms"], partitions // _PARTITIONS_PER_WAIT_MS)
         tuning = FETCH_TUNING | {"fetch.wait.max.ms": min(wait_ms, _MAX_FETCH_WAIT_MS)}
+        tuning["check.crcs"] = True  # by default, librdkafka would hand over a corrupt batch
         return self._consumer(group, tuning, {})
 
     def log_consumer(self, group: str) -> Consumer:

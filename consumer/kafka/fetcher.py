@@ -3,88 +3,69 @@
 A partition goes through these stages:
 
   - `add_partitions` requests its restore.
-  - When the restore is done, `finish_poll` installs it in the engine and starts fetching.
-  - `poll` gives its records to the engine: to the fast path as far as possible, and the rest to
-    the general path.
+  - When the restore is done, `poll` installs it in the engine and starts fetching.
+  - `poll` gives its records to the engine.
   - If the engine is interrupted in it, or its offsets are in doubt, it is restored again.
   - `remove_partitions` stops fetching it.
 
-The fetcher's consumer is in no group, and is assigned a partition only once the offset to read
-from is known. It never seeks. In librdkafka a seek can be undone by an offset lookup that was
-under way when the partition was assigned, and the records in between would be skipped. To go
-back, the fetcher unassigns the partition (`stop_fetching`) and assigns it again
-(`start_fetching`).
+The records come from a source in sources/, which is assigned a partition only once the offset to
+read from is known. To go back, the fetcher unassigns the partition (`stop_fetching`) and assigns it
+again (`start_fetching`). The fetcher alone keeps the positions, so a new source can take over at
+any time.
 """
 
 import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
-
-import confluent_kafka
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from sketch_core.worker_api import LastRecord
 
-from ..decoding.record_batch import RecordBatch, RefetchRequiredError, split_by_partition
-from ..errors import ClusterError, RetriableError
+from ..decoding.record_batch import RecordBatch, RefetchRequiredError
+from ..errors import RetriableError
 from ..kafka_types import ClusterMetadata, Positions, TopicPartition, same_topic
 from ..logs import LogThrottle, log
 from ..state.engine import Engine
 from ..state.restore import RestoredPartition, RestoreQueue, RestoreRequest
-from .client_factory import ClientFactory, close_with_timeout, raise_if_fatal
+from ..timing import run_with_timeout
 from .leader_epochs import EpochCheck
+from .sources.factory import SourceFactory
+from .sources.interface import CannotServeError, EndOfPartition, Fetched, LeaderChanged
 
-# Smaller batches drain a backlog more slowly. Larger ones set off Python's garbage collector.
-MAX_POLL_RECORDS = 500
-# The most value bytes in one batch, so that librdkafka keeps fetching while large records are
-# being counted.
-_MAX_POLL_BYTES = 1024 * 1024
 _MAX_POLL_SECONDS = 0.05
-# `consume` waits this long for a full batch, so a fresh query's reply can be this much later.
-_CONSUME_TIMEOUT_SECONDS = 0.02
-_LOOKUP_SECONDS = 0.2  # the wait for a new topic's metadata
+# librdkafka waits this long for a full batch, so a fresh query's reply can be this much later.
+_WAIT_SECONDS = 0.02
 STALL_SECONDS = 20.0
-
-_OUT_OF_RANGE = {
-    KafkaError._AUTO_OFFSET_RESET,
-    KafkaError._LOG_TRUNCATION,
-    KafkaError.OFFSET_OUT_OF_RANGE,
-}
-# After these, librdkafka may carry on past the records that it could not read.
-_UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED}
 
 
 class Fetcher:
-    """The consumer of the records that are counted, and its position in each restored partition."""
+    """The reader of the records that are counted, and its position in each restored partition."""
 
     def __init__(
         self,
-        group: str,
-        clients: ClientFactory,
-        new_consumer: Callable[[], Consumer],
+        sources: SourceFactory,
         engine: Engine,
         restores: RestoreQueue,
         cluster: ClusterMetadata,
     ) -> None:
-        self._group = group
-        self._clients = clients
-        self._new_consumer = new_consumer
+        self._sources = sources
         self._engine = engine
         self._restores = restores
         self._cluster = cluster
-        self.consumer = new_consumer()
+        self._source = sources.open()
+        self.fetched: deque[Fetched] = deque()  # from the source, and not yet processed
         self.positions: Positions = {}  # the next offset to read in each restored partition
-        self.fetching: set[TopicPartition] = set()  # the partitions assigned to the consumer
+        self.fetching: set[TopicPartition] = set()  # the partitions assigned to the source
         self.waiting: set[TopicPartition] = set()  # those whose next record got a RetriableError
         # The high watermarks that fetches reported. Replaced whole, because other threads read it.
         self.watermarks: Positions = {}
         self._epoch_checks: dict[TopicPartition, EpochCheck] = {}
-        self._to_fetch_again: set[TopicPartition] = set()  # once the present batch is done
-        self._looked_up_topics: set[str] = set()  # by the current consumer
-        self._recent_value_bytes = 1  # the size of a recent record's value
         self._stall_detector = StallDetector()
         self._throttle = LogThrottle()
+
+    def close(self) -> None:
+        """Close the source. It may block while the brokers are down."""
+        self._source.close()
 
     def add_partitions(self, partitions: Iterable[TopicPartition]) -> None:
         """Request the partitions' restores. Each is fetched once its restore is done."""
@@ -97,43 +78,30 @@ class Fetcher:
             self.stop_fetching(partition)
             self.positions.pop(partition, None)
             self._epoch_checks.pop(partition, None)
-            self._to_fetch_again.discard(partition)
             self.waiting.discard(partition)
 
     def start_fetching(self, partition: TopicPartition) -> None:
-        """Start fetching the partition from its position, unless it is being fetched already.
-
-        Call this only between batches, so that no batch has records from both before and after.
-        """
+        """Start fetching the partition from its position, unless it is being fetched already."""
         if partition not in self.fetching:
             self.fetching.add(partition)
-            start = confluent_kafka.TopicPartition(*partition, self.positions[partition])
-            self.consumer.incremental_assign([start])
-            if partition.topic not in self._looked_up_topics:
-                # librdkafka would look for a new topic's leaders only at its next whole second.
-                self._looked_up_topics.add(partition.topic)
-                with suppress(KafkaException):
-                    self.consumer.list_topics(partition.topic, _LOOKUP_SECONDS)
+            self._source.assign(partition, self.positions[partition])
 
     def stop_fetching(self, partition: TopicPartition) -> None:
-        """Stop fetching the partition, but keep its position."""
+        """Stop fetching the partition and drop what has been fetched, but keep its position."""
         if partition in self.fetching:
             self.fetching.remove(partition)
-            self.consumer.incremental_unassign([confluent_kafka.TopicPartition(*partition)])
+            self._source.unassign(partition)
+            self.fetched = deque(item for item in self.fetched if item.partition != partition)
 
     def poll(self) -> None:
-        """Fetch and count batches until one is not full, or `_MAX_POLL_SECONDS` have passed."""
+        """Count records for about `_MAX_POLL_SECONDS`, then install the restored partitions."""
         deadline = time.monotonic() + _MAX_POLL_SECONDS
-        while self._consume_batch() and time.monotonic() < deadline:
-            pass
-        self.finish_poll([])
-
-    def finish_poll(self, messages: list[Message]) -> None:
-        """Process any last messages, flush the engine, and install the restored partitions."""
-        self._process_messages(messages)
-        self.flush()
-        while self._to_fetch_again:
-            self.start_fetching(self._to_fetch_again.pop())
+        timeout = _WAIT_SECONDS
+        while self.fetched or self._poll_source(timeout):
+            self._process_next()
+            timeout = min(_WAIT_SECONDS, deadline - time.monotonic())
+            if timeout <= 0:
+                break
         out_of_date = []
         for restored in self._restores.pop_restored():
             if self._engine.install(restored.partition, restored.sketches):
@@ -143,34 +111,30 @@ class Fetcher:
         if out_of_date:
             self.add_partitions(out_of_date)
 
-    def process(self, batch: RecordBatch) -> None:
-        """Give a batch to the general path, and move the partition's position past it.
+    def process(self, batch: RecordBatch) -> RecordBatch | None:
+        """Count the batch's first records, and move the position past them. Return the others.
 
         The caller must know that no record is missing between the position and the batch's end.
-        After a RetriableError the partition is paused, and `housekeeping` later fetches the same
-        records again.
+        The result is None if no record is left, or if those that are left will be fetched again.
+        After a RetriableError the partition is paused, until `housekeeping` resumes it.
         """
         partition = batch.partition
         batch = batch.from_offset(self.positions[partition])
-        if batch.offsets and self._continues_counted_records(batch):
-            try:
-                self._engine.process(batch)
-            except RetriableError as error:
-                self._throttle.warn(
-                    "wait", "%s waits, and will be read again: %s", partition, error
-                )
-                self.waiting.add(partition)
-                self.stop_fetching(partition)
-            else:
-                self.positions[partition] = batch.offsets[-1] + 1
-                self.waiting.discard(partition)
-
-    def flush(self) -> None:
-        """Count the records that the engine has buffered."""
-        self._engine.flush()
+        if not (batch and self._continues_counted_records(batch)):
+            return None
+        try:
+            next_offset = self._engine.process(batch)
+        except RetriableError as error:
+            self._throttle.warn("wait", "%s waits, and will be read again: %s", partition, error)
+            self.waiting.add(partition)
+            self.stop_fetching(partition)
+            return None
+        self.positions[partition] = next_offset
+        self.waiting.discard(partition)
+        return batch.from_offset(next_offset) if next_offset < batch.next_offset else None
 
     def housekeeping(self, now: float) -> None:
-        """Handle interruptions, a replaced topic and a stalled consumer, and do retries."""
+        """Handle interruptions, a replaced topic and a stalled source, and do retries."""
         topic_ids = self._cluster.topic_ids
         replaced = {
             owned.partition
@@ -199,77 +163,39 @@ class Fetcher:
         }
         if stalled := self._stall_detector.find(fetch_positions, end_offsets, now):
             log.warning("%s has records that do not arrive; reconnecting", stalled)
-            self._replace_consumer()
-
-        watermarks = {}
-        for partition in self.fetching:
-            with suppress(KafkaException):
-                _, high = self.consumer.get_watermark_offsets(
-                    confluent_kafka.TopicPartition(*partition), cached=True
-                )
-                if high >= 0:
-                    watermarks[partition] = high
-        self.watermarks = watermarks
+            if self._stall_detector.is_repeated:
+                self._sources.on_repeated_stall(stalled)
+            self._replace_source()
+        self.watermarks = self._source.high_watermarks()
 
         # Resume these last, or a waiting partition would look stalled though its records arrive.
         for partition in self.waiting:
             self.start_fetching(partition)
 
-    def _consume_batch(self) -> bool:
-        """Consume and process one batch of messages. Return whether the batch was full.
+    def _poll_source(self, timeout: float) -> bool:
+        """Add what the source has to `fetched`. Return whether there is anything."""
+        try:
+            items = self._source.poll(timeout)
+        except CannotServeError as error:
+            self._sources.fall_back(error)
+            self._replace_source()
+            return False
+        self.fetched.extend(item for item in items if item.partition in self.fetching)
+        return bool(self.fetched)
 
-        The messages are freed when this returns, so the next batch reuses their memory.
-        """
-        batch_size = max(1, min(MAX_POLL_RECORDS, _MAX_POLL_BYTES // self._recent_value_bytes))
-        if messages := self.consumer.consume(batch_size, _CONSUME_TIMEOUT_SECONDS):
-            self._recent_value_bytes = max(len(messages[0]), len(messages[-1]), 1)
-        self._process_messages(messages)
-        return len(messages) == batch_size
-
-    def _process_messages(self, messages: list[Message]) -> None:
-        """Give the first messages to the fast path, and what it leaves to the general path."""
-        if not messages:
-            return
-        taken = self._process_fast(messages)
-        if taken == len(messages):
-            return
-        remaining = messages[taken:] if taken else messages
-        for batch_or_event in split_by_partition(remaining):
-            if not isinstance(batch_or_event, RecordBatch):
-                self._on_event(batch_or_event)
-            elif batch_or_event.partition in self.fetching:
-                self.process(batch_or_event)
-
-    def _process_fast(self, messages: list[Message]) -> int:
-        """Offer the messages to the fast path. Return how many of the first ones it took."""
-        partition = TopicPartition(messages[0].topic() or "", messages[0].partition() or 0)
-        if partition not in self.fetching or self._epoch_checks[partition].unconfirmed:
-            return 0
-        max_epoch = self._epoch_checks[partition].max_epoch
-        position = self.positions[partition]
-        if taken := self._engine.process_fast(partition, messages, position, max_epoch):
-            self.positions[partition] = (messages[taken - 1].offset() or 0) + 1
-            self.waiting.discard(partition)
-        return taken
-
-    def _on_event(self, message: Message) -> None:
-        """Handle a message that is not a record: the end of a partition, or an error."""
-        error = message.error()
-        assert error is not None
-        partition = TopicPartition(message.topic() or "", message.partition() or 0)
-        if error.code() == KafkaError._PARTITION_EOF:
-            if partition in self.fetching:
-                self._on_end_of_partition(partition, message.offset() or 0)
-        elif error.code() in _OUT_OF_RANGE:
-            if partition in self.fetching:
-                self._revalidate([partition], rejected_offset=self.positions[partition])
-        elif error.code() in _UNREADABLE:
-            raise ClusterError(
-                f"cannot read records of {partition}: {error.str()}; "
-                "check their producer, or upgrade confluent-kafka"
-            )
+    def _process_next(self) -> None:
+        """Handle the first event in `fetched`, or the first records."""
+        item = self.fetched.popleft()
+        partition = item.partition
+        if isinstance(item, RecordBatch):
+            if rest := self.process(item):
+                self.fetched.appendleft(rest)
+        elif isinstance(item, EndOfPartition):
+            self._on_end_of_partition(partition, item.offset)
+        elif isinstance(item, LeaderChanged):
+            self._check_epoch_again(partition, item.leader_epoch)
         else:
-            raise_if_fatal(error, self._clients, self._group, partition.topic)
+            self._revalidate([partition], rejected_offset=self.positions[partition])
 
     def _on_end_of_partition(self, partition: TopicPartition, end_offset: int) -> None:
         if lost := self._epoch_checks[partition].find_lost_at_end(end_offset):
@@ -290,12 +216,17 @@ class Fetcher:
 
     def _begin_epoch_check(self, partition: TopicPartition, epoch: int | None) -> None:
         """Put the position back to the last counted record, if that has an earlier epoch."""
-        self._engine.flush()
         states = [owned.state for owned in self._engine.owned(partition)]
         is_complete = self._cluster.keeps_every_record(partition.topic)
         check = EpochCheck((state.last_record for state in states), epoch, is_complete=is_complete)
         self._epoch_checks[partition] = check
         self.positions[partition] = check.start(min(state.offset for state in states))
+
+    def _check_epoch_again(self, partition: TopicPartition, epoch: int) -> None:
+        """Fetch the last counted record again, since the partition has had a new leader."""
+        self.stop_fetching(partition)  # what it has fetched may be from before the change
+        self._begin_epoch_check(partition, epoch)
+        self.start_fetching(partition)
 
     def _continues_counted_records(self, batch: RecordBatch) -> bool:
         """Return whether the leader epochs allow the batch to be counted now.
@@ -306,9 +237,7 @@ class Fetcher:
         check = self._epoch_checks[partition]
         new_epoch = check.new_epoch(batch)
         if new_epoch is not None:
-            self.stop_fetching(partition)  # what it has fetched may be from before the change
-            self._begin_epoch_check(partition, new_epoch)
-            self._to_fetch_again.add(partition)
+            self._check_epoch_again(partition, new_epoch)
         if batch.host_owned and (new_epoch is not None or check.unconfirmed):
             raise RefetchRequiredError
         if new_epoch is None and (lost := check.find_lost(batch)):
@@ -335,15 +264,13 @@ class Fetcher:
         if requests:
             self._restores.request(requests)
 
-    def _replace_consumer(self) -> None:
-        """Close the consumer, and fetch the same partitions with a new one."""
-        close_with_timeout(self.consumer)
-        self.consumer = self._new_consumer()
-        partitions = self.fetching
-        self.fetching = set()
-        self._looked_up_topics = set()
-        for partition in partitions:
-            self.start_fetching(partition)
+    def _replace_source(self) -> None:
+        """Close the source, and fetch the same partitions from their positions with a new one."""
+        run_with_timeout(0, self._source.close)
+        self._source = self._sources.open()
+        self.fetched.clear()
+        for partition in self.fetching:
+            self._source.assign(partition, self.positions[partition])
 
 
 class _Lagging(NamedTuple):
@@ -354,7 +281,7 @@ class _Lagging(NamedTuple):
 
 
 class StallDetector:
-    """A detector of a consumer that has stopped fetching.
+    """A detector of a source that has stopped fetching.
 
     After a broker restarts, librdkafka may never again fetch a partition that was unassigned and
     assigned again, and it reports no error. Only a new consumer fixes that.
@@ -363,6 +290,11 @@ class StallDetector:
     def __init__(self) -> None:
         self._lagging: dict[TopicPartition, _Lagging] = {}
         self._timeout = STALL_SECONDS
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether there have been several stalls since every partition was last read to its end."""
+        return self._timeout > 2 * STALL_SECONDS
 
     def find(
         self, positions: Positions, end_offsets: Positions, now: float

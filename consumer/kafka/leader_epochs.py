@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from sketch_core.worker_api import LastRecord
 
-from ..decoding.record_batch import RecordBatch, last_record_of
+from ..decoding.record_batch import RecordBatch
 
 
 class EpochCheck:
@@ -35,14 +35,14 @@ class EpochCheck:
 
     def new_epoch(self, batch: RecordBatch) -> int | None:
         """Return the batch's last epoch if that calls for a new check, and otherwise None."""
-        record = last_record_of(batch.messages[-1])
+        record = batch.epoch_at(-1)
         return record.leader_epoch if record and record.leader_epoch > self.max_epoch else None
 
     def find_lost(self, batch: RecordBatch) -> LastRecord | None:
         """Confirm the records that this batch reaches. Return one that has been replaced."""
-        while self.unconfirmed and self.unconfirmed[0].offset <= batch.offsets[-1]:
+        while self.unconfirmed and self.unconfirmed[0].offset < batch.next_offset:
             expected = self.unconfirmed.pop(0)
-            found = last_record_of(batch.from_offset(expected.offset).messages[0])
+            found = batch.from_offset(expected.offset).epoch_at(0)
             if found is None or found == expected:
                 continue
             may_be_compacted = found.offset > expected.offset and not self._is_complete

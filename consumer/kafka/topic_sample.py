@@ -11,7 +11,8 @@ from typing import NamedTuple
 import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
-from ..decoding.record_batch import RecordBatch, split_by_partition
+from ..decoding.messages import split_by_partition
+from ..decoding.record_batch import RecordBatch
 from ..kafka_types import TopicPartition
 from .admin import TIMEOUT_SECONDS, ClusterAdmin
 from .client_factory import ClientFactory, raise_if_fatal

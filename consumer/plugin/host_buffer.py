@@ -1,20 +1,23 @@
-"""All that passes from the host's thread to the plugin's: the polled records, and the assignment.
+"""All that passes between the host's thread and the plugin's: records, positions and assignment.
 
 The host never waits for room here. When the buffer is full it drops records, and the plugin fetches
 them from Kafka instead. `put` and `put_all` run inside the host's own poll, so they do as little as
-they can, and leave the rest to `drain`.
+they can, and leave the rest to `drain`. They are not called at all while the plugin's fetcher reads
+every partition far from the host.
 """
 
 import threading
+from itertools import groupby
 from typing import Any
 
 from confluent_kafka import Message
 
-from ..decoding.record_batch import RecordBatch, column_stats, split_by_partition
-from ..kafka_types import TopicPartition
+from ..decoding.messages import split_host_messages
+from ..decoding.record_batch import RecordBatch, join_host_batches
+from ..kafka_types import Positions, TopicPartition
 
 MAX_BUFFER_BYTES = 32 * 1024 * 1024
-_MESSAGE_OVERHEAD_BYTES = 400  # besides its key and value
+_MESSAGE_OVERHEAD_BYTES = 400  # of a message or a batch, besides its keys and values
 
 # A message from `poll`, with its key and value. Those are read at once, because the host may
 # replace them. It is a plain tuple, which is the cheapest to make.
@@ -22,18 +25,26 @@ _PolledMessage = tuple[Message, Any, Any]
 
 
 class HostRecordBuffer:
-    """The records that the host has been given and the plugin has not yet seen."""
+    """The records that the host has been given and the plugin has not yet seen.
+
+    Each public attribute has one writer, which replaces it whole.
+    """
 
     def __init__(self, topics: frozenset[str]) -> None:
         self.topics = topics  # those that the sketches count
-        # The host's partitions of those topics. None until the host first polls. Replaced whole.
+        # The host's partitions of those topics. None until the host first polls.
         self.assignment: frozenset[TopicPartition] | None = None
+        self.positions: Positions = {}  # the host's, a fraction of a second ago
+        # The partitions whose records the plugin has a use for. The plugin's thread writes this.
+        self.wanted: frozenset[TopicPartition] = frozenset()
         self._lock = threading.Lock()
         self._entries: list[RecordBatch | _PolledMessage] = []
         self._bytes = 0
 
     def put(self, message: Message) -> None:
-        """Add the message that `poll` returned, unless the buffer is full."""
+        """Add the message that `poll` returned, if it is wanted and the buffer is not full."""
+        if (message.topic(), message.partition()) not in self.wanted:
+            return
         key = message.key()
         value = message.value()
         with self._lock:
@@ -42,15 +53,12 @@ class HostRecordBuffer:
                 self._bytes += _MESSAGE_OVERHEAD_BYTES + len(key or b"") + len(value or b"")
 
     def put_all(self, messages: list[Message]) -> None:
-        """Add the records that `consume` returned, until the buffer is full."""
-        for batch in split_by_partition(messages):
-            if isinstance(batch, RecordBatch) and batch.partition.topic in self.topics:
-                size = _MESSAGE_OVERHEAD_BYTES * len(batch.offsets)
-                size += column_stats(batch.keys + batch.values).total_bytes
-                with self._lock:
-                    if self._bytes < MAX_BUFFER_BYTES:
-                        self._entries.append(batch)
-                        self._bytes += size
+        """Add the wanted records that `consume` returned, until the buffer is full."""
+        for batch in split_host_messages(messages, self.wanted):
+            with self._lock:
+                if self._bytes < MAX_BUFFER_BYTES:
+                    self._entries.append(batch)
+                    self._bytes += _MESSAGE_OVERHEAD_BYTES + len(batch.data) + batch.records.nbytes
 
     def drain(self) -> list[RecordBatch]:
         """Empty the buffer, and return its records in as few batches as possible.
@@ -62,48 +70,24 @@ class HostRecordBuffer:
             entries = self._entries
             self._entries = []
             self._bytes = 0
-        batches: list[RecordBatch] = []
-        last_index: dict[TopicPartition, int] = {}  # of each partition's latest batch
-        for batch in _as_batches(entries):
-            index = last_index.get(batch.partition)
-            if index is not None and batches[index].offsets[-1] < batch.offsets[0]:
-                batches[index] = batches[index].extended(batch)
+        groups: list[list[RecordBatch]] = []  # each is joined into one batch
+        latest_groups: dict[TopicPartition, list[RecordBatch]] = {}
+        for batch in self._as_batches(entries):
+            group = latest_groups.get(batch.partition)
+            if group is not None and group[-1].next_offset <= batch.first_offset:
+                group.append(batch)
             else:
-                last_index[batch.partition] = len(batches)
-                batches.append(batch._replace(host_owned=True))
+                latest_groups[batch.partition] = [batch]
+                groups.append(latest_groups[batch.partition])
+        return list(map(join_host_batches, groups))
+
+    def _as_batches(self, entries: list[Any]) -> list[RecordBatch]:
+        """Return the entries in order, with each stretch of polled messages turned into batches."""
+        batches: list[RecordBatch] = []
+        for kind, stretch in groupby(entries, type):
+            if kind is RecordBatch:
+                batches += stretch
+            else:
+                messages, keys, values = map(list, zip(*stretch, strict=True))
+                batches += split_host_messages(messages, self.wanted, keys, values)
         return batches
-
-
-def _as_batches(entries: list[RecordBatch | _PolledMessage]) -> list[RecordBatch]:
-    """Return the entries in order, with each stretch of polled messages turned into batches."""
-    batches: list[RecordBatch] = []
-    polled: list[_PolledMessage] = []
-    for entry in entries:
-        if not isinstance(entry, RecordBatch):
-            polled.append(entry)
-            continue
-        if polled:
-            batches += _batch_polled_messages(polled)
-            polled = []
-        batches.append(entry)
-    return batches + _batch_polled_messages(polled)
-
-
-def _batch_polled_messages(polled: list[_PolledMessage]) -> list[RecordBatch]:
-    """Split polled messages into batches, with the keys and values that `put` read.
-
-    Events, such as errors, are left out.
-    """
-    batches = []
-    start = 0
-    for part in split_by_partition([message for message, _, _ in polled]):
-        if isinstance(part, RecordBatch):
-            stop = start + len(part.offsets)
-            _, keys, values = zip(*polled[start:stop], strict=True)
-            part.keys[:] = keys
-            part.values[:] = values
-            batches.append(part)
-        else:
-            stop = start + 1
-        start = stop
-    return batches

@@ -1,7 +1,9 @@
 """`AttachedConsumer`, the proxy through which the host goes on using its consumer.
 
-Every call is passed on unchanged. The plugin itself calls only `assignment` on that consumer, and
-only on the host's thread, because confluent-kafka makes other threads wait for a `poll` to end.
+Every call is passed on unchanged. The plugin itself calls only `assignment` and `position` on that
+consumer, and only on the host's thread, because confluent-kafka makes other threads wait for a
+`poll` to end.
+
 `poll` and `consume` run for each of the host's records, so any work added there slows the host.
 """
 
@@ -66,7 +68,7 @@ class AttachedConsumer:
         if monotonic() >= self._next_sync_at:
             self._sync_with_runner()
         message = self._consumer.poll(*arguments, **keywords)
-        if message is not None and self._shares_records:
+        if message is not None and self._host_buffer.wanted and self._shares_records:
             self._host_buffer.put(message)
         return message
 
@@ -78,7 +80,7 @@ class AttachedConsumer:
         if monotonic() >= self._next_sync_at:
             self._sync_with_runner()
         messages = self._consumer.consume(*arguments, **keywords)
-        if messages and self._shares_records:
+        if messages and self._host_buffer.wanted and self._shares_records:
             self._host_buffer.put_all(messages)
         return messages
 
@@ -170,7 +172,7 @@ class AttachedConsumer:
             )
 
     def _sync_with_runner(self) -> None:
-        """Report the plugin's failure to the host, or else share the host's assignment.
+        """Report the plugin's failure to the host, or else share its assignment and positions.
 
         It runs before a poll, so that whatever `on_error` raises costs the host no record.
         """
@@ -184,7 +186,14 @@ class AttachedConsumer:
                 on_error(failure)
             return
         with suppress(KafkaException, RuntimeError):  # the host's own poll will raise it
-            self._host_buffer.assignment = self._counted_partitions(self._consumer.assignment())
+            assignment = self._consumer.assignment()
+            self._host_buffer.assignment = self._counted_partitions(assignment)
+            if self._shares_records and self._host_buffer.wanted != self._host_buffer.assignment:
+                self._host_buffer.positions = {
+                    TopicPartition(each.topic, each.partition): each.offset
+                    for each in self._consumer.position(assignment)
+                    if each.offset >= 0
+                }
 
     def _counted_partitions(
         self, partitions: list[confluent_kafka.TopicPartition]

@@ -144,7 +144,9 @@ class PluginRunner:
                 applied_assignment = assignment
                 member.set_assignment(self._committer, assignment)
             if now >= next_selection_at:
-                selector.update(now, query_waiting=bool(self._running_queries))
+                self.host_buffer.wanted = selector.update(
+                    now, self.host_buffer.positions, query_waiting=bool(self._running_queries)
+                )
                 next_selection_at = now + _SELECT_SOURCES_SECONDS
             member.poll(self._committer)
             service.fetcher.poll()

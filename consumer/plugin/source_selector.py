@@ -4,6 +4,9 @@ The host's records are counted only where their offsets prove that none is missi
 start ahead of the snapshot or behind it, seek, pause or fall behind, and a hole in its offsets may
 be harmless or not. In all of those cases the fetcher reads the partition itself, and it pauses
 again once the host has caught up with it. So the host affects the traffic, and never a count.
+
+While the fetcher is far from the host, as on a backlog, the host's records are of no use. They are
+then not even looked at, and the host only reports its position now and then.
 """
 
 import time
@@ -11,11 +14,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..decoding.record_batch import RecordBatch, RefetchRequiredError
-from ..kafka.fetcher import MAX_POLL_RECORDS, Fetcher
-from ..kafka_types import ClusterMetadata, TopicPartition
+from ..kafka.fetcher import Fetcher
+from ..kafka_types import ClusterMetadata, Positions, TopicPartition
 
 MAX_HOST_LAG_SECONDS = 1.0  # how long the host may take to poll records that are known to be there
 MIN_FETCH_SECONDS = 5.0  # how long the fetcher stays on, because one hole is seldom the last
+FAR_OFFSETS = 20_000  # beyond this distance from the fetcher, the host's records are not wanted
 # Limits one `process_host_records` call, so that a slow decoder cannot delay other work or `close`.
 MAX_PROCESS_SECONDS = 1.0
 
@@ -32,7 +36,9 @@ class _PartitionState:
     """What the selector knows of the host's progress in one partition."""
 
     fetch_until: float  # the fetcher is not paused before this time
+    first_position: int  # stands in for the host's offset until that is known
     host_offset: int = -1  # the offset after the last record that the host has polled
+    is_wanted: bool = True  # whether the host's records are
     # The offset that the host should reach next. While the fetcher runs, it is a recent position of
     # the fetcher. While the fetcher is paused, it is a recent end offset.
     target: _TimedOffset | None = None
@@ -56,10 +62,13 @@ class SourceSelector:
                 state = self._state_of(batch.partition, now)
                 if not self._try_to_process(batch, state, deadline):
                     self._start_fetching(batch.partition, state, now)
-        self._fetcher.flush()
 
-    def update(self, now: float, *, query_waiting: bool) -> None:
+    def update(
+        self, now: float, host_positions: Positions, *, query_waiting: bool
+    ) -> frozenset[TopicPartition]:
         """Pause the fetcher where the host has caught up, and resume it where the host lags.
+
+        Return the partitions whose records are wanted from the host.
 
         With `query_waiting` no lag is allowed, because the host's own loop may be waiting for the
         answer, and so not polling.
@@ -71,6 +80,8 @@ class SourceSelector:
             del self._states[partition]
         for partition, position in fetcher.positions.items():
             state = self._state_of(partition, now)
+            if not state.is_wanted:
+                state.host_offset = host_positions.get(partition, state.host_offset)
             if partition in fetcher.waiting:
                 continue
             if partition in fetcher.fetching:
@@ -78,27 +89,31 @@ class SourceSelector:
             else:
                 end_offset = end_offsets.get(partition, position)
                 self._fetch_if_lagging(partition, state, end_offset, now, max_lag_seconds)
+            host_offset = state.first_position if state.host_offset < 0 else state.host_offset
+            is_near = abs(position - host_offset) <= FAR_OFFSETS
+            state.is_wanted = is_near or partition not in fetcher.fetching
+        return frozenset(partition for partition, state in self._states.items() if state.is_wanted)
 
     def _try_to_process(self, batch: RecordBatch, state: _PartitionState, deadline: float) -> bool:
         """Count a batch of the host's records. Return False if the partition must be fetched."""
         fetcher = self._fetcher
         partition = batch.partition
-        went_back = batch.offsets[0] < state.host_offset  # a seek, or a truncated log
-        state.host_offset = batch.offsets[-1] + 1
+        went_back = batch.first_offset < state.host_offset  # a seek, or a truncated log
+        state.host_offset = batch.next_offset
         if partition in fetcher.waiting:  # after a RetriableError, the fetcher retries by itself
             return True
         position = fetcher.positions[partition]
         uncounted = batch.from_offset(position)
-        count = len(uncounted.offsets)
+        count = len(uncounted)
         has_hole = count > 0 and count != state.host_offset - position
         if went_back or has_hole:
             return False
         try:
-            for start in range(0, count, MAX_POLL_RECORDS):
+            rest: RecordBatch | None = uncounted
+            while rest:
                 if time.monotonic() > deadline:
                     return False
-                if partition not in fetcher.waiting:
-                    fetcher.process(uncounted.slice(start, start + MAX_POLL_RECORDS))
+                rest = fetcher.process(rest)
         except RefetchRequiredError:
             return False
         return True
@@ -111,7 +126,7 @@ class SourceSelector:
             return
         if state.target is None or now - state.target.since >= MAX_HOST_LAG_SECONDS:
             state.target = _TimedOffset(position, now)
-        if state.host_offset >= state.target.offset:
+        if state.target.offset <= state.host_offset <= position:
             state.target = None
             self._fetcher.stop_fetching(partition)
 
@@ -150,5 +165,6 @@ class SourceSelector:
     def _state_of(self, partition: TopicPartition, now: float) -> _PartitionState:
         """Return the partition's state, which is new if the partition has just been restored."""
         if partition not in self._states:
-            self._states[partition] = _PartitionState(fetch_until=now + MIN_FETCH_SECONDS)
+            position = self._fetcher.positions[partition]
+            self._states[partition] = _PartitionState(now + MIN_FETCH_SECONDS, position)
         return self._states[partition]

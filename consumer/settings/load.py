@@ -95,6 +95,7 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "reset_windows": _BOOLEAN,
     "max_memory": (str | int, 'a size, like "2GB"'),
     "checkpoint_interval": (str | float, 'a duration, like "10s"'),
+    "fetcher": _TEXT,
     "listen": _TEXT,
     "dead_letter_topic": _TEXT,
     "command_config": _TEXT,
@@ -209,7 +210,7 @@ def _build_sketches(
 def _parse_optional_fields(top_level: dict[str, Any]) -> dict[str, Any]:
     """Parse the top-level values that replace a default of `Settings`, keyed by field name."""
     fields: dict[str, Any] = {}
-    for key in ("accept_gaps", "reset_windows", "dead_letter_topic"):
+    for key in ("accept_gaps", "reset_windows", "dead_letter_topic", "fetcher"):
         if key in top_level:
             fields[key] = top_level[key]
     for key in ("checkpoint_dir", "restore_from"):

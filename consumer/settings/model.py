@@ -37,6 +37,7 @@ DEFAULT_CANDIDATES = 1024
 DEFAULT_AUDIT_SIZE = 4096
 DEFAULT_KEEP = 60
 BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
+FETCHERS = ("auto", "batches", "librdkafka")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
 
 _MAX_WINDOW_BYTES = MAX_CELLS * CELL_BYTES  # for all the time buckets of one sketch
@@ -196,12 +197,15 @@ class Settings:
     reset_windows: bool = False
     max_memory: int | None = None
     checkpoint_interval: float = 10.0
+    fetcher: str = "auto"
     listen: tuple[str, int] = ("127.0.0.1", 9753)
     dead_letter_topic: str | None = None  # None means NAME.dead-letters
 
     def __post_init__(self) -> None:
         for name in self.sketches:
             check_name("sketch name", name)
+        if self.fetcher not in FETCHERS:
+            raise SettingsError(unknown_choice("--fetcher", self.fetcher, FETCHERS))
         internal_topics = {self.names.control, self.names.replies, self.names.state}
         for topic in self.topics:
             if topic in internal_topics:

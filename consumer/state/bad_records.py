@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 from sketch_core.worker_api import SketchPartition
 
 from ..decoding.fields import SkipReason
-from ..decoding.record_batch import RecordBatch, RefetchRequiredError, record_at
+from ..decoding.record_batch import RecordBatch, RefetchRequiredError
 from ..errors import KsketchError
 from ..logs import LogThrottle
 from ..record import Record
@@ -69,7 +69,7 @@ class BadRecordHandler:
         if batch.host_owned:
             raise RefetchRequiredError
         return [
-            DeadLetter(sketch, record_at(batch, index), bad_records[index])
+            DeadLetter(sketch, batch.record_at(index), bad_records[index])
             for index in sorted(bad_records)
         ]
 
@@ -121,7 +121,7 @@ class BadRecordHandler:
     ) -> KsketchError:
         """Build the error that stops the worker under `fail`. The bad record starts the batch."""
         message = (
-            f"{name}: stopped at the bad record at offset {batch.offsets[0]} "
+            f"{name}: stopped at the bad record at offset {batch.first_offset} "
             f"({skip_reason.reason}): {skip_reason.message}. "
             "To continue past it, start with --on-bad-record skip or dead-letter"
         )

@@ -3,8 +3,7 @@
 The engine has no loop and no Kafka client, and does no I/O. The poll thread drives it:
 
   - `install` gives it a restored partition, and `release` takes it back.
-  - `process` (the general path) and `process_fast` (the fast path) decode records.
-  - `flush` hands over what the fast path has buffered.
+  - `process` decodes and counts a batch's first records.
 
 Totals and shards are changed only under `lock`, and a partition's position moves together with its
 updates. Another worker's commit can move a position too. The engine then counts nothing more of
@@ -20,7 +19,6 @@ from typing import NamedTuple
 import msgspec
 
 from sketch_core.worker_api import (
-    MAX_BUFFERED_UPDATES,
     MAX_FILTER_HINT_LENGTH,
     LastRecord,
     PartitionState,
@@ -28,9 +26,9 @@ from sketch_core.worker_api import (
     pack_keys,
 )
 
-from ..decoding.decoder import DecodedBatch, Decoder
-from ..decoding.fast_path import MAX_FAST_PATH_VOLUME, FastPathBuffer, fast_path_config
-from ..decoding.record_batch import Messages, RecordBatch, last_record_of
+from ..decoding.decoder import Decoder
+from ..decoding.fields import DecodedBatch
+from ..decoding.record_batch import RecordBatch
 from ..errors import KsketchError
 from ..kafka_types import TopicPartition
 from ..logs import log
@@ -42,20 +40,14 @@ from .nothing_counted import explain_nothing_counted
 from .owned_partition import OwnedPartition
 
 
-class _Progress(NamedTuple):
-    """Where some records leave one sketch in their partition."""
-
-    owned: OwnedPartition
-    next_offset: int
-    last_record: LastRecord | None
-
-
 class _DecodedRecords(NamedTuple):
     """A batch of records that has been decoded for one sketch, but not yet counted."""
 
-    progress: _Progress
+    owned: OwnedPartition
     batch: RecordBatch
     decoded: DecodedBatch
+    next_offset: int
+    last_record: LastRecord | None
     # With --on-bad-record fail: the error for the bad record at the next offset.
     stop_error: KsketchError | None
     filter_hint: str  # for the partition's state after these records
@@ -75,11 +67,6 @@ class Engine:
             name: Decoder(settings, schema_registry) for name, settings in sketches.items()
         }
         self._owned: dict[TopicPartition, list[OwnedPartition]] = {}
-        self._fast_path_configs = {
-            name: fast_path_config(settings) for name, settings in sketches.items()
-        }
-        self._fast_path = FastPathBuffer()
-        self._fast_path_progress: _Progress | None = None  # of the records in that buffer
         self._advisor = FlagAdvisor(self._decoders, has_registry=bool(schema_registry))
         self._bad_records = BadRecordHandler(sketches, dead_letters, self._advisor)
         self._warned_of_filter: set[str] = set()  # sketches
@@ -97,7 +84,6 @@ class Engine:
 
     def install(self, partition: TopicPartition, sketches: list[OwnedPartition]) -> bool:
         """Start counting a restored partition. Return False if its restore is out of date."""
-        self.flush()
         with self.lock:
             if not all(owned.is_current for owned in sketches):
                 return False
@@ -115,7 +101,6 @@ class Engine:
 
     def release(self, partitions: Iterable[TopicPartition]) -> list[OwnedPartition]:
         """Stop counting the partitions. What they have added stays in the shards."""
-        self.flush()
         with self.lock:
             return [owned for partition in partitions for owned in self._owned.pop(partition, [])]
 
@@ -128,7 +113,6 @@ class Engine:
 
     def stop_counting(self, partition: TopicPartition, *, suspend: bool) -> list[OwnedPartition]:
         """Count no more of the partition. With `suspend`, answers do not claim to cover it."""
-        self.flush()
         with self.lock:
             for owned in self.owned(partition):
                 owned.counting = False
@@ -144,18 +128,18 @@ class Engine:
                 if not (owned.counting and owned.is_current)
             }
 
-    def process(self, batch: RecordBatch) -> None:
-        """Decode a batch on the general path, and count it.
+    def process(self, batch: RecordBatch) -> int:
+        """Decode and count the first records of a batch that each sketch has yet to count.
 
-        Records that a sketch has already counted are skipped, as are partitions that are not owned.
-        After a RetriableError or a RefetchRequiredError, none of the batch has been counted.
+        Return the offset that every sketch has reached, which is past the batch's first record. A
+        partition that is not owned is skipped. After a RetriableError or a RefetchRequiredError,
+        this call has counted nothing.
         """
-        self.flush()
         results = []
         dead_letters = []
         for owned in self._owned.get(batch.partition, ()):
             uncounted = batch.from_offset(owned.state.offset)
-            if uncounted.offsets and owned.counting:
+            if uncounted and owned.counting:
                 result = self._decode(owned, uncounted)
                 results.append(result)
                 dead_letters += self._bad_records.dead_letters_for(
@@ -166,67 +150,20 @@ class Engine:
         self._bad_records.write_dead_letters(dead_letters)
 
         for result in results:
-            record_count = len(result.batch.offsets)
-            self._count(result.progress, result.decoded, record_count, result.filter_hint)
+            self._count(result)
         for result in results:
             self._report_problems(result)
             if result.stop_error is not None:
                 raise result.stop_error
-
-    def process_fast(
-        self, partition: TopicPartition, messages: Messages, offset: int, max_epoch: int
-    ) -> int:
-        """Buffer as many of the first messages as the fast path can take. Return how many.
-
-        The first message must be from `partition`. None is taken if one is below `offset` or has a
-        leader epoch above `max_epoch`, or unless exactly one sketch reads the partition, in a
-        format that the fast path supports. The caller gives the remaining messages to `process`.
-        """
-        sketches = self._owned.get(partition, ())
-        if len(sketches) != 1:
-            return 0
-        (owned,) = sketches
-        if self._fast_path_progress and self._fast_path_progress.owned is not owned:
-            self.flush()
-        config = self._fast_path_configs[owned.sketch]
-        if config is None or min(owned.shard.headroom) < MAX_FAST_PATH_VOLUME:
-            return 0
-        next_offset = (self._fast_path_progress or _Progress(owned, owned.state.offset, None))[1]
-        taken = self._fast_path.fill(messages, max(offset, next_offset), config)
-        if not taken:
-            return 0
-        last = messages[taken - 1]
-        last_record = last_record_of(last)
-        if last_record is not None and last_record.leader_epoch > max_epoch:
-            self._fast_path.record_count -= taken
-            return 0
-        self._fast_path_progress = _Progress(owned, (last.offset() or 0) + 1, last_record)
-        if owned.sketch in self._advisor.unchecked:
-            self._advisor.check_messages(owned.sketch, messages[:taken])
-        if self._fast_path.record_count >= MAX_BUFFERED_UPDATES:
-            self.flush()
-        return taken
-
-    def flush(self) -> None:
-        """Count the records in the fast path's buffer, so that every processed record counts."""
-        if progress := self._fast_path_progress:
-            self._fast_path_progress = None
-            config = self._fast_path_configs[progress.owned.sketch]
-            assert config is not None
-            record_count = self._fast_path.record_count
-            try:
-                self._count(progress, self._fast_path.drain(config), record_count)
-            except BaseException:
-                self._fast_path.record_count = 0
-                progress.owned.counting = False
-                raise
+        if not results:
+            return batch.next_offset
+        return min(result.next_offset for result in results)
 
     def advance(self, partition: TopicPartition, offset: int) -> None:
         """Move the partition forward to `offset`, counting nothing.
 
         The offsets that this skips must be transaction markers, or aborted or deleted records.
         """
-        self.flush()
         with self.lock:
             for owned in self._owned.get(partition, ()):
                 owned.counting &= owned.is_current
@@ -236,12 +173,11 @@ class Engine:
                     owned.position = owned.state.position
                     owned.shard.move(partition, owned.state)
 
-    def _count(
-        self, progress: _Progress, decoded: DecodedBatch, record_count: int, filter_hint: str = ""
-    ) -> None:
+    def _count(self, result: _DecodedRecords) -> None:
         """Add decoded records to the shard, unless the partition has been interrupted."""
-        owned, next_offset, last_record = progress
-        if owned.position is not None and next_offset == owned.state.offset:
+        owned = result.owned
+        decoded = result.decoded
+        if owned.position is not None and result.next_offset == owned.state.offset:
             return  # the very first record is one to stop at
         rejected = owned.state.rejected
         new_rejected = None
@@ -250,12 +186,12 @@ class Engine:
             rejected = dict(sorted((new_rejected + Counter(rejected)).items()))
         state = msgspec.structs.replace(
             owned.state,
-            offset=next_offset,
-            last_record=last_record,
+            offset=result.next_offset,
+            last_record=result.last_record,
             updates=owned.state.updates + len(decoded.deltas),
             tombstones=owned.state.tombstones + decoded.tombstones,
             filtered=owned.state.filtered + decoded.filtered,
-            filter_hint=filter_hint,
+            filter_hint=result.filter_hint,
             rejected=rejected,
         )
         raw_keys = pack_keys(decoded.raw_keys)
@@ -271,27 +207,29 @@ class Engine:
             owned.position = state.position
             shard.add(owned.partition, state, batch, decoded.sums)
             owned.state = shard.partitions[owned.partition]
-            owned.counts.records += record_count
+            owned.counts.records += len(result.batch)
             owned.counts.tombstones += decoded.tombstones
             owned.counts.filtered += decoded.filtered
-            owned.counts.rejected.update(new_rejected)
+            if new_rejected:
+                owned.counts.rejected.update(new_rejected)
 
     def _decode(self, owned: OwnedPartition, batch: RecordBatch) -> _DecodedRecords:
-        """Decode a batch for one sketch, without changing its shard.
+        """Decode a batch's first records for one sketch, without changing its shard.
 
         With --on-bad-record fail, the result ends just before the first bad record.
         """
         decoder = self._decoders[owned.sketch]
         with self.lock:
             headroom = owned.shard.headroom
-        decoded = decoder.decode(batch, headroom)
+        batch, decoded = decoder.decode_first(batch, headroom)
         # The decoder gives each warning once, so it is logged even if the batch is not counted.
         for warning in decoded.warnings:
             log.warning("%s: %s", owned.name, printable(warning))
         if not decoded.bad_records or decoder.settings.on_bad_record != "fail":
-            progress = _Progress(owned, batch.offsets[-1] + 1, last_record_of(batch.messages[-1]))
             hint = _filter_hint(owned.state, decoder, batch, decoded)
-            return _DecodedRecords(progress, batch, decoded, None, hint)
+            return _DecodedRecords(
+                owned, batch, decoded, batch.next_offset, batch.epoch_at(-1), None, hint
+            )
 
         bad_index = min(decoded.bad_records)
         nothing_counted = bad_index == 0 and not owned.shard.updates
@@ -308,16 +246,16 @@ class Engine:
                 f"{owned.name}: its decoding function gave two different results for one record; "
                 "make the function depend on the record alone"
             )
-        last_record = owned.state.last_record
-        if good_records.messages:
-            last_record = last_record_of(good_records.messages[-1])
-        progress = _Progress(owned, batch.offsets[bad_index], last_record)
+        next_offset = batch.offsets[bad_index]
+        last_record = good_records.epoch_at(-1) if good_records else owned.state.last_record
         hint = _filter_hint(owned.state, decoder, good_records, decoded)
-        return _DecodedRecords(progress, good_records, decoded, stop_error, hint)
+        return _DecodedRecords(
+            owned, good_records, decoded, next_offset, last_record, stop_error, hint
+        )
 
     def _report_problems(self, result: _DecodedRecords) -> None:
         """Log the batch's bad records, and any sign that the sketch's flags are wrong."""
-        owned = result.progress.owned
+        owned = result.owned
         nothing_counted = not owned.shard.updates
         if result.decoded.bad_records:
             self._bad_records.report(

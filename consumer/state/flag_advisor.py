@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from ..decoding.advice.misreading import find_misreading
-from ..decoding.advice.sample import MAX_SAMPLE_RECORDS, Sample
+from ..decoding.advice.sample import Sample
 from ..decoding.advice.suggest_flags import may_need_other_flags, suggest_flags
 from ..decoding.decoder import Decoder
 from ..decoding.fields import SkipReason
-from ..decoding.record_batch import Messages, RecordBatch, split_by_partition
+from ..decoding.record_batch import RecordBatch
 from ..logs import log
 from ..store.log_client import RECOUNT_REMEDY
 
@@ -72,12 +72,6 @@ class FlagAdvisor:
             )
         if is_misread or sample.is_full:
             del self.unchecked[sketch]
-
-    def check_messages(self, sketch: str, messages: Messages) -> None:
-        """Do as `check` does, for the records of one partition that the fast path has taken."""
-        (batch,) = split_by_partition(messages[:MAX_SAMPLE_RECORDS])
-        assert isinstance(batch, RecordBatch)
-        self.check(sketch, batch)
 
 
 @contextmanager

@@ -9,8 +9,8 @@ from ..decoding.advice.misreading import find_misreading
 from ..decoding.advice.readings import Update, first_updates
 from ..decoding.advice.sample import MAX_SAMPLE_RECORDS, Sample
 from ..decoding.advice.suggest_flags import Advice, may_need_other_flags, suggest_flags
-from ..decoding.decoder import DecodedBatch, Decoder
-from ..decoding.fields import SkipReason
+from ..decoding.decoder import Decoder
+from ..decoding.fields import DecodedBatch, SkipReason
 from ..decoding.record_batch import RecordBatch
 from ..errors import RetriableError
 from ..kafka.admin import ClusterAdmin
@@ -115,7 +115,7 @@ def _check(
         sketch=name,
         topic=topic,
         is_empty=sample.is_empty,
-        records=sum(len(batch.offsets) for batch, _ in results),
+        records=sum(len(batch) for batch, _ in results),
         updates=update_count,
         first_updates=updates,
         rejected=_by_reason(bad_records),

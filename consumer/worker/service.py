@@ -22,6 +22,7 @@ And along a query's path:
 The threads:
 
     the poll loop        GroupMember, Fetcher and Engine: the only thread that counts records
+    ksketch-fetch        BatchSource, which fetches ahead of the poll loop
     ksketch-restores     RestoreQueue (two threads)
     ksketch-checkpoints  Checkpointer
     ksketch-control      ControlConsumer, and through it Responder and LiveViews
@@ -56,6 +57,7 @@ from ..kafka.internal_topics import (
     prepare_state_topic,
 )
 from ..kafka.metadata_monitor import MetadataMonitor
+from ..kafka.sources.factory import SourceFactory
 from ..kafka.state_topic_client import StateTopicUnavailableError, open_store
 from ..logs import log
 from ..monitoring.partition_metrics import PartitionCollector
@@ -125,8 +127,8 @@ class Service:
         restorer = PartitionRestorer(settings, store, logs, engine.lock, cluster)
         self.restores = RestoreQueue(restorer, metrics)
         partition_count = len(cluster.partitions(settings.topics))
-        new_consumer = partial(clients.record_consumer, names.name, partition_count)
-        self.fetcher = Fetcher(names.name, clients, new_consumer, engine, self.restores, cluster)
+        sources = SourceFactory(settings.fetcher, clients, names.name, partition_count, metrics)
+        self.fetcher = Fetcher(sources, engine, self.restores, cluster)
         self.member = GroupMember(
             names.name, clients, engine, self.fetcher, self._checkpointer, metrics
         )
@@ -172,7 +174,6 @@ class Service:
         Call it before the group is left, while the partitions are still this worker's.
         """
         self._stopping.set()
-        self._engine.flush()
         started = time.monotonic()
         for sketch in self._logs:
             # Give up at the first failure: with the store down, each would take its whole timeout.
@@ -197,7 +198,7 @@ class Service:
                 self.member.set_assignment(group_consumer, frozenset())
             with suppress(KafkaException):
                 group_consumer.close()
-                self.fetcher.consumer.close()
+            self.fetcher.close()
             for thread in self._threads:
                 thread.join()
             self._store_closer.close()

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from ksketch.decoding.decoder import Decoder
-from ksketch.kafka.fetcher import MAX_POLL_RECORDS
+from ksketch.kafka.sources.librdkafka import MAX_POLL_RECORDS
 from sketch_core import Sketch
 from sketch_core.worker_api import join_key_parts
 from tests.release import source

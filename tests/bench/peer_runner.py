@@ -14,7 +14,7 @@ import threading
 import numpy as np
 
 from ksketch.kafka.client_factory import FETCH_TUNING
-from ksketch.kafka.fetcher import MAX_POLL_RECORDS
+from ksketch.kafka.sources.librdkafka import MAX_POLL_RECORDS
 
 from .measuring import Stopwatch
 from .peers import consumer_loops, install

@@ -23,8 +23,8 @@ QUOTED = {
     "architecture": {
         "up to # of them": "sketch_core.inputs.update_buffer:MAX_BUFFERED_UPDATES",
         "poll lasts up to #,": "ksketch.kafka.fetcher:_MAX_POLL_SECONDS",
-        "of # records": "ksketch.kafka.fetcher:MAX_POLL_RECORDS",
-        "about # of values": "ksketch.kafka.fetcher:_MAX_POLL_BYTES",
+        "of # records": "ksketch.kafka.sources.librdkafka:MAX_POLL_RECORDS",
+        "about # of values": "ksketch.kafka.sources.librdkafka:_MAX_POLL_BYTES",
     },
     "commit-log": {
         "partition for # s": "ksketch.state.checkpoint:CONTESTED_SECONDS",

@@ -11,7 +11,7 @@ import numpy as np
 
 from ksketch.cli.options import given
 from ksketch.decoding.decoder import Decoder
-from ksketch.decoding.record_batch import split_by_partition
+from ksketch.decoding.messages import split_by_partition
 from ksketch.settings.load import load_settings
 from sketch_core.inputs.key_parts import split_key_parts
 from sketch_core.inputs.raw_keys import raw_keys_at
@@ -41,7 +41,12 @@ def settings_of(flags):
 
 
 def batch_of(records):
-    """Make a batch. A record is a value, (key, value) or (key, value, headers); a dict is JSON."""
+    (batch,) = split_by_partition(messages_of(records))
+    return batch
+
+
+def messages_of(records):
+    """Make messages. A record is a value, (key, value) or (key, value, headers); a dict is JSON."""
     records = [each if isinstance(each, tuple) else (None, each) for each in records]
     batch = messages(
         [json.dumps(part) if isinstance(part, dict) else part for part in record[:2]]
@@ -50,7 +55,6 @@ def batch_of(records):
     for message, record in zip(batch, records, strict=True):
         if len(record) == 3:
             message.set_headers(record[2])
-    (batch,) = split_by_partition(batch)
     return batch
 
 

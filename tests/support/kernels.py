@@ -12,7 +12,7 @@ from .requirements import require_compiled_kernel
 def use_numpy_kernel(monkeypatch):
     for name in set(kernel.__all__) - {"COMPILED"}:
         monkeypatch.setattr(kernel, name, getattr(numpy_kernel, name))
-    monkeypatch.setattr(record_batch, "READS_IN_PLACE", False)
+    monkeypatch.setattr(record_batch, "COMPILED", False)
 
 
 def on_both_kernels(work):

@@ -13,6 +13,7 @@ from ksketch.event_metrics import Metrics
 from ksketch.kafka.client_factory import ClientFactory
 from ksketch.kafka.fetcher import Fetcher
 from ksketch.kafka.group import GroupMember
+from ksketch.kafka.sources.factory import SourceFactory
 from ksketch.kafka_types import GroupCommit, OffsetRange, TopicPartition
 from ksketch.monitoring.partition_metrics import PartitionCollector
 from ksketch.monitoring.view_metrics import ViewCollector
@@ -123,7 +124,9 @@ class Rig:
         self.checkpointer = Checkpointer(self.engine, self.store, self.logs, self, metrics, clock)
         restorer = PartitionRestorer(self.settings, self.store, self.logs, self.engine.lock, self)
         self.restores = RestoreQueue(restorer, metrics, clock)
-        self.fetcher = Fetcher("group", clients, self.connect, self.engine, self.restores, self)
+        clients.record_consumer = self.connect
+        sources = SourceFactory("librdkafka", clients, "group", partitions, metrics)
+        self.fetcher = Fetcher(sources, self.engine, self.restores, self)
         self.member = GroupMember(
             "group", clients, self.engine, self.fetcher, self.checkpointer, metrics, clock
         )
@@ -163,19 +166,29 @@ class Rig:
 
     def ingest(self, batch):
         self.now += 1
-        self.fetcher.finish_poll(batch)
+        self.feed(batch)
         self.member.poll(self)
         return self
+
+    def feed(self, batch):
+        """Give the fetcher the messages as the result of one `consume`, and let it finish them."""
+        self.backlog, self.between, self.all_at_once = list(batch), lambda: None, True
+        self.fetcher.poll()
+        while self.fetcher.fetched:
+            self.fetcher.poll()
+        self.fetcher.poll()  # raises any error that came after the records
 
     def drain(self, batch, between=lambda: None):
         """Let the fetcher poll the messages as a backlog. Call `between` before each batch."""
         self.backlog, self.between = list(batch), between
-        while self.backlog:
+        self.all_at_once = False
+        while self.backlog or self.fetcher.fetched:
             self.fetcher.poll()
         return self
 
     def consume(self, count, timeout):
         self.between()
+        count = len(self.backlog) if self.all_at_once else count
         batch, self.backlog = self.backlog[:count], self.backlog[count:]
         return batch
 
@@ -240,7 +253,7 @@ class Rig:
         for each in partitions:
             del self.starts[each.partition]
 
-    def connect(self):
+    def connect(self, group, partition_count):
         self.starts = {}
         return self
 

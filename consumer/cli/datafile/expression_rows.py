@@ -17,8 +17,8 @@ from sketch_core.worker_api import (
     split_key_parts,
 )
 
-from ...decoding.decoder import MAX_DELTA, DecodedBatch, Decoder
-from ...decoding.fields import SkipReason
+from ...decoding.decoder import MAX_DELTA, Decoder
+from ...decoding.fields import DecodedBatch, SkipReason
 from ...decoding.record_batch import RecordBatch
 from ...kafka_types import TopicPartition
 from .bad_rows import BadRows
@@ -161,5 +161,4 @@ def open_rows(line_reader: LineReader, options: ReadOptions) -> Rows | Expressio
 
 def _record_batch(records: list[JsonRecord]) -> RecordBatch:
     values = [value for _, value in records]
-    keys: list[object] = [None] * len(values)
-    return RecordBatch(TopicPartition("rows", 0), range(len(values)), keys, values, [])
+    return RecordBatch.from_lists(TopicPartition("rows", 0), [None] * len(values), values)

@@ -22,7 +22,8 @@ from sketch_core.worker_api import (
 from ...errors import SettingsError
 from ...settings.model import SketchSettings
 from ...settings.record_format import FORMATS
-from ..decoder import MAX_DELTA, DecodedBatch, Decoder
+from ..decoder import MAX_DELTA, Decoder
+from ..fields import DecodedBatch
 from ..record_batch import RecordBatch, RefetchRequiredError
 from .sample import count_digits
 

@@ -15,10 +15,11 @@ import numpy as np
 
 from ...errors import BadRecordError, RetriableError
 from ...kafka_types import TopicPartition
+from ...record import Record
 from ..decoder import Decoder
 from ..formats.connect import SchemaAndValue, unwrap_envelope
 from ..formats.documents import read_json, read_msgpack
-from ..record_batch import RecordBatch, RefetchRequiredError
+from ..record_batch import NO_TIMESTAMP, RecordBatch, RefetchRequiredError, require_refetch
 from ..schema_registry.wire_format import HEADER_BYTES, has_header
 
 MAX_SAMPLE_RECORDS = 50
@@ -48,13 +49,15 @@ class Sample:
     def __init__(self, decoder: Decoder) -> None:
         self._decoder = decoder
         self.settings = decoder.settings
-        self.batch = RecordBatch(TopicPartition("", 0), range(0), [], [], [])
+        self.batch = RecordBatch.from_lists(TopicPartition("", 0), [], [])
         self.is_full = False
         self.rows: list[SchemaAndValue] = []  # the decoded values, for the SCHEMA_FORMATS only
+        self._records: list[Record] = []
+        self._has_host_records = False
         self._bytes = 0
 
     def __len__(self) -> int:
-        return len(self.batch.values)
+        return len(self._records)
 
     def add(self, batch: RecordBatch) -> None:
         """Add as many of the batch's records as there is room for."""
@@ -62,22 +65,30 @@ class Sample:
             with suppress(RetriableError, RefetchRequiredError):
                 rows = self._decoder.read_rows(batch.slice(0, MAX_SAMPLE_RECORDS - len(self)))
                 self.rows += [row for row in rows if isinstance(row.value, dict)]
-        for key, value, message in zip(batch.keys, batch.values, batch.messages, strict=True):
+        for index in np.flatnonzero(batch.records["value_length"] >= 0)[:MAX_SAMPLE_RECORDS]:
             if self.is_full:
                 break
-            if value is None:
-                continue
-            self._bytes += len(value)
-            if len(value) <= _MAX_SAMPLE_BYTES:
-                self.batch.keys.append(key)
-                self.batch.values.append(value)
-                self.batch.messages.append(message)
+            record = batch.slice(index, index + 1).record_at(0)
+            self._bytes += len(record.value)
+            if len(record.value) <= _MAX_SAMPLE_BYTES:
+                self._records.append(record)
             self.is_full = len(self) == MAX_SAMPLE_RECORDS or self._bytes >= _MAX_SAMPLE_BYTES
-        self.batch = self.batch._replace(
-            partition=batch.partition,
-            offsets=range(len(self)),
-            host_owned=self.batch.host_owned or batch.host_owned,
+        self._has_host_records |= batch.host_owned
+        self.batch = self._as_batch(batch.partition)
+
+    def _as_batch(self, partition: TopicPartition) -> RecordBatch:
+        """Return the sampled records as one batch of this partition, at offsets from 0."""
+        records = self._records
+        batch = RecordBatch.from_lists(
+            partition,
+            [record.key for record in records],
+            [record.value for record in records],
+            require_refetch if self._has_host_records else lambda n: tuple(records[n].headers),
         )
+        batch.records["timestamp"] = [
+            NO_TIMESTAMP if record.timestamp is None else record.timestamp for record in records
+        ]
+        return batch
 
 
 def parse_documents(values: Sequence[bytes], format_name: str) -> list[SchemaAndValue]:

@@ -22,7 +22,7 @@ from ...settings.model import SketchSettings
 from ...settings.record_format import installed_formats
 from ..fields import FILTERED, ExtractedFields, SkipReason
 from ..kafka_fields import KafkaFields
-from ..record_batch import RecordBatch, RefetchRequiredError, UnreadableHeaders, record_at
+from ..record_batch import RecordBatch, RefetchRequiredError, UnreadableHeaders
 from ..table import read_documents
 from ..updates import UpdateBuilder
 
@@ -71,7 +71,7 @@ class FunctionFormat:
         pairs_by_record: dict[int, list[_Pair]] = {}
 
         def parse(index: int) -> object:
-            result = self._call(record_at(batch, index))
+            result = self._call(batch.record_at(index))
             if not isinstance(result, list):
                 return result
             pairs_by_record[index] = result

@@ -22,11 +22,12 @@ import msgspec
 from ...errors import BadRecordError
 from ...expressions.evaluate import MISSING, Column, Missing
 from ...expressions.operators import Failure
-from ...expressions.syntax import Field
+from ...expressions.syntax import Field, Node
 from ...json_text import MAX_NESTING, is_too_deep, json_decoder
 from ...settings.update_rules import UpdateRules
+from ..columns import SlotPath, column_stats, extract_fields, slot_getter
 from ..fields import MAX_VALUE_BYTES, SkipReason, skip_before_parsing
-from ..record_batch import RecordBatch, SlotPath, column_stats, extract_fields, slot_getter
+from ..record_batch import RecordBatch
 from ..schema_registry.wire_format import has_header
 from ..table import Parse, Table, column_at, column_of, look_up, read_document, select_rows
 from .connect import ENVELOPE_FIELDS, SchemaAndValue, from_base64, unwrap_envelope
@@ -62,7 +63,7 @@ class JsonReader:
         paths = [] if self._needs_documents else [*self._nested.values(), *self._dotted.values()]
         struct, self._slots = _define_struct(paths)
         self._empty_struct = struct()
-        self._parse_struct = json_decoder(struct, decimals=self._decimals).decode
+        self.parse_struct = json_decoder(struct, decimals=self._decimals).decode
         # An envelope usually has none of the fields, and so reaches step 3. With these paths it
         # would have them, and its schema or its null payload would be overlooked.
         self._checks_for_envelope = not paths or any(path[0] in ENVELOPE_FIELDS for path in paths)
@@ -90,6 +91,13 @@ class JsonReader:
             fractions_are_bytes=not self._decimals,
         )
 
+    def slot_path(self, node: Node) -> SlotPath | None:
+        """Return where `parse_struct` puts this field, or None if that alone cannot read it."""
+        if self._needs_documents or self._checks_for_envelope or not isinstance(node, Field):
+            return None
+        names = self._nested.get(node)
+        return self._slots[names] if names and names == node.path else None
+
     def _read_named_fields(self, values: list[Any]) -> tuple[dict[Field, Column], set[int]]:
         """Read the fields by step 1 or 2. Also return the records that need step 3."""
         slots, unread = self._extract(values, list(self._nested.values()))
@@ -114,9 +122,7 @@ class JsonReader:
         slots = tuple(self._slots[path] for path in paths)
         if self._can_parse_at_once(values):
             with suppress(*_PARSE_ERRORS):
-                return list(
-                    map(column_of, extract_fields(self._parse_struct, values, slots))
-                ), set()
+                return list(map(column_of, extract_fields(self.parse_struct, values, slots))), set()
         structs = list(map(self._parse_one, values))
         unparsed = {index for index, struct in enumerate(structs) if struct is self._empty_struct}
         return [column_of(list(map(slot_getter(slot), structs))) for slot in slots], unparsed
@@ -135,7 +141,7 @@ class JsonReader:
             return self._empty_struct
         text = json_text(value)
         try:
-            return self._empty_struct if is_too_deep(text) else self._parse_struct(text)
+            return self._empty_struct if is_too_deep(text) else self.parse_struct(text)
         except _PARSE_ERRORS:
             return self._empty_struct
 

@@ -172,7 +172,7 @@ class HashedUpdates(NamedTuple):
 
 def read_text_keys_compiled(values: list[bytes], scale: int) -> HashedUpdates | None:
     """Read packed values in compiled code. Return None unless all qualify and have this scale."""
-    if not record_batch.READS_IN_PLACE or not values or any(map(skip_before_parsing, values)):
+    if not record_batch.COMPILED or not values or any(map(skip_before_parsing, values)):
         return None
     try:
         records = list(map(_parse_packed_value, values))

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from ...errors import BadRecordError
 from ...expressions.evaluate import MISSING
-from ..record_batch import RecordBatch, headers_at
+from ..record_batch import RecordBatch
 from ..schema_registry.deserializer import RegistryDeserializer
 from ..schema_registry.wire_format import has_header
 
@@ -39,7 +39,7 @@ class RegisteredReader:
         if batch.host_owned and has_header(data) and topic not in self._topics_with_id_headers:
             with suppress(BadRecordError):
                 return self._deserializer.read(data, topic=topic, is_key=self._is_key)
-        headers = headers_at(batch, index) if self._has_id_header(batch, index) else ()
+        headers = batch.headers_at(index) if self._has_id_header(batch, index) else ()
         return self._deserializer.read(
             data, topic=topic, is_key=self._is_key, headers=lambda: headers
         )
@@ -56,7 +56,7 @@ class RegisteredReader:
         return data
 
     def _has_id_header(self, batch: RecordBatch, index: int) -> bool:
-        for name, _ in headers_at(batch, index):
+        for name, _ in batch.headers_at(index):
             if name.startswith(self._header_starts):
                 self._topics_with_id_headers.add(batch.partition.topic)
                 return True

@@ -69,7 +69,7 @@ def with_integer_keys(batch: RecordBatch, name: str, *, signed: bool) -> RecordB
 
     entries = _parse_big_endian(batch.keys, INTEGER_BYTES[name], "i" if signed else "u")
     keys = [reject(entry) if type(entry) is bytes else entry for entry in entries]
-    return batch._replace(keys=keys)
+    return batch.with_keys(keys)
 
 
 def _parse_big_endian(entries: list[object], size: int, kind: str) -> list[object]:

@@ -1,27 +1,53 @@
-/* Loops over a column of values. record_batch.py has their Python versions. */
-#include "messages.h"
+/* Loops over a column. columns.py and record_batch.py have their Python versions. */
+#include "module.h"
 
 #include <structmember.h>
+
+static PyObject *unpack_part(const Py_buffer *data, int64_t start, int32_t length) {
+    if (length < 0)
+        Py_RETURN_NONE;
+    if (!is_inside(start, length, data->len))
+        return PyErr_Format(PyExc_ValueError, "a record lies outside its batch's buffer");
+    return PyBytes_FromStringAndSize((const char *)data->buf + start, length);
+}
+
+PyObject *unpack_column(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer data, records;
+    int of_values;
+    if (!PyArg_ParseTuple(args, "y*y*p", &data, &records, &of_values))
+        return NULL;
+    PyObject *list = PyList_New(records.len / (Py_ssize_t)sizeof(Record));
+    for (Py_ssize_t i = 0; list && i < PyList_GET_SIZE(list); i++) {
+        const Record *record = (const Record *)records.buf + i;
+        PyObject *part = of_values ? unpack_part(&data, record->value_start, record->value_length)
+                                   : unpack_part(&data, record->key_start, record->key_length);
+        if (part)
+            PyList_SET_ITEM(list, i, part);
+        else
+            Py_CLEAR(list);
+    }
+    PyBuffer_Release(&data);
+    PyBuffer_Release(&records);
+    return list;
+}
 
 PyObject *column_stats(PyObject *Py_UNUSED(module), PyObject *column) {
     PyObject *entries = PySequence_Tuple(column), *types = entries ? PySet_New(NULL) : NULL;
     PyTypeObject *previous = NULL;
-    Py_ssize_t max_bytes = 0, total = 0;
+    Py_ssize_t max_bytes = 0;
     for (Py_ssize_t i = 0; types && i < PyTuple_GET_SIZE(entries); i++) {
         PyObject *entry = PyTuple_GET_ITEM(entries, i);
         Py_ssize_t length = PyBytes_CheckExact(entry) ? PyBytes_GET_SIZE(entry) : 0;
         max_bytes = length > max_bytes ? length : max_bytes;
-        total += length;
         if (Py_TYPE(entry) != previous &&
             PySet_Add(types, (PyObject *)(previous = Py_TYPE(entry))) < 0)
             Py_CLEAR(types);
     }
     Py_XDECREF(entries);
-    return Py_BuildValue("Nnn", types, max_bytes, total);
+    return Py_BuildValue("Nn", types, max_bytes);
 }
 
-/* Returns a borrowed reference to the field at `path`, which is a tuple of slot descriptors. */
-static PyObject *follow_path(PyObject *object, PyObject *path) {
+PyObject *follow_path(PyObject *object, PyObject *path) {
     bool valid = PyTuple_CheckExact(path);
     for (Py_ssize_t step = 0; valid && step < PyTuple_GET_SIZE(path); step++) {
         PyMemberDescrObject *slot = (PyMemberDescrObject *)PyTuple_GET_ITEM(path, step);

@@ -1,14 +1,14 @@
-/* ksketch.decoding._native: the loops that touch each message or value. */
-#include "messages.h"
+/* ksketch.decoding._native: the loops that touch each record. */
+#include "module.h"
 
 static PyMethodDef methods[] = {
+    {"batch_starts", batch_starts, METH_O, NULL},
     {"column_stats", column_stats, METH_O, NULL},
+    {"decode_updates", decode_updates, METH_VARARGS, NULL},
     {"extract_fields", extract_fields, METH_VARARGS, NULL},
-    {"fill_fast_path_buffer", fill_fast_path_buffer, METH_VARARGS, NULL},
     {"hash_packed_keys", hash_packed_keys, METH_VARARGS, NULL},
-    {"probe_message_layout", probe_message_layout, METH_VARARGS, NULL},
-    {"split_by_partition", split_by_partition, METH_O, NULL},
-    {"timestamps", timestamps, METH_VARARGS, NULL},
+    {"pack_messages", pack_messages, METH_VARARGS, NULL},
+    {"unpack_column", unpack_column, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -1,5 +1,5 @@
 /* Hashes the text keys of packed records without unpacking them. See formats/packed.py. */
-#include "messages.h"
+#include "module.h"
 
 #include "kernel.h"
 

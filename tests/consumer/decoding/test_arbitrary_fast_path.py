@@ -1,4 +1,4 @@
-"""The fast paths leave the same bytes in a shard as the general path, whatever the records."""
+"""The compiled loops leave the same bytes in a shard as the general path, whatever the records."""
 
 import json
 import random
@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 from confluent_kafka import KafkaError, Message
 
-from ksketch.decoding import record_batch
-from ksketch.decoding.fast_path import FastPathBuffer, fast_path_config
+from ksketch.decoding.fast_path import FastPath
 from ksketch.decoding.formats.packed import read_text_keys_compiled
+from ksketch.decoding.messages import split_by_partition
+from ksketch.decoding.record_batch import RecordBatch
 from tests.support.kernels import on_both_kernels
 from tests.support.mutations import mutated
 from tests.support.requirements import require_compiled_kernel
@@ -37,9 +38,19 @@ def big_endian(size):
     return value
 
 
-def document(rng):
-    item = {"sku": rng.choice(["a", "é", 7, 7, 7, f"k{rng.randrange(99)}"])}
-    return json.dumps({"item": item, "delta": rng.randrange(-9, 9)}).encode()
+ODD_JSON = ["null", "true", "[]", "{}", '""', '"7"', '" 7"', '"1.5"', "7.0", "1.25", "1e2", "-0"]
+ODD_JSON += ['"\\ud800"', '"\\u00e9"', '"10.0.0.7"', str(2**63), str(-(2**63)), str(2**40 + 1)]
+ODD_JSON += ['"%s"' % ("k" * 1025), "[" * 300 + "]" * 300, '"%s"' % ("[" * 300)]
+
+
+def document(*keys):
+    def value(rng):
+        fields = [json.dumps(rng.choice(keys)), rng.choice(["-9", "4", "1.5", '"2"']), "0"]
+        if rng.random() < 0.1:
+            fields[rng.randrange(3)] = rng.choice(ODD_JSON)
+        return '{{"item": {{"sku": {}}}, "delta": {}, "other": {}}}'.format(*fields).encode()
+
+    return value
 
 
 def packed_value(rng):
@@ -50,6 +61,7 @@ def packed_value(rng):
     return msgpack.packb({"keys": keys, "deltas": np.array(deltas, "<i8").tobytes(), "scale": 1})
 
 
+JSON = {"format": "json", "key_field": "item.sku", "scale": 1}
 CASES = {
     "text": ({"scale": 1}, b"sku-%d", decimal),
     "windows": ({"window": MINUTE, "keep": 3}, b"sku-%d", decimal),
@@ -57,7 +69,12 @@ CASES = {
     "range": ({"key_type": "int", "range": (0, 40)}, b"%d", decimal),
     "ipv4": ({"key_type": "ipv4", "format": "int32"}, b"10.0.0.%d", big_endian(4)),
     "int64": ({"key_type": "int", "format": "int64", "scale": 1}, b"%d", big_endian(8)),
-    "json": ({"format": "json", "key_field": "item.sku"}, b"%d", document),
+    "int-key": ({"key_type": "int", "key_format": "int32"}, b"%4d", decimal),
+    "json": (JSON, b"%d", document("a", "é", 7, "7", -1, *(f"k{n}" for n in range(30)))),
+    "json-int": (JSON | {"key_type": "int", "range": (0, 40)}, b"%d", document(1, 7, "8", 41)),
+    "json-ipv4": (JSON | {"key_type": "ipv4"}, b"%d", document("10.0.0.1", "10.0.0.2", 5)),
+    "json-record-key": (JSON | {"key_field": "kafka:key", "window": MINUTE}, b"%d", document(1)),
+    "json-count": (JSON | {"count": True}, b"%d", document("a", "b")),
     "packed": ({"format": "packed", "scale": 1, "window": MINUTE}, b"%d", packed_value),
 }
 
@@ -86,7 +103,7 @@ def backlog(rng, key_form, value_of):
 def test_both_kernels_leave_the_same_shards(case, tmp_path, monkeypatch):
     settings, key_form, value_of = CASES[case]
     batch = backlog(random.Random(case), key_form, value_of)
-    monkeypatch.setattr("ksketch.kafka.fetcher.MAX_POLL_RECORDS", 7)
+    monkeypatch.setattr("ksketch.kafka.sources.librdkafka.MAX_POLL_RECORDS", 7)
 
     def shards():
         folder = Path(tempfile.mkdtemp(dir=tmp_path))
@@ -100,16 +117,37 @@ def test_both_kernels_leave_the_same_shards(case, tmp_path, monkeypatch):
     assert compiled == numpy
 
 
-@pytest.mark.parametrize(("key", "fitting"), [(b"k", 2**15 + 2**11), (b"k" * 1000, 2**20 // 1000)])
-def test_the_fast_path_buffer_takes_what_fits_and_no_more(key, fitting):
+@pytest.mark.parametrize("case", [case for case in CASES if case != "packed"])
+def test_the_fast_path_takes_every_ordinary_record_and_tombstone(case):
     require_compiled_kernel()
-    buffer = FastPathBuffer()
-    config = fast_path_config(sketch_settings())
-    batch = messages([(key, -3)] * (fitting + 9))
-    assert buffer.fill(batch, 1, config) == 0
-    assert (buffer.fill(batch, 0, config), buffer.fill(batch[fitting:], 0, config)) == (fitting, 0)
-    decoded = buffer.drain(config)
-    assert (decoded.sums, decoded.raw_keys.data) == ((0, 3 * fitting), key * fitting)
+    settings, key_form, value_of = CASES[case]
+    rng = random.Random(case)
+    records = [(key_form % 7, value_of(rng), START) for _ in range(200)] + [(None, None)]
+    fast_path = FastPath.for_sketch(sketch_settings(**settings))
+    singles = [split_by_partition(messages([record]))[0] for record in records]
+    assert sum(fast_path.decode(batch)[0] for batch in singles) > 100
+    assert fast_path.decode(singles[-1])[1].tombstones == 1
+
+
+@pytest.mark.parametrize(("key", "fitting"), [(b"k", 2**16), (b"k" * 1000, 2**21 // 1000)])
+def test_the_fast_path_takes_what_fits_and_no_more(key, fitting):
+    require_compiled_kernel()
+    count = fitting + 9
+    batch = RecordBatch.from_lists(("moves", 0), [key] * count, [b"-3"] * count)
+    taken, decoded = FastPath.for_sketch(sketch_settings()).decode(batch)
+    assert (taken, decoded.sums) == (fitting, (0, 3 * fitting))
+    assert decoded.raw_keys.data == key * fitting
+
+
+@pytest.mark.parametrize("field", ["key_start", "key_length", "value_start", "value_length"])
+def test_a_record_outside_its_buffer_is_never_read(field):
+    require_compiled_kernel()
+    batch = RecordBatch.from_lists(("moves", 0), [b"k"], [b"1"])
+    batch = RecordBatch(batch.partition, batch.data, batch.records, batch.read_headers)
+    batch.records[field] = 3
+    assert FastPath.for_sketch(sketch_settings()).decode(batch)[0] == 0
+    with pytest.raises(ValueError, match="outside its batch's buffer"):
+        batch.record_at(0)
 
 
 def test_a_damaged_packed_record_is_read_as_msgpack_reads_it_or_declined():
@@ -131,6 +169,7 @@ def test_a_damaged_packed_record_is_read_as_msgpack_reads_it_or_declined():
     assert 100 < taken < 2900
 
 
+@pytest.mark.usefixtures("each_kernel")
 def test_messages_of_another_type_are_read_through_their_methods(tmp_path):
     class Doubled(Message):
         def value(self):
@@ -139,8 +178,3 @@ def test_messages_of_another_type_are_read_through_their_methods(tmp_path):
     other = Doubled(topic="moves", partition=0, offset=1, key=b"a", value=b"10")
     batch = [*messages([("a", 1)]), other, *messages([("a", 300)], start=2)]
     assert Rig(tmp_path).assign(0).ingest(batch).counted().sketch_pair.points.total == 321
-
-
-def test_the_layout_of_the_installed_client_is_found():
-    require_compiled_kernel()
-    assert record_batch.READS_IN_PLACE

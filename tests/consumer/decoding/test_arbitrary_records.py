@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ksketch.decoding.advice.sample import Sample
 from ksketch.decoding.advice.suggest_flags import suggest_flags
 from ksketch.decoding.decoder import Decoder
-from ksketch.decoding.record_batch import split_by_partition
+from ksketch.decoding.messages import split_by_partition
 from tests.support.rig import messages, sketch_settings
 
 NAMES = ["key", "delta", "old", "op", "before", "after", "schema", "payload", "keys", "deltas"]

@@ -9,9 +9,9 @@ from confluent_kafka import KafkaError, Message
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ksketch.decoding import record_batch
+from ksketch.decoding.messages import split_by_partition
+from tests.support.kernels import on_both_kernels
 from tests.support.memory_topic import MemoryTopic
-from tests.support.requirements import require_compiled_kernel
 from tests.support.rig import Rig, event, messages
 from tests.support.streams import holding
 
@@ -184,18 +184,36 @@ def test_any_bytes_are_accounted_for_and_batching_changes_nothing(pairs, form):
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 1), st.integers(-1, 5))))
-def test_both_ways_of_splitting_a_batch_agree(positions):
-    require_compiled_kernel()
-    from ksketch.decoding import _native
-
+def test_both_ways_of_splitting_a_poll_agree(positions):
     batch = [
         event(KafkaError._PARTITION_EOF)
         if offset < 0
-        else Message(topic=topic, partition=partition, offset=offset, value=b"%d" % index)
+        else Message(
+            topic=topic,
+            partition=partition,
+            offset=offset,
+            key=[None, b"", b"k" * 99][index % 3],
+            value=b"%d" % index if index % 4 else None,
+            timestamp=(index % 3, index),
+            leader_epoch=index % 5 - 1,
+            headers=[("index", b"%d" % index)],
+        )
         for index, (topic, partition, offset) in enumerate(positions)
     ]
-    listed = [
-        (*part[:2], list(part[2]), *part[3:]) if isinstance(part, tuple) else part
-        for part in _native.split_by_partition(batch)
+
+    def listed():
+        return [
+            part
+            if isinstance(part, Message)
+            else [(part.record_at(index), part.epoch_at(index)) for index in range(len(part))]
+            for part in split_by_partition(batch)
+        ]
+
+    compiled, numpy = on_both_kernels(listed)
+    assert compiled == numpy
+    records = [record for part in compiled if isinstance(part, list) for record, _ in part]
+    assert [(r.topic, r.partition, r.offset, r.key, r.value, list(r.headers)) for r in records] == [
+        (m.topic(), m.partition(), m.offset(), m.key(), m.value(), m.headers())
+        for m in batch
+        if m.error() is None
     ]
-    assert listed == record_batch.split_in_python(batch)

@@ -1,11 +1,13 @@
 """Keys, headers and schema ids that come from outside a record's value."""
 
+from dataclasses import replace
+
 import pytest
 from confluent_kafka.serialization import MessageField
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
 from ksketch.decoding.decoder import Decoder
-from ksketch.decoding.record_batch import RefetchRequiredError
+from ksketch.decoding.record_batch import RefetchRequiredError, require_refetch
 from tests.support.decoded import batch_of, decoded, rejection, settings_of, totals
 from tests.support.protos import message, proto_file
 from tests.support.rig import TOPIC
@@ -90,7 +92,7 @@ def test_the_topic_and_the_partition_are_fields():
 
 
 def test_the_headers_of_a_hosts_record_are_fetched_again():
-    batch = batch_of([(None, "1", [("tenant", b"t1")])])._replace(host_owned=True)
+    batch = replace(batch_of([(None, "1", [("tenant", b"t1")])]), read_headers=require_refetch)
     with pytest.raises(RefetchRequiredError):
         Decoder(settings_of(BY_TENANT)).decode(batch)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ksketch.decoding.decoder import Decoder
-from ksketch.decoding.record_batch import split_by_partition, timestamps
+from ksketch.decoding.messages import split_by_partition
 from tests.support.rig import messages, sketch_settings
 from tests.support.timed import MINUTE, START
 
@@ -116,9 +116,9 @@ def test_timestamps_are_read_right_even_beside_offsets_that_equal_them(times):
             return TIMESTAMP_CREATE_TIME, 5
 
     batch = messages([("k", 1) if at is None else ("k", 1, at) for at in times], start=START)
-    record_batch = split_by_partition(batch)[0]._replace(messages=[*batch, Later(), *batch])
-    expected = [-1 if at is None else at for at in times]
-    assert timestamps(record_batch).tolist() == [*expected, 5, *expected]
+    later = Later(topic="moves", partition=0, offset=START - 1)
+    (record_batch,) = split_by_partition([later, *batch])
+    assert record_batch.timestamps().tolist() == [5, *(-1 if at is None else at for at in times)]
 
 
 def test_every_update_of_a_packed_record_has_its_timestamp():

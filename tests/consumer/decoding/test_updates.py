@@ -7,7 +7,14 @@ import msgpack
 import pytest
 
 from ksketch.decoding.updates import MAX_UPDATES_PER_RECORD
-from tests.support.decoded import batch_of, case, decoded, rejection, settings_of, totals
+from tests.support.decoded import (
+    case,
+    decoded,
+    messages_of,
+    rejection,
+    settings_of,
+    totals,
+)
 from tests.support.local_queries import RigClient
 from tests.support.rig import Rig
 
@@ -121,14 +128,14 @@ def test_each_kind_of_record_gives_its_exact_totals(name, flags, expected, forma
 def test_a_worker_answers_for_any_spelling_of_an_address(tmp_path):
     settings = settings_of("--format json --key src_addr --delta bytes --key-type ip")
     rig = Rig(tmp_path, sketches={"default": settings}).assign(0)
-    rig.ingest(batch_of(case("flows.jsonl")).messages)
+    rig.ingest(messages_of(case("flows.jsonl")))
     assert RigClient(rig).point(["2001:DB8:1::A"])["results"][0]["estimate"] == 1500
 
 
 def test_times_with_no_offset_fall_in_the_minutes_of_the_given_zone(tmp_path):
     flags = "--format json --key ip_src --delta bytes --window 1m --time-field stamp_inserted"
     rig = Rig(tmp_path, sketches={"default": settings_of(f"{flags} --time-zone UTC")}).assign(0)
-    rig.ingest(batch_of(case("zoneless-times.jsonl")).messages)
+    rig.ingest(messages_of(case("zoneless-times.jsonl")))
     for minute, expected in (0, 200), (1, 40):
         span = {"since": f"2026-01-31T09:0{minute}Z", "until": f"2026-01-31T09:0{minute + 1}Z"}
         reply = rig.query(op="point", keys=["192.0.2.1"], **span)
@@ -241,7 +248,7 @@ def test_an_array_that_each_repeats_cannot_multiply_past_the_limit():
 def test_a_filter_that_passes_nothing_names_the_field_that_was_meant(tmp_path):
     settings = settings_of("--format json --key path --count --filter \"Level == 'error'\"")
     rig = Rig(tmp_path, sketches={"default": settings}).assign(0)
-    note = rig.ingest(batch_of(case("requests.jsonl")).messages).query(op="top")["note"]
+    note = rig.ingest(messages_of(case("requests.jsonl"))).query(op="top")["note"]
     assert "none of" in note
     assert "has 'level'" in note
 

@@ -141,7 +141,7 @@ def test_a_far_target_starves_no_near_one_and_a_shard_pauses_between_checkpoints
         assert queried.query(op="info", at_least={TOPIC: {"1": offset}}) is None
     assert other.ingest(SECOND[:25]).save_urgent()
     assert [reply["positions"][TOPIC]["1"] for reply in queried.ready_replies()] == [25]
-    other.fetcher.finish_poll(SECOND[:40])
+    other.feed(SECOND[:40])
     assert not other.save_urgent()
     other.now += 2 * MIN_SECONDS_BETWEEN
     assert other.save_urgent()
@@ -184,7 +184,7 @@ def test_one_commit_serves_all_requested_partitions_unless_one_is_slow(place):
     queried.ends = {0: 20, 1: 20}
     queried.query(op="info", fresh=True)
     assert not other.ingest(BATCH[:20]).save_urgent()
-    other.fetcher.finish_poll(SECOND[:20])
+    other.feed(SECOND[:20])
     assert other.save_urgent()
     queried.query(op="info", at_least={TOPIC: {"0": 30, "1": 10**6}})
     queried.ready_replies()

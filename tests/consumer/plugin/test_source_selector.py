@@ -25,12 +25,15 @@ class Plugin:
         self.buffer = HostRecordBuffer(frozenset([TOPIC]))
         self.now = 0.0
         self.selector = SourceSelector(self.rig.fetcher, self.rig)
+        self.turn()
 
     def turn(self, seconds=0.0, *, polled=(), query_waiting=False):
         self.now += seconds
         self.buffer.put_all(list(polled))
         self.selector.process_host_records(self.buffer.drain(), self.now)
-        self.selector.update(self.now, query_waiting=query_waiting)
+        self.buffer.wanted = self.selector.update(
+            self.now, self.buffer.positions, query_waiting=query_waiting
+        )
         return self
 
     @property
@@ -86,6 +89,29 @@ def test_the_fetcher_stays_on_while_the_host_is_behind(tmp_path):
     assert plugin.turn(polled=BATCH[299:]).fetches_from is None
 
 
+def test_a_host_far_behind_shares_nothing_until_its_position_has_caught_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(source_selector, "FAR_OFFSETS", 50)
+    plugin = Plugin(tmp_path)
+    plugin.rig.ingest(BATCH[:200])
+    plugin.turn(MIN_FETCH_SECONDS, polled=BATCH[:10])
+    plugin.buffer.put(BATCH[10])
+    plugin.buffer.put_all(BATCH[11:20])
+    assert (plugin.buffer.wanted, plugin.buffer.drain()) == (set(), [])
+    plugin.buffer.positions = {FIRST: 160}
+    assert (plugin.turn().buffer.wanted, plugin.fetches_from) == ({FIRST}, 0)
+    assert plugin.turn(polled=BATCH[160:200]).fetches_from is None
+    assert plugin.turn(polled=BATCH[200:]).rig.counted().sketch_pair.points == ONE_PASS
+
+
+def test_the_fetcher_stays_on_while_the_host_is_far_ahead(tmp_path, monkeypatch):
+    monkeypatch.setattr(source_selector, "FAR_OFFSETS", 50)
+    plugin = Plugin(tmp_path).turn(polled=BATCH[290:])
+    plugin.buffer.positions = {FIRST: 300}
+    assert (plugin.turn(2 * MIN_FETCH_SECONDS).buffer.wanted, plugin.fetches_from) == (set(), 0)
+    plugin.rig.ingest(BATCH)
+    assert (plugin.turn().buffer.wanted, plugin.fetches_from) == ({FIRST}, None)
+
+
 def test_a_value_that_the_host_replaces_is_counted_as_it_came(caught_up):
     for message in messages(RECORDS)[10:]:
         caught_up.buffer.put(message)
@@ -120,7 +146,8 @@ def test_a_function_gets_headers_only_from_a_message_that_the_host_does_not_hold
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
+def test_any_host_leaves_the_counters_of_one_pass(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(source_selector, "FAR_OFFSETS", [5, 1000][seed // 10])
     rng, plugin = random.Random(seed), Plugin(tmp_path)
     kept = [offset for offset in range(len(BATCH)) if seed % 2 or rng.random() < 0.97]
     log, rig, host_offset, end = [BATCH[offset] for offset in kept], plugin.rig, 0, 0
@@ -141,6 +168,8 @@ def test_any_host_leaves_the_counters_of_one_pass(tmp_path, seed):
             : rng.randrange(40)
         ]
         host_offset = polled[-1].offset() + 1 if polled else host_offset
+        if rng.random() < 0.5:
+            plugin.buffer.positions = {FIRST: host_offset}
         for message in [*polled[:2], event(KafkaError._PARTITION_EOF)]:
             plugin.buffer.put(message)
         plugin.turn(rng.random(), polled=polled[2:])

@@ -185,7 +185,7 @@ def test_a_fresh_request_is_not_answered_from_an_earlier_topic_of_the_name(tmp_p
     rig.ends[0] = new_end
     rig.current_topic_id = lambda topic: rig.topic_ids.update({topic: "second"})
     assert rig.query(op="info", fresh=True) is None
-    rig.fetcher.finish_poll(messages([("a", 1)] * 2, start=3))
+    rig.feed(messages([("a", 1)] * 2, start=3))
     assert rig.ready_replies() == []
 
 

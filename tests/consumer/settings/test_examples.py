@@ -6,7 +6,7 @@ import re
 import pytest
 
 from ksketch.decoding.decoder import Decoder
-from ksketch.decoding.record_batch import split_by_partition
+from ksketch.decoding.messages import split_by_partition
 from ksketch.settings.load import load_settings
 from tests.support import ROOT
 from tests.support.rig import messages

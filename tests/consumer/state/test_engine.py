@@ -1,15 +1,14 @@
-"""The engine buffers updates while the fetcher's batches are full, and flushes them together."""
+"""A shard buffers small batches of updates, and its positions always agree with them."""
 
 import math
 
 import pytest
 
-from ksketch.decoding.fast_path import FastPathBuffer
 from ksketch.kafka import fetcher
+from ksketch.kafka.sources import librdkafka
 from sketch_core.inputs.update_buffer import MAX_BUFFERED_UPDATES
 from sketch_core.integers import INT64_MAX
 from sketch_core.shards.sketch_pair import SketchPair
-from tests.support.requirements import require_compiled_kernel
 from tests.support.rig import Rig, messages, sketch_settings
 from tests.support.streams import as_a_worker_would, text_records
 from tests.support.timed import ones
@@ -54,7 +53,7 @@ def test_buffered_records_are_saved_when_their_partition_is_revoked(tmp_path):
 @pytest.mark.usefixtures("each_kernel")
 @pytest.mark.parametrize("delta", [2**40, 2**56])
 def test_buffered_records_use_up_the_counters_headroom(tmp_path, monkeypatch, delta):
-    monkeypatch.setattr(fetcher, "MAX_POLL_RECORDS", 2)
+    monkeypatch.setattr(librdkafka, "MAX_POLL_RECORDS", 2)
     rig = Rig(tmp_path).assign(0)
     rig.counted().sketch_pair.points.update(["a"], [INT64_MAX - 5 * delta])
     shard = rig.drain(messages([("a", delta)] * 9)).counted()
@@ -68,20 +67,16 @@ def test_each_sketch_of_a_topic_resumes_from_its_own_offset(tmp_path):
     assert [rig.counted(0, name).sketch_pair.points.total for name in sketches] == [1800, 1800]
 
 
-@pytest.mark.parametrize("step", [(FastPathBuffer, "drain"), (SketchPair, "add")])
-def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(
-    tmp_path, monkeypatch, step
-):
+def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(tmp_path, monkeypatch):
     def fail(*arguments):
         real(*arguments)
         raise MemoryError
 
-    require_compiled_kernel()
-    real = getattr(*step)
+    real = SketchPair.add
     rig = Rig(tmp_path).assign(0).drain(ones(10))
     assert rig.checkpoint()
     with monkeypatch.context() as patch:
-        patch.setattr(*step, fail)
+        patch.setattr(SketchPair, "add", fail)
         with pytest.raises(MemoryError):
             rig.drain(ones(MAX_BUFFERED_UPDATES + 1200, start=10))
     rig.drain(ones(5, start=MAX_BUFFERED_UPDATES + 1210))
@@ -93,4 +88,4 @@ def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(
 def test_large_records_are_consumed_a_few_at_a_time(tmp_path):
     rig, left = Rig(tmp_path, count=True).assign(0).drain(messages([("a", b"x" * 2**18)])), []
     rig.drain(messages([("a", b"x" * 2**18)] * 10, start=1), lambda: left.append(len(rig.backlog)))
-    assert (left, rig.counted().offset) == ([10, 6, 2], 11)
+    assert (left, rig.counted().offset) == ([10, 6, 2, 0], 11)

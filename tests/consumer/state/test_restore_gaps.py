@@ -90,7 +90,7 @@ def test_after_an_accepted_truncation_a_stale_owners_higher_offset_is_rejected(t
 
 def replaced_under(rig):
     """The consumer continues into the new topic before the worker hears of it."""
-    rig.fetcher.finish_poll(BATCH[100:150])
+    rig.feed(BATCH[100:150])
     rig.topic_ids[TOPIC] = "second"
     return rig
 

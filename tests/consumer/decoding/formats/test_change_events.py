@@ -10,7 +10,7 @@ import pytest
 
 from ksketch.settings.load import load_settings
 from tests.support import ROOT
-from tests.support.decoded import batch_of, case, decoded, rejection, totals
+from tests.support.decoded import case, decoded, messages_of, rejection, totals
 from tests.support.rig import TOPIC, Rig
 
 FIELDS = "--key-field sku --delta-field qty"
@@ -193,7 +193,7 @@ def test_deleting_a_whole_row_with_a_null_quantity_changes_nothing(tmp_path, req
     rows = [{"id": n, "sku": "a", "warehouse": "w", "quantity": q} for n, q in ((1, 4), (2, None))]
     events = [debezium("c", None, each, required) for each in rows]
     events.append(debezium("d", rows[1], None, required))
-    rig = Rig(tmp_path, sketches={"default": settings}).assign(0).ingest(batch_of(events).messages)
+    rig = Rig(tmp_path, sketches={"default": settings}).assign(0).ingest(messages_of(events))
     reply = rig.query(op="point", keys=["a"])
     assert (reply["results"][0]["estimate"], reply["rejected"], rig.counted().offset) == (4, 0, 3)
 

@@ -1,0 +1,78 @@
+"""Opens the source that --fetcher asks for, and says in the log and in a metric which one runs.
+
+Under `auto`, a worker that has fallen back to librdkafka stays with it until the worker restarts.
+"""
+
+from ...errors import ClusterError, SettingsError
+from ...event_metrics import Metrics
+from ...kafka_types import TopicPartition
+from ...logs import log
+from ..client_factory import ClientFactory
+from .batches import BatchSource
+from .interface import CannotServeError, RecordSource
+from .librdkafka import LibrdkafkaSource
+
+
+class SourceFactory:
+    """The maker of one worker's sources. `choice` is the value of --fetcher."""
+
+    def __init__(
+        self,
+        choice: str,
+        clients: ClientFactory,
+        group: str,
+        partition_count: int,
+        metrics: Metrics,
+    ) -> None:
+        self._choice = choice
+        self._clients = clients
+        self._group = group
+        self._partition_count = partition_count
+        self._metrics = metrics
+        self._uses_batches = choice != "librdkafka"
+        self._is_announced = False
+
+    def open(self) -> RecordSource:
+        """Open a new source. Raise SettingsError if `--fetcher batches` cannot serve."""
+        if self._uses_batches:
+            try:
+                source = BatchSource(self._clients, self._partition_count)
+            except CannotServeError as error:
+                if self._choice == "batches":
+                    raise SettingsError(_refusal(error)) from None
+                self.fall_back(error)
+            else:
+                self._announce_choice("batches", "record batches as bytes")
+                return source
+        self._announce_choice("librdkafka", "records through librdkafka")
+        consumer = self._clients.record_consumer(self._group, self._partition_count)
+        return LibrdkafkaSource(consumer, self._clients, self._group)
+
+    def fall_back(self, error: CannotServeError) -> None:
+        """Use librdkafka for each later source. Raise ClusterError under `--fetcher batches`."""
+        if self._choice == "batches":
+            raise ClusterError(_refusal(error)) from None
+        self._uses_batches = False
+        self._set_metric("librdkafka", error.reason)
+        log.warning("fetching records through librdkafka, which is slower, because %s", error)
+
+    def on_repeated_stall(self, partition: TopicPartition) -> None:
+        """Fall back if the choice allows it, since a new batch fetcher has not helped."""
+        if self._uses_batches and self._choice == "auto":
+            problem = f"the batch fetcher has stalled twice, last on {partition}"
+            self.fall_back(CannotServeError("stalled", problem))
+
+    def _announce_choice(self, fetcher: str, description: str) -> None:
+        """Say which source runs, unless that has been said."""
+        if not self._is_announced:
+            self._set_metric(fetcher, "default" if self._choice == "auto" else "requested")
+            log.info("fetching %s (--fetcher %s)", description, self._choice)
+
+    def _set_metric(self, fetcher: str, reason: str) -> None:
+        self._is_announced = True
+        self._metrics.fetcher.clear()
+        self._metrics.fetcher.labels(fetcher, reason).set(1)
+
+
+def _refusal(error: CannotServeError) -> str:
+    return f"--fetcher batches cannot serve, because {error}; use --fetcher auto"
