@@ -23,6 +23,7 @@ QUOTED = {
     "architecture": {
         "up to # of them": "sketch_core.inputs.update_buffer:MAX_BUFFERED_UPDATES",
         "poll lasts up to #,": "ksketch.kafka.fetcher:_MAX_POLL_SECONDS",
+        "else, # records at a time": "ksketch.decoding.decoder:MAX_GENERAL_PATH_RECORDS",
         "of # records": "ksketch.kafka.sources.librdkafka:MAX_POLL_RECORDS",
         "about # of values": "ksketch.kafka.sources.librdkafka:_MAX_POLL_BYTES",
     },
