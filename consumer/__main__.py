@@ -1,5 +1,6 @@
 """The entry point of the `ksketch` command."""
 
+import gc
 import signal
 
 from .cli.signals import exit_on_signal
@@ -12,8 +13,13 @@ def main() -> None:
     original_sigint_handler = signal.getsignal(signal.SIGINT)
     if original_sigint_handler is signal.default_int_handler:
         exit_on_signal(signal.SIGINT)
+    # The modules live as long as the process. To scan them for garbage, while they load and again
+    # at the exit, would take a quarter of a short command's time.
+    gc.disable()
     from .cli.main import main as command_group
 
+    gc.freeze()
+    gc.enable()
     signal.signal(signal.SIGINT, original_sigint_handler)
     command_group(prog_name="ksketch")
 
