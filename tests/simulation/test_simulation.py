@@ -62,17 +62,19 @@ def never_pause_a_contested_partition(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("break_rule", "promise"),
+    ("break_rule", "promise", "likely_seed"),
     [
-        (skip_the_position_check, "do not match the positions|went back"),
-        (stop_reading_at_the_own_commit, "called durable, and is not"),
-        (trim_up_to_the_newest_base, "went back"),
-        (never_pause_a_contested_partition, "no progress"),
+        (skip_the_position_check, "do not match the positions|went back", 0),
+        (stop_reading_at_the_own_commit, "called durable, and is not", 175),
+        (trim_up_to_the_newest_base, "went back", 1),
+        (never_pause_a_contested_partition, "no progress", 0),
     ],
 )
-def test_the_simulation_fails_when_a_rule_is_broken(monkeypatch, break_rule, promise):
+def test_the_simulation_fails_when_a_rule_is_broken(monkeypatch, break_rule, promise, likely_seed):
+    """A change to the store can move the seed that shows it. The test then searches, slowly."""
     break_rule(monkeypatch)
-    assert any(re.search(promise, violation) for violation in violations(range(300)))
+    seeds = [likely_seed, *range(300)]
+    assert any(re.search(promise, violation) for violation in violations(seeds))
 
 
 def violations(seeds):
