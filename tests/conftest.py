@@ -1,7 +1,9 @@
 """What all tests share: seeded examples, a clean environment, both kernels and a broker."""
 
+import gc
 import os
 import signal
+import ssl
 from collections import Counter
 
 import pytest
@@ -69,6 +71,21 @@ def _divide(tests_by_file, brokers):
         broker_of[file] = tests_by_broker.index(min(tests_by_broker))
         tests_by_broker[broker_of[file]] += tests
     return broker_of
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from scanning the modules and the tests again and again."""
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _certificates_read_on_demand(monkeypatch):
+    """Trust the system's folder of certificates, and not its bundle of them.
+
+    Each client of Schema Registry would take a tenth of a second to parse the whole bundle.
+    """
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
+    monkeypatch.setenv("SSL_CERT_DIR", ssl.get_default_verify_paths().openssl_capath)
 
 
 @pytest.fixture(autouse=True)

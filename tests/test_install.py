@@ -21,6 +21,21 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.fixture(autouse=True)
+def _certificates_read_on_demand():
+    """Replace the fixture of conftest.py, because pip may need the user's SSL_CERT_FILE."""
+
+
+@pytest.fixture
+def quick_compiler(tmp_path, monkeypatch):
+    """Compile with -Og, in a tenth of the time. All other tests run on a build with -O3."""
+    require_program("cc", "gcc")
+    script = tmp_path / "quick-cc"
+    script.write_text('#!/bin/sh\nexec cc "$@" -Og -g0\n')
+    script.chmod(0o755)
+    monkeypatch.setenv("CC", str(script))
+
+
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
     environment = tmp_path_factory.mktemp("environment")
@@ -50,15 +65,15 @@ def demo_after_installing(programs, target, folder, **variables):
     return printed
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_a_wheel_built_from_the_source_archive_runs_the_demo(programs, source, tmp_path):
-    require_program("cc", "gcc")
     run(sys.executable, "-m", "build", "--outdir", tmp_path, source, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
     assert "on the compiled kernel" in demo_after_installing(programs, wheel, tmp_path)
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_an_install_from_a_git_url_runs_the_demo(programs, source, tmp_path):
-    require_program("cc", "gcc")
     require_program("git", "git")
     shutil.copy(ROOT / ".gitignore", source)
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
