@@ -9,6 +9,11 @@ static PyMethodDef methods[] = {
     {"hash_packed_keys", hash_packed_keys, METH_VARARGS, NULL},
     {"pack_messages", pack_messages, METH_VARARGS, NULL},
     {"unpack_column", unpack_column, METH_VARARGS, NULL},
+    {"next_fetch_offset", next_fetch_offset, METH_VARARGS, NULL},
+    {"scan_span", scan_span, METH_VARARGS, NULL},
+    {"join_payloads", join_payloads, METH_VARARGS, NULL},
+    {"read_span", read_span, METH_VARARGS, NULL},
+    {"read_headers", read_headers, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -15,6 +15,11 @@ PyObject *column_stats(PyObject *module, PyObject *column);
 PyObject *extract_fields(PyObject *module, PyObject *args);
 PyObject *hash_packed_keys(PyObject *module, PyObject *args);
 PyObject *decode_updates(PyObject *module, PyObject *args);
+PyObject *next_fetch_offset(PyObject *module, PyObject *args);
+PyObject *scan_span(PyObject *module, PyObject *args);
+PyObject *join_payloads(PyObject *module, PyObject *args);
+PyObject *read_span(PyObject *module, PyObject *args);
+PyObject *read_headers(PyObject *module, PyObject *args);
 
 /* Returns a borrowed reference to the field at `path`, which is a tuple of slot descriptors. */
 PyObject *follow_path(PyObject *object, PyObject *path);
