@@ -99,6 +99,11 @@ class ClientFactory:
         # Until the first connection, errors are kept for `diagnose_connection` and not logged.
         self.log_errors = False
 
+    @property
+    def properties(self) -> Mapping[str, object]:
+        """The user's properties, under librdkafka's canonical names. They may hold secrets."""
+        return self._properties
+
     def admin(self, *, auto_create: bool = False) -> AdminClient:
         """Build an admin client. With `auto_create`, looking a topic up may create it."""
         return self._build(AdminClient, {}, {"allow.auto.create.topics": auto_create})
@@ -161,8 +166,7 @@ class ClientFactory:
 
         `partitions` is the input topics' partition count, and sets `fetch.wait.max.ms`.
         """
-        wait_ms = max(FETCH_TUNING["fetch.wait.max.ms"], partitions // _PARTITIONS_PER_WAIT_MS)
-        tuning = FETCH_TUNING | {"fetch.wait.max.ms": min(wait_ms, _MAX_FETCH_WAIT_MS)}
+        tuning = FETCH_TUNING | {"fetch.wait.max.ms": fetch_wait_ms(partitions)}
         tuning["check.crcs"] = True  # by default, librdkafka would hand over a corrupt batch
         return self._consumer(group, tuning, {})
 
@@ -273,6 +277,12 @@ class ClientFactory:
         raise SettingsError(
             f"a Kafka property is wrong: {self.redact(problem)}{config_remedy(problem)}"
         )
+
+
+def fetch_wait_ms(partitions: int) -> int:
+    """Return the default `fetch.wait.max.ms` for input topics with this many partitions."""
+    wait_ms = max(FETCH_TUNING["fetch.wait.max.ms"], partitions // _PARTITIONS_PER_WAIT_MS)
+    return min(wait_ms, _MAX_FETCH_WAIT_MS)
 
 
 def error_text(error: Exception) -> str:
