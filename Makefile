@@ -11,8 +11,10 @@ PROCESSES ?= 5
 BROKERS ?= 3
 # The tests start hundreds of workers, each of which would otherwise compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
+# The tests keep every core busy, so numpy's extra threads would only spin.
+check pytest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo check test lint simulate soak bench accuracy dashboard clean
+.PHONY: demo check test pytest lint simulate soak bench accuracy dashboard clean
 
 demo: $(VENV)/.run
 	$(BIN)/ksketch demo $(ARGS)
@@ -20,7 +22,9 @@ demo: $(VENV)/.run
 check: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not kafka and not slow" $(ARGS)
 
-test: lint
+test: lint pytest
+
+pytest: $(VENV)/.dev
 	$(BIN)/pytest -n $(PROCESSES) --brokers=$(BROKERS) --dist loadgroup --durations=25 $(ARGS)
 
 lint: $(VENV)/.dev
