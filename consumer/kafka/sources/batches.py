@@ -45,8 +45,9 @@ class BatchSource:
         self._parsing: TopicPartition | None = None  # the partition of `_items`
         self._items: Iterator[Fetched] = iter(())  # what is left of the last arrival
         self._error: ClusterError | CannotServeError | None = None  # which `_items` ended with
-        properties = map_properties(clients.properties)
-        self._threads = _start_threads(properties, fetch_wait_ms(partition_count))
+        self._in_poll = False  # stays set if an exception makes `poll` drop records
+        properties = map_properties(clients.properties, fetch_wait_ms(partition_count))
+        self._threads = _start_threads(properties)
 
     def assign(self, partition: TopicPartition, offset: int, topic_id: str | None = None) -> None:
         """Start fetching the partition at this offset of the topic with this id.
@@ -67,6 +68,9 @@ class BatchSource:
 
         What came before an error is returned first, and the next call raises the error.
         """
+        if self._in_poll:
+            raise CannotServeError("unexpected", "an exception has interrupted the batch fetcher")
+        self._in_poll = True
         fetched: list[Fetched] = []
         records = 0
         size = 0
@@ -78,6 +82,7 @@ class BatchSource:
             is_large = records >= _MAX_POLL_RECORDS or size >= _MAX_POLL_BYTES
             if is_large or len(fetched) >= _MAX_POLL_ITEMS:
                 break
+        self._in_poll = False
         if self._error is not None and not fetched:
             raise self._error
         return fetched
@@ -119,7 +124,7 @@ class BatchSource:
             yield arrival
 
 
-def _start_threads(properties: FetchProperties, wait_ms: int) -> "FetchThreads":
+def _start_threads(properties: FetchProperties) -> "FetchThreads":
     """Import kafka-python, which takes a while, check that it is usable, and start the threads."""
     try:
         from .broker_connection import prepare_library
@@ -129,7 +134,7 @@ def _start_threads(properties: FetchProperties, wait_ms: int) -> "FetchThreads":
     except Exception as error:  # noqa: BLE001 - another version of the library may raise anything
         problem = f"kafka-python is missing or unsuitable ({error}); install its version 3"
         raise CannotServeError("library", problem) from None
-    return FetchThreads(properties, wait_ms)
+    return FetchThreads(properties)
 
 
 def _parse_topic_id(text: str) -> UUID:

@@ -159,7 +159,7 @@ class BrokerConnection:
             with self._explaining_failure():
                 self._socket = BrokerSocket(self.address, self._properties)
                 versions = self._shake_hands(self._socket)
-                wait_seconds = (self._properties.wait_ms or 0) / 1000
+                wait_seconds = self._properties.idle_wait_ms / 1000
                 self._socket.set_timeout(self._properties.request_seconds + wait_seconds)
             try:
                 self._fetch_version = versions.api_version(FetchRequest, **_FETCH_VERSIONS)

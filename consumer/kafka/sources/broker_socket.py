@@ -7,6 +7,7 @@ TLS there is a call for every 16 KiB, which is the most that OpenSSL decrypts at
 
 import socket
 import struct
+import threading
 from contextlib import suppress
 
 from .fetch_properties import FetchProperties
@@ -23,6 +24,7 @@ class BrokerSocket:
 
     def __init__(self, address: Address, properties: FetchProperties) -> None:
         self._properties = properties
+        self._closing = threading.Lock()  # or `interrupt` could reach a reused file descriptor
         self._buffer = bytearray(_SIZE_BYTES)
         self._socket = socket.create_connection(address, properties.connect_seconds)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -65,13 +67,14 @@ class BrokerSocket:
 
     def interrupt(self) -> None:
         """Make the call in progress fail, and all later ones."""
-        with suppress(OSError):
+        with self._closing, suppress(OSError):
             # SSLSocket's own method would turn TLS off before it shuts the socket down.
             socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
 
     def close(self) -> None:
         """Close the socket."""
-        self._socket.close()
+        with self._closing:
+            self._socket.close()
 
     def _fill(self, view: memoryview) -> None:
         while view:

@@ -16,6 +16,7 @@ from .tls_context import tls_context
 from .unmapped_properties import UnmappedProperties, refusal
 
 _MIB = 1024 * 1024
+_IDLE_WAIT_MS = 200
 _DEFAULT_PORT = 9092
 _BROKER = re.compile(
     r"(?:(?P<protocol>\w+)://)?(?:\[(?P<ipv6>[^]]+)\]|(?P<host>[^:/]+))(?::(?P<port>[0-9]{1,5}))?"
@@ -59,7 +60,10 @@ class FetchProperties:
     request_seconds: float
     backoff_seconds: float
     max_backoff_seconds: float
-    wait_ms: int | None  # None if the user has left it to ksketch
+    # A fetch returns as soon as a record arrives, but a newly assigned partition has to wait for
+    # it. So fetches wait longer once no partition has been assigned for a while.
+    wait_ms: int
+    idle_wait_ms: int
     min_bytes: int
     max_bytes: int
     partition_max_bytes: int
@@ -67,7 +71,7 @@ class FetchProperties:
     max_queued_bytes: int
 
 
-def map_properties(given: Mapping[str, object]) -> FetchProperties:
+def map_properties(given: Mapping[str, object], default_wait_ms: int) -> FetchProperties:
     """Map properties that have librdkafka's canonical names, or raise CannotServeError."""
     properties = UnmappedProperties(given)
     properties.ignore(*_NO_BEARING)
@@ -85,7 +89,7 @@ def map_properties(given: Mapping[str, object]) -> FetchProperties:
     properties.take_choice("client.dns.lookup", "use_all_dns_ips")
     properties.take_choice("api.version.request", "true")
 
-    wait_ms = properties.take_number("fetch.wait.max.ms", -1)
+    wait_ms = properties.take_number("fetch.wait.max.ms", -1)  # -1 if it is not set
     backoff_ms = properties.take_number("reconnect.backoff.ms", 100)
     max_backoff_ms = properties.take_number("reconnect.backoff.max.ms", max(backoff_ms, 1000))
     max_bytes = properties.take_number("fetch.max.bytes", 4 * _MIB)
@@ -100,7 +104,8 @@ def map_properties(given: Mapping[str, object]) -> FetchProperties:
         request_seconds=properties.take_number("socket.timeout.ms", 60_000) / 1000,
         backoff_seconds=backoff_ms / 1000,
         max_backoff_seconds=max_backoff_ms / 1000,
-        wait_ms=None if wait_ms < 0 else wait_ms,
+        wait_ms=default_wait_ms if wait_ms < 0 else wait_ms,
+        idle_wait_ms=_IDLE_WAIT_MS if wait_ms < 0 else wait_ms,
         min_bytes=properties.take_number("fetch.min.bytes", 1),
         max_bytes=max_bytes,
         partition_max_bytes=properties.take_number("fetch.message.max.bytes", 4 * _MIB),

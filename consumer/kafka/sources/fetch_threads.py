@@ -20,10 +20,10 @@ from .fetch_state import Arrival, Assignment, FailureStreak, Fetch, FetchState
 from .fetch_types import Address, BrokerDownError, Metadata
 from .interface import CannotServeError
 
-# A fetch returns as soon as a record arrives, but a newly assigned partition has to wait for it.
-# So fetches wait this long only once no partition has been assigned for a while.
-_IDLE_WAIT_MS = 200
-_IDLE_AFTER_SECONDS = 2.0
+_IDLE_AFTER_SECONDS = 2.0  # since the last `assign`
+# Under steady traffic each fetch would bring a record or two. So fetches that leave no backlog are
+# half of `fetch.wait.max.ms` apart, or at most this long.
+_MAX_SPACING_SECONDS = 0.05
 # A leader that hangs reports no error, and only a lookup shows that it has been replaced.
 _LOOKUP_INTERVAL_SECONDS = 10.0
 _LOOKUP_TIMEOUT_SECONDS = 10.0  # after which another broker is asked
@@ -35,11 +35,9 @@ _CLOSE_SECONDS = 1.0
 class FetchThreads:
     """The threads that fill the queue of arrivals, and the thread-safe calls that steer them."""
 
-    def __init__(self, properties: FetchProperties, wait_ms: int) -> None:
-        """Start the lookup thread. `wait_ms` stands in for a `fetch.wait.max.ms` that is unset."""
+    def __init__(self, properties: FetchProperties) -> None:
         self._properties = properties
-        self._wait_ms = wait_ms if properties.wait_ms is None else properties.wait_ms
-        self._idle_wait_ms = _IDLE_WAIT_MS if properties.wait_ms is None else properties.wait_ms
+        self._spacing_seconds = min(properties.wait_ms / 1000 / 2, _MAX_SPACING_SECONDS)
         to_fill_response = properties.max_bytes // properties.partition_max_bytes
         self._state = FetchState(to_fill_response + _SPARE_PARTITIONS, time.monotonic)
         self._lock = threading.Lock()
@@ -219,9 +217,9 @@ class FetchThreads:
         if has_new:
             wait_ms = 0  # so that a partition with no new records reports its end at once
         elif started - last_assigned < _IDLE_AFTER_SECONDS:
-            wait_ms = self._wait_ms
+            wait_ms = self._properties.wait_ms
         else:
-            wait_ms = self._idle_wait_ms
+            wait_ms = self._properties.idle_wait_ms
         response = connection.fetch(list(fetch.values()), wait_ms, full=has_new or has_backlog)
         if response.throttle_ms > 0:
             message = "broker %s delays fetches by %d ms; raise the client's consumer_byte_rate"
@@ -235,8 +233,7 @@ class FetchThreads:
             if response.throttle_ms > 0:
                 self._wake_leaders.wait_for(lambda: self._closed, response.throttle_ms / 1000)
             elif not any(assignment.is_behind for assignment in fetch):
-                # Under steady traffic, each fetch would otherwise bring a record or two.
-                pause = started + min(self._wait_ms, _IDLE_WAIT_MS) / 2000 - time.monotonic()
+                pause = started + self._spacing_seconds - time.monotonic()
                 self._wake_leaders.wait_for(
                     lambda: self._closed or self._last_assigned != last_assigned, max(pause, 0)
                 )

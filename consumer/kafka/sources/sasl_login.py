@@ -72,7 +72,7 @@ def sasl_login(properties: UnmappedProperties) -> SaslLogin:
         raise refusal("sasl.username")
     if not password:
         raise refusal("sasl.password")
-    properties.ignore("sasl.kerberos.", "sasl.oauthbearer.", "oauth_cb", "https.")
+    properties.ignore("sasl.kerberos.", "sasl.oauthbearer.", "enable.sasl.", "oauth_cb", "https.")
     return SaslLogin(mechanism, username, password)
 
 

@@ -23,7 +23,7 @@ OAUTH = {"security.protocol": "sasl_plaintext", "sasl.mechanism": "OAUTHBEARER"}
 
 
 def mapped(properties):
-    return map_properties(ClientFactory(BROKERS | properties).properties)
+    return map_properties(ClientFactory(BROKERS | properties).properties, 10)
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def test_sizes_and_timeouts_are_followed_and_other_clients_properties_are_ignore
     )
     assert found.bootstrap == [("a", 9092), ("b", 1), ("::1", 2)]
     assert (found.partition_max_bytes, found.max_bytes) == (2000, 3000)
-    assert (found.wait_ms, found.request_seconds) == (0, 1.5)
+    assert (found.wait_ms, found.idle_wait_ms, found.request_seconds) == (0, 0, 1.5)
     assert found.socket_options == {socket.SO_KEEPALIVE: 1}
     assert (found.tls, found.login) == (None, None)
 
