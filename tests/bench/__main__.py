@@ -6,6 +6,7 @@ import platform
 import re
 import shutil
 import sys
+import time
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +23,8 @@ from . import (
     large_sketch,
     sizing,
     sketch_update,
+    streams,
+    target_table,
     time_windows,
     update_beside_release,
 )
@@ -34,40 +37,65 @@ SECTIONS = [
     "consume",
     "scale",
     "profile",
-    "plugin",
     "windows",
     "expressions",
     "large",
     "counters",
     "sizing",
 ]
-GROUP_SECTIONS = ["partitions", "light", "recovery", "ingest", "recall"]
+GROUP_SECTIONS = ["partitions", "light", "recovery", "recall"]
+STREAMS = {"zipf": streams.zipf, "real": streams.flights}
 LIBRARIES = "confluent-kafka", "numpy", "datasketches", "bounter"
 
 
-def main():
+def parse_options():
+    names = ["targets", *target_table.ROWS, *SECTIONS, *GROUP_SECTIONS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--records", type=int, default=6_000_000, help="records in each backlog")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument(
+        "--records",
+        type=int,
+        default=60_000_000,
+        help="in a long backlog; the others scale with it",
+    )
+    parser.add_argument("--keys", choices=STREAMS, default="zipf", help="for the table of targets")
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=SECTIONS + GROUP_SECTIONS,
-        default=SECTIONS[:3],
-        help="the sections to run (default: update, consume and scale)",
+        default=["targets"],
+        metavar="NAME",
+        help="what to run, with commas or spaces between: targets, which is the default; its rows "
+        f"{', '.join(target_table.ROWS)}; or the sections {', '.join(SECTIONS + GROUP_SECTIONS)}",
     )
     options = parser.parse_args()
-    if set(options.only) - {"update", "counters", "sizing"} and (remedy := what_is_missing()):
+    options.only = ",".join(options.only).split(",")
+    for name in options.only:
+        if name not in names:
+            parser.error(f"--only has no {name!r}; choose from {', '.join(names)}")
+    if "targets" in options.only:
+        options.only.remove("targets")
+        options.only += target_table.ROWS
+    return options
+
+
+def install_peers(chosen):
+    """Install what the chosen rows and sections need, or exit with what is missing."""
+    if chosen - {"update", "counters", "sizing", "kept-keys"} and (remedy := what_is_missing()):
         sys.exit(f"{remedy}; or use --only update")
-    if "profile" in options.only and not shutil.which("perf"):
+    if "profile" in chosen and not shutil.which("perf"):
         sys.exit("the profile needs perf: install linux-perf")
-    if {"consume", "sizing"} & set(options.only):
+    if {"streams", "streams-lz4", "consume", "sizing"} & chosen:
         if not (shutil.which("javac") and shutil.which("mvn")):
             sys.exit("Kafka Streams needs a JDK and Maven: install openjdk-17-jdk-headless, maven")
         install.streams_classpath()
-    if "consume" in options.only:
+    if "consume" in chosen:
         install.quix_command()
 
+
+def main():
+    options = parse_options()
+    install_peers(set(options.only))
+    started = time.monotonic()
     cpuinfo = Path("/proc/cpuinfo")
     model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
     libraries = ", ".join(f"{n} {version(n)}" for n in LIBRARIES)
@@ -82,7 +110,6 @@ def main():
         "consume": partial(consumer_throughput.report, rounds, records, targets),
         "scale": partial(backlog_size.report, rounds, records, targets),
         "profile": partial(cpu_profile.report, records),
-        "plugin": partial(consumer_throughput.report_plugin, rounds, records),
         "windows": partial(time_windows.report, rounds, records),
         "expressions": partial(expression_cost.report, rounds, records, targets),
         "large": large_sketch.report,
@@ -90,15 +117,18 @@ def main():
         "sizing": sizing.report,
     }
     for name in GROUP_SECTIONS:
-        sections[name] = partial(consumer_group.report, name, rounds, records)
+        sections[name] = partial(consumer_group.report, name, rounds)
     before = machine_ticks()
     try:
+        target_table.report(options.only, rounds, records, STREAMS[options.keys], targets)
         for name in options.only:
-            sections[name]()
+            if name in sections:
+                sections[name]()
     finally:
         targets.report()
     stolen, total = (now - then for now, then in zip(machine_ticks(), before, strict=True))
-    print(f"\nThe machine's host took away {stolen / total:.0%} of the CPU time.")
+    print(f"\nThe run took {(time.monotonic() - started) / 60:.1f} minutes.")
+    print(f"The machine's host took away {stolen / total:.0%} of the CPU time.")
 
 
 main()

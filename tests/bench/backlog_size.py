@@ -5,37 +5,36 @@ from statistics import median
 
 import numpy as np
 
+from ksketch.settings.model import Settings
+
 from . import query_latency, streams
 from .backlog import Backlog, broker
+from .long_backlog import REPEATS, LongBacklog, Sample
 from .measuring import rates, ratios, run_rounds
 from .tables import COST_HEADINGS, cost_cells, median_and_range, print_header, print_row
 
 UPDATES_PER_BATCH = 10**6
+DEFAULT_INTERVAL = Settings.checkpoint_interval
 
 
 def report_records(short, long, rounds, targets):
     programs = {
-        f"{short.updates:,}": short.time_worker,
-        f"{long.updates:,}": long.time_worker,
+        f"{short.updates:,}": partial(short.time_worker, checkpoint_seconds=DEFAULT_INTERVAL),
+        f"{long.updates:,}": partial(long.time_worker, checkpoint_seconds=DEFAULT_INTERVAL),
         f"{long.updates:,}, with only its first commits": partial(
-            long.time_worker, "--checkpoint-interval", "1h"
+            long.time_worker, checkpoint_seconds=3600
         ),
     }
     results = run_rounds(rounds, programs)
     short_rates, long_rates, rates_without_checkpoints = map(rates, results.values())
     sizes = 1, long.updates / short.updates, long.updates / short.updates
-    # The two programs that read the long backlog took turns.
-    saved = (
-        short.checkpoints_taken[-rounds:],
-        long.checkpoints_taken[0::2],
-        long.checkpoints_taken[1::2],
-    )
     print_header("`text` records in the backlog", *COST_HEADINGS, "checkpoints", "relative time")
-    for (title, measurements), size, snapshots in zip(results.items(), sizes, saved, strict=True):
+    for (title, measurements), size in zip(results.items(), sizes, strict=True):
         times = [size * ratio for ratio in ratios(short_rates, rates(measurements))]
         relative_time = median_and_range(times, 1) if size > 1 else 1
-        print_row(title, *cost_cells(measurements), f"{median(snapshots):g}", relative_time)
-    if median(saved[1]) <= median(saved[2]):
+        checkpoints = median(each.checkpoints for each in measurements)
+        print_row(title, *cost_cells(measurements), f"{checkpoints:g}", relative_time)
+    if any(each.lacks_checkpoint for each in results[f"{long.updates:,}"]):
         print("\nThese runs ended before their first periodic checkpoint. Raise --records.")
         return
     targets.add(
@@ -66,9 +65,12 @@ def report_keys(kafka, folder, updates):
 
 def report(rounds, records, targets):
     with broker() as (kafka, folder):
-        stream = streams.zipf(10 * (records // 3))
-        with Backlog(kafka, folder, "text") as short, Backlog(kafka, folder, "text") as long:
-            short.fill(stream.part(0, records // 3)).time_worker()  # warms the broker up
-            report_records(short, long.fill(stream), rounds, targets)
+        sample = Sample("text", streams.zipf(records // REPEATS))
+        with (
+            LongBacklog(kafka, folder, sample, 10) as short,
+            LongBacklog(kafka, folder, sample, 100) as long,
+        ):
+            short.time_worker()  # warms the broker up
+            report_records(short, long, rounds, targets)
             query_latency.report(long, rounds, targets)
-        report_keys(kafka, folder, records * 50 // 3)
+        report_keys(kafka, folder, records * 5 // 3)

@@ -1,13 +1,10 @@
-"""Measures several workers beside the last release: partitions, recovery, ingest and `top`."""
+"""Measures several workers beside the last release: partitions, recovery and `top`."""
 
-import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from tests.release import source
 from tests.soak.clients import Traffic
 from tests.support.deployment import SESSION_SECONDS, answerer, wait_for_balance
 from tests.support.streams import short_lived
@@ -15,9 +12,10 @@ from tests.support.timed import MINUTE
 
 from . import streams
 from .backlog import Backlog, broker, metric_sum
-from .measuring import memory_bytes, run_rounds, time_call
-from .tables import median_and_range, print_comparison, print_header, print_row
-from .time_windows import KEEP, WINDOW_FLAGS, HourBacklog
+from .measuring import memory_bytes, time_call
+from .peers import install
+from .tables import median_and_range, print_header, print_row
+from .time_windows import KEEP, WINDOW_FLAGS
 
 RECORDS = 2_400_000  # of as many keys, whatever the number of partitions
 TRAFFIC_PER_STEP = 500  # about 10,000 records a second, so that every commit is a whole table
@@ -173,29 +171,6 @@ def time_recovery(group, traffic, whom):
     return seconds
 
 
-def report_ingest(kafka, folder, builds, rounds, records):
-    def compare(title, backlog, *flags):
-        def timed(environment):
-            backlog.environment = environment
-            return backlog.time_worker("--checkpoint-interval", "4s", *flags)
-
-        programs = {build: partial(timed, environment) for build, environment in builds.items()}
-        with backlog:
-            timed(None)  # warms the broker up
-            print_comparison(title, run_rounds(rounds, programs))
-
-    print_header("one worker counts", *(f"{build}, M/s" for build in builds), "ratio")
-    stream = streams.zipf(records)
-    for partitions in 4, 120:
-        backlog = Backlog(kafka, folder, "text", partitions=partitions).fill(stream)
-        compare(f"`text` records, {partitions} partitions", backlog)
-    compare(
-        "`text` records, 60 buckets", HourBacklog(kafka, folder, records, "even"), *WINDOW_FLAGS
-    )
-    backlog = Backlog(kafka, folder, "packed", "int").emit([(stream.numbers, stream.deltas)] * 20)
-    compare("`packed` updates, integer keys", backlog)
-
-
 def report_recall(kafka, folder, builds):
     """A key is right if its exact total is at least the twentieth largest."""
     print_header("top-20 recall, 3 workers, 12 partitions", "partitioned", *builds)
@@ -225,19 +200,16 @@ def _recall(backlog, environment, stream, partitioner, leaders):
     return sum(result["key"] in leaders for result in results) / 20
 
 
-def report(section, rounds, records):
+def report(section, rounds):
     with broker() as (kafka, folder):
         if section == "light":
             report_light_traffic(kafka, folder)
             report_full_buckets(kafka, folder)
             return
-        release = Path(tempfile.mkdtemp(dir=folder))
-        builds = {NOW: None, RELEASE: source.environment_in(release, compiled=True)}
+        builds = {NOW: None, RELEASE: install.release_environment()}
         if section == "partitions":
             report_partitions(kafka, folder, builds)
         if section == "recovery":
             report_recovery(kafka, folder, builds, rounds)
-        if section == "ingest":
-            report_ingest(kafka, folder, builds, rounds, records)
         if section == "recall":
             report_recall(kafka, folder, builds)

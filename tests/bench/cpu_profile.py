@@ -7,13 +7,14 @@ from pathlib import Path
 from . import streams
 from .backlog import broker
 from .consumer_throughput import backlog_in_each_format
+from .long_backlog import REPEATS
 from .tables import print_header, print_row
 
 LIBRDKAFKA_THREADS = "librdkafka's own threads"
 SYSTEM = "the C library and the operating system"
 LIBRARY_PREFIXES = {
-    "the Kafka client, as it passes records to Python": ("librdkafka", "cimpl"),
-    "the interpreter, which also creates and frees the client's messages": ("python", "libpython"),
+    "librdkafka and confluent-kafka, on the worker's threads": ("librdkafka", "cimpl"),
+    "the interpreter": ("python", "libpython"),
     "msgspec and msgpack": ("_core", "_cmsgpack"),
     "ksketch's compiled code, and numpy": ("_native", "_multiarray"),
 }
@@ -31,8 +32,10 @@ def category_of(thread, library):
 def profile(backlog):
     """Profile a worker until it has read the backlog, and count the samples in each category."""
     data = Path(backlog.folder, "perf.data")
-    with backlog.running_worker() as (stopwatch, client):
-        command = ["perf", "record", "--quiet", "-F", "1000", "-o", data, "-p", str(stopwatch.pid)]
+    with backlog.running_worker() as (worker, client):
+        backlog.wait_until_counting(worker)
+        pid = str(worker.process.pid)
+        command = ["perf", "record", "--quiet", "-F", "1000", "-o", data, "-p", pid]
         with subprocess.Popen(command) as perf:
             try:
                 client.info(fresh=True)
@@ -44,7 +47,7 @@ def profile(backlog):
 
 
 def report(records):
-    stream = streams.zipf(records)
+    stream = streams.zipf(records // REPEATS)
     with broker() as (kafka, folder), backlog_in_each_format(kafka, folder, stream) as backlogs:
         profiles = {title: profile(backlog) for title, backlog in backlogs.items()}
     print_header("share of the worker's CPU time", *profiles)

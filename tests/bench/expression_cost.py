@@ -3,23 +3,22 @@
 import shlex
 import time
 from functools import partial
-from pathlib import Path
 from statistics import median
 
 from ksketch.decoding.decoder import Decoder
-from ksketch.kafka.sources.librdkafka import MAX_POLL_RECORDS
 from sketch_core import Sketch
 from sketch_core.worker_api import join_key_parts
-from tests.release import source
 from tests.support.decoded import batch_of, settings_of
 
 from . import peer_runner, streams
-from .backlog import Backlog, broker
-from .consumer_throughput import CHECKPOINT_FLAGS
+from .backlog import broker
+from .long_backlog import REPEATS, LongBacklog, Sample
 from .measuring import rates, ratios, run_rounds
 from .tables import COST_HEADINGS, cost_cells, median_and_range, print_header, print_row
 
-DECODING_REPEATS = 200
+DECODING_RECORDS = 10_000
+DECODING_REPEATS = 10
+WORKER_REPEATS = 5
 
 PLAIN = "--key-field key --delta-field delta"
 WHERE = f"{PLAIN} --where status=200"
@@ -43,10 +42,9 @@ def value_of(key, delta):
     return _VALUE % (key, delta, b"BUY" if delta > 0 else b"SELL", abs(delta), delta)
 
 
-def time_worker(backlog, flags, expected, environment=None):
+def time_worker(backlog, flags, expected):
     backlog.expected = expected
-    backlog.environment = environment
-    return backlog.time_worker(*CHECKPOINT_FLAGS, *shlex.split(flags))
+    return backlog.time_worker(*shlex.split(flags))
 
 
 def decoding_ns(stream, flags):
@@ -64,7 +62,7 @@ def decoding_ns(stream, flags):
 
 
 def report_decoder(rounds):
-    stream = streams.zipf(MAX_POLL_RECORDS)
+    stream = streams.zipf(DECODING_RECORDS)
     programs = {flags: partial(decoding_ns, stream, flags) for flags in (PLAIN, *EXPRESSIONS)}
     results = run_rounds(rounds, programs)
     print_header("flags", "the decoder alone, ns", "times that of the field flags")
@@ -75,16 +73,22 @@ def report_decoder(rounds):
 
 def report(rounds, records, targets):
     report_decoder(rounds)
-    stream = streams.zipf(records)
+    stream = streams.zipf(records // REPEATS)
+    sample = Sample("orders", stream, "json", value_of)
+    pairs = [join_key_parts([b"s", key.encode()]) for key in stream.texts()]
     by_pair = Sketch()
-    by_pair.update([join_key_parts([b"s", key.encode()]) for key in stream.texts()], stream.deltas)
-    with broker() as (kafka, folder), Backlog(kafka, folder, "json") as backlog:
-        release = source.environment_in(Path(folder, "release"), compiled=True)
-        by_key = backlog.fill(stream, value_of=value_of).expected
-        peer_runner.idle_consumer(backlog)  # warms the broker up
+    for _ in range(WORKER_REPEATS):
+        by_pair.update(pairs, stream.deltas)
+    with (
+        broker() as (kafka, folder),
+        LongBacklog(kafka, folder, sample, WORKER_REPEATS) as backlog,
+        LongBacklog(kafka, folder, sample, 1) as short,
+    ):
+        by_key = backlog.expected
+        peer_runner.idle_consumer(short)  # warms the broker up
         programs = {}
         for flags in WHERE, PLAIN:
-            programs[flags, "release"] = partial(time_worker, backlog, flags, by_key, release)
+            programs[flags, "release"] = partial(short.time_release, *shlex.split(flags))
             programs[flags, "now"] = partial(time_worker, backlog, flags, by_key)
         for flags in EXPRESSIONS:
             expected = by_pair if flags == COMPOSITE else by_key

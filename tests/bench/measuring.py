@@ -12,6 +12,10 @@ class Measurement(NamedTuple):
     rate: float  # records or updates per second
     cpu_ns: float  # per record or update, over all threads
     peak_bytes: int  # resident memory
+    machine_cpu_ns: float  # the same as cpu_ns, but of all processes, so with the broker's
+    seconds: float
+    checkpoints: int | None = None  # that ksketch wrote in that time
+    lacks_checkpoint: bool = False  # a periodic one
 
 
 class Stopwatch:
@@ -20,13 +24,21 @@ class Stopwatch:
     def __init__(self, pid):
         self.pid = pid
         self._cpu_at_start = cpu_seconds(pid)
+        self._machine_cpu_at_start = machine_cpu_seconds()
         self._started = time.perf_counter()
 
     def stop(self, count):
         """Return the measurement of a run that processed `count` records or updates."""
         seconds = time.perf_counter() - self._started
         cpu = cpu_seconds(self.pid) - self._cpu_at_start
-        return Measurement(count / seconds, 1e9 * cpu / count, memory_bytes(self.pid, "VmHWM"))
+        machine_cpu = machine_cpu_seconds() - self._machine_cpu_at_start
+        return Measurement(
+            rate=count / seconds,
+            cpu_ns=1e9 * cpu / count,
+            peak_bytes=memory_bytes(self.pid, "VmHWM"),
+            machine_cpu_ns=1e9 * machine_cpu / count,
+            seconds=seconds,
+        )
 
 
 def run_rounds(rounds, programs):
@@ -62,6 +74,11 @@ def time_call(function, *arguments, **options):
 def cpu_seconds(pid):
     user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def machine_cpu_seconds():
+    user, nice, system, _, _, irq, softirq = map(int, Path("/proc/stat").read_text().split()[1:8])
+    return (user + nice + system + irq + softirq) / os.sysconf("SC_CLK_TCK")
 
 
 def machine_ticks():

@@ -48,7 +48,7 @@ class ReplyChecker:
     """Checks replies about the heaviest key against its exact total at each offset."""
 
     def __init__(self, backlog):
-        stream = backlog.stream
+        stream = backlog.sample.stream
         numbers, totals = stream.totals
         keys = stream.texts(numbers)
         # This is the rule of librdkafka's default partitioner.
@@ -69,7 +69,9 @@ class ReplyChecker:
         for reply in replies:
             positions = reply["positions"][self._backlog.topic]
             (result,) = reply["results"]
-            exact = self._total_at_offset[positions.get(str(self._partition), 0)]
+            position = positions.get(str(self._partition), 0)
+            repeats, offset = divmod(position, len(self._total_at_offset) - 1)
+            exact = repeats * self._total_at_offset[-1] + self._total_at_offset[offset]
             assert abs(result["estimate"] - exact) <= bound
             records_counted.append(sum(positions.values()))
         assert records_counted == sorted(records_counted)

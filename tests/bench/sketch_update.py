@@ -4,6 +4,7 @@ import ctypes
 import time
 from collections import deque
 from functools import partial
+from statistics import median
 
 import numpy as np
 from bounter import CountMinSketch
@@ -18,6 +19,7 @@ from .peers.install import bare_loops
 from .tables import millions, print_header, print_row
 
 UPDATES = 2_000_000
+CALLS_PER_ROUND = 5
 DOMAIN = 2**32
 KEPT_KEYS = {"candidates": DEFAULT_CANDIDATES, "audit_size": DEFAULT_AUDIT_SIZE}
 
@@ -130,6 +132,26 @@ def programs(stream):
         TEXTS: partial(time_sketch, texts, deltas, checked_texts, totals),
         BOUNTER: partial(time_bounter, texts, checked_texts, np.bincount(stream.numbers)[numbers]),
     }
+
+
+def report_kept_keys(rounds, new_stream, targets):
+    """Compare `update` with and without a worker's default candidates and audit sample."""
+    stream = new_stream(UPDATES)
+    numbers, totals = stream.totals
+    print_header("updates", "with candidates and audit, M/s", "without, M/s", "ns with", "without")
+    for title, keys, checked_keys in (
+        (INTEGERS, scattered(stream.numbers), scattered(numbers)),
+        (TEXTS, stream.texts(), stream.texts(numbers)),
+    ):
+        bare = partial(time_sketch, keys, stream.deltas, checked_keys, totals)
+        pair = {"with": partial(bare, **KEPT_KEYS), "without": bare}
+        # One call takes only milliseconds, so each round is the median of several.
+        each_round = [run_rounds(CALLS_PER_ROUND, pair) for _ in range(rounds)]
+        ours, theirs = ([median(each[name]) for each in each_round] for name in pair)
+        nanoseconds = (f"{1e9 / median(each):.1f}" for each in (ours, theirs))
+        print_row(title, millions(ours, 1), millions(theirs, 1), *nanoseconds)
+        kept = f"{title}, with candidates and audit"
+        targets.add(kept, "without them", stream.title, ratios(ours, theirs), at_least=0.7)
 
 
 def report(rounds, targets):

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ksketch.cli.demo.flights import load_flights
+from sketch_core import Sketch
 from tests.support.streams import signed_zipf, totals_array
 
 REAL = "real keys"
@@ -18,6 +19,8 @@ class Stream:
         self.numbers = numbers
         self.deltas = deltas
         self._names = names
+        self.title = REAL if names else ZIPF
+        self._sketches = {}
 
     def __len__(self):
         return len(self.numbers)
@@ -34,6 +37,17 @@ class Stream:
         """The distinct keys' numbers, and the exact total of each."""
         numbers, places = np.unique(self.numbers, return_inverse=True)
         return numbers, totals_array(places, self.deltas, len(numbers))
+
+    def sketch(self, repeats):
+        """Return the default sketch of the stream's text keys, after this many passes."""
+        if repeats not in self._sketches:
+            sketch = Sketch()
+            texts = self.texts()
+            for _ in range(repeats):
+                sketch.update(texts, self.deltas)
+            assert sketch.total == repeats * self.deltas.sum()
+            self._sketches[repeats] = sketch
+        return self._sketches[repeats]
 
 
 def flights(count):

@@ -34,6 +34,8 @@ def print_comparison(title, results):
 
 def cost_cells(measurements):
     """Return the cells that go under COST_HEADINGS."""
-    rate, cpu_ns, peak_bytes = map(median, zip(*measurements, strict=True))
+    rate = median(rates(measurements))
+    cpu_ns = median(each.cpu_ns for each in measurements)
+    peak_bytes = median(each.peak_bytes for each in measurements)
     places = 1 if rate >= 1e7 else 2 if rate >= 1e5 else 3
     return millions(rates(measurements), places), f"{cpu_ns:,.0f}", f"{peak_bytes / 1e6:,.0f}"

@@ -11,7 +11,7 @@ class Targets:
     def __init__(self):
         self._rows = {}
 
-    def add(self, ours, theirs, stream, ratios, *, at_least=None, at_most=None):
+    def add(self, ours, theirs, stream, ratios, *, at_least=None, at_most=None, remark=""):
         """Record one comparison's ratios, one per round. Give either `at_least` or `at_most`."""
         middle = median(ratios)
         if at_most is None:
@@ -21,7 +21,8 @@ class Targets:
             target = f"≤ {at_most}"
             is_met = middle <= at_most
         places = 3 if middle < 0.1 else 2 if middle < 10 else 1
-        cell = median_and_range(ratios, places) + ("" if is_met else " **missed**")
+        cell = median_and_range(ratios, places) + ("" if is_met else " **MISS**")
+        cell = f"{cell} {remark}".strip()
         self._rows.setdefault((ours, theirs, target), {})[stream] = cell
 
     def report(self):

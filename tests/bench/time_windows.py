@@ -1,6 +1,7 @@
-"""Compares a worker that keeps 60 time buckets with a worker that has none, on the same topics."""
+"""Measures what 60 time buckets cost: ingest out of order, checkpoints, queries and memory."""
 
 import time
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from ksketch.settings.memory import estimate_memory
 from tests.support.streams import signed_zipf
 from tests.support.timed import MINUTE, points_by_bucket
 
-from . import peer_runner, streams
+from . import streams
 from .backlog import Backlog, broker, metric_sum
+from .long_backlog import REPEATS, LongBacklog, Sample
 from .measuring import memory_bytes, run_rounds, time_call
 from .tables import median_and_range, print_comparison, print_header, print_row
 
@@ -21,30 +23,14 @@ CHECKPOINTS = 18
 
 
 class HourBacklog(Backlog):
-    """A backlog whose timestamps fill 60 one-minute buckets.
+    """A backlog whose timestamps fill 60 one-minute buckets in order, and which can go on."""
 
-    `order` is "even", "shuffled", or "burst", which puts 95% of the records in the newest bucket.
-    """
-
-    def __init__(self, kafka, folder, records, order, **options):
+    def __init__(self, kafka, folder, records):
         since = (int(time.time() * 1000) // MINUTE - 2 * KEEP) * MINUTE
         self.now = since + KEEP * MINUTE
-        times = since + np.arange(records) * KEEP * MINUTE // records
-        if order == "shuffled":
-            times = np.random.default_rng(0).permutation(times)
-        elif order == "burst":
-            times = np.minimum(since + (times - since) * 20, self.now - 1)
-        super().__init__(kafka, folder, "text", **options)
-        self.fill(streams.zipf(records), times)
+        super().__init__(kafka, folder, "text")
+        self.fill(streams.zipf(records), since + np.arange(records) * KEEP * MINUTE // records)
         self._records_per_interval = records * CHECKPOINT_INTERVAL_MS // (KEEP * MINUTE)
-
-    def time_windowed_worker(self):
-        """Time a worker with buckets, and check that its buckets hold every update."""
-        measurement = self.time_worker(*WINDOW_FLAGS)
-        (total,) = self.export().totals["default"]
-        buckets = points_by_bucket(total).values()
-        assert (len(buckets), sum(bucket.updates for bucket in buckets)) == (KEEP, self.updates)
-        return measurement
 
     def produce_next_interval(self, max_late_ms=0):
         """Continue the stream for one checkpoint interval of record time, with 1% of it late."""
@@ -67,10 +53,25 @@ class HourBacklog(Backlog):
         return worker, client
 
 
-def report_ingest(title, backlog, rounds):
-    peer_runner.idle_consumer(backlog)  # warms the broker up
-    pair = {"with": backlog.time_windowed_worker, "without": backlog.time_worker}
-    print_comparison(title, run_rounds(rounds, pair))
+def time_windowed_worker(backlog):
+    """Time a worker with buckets, and check that its buckets hold every update."""
+    measurement = backlog.time_worker(*WINDOW_FLAGS)
+    (total,) = backlog.last_export.totals["default"]
+    buckets = points_by_bucket(total).values()
+    assert (len(buckets), sum(bucket.updates for bucket in buckets)) == (KEEP, backlog.updates)
+    return measurement
+
+
+def report_shuffled_ingest(kafka, folder, rounds, records):
+    """The table of targets has the same for timestamps that are in order."""
+    sample = Sample("shuffled", streams.zipf(records // REPEATS), times="shuffled")
+    print_header(
+        f"timestamps of the {records:,} records", "with buckets, M/s", "without, M/s", "ratio"
+    )
+    with LongBacklog(kafka, folder, sample) as backlog:
+        backlog.time_worker()  # warms the broker up
+        pair = {"with": partial(time_windowed_worker, backlog), "without": backlog.time_worker}
+        print_comparison("shuffled over the hour", run_rounds(rounds, pair))
 
 
 def bytes_written(workers):
@@ -123,15 +124,8 @@ def report_memory_and_restore(backlog, worker):
 
 def report(rounds, records):
     with broker() as (kafka, folder):
-        print_header(
-            f"timestamps of the {records:,} records", "with buckets, M/s", "without, M/s", "ratio"
-        )
-        with HourBacklog(kafka, folder, records, "burst") as backlog:
-            report_ingest("95% in the newest minute", backlog, rounds)
-        with HourBacklog(kafka, folder, records, "shuffled") as backlog:
-            report_ingest("shuffled over the hour", backlog, rounds)
-        with HourBacklog(kafka, folder, records, "even") as backlog:
-            report_ingest("evenly over the hour, in order", backlog, rounds)
+        report_shuffled_ingest(kafka, folder, rounds, records)
+        with HourBacklog(kafka, folder, records // 10) as backlog:
             windowed, windowed_client = backlog.start_and_catch_up("windows", *WINDOW_FLAGS)
             plain, plain_client = backlog.start_and_catch_up("plain")
             report_checkpoints(backlog, [windowed, plain], [windowed_client, plain_client])

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.release import source
-
 from . import streams
 from .measuring import ratios, run_rounds
+from .peers import install
 from .sketch_update import KEPT_KEYS, UPDATES, scattered
 from .tables import median_and_range, print_header, print_row
 
@@ -35,7 +34,7 @@ def report(rounds):
     all_streams[NEW] = streams.Stream(np.arange(UPDATES), rng.integers(-100, 101, UPDATES))
     print_header("ε", "keys kept", "call", "keys", "now, M/s", "release, M/s", "ratio", "now, MB")
     with tempfile.TemporaryDirectory() as folder:
-        builds = {"now": None, "release": source.environment_in(Path(folder), compiled=True)}
+        builds = {"now": None, "release": install.release_environment()}
         file = Path(folder, "updates.npy")
         for epsilon, is_kept, earlier_calls in CASES:
             for title, stream in all_streams.items():

@@ -81,13 +81,15 @@ class Deployment(ExitStack):
     checkpoint_dir = None
     environment = None  # the workers', if it is not this process's
 
-    def __init__(self, kafka, folder, partitions=3):
+    def __init__(self, kafka, folder, partitions=3, topic=None):
+        """Create a topic with this many partitions, unless `topic` names one that exists."""
         super().__init__()
         self.kafka, self.folder = kafka, folder
-        self.topic = f"moves-{next(_numbers)}"
+        self.topic = topic or f"moves-{next(_numbers)}"
         self.name = f"ksketch.{self.topic}"
         self.where = ["-b", kafka.address, "-t", self.topic]
-        kafka.create_topic(self.topic, partitions)
+        if topic is None:
+            kafka.create_topic(self.topic, partitions)
 
     def launch(self, *flags, protocol="classic", environment=None):
         session = f"session.timeout.ms={SESSION_SECONDS * 1000}"

@@ -1,8 +1,8 @@
-"""Plain consumer loops that use ksketch's fetch settings. peer_runner.py has the protocol.
+"""Plain loops over a confluent-kafka consumer. peer_runner.py has the protocol.
 
 The `consume` and `poll` loops do nothing with their records. The `datasketches` loop feeds that
-library's Count-Min. Given a `plugin_name`, a loop attaches the plugin, and is not done until the
-plugin has replied to a `fresh` query.
+library's Count-Min. Given the plugin's settings, a loop attaches the plugin, and is not done until
+the plugin has replied to a `fresh` query.
 """
 
 import json
@@ -13,6 +13,10 @@ from collections import deque
 from confluent_kafka import Consumer, Message
 
 SHAPE = 5, 27_183  # the default sketch's
+# With librdkafka's defaults, a full queue pauses fetching for a second. A larger queue or a larger
+# batch is no faster.
+TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10, "queued.max.messages.kbytes": 4096}
+BATCH = 500
 
 
 def new_count_min():
@@ -28,40 +32,57 @@ def feed(sketch, batch):
     return len(batch)
 
 
-def main(address, topic, records, tuning, batch, style, plugin_name=""):
+def read(consumer, style, left, sketch):
+    """Read `left` records."""
+    while left > 0:
+        if style == "poll":
+            left -= consumer.poll(0.02) is not None
+        elif style == "consume":
+            left -= len(consumer.consume(min(left, BATCH), 0.02))
+        else:
+            left -= feed(sketch, consumer.consume(min(left, BATCH), 0.02))
+
+
+def main(properties, style, plugin_settings=None):
     config = {
-        "bootstrap.servers": address,
         "group.id": uuid.uuid4().hex,
         "auto.offset.reset": "earliest",
         "enable.auto.commit": False,
         "enable.auto.offset.store": False,
-        **json.loads(tuning),
+        **TUNING,
+        **json.loads(properties),
     }
-    keys = input().split()
+    topic, records, *keys = input().split()
     consumer = Consumer(config)
     sketch = new_count_min() if style == "datasketches" else None
-    if plugin_name:
-        import ksketch  # only here, or its libraries would count in the peers' memory
+    if plugin_settings:
+        # Only here, or these libraries would count in the peers' memory.
+        from prometheus_client import CollectorRegistry, generate_latest
 
-        consumer = ksketch.attach(consumer, config, topics=[topic], name=plugin_name)
+        import ksketch
+
+        registry = CollectorRegistry()
+        settings = json.loads(plugin_settings)
+        consumer = ksketch.attach(consumer, config, topics=[topic], registry=registry, **settings)
     consumer.subscribe([topic])
-    left = int(records)
-    batch = int(batch)
-    first = consumer.consume(1, 60)
-    print("started", flush=True)
-    left -= len(first) if sketch is None else feed(sketch, first)
-    while left > 0:
-        if style == "consume":
-            left -= len(consumer.consume(batch, 0.02))
-        elif style == "poll":
-            left -= sum(consumer.poll(0.02) is not None for _ in range(min(left, batch)))
-        else:
-            left -= feed(sketch, consumer.consume(batch, 0.02))
-    if plugin_name:
-        consumer.sketches.info(fresh=True, timeout_seconds=600)
+
+    result = {}
+    read(consumer, style, 1, sketch)
+    print("started 1", flush=True)
+    if plugin_settings:
+        result["metrics"] = [generate_latest(registry).decode()]
+    read(consumer, style, int(records) - 1, sketch)
+    if plugin_settings:
+        (info,) = consumer.sketches.info(fresh=True, timeout_seconds=600)["results"]
     print("done", flush=True)
-    read = sum(max(0, each.offset) for each in consumer.position(consumer.assignment()))
-    print(json.dumps(read if sketch is None else list(map(sketch.get_estimate, keys))), flush=True)
+
+    result["read"] = sum(max(0, each.offset) for each in consumer.position(consumer.assignment()))
+    if plugin_settings:
+        result["counted"] = info["updates"]
+        result["metrics"].append(generate_latest(registry).decode())
+    if sketch is not None:
+        result["estimates"] = list(map(sketch.get_estimate, keys))
+    print(json.dumps(result), flush=True)
     sys.stdin.read()
     consumer.close()
 

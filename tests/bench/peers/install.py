@@ -2,12 +2,15 @@
 
 import ctypes
 import hashlib
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from functools import cache
 from pathlib import Path
 
+from tests.release import source
 from tests.support import ROOT
 from tests.support.apache_kafka import fetch_jars
 
@@ -38,6 +41,17 @@ def quix_command():
         subprocess.run([home / "bin/pip", "install", *quiet, "-r", requirements], check=True)
         (home / "installed").touch()
     return [home / "bin/python", "-I", HERE / "quix_sum.py"]
+
+
+@cache
+def release_environment():
+    """Build the last release, and return the environment in which `-m ksketch` runs it."""
+    home = ROOT / ".cache" / f"release-{source.COMMIT}-{sys.implementation.cache_tag}"
+    if not (home / "installed").exists():
+        shutil.rmtree(home, ignore_errors=True)
+        source.environment_in(home, compiled=True)
+        (home / "installed").touch()
+    return os.environ | {"PYTHONPATH": str(home / "built")}
 
 
 @cache

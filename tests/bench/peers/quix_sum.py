@@ -10,8 +10,9 @@ import uuid
 from quixstreams import Application
 
 
-def main(address, topic, records, folder, tuning):
-    totals = {key.encode(): None for key in input().split()}
+def main(address, folder, tuning):
+    topic, records, *keys = input().split()
+    totals = {key.encode(): None for key in keys}
     left = int(records)
     app = Application(
         address,
@@ -26,7 +27,7 @@ def main(address, topic, records, folder, tuning):
     def add(value, key, _timestamp, _headers, state):
         nonlocal left
         if left == int(records):
-            print("started", flush=True)
+            print("started 0", flush=True)
         total = state.get("total", 0) + int(value)
         state.set("total", total)
         if key in totals:
