@@ -16,7 +16,7 @@ from .tables import COST_HEADINGS, cost_cells, print_header, print_row
 from .time_windows import time_windowed_worker
 
 # A producer takes a request for each batch, so the sample with one record to a batch is smaller.
-SINGLES_DIVISOR = 50
+SINGLES_DIVISOR = 100
 
 TEXT = "`text` records, large batches"
 LZ4 = "`text` records, large lz4 batches"
@@ -104,7 +104,8 @@ def all_runs(stream, kafka_streams):
         IDLE_HUNDREDS: Run(idle, hundreds, SHORT_REPEATS),
         HUNDREDS: Run(worker, hundreds, 25),
         RELEASE_SINGLES: Run(release, singles, SINGLES_DIVISOR),
-        SINGLES: Run(worker, singles, 4 * SINGLES_DIVISOR),
+        # A broker takes long to load so many batches, so this run is shorter than the others.
+        SINGLES: Run(partial(worker, checkpoint_seconds=1), singles, 4 * SINGLES_DIVISOR),
         IDLE_JSON: Run(idle, json, SHORT_REPEATS),
         JSON: Run(worker, json, 12),
         IDLE_SASL_SSL: Run(idle, text, SHORT_REPEATS, sasl_ssl=True),

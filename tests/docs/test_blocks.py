@@ -83,8 +83,12 @@ def check_make_arguments(words):
     if words[0] == "demo":
         parse(["demo", *given.split()])
     elif (program := ROOT / "tests" / words[0] / "__main__.py").exists():
-        for name in re.findall(r"--[\w-]+|(?<=--only )\w+", given):
-            assert f'"{name}"' in program.read_text(), f"{program} has no {name}"
+        for flag in re.findall(r"--[\w-]+", given):
+            assert f'"{flag}"' in program.read_text(), f"{program} has no {flag}"
+        choices = program.read_text() + (ROOT / "tests/bench/target_table.py").read_text()
+        for names in re.findall(r"(?<=--only )[\w,-]+", given):
+            for name in names.split(","):
+                assert f'"{name}"' in choices, f"{program} has no {name}"
 
 
 @checks_every("python", where=lambda code: "sketch_core" in code and "ksketch" not in code)
