@@ -86,8 +86,8 @@ def check_make_arguments(words):
         for flag in re.findall(r"--[\w-]+", given):
             assert f'"{flag}"' in program.read_text(), f"{program} has no {flag}"
         choices = program.read_text() + (ROOT / "tests/bench/target_table.py").read_text()
-        for names in re.findall(r"(?<=--only )[\w,-]+", given):
-            for name in names.split(","):
+        for listed in re.findall(r"(?<=--only )[\w,-]+", given):
+            for name in listed.split(","):
                 assert f'"{name}"' in choices, f"{program} has no {name}"
 
 
