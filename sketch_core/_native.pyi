@@ -21,8 +21,7 @@ def combine(
     origin: int,
     shift: int,
     cache: Int64s,
-    out_key_hashes: Int64s,
-    out_deltas: Int64s,
+    out: Int64s,
     /,
 ) -> int: ...
 def read_cells(arrays: CellArrays, indexes: Int64s, out: Int64s, /) -> None: ...
@@ -47,6 +46,18 @@ def update_and_track(
     admitted: Int64s,
     /,
 ) -> tuple[int, int]: ...
+def measure(table: TableArrays, key_hashes: Int64s, out: Int64s, /) -> None: ...
+def find_candidates(
+    table: TableArrays,
+    key_hashes: Int64s,
+    pool: Int64s,
+    pool_set: Int64s,
+    thresholds: Int64s,
+    room: int,
+    scratch: Int64s,
+    found: Int64s,
+    /,
+) -> int: ...
 def update_sample(
     sampling_hashes: UInt64s,
     totals: Int64s,
@@ -56,4 +67,4 @@ def update_sample(
     threshold: int,
     new_indexes: Int64s,
     /,
-) -> int: ...
+) -> tuple[int, int]: ...

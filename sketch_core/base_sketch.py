@@ -13,6 +13,7 @@ from . import serialization
 from .errors import InputError, MismatchError
 from .estimation.estimators import Estimator
 from .inputs.arrays import KeyType, to_hashes_and_raw_keys, to_int64_array
+from .inputs.updates import Updates
 from .parameters import CELL_BYTES, PointParameters, RangeParameters
 from .sketch_state.base_state import SketchState
 
@@ -102,7 +103,7 @@ class BaseSketch(Generic[StateT]):
         delta_array = to_int64_array(deltas, "int", "deltas")
         if len(key_hashes) != len(delta_array):
             raise InputError(f"there are {len(key_hashes)} keys and {len(delta_array)} deltas")
-        self._state.add(key_hashes, delta_array, raw_keys)
+        self._state.add(Updates.of(key_hashes, delta_array, raw_keys))
 
     def confidence(self, estimator: Estimator = "auto") -> float:
         """Return how often the estimator's intervals hold, when a query names no confidence.

@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, SupportsIndex, TypeAlias
 
@@ -22,6 +23,17 @@ PADDING = " \t\r\n\ufeff"  # characters that are ignored around a number or an a
 # The groups are the sign, the digits before and after the point, and the exponent.
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]*)(?:\.([0-9]*))?(?:[eE]([+-]?[0-9]+))?")
 _WITH_SEPARATORS = re.compile(r"[+-]?[0-9.]+(?:[,_' \u00a0\u202f][0-9.]+)+")
+
+
+def joined(arrays: Sequence[Int64s]) -> Int64s:
+    """Concatenate arrays. The result must not be changed.
+
+    numpy would release the GIL for each array, and getting it back can take far longer than a copy.
+    """
+    parts = [np.ascontiguousarray(array, np.int64) for array in arrays]
+    if len(parts) == 1:
+        return parts[0]
+    return np.frombuffer(b"".join(parts), np.int64)  # type: ignore[arg-type]
 
 
 def to_int64(value: object, scale: int = 0) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ UPDATE_BLOCK = 2**17  # updates that go to the kernel together, which bounds the
 
 # An attempt to combine updates takes about a third as long as adding them to a table.
 _MIN_UPDATES_TO_COMBINE = 2**10
-_MAX_CACHE_LENGTH = 2**15
+_MAX_CACHE_LENGTH = 2**14
 _MAX_INTERVAL = 64
 _WORTHWHILE_RATIO = 0.8  # an attempt paid off if it left less than this share of the updates
 
@@ -97,6 +98,14 @@ class Table:
         return self.start + self.depth * self.width
 
 
+class CombinedUpdates(NamedTuple):
+    """Updates that have the same effect as some others."""
+
+    key_hashes: Int64s
+    deltas: Int64s
+    indexes: Int64s | None  # for each, one of the others that has its node. None if they are equal
+
+
 class UpdateCombiner:
     """Sums the updates that share a node and a sign, for as long as that pays off.
 
@@ -111,18 +120,18 @@ class UpdateCombiner:
 
     def combine(
         self, key_hashes: Int64s, deltas: Int64s, origin: int = 0, shift: int = 0
-    ) -> tuple[Int64s, Int64s]:
+    ) -> CombinedUpdates:
         """Return updates that have the same effect as these."""
         count = len(deltas)
         self._calls_to_skip -= 1
         if self._calls_to_skip >= 0 or count < _MIN_UPDATES_TO_COMBINE:
-            return key_hashes, deltas
+            return CombinedUpdates(key_hashes, deltas, None)
         cache = np.empty(min(_MAX_CACHE_LENGTH, 1 << count.bit_length()), np.int64)
-        out_hashes, out_deltas = np.empty((2, count + 1), np.int64)
-        remaining = kernel.combine(key_hashes, deltas, origin, shift, cache, out_hashes, out_deltas)
+        out = np.empty((3, count), np.int64)
+        remaining = kernel.combine(key_hashes, deltas, origin, shift, cache, out)
         has_paid_off = remaining < _WORTHWHILE_RATIO * count
         self._interval = (
             self._min_interval if has_paid_off else min(2 * self._interval, _MAX_INTERVAL)
         )
         self._calls_to_skip = self._interval - 1
-        return out_hashes[:remaining], out_deltas[:remaining]
+        return CombinedUpdates(out[0, :remaining], out[1, :remaining], out[2, :remaining])

@@ -4,7 +4,7 @@ A long raw key is truncated. Its key hash is still that of the whole key. "int" 
 need no raw key, because the key hash is the key itself.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
@@ -43,6 +43,10 @@ class PackedKeys:
             return self
         return type(self)(self.data, self.ends[indexes], self.lengths[indexes])
 
+    def at(self, index: int) -> bytes:
+        end = self.ends.item(index)
+        return bytes(self.data[end - self.lengths.item(index) : end])
+
     def __len__(self) -> int:
         return len(self.ends)
 
@@ -64,6 +68,10 @@ class FrozenKeys:
 
 # Each update's key where keys are text, and otherwise empty.
 RawKeys: TypeAlias = list[object] | PackedKeys
+
+# Returns the raw keys of the updates at some indexes, or [] if keys are not text. Few raw keys are
+# ever read, so the others need not be copied when updates are joined, selected or combined.
+KeyReader: TypeAlias = Callable[[Int64s], list[bytes]]
 
 
 def pack_keys(keys: RawKeys) -> PackedKeys:
@@ -91,6 +99,19 @@ def raw_keys_at(raw_keys: RawKeys, indexes: Int64s) -> list[bytes]:
     """Return the raw keys at `indexes` as bytes, with the long ones truncated."""
     packed = pack_keys(select_keys(raw_keys, indexes))
     return kernel.unpack_raw_keys(packed.data, packed.ends, packed.lengths)
+
+
+def reader_of(raw_keys: RawKeys) -> KeyReader:
+    return lambda indexes: raw_keys_at(raw_keys, indexes) if raw_keys else []
+
+
+def selecting(read_keys: KeyReader, selection: Int64s | slice | None) -> KeyReader:
+    """Return the reader for some of the updates: those at these indexes, or all for None."""
+    if selection is None:
+        return read_keys
+    if isinstance(selection, slice):
+        return lambda indexes: read_keys(indexes + selection.start)
+    return lambda indexes: read_keys(selection[indexes])
 
 
 def _truncated_bytes(key: object) -> bytes:

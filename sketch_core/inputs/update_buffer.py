@@ -4,16 +4,19 @@ One large batch costs far less than many small ones: it pays for Python's calls 
 most of a table in the processor's cache.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..integers import Int64s
-from .raw_keys import PackedKeys
+from ..integers import Int64s, joined
+from .raw_keys import PackedKeys, raw_keys_at
+from .updates import Updates
 
 MAX_BUFFERED_UPDATES = 2**15
 _MAX_BUFFERED_BATCHES = 128
+_MAX_KEYS_READ_SINGLY = 256  # for more, it is faster to concatenate the batches first
 
 
 class UpdateBatch(NamedTuple):
@@ -38,36 +41,64 @@ class UpdateBatch(NamedTuple):
             all_times,
         )
 
-    def select(self, indexes: Int64s) -> "UpdateBatch":
-        """Return the updates at these rising indexes, without their times."""
-        start = int(indexes[0])
-        end = int(indexes[-1]) + 1
-        # A slice of consecutive updates needs no copy.
-        selection = slice(start, end) if end - start == len(indexes) else indexes
+    def select(self, selection: Int64s | slice) -> "UpdateBatch":
+        """Return some of the updates, without their times."""
         raw_keys = self.raw_keys.select(selection)
         return UpdateBatch(self.key_hashes[selection], self.deltas[selection], raw_keys, None)
 
 
 class UpdateBuffer:
-    """Batches of updates in the order of their arrival. Either all have times, or none has."""
+    """Batches of updates in the order of their arrival. Either all have times, or none has.
+
+    Methods that read it need at least one batch.
+    """
 
     def __init__(self) -> None:
         self._batches: list[UpdateBatch] = []
+        self._concatenated: UpdateBatch | None = None
+        self.starts: list[int] = []  # the index of each batch's first update
         self.updates = 0
-
-    def __len__(self) -> int:
-        """Return the number of batches. `updates` is the number of updates in them."""
-        return len(self._batches)
+        self.positive = 0  # the sum of the positive deltas
+        self.negative = 0  # the sum of the negative deltas' sizes
 
     @property
     def full(self) -> bool:
         """Whether it is time to flush the buffer."""
         return self.updates >= MAX_BUFFERED_UPDATES or len(self._batches) >= _MAX_BUFFERED_BATCHES
 
-    def add(self, batch: UpdateBatch) -> None:
+    def add(self, batch: UpdateBatch, sums: tuple[int, int]) -> None:
+        """Append a batch, whose positive and negative volume are `sums`."""
         self._batches.append(batch)
+        self._concatenated = None
+        self.starts.append(self.updates)
         self.updates += len(batch.deltas)
+        self.positive += sums[0]
+        self.negative += sums[1]
 
-    def concatenate(self) -> UpdateBatch:
-        """Concatenate the buffered batches. The buffer must not be empty."""
-        return UpdateBatch.concatenate(self._batches)
+    def as_updates(self) -> Updates:
+        """Return all updates. Their raw keys stay in the batches until they are read."""
+        key_hashes = joined([batch.key_hashes for batch in self._batches])
+        deltas = joined([batch.deltas for batch in self._batches])
+        sums = (self.updates, self.positive, self.negative)
+        return Updates(key_hashes, deltas, self._read_keys, sums)
+
+    def times(self) -> Int64s:
+        return joined([batch.times for batch in self._batches if batch.times is not None])
+
+    def as_batch(self) -> UpdateBatch:
+        """Return all updates, with a copy of their raw keys."""
+        if self._concatenated is None:
+            self._concatenated = UpdateBatch.concatenate(self._batches)
+        return self._concatenated
+
+    def _read_keys(self, indexes: Int64s) -> list[bytes]:
+        first = self._batches[0].raw_keys
+        if not first:
+            return []
+        if self._concatenated is not None or len(indexes) > _MAX_KEYS_READ_SINGLY:
+            return raw_keys_at(self.as_batch().raw_keys, indexes)
+        raw_keys = []
+        for index in indexes.tolist():
+            number = bisect_right(self.starts, index) - 1
+            raw_keys.append(self._batches[number].raw_keys.at(index - self.starts[number]))
+        return raw_keys

@@ -18,7 +18,9 @@ else:
 
 add_cells = _loops.add_cells
 combine = _loops.combine
+find_candidates = _loops.find_candidates
 hash_text_keys = _loops.hash_text_keys
+measure = _loops.measure
 pack_raw_keys = _loops.pack_raw_keys
 parse_addresses = _loops.parse_addresses
 parse_numbers = _loops.parse_numbers
@@ -33,7 +35,9 @@ __all__ = [
     "COMPILED",
     "add_cells",
     "combine",
+    "find_candidates",
     "hash_text_keys",
+    "measure",
     "pack_raw_keys",
     "parse_addresses",
     "parse_numbers",

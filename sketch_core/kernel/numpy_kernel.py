@@ -101,30 +101,25 @@ def sum_by_sign(deltas: Int64s) -> tuple[int, int]:
 
 
 def combine(
-    key_hashes: Int64s,
-    deltas: Int64s,
-    origin: int,
-    shift: int,
-    cache: Int64s,
-    out_key_hashes: Int64s,
-    out_deltas: Int64s,
+    key_hashes: Int64s, deltas: Int64s, origin: int, shift: int, cache: Int64s, out: Int64s
 ) -> int:
     """Sum the updates that share a node and a sign. Write the sums as updates; return how many.
 
-    The outputs give each node the same P and N as the inputs do. They must have room for one entry
-    more than the inputs. The compiled kernel sums only the updates that meet in `cache`, whose
-    length is a power of two, so the two kernels' outputs can differ but have the same P and N.
+    `out` is shaped (3, updates). For each sum it gets a key of the node, the sum, and the index of
+    one of its updates. Every node is there, even if its deltas are all 0, with the same P and N as
+    in the input. The compiled kernel sums only the updates that meet in its scratch space, `cache`,
+    so the two kernels can write different sums.
     """
     nodes = _nodes(key_hashes, origin, shift)
     count = 0
-    for same_sign in np.flatnonzero(deltas > 0), np.flatnonzero(deltas < 0):
+    for same_sign in np.flatnonzero(deltas >= 0), np.flatnonzero(deltas < 0):
         order = same_sign[np.argsort(nodes[same_sign])]
         sorted_nodes = nodes[order]
         group_starts = np.flatnonzero(np.diff(sorted_nodes, prepend=~sorted_nodes[:1]))
-        end = count + len(group_starts)
-        out_key_hashes[count:end] = key_hashes[order[group_starts]]
-        out_deltas[count:end] = np.add.reduceat(deltas[order], group_starts)
-        count = end
+        indexes = order[group_starts]
+        sums = np.add.reduceat(deltas[order], group_starts)
+        out[:, count : count + len(sums)] = key_hashes[indexes], sums, indexes
+        count += len(sums)
     return count
 
 
@@ -155,7 +150,7 @@ def update_and_track(
 ) -> tuple[int, int]:
     """Add updates from the first on, and test each one's key as a candidate just after adding it.
 
-    `thresholds` holds the six fields of `AdmissionThresholds` (tracked/heavy_hitters.py), and its
+    `thresholds` holds the six fields of `AdmissionThresholds` (tracked/thresholds.py), and its
     two counts are updated in place. A key outside `pool` is admitted if it passes a threshold, and
     the index of that update goes into `admitted`.
 
@@ -205,6 +200,58 @@ def update_and_track(
     return added, len(admitted_indexes)
 
 
+def measure(table: TableArrays, key_hashes: Int64s, out: Int64s) -> None:
+    """Write each key's min P, min N, and median of P - N into `out`, which is shaped (3, keys).
+
+    At an even depth, the median is the upper one.
+    """
+    for start in range(0, len(key_hashes), _TRACK_BLOCK):
+        block = slice(start, start + _TRACK_BLOCK)
+        indexes = _cell_indexes(table, key_hashes[block].view(np.uint64))
+        cells = np.empty((*indexes.shape, 2), np.int64)
+        read_cells(table.cells, indexes.ravel(), cells.reshape(-1, 2))
+        nets = np.sort(cells[..., POSITIVE] - cells[..., NEGATIVE], axis=0)
+        out[:2, block] = cells.min(axis=0).T
+        out[2, block] = nets[len(nets) // 2]
+
+
+def find_candidates(
+    table: TableArrays,
+    key_hashes: Int64s,
+    pool: Int64s,
+    pool_set: Int64s,
+    thresholds: Int64s,
+    room: int,
+    scratch: Int64s,
+    found: Int64s,
+) -> int:
+    """Write an index of each key that passes a threshold and is not in `pool`. Return how many.
+
+    `pool_set` and `thresholds` are as in `update_and_track`. The two counts become those of the
+    pool and the found keys together. Before any pruning, the found keys are only added to them.
+
+    If `room` keys or more are found, the caller must prune. A key may then be found several times,
+    and the counts are undefined.
+
+    Given a byte of `scratch` for each cell, the compiled kernel compares each cell with the
+    thresholds once, and not for each of its keys.
+    """
+    distinct_keys, indexes = np.unique(key_hashes, return_index=True)
+    indexes = indexes[~np.isin(distinct_keys, pool)]
+    max_positive, max_negative, high, low = thresholds[:4]
+    if max_positive < 0:
+        thresholds[4:] += len(indexes)
+    else:
+        positive, negative, net = _measured(table, key_hashes[indexes])
+        passes = (positive > max_positive) | (negative > max_negative) | (net > high) | (net < low)
+        indexes = indexes[passes]
+        _, _, pool_nets = _measured(table, pool)
+        nets = np.concatenate((pool_nets, net[passes]))
+        thresholds[4:] = np.count_nonzero(nets >= high), np.count_nonzero(nets <= low)
+    found[: len(indexes)] = indexes
+    return len(indexes)
+
+
 def update_sample(
     sampling_hashes: UInt64s,
     totals: Int64s,
@@ -213,21 +260,30 @@ def update_sample(
     salt: int,
     threshold: int,
     new_indexes: Int64s,
-) -> int:
+) -> tuple[int, int]:
     """Add to `totals` each delta whose key is in the audit sample, and find the keys to add to it.
 
     `sampling_hashes` are those of the sampled keys, in rising order. If a key is not among them and
     its sampling hash is at most `threshold`, the index of its update goes into `new_indexes`.
-    Return the number of such updates.
+    Stop after an update that fills that array. A kernel may stop sooner. Return the number of
+    updates that were done, and the number of indexes that were written.
     """
-    hashes = mix(key_hashes.view(np.uint64) ^ np.uint64(salt))
+    hashes = mix(key_hashes[:_BLOCK].view(np.uint64) ^ np.uint64(salt))
     eligible = np.flatnonzero(hashes <= threshold)
     sample_indexes = np.searchsorted(sampling_hashes, hashes[eligible])
     is_sampled = np.searchsorted(sampling_hashes, hashes[eligible], side="right") > sample_indexes
-    np.add.at(totals, sample_indexes[is_sampled], deltas[eligible[is_sampled]])
-    new = eligible[~is_sampled]
+    new = eligible[~is_sampled][: len(new_indexes)]
+    done = int(new[-1]) + 1 if len(new) == len(new_indexes) else len(hashes)
+    is_added = is_sampled & (eligible < done)
+    np.add.at(totals, sample_indexes[is_added], deltas[eligible[is_added]])
     new_indexes[: len(new)] = new
-    return len(new)
+    return done, len(new)
+
+
+def _measured(table: TableArrays, key_hashes: Int64s) -> Int64s:
+    measures = np.empty((3, len(key_hashes)), np.int64)
+    measure(table, key_hashes, measures)
+    return measures
 
 
 def _cells_after_each_update(table: TableArrays, key_hashes: Int64s, deltas: Int64s) -> Int64s:

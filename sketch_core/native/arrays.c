@@ -1,12 +1,12 @@
 /* The functions that take arrays from Python: each checks their sizes, and calls its loop. */
 #include "module.h"
 
-/* For a shorter batch, waiting to get the GIL back would take longer than the work. */
-enum { RELEASE_GIL_FROM = 8192 };
+/* Beside a busy thread it takes 5 ms to get the GIL back. So a loop releases it only for a batch
+ * that takes about 0.1 ms or more. These are the lengths of such batches. */
+enum { LONG_TO_ADD = 1 << 13, LONG_TO_COMBINE = 1 << 14, LONG_TO_READ = 1 << 16 };
+enum { LONG_TO_SCAN = 1 << 18 };
 
-static PyThreadState *release_gil(size_t count) {
-    return count >= RELEASE_GIL_FROM ? PyEval_SaveThread() : NULL;
-}
+static PyThreadState *release_gil(bool is_long) { return is_long ? PyEval_SaveThread() : NULL; }
 
 static void reacquire_gil(PyThreadState *state) {
     if (state)
@@ -29,7 +29,7 @@ PyObject *sum_by_sign(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!PyArg_ParseTuple(args, "O&", readable, &deltas))
         return NULL;
     size_t count = (size_t)deltas.len / 8;
-    PyThreadState *state = release_gil(count);
+    PyThreadState *state = release_gil(count >= LONG_TO_SCAN);
     ks_sum_by_sign(deltas.buf, count, &positive, &negative);
     reacquire_gil(state);
     PyBuffer_Release(&deltas);
@@ -136,12 +136,20 @@ PyObject *update(PyObject *Py_UNUSED(module), PyObject *args) {
                 v[KEY_HASHES].len == v[DELTAS].len &&
                 (table.constants || ks_nodes_are_below(updates, table.width));
     if (fits) {
-        PyThreadState *state = release_gil(updates.count);
+        PyThreadState *state = release_gil(updates.count >= LONG_TO_ADD);
         ks_update(&table, updates, subtract, &done);
         reacquire_gil(state);
     }
     release_all(v, ARRAYS);
     return fits ? PyLong_FromSize_t(done) : size_mismatch();
+}
+
+/* Fills in `pool`, and returns whether its set has room for so many more keys. */
+static bool get_pool(const Py_buffer *key_hashes, const Py_buffer *set, size_t more_keys,
+                     ks_pool *pool) {
+    size_t slots = length_of(set) > 2 ? length_of(set) - 2 : 0;
+    *pool = (ks_pool){key_hashes->buf, length_of(key_hashes), set->buf, slots};
+    return slots > pool->size + more_keys && !(slots & (slots - 1)) && pool->set[0] <= pool->size;
 }
 
 PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -156,11 +164,7 @@ PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
                           &v[THRESHOLDS], &min_at_threshold, writable, &v[ADMITTED]))
         return NULL;
     ks_updates updates = {v[KEY_HASHES].buf, v[DELTAS].buf, length_of(&v[KEY_HASHES]), 0, 0};
-    ks_tracker tracker = {.pool = v[POOL].buf,
-                          .pool_size = length_of(&v[POOL]),
-                          .pool_set = v[POOL_SET].buf,
-                          .slots = length_of(&v[POOL_SET]) > 2 ? length_of(&v[POOL_SET]) - 2 : 0,
-                          .thresholds = v[THRESHOLDS].buf,
+    ks_tracker tracker = {.thresholds = v[THRESHOLDS].buf,
                           .min_at_threshold = min_at_threshold,
                           .admitted = v[ADMITTED].buf,
                           .max_admitted = length_of(&v[ADMITTED])};
@@ -168,10 +172,9 @@ PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
     bool fits = get_table(v, start, width, &v[CONSTANTS], &table) && table.constants &&
                 v[KEY_HASHES].len == v[DELTAS].len && v[THRESHOLDS].len == sizeof(ks_thresholds) &&
                 tracker.max_admitted > 0 &&
-                tracker.slots > tracker.pool_size + tracker.max_admitted &&
-                !(tracker.slots & (tracker.slots - 1)) && tracker.pool_set[0] <= tracker.pool_size;
+                get_pool(&v[POOL], &v[POOL_SET], tracker.max_admitted, &tracker.pool);
     if (fits) {
-        PyThreadState *state = release_gil(updates.count);
+        PyThreadState *state = release_gil(updates.count >= LONG_TO_ADD);
         ks_update_and_track(&table, updates, &tracker);
         reacquire_gil(state);
     }
@@ -179,6 +182,54 @@ PyObject *update_and_track(PyObject *Py_UNUSED(module), PyObject *args) {
     return fits ? Py_BuildValue("nn", (Py_ssize_t)tracker.added_count,
                                 (Py_ssize_t)tracker.admitted_count)
                 : size_mismatch();
+}
+
+PyObject *measure(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { CONSTANTS = AFTER_CELLS, KEY_HASHES, OUT, ARRAYS };
+    Py_buffer v[ARRAYS];
+    Py_ssize_t start, width;
+    if (!PyArg_ParseTuple(args, "(" CELLS_FORMAT "nnO&)O&O&", CELLS_ARGUMENTS(v), &start, &width,
+                          readable, &v[CONSTANTS], readable, &v[KEY_HASHES], writable, &v[OUT]))
+        return NULL;
+    ks_keys keys = {v[KEY_HASHES].buf, length_of(&v[KEY_HASHES])};
+    ks_table table;
+    bool fits = get_table(v, start, width, &v[CONSTANTS], &table) && table.constants &&
+                length_of(&v[OUT]) == 3 * keys.count;
+    if (fits) {
+        PyThreadState *state = release_gil(keys.count >= LONG_TO_READ);
+        ks_measure(&table, keys, v[OUT].buf);
+        reacquire_gil(state);
+    }
+    release_all(v, ARRAYS);
+    return fits ? Py_NewRef(Py_None) : size_mismatch();
+}
+
+PyObject *find_candidates(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { CONSTANTS = AFTER_CELLS, KEY_HASHES, POOL, POOL_SET, THRESHOLDS, SCRATCH, FOUND };
+    enum { ARRAYS = FOUND + 1 };
+    Py_buffer v[ARRAYS];
+    Py_ssize_t start, width, room;
+    if (!PyArg_ParseTuple(args, "(" CELLS_FORMAT "nnO&)O&O&O&O&nO&O&", CELLS_ARGUMENTS(v), &start,
+                          &width, readable, &v[CONSTANTS], readable, &v[KEY_HASHES], readable,
+                          &v[POOL], writable, &v[POOL_SET], writable, &v[THRESHOLDS], &room,
+                          writable, &v[SCRATCH], writable, &v[FOUND]))
+        return NULL;
+    ks_keys keys = {v[KEY_HASHES].buf, length_of(&v[KEY_HASHES])};
+    ks_search search = {
+        .room = (size_t)room, .thresholds = v[THRESHOLDS].buf, .found = v[FOUND].buf};
+    ks_table table;
+    bool fits = get_table(v, start, width, &v[CONSTANTS], &table) && table.constants && room >= 0 &&
+                get_pool(&v[POOL], &v[POOL_SET], search.room, &search.pool) &&
+                v[THRESHOLDS].len == sizeof(ks_thresholds) && v[FOUND].len >= v[KEY_HASHES].len;
+    if (fits) {
+        if ((size_t)v[SCRATCH].len >= table.cells.length)
+            search.cell_flags = v[SCRATCH].buf;
+        PyThreadState *state = release_gil(keys.count >= LONG_TO_READ);
+        ks_find_candidates(&table, keys, &search);
+        reacquire_gil(state);
+    }
+    release_all(v, ARRAYS);
+    return fits ? PyLong_FromSize_t(search.found_count) : size_mismatch();
 }
 
 PyObject *update_sample(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -191,40 +242,42 @@ PyObject *update_sample(PyObject *Py_UNUSED(module), PyObject *args) {
         return NULL;
     ks_updates updates = {v[KEY_HASHES].buf, v[DELTAS].buf, length_of(&v[KEY_HASHES]), 0, 0};
     bool fits = v[SAMPLING_HASHES].len == v[TOTALS].len && v[KEY_HASHES].len == v[DELTAS].len &&
-                v[NEW_INDEXES].len >= v[KEY_HASHES].len;
-    ks_sample sample = {v[SAMPLING_HASHES].buf,
-                        v[TOTALS].buf,
-                        length_of(&v[SAMPLING_HASHES]),
-                        salt,
-                        threshold,
-                        v[NEW_INDEXES].buf,
-                        0};
+                v[NEW_INDEXES].len > 0;
+    ks_sample sample = {.sampling_hashes = v[SAMPLING_HASHES].buf,
+                        .totals = v[TOTALS].buf,
+                        .size = length_of(&v[SAMPLING_HASHES]),
+                        .salt = salt,
+                        .threshold = threshold,
+                        .new_indexes = v[NEW_INDEXES].buf,
+                        .max_new = length_of(&v[NEW_INDEXES])};
     if (fits) {
-        PyThreadState *state = release_gil(updates.count);
+        PyThreadState *state = release_gil(updates.count >= LONG_TO_SCAN);
         ks_update_sample(updates, &sample);
         reacquire_gil(state);
     }
     release_all(v, ARRAYS);
-    return fits ? PyLong_FromSize_t(sample.new_count) : size_mismatch();
+    return fits ? Py_BuildValue("nn", (Py_ssize_t)sample.done_count, (Py_ssize_t)sample.new_count)
+                : size_mismatch();
 }
 
 PyObject *combine(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { KEY_HASHES, DELTAS, CACHE, OUT_KEY_HASHES, OUT_DELTAS, ARRAYS };
+    enum { KEY_HASHES, DELTAS, CACHE, OUT, ARRAYS };
     Py_buffer v[ARRAYS];
     long long origin;
     unsigned char shift;
-    if (!PyArg_ParseTuple(args, "O&O&LbO&O&O&", readable, &v[KEY_HASHES], readable, &v[DELTAS],
-                          &origin, &shift, writable, &v[CACHE], writable, &v[OUT_KEY_HASHES],
-                          writable, &v[OUT_DELTAS]))
+    if (!PyArg_ParseTuple(args, "O&O&LbO&O&", readable, &v[KEY_HASHES], readable, &v[DELTAS],
+                          &origin, &shift, writable, &v[CACHE], writable, &v[OUT]))
         return NULL;
     ks_updates updates = {v[KEY_HASHES].buf, v[DELTAS].buf, length_of(&v[KEY_HASHES]),
                           (uint64_t)origin, shift};
-    ks_combined out = {v[CACHE].buf, length_of(&v[CACHE]) / 2, v[OUT_KEY_HASHES].buf,
-                       v[OUT_DELTAS].buf, 0};
-    bool fits = v[KEY_HASHES].len == v[DELTAS].len && shift <= 64 && out.slots >= 2 &&
-                v[OUT_KEY_HASHES].len > v[KEY_HASHES].len && v[OUT_DELTAS].len > v[KEY_HASHES].len;
+    bool fits = v[KEY_HASHES].len == v[DELTAS].len && shift <= 64 && v[CACHE].len > 0 &&
+                updates.count <= UINT32_MAX && length_of(&v[OUT]) == 3 * updates.count;
+    ks_combined out = {.cache = v[CACHE].buf, .slots = (size_t)v[CACHE].len / sizeof *out.cache};
     if (fits) {
-        PyThreadState *state = release_gil(updates.count);
+        out.key_hashes = v[OUT].buf;
+        out.deltas = out.key_hashes + updates.count;
+        out.indexes = out.deltas + updates.count;
+        PyThreadState *state = release_gil(updates.count >= LONG_TO_COMBINE);
         ks_combine(updates, &out);
         reacquire_gil(state);
     }

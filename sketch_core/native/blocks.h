@@ -18,6 +18,13 @@ INLINE size_t block_size_at(size_t start, size_t count) {
     return count - start < BLOCK ? count - start : BLOCK;
 }
 
+/* Some loops save each key's cell in every row. A deeper table then has shorter blocks. */
+enum { MAX_SAVED_CELLS = 8 * BLOCK };
+
+INLINE size_t block_length(size_t depth) {
+    return depth * BLOCK <= MAX_SAVED_CELLS ? BLOCK : MAX_SAVED_CELLS / depth / LANES * LANES;
+}
+
 /* SplitMix64's output function. */
 INLINE uint64_t mix(uint64_t value) {
     value = (value ^ (value >> 30)) * UINT64_C(0xBF58476D1CE4E5B9);
@@ -37,6 +44,34 @@ INLINE uint64_t size_of(int64_t delta) {
 INLINE ks_cell amount_of(uint64_t size, uint64_t sign_index) {
     uint64_t negative = size & -sign_index;
     return (ks_cell){size - negative, negative};
+}
+
+/* Inserts a value into the `count` smallest so far, which are in rising order. */
+INLINE void keep_smallest(int64_t *smallest, size_t count, int64_t value) {
+    for (size_t rank = 0; rank < count; rank++) {
+        int64_t previous = smallest[rank];
+        smallest[rank] = value < previous ? value : previous;
+        value = value < previous ? previous : value;
+    }
+}
+
+/* Writes the position of each flag that is 1, and returns how many there are. Both arrays have
+ * BLOCK entries, of which `count` flags are filled in. Few are usually set. */
+INLINE size_t positions_of_flags(uint8_t *flags, size_t count, uint32_t *positions) {
+    memset(flags + count, 0, BLOCK - count);
+    size_t written = 0;
+    for (size_t start = 0; start < count; start += 8) {
+        uint64_t eight_flags;
+        memcpy(&eight_flags, flags + start, 8);
+        if (eight_flags == 0)
+            continue;
+        UNROLLED
+        for (size_t i = start; i < start + 8; i++) {
+            positions[written] = (uint32_t)i;
+            written += flags[i];
+        }
+    }
+    return written;
 }
 
 /* C leaves a shift by 64 undefined, so it is made in two steps. */
@@ -72,8 +107,8 @@ INLINE void load_block(bool vectors, bool hashed, Block *block, ks_updates updat
     memset(block->cell + i, 0, PREFETCH_DISTANCE * sizeof *block->cell);
 }
 
-/* Hashes the block for one row of the table, fills in `cell`, and prefetches the first cells. */
-INLINE void locate_cells(bool vectors, Block *block, const ks_table *table, size_t row) {
+/* Hashes the block for one row of the table, and fills in `cell`. */
+INLINE void hash_row(bool vectors, Block *block, const ks_table *table, size_t row) {
     uint64_t width = (uint32_t)table->width, first = table->start + row * width;
     size_t count = block->count;
     if (table->constants) {
@@ -90,6 +125,11 @@ INLINE void locate_cells(bool vectors, Block *block, const ks_table *table, size
         for (size_t i = 0; i < count; i++)
             block->cell[i] = first + block->mixed[i];
     }
+}
+
+/* As `hash_row`, and prefetches the first cells. */
+INLINE void locate_cells(bool vectors, Block *block, const ks_table *table, size_t row) {
+    hash_row(vectors, block, table, row);
     const ks_cells *cells = &table->cells;
     for (size_t i = 0; i < PREFETCH_DISTANCE; i++)
         prefetch_cell(cells->signs * cells->item_bytes, cells->low_bits, block->cell[i]);

@@ -1,62 +1,66 @@
-/* Sums the updates that share a node and a sign, in a direct-mapped cache.
+/* Sums the updates that share a node and a sign.
  *
- * Each node and sign maps to one slot. An update that finds another node in its slot evicts that
- * node's sum to the output. At the end, the sums that are still in the cache follow. */
+ * A direct-mapped cache remembers where in the output each node and sign was last written. An
+ * update that finds its own sum there adds to it. Any other update starts a new sum. */
 #include <string.h>
 
 #include "blocks.h"
 
-/* The sum of one node's deltas of one sign. */
-typedef struct {
-    uint64_t start; /* the node's first key */
-    uint64_t sum;
-} Entry;
-
-/* Adds a delta to its slot, without a branch. `out` gets the evicted sum, which is 0 for none. */
-INLINE void add_to_slot(Entry *slot, uint64_t start, int64_t delta, Entry *out) {
-    Entry previous = *slot;
-    uint64_t kept = previous.sum & -(uint64_t)(previous.start == start);
-    *slot = (Entry){start, kept + (uint64_t)delta};
-    *out = (Entry){previous.start, previous.sum - kept};
-}
-
-/* Appends the entries whose sum is not 0. Each is written before it is tested, to avoid a branch,
- * which is why the output needs room for one more. */
-INLINE void write_out(const Entry *entries, size_t count, ks_combined *out) {
-    size_t next = out->count;
-    int64_t *key_hashes = out->key_hashes, *deltas = out->deltas;
-    for (size_t i = 0; i < count; i++) {
-        Entry entry = entries[i];
-        key_hashes[next] = (int64_t)entry.start, deltas[next] = (int64_t)entry.sum;
-        next += entry.sum != 0;
-    }
-    out->count = next;
+/* Multiplicative hashing: returns the top `bits` bits of a product. `bits` is from 1 to 32. */
+INLINE uint32_t slot_of(uint64_t start, int64_t delta, unsigned bits) {
+    uint64_t hash = start * UINT64_C(0x9E3779B97F4A7C15) >> (64 - bits);
+    return (uint32_t)(hash ^ is_negative(delta));
 }
 
 INLINE void combine(bool vectors, ks_updates updates, ks_combined *out) {
     (void)vectors;
-    Entry *cache = memset(out->cache, 0, out->slots * sizeof(Entry)), evicted[BLOCK];
-    uint64_t starts[BLOCK], slots[BLOCK], pairs = out->slots / 2 - 1;
+    out->count = 0;
+    if (updates.count == 0)
+        return;
+    unsigned bits = 1;
+    while (bits < 32 && out->slots >> bits > 1)
+        bits++;
+    uint32_t *restrict cache = memset(out->cache, 0, sizeof *cache << bits);
+    uint64_t *restrict keys = (uint64_t *)out->key_hashes;
+    uint64_t *restrict sums = (uint64_t *)out->deltas;
+    int64_t *restrict indexes = out->indexes;
     uint64_t high_bits = updates.shift < 64 ? UINT64_MAX << updates.shift : 0;
-    for (size_t done = 0; done < updates.count; done += BLOCK) {
-        const int64_t *key_hashes = updates.key_hashes + done, *deltas = updates.deltas + done;
-        size_t i, count = block_size_at(done, updates.count);
-        for (i = 0; i < count; i++) {
+
+    /* Every slot points to the first sum at the start, so that one is written ahead. */
+    keys[0] = (((uint64_t)updates.key_hashes[0] - updates.origin) & high_bits) + updates.origin;
+    sums[0] = (uint64_t)updates.deltas[0];
+    indexes[0] = 0;
+    size_t written = 1;
+
+    uint64_t starts[BLOCK]; /* the first key of each update's node */
+    uint32_t slots[BLOCK], misses[BLOCK];
+    for (size_t done = 1; done < updates.count; done += BLOCK) {
+        const int64_t *key_hashes = updates.key_hashes + done;
+        const int64_t *deltas = updates.deltas + done;
+        size_t count = block_size_at(done, updates.count);
+        for (size_t i = 0; i < count; i++) {
             starts[i] = (((uint64_t)key_hashes[i] - updates.origin) & high_bits) + updates.origin;
-            slots[i] = 2 * (mix(starts[i]) & pairs) + is_negative(deltas[i]);
+            slots[i] = slot_of(starts[i], deltas[i], bits);
         }
-        for (i = 0; i + 4 <= count; i += 4) {
-            uint64_t a = slots[i], b = slots[i + 1], c = slots[i + 2], d = slots[i + 3];
-            add_to_slot(cache + a, starts[i], deltas[i], evicted + i);
-            add_to_slot(cache + b, starts[i + 1], deltas[i + 1], evicted + i + 1);
-            add_to_slot(cache + c, starts[i + 2], deltas[i + 2], evicted + i + 2);
-            add_to_slot(cache + d, starts[i + 3], deltas[i + 3], evicted + i + 3);
+        /* A hit cannot be predicted, so it decides no branch: a miss adds 0 to some other sum. */
+        size_t miss_count = 0;
+        for (size_t i = 0; i < count; i++) {
+            size_t at = cache[slots[i]];
+            uint64_t delta = (uint64_t)deltas[i];
+            uint64_t is_miss = ((keys[at] ^ starts[i]) | (sums[at] ^ delta) >> 63) != 0;
+            sums[at] += delta & (is_miss - 1);
+            misses[miss_count] = (uint32_t)i;
+            miss_count += is_miss;
         }
-        for (; i < count; i++)
-            add_to_slot(cache + slots[i], starts[i], deltas[i], evicted + i);
-        write_out(evicted, count, out);
+        for (size_t n = 0; n < miss_count; n++) {
+            size_t i = misses[n];
+            keys[written] = starts[i];
+            sums[written] = (uint64_t)deltas[i];
+            indexes[written] = (int64_t)(done + i);
+            cache[slots[i]] = (uint32_t)written++;
+        }
     }
-    write_out(cache, out->slots, out);
+    out->count = written;
 }
 
 EXPORT(combine, (ks_updates updates, ks_combined *out), (updates, out))

@@ -24,7 +24,7 @@
     __attribute__((target("avx2"))) static void name##_avx2 parameters {                           \
         name(true, LISTED arguments);                                                              \
     }                                                                                              \
-    __attribute__((target("avx512f,avx512dq,avx512vl"))) static void name##_avx512 parameters {    \
+    __attribute__((target("avx512bw,avx512dq,avx512vl"))) static void name##_avx512 parameters {   \
         name(true, LISTED arguments);                                                              \
     }                                                                                              \
     void ks_##name parameters {                                                                    \

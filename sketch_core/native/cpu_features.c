@@ -5,7 +5,7 @@ int ks_instructions = KS_PLAIN;
 
 int ks_best_instructions(void) {
 #if KS_HAS_VARIANTS
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+    if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl"))
         return KS_AVX512;
     if (__builtin_cpu_supports("avx2"))

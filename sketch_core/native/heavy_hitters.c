@@ -3,43 +3,7 @@
  * A key must be tested on its cells as they are just after its own update. So a block goes into the
  * table row by row, and each update saves a copy of its cell's new value. Only then are the keys
  * tested, in order. If the pool needs pruning part way, the rest of the block is undone. */
-#include "blocks.h"
-
-/* An open-addressed set of mixed key hashes. Zero marks a free slot, so `has_zero` says whether
- * zero itself is a member. */
-typedef struct {
-    uint64_t *slots;
-    size_t mask;
-    bool has_zero;
-} Set;
-
-/* Returns the slot that holds the value, or else the free slot where it belongs. */
-INLINE uint64_t *slot_for(const Set *set, uint64_t mixed) {
-    size_t index = mixed & set->mask;
-    while (set->slots[index] != mixed && set->slots[index] != 0)
-        index = (index + 1) & set->mask;
-    return set->slots + index;
-}
-
-INLINE bool contains(const Set *set, uint64_t mixed) {
-    if (mixed == 0)
-        return set->has_zero;
-    /* Nearly every member is in its own slot or the next, so this branch is easy to predict. */
-    if ((set->slots[mixed & set->mask] == mixed) | (set->slots[(mixed + 1) & set->mask] == mixed))
-        return true;
-    return *slot_for(set, mixed) != 0;
-}
-
-INLINE void insert(Set *set, uint64_t mixed) {
-    set->has_zero |= mixed == 0;
-    *slot_for(set, mixed) = mixed;
-}
-
-enum { MAX_SAVED_CELLS = 8 * BLOCK }; /* a deeper table has shorter blocks */
-
-INLINE size_t block_length(size_t depth) {
-    return depth * BLOCK <= MAX_SAVED_CELLS ? BLOCK : MAX_SAVED_CELLS / depth / LANES * LANES;
-}
+#include "key_set.h"
 
 /* Adds the amounts to the block's cells in one row, and saves each cell as it is just after. */
 INLINE void add_to_row(unsigned item_bytes, unsigned signs, bool has_slots, const ks_cells *cells,
@@ -92,14 +56,9 @@ INLINE void compare_with_thresholds(const ks_cell *saved, size_t depth, const in
         for (size_t row = 0; row < depth; row++) {
             const ks_cell *after = saved + row * block_length(depth) + i;
             int64_t plus = (int64_t)after->positive, minus = (int64_t)after->negative;
-            int64_t net = plus - minus;
             positive = plus < positive ? plus : positive;
             negative = minus < negative ? minus : negative;
-            for (size_t rank = 0; rank <= depth / 2; rank++) {
-                int64_t previous = smallest[rank];
-                smallest[rank] = net < previous ? net : previous;
-                net = net < previous ? previous : net;
-            }
+            keep_smallest(smallest, depth / 2 + 1, plus - minus);
         }
         int64_t net = smallest[depth / 2], before = (int64_t)((uint64_t)net - (uint64_t)deltas[i]);
         uint64_t passes = (uint64_t)(positive > thresholds.positive) |
@@ -155,9 +114,7 @@ INLINE size_t admit_keys(const uint64_t *mixed, const uint64_t *flags, size_t co
 
 INLINE void update_and_track(bool vectors, const ks_table *table, ks_updates updates,
                              ks_tracker *tracker) {
-    Set pool_set = {tracker->pool_set + 2, tracker->slots - 1, tracker->pool_set[1]};
-    for (size_t i = tracker->pool_set[0]; i < tracker->pool_size; i++)
-        insert(&pool_set, mix((uint64_t)tracker->pool[i]));
+    Set pool_set = open_set(&tracker->pool);
     Block block;
     ks_cell amounts[BLOCK], saved[MAX_SAVED_CELLS];
     const ks_cells *cells = &table->cells;
@@ -197,8 +154,7 @@ INLINE void update_and_track(bool vectors, const ks_table *table, ks_updates upd
             break;
     }
     *tracker->thresholds = thresholds;
-    tracker->pool_set[0] = tracker->pool_size + tracker->admitted_count;
-    tracker->pool_set[1] = pool_set.has_zero;
+    close_set(&tracker->pool, &pool_set, tracker->admitted_count);
 }
 
 EXPORT(update_and_track, (const ks_table *table, ks_updates updates, ks_tracker *tracker),

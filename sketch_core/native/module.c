@@ -50,6 +50,8 @@ static PyMethodDef methods[] = {
     {"pack_raw_keys", pack_raw_keys, METH_VARARGS, NULL},
     {"parse_addresses", parse_addresses, METH_VARARGS, NULL},
     {"update_and_track", update_and_track, METH_VARARGS, NULL},
+    {"measure", measure, METH_VARARGS, NULL},
+    {"find_candidates", find_candidates, METH_VARARGS, NULL},
     {"update_sample", update_sample, METH_VARARGS, NULL},
     {"parse_numbers", parse_numbers, METH_VARARGS, NULL},
     {"sum_by_sign", sum_by_sign, METH_VARARGS, NULL},

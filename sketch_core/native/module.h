@@ -25,6 +25,8 @@ PyObject *read_cells(PyObject *module, PyObject *args);
 PyObject *add_cells(PyObject *module, PyObject *args);
 PyObject *update(PyObject *module, PyObject *args);
 PyObject *update_and_track(PyObject *module, PyObject *args);
+PyObject *measure(PyObject *module, PyObject *args);
+PyObject *find_candidates(PyObject *module, PyObject *args);
 PyObject *update_sample(PyObject *module, PyObject *args);
 PyObject *combine(PyObject *module, PyObject *args);
 

@@ -116,5 +116,5 @@ def _updates_by_level(
     combiner = UpdateCombiner(_LEVELS_BETWEEN_ATTEMPTS)
     for level in range(level_count):
         if level < level_count - 2:
-            keys, deltas = combiner.combine(keys, deltas, origin, level)
+            keys, deltas, _ = combiner.combine(keys, deltas, origin, level)
         yield level, keys, deltas

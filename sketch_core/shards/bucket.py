@@ -26,7 +26,7 @@ from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, pack_keys, raw_keys_at
 from ..inputs.update_buffer import UpdateBatch
 from ..integers import INT64_MAX, INT64_MIN
 from ..serialization import Count
-from ..tracked.heavy_hitters import VolumeBounds
+from ..tracked.thresholds import VolumeBounds
 from .sketch_pair import SketchPair, StoredSketchPair
 
 NO_BOUNDS = VolumeBounds(INT64_MAX, INT64_MAX)

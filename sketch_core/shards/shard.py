@@ -17,8 +17,11 @@ from dataclasses import dataclass, field, replace
 import msgspec
 import numpy as np
 
+from ..counters.table import UpdateCombiner
 from ..inputs.update_buffer import UpdateBatch, UpdateBuffer
+from ..inputs.updates import Updates
 from ..integers import Int64s
+from ..sketch_state.point_state import combined_if_large
 from .bucket import Baseline, BucketUpdates, UpdateList
 from .commit import Commit, Progress, settings_checksum
 from .partitions import PartitionState, Position, TopicPartition, position_of
@@ -40,9 +43,15 @@ class _BucketChanges:
     bytes_left: float
     batches: list[UpdateBatch] | None = field(default_factory=list)
 
-    def add(self, batch: UpdateBatch) -> None:
-        self.bytes_left -= _LISTED_UPDATE_BYTES * len(batch.deltas) + len(batch.raw_keys.data)
+    def add(self, buffer: UpdateBuffer, selection: Int64s | slice, count: int) -> None:
+        """List `count` of the buffer's updates, unless that would take too much memory."""
+        self.bytes_left -= _LISTED_UPDATE_BYTES * count
         if self.batches is None or self.bytes_left < 0:
+            self.batches = None
+            return
+        batch = buffer.as_batch().select(selection)
+        self.bytes_left -= len(batch.raw_keys.data)
+        if self.bytes_left < 0:
             self.batches = None
         elif len(self.batches) < _MAX_LISTED_BATCHES:
             self.batches.append(batch)
@@ -57,6 +66,7 @@ class Shard:
         self.late = Counter[TopicPartition]()  # updates whose time bucket was already dropped
         # For each partition, how many shards in a row another worker's commit of it has discarded.
         self._conflicts = Counter[TopicPartition]()
+        self._combiner = UpdateCombiner(interval=1)
         self.reset(total)
 
     def reset(self, total: Total | None = None) -> None:
@@ -79,7 +89,7 @@ class Shard:
     def headroom(self) -> tuple[int, int]:
         """How much more positive and negative volume the counters can take."""
         positive, negative = self._live.all_time.headroom
-        return positive - self._buffered_positive, negative - self._buffered_negative
+        return positive - self._buffer.positive, negative - self._buffer.negative
 
     @property
     def updates(self) -> int:
@@ -135,10 +145,8 @@ class Shard:
             state = msgspec.structs.replace(state, trimmed_before=end)
         self.move(partition, state)
         if len(batch.deltas):
-            self._buffer.add(batch)
-            self._buffered_partitions.append((partition, self._buffer.updates))
-            self._buffered_positive += sums[0]
-            self._buffered_negative += sums[1]
+            self._buffer.add(batch, sums)
+            self._buffered_partitions.append(partition)
             if self._buffer.full:
                 self._flush()
 
@@ -200,43 +208,44 @@ class Shard:
     def _clear_buffer(self) -> None:
         # Updates wait here, because one large batch costs far less than many small ones.
         self._buffer = UpdateBuffer()
-        self._buffered_partitions: list[tuple[TopicPartition, int]] = []  # with each batch's end
-        self._buffered_positive = 0
-        self._buffered_negative = 0
+        self._buffered_partitions: list[TopicPartition] = []  # one for each batch
 
     def _flush(self) -> None:
         """Add the buffered updates to the live buckets. A failure discards the shard."""
-        if not self._buffer:
+        if not self._buffer.updates:
             return
         try:
-            batch = self._buffer.concatenate()
-            self._add_to_bucket(ALL_TIME, batch)
+            updates = self._buffer.as_updates()
+            combined = combined_if_large(updates, self._combiner)
+            self._add_to_bucket(ALL_TIME, combined, slice(0, self._buffer.updates))
             if self._live.window is not None:
-                self._add_to_time_buckets(batch, self._live.window.length_ms)
+                self._add_to_time_buckets(updates, combined, self._live.window.length_ms)
         except BaseException:
             self.reset()
             raise
         self._clear_buffer()
 
-    def _add_to_time_buckets(self, batch: UpdateBatch, length_ms: int) -> None:
+    def _add_to_time_buckets(self, updates: Updates, combined: Updates, length_ms: int) -> None:
         """Add each update to its time bucket, or count it as late if that is already dropped."""
-        assert batch.times is not None
-        groups = group_by_bucket(batch.times, length_ms)
         # In order of first arrival, as if the updates were added one at a time.
-        for number, indexes in sorted(groups.items(), key=lambda group: int(group[1][0])):
+        for number, selection in group_by_bucket(self._buffer.times(), length_ms).items():
             is_new = number not in self._live.buckets
             if not self._live.open_bucket(number):
-                self._count_late(indexes)
+                self._count_late(selection)
                 continue
             if is_new:
                 self._copied.add(number)
                 self._forget_dropped_buckets()
                 # Only the copies: a checkpoint may be reading the total's buckets.
                 self._live.shrink_older_buckets(self._copied - {number})
-            self._add_to_bucket(number, batch.select(indexes))
+            is_all = isinstance(selection, slice) and selection == slice(0, len(updates.deltas))
+            self._add_to_bucket(
+                number, combined if is_all else updates.select(selection), selection
+            )
         self._forget_dropped_buckets()
 
-    def _add_to_bucket(self, number: int, batch: UpdateBatch) -> None:
+    def _add_to_bucket(self, number: int, updates: Updates, selection: Int64s | slice) -> None:
+        """Add updates that stand for this selection of the buffered ones."""
         if number not in self._copied:
             self._live.buckets[number] = self._live.buckets[number].copy()
             self._copied.add(number)
@@ -244,14 +253,15 @@ class Shard:
         if number not in self._changes:
             max_bytes = min(_MAX_LIST_SHARE * bucket.sketch_pair.nbytes, _MAX_LIST_BYTES)
             self._changes[number] = _BucketChanges(bucket.baseline, max_bytes)
-        bucket.sketch_pair.add(batch.key_hashes, batch.deltas, batch.raw_keys)
-        self._changes[number].add(batch._replace(times=None))
+        bucket.sketch_pair.add_updates(updates)
+        self._changes[number].add(self._buffer, selection, updates.count)
 
-    def _count_late(self, indexes: Int64s) -> None:
-        """Count the buffered updates at these rising indexes as late, each for its partition."""
-        partitions, ends = zip(*self._buffered_partitions, strict=True)
-        counts = np.diff(indexes.searchsorted(ends), prepend=0).tolist()
-        for partition, count in zip(partitions, counts, strict=True):
+    def _count_late(self, selection: Int64s | slice) -> None:
+        """Count this selection of the buffered updates as late, each for its partition."""
+        if isinstance(selection, slice):
+            selection = np.arange(selection.start, selection.stop)
+        counts = np.diff(selection.searchsorted(self._buffer.starts), append=len(selection))
+        for partition, count in zip(self._buffered_partitions, counts.tolist(), strict=True):
             self.late[partition] += count
 
     def _forget_dropped_buckets(self) -> None:

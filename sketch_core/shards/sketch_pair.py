@@ -10,6 +10,7 @@ from ..base_sketch import from_state, state_of
 from ..errors import EstimatorError, SnapshotError
 from ..estimation.estimators import Estimate, Estimator
 from ..inputs.raw_keys import RawKeys
+from ..inputs.updates import Updates
 from ..integers import INT64_MAX, Int64s
 from ..parameters import CELL_BYTES, RangeParameters
 from ..range_sketch import RangeSketch, domain_keys, negative_totals_error
@@ -18,7 +19,7 @@ from ..sketch_state.base_state import SketchState, StoredSketch
 from ..sketch_state.point_state import PointState, StoredPoints
 from ..sketch_state.range_state import RangeState
 from ..tracked import ranking
-from ..tracked.heavy_hitters import CandidateKeys
+from ..tracked.candidate_keys import CandidateKeys
 from ..tracked.ranking import ORDERS, Order, Ranking
 
 
@@ -94,14 +95,18 @@ class SketchPair:
     # Updating and merging.
 
     def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+        """As `add_updates`, for parallel arrays."""
+        self.add_updates(Updates.of(key_hashes, deltas, raw_keys))
+
+    def add_updates(self, updates: Updates) -> None:
         """Add a batch of updates to both sketches, or to neither if it is invalid.
 
         After a CounterMemoryError, only one may have the batch, so the pair must be discarded.
         """
         # The range sketch goes first, because the point sketch accepts any batch that it accepts.
         if self.ranges is not None:
-            state_of(self.ranges).add(key_hashes, deltas, raw_keys)
-        state_of(self.points).add(key_hashes, deltas, raw_keys)
+            state_of(self.ranges).add(updates)
+        state_of(self.points).add(updates)
 
     def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
         """Add the other pair's stream to this one, with its signs flipped if `negate`.

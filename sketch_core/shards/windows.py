@@ -19,6 +19,7 @@ END_OF_TIME = 253_402_300_800_000  # the end of the year 9999; times run from 0 
 NO_TIME = -1  # the time of an update that belongs in no time bucket
 MAX_KEEP = 10_000
 
+_MAX_BUCKETS_TO_SCAN = 6  # for more, a sort is faster than a pass over the times for each bucket
 _CHANGING_BUCKETS = 2  # how many of a time range's newest buckets may change between two queries
 _CACHED_SUMS = 2  # a query for movers compares two time ranges
 
@@ -96,12 +97,20 @@ class TimeRange(NamedTuple):
         return max(self.since, other.since) < min(self.until, other.until)
 
 
-def group_by_bucket(times: Int64s, length_ms: int) -> dict[int, Int64s]:
-    """Return the indexes of each bucket's updates, in rising order, by the bucket's number."""
+def group_by_bucket(times: Int64s, length_ms: int) -> dict[int, Int64s | slice]:
+    """Return the indexes of each bucket's updates, in rising order, by the bucket's number.
+
+    Consecutive indexes come as a slice. The buckets are in the order of their first updates.
+    """
     min_number = int(times.min()) // length_ms
     max_number = int(times.max()) // length_ms
     if min_number == max_number:
-        groups = {min_number: np.arange(len(times))}
+        return {} if min_number == NO_TIME else {min_number: slice(0, len(times))}
+    if max_number - min_number < _MAX_BUCKETS_TO_SCAN:
+        groups = [
+            (start // length_ms, np.flatnonzero((times >= start) & (times < start + length_ms)))
+            for start in range(min_number * length_ms, (max_number + 1) * length_ms, length_ms)
+        ]
     else:
         numbers = times // length_ms
         # Narrow integers take a radix sort, which is ten times as fast.
@@ -109,11 +118,20 @@ def group_by_bucket(times: Int64s, length_ms: int) -> dict[int, Int64s]:
         order = np.argsort(sort_keys, kind="stable")
         sorted_numbers = numbers[order]
         starts = np.flatnonzero(np.diff(sorted_numbers, prepend=min_number - 1))
-        groups = dict(
+        groups = list(
             zip(sorted_numbers[starts].tolist(), np.split(order, starts[1:]), strict=True)
         )
-    groups.pop(NO_TIME, None)  # -1 // length_ms is -1
-    return groups
+    # -1 // length_ms is -1, so NO_TIME is a number too.
+    groups = [(number, indexes) for number, indexes in groups if number != NO_TIME and len(indexes)]
+    groups.sort(key=lambda group: int(group[1][0]))
+    return {number: _as_slice_if_consecutive(indexes) for number, indexes in groups}
+
+
+def _as_slice_if_consecutive(indexes: Int64s) -> Int64s | slice:
+    """Return rising indexes as a slice if they can be one, since that selects without a copy."""
+    start = int(indexes[0])
+    stop = int(indexes[-1]) + 1
+    return slice(start, stop) if stop - start == len(indexes) else indexes
 
 
 class BucketSumCache:

@@ -18,7 +18,7 @@ from ..errors import CounterOverflowError, EstimatorError, MismatchError, Snapsh
 from ..estimation import calibration, estimators
 from ..estimation.estimators import Estimator
 from ..hashing import NEGATIVE, POSITIVE
-from ..inputs.raw_keys import RawKeys
+from ..inputs.updates import Updates
 from ..integers import INT64_MAX, Int64s
 from ..parameters import PointParameters, RangeParameters, check_probability
 from ..serialization import Count
@@ -96,12 +96,11 @@ class SketchState(ABC, Generic[P]):
 
     # Updating and merging.
 
-    def add(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+    def add(self, updates: Updates) -> None:
         """Add a batch of updates: all of them or, after an error, none."""
-        positive, negative = kernel.sum_by_sign(deltas)
-        sums = self._sums_after(len(deltas), positive, negative)
+        sums = self._sums_after(*updates.sums)
         try:
-            self._update_cells(key_hashes, deltas, raw_keys)
+            self._update_cells(updates)
         except MemoryError:
             self.counters.shrink()  # the updates have been undone, which frees their slots
             raise
@@ -159,7 +158,7 @@ class SketchState(ABC, Generic[P]):
         """Bring the keys that are kept beside the counters back within their bound on memory."""
 
     @abstractmethod
-    def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+    def _update_cells(self, updates: Updates) -> None:
         """Add each delta to one cell of every row, or raise and leave the state as it was."""
 
     @abstractmethod

@@ -4,6 +4,7 @@ The tracked keys are the candidates for `top`, and the audit sample. Both are op
 affects a counter, so sketches that differ in them can still be merged.
 """
 
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Self
 
@@ -16,16 +17,21 @@ from ..estimation import estimators
 from ..estimation.calibration import LARGE_COUNTER, ErrorDistribution, Margins
 from ..estimation.estimators import Estimate, Estimator
 from ..hashing import row_constants
-from ..inputs.raw_keys import RawKeys
+from ..inputs.raw_keys import selecting
+from ..inputs.updates import Updates
 from ..integers import Int64s, Integers
 from ..parameters import PointParameters
 from ..tracked import ranking
 from ..tracked.audit_sample import AuditSample, StoredAuditSample
-from ..tracked.heavy_hitters import CandidateKeys, CandidatePool, StoredCandidates
+from ..tracked.candidate_keys import CandidateKeys
+from ..tracked.heavy_hitters import CandidatePool, StoredCandidates
 from ..tracked.ranking import Order, Ranking
 from .base_state import SketchState, StoredSketch
 
 _QUERY_BLOCK = 2**15  # keys estimated at a time, which bounds the memory of a long query
+# From this many updates on, a batch is combined and added before its keys are judged as candidates.
+# That is several times as fast for each update, but it also reads the cells of every candidate.
+LARGE_BATCH = 2**12
 
 
 class StoredPoints(StoredSketch[PointParameters], frozen=True, omit_defaults=True):
@@ -135,23 +141,45 @@ class PointState(SketchState[PointParameters]):
             return None
         return AuditSample(size, self.parameters.seed)
 
-    def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
-        if self.pool is None:
-            self._update_table(key_hashes, deltas)
-        else:
-            self.pool.update_and_track(self.table, key_hashes, deltas, raw_keys)
-        if self.sample is not None:
-            self.sample.add(key_hashes, deltas)
+    def _update_cells(self, updates: Updates) -> None:
+        pool = self.pool
+        with nullcontext() if pool is None else pool.restored_on_error(self.table):
+            if pool is not None and updates.count < LARGE_BATCH:
+                pool.update_and_track(self.table, updates)
+                if self.sample is not None:
+                    self.sample.add(updates.key_hashes, updates.deltas)
+            elif updates.is_combined:
+                self._add_combined(updates)
+            else:
+                self._add_in_blocks(updates)
 
-    def _update_table(self, key_hashes: Int64s, deltas: Int64s) -> None:
-        """Add updates whose order does not matter, because no candidate is judged by it."""
-        for start in range(0, len(deltas), UPDATE_BLOCK):
-            block = slice(start, start + UPDATE_BLOCK)
+    def _add_in_blocks(self, updates: Updates) -> None:
+        """Combine and add a block of updates at a time. After an error, undo the earlier blocks."""
+        sample_before = self.sample
+        if self.sample is not None and updates.count > UPDATE_BLOCK:
+            self.sample = self.sample.flushed_copy()
+        for start in range(0, updates.count, UPDATE_BLOCK):
+            block = updates
+            if updates.count > UPDATE_BLOCK:
+                block = updates.select(slice(start, start + UPDATE_BLOCK))
             try:
-                self.table.update(*self._combiner.combine(key_hashes[block], deltas[block]))
+                self._add_combined(_combined(block, self._combiner))
             except MemoryError:
-                self.table.undo_update(key_hashes[:start], deltas[:start])
+                self.table.undo_update(updates.key_hashes[:start], updates.deltas[:start])
+                self.sample = sample_before
                 raise
+
+    def _add_combined(self, updates: Updates) -> None:
+        """Add the updates and then track their keys. After an error, the table is as it was."""
+        self.table.update(updates.key_hashes, updates.deltas)
+        try:
+            if self.pool is not None:
+                self.pool.track(self.table, updates)
+        except MemoryError:
+            self.table.undo_update(updates.key_hashes, updates.deltas)
+            raise
+        if self.sample is not None:
+            self.sample.add(updates.key_hashes, updates.deltas)
 
     def _merge_cells(self, other: Self, *, negate: bool, tracked: bool) -> None:
         # These read the counters as they are before the merge, and are kept only if it succeeds.
@@ -275,3 +303,14 @@ class PointState(SketchState[PointParameters]):
                 stored.audit, parameters.seed, state.positive, state.negative
             )
         return state
+
+
+def combined_if_large(updates: Updates, combiner: UpdateCombiner) -> Updates:
+    """Combine a large batch ahead, so that several sketches can take it without doing so again."""
+    return _combined(updates, combiner) if LARGE_BATCH <= updates.count <= UPDATE_BLOCK else updates
+
+
+def _combined(updates: Updates, combiner: UpdateCombiner) -> Updates:
+    key_hashes, deltas, indexes = combiner.combine(updates.key_hashes, updates.deltas)
+    read_keys = selecting(updates.read_keys, indexes)
+    return Updates(key_hashes, deltas, read_keys, updates.sums, is_combined=True)

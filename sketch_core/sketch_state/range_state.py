@@ -16,7 +16,7 @@ from ..estimation.calibration import ErrorDistribution
 from ..estimation.estimators import Estimate, Estimator
 from ..hashing import NEGATIVE, POSITIVE, row_constants
 from ..inputs.arrays import key_from_hash
-from ..inputs.raw_keys import RawKeys
+from ..inputs.updates import Updates
 from ..integers import Int64s
 from ..parameters import RangeParameters
 from ..ranges import descent
@@ -57,7 +57,8 @@ class RangeState(SketchState[RangeParameters]):
     def _merge_cells(self, other: Self, *, negate: bool, tracked: bool) -> None:
         self.counters.merge(other.counters, swap_signs=negate)
 
-    def _update_cells(self, key_hashes: Int64s, deltas: Int64s, raw_keys: RawKeys) -> None:
+    def _update_cells(self, updates: Updates) -> None:
+        key_hashes = updates.key_hashes
         low = self.parameters.low
         high = self.parameters.high
         if len(key_hashes) and (key_hashes.min() < low or key_hashes.max() > high):
@@ -67,7 +68,7 @@ class RangeState(SketchState[RangeParameters]):
             raise InputError(
                 f"keys[{index}]: {key} is outside the domain {domain}", "key_out_of_range"
             )
-        self.levels.add(key_hashes, deltas, origin=low)
+        self.levels.add(key_hashes, updates.deltas, origin=low)
 
     # Queries.
 

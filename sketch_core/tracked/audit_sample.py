@@ -19,16 +19,15 @@ import numpy as np
 from .. import kernel, serialization
 from ..errors import SnapshotError
 from ..hashing import NEGATIVE, POSITIVE, mix
-from ..integers import Int64s, UInt64s
+from ..integers import Int64s, UInt64s, joined
 
 MAX_AUDIT_SIZE = 2**16
 
 _MAX_HASH = 2**64 - 1
 _SALT = int.from_bytes(b"sampling")
-_BLOCK = 2**12  # after a long batch's first block the threshold has fallen, and admits few keys
-# Pending updates are flushed when one block brings this many, or when this many blocks have any.
-_FLUSH_AT_UPDATES = 256
-_FLUSH_AT_BLOCKS = 32
+# Pending updates are flushed when there are this many, or when they are in this many arrays.
+_FLUSH_AT_UPDATES = 2**12
+_FLUSH_AT_ARRAYS = 32
 
 
 class StoredAuditSample(serialization.Stored, frozen=True):
@@ -75,24 +74,26 @@ class AuditSample:
         """Add to the sampled keys' totals, and buffer the updates of new keys that qualify."""
         if self.sampling_hashes is None:
             self.sampling_hashes = _sampling_hashes(self.key_hashes, self.seed)
-        new_indexes = np.empty(min(len(key_hashes), _BLOCK), np.int64)
-        for start in range(0, len(key_hashes), _BLOCK):
-            block_hashes = key_hashes[start : start + _BLOCK]
-            block_deltas = deltas[start : start + _BLOCK]
-            new_count = kernel.update_sample(
+        # The kernel returns when it has filled this. A flush then lowers the threshold.
+        new_indexes = np.empty(min(len(key_hashes), _FLUSH_AT_UPDATES), np.int64)
+        while len(key_hashes):
+            done, new_count = kernel.update_sample(
                 self.sampling_hashes,
                 self.totals,
-                block_hashes,
-                block_deltas,
+                key_hashes,
+                deltas,
                 _salt(self.seed),
                 self.threshold,
                 new_indexes,
             )
             if new_count:
                 new = new_indexes[:new_count]
-                self.pending.append(_Updates(block_hashes[new], block_deltas[new]))
-                if new_count >= _FLUSH_AT_UPDATES or len(self.pending) >= _FLUSH_AT_BLOCKS:
+                self.pending.append(_Updates(key_hashes[new], deltas[new]))
+                pending_count = sum(len(part.deltas) for part in self.pending)
+                if pending_count >= _FLUSH_AT_UPDATES or len(self.pending) >= _FLUSH_AT_ARRAYS:
                     self._flush()
+            key_hashes = key_hashes[done:]
+            deltas = deltas[done:]
 
     def flushed_copy(self, **changes: Any) -> Self:
         """Return an independent copy with no pending updates, after replacing these fields."""
@@ -153,12 +154,12 @@ class AuditSample:
         Every array is replaced, so that none is shared with another sample.
         """
         parts = [_Updates(self.key_hashes, self.totals), *self.pending]
-        key_hashes = np.concatenate([part.key_hashes for part in parts])
-        deltas = np.concatenate([part.deltas for part in parts])
+        key_hashes = joined([part.key_hashes for part in parts])
+        deltas = joined([part.deltas for part in parts])
         hashes = _sampling_hashes(key_hashes, self.seed)
 
         # Sort by sampling hash, which brings each key's entries together.
-        order = np.argsort(hashes, kind="stable")  # this kind is fast on data that is partly sorted
+        order = np.argsort(hashes)
         hashes = hashes[order]
         starts_a_key = np.ones(len(hashes), bool)
         starts_a_key[1:] = hashes[1:] != hashes[:-1]

@@ -11,7 +11,7 @@ from ..estimation.estimators import Estimate
 from ..hashing import NEGATIVE, POSITIVE, hash_text
 from ..inputs.arrays import KeyType, key_from_hash
 from ..integers import Int64s
-from .heavy_hitters import CandidateKeys
+from .candidate_keys import CandidateKeys
 
 Key: TypeAlias = int | str | bytes
 Order: TypeAlias = Literal["largest", "smallest"]

@@ -49,14 +49,14 @@ def test_an_event_that_means_lost_records_stops_the_worker(tmp_path, code, error
 
 def test_an_update_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
     rig = checkpointed(tmp_path, 100).ingest(BATCH[100:])
-    add = SketchPair.add
+    add = SketchPair.add_updates
 
     def add_then_fail(*arguments):
         add(*arguments)
         raise MemoryError
 
     with monkeypatch.context() as patch:
-        patch.setattr(SketchPair, "add", add_then_fail)
+        patch.setattr(SketchPair, "add_updates", add_then_fail)
         with pytest.raises(MemoryError):
             rig.checkpoint()
     assert rig.checkpoint()

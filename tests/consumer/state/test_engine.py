@@ -72,11 +72,11 @@ def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(tmp_path
         real(*arguments)
         raise MemoryError
 
-    real = SketchPair.add
+    real = SketchPair.add_updates
     rig = Rig(tmp_path).assign(0).drain(ones(10))
     assert rig.checkpoint()
     with monkeypatch.context() as patch:
-        patch.setattr(SketchPair, "add", fail)
+        patch.setattr(SketchPair, "add_updates", fail)
         with pytest.raises(MemoryError):
             rig.drain(ones(MAX_BUFFERED_UPDATES + 1200, start=10))
     rig.drain(ones(5, start=MAX_BUFFERED_UPDATES + 1210))

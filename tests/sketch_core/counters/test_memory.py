@@ -222,10 +222,10 @@ def growing_stream(sketch, seed):
 
 @each_kernel
 @pytest.mark.parametrize("kind", SKETCHES)
-@pytest.mark.parametrize("operation", ["update", "add", "subtract"])
+@pytest.mark.parametrize("operation", ["update", "small update", "add", "subtract"])
 def test_whichever_allocation_fails_the_sketch_is_as_it_was(kind, operation, monkeypatch):
     monkeypatch.setattr("sketch_core.counters.compact._NARROW_BLOCK_CELLS", 5000)
-    for module in "ranges.dyadic", "sketch_state.point_state", "tracked.heavy_hitters":
+    for module in "ranges.dyadic", "sketch_state.point_state":
         monkeypatch.setattr(f"sketch_core.{module}.UPDATE_BLOCK", 2500)
     start, other = SKETCHES[kind](), SKETCHES[kind]()
     keys, deltas = growing_stream(start, 0)
@@ -234,6 +234,7 @@ def test_whichever_allocation_fails_the_sketch_is_as_it_was(kind, operation, mon
     other.update(keys[:400], deltas[-400:])
     operate = {
         "update": lambda sketch: sketch.update(keys, deltas),
+        "small update": lambda sketch: sketch.update(keys[:4000], deltas[-4000:]),
         "add": lambda sketch: sketch.__iadd__(other),
         "subtract": lambda sketch: sketch.__isub__(other),
     }[operation]

@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from sketch_core.counters.compact import Counters
 from sketch_core.counters.table import NO_HASHING
 from sketch_core.inputs.arrays import hash_keys, parse_scaled
 from sketch_core.ranges import dyadic
+from sketch_core.sketch_state.point_state import LARGE_BATCH
 from tests.support.kernels import on_both_kernels, outcomes
 from tests.support.requirements import require_compiled_kernel
 from tests.support.streams import churning, short_lived, signed_zipf
@@ -90,6 +92,35 @@ def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
     assert_every_kernel_agrees(snapshot)
 
 
+@pytest.mark.parametrize(
+    ("stream", "width", "depth", "largest_delta"),
+    [
+        (signed_zipf, 3000, 5, 100),  # narrow counters, of which a few carry
+        (signed_zipf, 50_000, 5, 100),  # too wide to compare every cell with the thresholds
+        (signed_zipf, 50_000, 9, 2**40),
+        (churning, 300, 2, 2**20),
+        (churning, 300, 7, 1),  # many ties
+        (short_lived, 300, 1, 2**40),
+        (short_lived, 100, 32, 100),
+    ],
+)
+def test_both_kernels_keep_the_same_keys_of_large_batches(stream, width, depth, largest_delta):
+    keys, deltas = stream(depth, 5 * LARGE_BATCH, 2000)
+    deltas = deltas * largest_delta // 100
+    keys[::50] = 0
+
+    def snapshots():
+        sketch = Sketch(width=width, depth=depth, key_type="int", candidates=9, audit_size=40)
+        results = []
+        ends = [LARGE_BATCH, 2 * LARGE_BATCH, 2 * LARGE_BATCH + 300, 3 * LARGE_BATCH + 300]
+        for part in np.split(np.arange(len(keys)), ends):
+            sketch.update(keys[part], deltas[part])
+            results.append(sketch.to_bytes())
+        return results
+
+    assert_every_kernel_agrees(snapshots)
+
+
 @pytest.mark.usefixtures("each_kernel")
 @pytest.mark.parametrize("slots", [2, 64, 2**14])
 @pytest.mark.parametrize("shift", [0, 1, 7, 63, 64])
@@ -103,11 +134,12 @@ def test_combined_updates_give_each_node_the_same_sums(shift, slots):
         for key_hash, delta in zip(key_hashes.tolist(), deltas.tolist(), strict=True):
             assert key_hash >= origin
             by_node[(key_hash - origin) >> shift, delta < 0] += abs(delta)
-        return +by_node
+        return dict(by_node)  # a node whose deltas are all 0 must be there too
 
-    cache, out = np.empty(2 * slots, np.int64), np.empty((2, len(key_hashes) + 1), np.int64)
-    count = kernel.combine(key_hashes, deltas, origin, shift, cache, *out)
-    assert sums(*out[:, :count]) == sums(key_hashes, deltas)
+    cache, out = np.empty(slots // 2, np.int64), np.empty((3, len(key_hashes)), np.int64)
+    count = kernel.combine(key_hashes, deltas, origin, shift, cache, out)
+    assert sums(*out[:2, :count]) == sums(key_hashes, deltas)
+    assert sums(key_hashes[out[2, :count]], out[1, :count]) == sums(key_hashes, deltas)
     assert count <= len(key_hashes) // (3 if slots == 2**14 else 1)
 
 
@@ -163,6 +195,8 @@ def test_the_compiled_kernel_never_writes_outside_its_arrays():
     require_compiled_kernel()
     counters, one, two = Counters(4), np.array([4]), np.array([1, 1])
     cells, pair, hashed = counters.arrays, np.ones((1, 2), np.int64), np.ones((5, 3), np.uint64)
+    table = (cells, 0, 4, hashed[:1])
+    zeros = partial(np.zeros, dtype=np.int64)
     for call in (
         lambda: kernel.update((cells, 0, 4, NO_HASHING), one, one, 0, 0, False),
         lambda: kernel.update((cells, 0, 4, NO_HASHING), two, one, 0, 0, False),
@@ -178,8 +212,13 @@ def test_the_compiled_kernel_never_writes_outside_its_arrays():
         lambda: kernel.add_cells(cells._replace(low_bits=np.zeros(4, np.uint8)), one - 1, pair),
         lambda: kernel.read_cells(cells, one, pair),
         lambda: kernel.read_cells(cells, two, pair),
-        lambda: kernel.combine(two, two, 0, 0, two.copy(), *np.zeros((2, 3), np.int64)),
-        lambda: kernel.combine(two, two, 0, 0, np.zeros(4, np.int64), two.copy(), two.copy()),
+        lambda: kernel.combine(two, two, 0, 0, two[:0], np.zeros((3, 2), np.int64)),
+        lambda: kernel.combine(two, two, 0, 0, two.copy(), np.zeros((2, 2), np.int64)),
+        lambda: kernel.measure(table, two, np.zeros((2, 2), np.int64)),
+        lambda: kernel.find_candidates(table, two, one, zeros(6), zeros(6), 2, zeros(0), zeros(1)),
+        lambda: kernel.find_candidates(table, two, one, zeros(6), zeros(6), 3, zeros(0), zeros(2)),
+        lambda: kernel.find_candidates(table, two, one, zeros(6), zeros(5), 2, zeros(0), zeros(2)),
+        lambda: kernel.update_sample(one, one.copy(), two, two, 0, 2**64 - 1, zeros(0)),
         lambda: kernel.hash_text_keys(["a", "b"], one),
         lambda: kernel.parse_numbers([1], 0, np.zeros(1, np.int8)),
     ):

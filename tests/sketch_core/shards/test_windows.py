@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import Sketch, SnapshotError
+from sketch_core.sketch_state.point_state import LARGE_BATCH
 from sketch_core.worker_api import Shard, SketchPair, Total, WindowSpec, total_from_old_snapshot
 from tests.support.allocations import allocating_under
 from tests.support.shards import (
@@ -21,7 +22,7 @@ from tests.support.shards import (
 )
 from tests.support.snapshots import body_of, sealed
 from tests.support.specimens import INTACT
-from tests.support.streams import fed
+from tests.support.streams import fed, signed_zipf
 from tests.support.timed import kept_pairs, points_by_bucket
 
 UPDATES = st.lists(st.tuples(st.integers(0, 63), st.integers(-9, 9), st.integers(0, 120)))
@@ -56,6 +57,30 @@ def test_the_newest_buckets_hold_just_their_updates_in_any_order_batches_and_com
             assert total.buckets[number].sketch_pair.points.audit() == fed(points(), pairs).audit()
         assert total.dropped == ((min(others), max(others)) if others else None)
         assert total.all_time.points.updates == len(updates)
+
+
+@pytest.mark.usefixtures("each_kernel")
+@pytest.mark.parametrize("times_of_batches", [(5, 5, 5), (5, 15, 5), (5, 5, 15)], ids=str)
+def test_large_batches_give_each_bucket_the_sketch_of_just_its_updates(times_of_batches):
+    def empty():
+        return Sketch(width=500, depth=3, candidates=4, audit_size=50)
+
+    shard = Shard(total_of(SketchPair(empty()), WindowSpec(10, 3, None, 500, range_width=None)))
+    all_time = empty()
+    expected = {time // 10: empty() for time in times_of_batches}
+    for seed in range(2):  # the first flush admits many keys, and the second few
+        keys, deltas = signed_zipf(0, 3 * LARGE_BATCH, 5000)
+        keys[seed::100] = 5000 + np.arange(len(keys[seed::100])) // 20 + 10 * seed
+        deltas[seed::100] *= 1000
+        times = np.repeat(times_of_batches, LARGE_BATCH)
+        for number, part in enumerate(np.split(np.stack([keys, deltas, times], axis=1), 3)):
+            add_updates(shard, part.tolist(), number)
+        live = shard.live()
+        all_time.update(keys, deltas)
+        assert live.all_time.points.to_bytes() == all_time.to_bytes()
+        for number, sketch in expected.items():
+            sketch.update(keys[times // 10 == number], deltas[times // 10 == number])
+            assert points_by_bucket(live)[number].to_bytes() == sketch.to_bytes()
 
 
 @given(UPDATES, st.integers(1, 5))

@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch_core import EstimatorError, InputError, RangeSketch, Sketch, SnapshotError
+from sketch_core.inputs.arrays import to_int64_array
 from sketch_core.shards.sketch_pair import SketchPair
+from sketch_core.sketch_state.point_state import LARGE_BATCH
 from tests.support.snapshots import body_of, sealed
-from tests.support.streams import churning, exact_totals, fed, signed_zipf
+from tests.support.streams import churning, exact_totals, fed, short_lived, signed_zipf
 
 pytestmark = pytest.mark.usefixtures("each_kernel")
 
@@ -26,7 +28,8 @@ def pool_of(sketch):
 
 def with_ranges(pairs, candidates):
     pair = SketchPair(Sketch(key_type="int", candidates=candidates), RangeSketch(0, 2**32 - 1))
-    pair.add(*map(np.array, zip(*pairs, strict=True)), [])
+    for start in range(0, len(pairs), 1000):
+        pair.add(*map(np.array, zip(*pairs[start : start + 1000], strict=True)), [])
     return pair
 
 
@@ -89,6 +92,33 @@ def test_the_candidates_do_not_depend_on_batches_or_on_a_restore(parts, limit):
     for part in parts:
         batched = Sketch.from_bytes(fed(batched.copy(), part).to_bytes())
     assert batched.to_bytes() == whole.to_bytes()
+
+
+@pytest.mark.parametrize("stream", [signed_zipf, churning, short_lived])
+def test_large_batches_leave_no_key_beyond_the_bound_unranked_and_keep_its_raw_key(stream):
+    keys, deltas = stream(1, 4 * LARGE_BATCH, 3000)
+    sketch = Sketch(width=2000, depth=3, candidates=8)
+    key_hashes = to_int64_array(range(3000), "text", "keys")
+    volumes = np.zeros((2, 3000), np.int64)
+    for part in np.array_split(np.arange(len(keys)), 3):
+        restored = Sketch.from_bytes(sketch.to_bytes())
+        for each in sketch, restored:
+            each.update(keys[part], deltas[part])
+        assert restored.to_bytes() == sketch.to_bytes()
+        np.add.at(volumes, ((deltas[part] < 0) * 1, keys[part]), np.abs(deltas[part]))
+        stored = body_of(sketch.to_bytes())["candidates"]
+        assert key_hashes[list(map(int, stored["names"]))].tobytes() == stored["codes"]
+        assert len(stored["names"]) < 8 * 8
+        positive, negative = volumes[:, ~np.isin(key_hashes, list(pool_of(sketch)))].max(axis=1)
+        assert positive <= sketch.top(1, "largest").unranked_bound
+        assert -negative >= sketch.top(1, "smallest").unranked_bound
+
+
+def test_a_large_batch_that_deletes_the_leaders_admits_its_small_keys():
+    large = [(f"large-{n}", 10**6 + n) for n in range(300)] * (LARGE_BATCH // 300 + 1)
+    sketch = fed(Sketch(candidates=8), large)
+    fed(sketch, [("small", 5), *((key, -delta) for key, delta in large)])
+    assert ranked(sketch.top(1)) == [("small", 5)]
 
 
 def test_memory_is_bounded_and_the_bound_is_near_the_volume_over_the_limit():
