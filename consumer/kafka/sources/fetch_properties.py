@@ -16,7 +16,7 @@ from .tls_context import tls_context
 from .unmapped_properties import UnmappedProperties, refusal
 
 _MIB = 1024 * 1024
-_IDLE_WAIT_MS = 200
+_IDLE_WAIT_MS = 100
 _DEFAULT_PORT = 9092
 _BROKER = re.compile(
     r"(?:(?P<protocol>\w+)://)?(?:\[(?P<ipv6>[^]]+)\]|(?P<host>[^:/]+))(?::(?P<port>[0-9]{1,5}))?"
