@@ -140,16 +140,14 @@ class Backlog(Deployment):
         if fetcher != "batches":
             flags += "--fetcher", fetcher
         with self.running_worker(*flags) as (worker, client):
-            measurement, before, after = self._time_reading(worker, client)
-            assert after.fetchers == [fetcher], f"the fetcher was {after.fetchers}:\n{worker.log}"
+            measurement, before, after = self._time_reading(worker, client, [fetcher])
         return with_checkpoints(measurement, before, after, checkpoint_seconds)
 
     def time_release(self, *flags):
         """Time a worker of the last release, which checkpoints only at its default interval."""
         environment = install.release_environment()
         with self.running_worker(*flags, environment=environment) as (worker, client):
-            measurement, _, after = self._time_reading(worker, client)
-        assert after.fetchers == [], "the release has no such metric"
+            measurement, _, _ = self._time_reading(worker, client, fetchers=[])
         return measurement
 
     def wait_until_counting(self, worker):
@@ -172,15 +170,18 @@ class Backlog(Deployment):
             time.sleep(0.05)
         raise TimeoutError(f"the worker is not counting every partition:\n{worker.log}")
 
-    def _time_reading(self, worker, client):
+    def _time_reading(self, worker, client, fetchers):
         """Measure from the end of the worker's start-up until it replies to a `fresh` query.
 
-        Return the measurement, and the metrics at its start and its end.
+        Return the measurement, and the metrics at its start and its end. Those must name exactly
+        `fetchers`, which is empty for the release, since that has no such metric.
         """
         stopwatch, before = self.wait_until_counting(worker)
+        assert before.fetchers in (fetchers, []), f"the wrong fetcher runs:\n{worker.log}"
         (info,) = client.info(fresh=True)["results"]
         measurement = stopwatch.stop(self.updates - before.updates)
         after = MetricsText.scrape(worker.metrics_url)
+        assert after.fetchers == fetchers, f"the wrong fetcher ran:\n{worker.log}"
         assert info["updates"] == after.updates == self.updates
         return measurement, before, after
 
