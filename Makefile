@@ -14,7 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The tests keep every core busy, so numpy's extra threads would only spin.
 check pytest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo check test pytest lint simulate soak bench accuracy dashboard clean
+.PHONY: demo check test pytest lint fuzz simulate soak bench accuracy dashboard clean
 
 demo: $(VENV)/.run
 	$(BIN)/ksketch demo $(ARGS)
@@ -32,6 +32,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+fuzz: $(VENV)/.dev
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 simulate: $(VENV)/.run
 	$(BIN)/python -m tests.simulation $(ARGS)

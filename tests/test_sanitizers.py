@@ -1,4 +1,4 @@
-"""The C extensions pass the tests of arbitrary input under AddressSanitizer and UBSan."""
+"""The C code passes the tests of arbitrary input, and a fuzz run, under ASan and UBSan."""
 
 import os
 import shutil
@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import strategies as st
 
+from tests.fuzz.run import fuzz
 from tests.support import ROOT
 from tests.support.requirements import require_program, unavailable
 
@@ -19,6 +20,7 @@ pytestmark = pytest.mark.slow
 # At -O1 the checks in the unrolled loops take gcc a minute to compile.
 FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Og", "-g1", "-std=c11"]
 FLAGS += ["-fvisibility=hidden"]
+FLAGS += ["--param=asan-instrumentation-with-call-threshold=0"]  # halves the time to compile
 EXTENSIONS = {
     "sketch_core": ["sketch_core/native/*.c"],
     "ksketch/decoding": [
@@ -26,10 +28,32 @@ EXTENSIONS = {
         *(f"sketch_core/native/{name}.c" for name in ("decimal", "ipv4", "xxh64")),
     ],
 }
-KERNEL_TESTS = [
+# These run beside every test_arbitrary_*.py.
+OTHER_TESTS = [
     "tests/sketch_core/kernel/test_kernels.py",
-    "tests/consumer/decoding/test_decoder.py::test_both_ways_of_splitting_a_batch_agree",
+    "tests/consumer/decoding/test_batch_parser.py",
+    "tests/consumer/decoding/test_decoder.py::test_both_ways_of_splitting_a_poll_agree",
 ]
+# Parts of the names of tests that run only without the sanitizers. Nearly all of their time is
+# Python's, which is twice as slow here, and by gcov they reach no line or branch of C that the
+# others miss.
+LEFT_OUT = [
+    # The runs of `each_kernel` that call no C.
+    "[numpy",
+    "numpy]",
+    # The store's records. test_arbitrary_bytes.py damages the snapshots that they hold.
+    "test_arbitrary_snapshots.py",
+    # Python alone reads the values of these formats.
+    *(
+        f"whatever_its_neighbours[{case}"
+        for case in ("canal", "csv", "debezium-", "float", "maxwell", "msgpack-each", "regex")
+    ),
+    # These have the same parts as "total", and "commit of lists".
+    "(any_one_wrong_field_is_rejected_or_usable and (windowed or tables))",
+    # AddressSanitizer reserves more address space than such a cap allows.
+    "under_a_memory_cap",
+]
+FUZZ_RUNS = 300_000
 
 # In the process that runs the tests, because an editable install offers the plain build too.
 # Tracing allocations triples the time here, and the plain run of each test checks its memory.
@@ -57,7 +81,7 @@ def build(copy, package, patterns):
     options = ["-shared", "-fPIC", f"-I{sysconfig.get_path('include')}", "-o", library]
     sources = [path for pattern in patterns for path in copy.glob(pattern)]
     subprocess.run(["cc", *FLAGS, *options, f"-I{copy}/sketch_core/native", *sources], check=True)
-    assert b"__asan_report_load" in library.read_bytes()
+    assert b"__asan_load" in library.read_bytes()
     assert b"__ubsan_handle_" in library.read_bytes()
     return library
 
@@ -75,7 +99,7 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         "HYPOTHESIS_STORAGE_DIRECTORY": str(ROOT / ".hypothesis"),
     }
     st.text().validate()  # stores Hypothesis's tables of Unicode, which are slow to make there
-    built = shutil.ignore_patterns("*.so", "__pycache__")
+    built = shutil.ignore_patterns("*.so")
     for folder in "consumer", "sketch_core", "tests":
         name = "ksketch" if folder == "consumer" else folder
         shutil.copytree(ROOT / folder, tmp_path / name, ignore=built)
@@ -92,9 +116,9 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         "--assert=plain",
         f"--basetemp={tmp_path / 'temporary'}",
     ]
-    options += ["-k", "not [numpy and not numpy]"]  # the runs of `each_kernel` that call no C
+    options += ["-k", f"not ({' or '.join(LEFT_OUT)})"]
     done = subprocess.run(
-        [sys.executable, "-c", PROGRAM, *libraries, *options, *arbitrary, *KERNEL_TESTS],
+        [sys.executable, "-c", PROGRAM, *libraries, *options, *arbitrary, *OTHER_TESTS],
         cwd=tmp_path,
         env=environment,
         capture_output=True,
@@ -102,3 +126,12 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         check=False,
     )
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[:4000]
+
+
+def test_the_batch_parser_passes_a_fuzz_run(tmp_path):
+    require_program("cc", "gcc")
+    runtime("libasan")
+    runtime("libubsan")
+    statistics = fuzz(tmp_path, FUZZ_RUNS, seed=1)
+    assert statistics["runs"] == FUZZ_RUNS
+    assert statistics["edges"] > 1.2 * statistics["first_edges"] > 0

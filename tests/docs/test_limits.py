@@ -39,6 +39,11 @@ QUOTED = {
         "the-audit-sample), up to #": "sketch_core.tracked.audit_sample:MAX_AUDIT_SIZE",
         "the sketch keeps, up to #": "sketch_core.shards.windows:MAX_KEEP",
     },
+    "connecting": {
+        "expands to over #,": "ksketch.decoding.batch_parser:MAX_BATCH_BYTES",
+        "has over # records": "ksketch.decoding.batch_parser:MAX_BATCH_RECORDS",
+        "about # records at a time": "ksketch.decoding.batch_parser:TARGET_RECORDS",
+    },
     "expressions": {
         "characters in an expression | #": "ksketch.expressions.parser:MAX_EXPRESSION_LENGTH",
         "is a level | #": "ksketch.expressions.parser:MAX_EXPRESSION_DEPTH",

@@ -137,6 +137,10 @@ static PyObject *next_header(Bytes *bytes) {
     Bytes name, value;
     if (!ks_read_header(bytes, &name, &value))
         return no_headers_there();
+    /* confluent-kafka ends a name at its first zero byte, and both fetchers must agree. */
+    const uint8_t *zero = memchr(name.at, 0, size_of(name));
+    if (zero != NULL)
+        name.end = zero;
     Py_ssize_t value_size = value.at == NULL ? 0 : (Py_ssize_t)size_of(value);
     return Py_BuildValue("s#y#", name.at, (Py_ssize_t)size_of(name), value.at, value_size);
 }

@@ -121,6 +121,11 @@ def test_a_header_name_that_is_not_utf8_leaves_the_record_with_no_headers():
     assert [entry.headers for entry in parse(bytes(Batch(0, 1, entries)))] == [(), good]
 
 
+def test_a_header_name_ends_at_a_zero_byte_as_in_confluent_kafka():
+    (entry,) = parse(bytes(Batch(0, 0, [Entry(0, headers=((b"a\0\xff", b"\0"),))])))
+    assert entry.headers == (("a", b"\0"),)
+
+
 @each_codec
 def test_only_the_aborted_of_interleaved_transactions_are_left_out(codec):
     def written(offset, producer_id, flags=TRANSACTIONAL):
@@ -314,6 +319,15 @@ def test_a_batch_cannot_borrow_bytes_from_the_next(codec):
         assert "is corrupt" in refusal(encode(pair), codec)
 
 
+@each_compression
+def test_a_record_cannot_end_in_the_marker_that_follows_its_batch(codec):
+    compress = CODECS[codec][1]
+    records = Batch(0, 0, [Entry(0, headers=(("name", compression.MARKER),))]).records()
+    first = Batch(0, 0, codec=codec, count=1, payload=compress(records[:-8]))
+    with pytest.raises(CorruptBatchError, match=r"offset 0 .* lengths do not match"):
+        offsets([first, Batch(1, 1, codec=codec)])
+
+
 @pytest.mark.parametrize("codec", ["lz4", "zstd"])
 def test_a_cut_payload_cannot_end_in_the_separator_that_follows_it(codec):
     """The record lacks as many bytes as the separator has before its marker."""
@@ -367,6 +381,32 @@ def test_a_damaged_version_byte_is_not_taken_for_another_format(magic):
 def test_an_unknown_codec_is_left_to_librdkafka(number):
     bad = batch_of([10], flags=number)
     assert "unknown compression codec" in refusal(bad, error=UnsupportedBatchError)
+
+
+def test_the_compiled_functions_refuse_buffers_that_do_not_fit():
+    native = batch_parser._native
+    span = bytes(batch_of([0], codec="lz4"))
+    rows = np.empty(48, np.uint8)
+
+    def read(sizes, marker=compression.MARKER, rows=rows):
+        return native.read_span(span, b"12345", sizes, marker, 0, bytearray(), rows)
+
+    for call, message in [
+        (lambda: native.join_payloads(span, 3, b"", bytearray(len(span) - 1)), "smaller"),
+        (lambda: read([5]), "a size for each codec"),
+        (lambda: read([3, 0, 0, 3, 0]), "does not fit"),
+        (lambda: read([-1, 0, 0, 0, 0]), "does not fit"),
+        (lambda: read(None, marker=b"short"), "wrong size"),
+        (lambda: read(None, rows=rows[1:]), "unaligned"),
+        (lambda: native.read_headers(b"\0", -1), "no record's headers"),
+        (lambda: native.read_headers(b"\0", 1), "no record's headers"),
+        (lambda: native.read_headers(varint(2**30), 0), "no record's headers"),
+        (lambda: native.read_headers(varint(1) + varint(9), 0), "no record's headers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert native.join_payloads(span, 3, bytes(62), bytearray(len(span))) == -1
+    assert read(None) == (batch_parser._Status.UNKNOWN_CODEC, 0)
 
 
 # ---- Limits ----
