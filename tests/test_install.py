@@ -57,7 +57,7 @@ def source(tmp_path):
 
 def demo_after_installing(programs, target, folder, **variables):
     run(programs / "pip", "uninstall", "--yes", "ksketch")
-    run(programs / "pip", "install", target, env=os.environ | variables)
+    run(programs / "pip", "install", "--no-compile", target, env=os.environ | variables)
     shutil.rmtree(folder / "source")
     (folder / "consumer.py").write_text("raise SystemExit('the user has a consumer.py')")
     printed = run(programs / "ksketch", "demo", cwd=folder)
