@@ -13,10 +13,9 @@ from collections import deque
 from confluent_kafka import Consumer, Message
 
 SHAPE = 5, 27_183  # the default sketch's
-# With librdkafka's defaults, a full queue pauses fetching for a second. A larger queue or a larger
-# batch is no faster.
+# With librdkafka's defaults, a full queue pauses fetching for a second.
 TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10, "queued.max.messages.kbytes": 4096}
-BATCH = 500
+BATCH = 500  # batches of thousands take more CPU time for each record
 
 
 def new_count_min():
