@@ -42,6 +42,7 @@ def profile(backlog):
             finally:
                 perf.terminate()
     lines = subprocess.check_output(["perf", "script", "-i", data, "-F", "comm,ip,dso"], text=True)
+    assert lines, "the worker was done before perf had started; raise --records"
     samples = (line.split() for line in lines.splitlines())
     return Counter(category_of(words[0], Path(words[-1].strip("()")).name) for words in samples)
 
