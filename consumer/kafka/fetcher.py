@@ -84,7 +84,7 @@ class Fetcher:
         """Start fetching the partition from its position, unless it is being fetched already."""
         if partition not in self.fetching:
             self.fetching.add(partition)
-            self._source.assign(partition, self.positions[partition])
+            self._assign(partition)
 
     def stop_fetching(self, partition: TopicPartition) -> None:
         """Stop fetching the partition and drop what has been fetched, but keep its position."""
@@ -171,6 +171,13 @@ class Fetcher:
         # Resume these last, or a waiting partition would look stalled though its records arrive.
         for partition in self.waiting:
             self.start_fetching(partition)
+
+    def _assign(self, partition: TopicPartition) -> None:
+        """Give the source the partition's position, and the id of the topic that it belongs to."""
+        topic_ids = (owned.state.topic_id for owned in self._engine.owned(partition))
+        self._source.assign(
+            partition, self.positions[partition], next(filter(None, topic_ids), None)
+        )
 
     def _poll_source(self, timeout: float) -> bool:
         """Add what the source has to `fetched`. Return whether there is anything."""
@@ -270,7 +277,7 @@ class Fetcher:
         self._source = self._sources.open()
         self.fetched.clear()
         for partition in self.fetching:
-            self._source.assign(partition, self.positions[partition])
+            self._assign(partition)
 
 
 class _Lagging(NamedTuple):

@@ -47,8 +47,11 @@ class CannotServeError(Exception):
 class RecordSource(Protocol):
     """A reader of assigned partitions. One thread at a time may call it."""
 
-    def assign(self, partition: TopicPartition, offset: int) -> None:
-        """Start fetching the partition at this offset. It must not be assigned already."""
+    def assign(self, partition: TopicPartition, offset: int, topic_id: str | None = None) -> None:
+        """Start fetching the partition at this offset. It must not be assigned already.
+
+        A source that can tell reports OffsetOutOfRange if the topic's id is not `topic_id`.
+        """
 
     def unassign(self, partition: TopicPartition) -> None:
         """Stop fetching the partition, and drop whatever has been fetched ahead."""

@@ -44,7 +44,7 @@ class LibrdkafkaSource:
         self._recent_value_bytes = 1  # the size of a recent record's value
         self._failure: ClusterError | None = None  # raised after the records that came before it
 
-    def assign(self, partition: TopicPartition, offset: int) -> None:
+    def assign(self, partition: TopicPartition, offset: int, topic_id: str | None = None) -> None:
         self._assigned.add(partition)
         self._consumer.incremental_assign([confluent_kafka.TopicPartition(*partition, offset)])
         if partition.topic not in self._looked_up_topics:
