@@ -1,5 +1,6 @@
 """The manual names the flags, variables, keys and properties that the code has, and no others."""
 
+import json
 import re
 from dataclasses import asdict
 
@@ -137,14 +138,14 @@ def test_the_files_keys_are_the_flags_names_or_are_named_in_the_text():
 
 def test_the_consumers_have_the_properties_that_are_shown(monkeypatch):
     shown = {
-        name: int(value)
+        name: json.loads(value)
         for named, values, _ in rows(CONFIGURATION, "property", "set to")
         for name, value in zip(quoted(named), values.split(", "), strict=True)
     }
     monkeypatch.setattr("ksketch.kafka.client_factory.Consumer", dict)
     clients = ClientFactory({"bootstrap.servers": "127.0.0.1:1"})
     config = clients.record_consumer("group") | clients.group_consumer("group", print, print)
-    assert shown == {name: value for name, value in config.items() if type(value) is int}
+    assert shown == {name: value for name, value in config.items() if isinstance(value, int)}
 
 
 def test_the_fetch_wait_grows_with_the_partitions_unless_the_user_sets_it(monkeypatch):
