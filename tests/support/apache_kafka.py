@@ -209,13 +209,18 @@ class ApacheKafka:
         self.wait_for_partitions(name, 0)
         self.create_topic(name, partitions)
 
+    def partition_folder(self, topic, partition):
+        """Return the folder of the first node's replica."""
+        return self._folder / "data-1" / f"{topic}-{partition}"
+
     @contextmanager
     def losing(self, topic, partition):
         """Lose the records that the partition gains in the block, as an unclean election would.
 
         The broker restarts afterwards, with the partition's files as they were before.
         """
-        folder, earlier = self._folder / "data-1" / f"{topic}-{partition}", self._folder / "earlier"
+        folder = self.partition_folder(topic, partition)
+        earlier = self._folder / "earlier"
         shutil.copytree(folder, earlier, ignore=shutil.ignore_patterns("*index"))
         yield
         self.stop()
