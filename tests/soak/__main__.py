@@ -19,6 +19,7 @@ def main():
     parser.add_argument("--protocol", choices=["classic", "consumer"], default="classic")
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=1)
     parser.add_argument("--windows", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--fetcher", choices=["batches", "librdkafka", "auto"], default="batches")
     options = parser.parse_args()
     if remedy := what_is_missing():
         sys.exit(remedy)
@@ -26,10 +27,17 @@ def main():
     folder = Path(tempfile.mkdtemp(prefix="ksketch-soak-"))
     print(f"The logs are in {folder}, and stay there if the run fails.", flush=True)
     with (
-        ApacheKafka(folder, options.brokers) as kafka,
+        ApacheKafka(folder, options.brokers, quick_start=True) as kafka,
         Deployment(kafka, folder, PARTITIONS) as deployment,
     ):
-        soak(deployment, options.faults, options.seed, options.protocol, windows=options.windows)
+        soak(
+            deployment,
+            options.faults,
+            options.seed,
+            options.protocol,
+            windows=options.windows,
+            fetcher=options.fetcher,
+        )
     shutil.rmtree(folder)
 
 

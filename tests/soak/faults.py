@@ -21,11 +21,13 @@ WEIGHTS = {
     "restart_broker": 2,
     "kill_broker": 2,
 }
+# With several brokers, each of these moves partitions to another leader and back.
+WEIGHTS_WITH_REPLICAS = WEIGHTS | {"restart_broker": 4, "kill_broker": 4, "freeze_broker": 4}
 
 
-def schedule(rng, count, kinds):
+def schedule(rng, count, kinds, weights):
     """Every kind comes once before any comes twice."""
-    drawn = rng.choices(kinds, [WEIGHTS[kind] for kind in kinds], k=max(0, count - len(kinds)))
+    drawn = rng.choices(kinds, [weights[kind] for kind in kinds], k=max(0, count - len(kinds)))
     return (rng.sample(kinds, len(kinds)) + drawn)[:count]
 
 
@@ -90,10 +92,27 @@ class Fleet:
             print("The broker came back with no group coordinator, and is restarted.", flush=True)
             node.stop()
             node.start()
+        if others:
+            kafka.elect_preferred_leaders()
         self.wait_for_reply()
 
     def kill_broker(self):
         self.restart_broker(signal.SIGKILL)
+
+    def freeze_broker(self):
+        """Freeze a leader until it is replaced. It then answers the fetches that have waited."""
+        self._wait_until_started()
+        kafka = self._deployment.kafka
+        node = self._pick(kafka.nodes[1:])
+        with node.frozen():
+            wait_until(
+                lambda: node not in kafka.leaders(self._deployment.topic),
+                "its partitions have other leaders",
+                pause=0.2,
+            )
+        kafka.wait_until_in_sync()
+        kafka.elect_preferred_leaders()
+        self.wait_for_reply()
 
     def wait_for_reply(self, op="info"):
         """Wait for a fresh and complete answer. A timeout lists what came back instead."""

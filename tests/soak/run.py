@@ -13,18 +13,20 @@ from tests.support.timed import kept_pairs, points_by_bucket
 from tests.support.waiting import wait_until
 
 from .clients import QueryLoop, Traffic
-from .faults import WEIGHTS, Fleet, schedule
+from .faults import WEIGHTS, WEIGHTS_WITH_REPLICAS, Fleet, schedule
 
 PARTITIONS = 6
 WINDOW_MS, KEEP, EPSILON = 2000, 8, 0.001
 WINDOWS = "--window", f"{WINDOW_MS}ms", "--keep", KEEP, "--window-epsilon", EPSILON
 
 
-def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
+def soak(deployment, count, seed, protocol, kinds=None, windows=True, fetcher="batches"):
     """The seed fixes the records and the faults. Where each fault lands is up to the machine."""
     rng, started = random.Random(seed), time.monotonic()
-    faults = schedule(rng, count, kinds)
-    fleet = Fleet(deployment, PARTITIONS, protocol, random.Random(seed), WINDOWS * windows)
+    weights = WEIGHTS if len(deployment.kafka.nodes) == 1 else WEIGHTS_WITH_REPLICAS
+    faults = schedule(rng, count, kinds or list(weights), weights)
+    flags = "--fetcher", fetcher, *(WINDOWS if windows else ())
+    fleet = Fleet(deployment, PARTITIONS, protocol, random.Random(seed), flags)
     traffic = Traffic(deployment, PARTITIONS, seed)
     with traffic, QueryLoop(deployment, traffic, windows) as queries:
         fleet.wait_for_reply()
@@ -52,7 +54,9 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
         queries.errors
     )
     wait_until(lambda: deployment.committed() == traffic.sent, "the group's offsets are at the end")
+    stalls = 0
     for log in deployment.folder.glob("worker-*.log"):
+        stalls += log.read_text().count("has records that do not arrive")
         for word in (
             "Traceback",
             "skipping the",
@@ -69,8 +73,16 @@ def soak(deployment, count, seed, protocol, kinds=tuple(WEIGHTS), windows=True):
         f"All {len(queries.answers):,} answers were exact for their positions, "
         f"{time_ranges[True]:,} of them for complete time ranges "
         f"and {time_ranges[False]:,} for incomplete ones. "
-        f"Unanswered: {dict(queries.errors) or 'none'}."
+        f"Unanswered: {dict(queries.errors) or 'none'}.\n"
+        f"With --fetcher {fetcher}, the partitions went through {leader_epochs(deployment)} "
+        f"new leader epochs, and workers reconnected after {stalls} stalls."
     )
+
+
+def leader_epochs(deployment):
+    _, cluster = deployment.connect()
+    ranges = cluster.offset_ranges(cluster.partitions([deployment.topic]))
+    return sum(each.leader_epoch for each in ranges.values())
 
 
 def read_topic(deployment, ends):

@@ -13,7 +13,7 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, ElectionType, KafkaException, TopicPartition
 from confluent_kafka.admin import (
     AclBinding,
     AclBindingFilter,
@@ -57,6 +57,7 @@ log.retention.hours=876000
 authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
 allow.everyone.if.no.acl.found=true
 """
+_QUICK_FAILOVER = "broker.heartbeat.interval.ms=500\nbroker.session.timeout.ms=4000\n"
 
 
 def what_is_missing():
@@ -99,6 +100,7 @@ class Node:
             f"default.replication.factor={replicas}\n"
             f"offsets.topic.replication.factor={replicas}\n"
             f"min.insync.replicas={replicas // 2 + 1}\n{_PROPERTIES}"
+            f"{_QUICK_FAILOVER if replicas > 1 else ''}"
             f"{security.broker_properties if security else ''}"
         )
         storage = "format", "-t", "a3NrZXRjaC10ZXN0LWlkMQ", "-c", self._properties
@@ -180,6 +182,23 @@ class ApacheKafka:
             )
 
         wait_until(in_sync, "every replica is in sync", timeout=180, pause=0.2)
+
+    def leaders(self, topic):
+        """Return the node that leads each of the topic's partitions, or None while none does."""
+        partitions = self.admin.list_topics(topic, timeout=30).topics[topic].partitions
+        by_number = dict(enumerate(self.nodes, 1))
+        return [by_number.get(partitions[number].leader) for number in sorted(partitions)]
+
+    def elect_preferred_leaders(self):
+        """Give each partition back to its first replica, once that is in sync."""
+
+        def elected():
+            with suppress(KafkaException):
+                self.admin.elect_leaders(ElectionType.PREFERRED, None).result(60)
+            topics = self.admin.list_topics(timeout=30).topics.values()
+            return all(p.leader == p.replicas[0] for t in topics for p in t.partitions.values())
+
+        wait_until(elected, "every partition has its preferred leader", timeout=180, pause=0.2)
 
     def coordinates(self, seconds=30):
         """Whether a plain consumer can commit an offset, in a group of its own."""

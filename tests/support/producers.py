@@ -105,7 +105,9 @@ class JavaProducer:
             for name, value in record.headers:
                 fields += [name.encode(), value]
             words = ["null" if field is None else f"x{field.hex()}" for field in fields]
-            print("send", self._name, *partition, record.timestamp, *words, file=self._process.stdin)
+            print(
+                "send", self._name, *partition, record.timestamp, *words, file=self._process.stdin
+            )
         return [tuple(map(int, word.split(","))) for word in self._call("flush").split()]
 
     def begin(self):

@@ -100,7 +100,11 @@ class WrittenPartition:
         last_offsets = {record.key: offset for offset, record in self.readable()}
         self.committed = {offset: self.committed[offset] for offset in last_offsets.values()}
         size = self._kafka.stored_bytes(self.partition.topic)
-        prompt = {"cleanup.policy": "compact", "segment.ms": "1", "min.cleanable.dirty.ratio": "0.0"}
+        prompt = {
+            "cleanup.policy": "compact",
+            "segment.ms": "1",
+            "min.cleanable.dirty.ratio": "0.0",
+        }
         self._kafka.configure(self.partition.topic, prompt)
         # A later timestamp begins a new segment, and the cleaner takes only the ones before it.
         self.send(producer, [Record(b"newest", b"1", int(time.time()) * 1000)])
