@@ -6,7 +6,8 @@ import sys
 from contextlib import suppress
 
 from ksketch import QueryError
-from tests.support.deployment import updates
+from tests.support.deployment import fetcher_of, updates
+from tests.support.requirements import require_compiled_kernel
 from tests.support.waiting import wait_until
 
 HOST = """
@@ -23,21 +24,30 @@ while consumer.sketches.failure is None:
 print(consumer.sketches.failure)
 consumer.close()
 """
+FETCHERS = ["batches", "librdkafka"]
 PATIENT = "-X", "session.timeout.ms=240000"
 TRUNCATED = "has counted up to offset 1000, but the partition has been truncated"
 
 
 def test_frozen_and_restarted_workers_and_a_frozen_host_all_report_the_gap(deployment):
+    require_compiled_kernel()
     kafka, topic = deployment.kafka, deployment.topic
-    names = [f"{topic}-{each}" for each in ("frozen", "restarted", "accepting", "plugin")]
-    frozen = deployment.start("--name", names[0], *PATIENT)
-    restarted = deployment.start("--name", names[1])
-    accepting = deployment.start("--name", names[2], "--accept-gaps", *PATIENT)
+    names = [f"{topic}-accepting", f"{topic}-plugin"]
+    names += [f"{topic}-{role}-{each}" for role in ("frozen", "restarted") for each in FETCHERS]
+
+    def flags(role, fetcher):
+        return "--name", f"{topic}-{role}-{fetcher}", "--fetcher", fetcher
+
+    frozen = [deployment.launch(*flags("frozen", each), *PATIENT) for each in FETCHERS]
+    restarted = [deployment.launch(*flags("restarted", each)) for each in FETCHERS]
+    accepting = deployment.start("--name", names[0], "--accept-gaps", *PATIENT)
+    for workers in frozen, restarted:
+        assert [fetcher_of(worker)[0] for worker in workers] == FETCHERS
     command = [sys.executable, "-c", HOST, kafka.address, topic]
     host = deployment.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
     deployment.callback(host.kill)
-    wait_until(lambda: deployment.connect()[1].exists(f"{names[3]}.replies"), "the host is up")
-    sleepers = frozen.process, accepting.process, host
+    wait_until(lambda: deployment.connect()[1].exists(f"{names[1]}.replies"), "the host is up")
+    sleepers = *(worker.process for worker in frozen), accepting.process, host
 
     deployment.send([("k", 1)] * 500, partition=0)
     deployment.send([("intact", 1)] * 10, partition=1)
@@ -45,7 +55,8 @@ def test_frozen_and_restarted_workers_and_a_frozen_host_all_report_the_gap(deplo
         deployment.send([("k", 1)] * 500, partition=0)
         for name in names:
             deployment.client(name=name).checkpoint(fresh=True)
-        assert restarted.stop() == 0
+        for worker in restarted:
+            assert worker.stop() == 0
         for process in sleepers:
             process.send_signal(signal.SIGSTOP)
     deployment.send([("k", 1)] * 1000, partition=0)
@@ -54,11 +65,12 @@ def test_frozen_and_restarted_workers_and_a_frozen_host_all_report_the_gap(deplo
     for process in sleepers:
         process.send_signal(signal.SIGCONT)
 
-    assert TRUNCATED in deployment.startup_error("--name", names[1])
-    assert frozen.process.wait(120) == 1
-    assert TRUNCATED in frozen.log.splitlines()[-1]
+    restarted = [deployment.launch(*flags("restarted", each)) for each in FETCHERS]
+    for worker in frozen + restarted:
+        assert worker.process.wait(120) == 1
+        assert TRUNCATED in worker.log.splitlines()[-1]
     assert TRUNCATED in host.communicate(timeout=120)[0]
-    client = deployment.client(name=names[2], timeout_seconds=10)
+    client = deployment.client(name=names[0], timeout_seconds=10)
 
     def answered():
         with suppress(QueryError):

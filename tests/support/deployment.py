@@ -44,6 +44,12 @@ def readiness(worker):
     return probe(worker.metrics_url.replace("/metrics", "/readyz"))
 
 
+def fetcher_of(worker):
+    """Return the fetcher that runs, and the reason, from the worker's metrics."""
+    (sample,) = (each for each in worker.scrape() if each.name == "ksketch_fetcher_info")
+    return sample.labels["fetcher"], sample.labels["reason"]
+
+
 def partition_count(worker):
     return len(scrape(worker.metrics_url, "ksketch_shard_updates"))
 

@@ -27,17 +27,18 @@ class WrittenPartition:
 
     def __init__(self, kafka, topic, number):
         self.partition = TopicPartition(topic, number)
+        self.start = 0
+        self.high_watermark = 0
         self.committed = {}  # records by offset
         self._kafka = kafka
         self._uncommitted = defaultdict(dict)  # the same, for each producer in a transaction
-        self._next_offset = 0
         self._rng = random.Random(number)
         self._hour_ago = int(time.time() - 3600) * 1000
 
     @property
     def end(self):
         """The last stable offset."""
-        return min([self._next_offset, *map(min, self._uncommitted.values())])
+        return min([self.high_watermark, *map(min, self._uncommitted.values())])
 
     def readable(self, start=0):
         """Return the (offset, record) pairs that a consumer must get from this offset on."""
@@ -70,9 +71,9 @@ class WrittenPartition:
         reports = producer.send(self.partition, records)
         account = self._uncommitted.get(producer, self.committed)
         for record, (offset, timestamp) in zip(records, reports, strict=True):
-            assert offset == self._next_offset
+            assert offset == self.high_watermark
             account[offset] = record._replace(timestamp=timestamp)
-            self._next_offset += 1
+            self.high_watermark += 1
 
     def send_in_transaction(self, producer, records):
         """Write one batch, in a new transaction unless the producer is in one."""
@@ -93,6 +94,7 @@ class WrittenPartition:
 
     def delete_below(self, offset):
         self._kafka.delete_records(*self.partition, below=offset)
+        self.start = offset
         self.committed = dict(self.readable(offset))
 
     def compact(self, producer):
@@ -118,14 +120,14 @@ class WrittenPartition:
 
     def _wait_for_marker(self):
         """Wait for the marker that ends a transaction, which the broker writes after answering."""
-        self._next_offset += 1
+        self.high_watermark += 1
 
-        def high_watermark():
+        def latest():
             request = {KafkaPartition(*self.partition): OffsetSpec.latest()}
             (found,) = self._kafka.admin.list_offsets(request).values()
             return found.result(30).offset
 
-        wait_until(lambda: high_watermark() == self._next_offset, "the marker is written")
+        wait_until(lambda: latest() == self.high_watermark, "the marker is written")
 
 
 def new_partitions(kafka, topic, count, config=None):
