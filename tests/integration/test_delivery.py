@@ -12,7 +12,7 @@ from tests.soak.faults import WEIGHTS
 from tests.soak.run import PARTITIONS, soak
 from tests.support.commands import kcat
 from tests.support.deployment import Deployment, scrape, updates
-from tests.support.requirements import require_program
+from tests.support.requirements import require_compiled_kernel, require_program
 from tests.support.snapshots import body_of
 from tests.support.streams import as_a_worker_would, exact_totals, fed, text_records
 from tests.support.waiting import wait_until
@@ -123,13 +123,25 @@ def test_a_compacted_topic_is_counted_as_it_stands_and_with_a_warning(deployment
 
 
 @pytest.mark.parametrize(
-    ("protocol", "kinds", "windows"),
+    ("protocol", "kinds", "windows", "fetcher"),
     [
-        ("classic", [kind for kind in WEIGHTS if kind != "kill_broker"], True),
-        ("consumer", [kind for kind in WEIGHTS if "broker" not in kind], False),
+        ("classic", [kind for kind in WEIGHTS if kind != "kill_broker"], True, "batches"),
+        ("consumer", [kind for kind in WEIGHTS if "broker" not in kind], False, "librdkafka"),
     ],
-    ids=["classic, with windows", "consumer"],
+    ids=["classic, with windows, on batches", "consumer, on librdkafka"],
 )
-def test_a_short_soak_ends_with_the_counters_of_one_pass(kafka, tmp_path, protocol, kinds, windows):
+def test_a_short_soak_ends_with_the_counters_of_one_pass(
+    kafka, tmp_path, protocol, kinds, windows, fetcher
+):
+    if fetcher == "batches":
+        require_compiled_kernel()
     with Deployment(kafka, tmp_path, PARTITIONS) as deployment:
-        soak(deployment, count=8, seed=1, protocol=protocol, kinds=kinds, windows=windows)
+        soak(
+            deployment,
+            count=8,
+            seed=1,
+            protocol=protocol,
+            kinds=kinds,
+            windows=windows,
+            fetcher=fetcher,
+        )

@@ -81,6 +81,7 @@ def soak(deployment, count, seed, protocol, kinds=None, windows=True, fetcher="b
 
 def leader_epochs(deployment):
     _, cluster = deployment.connect()
+    cluster.require([deployment.topic])
     ranges = cluster.offset_ranges(cluster.partitions([deployment.topic]))
     return sum(each.leader_epoch for each in ranges.values())
 
