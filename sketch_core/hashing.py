@@ -38,6 +38,16 @@ def mix(values: UInt64s) -> UInt64s:
     return values ^ (values >> np.uint64(31))
 
 
+def unmix(values: UInt64s) -> UInt64s:
+    """Apply the inverse of `mix`."""
+    values = values ^ (values >> np.uint64(31)) ^ (values >> np.uint64(62))
+    values *= np.uint64(pow(0x94D049BB133111EB, -1, 2**64))
+    values = values ^ (values >> np.uint64(27)) ^ (values >> np.uint64(54))
+    values *= np.uint64(pow(0xBF58476D1CE4E5B9, -1, 2**64))
+    original: UInt64s = values ^ (values >> np.uint64(30)) ^ (values >> np.uint64(60))
+    return original
+
+
 @lru_cache(maxsize=64)
 def row_constants(seed: int, tables: int, depth: int) -> UInt64s:
     """Return the constants (a, b, c) of each row's hash function, shaped (tables, depth, 3).

@@ -27,12 +27,14 @@ from ..hashing import NEGATIVE, POSITIVE
 from ..integers import Int64s, Integers
 from ..kernel.numpy_cells import FREE_SLOTS, SLOW_STEPS, CellArrays
 from .layout import (
+    CACHE_BYTES,
     MAX_LOAD,
     NO_ARRAY,
     Layout,
     allocate,
     has_spare_slots,
     memory_error,
+    narrowed,
     resized,
     slot_contents,
     widened_for_speed,
@@ -45,6 +47,7 @@ _NARROW_BLOCK_CELLS = 2**15  # cells whose low bits are compared or added at a t
 # for each cell.
 _TOLERATED_SLOW_SHARE = 1 / 16
 _SLOW_STEPS_TO_WIDEN = 2
+_CELLS_FOR_A_FIRST_SLOT = 256  # in a table that is widened before its first update
 
 
 class Counters:
@@ -58,6 +61,7 @@ class Counters:
         self.arrays = allocate(length, NO_ARRAY, slot_count=0)  # replaced whole when they grow
         self._is_widened_for_speed = False
         self._has_reserved_slots = False
+        self._is_shrunk = False  # and unchanged since
 
     @property
     def used_bytes(self) -> int:
@@ -75,6 +79,7 @@ class Counters:
         except MemoryError:
             raise memory_error(self.used_bytes) from None
         copy._is_widened_for_speed = self._is_widened_for_speed
+        copy._is_shrunk = self._is_shrunk
         return copy
 
     # Reading. `start` and `stop` select a run of cells, as in a slice.
@@ -168,6 +173,7 @@ class Counters:
         """Return these cells less the other's, none of which may be greater."""
         difference = self.copy()
         for indexes, amounts in other._parts(swap_signs=False):
+            difference._is_shrunk = False
             difference._subtract(indexes, amounts)
         return difference
 
@@ -178,6 +184,12 @@ class Counters:
         """
         if other is self:
             other = self.copy()
+        if not self.used_bytes and not swap_signs and not other._is_widened_for_speed:
+            self.arrays = other.copy().arrays
+            self.arrays.counts[SLOW_STEPS] = 0
+            self._is_shrunk = other._is_shrunk
+            return
+        self._is_shrunk = False
         is_wider = other.layout != self.layout and other.layout.includes(self.layout)
         if is_wider and not other._is_widened_for_speed:
             # The sum needs the other's layout at least, so one step can replace many small ones.
@@ -214,8 +226,17 @@ class Counters:
             add(slice(done), True)  # subtracting needs no slot
             raise
 
+    def expect_many_updates(self, *, any_negative: bool) -> None:
+        """Give a small, empty table an array at once, which spares it many steps of growth."""
+        layout = Layout(signs=2 if any_negative else 1, item_bytes=2)
+        if not self.used_bytes and self.length * layout.cell_bytes <= CACHE_BYTES:
+            self.arrays = allocate(self.length, layout, self.length // _CELLS_FOR_A_FIRST_SLOT)
+            self._is_widened_for_speed = True
+            self._is_shrunk = False
+
     def grow_if_needed(self, additions: int) -> None:
         """Call this after each kernel loop, which has added to so many cells."""
+        self._is_shrunk = False
         counts = self.arrays.counts
         free_slots, slow_steps = counts.tolist()
         excess_steps = max(slow_steps - int(_TOLERATED_SLOW_SHARE * additions), 0)
@@ -239,13 +260,16 @@ class Counters:
 
     def shrink(self) -> None:
         """Take as little memory as possible, because few more updates are expected."""
+        if self._is_shrunk:
+            return
         with suppress(MemoryError):
             if self._is_widened_for_speed:
-                self.arrays = self.from_blocks(self.length, self.blocks()).arrays
+                self.arrays = narrowed(self.arrays)
                 self._is_widened_for_speed = False
             else:
                 self.arrays = resized(self.arrays, load=MAX_LOAD)
             self._has_reserved_slots = False
+            self._is_shrunk = True
 
     def _reserve_slots(self, count: int) -> None:
         """Make room for so many more carries. The layout is chosen without knowing them."""

@@ -57,6 +57,7 @@ class Layout(NamedTuple):
 
 NO_ARRAY = Layout(signs=0, item_bytes=1)
 LAYOUTS = [NO_ARRAY, *map(Layout._make, product((1, 2), (1, 2, 4, 8)))]
+_INCLUDING = {layout: [each for each in LAYOUTS if each.includes(layout)] for layout in LAYOUTS}
 
 
 def allocate(length: int, layout: Layout, slot_count: int) -> CellArrays:
@@ -132,6 +133,43 @@ def widened_for_speed(arrays: CellArrays) -> CellArrays | None:
     return resized(arrays, faster.__contains__) if faster else None
 
 
+def narrowed(arrays: CellArrays) -> CellArrays:
+    """Return the cells of a small table in the layout that takes the least memory of all."""
+    low_bits, slots, _ = arrays
+    length = len(low_bits)
+    present = Layout.of(arrays)
+    indexes, carries = slot_contents(slots.take(np.flatnonzero(slots["key"])))
+    columns = low_bits.T.copy()
+
+    def needs_slot(layout: Layout) -> NDArray[np.bool_]:
+        needs = np.zeros(length, bool)
+        for sign_index, limit in enumerate(layout.limits):
+            if sign_index < present.signs and limit < present.limits[sign_index]:
+                needs |= columns[sign_index] > limit
+            needs[indexes[carries[:, sign_index] > limit]] = True
+        return needs
+
+    slot_counts = {
+        layout: math.ceil(np.count_nonzero(needs_slot(layout)) / MAX_LOAD) for layout in LAYOUTS
+    }
+    layout = min(
+        slot_counts, key=lambda each: length * each.cell_bytes + _cost_of_slots(slot_counts[each])
+    )
+    # The cells that have a slot now, or will have one, are added whole.
+    is_added = needs_slot(layout)
+    is_added[indexes] = True
+    carrying = np.flatnonzero(is_added)
+    cells = np.empty((len(carrying), 2), np.int64)
+    kernel.read_cells(arrays, carrying, cells)
+    new = allocate(length, layout, slot_counts[layout])
+    signs = min(layout.signs, present.signs)
+    np.copyto(new.low_bits[:, :signs], low_bits[:, :signs], casting="unsafe")
+    new.low_bits[carrying] = 0
+    kernel.add_cells(new, carrying, cells)
+    new.counts[SLOW_STEPS] = 0
+    return new
+
+
 def has_spare_slots(arrays: CellArrays) -> bool:
     """Return whether the carry table is emptier than growing alone would leave it."""
     slot_count = len(arrays.slots)
@@ -150,7 +188,7 @@ def _count_carrying(arrays: CellArrays) -> dict[Layout, int]:
     The carries alone decide that, because the low bits stay below the lowest bit of a carry.
     """
     present = Layout.of(arrays)
-    counts = {layout: 0 for layout in LAYOUTS if layout.includes(present)}
+    counts = dict.fromkeys(_INCLUDING[present], 0)
     for first in range(0, len(arrays.slots), _BLOCK_SLOTS):
         positive, negative = arrays.slots["carries"][first : first + _BLOCK_SLOTS].T.copy()
         for layout in counts:

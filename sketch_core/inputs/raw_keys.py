@@ -43,10 +43,6 @@ class PackedKeys:
             return self
         return type(self)(self.data, self.ends[indexes], self.lengths[indexes])
 
-    def at(self, index: int) -> bytes:
-        end = self.ends.item(index)
-        return bytes(self.data[end - self.lengths.item(index) : end])
-
     def __len__(self) -> int:
         return len(self.ends)
 
@@ -55,8 +51,9 @@ class FrozenKeys:
     """Raw keys that are only kept and listed, at two bytes each besides their text."""
 
     def __init__(self, raw_keys: list[bytes]) -> None:
-        self._data = b"".join(raw_keys)
-        self._lengths = np.fromiter(map(len, raw_keys), np.uint16, len(raw_keys))
+        packed = pack_keys(list(raw_keys))
+        self._data = packed.data
+        self._lengths = packed.lengths.astype(np.uint16)
 
     def __len__(self) -> int:
         return len(self._lengths)

@@ -4,19 +4,18 @@ One large batch costs far less than many small ones: it pays for Python's calls 
 most of a table in the processor's cache.
 """
 
-from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import kernel
 from ..integers import Int64s, joined
-from .raw_keys import PackedKeys, raw_keys_at
+from .raw_keys import PackedKeys
 from .updates import Updates
 
 MAX_BUFFERED_UPDATES = 2**15
 _MAX_BUFFERED_BATCHES = 128
-_MAX_KEYS_READ_SINGLY = 256  # for more, it is faster to concatenate the batches first
 
 
 class UpdateBatch(NamedTuple):
@@ -92,13 +91,12 @@ class UpdateBuffer:
         return self._concatenated
 
     def _read_keys(self, indexes: Int64s) -> list[bytes]:
-        first = self._batches[0].raw_keys
-        if not first:
+        if not self._batches[0].raw_keys:
             return []
-        if self._concatenated is not None or len(indexes) > _MAX_KEYS_READ_SINGLY:
-            return raw_keys_at(self.as_batch().raw_keys, indexes)
-        raw_keys = []
-        for index in indexes.tolist():
-            number = bisect_right(self.starts, index) - 1
-            raw_keys.append(self._batches[number].raw_keys.at(index - self.starts[number]))
+        raw_keys = [b""] * len(indexes)
+        for start, batch in zip(self.starts, self._batches, strict=True):
+            packed = batch.raw_keys
+            ends = np.ascontiguousarray(packed.ends)
+            lengths = np.ascontiguousarray(packed.lengths)
+            kernel.pick_raw_keys(packed.data, ends, lengths, indexes, start, raw_keys)
         return raw_keys

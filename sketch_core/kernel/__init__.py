@@ -24,6 +24,7 @@ measure = _loops.measure
 pack_raw_keys = _loops.pack_raw_keys
 parse_addresses = _loops.parse_addresses
 parse_numbers = _loops.parse_numbers
+pick_raw_keys = _loops.pick_raw_keys
 read_cells = _loops.read_cells
 sum_by_sign = _loops.sum_by_sign
 unpack_raw_keys = _loops.unpack_raw_keys
@@ -41,6 +42,7 @@ __all__ = [
     "pack_raw_keys",
     "parse_addresses",
     "parse_numbers",
+    "pick_raw_keys",
     "read_cells",
     "sum_by_sign",
     "unpack_raw_keys",

@@ -69,6 +69,20 @@ def unpack_raw_keys(data: bytes, ends: Int64s, lengths: Int64s) -> list[bytes]:
     return [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
 
+def pick_raw_keys(
+    data: bytes, ends: Int64s, lengths: Int64s, indexes: Int64s, first: int, out: list[bytes]
+) -> None:
+    """Set `out[i]` to the packed key numbered `indexes[i]`, wherever there is such a key.
+
+    The packed keys are numbered from `first` on.
+    """
+    places = np.flatnonzero((indexes >= first) & (indexes < first + len(ends)))
+    picked = indexes[places] - first
+    raw_keys = unpack_raw_keys(data, ends[picked], lengths[picked])
+    for place, raw_key in zip(places.tolist(), raw_keys, strict=True):
+        out[place] = raw_key
+
+
 def parse_numbers(values: list[object], scale: int, out: Int64s) -> list[int]:
     """Write each number that has a common form, times 10**scale. Return the others' indexes."""
     skipped = []

@@ -20,7 +20,9 @@ enum { PASSES = ABOVE_POSITIVE | ABOVE_NEGATIVE | ABOVE_HIGH | BELOW_LOW };
 
 /* Returns a threshold that counters of up to 16 bits compare with as they do with this one. */
 INLINE int32_t narrowed(int64_t threshold) {
-    return threshold > INT32_MAX ? INT32_MAX : threshold < INT32_MIN ? INT32_MIN : (int32_t)threshold;
+    if (threshold > INT32_MAX)
+        return INT32_MAX;
+    return threshold < INT32_MIN ? INT32_MIN : (int32_t)threshold;
 }
 
 /* Flags each cell by its low bits alone. */
@@ -35,7 +37,7 @@ INLINE void flag_low_bits(unsigned item_bytes, unsigned signs, const ks_cells *c
         int64_t plus = signs > 0 ? (int64_t)load_low_bits(item_bytes, low_bits, signs * cell) : 0;
         int64_t minus = signs > 1 ? (int64_t)load_low_bits(item_bytes, low_bits, 2 * cell + 1) : 0;
         if (item_bytes <= 2) /* a vector has twice as many of these */
-            flags[cell] = FLAGS((int32_t)plus, (int32_t)minus, (int32_t)plus - (int32_t)minus, narrow);
+            flags[cell] = FLAGS((int)plus, (int)minus, (int)plus - (int)minus, narrow);
         else
             flags[cell] = FLAGS(plus, minus, plus - minus, wide);
     }
@@ -48,11 +50,12 @@ INLINE void flag_cells(const ks_cells *cells, ks_thresholds thresholds, uint8_t 
         if (slot->key == 0 || slot->key > cells->length)
             continue;
         size_t cell = slot->key - 1;
+        size_t first = cells->signs * cell;
         ks_cell value = slot->carries;
         if (cells->signs > 0)
-            value.positive += load_low_bits(cells->item_bytes, cells->low_bits, cells->signs * cell);
+            value.positive += load_low_bits(cells->item_bytes, cells->low_bits, first);
         if (cells->signs > 1)
-            value.negative += load_low_bits(cells->item_bytes, cells->low_bits, 2 * cell + 1);
+            value.negative += load_low_bits(cells->item_bytes, cells->low_bits, first + 1);
         int64_t plus = (int64_t)value.positive, minus = (int64_t)value.negative;
         flags[cell] = FLAGS(plus, minus, plus - minus, thresholds);
     }

@@ -34,7 +34,7 @@ INLINE void insert(Set *set, uint64_t mixed) {
     *slot_for(set, mixed) = mixed;
 }
 
-/* Returns the pool's set, after inserting the keys that have joined the pool since the last call. */
+/* Returns the pool's set, after inserting the keys that have joined it since the last call. */
 INLINE Set open_set(const ks_pool *pool) {
     Set set = {pool->set + 2, pool->slots - 1, pool->set[1]};
     for (size_t i = pool->set[0]; i < pool->size; i++)

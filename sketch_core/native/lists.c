@@ -156,6 +156,16 @@ PyObject *pack_raw_keys(PyObject *Py_UNUSED(module), PyObject *args) {
     return packed;
 }
 
+/* Returns one of the packed keys as a new bytes object, or NULL after an error. */
+static PyObject *raw_key_at(PyObject *data, const Py_buffer *ends, const Py_buffer *lengths,
+                            size_t index) {
+    int64_t end = ((int64_t *)ends->buf)[index];
+    int64_t length = ((int64_t *)lengths->buf)[index];
+    if (length < 0 || length > end || end > PyBytes_GET_SIZE(data))
+        return size_mismatch();
+    return PyBytes_FromStringAndSize(PyBytes_AS_STRING(data) + end - length, length);
+}
+
 PyObject *unpack_raw_keys(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *data;
     Py_buffer ends, lengths;
@@ -163,11 +173,7 @@ PyObject *unpack_raw_keys(PyObject *Py_UNUSED(module), PyObject *args) {
         return NULL;
     PyObject *raw_keys = ends.len == lengths.len ? PyList_New(ends.len / 8) : size_mismatch();
     for (Py_ssize_t i = 0; raw_keys && i < ends.len / 8; i++) {
-        int64_t end = ((int64_t *)ends.buf)[i], length = ((int64_t *)lengths.buf)[i];
-        const char *start = PyBytes_AS_STRING(data);
-        bool fits = 0 <= length && length <= end && end <= PyBytes_GET_SIZE(data);
-        PyObject *text =
-            fits ? PyBytes_FromStringAndSize(start + end - length, length) : size_mismatch();
+        PyObject *text = raw_key_at(data, &ends, &lengths, (size_t)i);
         if (text)
             PyList_SET_ITEM(raw_keys, i, text);
         else
@@ -176,4 +182,27 @@ PyObject *unpack_raw_keys(PyObject *Py_UNUSED(module), PyObject *args) {
     PyBuffer_Release(&ends);
     PyBuffer_Release(&lengths);
     return raw_keys;
+}
+
+PyObject *pick_raw_keys(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *data, *out;
+    Py_buffer ends, lengths, indexes;
+    long long first;
+    if (!PyArg_ParseTuple(args, "SO&O&O&LO!", &data, readable, &ends, readable, &lengths, readable,
+                          &indexes, &first, &PyList_Type, &out))
+        return NULL;
+    bool is_done = ends.len == lengths.len && indexes.len / 8 == PyList_GET_SIZE(out);
+    if (!is_done)
+        size_mismatch();
+    for (Py_ssize_t i = 0; is_done && i < indexes.len / 8; i++) {
+        uint64_t index = ((uint64_t *)indexes.buf)[i] - (uint64_t)first;
+        if (index >= (uint64_t)ends.len / 8)
+            continue;
+        PyObject *raw_key = raw_key_at(data, &ends, &lengths, (size_t)index);
+        is_done = raw_key && PyList_SetItem(out, i, raw_key) == 0;
+    }
+    PyBuffer_Release(&ends);
+    PyBuffer_Release(&lengths);
+    PyBuffer_Release(&indexes);
+    return is_done ? Py_NewRef(Py_None) : NULL;
 }

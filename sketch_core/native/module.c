@@ -47,6 +47,7 @@ static PyMethodDef methods[] = {
     {"limit_instructions", limit_instructions, METH_VARARGS, NULL},
     {"hash_text_keys", hash_text_keys, METH_VARARGS, NULL},
     {"unpack_raw_keys", unpack_raw_keys, METH_VARARGS, NULL},
+    {"pick_raw_keys", pick_raw_keys, METH_VARARGS, NULL},
     {"pack_raw_keys", pack_raw_keys, METH_VARARGS, NULL},
     {"parse_addresses", parse_addresses, METH_VARARGS, NULL},
     {"update_and_track", update_and_track, METH_VARARGS, NULL},

@@ -20,6 +20,7 @@ PyObject *parse_addresses(PyObject *module, PyObject *args);
 PyObject *parse_numbers(PyObject *module, PyObject *args);
 PyObject *pack_raw_keys(PyObject *module, PyObject *args);
 PyObject *unpack_raw_keys(PyObject *module, PyObject *args);
+PyObject *pick_raw_keys(PyObject *module, PyObject *args);
 PyObject *sum_by_sign(PyObject *module, PyObject *args);
 PyObject *read_cells(PyObject *module, PyObject *args);
 PyObject *add_cells(PyObject *module, PyObject *args);

@@ -21,7 +21,7 @@ from ..counters.table import UpdateCombiner
 from ..inputs.update_buffer import UpdateBatch, UpdateBuffer
 from ..inputs.updates import Updates
 from ..integers import Int64s
-from ..sketch_state.point_state import combined_if_large
+from ..sketch_state.point_state import LARGE_BATCH, combined_if_large
 from .bucket import Baseline, BucketUpdates, UpdateList
 from .commit import Commit, Progress, settings_checksum
 from .partitions import PartitionState, Position, TopicPartition, position_of
@@ -75,6 +75,7 @@ class Shard:
             self._total = total
         self._live = self._total.shallow_copy()
         self._copied: set[int] = set()  # the live buckets that are not the total's
+        self._busy: set[int] = set()  # the time buckets updated since the newest was opened
         self._changes: dict[int, _BucketChanges] = {}
         self.starts: dict[TopicPartition, Position | None] = {}  # of the partitions in the shard
         self.in_flight: set[TopicPartition] = set()  # those of the commit that has no verdict yet
@@ -237,7 +238,9 @@ class Shard:
                 self._copied.add(number)
                 self._forget_dropped_buckets()
                 # Only the copies: a checkpoint may be reading the total's buckets.
-                self._live.shrink_older_buckets(self._copied - {number})
+                self._live.shrink_older_buckets(self._copied - self._busy - {number})
+                self._busy = set()
+            self._busy.add(number)
             is_all = isinstance(selection, slice) and selection == slice(0, len(updates.deltas))
             self._add_to_bucket(
                 number, combined if is_all else updates.select(selection), selection
@@ -253,6 +256,8 @@ class Shard:
         if number not in self._changes:
             max_bytes = min(_MAX_LIST_SHARE * bucket.sketch_pair.nbytes, _MAX_LIST_BYTES)
             self._changes[number] = _BucketChanges(bucket.baseline, max_bytes)
+        if number != ALL_TIME and updates.count >= LARGE_BATCH:
+            bucket.sketch_pair.expect_many_updates(any_negative=updates.sums[2] > 0)
         bucket.sketch_pair.add_updates(updates)
         self._changes[number].add(self._buffer, selection, updates.count)
 

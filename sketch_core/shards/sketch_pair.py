@@ -137,6 +137,10 @@ class SketchPair:
             ranges = from_state(RangeSketch, state_of(self.ranges).changes_since(earlier_ranges))
         return replace(self, points=from_state(Sketch, points), ranges=ranges)
 
+    def expect_many_updates(self, *, any_negative: bool) -> None:
+        """Trade memory for the speed of an empty pair's first updates, until `shrink`."""
+        state_of(self.points).counters.expect_many_updates(any_negative=any_negative)
+
     def count_more_updates(self, count: int) -> None:
         """Count updates that were added to others of their key before they reached this pair."""
         for state in self._states():

@@ -78,7 +78,10 @@ class PointState(SketchState[PointParameters]):
 
     def empty_copy(self, width: int | None = None) -> Self:
         empty = super().empty_copy(width)
-        empty.set_tracking(self.candidate_limit, self.audit_size)
+        if self.pool is not None:
+            empty.pool = CandidatePool(self.pool.limit)
+        if self.sample is not None:
+            empty.sample = AuditSample(self.sample.size, self.sample.seed)
         return empty
 
     def changes_since(self, earlier: Self | None) -> Self:

@@ -18,15 +18,16 @@ import numpy as np
 
 from .. import kernel, serialization
 from ..errors import SnapshotError
-from ..hashing import NEGATIVE, POSITIVE, mix
+from ..hashing import NEGATIVE, POSITIVE, mix, unmix
 from ..integers import Int64s, UInt64s, joined
 
 MAX_AUDIT_SIZE = 2**16
 
 _MAX_HASH = 2**64 - 1
 _SALT = int.from_bytes(b"sampling")
-# Pending updates are flushed when there are this many, or when they are in this many arrays.
-_FLUSH_AT_UPDATES = 2**12
+# Pending updates are flushed at twice the sample's size or at this many, whichever is more, or when
+# they are in this many arrays.
+_FLUSH_AT_UPDATES = 256
 _FLUSH_AT_ARRAYS = 32
 
 
@@ -74,8 +75,9 @@ class AuditSample:
         """Add to the sampled keys' totals, and buffer the updates of new keys that qualify."""
         if self.sampling_hashes is None:
             self.sampling_hashes = _sampling_hashes(self.key_hashes, self.seed)
+        max_pending = max(2 * self.size, _FLUSH_AT_UPDATES)
         # The kernel returns when it has filled this. A flush then lowers the threshold.
-        new_indexes = np.empty(min(len(key_hashes), _FLUSH_AT_UPDATES), np.int64)
+        new_indexes = np.empty(min(len(key_hashes), max_pending), np.int64)
         while len(key_hashes):
             done, new_count = kernel.update_sample(
                 self.sampling_hashes,
@@ -90,13 +92,15 @@ class AuditSample:
                 new = new_indexes[:new_count]
                 self.pending.append(_Updates(key_hashes[new], deltas[new]))
                 pending_count = sum(len(part.deltas) for part in self.pending)
-                if pending_count >= _FLUSH_AT_UPDATES or len(self.pending) >= _FLUSH_AT_ARRAYS:
+                if pending_count >= max_pending or len(self.pending) >= _FLUSH_AT_ARRAYS:
                     self._flush()
             key_hashes = key_hashes[done:]
             deltas = deltas[done:]
 
     def flushed_copy(self, **changes: Any) -> Self:
         """Return an independent copy with no pending updates, after replacing these fields."""
+        if not self.pending and not changes:
+            return replace(self, totals=self.totals.copy(), pending=[])
         copy = replace(self, **changes)
         copy._flush()
         return copy
@@ -105,6 +109,8 @@ class AuditSample:
         """Return the sample of both streams, with the other's signs flipped if `negate`."""
         ours = self.flushed_copy() if self.pending else self
         theirs = other.flushed_copy() if other.pending else other
+        if not negate and ours.threshold == _MAX_HASH and not len(ours.key_hashes):
+            return theirs.resized(max(ours.size, theirs.size))
         their_totals = -theirs.totals if negate else theirs.totals
         return ours.flushed_copy(
             size=max(ours.size, theirs.size),
@@ -114,7 +120,8 @@ class AuditSample:
 
     def resized(self, size: int) -> Self:
         """Return a copy of another size. Evicted keys do not come back to a larger one."""
-        return self.flushed_copy().flushed_copy(size=size)
+        flushed = self.flushed_copy()
+        return flushed if size == self.size else flushed.flushed_copy(size=size)
 
     def shrunk(self) -> Self:
         """Return a copy without what only updates need."""
@@ -156,25 +163,20 @@ class AuditSample:
         parts = [_Updates(self.key_hashes, self.totals), *self.pending]
         key_hashes = joined([part.key_hashes for part in parts])
         deltas = joined([part.deltas for part in parts])
-        hashes = _sampling_hashes(key_hashes, self.seed)
-
-        # Sort by sampling hash, which brings each key's entries together.
-        order = np.argsort(hashes)
-        hashes = hashes[order]
+        hashes = np.sort(_sampling_hashes(key_hashes, self.seed))
         starts_a_key = np.ones(len(hashes), bool)
         starts_a_key[1:] = hashes[1:] != hashes[:-1]
-        key_starts = np.flatnonzero(starts_a_key)
+        hashes = hashes.compress(starts_a_key)
+        if len(hashes) > self.size:
+            self.threshold = min(self.threshold, int(hashes[self.size]) - 1)
+        hashes = hashes[: hashes.searchsorted(np.uint64(self.threshold), side="right")].copy()
 
-        if len(key_starts) > self.size:
-            first_evicted_hash = int(hashes[key_starts[self.size]])
-            self.threshold = min(self.threshold, first_evicted_hash - 1)
-        end = np.searchsorted(hashes, np.uint64(self.threshold), side="right")
-        key_starts = key_starts[: np.searchsorted(key_starts, end)]
-
-        self.sampling_hashes = hashes[key_starts]
-        self.key_hashes = key_hashes[order[key_starts]]
-        self.totals = np.add.reduceat(deltas[order[:end]], key_starts)
+        # Sorting the keys and deltas too would take several times as long as adding them again.
+        self.sampling_hashes = hashes
+        self.key_hashes = (unmix(hashes) ^ np.uint64(_salt(self.seed))).view(np.int64)
+        self.totals = np.zeros(len(hashes), np.int64)
         self.pending = []
+        self.add(key_hashes, deltas)
 
 
 @lru_cache(maxsize=64)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..inputs.arrays import HASHED_KEY_TYPES, KeyType
 from ..inputs.ipv4 import LAST_ADDRESS
+from ..inputs.raw_keys import FrozenKeys
 from ..integers import Int64s
 
 
@@ -20,6 +21,13 @@ class CandidateKeys(NamedTuple):
     def select(self, indexes: Int64s) -> "CandidateKeys":
         raw_keys = list(map(self.raw_keys.__getitem__, indexes.tolist())) if self.raw_keys else []
         return CandidateKeys(self.key_hashes[indexes], raw_keys)
+
+    def copy(self) -> "CandidateKeys":
+        """Return the keys in a list that does not grow with this one."""
+        return CandidateKeys(self.key_hashes, list(self.raw_keys))
+
+    def frozen(self) -> "FrozenCandidateKeys":
+        return FrozenCandidateKeys(self.key_hashes, FrozenKeys(self.raw_keys))
 
     def distinct_indexes(self) -> Int64s:
         """Return the index of each key's first occurrence, in the order of the key hashes."""
@@ -38,6 +46,19 @@ class CandidateKeys(NamedTuple):
         """Return each key of the parts once, sorted by key hash."""
         keys = CandidateKeys.concatenate(parts)
         return keys.select(keys.distinct_indexes())
+
+
+class FrozenCandidateKeys(NamedTuple):
+    """`CandidateKeys` in less memory. They never change, so pools can share them."""
+
+    key_hashes: Int64s
+    raw_keys: FrozenKeys
+
+    def copy(self) -> "FrozenCandidateKeys":
+        return self
+
+    def frozen(self) -> "FrozenCandidateKeys":
+        return self
 
 
 NO_KEYS = CandidateKeys(np.empty(0, np.int64), [])

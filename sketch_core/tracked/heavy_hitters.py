@@ -14,9 +14,9 @@ It was rejected or evicted on the evidence of min P and min N, which never under
 had no update since.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeAlias
 
 import msgspec
 import numpy as np
@@ -25,20 +25,24 @@ from .. import kernel, serialization
 from ..counters.table import Table
 from ..errors import SnapshotError
 from ..inputs.arrays import KeyType
-from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, FrozenKeys
+from ..inputs.raw_keys import MAX_RAW_KEY_BYTES
 from ..inputs.updates import Updates
 from ..integers import Int64s, joined
 from ..serialization import Count
-from .candidate_keys import NO_KEYS, CandidateKeys, keys_are_valid
-from .thresholds import AdmissionThresholds, VolumeBounds, best_keys
+from .candidate_keys import NO_KEYS, CandidateKeys, FrozenCandidateKeys, keys_are_valid
+from .thresholds import AdmissionThresholds, MeasuredKeys, VolumeBounds
 
 MAX_CANDIDATES = 4096
 POOL_FACTOR = 8  # capacity / limit; pruning leaves a pool at most half full, so it is rare
 
+# A pruning after a large batch also keeps so many times `limit` runners-up, like those that a pool
+# gathers between prunings. They matter if the other sign of a key's deltas goes to another worker.
+_RUNNERS_UP_FACTOR = 3
 _DEDUPLICATE_LIMIT = 2 * MAX_CANDIDATES
 # Up to this many, comparing every cell with the thresholds is faster than reading each key's cells.
 _MAX_COLUMNS_FOR_A_KEY = 8
 
+_Part: TypeAlias = CandidateKeys | FrozenCandidateKeys
 _RawKey = Annotated[bytes, msgspec.Meta(max_length=MAX_RAW_KEY_BYTES)]
 
 
@@ -63,11 +67,9 @@ class CandidatePool:
         self.peak_thresholds = VolumeBounds()
         self._thresholds = AdmissionThresholds()
         # More than one part means that the pool needs `compact`, as it does after a merge.
-        self._parts = [NO_KEYS]
+        self._parts: list[_Part] = [NO_KEYS]
         # The kernel's hash set of the pool. While there is one, the raw keys grow in place.
         self._pool_set: Int64s | None = None
-        # After `shrink`, each part's raw keys are here, and not in the part.
-        self._frozen_raw_keys: list[FrozenKeys] | None = None
 
     @classmethod
     def for_used_table(cls, limit: int, table: Table) -> Self:
@@ -84,7 +86,7 @@ class CandidatePool:
     @property
     def keys(self) -> CandidateKeys:
         """Every candidate once, sorted by key hash."""
-        return CandidateKeys.union(self._copy_parts())
+        return CandidateKeys.union(self._thawed_parts())
 
     def update_and_track(self, table: Table, updates: Updates) -> None:
         """Add the updates to the table, admitting keys and pruning the pool along the way.
@@ -114,14 +116,15 @@ class CandidatePool:
         key_hashes = updates.key_hashes
         while True:
             found = self._find_candidates(table, key_hashes)
-            (pool,) = self._parts
+            pool = self._growing_keys
             if len(found) < self._room and not self._has_lost_leaders():
                 self._append(updates, found)
                 return
             # Prune before the new keys join, so that only those that stay need their raw keys.
             before = self._thresholds
             found = found[CandidateKeys(key_hashes[found], []).distinct_indexes()]
-            kept = self._keep_best(table, joined([pool.key_hashes, key_hashes[found]]), self.limit)
+            contenders = joined([pool.key_hashes, key_hashes[found]])
+            kept = self._keep_runners_up(table, contenders, updates)
             old_count = kept.searchsorted(len(pool.key_hashes))
             self._set_parts([pool.select(kept[:old_count])])
             self._append(updates, found[kept[old_count:] - len(pool.key_hashes)])
@@ -134,7 +137,7 @@ class CandidatePool:
         """Prepare the pool for updates, and undo what they did to it after a MemoryError."""
         self.compact(table)
         self._prepare_for_kernel()
-        (keys,) = self._parts
+        keys = self._growing_keys
         bounds = (self._thresholds, self.peak_thresholds, self.evicted_bounds)
         try:
             yield
@@ -192,7 +195,7 @@ class CandidatePool:
 
         Drop the duplicates, and prune only to a limit far above any sketch's own.
         """
-        keys = CandidateKeys.concatenate(self._copy_parts())
+        keys = CandidateKeys.concatenate(self._thawed_parts())
         indexes = keys.distinct_indexes()
         if len(indexes) > POOL_FACTOR * _DEDUPLICATE_LIMIT:
             kept = self._keep_best(table, keys.key_hashes[indexes], _DEDUPLICATE_LIMIT)
@@ -202,17 +205,14 @@ class CandidatePool:
     def compact(self, table: Table) -> None:
         """Unite the parts that merges left, and prune them if they fill the pool's capacity."""
         if len(self._parts) > 1:
-            keys = self.keys
-            self._set_parts([keys])
-            if len(keys.key_hashes) >= self._capacity:
+            parts = [part for part in self._parts if len(part.key_hashes)] or [NO_KEYS]
+            self._set_parts(parts if len(parts) == 1 else [self.keys])
+            if self._room <= 0:
                 self._prune(table)
 
     def shrink(self) -> None:
         """Free the kernel's hash set, and pack the raw keys, until the next update."""
-        if self._frozen_raw_keys is None:
-            frozen = [FrozenKeys(part.raw_keys) for part in self._parts]
-            self._set_parts([CandidateKeys(part.key_hashes, []) for part in self._parts])
-            self._frozen_raw_keys = frozen
+        self._set_parts([part.frozen() for part in self._parts])
 
     def store(self) -> StoredCandidates:
         """Return the stored form."""
@@ -259,10 +259,17 @@ class CandidatePool:
         return POOL_FACTOR * self.limit
 
     @property
+    def _growing_keys(self) -> CandidateKeys:
+        """The keys of a pool that has been prepared for updates."""
+        (part,) = self._parts
+        assert isinstance(part, CandidateKeys)
+        return part
+
+    @property
     def _room(self) -> int:
         """How many more keys fill the pool, which must be in one part."""
-        (pool,) = self._parts
-        return self._capacity - len(pool.key_hashes)
+        (part,) = self._parts
+        return self._capacity - len(part.key_hashes)
 
     @property
     def _min_at_threshold(self) -> int:
@@ -272,7 +279,7 @@ class CandidatePool:
     def _prepare_for_kernel(self) -> Int64s:
         """Return the kernel's hash set of the pool. Start an empty one if there is none."""
         if self._pool_set is None:
-            self._set_parts(self._copy_parts())  # another pool may share the old raw keys
+            self._set_parts([*self._thawed_parts()])  # another pool may share the old raw keys
             slots = 2 << (self._capacity - 1).bit_length()
             self._pool_set = np.zeros(2 + slots, np.int64)
         return self._pool_set
@@ -280,7 +287,7 @@ class CandidatePool:
     def _run_kernel(self, table: Table, key_hashes: Int64s, deltas: Int64s) -> tuple[int, Int64s]:
         """Add the first of these updates. Return how many, and which of them admit their keys."""
         pool_set = self._prepare_for_kernel()
-        (pool,) = self._parts
+        pool = self._growing_keys
         thresholds = np.array(self._thresholds, np.int64)
         admitted = np.empty(self._room, np.int64)
         added_count, admitted_count = kernel.update_and_track(
@@ -299,7 +306,7 @@ class CandidatePool:
     def _find_candidates(self, table: Table, key_hashes: Int64s) -> Int64s:
         """Return the indexes of the keys to admit, and count them. See the kernel's function."""
         pool_set = self._prepare_for_kernel()
-        (pool,) = self._parts
+        pool = self._growing_keys
         thresholds = np.array(self._thresholds, np.int64)
         is_dense = table.width <= _MAX_COLUMNS_FOR_A_KEY * len(key_hashes)
         scratch = np.empty(table.counters.length // 8 + 1 if is_dense else 0, np.int64)
@@ -320,7 +327,7 @@ class CandidatePool:
     def _append(self, updates: Updates, indexes: Int64s) -> None:
         """Append the keys at `indexes` to the pool."""
         if len(indexes):
-            (pool,) = self._parts
+            pool = self._growing_keys
             pool.raw_keys.extend(updates.read_keys(indexes))
             pool_hashes = joined([pool.key_hashes, updates.key_hashes[indexes]])
             self._parts = [CandidateKeys(pool_hashes, pool.raw_keys)]
@@ -328,21 +335,22 @@ class CandidatePool:
     def _has_lost_leaders(self) -> bool:
         return min(self._thresholds.at_high, self._thresholds.at_low) < self._min_at_threshold
 
-    def _set_parts(self, parts: list[CandidateKeys]) -> None:
+    def _set_parts(self, parts: list[_Part]) -> None:
         """Replace the keys, and forget what was derived from the old ones."""
         self._parts = parts
         self._pool_set = None
-        self._frozen_raw_keys = None
 
-    def _copy_parts(self) -> list[CandidateKeys]:
-        """Return the parts with their raw keys, in lists that later updates will not change."""
-        raw_keys: Sequence[Iterable[bytes]] = [part.raw_keys for part in self._parts]
-        pairs = zip(self._parts, self._frozen_raw_keys or raw_keys, strict=True)
-        return [CandidateKeys(part.key_hashes, list(keys)) for part, keys in pairs]
+    def _copy_parts(self) -> list[_Part]:
+        """Return the parts in a form that later updates will not change."""
+        return [part.copy() for part in self._parts]
+
+    def _thawed_parts(self) -> list[CandidateKeys]:
+        """Return the parts with their raw keys in new lists."""
+        return [CandidateKeys(part.key_hashes, list(part.raw_keys)) for part in self._parts]
 
     def _prune(self, table: Table) -> None:
         """Evict all but the `limit` best keys by each measure. The pool must be in one part."""
-        (pool,) = self._parts
+        (pool,) = self._thawed_parts()
         kept = self._keep_best(table, pool.key_hashes, self.limit)
         self._set_parts([pool.select(kept)])
 
@@ -351,12 +359,31 @@ class CandidatePool:
 
         Move the thresholds and `evicted_bounds` to match. The caller must evict the other keys.
         """
-        kept, thresholds = best_keys(table, key_hashes, limit)
+        is_kept, thresholds = MeasuredKeys.of(table, key_hashes).best(limit)
+        self._move_thresholds(thresholds)
+        return np.flatnonzero(is_kept)
+
+    def _keep_runners_up(self, table: Table, key_hashes: Int64s, updates: Updates) -> Int64s:
+        """As `_keep_best` at the pool's limit, but return the indexes of the runners-up too.
+
+        The two ends of the ranking share them as the two signs share the batch's volume.
+        """
+        measured = MeasuredKeys.of(table, key_hashes)
+        is_kept, thresholds = measured.best(self.limit)
+        self._move_thresholds(thresholds)
+        _, positive, negative = updates.sums
+        places = _RUNNERS_UP_FACTOR * self.limit
+        for nets, volume in (measured.net, positive), (-measured.net, negative):
+            if share := places * volume // max(positive + negative, 1):
+                _, is_runner_up = measured.largest(nets, self.limit + share)
+                is_kept |= is_runner_up
+        return np.flatnonzero(is_kept)
+
+    def _move_thresholds(self, thresholds: AdmissionThresholds) -> None:
         self._thresholds = thresholds
         volumes = VolumeBounds(thresholds.positive, thresholds.negative)
         self.peak_thresholds = self.peak_thresholds.at_least(volumes)
         self.evicted_bounds = volumes.at_least(self.evicted_bounds or VolumeBounds())
-        return kept
 
 
 def _thresholds_are_valid(stored: StoredCandidates, key_count: int, updates: int) -> bool:

@@ -5,10 +5,11 @@ negative    min N, which bounds its negative volume
 high, low   the median of P - N, which estimates its total, for each end of the ranking
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import kernel
 from ..counters.table import Table
@@ -63,37 +64,47 @@ class VolumeBounds(NamedTuple):
         return VolumeBounds(max(self.positive, other.positive), max(self.negative, other.negative))
 
 
-def best_keys(table: Table, key_hashes: Int64s, limit: int) -> tuple[Int64s, AdmissionThresholds]:
-    """Return the rising indexes of the `limit` best keys by each measure, and their thresholds.
+class MeasuredKeys(NamedTuple):
+    """Distinct keys with their measures, as parallel arrays."""
 
-    Each threshold is that of the worst of those keys. The keys must be distinct.
-    """
-    measures = np.empty((3, len(key_hashes)), np.int64)
-    kernel.measure(table.arrays, key_hashes, measures)
-    positive, negative, net = measures
-    is_best = np.zeros(len(key_hashes), bool)
+    key_hashes: Int64s
+    positive: Int64s
+    negative: Int64s
+    net: Int64s
 
-    def keep_largest(values: Int64s, *, keeps_zero: bool) -> int:
-        """Mark the keys with the largest values, and return the least of those values."""
-        left_out = max(0, len(values) - limit)
+    @classmethod
+    def of(cls, table: Table, key_hashes: Int64s) -> Self:
+        measures = np.empty((3, len(key_hashes)), np.int64)
+        kernel.measure(table.arrays, key_hashes, measures)
+        return cls(key_hashes, *measures)
+
+    def best(self, limit: int) -> tuple[NDArray[np.bool_], AdmissionThresholds]:
+        """Return which keys are among the `limit` best by some measure, and new thresholds.
+
+        Each threshold is that of the worst of those keys.
+        """
+        positive, most_positive = self.largest(self.positive, limit)
+        negative, most_negative = self.largest(self.negative, limit)
+        high, highest = self.largest(self.net, limit)
+        minus_low, lowest = self.largest(-self.net, limit)
+        is_best = highest | lowest
+        # A key with no volume of one sign is not kept for that sign's sake.
+        is_best |= most_positive & (self.positive > 0)
+        is_best |= most_negative & (self.negative > 0)
+        at_high = int(np.count_nonzero(is_best & (self.net >= high)))
+        at_low = int(np.count_nonzero(is_best & (self.net <= -minus_low)))
+        thresholds = AdmissionThresholds(positive, negative, high, -minus_low, at_high, at_low)
+        return is_best, thresholds
+
+    def largest(self, values: Int64s, count: int) -> tuple[int, NDArray[np.bool_]]:
+        """Return the least of the `count` largest values, and which keys have those values."""
+        left_out = max(0, len(values) - count)
         cutoff = int(np.partition(values, left_out)[left_out])
-        is_above = values > cutoff
-        np.logical_or(is_best, is_above, out=is_best)
-        if cutoff or keeps_zero:
+        is_largest = values >= cutoff
+        surplus = np.count_nonzero(is_largest) - count
+        if surplus > 0:  # ties go by key hash, whatever the order of admission
             tied = np.flatnonzero(values == cutoff)
-            places = limit - np.count_nonzero(is_above)
-            if len(tied) > places:  # ties go by key hash, whatever the order of admission
-                tied = tied[np.argpartition(key_hashes[tied], places)[:places]]
-            is_best[tied] = True
-        return cutoff
-
-    # A key with no volume of one sign is not kept for that sign's sake.
-    min_positive = keep_largest(positive, keeps_zero=False)
-    min_negative = keep_largest(negative, keeps_zero=False)
-    high = keep_largest(net, keeps_zero=True)
-    low = -keep_largest(-net, keeps_zero=True)
-    best = np.flatnonzero(is_best)
-    best_nets = net[best]
-    at_high = int(np.count_nonzero(best_nets >= high))
-    at_low = int(np.count_nonzero(best_nets <= low))
-    return best, AdmissionThresholds(min_positive, min_negative, high, low, at_high, at_low)
+            tied_hashes = self.key_hashes[tied]
+            first_loser = np.partition(tied_hashes, -surplus)[-surplus]
+            is_largest[tied] = tied_hashes < first_loser
+        return cutoff, is_largest

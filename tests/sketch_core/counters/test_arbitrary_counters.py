@@ -12,7 +12,7 @@ from sketch_core import RangeSketch, Sketch, SketchError
 from sketch_core.base_sketch import state_of
 from sketch_core.counters import compact
 from sketch_core.counters.compact import Counters
-from sketch_core.counters.layout import LAYOUTS, Layout, allocate
+from sketch_core.counters.layout import LAYOUTS, Layout, allocate, narrowed
 from sketch_core.counters.table import NO_HASHING, Table
 from sketch_core.hashing import hash_to_columns, row_constants
 from sketch_core.shards.sketch_pair import SketchPair
@@ -116,6 +116,15 @@ def test_any_sequence_of_operations_gives_the_64_bit_counters(layout, sequence):
         else:
             counters = Counters.from_blocks(LENGTH, counters.blocks())
         assert_same(counters, plain)
+
+
+@settings(max_examples=25, derandomize=True)
+@given(st.sampled_from(LAYOUTS), st.lists(batches(), max_size=2))
+def test_narrowing_keeps_every_cell_and_takes_no_more_memory_than_a_reload(layout, some_batches):
+    counters, plain = filled(layout, some_batches)
+    counters.arrays = narrowed(counters.arrays)
+    assert_same(counters, plain)
+    assert counters.used_bytes <= Counters.from_blocks(LENGTH, counters.blocks()).used_bytes
 
 
 @each_layout

@@ -219,6 +219,8 @@ def test_the_compiled_kernel_never_writes_outside_its_arrays():
         lambda: kernel.find_candidates(table, two, one, zeros(6), zeros(6), 3, zeros(0), zeros(2)),
         lambda: kernel.find_candidates(table, two, one, zeros(6), zeros(5), 2, zeros(0), zeros(2)),
         lambda: kernel.update_sample(one, one.copy(), two, two, 0, 2**64 - 1, zeros(0)),
+        lambda: kernel.pick_raw_keys(b"abc", one, one, zeros(1), 0, [b""]),
+        lambda: kernel.pick_raw_keys(b"abcd", one, one, zeros(2), 0, [b""]),
         lambda: kernel.hash_text_keys(["a", "b"], one),
         lambda: kernel.parse_numbers([1], 0, np.zeros(1, np.int8)),
     ):
