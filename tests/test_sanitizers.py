@@ -34,20 +34,24 @@ OTHER_TESTS = [
     "tests/consumer/decoding/test_batch_parser.py",
     "tests/consumer/decoding/test_decoder.py::test_both_ways_of_splitting_a_poll_agree",
 ]
+# An overrun inside Python's own pools of small objects would not be seen, so most tests run with
+# those turned off, which halves Python's speed. These tests keep them. They give the C code numpy's
+# arrays, whose data is from malloc in any case.
+ARRAY_TESTS = [
+    "tests/sketch_core/counters/test_arbitrary_counters.py",
+    "tests/sketch_core/test_arbitrary_bytes.py",
+]
 # Parts of the names of tests that run only without the sanitizers. Nearly all of their time is
-# Python's, which is twice as slow here, and by gcov they reach no line or branch of C that the
-# others miss.
+# Python's, and by gcov they reach no line or branch of C that the others miss.
 LEFT_OUT = [
     # The runs of `each_kernel` that call no C.
     "[numpy",
     "numpy]",
     # The store's records. test_arbitrary_bytes.py damages the snapshots that they hold.
     "test_arbitrary_snapshots.py",
-    # Python alone reads the values of these formats.
-    *(
-        f"whatever_its_neighbours[{case}"
-        for case in ("canal", "csv", "debezium-", "float", "maxwell", "msgpack-each", "regex")
-    ),
+    # The formats and settings whose values are parsed by Python and its libraries.
+    "(whatever_its_neighbours and (canal or csv or debezium or float or maxwell or regex))",
+    "(whatever_its_neighbours and (-each or -expressions or -where))",
     # These have the same parts as "total", and "commit of lists".
     "(any_one_wrong_field_is_rejected_or_usable and (windowed or tables))",
     # AddressSanitizer reserves more address space than such a cap allows.
@@ -57,14 +61,17 @@ FUZZ_RUNS = 300_000
 
 # In the process that runs the tests, because an editable install offers the plain build too.
 # Tracing allocations triples the time here, and the plain run of each test checks its memory.
+# The plain run also compares the compiled kernel with numpy's, so numpy's is left out here.
 PROGRAM = """
 import sys, tracemalloc, pytest
 from ksketch.decoding import _native as decoding, record_batch
 from sketch_core import kernel
+from tests.support import kernels
 assert kernel.update.__self__.__file__ == sys.argv[1]
 assert record_batch.COMPILED and record_batch._native is decoding
 assert decoding.__file__ == sys.argv[2]
 tracemalloc.start = lambda: None
+kernels.on_both_kernels = lambda work: (work(),) * 2
 sys.exit(pytest.main(sys.argv[3:]))
 """
 
@@ -86,6 +93,12 @@ def build(copy, package, patterns):
     return library
 
 
+def pytest_options(folder):
+    # A sanitizer reports on the descriptor and then ends the process, so that is not captured.
+    options = ["-x", "-v", "--capture=sys", "--assert=plain", f"--basetemp={folder / 'temporary'}"]
+    return [*options, "-k", f"not ({' or '.join(LEFT_OUT)})"]
+
+
 def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
     require_program("cc", "gcc")
     runtime("libubsan")
@@ -93,9 +106,9 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         "LD_PRELOAD": runtime("libasan"),
         # Python frees little at its exit, and to record each allocation's stack is slow.
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
-        "PYTHONMALLOC": "malloc",  # inside Python's own pools an overrun would not be seen
         "PYTHONPATH": str(tmp_path),
         "KSKETCH_KERNEL": "",
+        "OPENBLAS_NUM_THREADS": "1",
         "HYPOTHESIS_STORAGE_DIRECTORY": str(ROOT / ".hypothesis"),
     }
     st.text().validate()  # stores Hypothesis's tables of Unicode, which are slow to make there
@@ -105,27 +118,23 @@ def test_the_compiled_code_passes_under_the_sanitizers(tmp_path):
         shutil.copytree(ROOT / folder, tmp_path / name, ignore=built)
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     libraries = [build(tmp_path, *extension) for extension in EXTENSIONS.items()]
-    arbitrary = sorted(tmp_path.glob("tests/**/test_arbitrary_*.py"))
+    arbitrary = sorted(
+        str(path.relative_to(ROOT)) for path in ROOT.glob("tests/**/test_arbitrary_*.py")
+    )
     assert arbitrary
 
-    # A sanitizer reports on the descriptor and then ends the process, so that is not captured.
-    options = [
-        "-x",
-        "-v",
-        "--capture=sys",
-        "--assert=plain",
-        f"--basetemp={tmp_path / 'temporary'}",
-    ]
-    options += ["-k", f"not ({' or '.join(LEFT_OUT)})"]
-    done = subprocess.run(
-        [sys.executable, "-c", PROGRAM, *libraries, *options, *arbitrary, *OTHER_TESTS],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[:4000]
+    tests = [*arbitrary, *OTHER_TESTS]
+    with_objects = [test for test in tests if test not in ARRAY_TESTS]
+    for allocator, paths in ("malloc", with_objects), ("pymalloc", ARRAY_TESTS):
+        done = subprocess.run(
+            [sys.executable, "-c", PROGRAM, *libraries, *pytest_options(tmp_path), *paths],
+            cwd=tmp_path,
+            env=environment | {"PYTHONMALLOC": allocator},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        assert done.returncode == 0, done.stdout[-4000:] + done.stderr[:4000]
 
 
 def test_the_batch_parser_passes_a_fuzz_run(tmp_path):

@@ -40,8 +40,10 @@ span_records = st.sampled_from([1, 4, batch_parser.TARGET_RECORDS])
 
 
 @pytest.fixture(autouse=True)
-def _compiled():
+def _compiled(monkeypatch):
     require_compiled_kernel()
+    # Damaged compression is tried again in a buffer of this size, which is slow under ASan.
+    monkeypatch.setattr(batch_parser, "MAX_BATCH_BYTES", 2**23)
 
 
 def some_bytes(random):

@@ -50,8 +50,10 @@ each_compression = pytest.mark.parametrize("codec", COMPRESSED)
 
 
 @pytest.fixture(autouse=True)
-def _compiled():
+def _compiled(monkeypatch):
     require_compiled_kernel()
+    # Damaged compression is tried again in a buffer of this size, which is slow under ASan.
+    monkeypatch.setattr(batch_parser, "MAX_BATCH_BYTES", 2**23)
 
 
 def offsets(batches, fetch_offset=0, aborted=()):
@@ -420,6 +422,13 @@ def test_a_batch_may_reach_the_limit_of_bytes_but_not_pass_it(codec, monkeypatch
     assert list(parse(bytes(batch))) == batch.entries
     monkeypatch.setattr(batch_parser, "MAX_BATCH_BYTES", len(batch.records()) - 1)
     assert "`--fetcher librdkafka`" in refusal(batch, codec)
+
+
+@each_codec
+def test_a_batch_may_be_larger_than_a_span(codec, monkeypatch):
+    monkeypatch.setattr(batch_parser, "MAX_BATCH_BYTES", MAX_BATCH_BYTES)
+    large = Batch(1, 1, [Entry(1, value=bytes(batch_parser._MAX_SPAN_BYTES))], codec)
+    assert offsets([batch_of([0], codec=codec), large, batch_of([2], codec=codec)]) == [0, 1, 2]
 
 
 def bomb(codec):
