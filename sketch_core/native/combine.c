@@ -6,10 +6,10 @@
 
 #include "blocks.h"
 
-/* Multiplicative hashing: returns the top `bits` bits of a product. `bits` is from 1 to 32. */
+/* Multiplicative hashing, to `bits` bits. The lowest is the sign, so no slot serves both signs. */
 INLINE uint32_t slot_of(uint64_t start, int64_t delta, unsigned bits) {
     uint64_t hash = start * UINT64_C(0x9E3779B97F4A7C15) >> (64 - bits);
-    return (uint32_t)(hash ^ is_negative(delta));
+    return (uint32_t)((hash & ~UINT64_C(1)) | is_negative(delta));
 }
 
 INLINE void combine(bool vectors, ks_updates updates, ks_combined *out) {
@@ -26,7 +26,7 @@ INLINE void combine(bool vectors, ks_updates updates, ks_combined *out) {
     int64_t *restrict indexes = out->indexes;
     uint64_t high_bits = updates.shift < 64 ? UINT64_MAX << updates.shift : 0;
 
-    /* Every slot points to the first sum at the start, so that one is written ahead. */
+    /* An empty slot holds 0. So the first update is a sum of its own, which nothing joins. */
     keys[0] = (((uint64_t)updates.key_hashes[0] - updates.origin) & high_bits) + updates.origin;
     sums[0] = (uint64_t)updates.deltas[0];
     indexes[0] = 0;
@@ -46,9 +46,8 @@ INLINE void combine(bool vectors, ks_updates updates, ks_combined *out) {
         size_t miss_count = 0;
         for (size_t i = 0; i < count; i++) {
             size_t at = cache[slots[i]];
-            uint64_t delta = (uint64_t)deltas[i];
-            uint64_t is_miss = ((keys[at] ^ starts[i]) | (sums[at] ^ delta) >> 63) != 0;
-            sums[at] += delta & (is_miss - 1);
+            uint64_t is_miss = (keys[at] != starts[i]) | (at == 0);
+            sums[at] += (uint64_t)deltas[i] & (is_miss - 1);
             misses[miss_count] = (uint32_t)i;
             miss_count += is_miss;
         }

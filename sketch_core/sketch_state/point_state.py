@@ -31,7 +31,7 @@ from .base_state import SketchState, StoredSketch
 _QUERY_BLOCK = 2**15  # keys estimated at a time, which bounds the memory of a long query
 # From this many updates on, a batch is combined and added before its keys are judged as candidates.
 # That is several times as fast for each update, but it also reads the cells of every candidate.
-LARGE_BATCH = 2**12
+LARGE_BATCH = 2**13
 
 
 class StoredPoints(StoredSketch[PointParameters], frozen=True, omit_defaults=True):

@@ -308,7 +308,8 @@ class CandidatePool:
         pool_set = self._prepare_for_kernel()
         pool = self._growing_keys
         thresholds = np.array(self._thresholds, np.int64)
-        is_dense = table.width <= _MAX_COLUMNS_FOR_A_KEY * len(key_hashes)
+        key_count = len(key_hashes) + len(pool.key_hashes)
+        is_dense = table.width <= _MAX_COLUMNS_FOR_A_KEY * key_count
         scratch = np.empty(table.counters.length // 8 + 1 if is_dense else 0, np.int64)
         found = np.empty(len(key_hashes), np.int64)
         count = kernel.find_candidates(

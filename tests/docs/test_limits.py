@@ -102,6 +102,7 @@ QUOTED = {
         "# requests are waiting": "ksketch.query.responder:MAX_PENDING_REQUESTS",
         "timeout plus # s": "ksketch.query.responder:CLOCK_SKEW_SECONDS",
         "grows to #C": "sketch_core.tracked.heavy_hitters:POOL_FACTOR",
+        "When # or more updates": "sketch_core.sketch_state.point_state:LARGE_BATCH",
         "k + # most": "sketch_core.sketch_state.range_state:_BEAM_WIDTH",
         "key over # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
     },

@@ -6,7 +6,7 @@ import sys
 import tracemalloc
 from contextlib import contextmanager
 from functools import cache
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 import pytest
@@ -221,8 +221,10 @@ def growing_stream(sketch, seed):
 
 
 @each_kernel
-@pytest.mark.parametrize("kind", SKETCHES)
-@pytest.mark.parametrize("operation", ["update", "small update", "add", "subtract"])
+@pytest.mark.parametrize(
+    ("kind", "operation"),
+    [*product(SKETCHES, ["update", "add", "subtract"]), ("with keys", "small update")],
+)
 def test_whichever_allocation_fails_the_sketch_is_as_it_was(kind, operation, monkeypatch):
     monkeypatch.setattr("sketch_core.counters.compact._NARROW_BLOCK_CELLS", 5000)
     for module in "ranges.dyadic", "sketch_state.point_state":

@@ -105,14 +105,14 @@ def test_both_kernels_keep_the_same_candidates_and_sample(stream, depth):
     ],
 )
 def test_both_kernels_keep_the_same_keys_of_large_batches(stream, width, depth, largest_delta):
-    keys, deltas = stream(depth, 5 * LARGE_BATCH, 2000)
+    keys, deltas = stream(depth, 4 * LARGE_BATCH, 2000)
     deltas = deltas * largest_delta // 100
     keys[::50] = 0
 
     def snapshots():
         sketch = Sketch(width=width, depth=depth, key_type="int", candidates=9, audit_size=40)
         results = []
-        ends = [LARGE_BATCH, 2 * LARGE_BATCH, 2 * LARGE_BATCH + 300, 3 * LARGE_BATCH + 300]
+        ends = [LARGE_BATCH, 2 * LARGE_BATCH, 2 * LARGE_BATCH + 300]
         for part in np.split(np.arange(len(keys)), ends):
             sketch.update(keys[part], deltas[part])
             results.append(sketch.to_bytes())
