@@ -22,6 +22,7 @@ CONTROL = 32
 DELETE_HORIZON = 64
 ABORT = 0
 COMMIT = 1
+LZ4_HEADER = bytes.fromhex("04224d18 60 40 82")
 XERIAL_HEADER = b"\x82SNAPPY\0" + struct.pack(">ii", 1, 1)
 
 
@@ -35,10 +36,16 @@ def xerial(data, block_size=32_768):
 
 
 def lz4(data):
-    """Compress as Kafka's producers do, with independent blocks and no checksum."""
-    compressor = cramjam.lz4.Compressor(level=0, content_checksum=False, block_linked=False)
-    compressor.compress(data)
-    return bytes(compressor.finish())
+    """Compress as Kafka's producers do, with independent blocks of 64 KiB and no checksums."""
+    parts = [LZ4_HEADER]
+    for at in range(0, len(data), 2**16):
+        block = bytes(cramjam.lz4.compress_block(data[at : at + 2**16], store_size=False))
+        if len(block) < min(len(data) - at, 2**16):
+            parts += [struct.pack("<I", len(block)), block]
+        else:
+            stored = data[at : at + 2**16]
+            parts += [struct.pack("<I", len(stored) | 1 << 31), stored]
+    return b"".join(parts) + bytes(4)
 
 
 # Each codec's number in a batch's attributes, and its function.

@@ -28,6 +28,7 @@ from tests.support.batches import (
     COMPRESSED,
     DELETE_HORIZON,
     LOG_APPEND_TIME,
+    LZ4_HEADER,
     PARTITION,
     TRANSACTIONAL,
     XERIAL_HEADER,
@@ -338,7 +339,7 @@ def test_a_cut_payload_cannot_end_in_the_separator_that_follows_it(codec):
     records = Batch(10, 10, [Entry(10, headers=(("name", bytes(missing)),))]).records()
     size = len(records) + len(compression.MARKER)
     if codec == "lz4":
-        start = CODECS["lz4"][1](b"")[:7] + struct.pack("<I", size | 1 << 31)
+        start = LZ4_HEADER + struct.pack("<I", size | 1 << 31)
     else:
         start = b"\x28\xb5\x2f\xfd\0\0" + (size << 3 | 1).to_bytes(3, "little")
     bad = Batch(10, 10, codec=codec, count=1, payload=start + records[:-missing])
