@@ -6,10 +6,11 @@ enum { ERROR, TOPIC, PARTITION, OFFSET, KEY, VALUE, TIMESTAMP, LEADER_EPOCH, MET
 static const char *const METHOD_NAMES[METHOD_COUNT] = {
     "error", "topic", "partition", "offset", "key", "value", "timestamp", "leader_epoch"};
 
-/* The methods of one type of message, each looked up at its first call. */
+/* The methods of one type of message. */
 typedef struct {
     PyObject *type;
     PyObject *methods[METHOD_COUNT];
+    PyCFunction functions[METHOD_COUNT]; /* of the methods that are written in C */
 } Methods;
 
 static void forget_methods(Methods *cache) {
@@ -18,22 +19,44 @@ static void forget_methods(Methods *cache) {
         Py_CLEAR(cache->methods[method]);
 }
 
-/* Returns a new reference to the method's result, or NULL with an exception set. */
-static inline PyObject *call(Methods *cache, PyObject *message, int method) {
-    if ((PyObject *)Py_TYPE(message) != cache->type) {
-        forget_methods(cache);
-        cache->type = Py_NewRef(Py_TYPE(message));
-    }
-    if (cache->methods[method] == NULL)
-        cache->methods[method] = PyObject_GetAttrString(cache->type, METHOD_NAMES[method]);
-    if (cache->methods[method] == NULL)
+/* Returns the C function behind a method with no arguments, if it may be given this message. */
+static PyCFunction function_of(PyObject *method, PyObject *message) {
+    if (!Py_IS_TYPE(method, &PyMethodDescr_Type) ||
+        !PyObject_TypeCheck(message, PyDescr_TYPE(method)))
         return NULL;
-    return PyObject_Vectorcall(cache->methods[method], &message, 1, NULL);
+    const PyMethodDef *definition = ((PyMethodDescrObject *)method)->d_method;
+    return definition->ml_flags == METH_NOARGS ? definition->ml_meth : NULL;
+}
+
+/* Makes the cache hold the methods of this message's type. Returns false with an exception set. */
+static bool look_up_methods(Methods *cache, PyObject *message) {
+    if ((PyObject *)Py_TYPE(message) == cache->type)
+        return true;
+    forget_methods(cache);
+    for (int method = 0; method < METHOD_COUNT; method++) {
+        PyObject *found = PyObject_GetAttrString((PyObject *)Py_TYPE(message), METHOD_NAMES[method]);
+        if (found == NULL)
+            return false;
+        cache->methods[method] = found;
+        cache->functions[method] = function_of(found, message);
+    }
+    cache->type = Py_NewRef(Py_TYPE(message));
+    return true;
+}
+
+/* Returns a new reference to the method's result, or NULL with an exception set. */
+static inline PyObject *call(const Methods *cache, PyObject *message, int method) {
+    if (cache->functions[method])
+        return cache->functions[method](message, NULL);
+    return PyObject_CallOneArg(cache->methods[method], message);
 }
 
 /* Converts an integer, or None as -1. Returns false with an exception set. */
 static inline bool to_integer(PyObject *object, int64_t *number) {
-    *number = object == Py_None ? -1 : PyLong_AsLongLong(object);
+    int overflow = 0; /* this function is much faster than PyLong_AsLongLong */
+    *number = object == Py_None ? -1 : PyLong_AsLongLongAndOverflow(object, &overflow);
+    if (overflow)
+        PyErr_SetString(PyExc_OverflowError, "a message's field does not fit in 64 bits");
     return *number != -1 || !PyErr_Occurred();
 }
 
@@ -51,7 +74,7 @@ typedef struct {
 } Position;
 
 static bool read_position(Methods *cache, PyObject *message, Position *position) {
-    PyObject *error = call(cache, message, ERROR);
+    PyObject *error = look_up_methods(cache, message) ? call(cache, message, ERROR) : NULL;
     bool is_record = error == Py_None;
     Py_XDECREF(error);
     if (!is_record)
@@ -142,6 +165,32 @@ static PyObject *get_part(Methods *cache, PyObject *message, int method, PyObjec
     return given == Py_None ? call(cache, message, method) : PySequence_GetItem(given, index);
 }
 
+static bool read_offset_and_epoch(Methods *cache, PyObject *message, Record *record) {
+    int64_t epoch = -1;
+    bool ok = look_up_methods(cache, message) &&
+              call_for_integer(cache, message, OFFSET, &record->offset) &&
+              call_for_integer(cache, message, LEADER_EPOCH, &epoch);
+    record->leader_epoch = (int32_t)epoch;
+    return ok;
+}
+
+/* Offsets rise, and epochs never fall. So the first and last message usually give all the others. */
+static bool read_offsets_and_epochs(Methods *cache, PyObject *messages, Record *records) {
+    Py_ssize_t last = PyTuple_GET_SIZE(messages) - 1;
+    if (last < 0)
+        return true;
+    bool ok = read_offset_and_epoch(cache, PyTuple_GET_ITEM(messages, 0), &records[0]) &&
+              read_offset_and_epoch(cache, PyTuple_GET_ITEM(messages, last), &records[last]);
+    bool is_uniform = ok && records[last].offset - records[0].offset == last &&
+                      records[last].leader_epoch == records[0].leader_epoch;
+    for (Py_ssize_t i = 1; ok && i < last; i++) {
+        records[i].offset = records[0].offset + i;
+        records[i].leader_epoch = records[0].leader_epoch;
+        ok = is_uniform || read_offset_and_epoch(cache, PyTuple_GET_ITEM(messages, i), &records[i]);
+    }
+    return ok;
+}
+
 PyObject *pack_messages(PyObject *Py_UNUSED(module), PyObject *args) {
     enum { USUAL_RECORD_BYTES = 64 };
     PyObject *polled, *keys, *values;
@@ -162,17 +211,15 @@ PyObject *pack_messages(PyObject *Py_UNUSED(module), PyObject *args) {
     for (Py_ssize_t i = 0; ok && i < count; i++) {
         PyObject *message = PyTuple_GET_ITEM(messages, i);
         Record *record = (Record *)records.buf + i;
-        int64_t epoch = -1;
-        ok = call_for_integer(&cache, message, OFFSET, &record->offset) &&
-             call_for_integer(&cache, message, LEADER_EPOCH, &epoch) &&
+        ok = look_up_methods(&cache, message) &&
              read_timestamp(&cache, message, &record->timestamp) &&
              append_part(&output, get_part(&cache, message, KEY, keys, i), &record->key_start,
                          &record->key_length) &&
              append_part(&output, get_part(&cache, message, VALUE, values, i),
                          &record->value_start, &record->value_length);
         record->headers = (int32_t)i;
-        record->leader_epoch = (int32_t)epoch;
     }
+    ok = ok && read_offsets_and_epochs(&cache, messages, records.buf);
     if (ok)
         _PyBytes_Resize(&output.bytes, output.used); /* a failure sets it to NULL */
     else

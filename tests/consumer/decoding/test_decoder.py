@@ -195,7 +195,7 @@ def test_both_ways_of_splitting_a_poll_agree(positions):
             key=[None, b"", b"k" * 99][index % 3],
             value=b"%d" % index if index % 4 else None,
             timestamp=(index % 3, index),
-            leader_epoch=index % 5 - 1,
+            leader_epoch=index // 4 - 1,
             headers=[("index", b"%d" % index)],
         )
         for index, (topic, partition, offset) in enumerate(positions)
