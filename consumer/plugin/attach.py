@@ -88,9 +88,9 @@ def attach(
             f"ksketch would commit to the consumer's own group, {config['group.id']}; "
             "give another name=..."
         )
-    runner = PluginRunner(loaded, registry, listen="listen" in flags)
     shares_records = _can_share_records(consumer, config)
-    return AttachedConsumer(consumer, runner, on_error, shares_records=shares_records)
+    runner = PluginRunner(loaded, registry, listen="listen" in flags, shares_records=shares_records)
+    return AttachedConsumer(consumer, runner, on_error)
 
 
 def _check_arguments(

@@ -2,8 +2,7 @@
 
 The host never waits for room here. When the buffer is full it drops records, and the plugin fetches
 them from Kafka instead. `put` and `put_all` run inside the host's own poll, so they do as little as
-they can, and leave the rest to `drain`. They are not called at all while the plugin's fetcher reads
-every partition far from the host.
+they can, and leave the rest to `drain`.
 """
 
 import threading
@@ -35,11 +34,16 @@ class HostRecordBuffer:
         # The host's partitions of those topics. None until the host first polls.
         self.assignment: frozenset[TopicPartition] | None = None
         self.positions: Positions = {}  # the host's, a fraction of a second ago
-        # The partitions whose records the plugin has a use for. The plugin's thread writes this.
         self.wanted: frozenset[TopicPartition] = frozenset()
+        self.wanted_numbers: frozenset[int] = frozenset()  # the quicker test, which ignores topics
         self._lock = threading.Lock()
         self._entries: list[RecordBatch | _PolledMessage] = []
         self._bytes = 0
+
+    def want(self, partitions: frozenset[TopicPartition]) -> None:
+        """Keep the records of these partitions from now on, and drop all others."""
+        self.wanted = partitions
+        self.wanted_numbers = frozenset(partition.number for partition in partitions)
 
     def put(self, message: Message) -> None:
         """Add the message that `poll` returned, if it is wanted and the buffer is not full."""
@@ -54,6 +58,8 @@ class HostRecordBuffer:
 
     def put_all(self, messages: list[Message]) -> None:
         """Add the wanted records that `consume` returned, until the buffer is full."""
+        if self._are_all_unwanted(messages):
+            return
         for batch in split_host_messages(messages, self.wanted):
             with self._lock:
                 if self._bytes < MAX_BUFFER_BYTES:
@@ -80,6 +86,15 @@ class HostRecordBuffer:
                 latest_groups[batch.partition] = [batch]
                 groups.append(latest_groups[batch.partition])
         return list(map(join_host_batches, groups))
+
+    def _are_all_unwanted(self, messages: list[Any]) -> bool:
+        """Guess from the first and last message. Any record that this drops is fetched instead."""
+        first = messages[0]
+        last = messages[-1]
+        partition = (first.topic(), first.partition())
+        if partition in self.wanted or partition != (last.topic(), last.partition()):
+            return False
+        return bool((last.offset() or 0) - (first.offset() or 0) == len(messages) - 1)
 
     def _as_batches(self, entries: list[Any]) -> list[RecordBatch]:
         """Return the entries in order, with each stretch of polled messages turned into batches."""

@@ -47,14 +47,11 @@ class AttachedConsumer:
         consumer: Consumer,
         runner: PluginRunner,
         on_error: Callable[[Exception], object] | None,
-        *,
-        shares_records: bool,
     ) -> None:
         self._consumer = consumer
         self._runner = runner
         self._host_buffer = runner.host_buffer
         self._on_error = on_error
-        self._shares_records = shares_records
         self._next_sync_at = 0.0
         # The topics that the host has named, or has been warned about. None without a pattern.
         self._known_topics: set[str] | None = None
@@ -68,7 +65,7 @@ class AttachedConsumer:
         if monotonic() >= self._next_sync_at:
             self._sync_with_runner()
         message = self._consumer.poll(*arguments, **keywords)
-        if message is not None and self._host_buffer.wanted and self._shares_records:
+        if message is not None and message.partition() in self._host_buffer.wanted_numbers:
             self._host_buffer.put(message)
         return message
 
@@ -80,7 +77,7 @@ class AttachedConsumer:
         if monotonic() >= self._next_sync_at:
             self._sync_with_runner()
         messages = self._consumer.consume(*arguments, **keywords)
-        if messages and self._host_buffer.wanted and self._shares_records:
+        if messages and self._host_buffer.wanted:
             self._host_buffer.put_all(messages)
         return messages
 
@@ -181,14 +178,13 @@ class AttachedConsumer:
         if failure is not None:
             on_error = self._on_error
             self._on_error = None  # it is called only once
-            self._shares_records = False
             if on_error is not None:
                 on_error(failure)
             return
         with suppress(KafkaException, RuntimeError):  # the host's own poll will raise it
             assignment = self._consumer.assignment()
             self._host_buffer.assignment = self._counted_partitions(assignment)
-            if self._shares_records and self._host_buffer.wanted != self._host_buffer.assignment:
+            if self._host_buffer.wanted != self._host_buffer.assignment:
                 self._host_buffer.positions = {
                     TopicPartition(each.topic, each.partition): each.offset
                     for each in self._consumer.position(assignment)

@@ -41,10 +41,16 @@ class PluginRunner:
     """
 
     def __init__(
-        self, settings: Settings, host_registry: CollectorRegistry | None, *, listen: bool
+        self,
+        settings: Settings,
+        host_registry: CollectorRegistry | None,
+        *,
+        listen: bool,
+        shares_records: bool,
     ) -> None:
         self.host_buffer = HostRecordBuffer(frozenset(settings.topics))
         self.failure: KsketchError | None = None
+        self._shares_records = shares_records  # False if the host's records cannot be counted
         self._name = settings.names.name
         self._health = Health()
         self._pid = os.getpid()
@@ -121,6 +127,7 @@ class PluginRunner:
             self.failure = self._as_ksketch_error(error)
             unexpected = not isinstance(error, KsketchError | KafkaException)
             log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=unexpected)
+        self.host_buffer.want(frozenset())
         self._health.stop("stopping" if self.failure is None else "stopped by a failure")
         with suppress(StateError):  # the checkpointer logs it; the previous checkpoint remains
             self._service.stop()
@@ -144,15 +151,20 @@ class PluginRunner:
                 applied_assignment = assignment
                 member.set_assignment(self._committer, assignment)
             if now >= next_selection_at:
-                self.host_buffer.wanted = selector.update(
-                    now, self.host_buffer.positions, query_waiting=bool(self._running_queries)
-                )
+                self._select_sources(selector, now)
                 next_selection_at = now + _SELECT_SOURCES_SECONDS
             member.poll(self._committer)
             service.fetcher.poll()
             service.check()
             self._health.beat(joined=member.joined, restoring=service.restores.pending())
         selector.process_host_records(self.host_buffer.drain(), time.monotonic())
+
+    def _select_sources(self, selector: SourceSelector, now: float) -> None:
+        """Decide which partitions the host supplies. If it shares no records, all stay fetched."""
+        if self._shares_records:
+            query_waiting = bool(self._running_queries)
+            wanted = selector.update(now, self.host_buffer.positions, query_waiting=query_waiting)
+            self.host_buffer.want(wanted)
 
     def _as_ksketch_error(self, error: BaseException) -> KsketchError:
         """Return an error of the plugin's own work as one of the classes that ksketch exports."""

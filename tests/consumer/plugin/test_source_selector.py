@@ -29,11 +29,11 @@ class Plugin:
 
     def turn(self, seconds=0.0, *, polled=(), query_waiting=False):
         self.now += seconds
-        self.buffer.put_all(list(polled))
+        if polled:
+            self.buffer.put_all(list(polled))
         self.selector.process_host_records(self.buffer.drain(), self.now)
-        self.buffer.wanted = self.selector.update(
-            self.now, self.buffer.positions, query_waiting=query_waiting
-        )
+        positions = self.buffer.positions
+        self.buffer.want(self.selector.update(self.now, positions, query_waiting=query_waiting))
         return self
 
     @property
