@@ -105,11 +105,7 @@ class Fleet:
         kafka = self._deployment.kafka
         node = self._pick(kafka.nodes[1:])
         with node.frozen():
-            wait_until(
-                lambda: node not in kafka.leaders(self._deployment.topic),
-                "its partitions have other leaders",
-                pause=0.2,
-            )
+            kafka.wait_until_replaced(node, self._deployment.topic)
         kafka.wait_until_in_sync()
         kafka.elect_preferred_leaders()
         self.wait_for_reply()

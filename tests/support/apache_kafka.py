@@ -183,11 +183,19 @@ class ApacheKafka:
 
         wait_until(in_sync, "every replica is in sync", timeout=180, pause=0.2)
 
-    def leaders(self, topic):
-        """Return the node that leads each of the topic's partitions, or None while none does."""
-        partitions = self.admin.list_topics(topic, timeout=30).topics[topic].partitions
-        by_number = dict(enumerate(self.nodes, 1))
-        return [by_number.get(partitions[number].leader) for number in sorted(partitions)]
+    def wait_until_replaced(self, node, topic):
+        """Wait until other nodes lead all of the topic's partitions. This node may be frozen."""
+        others = {number for number, each in enumerate(self.nodes, 1) if each is not node}
+
+        def replaced():
+            # A client that has learnt of the frozen node might keep asking that one.
+            admin = AdminClient({"bootstrap.servers": self.address, **_QUIET_AND_QUICK})
+            with suppress(KafkaException):
+                partitions = admin.list_topics(topic, timeout=2).topics[topic].partitions
+                return {partition.leader for partition in partitions.values()} <= others
+            return False
+
+        wait_until(replaced, "other nodes lead its partitions", timeout=180, pause=0.5)
 
     def elect_preferred_leaders(self):
         """Give each partition back to its first replica, once that is in sync."""
