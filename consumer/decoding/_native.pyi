@@ -12,7 +12,12 @@ from .record_batch import Buffer, Records
 
 def batch_starts(messages: list[Message], /) -> list[int]: ...
 def pack_messages(
-    messages: list[Message], keys: list[Any] | None, values: list[Any] | None, out: Records, /
+    messages: list[Message],
+    keys: list[Any] | None,
+    values: list[Any] | None,
+    with_timestamps: bool,
+    out: Records,
+    /,
 ) -> bytes: ...
 def unpack_column(data: Buffer, records: Records, of_values: bool, /) -> list[Any]: ...
 def decode_updates(

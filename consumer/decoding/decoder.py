@@ -71,6 +71,10 @@ class Decoder:
         self._exit_stack = ExitStack()
         self._format = make_format(settings, schema_registry, self._exit_stack)
         self._fast_path = FastPath.for_sketch(settings)
+        # False only if it is certain that no record's timestamp or headers are read.
+        self.reads_metadata = (
+            self._fast_path is None or settings.window is not None or bool(schema_registry)
+        )
         self._given_warnings: set[str] = set()
 
     def close(self) -> None:

@@ -21,6 +21,7 @@ from .record_batch import (
     RECORD_DTYPE,
     RecordBatch,
     Records,
+    no_headers,
     pack_lists,
     require_refetch,
 )
@@ -34,11 +35,15 @@ if record_batch.COMPILED:
 _call_headers = methodcaller("headers")
 
 
-def split_by_partition(messages: list[Message]) -> list[RecordBatch | Message]:
+def split_by_partition(
+    messages: list[Message], *, with_metadata: bool = True
+) -> list[RecordBatch | Message]:
     """Group consecutive records into batches, keeping their order.
 
     A new batch starts when the partition changes or the offset does not rise. A message that is
     an event, such as an error or the end of a partition, is returned as it is between the batches.
+
+    Without `with_metadata`, records have no timestamp and no headers, and no message is kept.
     """
     parts: list[RecordBatch | Message] = []
     for start, stop in _find_batches(messages):
@@ -47,8 +52,8 @@ def split_by_partition(messages: list[Message]) -> list[RecordBatch | Message]:
             parts.append(first)
             continue
         own_messages = messages[start:stop]
-        data, records = _pack(own_messages, None, None)
-        read_headers = partial(_read_headers, own_messages)
+        data, records = _pack(own_messages, None, None, with_timestamps=with_metadata)
+        read_headers = partial(_read_headers, own_messages) if with_metadata else no_headers
         parts.append(RecordBatch(_partition_of(first), data, records, read_headers))
     return parts
 
@@ -103,20 +108,25 @@ def _batch_starts(messages: list[Any]) -> list[int]:
 
 
 def _pack(
-    messages: list[Any], keys: list[Any] | None, values: list[Any] | None
+    messages: list[Any],
+    keys: list[Any] | None,
+    values: list[Any] | None,
+    *,
+    with_timestamps: bool = True,
 ) -> tuple[bytes, Records]:
     """Return the buffer and the records of one batch. A record's "headers" field is its index."""
     if record_batch.COMPILED:
         records = np.empty(len(messages), RECORD_DTYPE)
-        return _native.pack_messages(messages, keys, values, records), records
+        return _native.pack_messages(messages, keys, values, with_timestamps, records), records
     keys = keys or [message.key() for message in messages]
     values = values or [message.value() for message in messages]
     data, records = pack_lists(keys, values)
     records["offset"] = [message.offset() for message in messages]
-    records["timestamp"] = [
-        NO_TIMESTAMP if kind == TIMESTAMP_NOT_AVAILABLE else timestamp
-        for kind, timestamp in (message.timestamp() for message in messages)
-    ]
+    if with_timestamps:
+        records["timestamp"] = [
+            NO_TIMESTAMP if kind == TIMESTAMP_NOT_AVAILABLE else timestamp
+            for kind, timestamp in (message.timestamp() for message in messages)
+        ]
     epochs = (message.leader_epoch() for message in messages)
     records["leader_epoch"] = [-1 if epoch is None else epoch for epoch in epochs]
     return data, records

@@ -64,6 +64,11 @@ def require_refetch(_: int) -> NoReturn:
     raise RefetchRequiredError
 
 
+def no_headers(_: int) -> tuple[Header, ...]:
+    """Stand in for `read_headers` where the records have none, or nothing reads them."""
+    return ()
+
+
 @dataclass(eq=False)
 class RecordBatch:
     """One partition's records at rising offsets. It need not match a batch in Kafka's log.
@@ -82,7 +87,7 @@ class RecordBatch:
         partition: TopicPartition,
         keys: Sequence[bytes | None],
         values: Sequence[bytes | None],
-        read_headers: ReadHeaders = lambda _: (),
+        read_headers: ReadHeaders = no_headers,
     ) -> Self:
         """Make a batch at offsets from 0, with no timestamps. `read_headers` is given an index."""
         data, records = pack_lists(keys, values)
@@ -145,6 +150,10 @@ class RecordBatch:
             timestamp = None
         return Record(*self.partition, offset, key, self.values[index], headers, timestamp)
 
+    def follows(self, earlier: "RecordBatch") -> bool:
+        """Return whether this batch is of the same partition, and begins after the other ends."""
+        return self.partition == earlier.partition and self.first_offset >= earlier.next_offset
+
     def slice(self, start: int, stop: int | None = None) -> "RecordBatch":
         """Return the records from index `start` up to, but not including, index `stop`."""
         records = self.records[start:stop]
@@ -200,8 +209,8 @@ def pack_lists(
     return b"".join(filter(None, parts)), records
 
 
-def join_host_batches(batches: Sequence[RecordBatch]) -> RecordBatch:
-    """Join one or more of a host's batches. They must have one partition, and rising offsets."""
+def join_batches(batches: Sequence[RecordBatch]) -> RecordBatch:
+    """Join one or more batches that keep no headers, of one partition and at rising offsets."""
     if len(batches) == 1:
         return batches[0]
     # As bytes, because numpy would compare the fields of each array's type.
@@ -211,7 +220,7 @@ def join_host_batches(batches: Sequence[RecordBatch]) -> RecordBatch:
     records["key_start"] += shifts
     records["value_start"] += shifts
     data = b"".join(batch.data for batch in batches)
-    return RecordBatch(batches[0].partition, data, records, require_refetch)
+    return RecordBatch(batches[0].partition, data, records, batches[0].read_headers)
 
 
 class UnreadableHeaders(Sequence[Header]):

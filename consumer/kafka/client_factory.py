@@ -167,8 +167,8 @@ class ClientFactory:
         `partitions` is the input topics' partition count, and sets `fetch.wait.max.ms`.
         """
         tuning = FETCH_TUNING | {"fetch.wait.max.ms": fetch_wait_ms(partitions)}
-        tuning["check.crcs"] = True  # by default, librdkafka would hand over a corrupt batch
-        return self._consumer(group, tuning, {})
+        # By default, librdkafka would hand over a corrupt batch.
+        return self._consumer(group, tuning, {"check.crcs": True})
 
     def log_consumer(self, group: str) -> Consumer:
         """Build the consumer that follows the state topic's log partition."""

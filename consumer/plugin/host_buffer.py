@@ -12,7 +12,7 @@ from typing import Any
 from confluent_kafka import Message
 
 from ..decoding.messages import split_host_messages
-from ..decoding.record_batch import RecordBatch, join_host_batches
+from ..decoding.record_batch import RecordBatch, join_batches
 from ..kafka_types import Positions, TopicPartition
 
 MAX_BUFFER_BYTES = 32 * 1024 * 1024
@@ -26,7 +26,7 @@ _PolledMessage = tuple[Message, Any, Any]
 class HostRecordBuffer:
     """The records that the host has been given and the plugin has not yet seen.
 
-    Each public attribute has one writer, which replaces it whole.
+    The public attributes need no lock, because each is replaced whole.
     """
 
     def __init__(self, topics: frozenset[str]) -> None:
@@ -34,6 +34,7 @@ class HostRecordBuffer:
         # The host's partitions of those topics. None until the host first polls.
         self.assignment: frozenset[TopicPartition] | None = None
         self.positions: Positions = {}  # the host's, a fraction of a second ago
+        self.needs_sync = True  # the host's next poll should report the above, and any failure
         self.wanted: frozenset[TopicPartition] = frozenset()
         self.wanted_numbers: frozenset[int] = frozenset()  # the quicker test, which ignores topics
         self._lock = threading.Lock()
@@ -80,12 +81,12 @@ class HostRecordBuffer:
         latest_groups: dict[TopicPartition, list[RecordBatch]] = {}
         for batch in self._as_batches(entries):
             group = latest_groups.get(batch.partition)
-            if group is not None and group[-1].next_offset <= batch.first_offset:
+            if group is not None and batch.follows(group[-1]):
                 group.append(batch)
             else:
                 latest_groups[batch.partition] = [batch]
                 groups.append(latest_groups[batch.partition])
-        return list(map(join_host_batches, groups))
+        return list(map(join_batches, groups))
 
     def _are_all_unwanted(self, messages: list[Any]) -> bool:
         """Guess from the first and last message. Any record that this drops is fetched instead."""

@@ -5,11 +5,12 @@ consumer, and only on the host's thread, because confluent-kafka makes other thr
 `poll` to end.
 
 `poll` and `consume` run for each of the host's records, so any work added there slows the host.
+Even reading an attribute of the proxy is slow, because it has `__getattr__`.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from time import monotonic
+from functools import wraps
 from typing import Any, Self
 
 import confluent_kafka
@@ -20,7 +21,6 @@ from ..logs import log
 from ..wording import join_truncated
 from .runner import LocalQueries, PluginRunner
 
-_SYNC_SECONDS = 0.25
 _ASSIGNING_METHODS = {
     "assign",
     "unassign",
@@ -52,33 +52,30 @@ class AttachedConsumer:
         self._runner = runner
         self._host_buffer = runner.host_buffer
         self._on_error = on_error
-        self._next_sync_at = 0.0
         # The topics that the host has named, or has been warned about. None without a pattern.
         self._known_topics: set[str] | None = None
         self.sketches = LocalQueries(runner)
+        self._poll = self._make_poll()
+        vars(self)["poll"] = self._poll  # the host's calls skip the method, which only passes on
 
     def poll(self, *arguments: Any, **keywords: Any) -> Message | None:
         """Call the consumer's `poll`, and share the message with the sketches.
 
         Raises whatever the consumer or `on_error` raises. If `on_error` raises, no message is lost.
         """
-        if monotonic() >= self._next_sync_at:
-            self._sync_with_runner()
-        message = self._consumer.poll(*arguments, **keywords)
-        if message is not None and message.partition() in self._host_buffer.wanted_numbers:
-            self._host_buffer.put(message)
-        return message
+        return self._poll(*arguments, **keywords)
 
     def consume(self, *arguments: Any, **keywords: Any) -> list[Message]:
         """Call the consumer's `consume`, and share the messages with the sketches.
 
         Raises whatever the consumer or `on_error` raises. If `on_error` raises, no message is lost.
         """
-        if monotonic() >= self._next_sync_at:
+        buffer = self._host_buffer
+        if buffer.needs_sync:
             self._sync_with_runner()
         messages = self._consumer.consume(*arguments, **keywords)
-        if messages and self._host_buffer.wanted:
-            self._host_buffer.put_all(messages)
+        if messages and buffer.wanted:
+            buffer.put_all(messages)
         return messages
 
     def subscribe(
@@ -132,8 +129,29 @@ class AttachedConsumer:
     def __getattr__(self, name: str) -> Any:
         """Return any other attribute from the consumer itself."""
         if name in _ASSIGNING_METHODS:
-            self._next_sync_at = 0.0  # the next poll reads the new assignment
+            self._host_buffer.needs_sync = True  # the next poll reads the new assignment
         return getattr(self._consumer, name)
+
+    def _make_poll(self) -> Callable[..., Message | None]:
+        """Return `poll` as a closure, which reads no attribute of the proxy."""
+        consumer = self._consumer
+        buffer = self._host_buffer
+
+        @wraps(self.poll)
+        def poll(*arguments: Any, **keywords: Any) -> Message | None:
+            if buffer.needs_sync:
+                self._sync_with_runner()
+            if keywords:
+                message = consumer.poll(*arguments, **keywords)
+            elif len(arguments) == 1:  # the usual call, which is cheapest without unpacking
+                message = consumer.poll(arguments[0])
+            else:
+                message = consumer.poll(*arguments)
+            if message is not None and message.partition() in buffer.wanted_numbers:
+                buffer.put(message)
+            return message
+
+        return poll
 
     def _tracking_callback(
         self, callback: _RebalanceCallback | None, *, gained: bool
@@ -149,7 +167,7 @@ class AttachedConsumer:
             current = self._host_buffer.assignment or frozenset()
             changed = self._counted_partitions(partitions)
             self._host_buffer.assignment = current | changed if gained else current - changed
-            self._next_sync_at = 0.0
+            self._host_buffer.needs_sync = True
             self._warn_of_unlisted_topics(partitions)
             if callback is not None:
                 callback(consumer, partitions)
@@ -173,7 +191,7 @@ class AttachedConsumer:
 
         It runs before a poll, so that whatever `on_error` raises costs the host no record.
         """
-        self._next_sync_at = monotonic() + _SYNC_SECONDS
+        self._host_buffer.needs_sync = False
         failure = self._runner.failure
         if failure is not None:
             on_error = self._on_error

@@ -31,6 +31,7 @@ from .host_buffer import HostRecordBuffer
 from .source_selector import SourceSelector
 
 _SELECT_SOURCES_SECONDS = 0.05
+_SYNC_SECONDS = 0.25  # how often the host's poll reports its assignment and positions
 _GRACE_SECONDS = 0.5  # extra wait for the responder's own timeout reply, which gives the cause
 
 
@@ -128,6 +129,7 @@ class PluginRunner:
             unexpected = not isinstance(error, KsketchError | KafkaException)
             log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=unexpected)
         self.host_buffer.want(frozenset())
+        self.host_buffer.needs_sync = True
         self._health.stop("stopping" if self.failure is None else "stopped by a failure")
         with suppress(StateError):  # the checkpointer logs it; the previous checkpoint remains
             self._service.stop()
@@ -140,6 +142,7 @@ class PluginRunner:
         selector = SourceSelector(service.fetcher, service.cluster)
         applied_assignment = None
         next_selection_at = 0.0
+        next_sync_at = 0.0
         service.start()
         while not self._closing.is_set():
             batches = self.host_buffer.drain()
@@ -153,6 +156,9 @@ class PluginRunner:
             if now >= next_selection_at:
                 self._select_sources(selector, now)
                 next_selection_at = now + _SELECT_SOURCES_SECONDS
+            if now >= next_sync_at:
+                self.host_buffer.needs_sync = True
+                next_sync_at = now + _SYNC_SECONDS
             member.poll(self._committer)
             service.fetcher.poll()
             service.check()

@@ -75,6 +75,14 @@ class Engine:
         for decoder in self._decoders.values():
             decoder.close()
 
+    @property
+    def reads_metadata(self) -> bool:
+        """Whether any sketch may read a record's timestamp or headers, or copy it whole."""
+        return any(
+            decoder.reads_metadata or decoder.settings.on_bad_record == "dead-letter"
+            for decoder in self._decoders.values()
+        )
+
     def owned(self, partition: TopicPartition | None = None) -> list[OwnedPartition]:
         """Return each sketch's place in this partition, or in all. Any thread may call this."""
         with self.lock:

@@ -127,7 +127,14 @@ class Service:
         restorer = PartitionRestorer(settings, store, logs, engine.lock, cluster)
         self.restores = RestoreQueue(restorer, metrics)
         partition_count = len(cluster.partitions(settings.topics))
-        sources = SourceFactory(settings.fetcher, clients, names.name, partition_count, metrics)
+        sources = SourceFactory(
+            settings.fetcher,
+            clients,
+            names.name,
+            partition_count,
+            metrics,
+            with_metadata=engine.reads_metadata,
+        )
         self.fetcher = Fetcher(sources, engine, self.restores, cluster)
         self.member = GroupMember(
             names.name, clients, engine, self.fetcher, self._checkpointer, metrics

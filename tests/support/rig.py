@@ -125,7 +125,9 @@ class Rig:
         restorer = PartitionRestorer(self.settings, self.store, self.logs, self.engine.lock, self)
         self.restores = RestoreQueue(restorer, metrics, clock)
         clients.record_consumer = self.connect
-        sources = SourceFactory("librdkafka", clients, "group", partitions, metrics)
+        sources = SourceFactory(
+            "librdkafka", clients, "group", partitions, metrics, with_metadata=True
+        )
         self.fetcher = Fetcher(sources, self.engine, self.restores, self)
         self.member = GroupMember(
             "group", clients, self.engine, self.fetcher, self.checkpointer, metrics, clock

@@ -194,8 +194,9 @@ static bool read_offsets_and_epochs(Methods *cache, PyObject *messages, Record *
 PyObject *pack_messages(PyObject *Py_UNUSED(module), PyObject *args) {
     enum { USUAL_RECORD_BYTES = 64 };
     PyObject *polled, *keys, *values;
+    int with_timestamps;
     Py_buffer records;
-    if (!PyArg_ParseTuple(args, "OOOw*", &polled, &keys, &values, &records))
+    if (!PyArg_ParseTuple(args, "OOOpw*", &polled, &keys, &values, &with_timestamps, &records))
         return NULL;
     PyObject *messages = PySequence_Tuple(polled);
     Py_ssize_t count = records.len / (Py_ssize_t)sizeof(Record);
@@ -211,8 +212,9 @@ PyObject *pack_messages(PyObject *Py_UNUSED(module), PyObject *args) {
     for (Py_ssize_t i = 0; ok && i < count; i++) {
         PyObject *message = PyTuple_GET_ITEM(messages, i);
         Record *record = (Record *)records.buf + i;
+        record->timestamp = -1;
         ok = look_up_methods(&cache, message) &&
-             read_timestamp(&cache, message, &record->timestamp) &&
+             (!with_timestamps || read_timestamp(&cache, message, &record->timestamp)) &&
              append_part(&output, get_part(&cache, message, KEY, keys, i), &record->key_start,
                          &record->key_length) &&
              append_part(&output, get_part(&cache, message, VALUE, values, i),

@@ -14,7 +14,10 @@ from .librdkafka import LibrdkafkaSource
 
 
 class SourceFactory:
-    """The maker of one worker's sources. `choice` is the value of --fetcher."""
+    """The maker of one worker's sources. `choice` is the value of --fetcher.
+
+    `with_metadata` must be True if anything may read a record's timestamp or headers.
+    """
 
     def __init__(
         self,
@@ -23,7 +26,10 @@ class SourceFactory:
         group: str,
         partition_count: int,
         metrics: Metrics,
+        *,
+        with_metadata: bool,
     ) -> None:
+        self._with_metadata = with_metadata
         self._choice = choice
         self._clients = clients
         self._group = group
@@ -46,7 +52,9 @@ class SourceFactory:
                 return source
         self._announce_choice("librdkafka", "records through librdkafka")
         consumer = self._clients.record_consumer(self._group, self._partition_count)
-        return LibrdkafkaSource(consumer, self._clients, self._group)
+        return LibrdkafkaSource(
+            consumer, self._clients, self._group, with_metadata=self._with_metadata
+        )
 
     def fall_back(self, error: CannotServeError) -> None:
         """Use librdkafka for each later source. Raise ClusterError under `--fetcher batches`."""

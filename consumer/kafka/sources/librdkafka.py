@@ -10,7 +10,7 @@ import confluent_kafka
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from ...decoding.messages import split_by_partition
-from ...decoding.record_batch import RecordBatch
+from ...decoding.record_batch import RecordBatch, join_batches
 from ...errors import ClusterError
 from ...kafka_types import Positions, TopicPartition
 from ..client_factory import ClientFactory, raise_if_fatal
@@ -21,6 +21,7 @@ MAX_POLL_RECORDS = 500
 # The most value bytes in one poll, so that librdkafka keeps fetching while large records are being
 # counted.
 _MAX_POLL_BYTES = 1024 * 1024
+_MAX_JOINED_RECORDS = 8192  # counting a batch has a fixed cost, which a larger batch shares
 _LOOKUP_SECONDS = 0.2  # the wait for a new topic's metadata
 
 _OUT_OF_RANGE = {
@@ -33,9 +34,15 @@ _UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT
 
 
 class LibrdkafkaSource:
-    """A RecordSource on a consumer from `ClientFactory.record_consumer`, which it closes."""
+    """A RecordSource on a consumer from `ClientFactory.record_consumer`, which it closes.
 
-    def __init__(self, consumer: Consumer, clients: ClientFactory, group: str) -> None:
+    Without `with_metadata` it is faster, and its records have no timestamps and no headers.
+    """
+
+    def __init__(
+        self, consumer: Consumer, clients: ClientFactory, group: str, *, with_metadata: bool = True
+    ) -> None:
+        self._with_metadata = with_metadata
         self._consumer = consumer
         self._clients = clients
         self._group = group
@@ -58,7 +65,7 @@ class LibrdkafkaSource:
         self._consumer.incremental_unassign([confluent_kafka.TopicPartition(*partition)])
 
     def poll(self, timeout: float) -> list[Fetched]:
-        fetched = self._consume(timeout) if self._failure is None else []
+        fetched = self._consume(timeout) if self._with_metadata else self._consume_many(timeout)
         if self._failure is not None and not fetched:
             raise self._failure
         return fetched
@@ -78,8 +85,24 @@ class LibrdkafkaSource:
         with suppress(KafkaException):
             self._consumer.close()
 
+    def _consume_many(self, timeout: float) -> list[Fetched]:
+        """Consume for as long as more has arrived, up to a limit, and join the batches."""
+        fetched: list[Fetched] = []
+        records = 0
+        size = 0
+        while records < _MAX_JOINED_RECORDS and size < _MAX_POLL_BYTES:
+            more = self._consume(0 if fetched else timeout)
+            fetched += more
+            if not (more and isinstance(more[-1], RecordBatch)):
+                break
+            records += sum(len(item) for item in more if isinstance(item, RecordBatch))
+            size += sum(len(item.data) for item in more if isinstance(item, RecordBatch))
+        return _join_consecutive(fetched)
+
     def _consume(self, timeout: float) -> list[Fetched]:
         """Return the batches and events of one `consume`, up to any error that no retry fixes."""
+        if self._failure is not None:
+            return []
         count = max(1, min(MAX_POLL_RECORDS, _MAX_POLL_BYTES // self._recent_value_bytes))
         messages = self._consumer.consume(count, timeout)
         if not messages:
@@ -87,7 +110,7 @@ class LibrdkafkaSource:
         self._recent_value_bytes = max(len(messages[0]), len(messages[-1]), 1)
         fetched: list[Fetched] = []
         try:
-            for part in split_by_partition(messages):
+            for part in split_by_partition(messages, with_metadata=self._with_metadata):
                 item = part if isinstance(part, RecordBatch) else self._event_of(part)
                 if item is not None:
                     fetched.append(item)
@@ -111,3 +134,18 @@ class LibrdkafkaSource:
             )
         raise_if_fatal(error, self._clients, self._group, partition.topic)
         return None
+
+
+def _join_consecutive(items: list[Fetched]) -> list[Fetched]:
+    """Join each stretch of batches of one partition at rising offsets, and keep the events."""
+    joined: list[Fetched] = []
+    stretch: list[RecordBatch] = []
+    for item in items:
+        if stretch and not (isinstance(item, RecordBatch) and item.follows(stretch[-1])):
+            joined.append(join_batches(stretch))
+            stretch = []
+        if isinstance(item, RecordBatch):
+            stretch.append(item)
+        else:
+            joined.append(item)
+    return [*joined, join_batches(stretch)] if stretch else joined
