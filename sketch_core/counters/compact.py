@@ -166,6 +166,8 @@ class Counters:
         for cells in blocks:
             counters._add_cells(np.arange(first, first + len(cells)), cells)
             first += len(cells)
+        # Growing may have widened the array further than the finished table needs.
+        counters._is_widened_for_speed |= 0 < counters.arrays.low_bits.nbytes <= CACHE_BYTES
         counters.shrink()
         return counters
 

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from sketch_core import RangeSketch, Sketch, SketchError
@@ -231,6 +231,7 @@ def test_sketches_answer_and_store_as_they_do_with_64_bit_counters(
 
 @settings(max_examples=60)
 @given(st.lists(batches(), max_size=4), st.sampled_from([0, 3]))
+@example([(np.array([99, 124]), np.array([-1, -1])), (np.array([0]), np.array([1]))], 0)
 def test_a_snapshot_has_the_exact_cells_and_no_sketch_takes_more_than_its_most(
     some_batches, candidates
 ):
