@@ -39,6 +39,7 @@ if record_batch.COMPILED:
 # Together these keep the sum of one pass's deltas within the decoder's limit for a single delta.
 _MAX_RECORDS = 2**16
 _MAX_DELTA = 2**40
+_MAX_JSON_RECORDS = 2**13  # parsing holds the GIL, and so many records take a few milliseconds
 _RAW_KEY_BUFFER_BYTES = 2**21
 
 # The formats of a key or a value. Any other is the size of a big-endian integer in bytes.
@@ -105,7 +106,7 @@ class FastPath:
 
     def decode(self, batch: RecordBatch) -> tuple[int, DecodedBatch]:
         """Decode as many of the batch's first records as the pass can, and also return how many."""
-        records = batch.records[:_MAX_RECORDS]
+        records = batch.records[: _MAX_JSON_RECORDS if self._json_config.parse else _MAX_RECORDS]
         has_times = self._config.end_of_time != 0
         columns = np.empty((4, len(records)), np.int64)
         times = np.empty(len(records) if has_times else 0, np.int64)

@@ -3,7 +3,8 @@
 The checkpoint thread reads every log as it grows. It commits each shard once per interval, and
 sooner if the shard is urgent:
 
-  - It has a partition's first position, or a gap. Other workers' replies would lack those.
+  - It has a partition's first position, or a gap. Other workers' replies would lack those. While
+    other partitions are still unread, one such commit in two seconds is enough.
   - It has the first updates since the sketch started again with new settings. Until those are
     committed, a worker with the old settings could start it again with them.
   - It has reached the offsets in a checkpoint request. A query that waits for an offset makes such
@@ -35,6 +36,7 @@ from .owned_partition import OwnedPartition
 MIN_SECONDS_BETWEEN = 0.2  # for each sketch: a flood of requests must not become a flood of writes
 MIN_SECONDS_BETWEEN_BASES = 5.0
 MAX_REQUEST_WAIT_SECONDS = 0.5  # for the other requested partitions, once one has its offset
+MAX_FIRST_POSITIONS_WAIT_SECONDS = 2.0
 CONTESTED_SECONDS = 5.0
 REPOST_SECONDS = 0.5  # posted requests can get lost, or be replaced by another worker's
 RETRY_SECONDS = 1.0
@@ -204,10 +206,21 @@ class Checkpointer:
         has_waited = now - (schedule.requested_since or now) >= MAX_REQUEST_WAIT_SECONDS
         return (
             bool(shard.in_flight)
-            or shard.has_new_positions
+            or (shard.has_new_positions and not self._awaits_first_positions(sketch))
             or _has_first_updates_after_restart(client)
             or self._has_paused_long_enough(sketch)
             or (any(reached) and (all(reached) or has_waited))
+        )
+
+    def _awaits_first_positions(self, sketch: str) -> bool:
+        """Return whether more first positions are coming, and the last commit is still recent.
+
+        On a backlog of many partitions they come one by one, and each would cost a commit.
+        """
+        waited = self._clock() - self._schedules[sketch].next_attempt_at
+        return waited < MAX_FIRST_POSITIONS_WAIT_SECONDS and any(
+            owned.sketch == sketch and owned.counting and owned.position is None
+            for owned in self._engine.owned()
         )
 
     def _has_reached_requests(

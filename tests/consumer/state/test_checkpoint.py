@@ -214,3 +214,13 @@ def test_a_full_disk_commits_nothing_shows_in_metrics_and_recovers(tmp_path, mon
     assert not list(tmp_path.rglob("*.partial"))
     assert rig.checkpoint()
     assert rig.ingest([]).commits == {0: 300}
+
+
+def test_first_positions_that_come_one_by_one_share_their_commits(tmp_path):
+    rig = Rig(tmp_path, 5).assign(*range(5))
+
+    def is_committed_after_reading(partition):
+        return rig.ingest(messages([("a", 1)], partition)).save_urgent()  # a second later
+
+    # The first at once, then one commit in two seconds, and the last at once.
+    assert list(map(is_committed_after_reading, range(5))) == [True, False, False, True, True]
