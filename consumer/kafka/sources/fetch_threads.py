@@ -22,7 +22,7 @@ from .interface import CannotServeError
 
 _IDLE_AFTER_SECONDS = 2.0  # since the last `assign`
 # Under steady traffic each fetch would bring a record or two. So fetches that leave no backlog are
-# half of `fetch.wait.max.ms` apart, or at most this long.
+# 20 ms apart by default, and further with many partitions or a long `fetch.wait.max.ms`.
 _MAX_SPACING_SECONDS = 0.05
 # A leader that hangs reports no error, and only a lookup shows that it has been replaced.
 _LOOKUP_INTERVAL_SECONDS = 10.0
@@ -37,7 +37,8 @@ class FetchThreads:
 
     def __init__(self, properties: FetchProperties) -> None:
         self._properties = properties
-        self._spacing_seconds = min(properties.wait_ms / 1000 / 2, _MAX_SPACING_SECONDS)
+        spacing_ms = max(properties.wait_ms / 2, properties.idle_wait_ms / 5)
+        self._spacing_seconds = min(spacing_ms / 1000, _MAX_SPACING_SECONDS)
         to_fill_response = properties.max_bytes // properties.partition_max_bytes
         self._state = FetchState(to_fill_response + _SPARE_PARTITIONS, time.monotonic)
         self._lock = threading.Lock()
