@@ -54,8 +54,6 @@ LEFT_OUT = [
     "(whatever_its_neighbours and (-each or -expressions or -where))",
     # These have the same parts as "total", and "commit of lists".
     "(any_one_wrong_field_is_rejected_or_usable and (windowed or tables))",
-    # AddressSanitizer reserves more address space than such a cap allows.
-    "under_a_memory_cap",
 ]
 FUZZ_RUNS = 300_000
 
