@@ -8,6 +8,14 @@ from . import kernel as _kernel
 from .errors import excerpt
 from .estimation.estimators import ESTIMATORS, Estimator
 from .estimation.sizing import round_epsilon
+from .groups.group_keys import MAX_GROUP_BYTES
+from .groups.leaders import (
+    GROUP_POOL_FACTOR,
+    GROUP_TABLE_WIDTH,
+    MIN_UNPRUNED_KEYS,
+    GroupList,
+    GroupStatus,
+)
 from .inputs.arrays import (
     HASHED_KEY_TYPES,
     KeyType,
@@ -179,6 +187,13 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "BucketSumCache",
     "TimeRange",
     "WindowSpec",
+    # Groups: what they take in memory, and what a query learns of them.
+    "GROUP_POOL_FACTOR",
+    "GROUP_TABLE_WIDTH",
+    "MAX_GROUP_BYTES",
+    "MIN_UNPRUNED_KEYS",
+    "GroupList",
+    "GroupStatus",
     # Queries: the choices that a request has.
     "DEFAULT_K",
     "ESTIMATORS",

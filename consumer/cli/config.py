@@ -189,6 +189,7 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         "descriptor_set": sketch.descriptor_set and _format_path(sketch.descriptor_set),
         "message": sketch.message and printable(sketch.message),
         "each": list(map(printable, sketch.each)),
+        "group": sketch.group and printable(sketch.group),
         "key_format": sketch.key_format,
         "key_field": sketch.key_field if has_fields and not sketch.key else None,
         "key": list(map(printable, sketch.key)),
@@ -207,6 +208,8 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         "range_epsilon": sketch.range_epsilon if range_sketch else None,
         "candidates": sketch.candidates,
         "audit_size": sketch.audit_size,
+        "max_groups": sketch.max_groups if sketch.group else None,
+        "group_candidates": sketch.group_candidates if sketch.group else None,
         "window": window,
         "window_epsilon": window_epsilon,
         "time_field": sketch.time_field,
@@ -215,6 +218,8 @@ def _describe_sketch(sketch: SketchSettings) -> Document:
         **describe_size(sketch),
         "watch_keys": list(watched.keys),
         "watch_ranges": list(watched.ranges),
+        "watch_top": sketch.watch_top,
+        "watch_last": sketch.watch_last and format_duration_ms(sketch.watch_last),
     }
 
 

@@ -15,7 +15,14 @@ from click.core import ParameterSource
 from ..clients.client import Client
 from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
 from ..settings.load import ConnectionSettings
-from ..settings.model import DEFAULT_AUDIT_SIZE, DEFAULT_CANDIDATES, DEFAULT_KEEP, KEY_TYPES
+from ..settings.model import (
+    DEFAULT_AUDIT_SIZE,
+    DEFAULT_CANDIDATES,
+    DEFAULT_GROUP_CANDIDATES,
+    DEFAULT_KEEP,
+    DEFAULT_MAX_GROUPS,
+    KEY_TYPES,
+)
 from ..settings.properties.reserved import canonical_name
 from ..settings.values import parse_duration_seconds
 from .completion import choice_completer, complete_file, complete_folder
@@ -197,6 +204,24 @@ def size_options(command: Command) -> Command:
             help="How many keys to count exactly, as a sample for measuring the error. 0 discards "
             "the sample, and only rebuilding the sketch brings it back.  "
             f"[default: {DEFAULT_AUDIT_SIZE}]",
+        ),
+        click.option(
+            "--group",
+            metavar="EXPR",
+            help="An expression for each key's group, like tenant. The key becomes the pair "
+            "(group, key), and top can rank within a group. The consumer group is --name.",
+        ),
+        click.option(
+            "--max-groups",
+            type=int,
+            help="How many groups keep candidates of their own. Those with the most volume do.  "
+            f"[default: {DEFAULT_MAX_GROUPS}]",
+        ),
+        click.option(
+            "--group-candidates",
+            type=int,
+            help="The largest K that `top K` may use within a group.  "
+            f"[default: {DEFAULT_GROUP_CANDIDATES}]",
         ),
         click.option(
             "--window",

@@ -236,6 +236,19 @@ def _sketch_options(command: Command) -> Command:
             help="Publish this key range's total and interval as Prometheus metrics. Repeat it "
             "for several ranges.",
         ),
+        click.option(
+            "--watch-top",
+            type=int,
+            metavar="K",
+            help="Publish the K keys with the largest totals and the K with the smallest as "
+            f"Prometheus metrics, with their intervals. K is at most {MAX_WATCHED}.",
+        ),
+        click.option(
+            "--watch-last",
+            metavar="SPAN",
+            help="Make the watched keys, ranges and top keys cover this span, like 5m, and not "
+            "all time. It needs --window.",
+        ),
     ]
     return add_options(options, command)
 
@@ -286,6 +299,12 @@ def _worker_options(command: Command) -> Command:
             metavar="HOST:PORT",
             help="The address at which to serve /metrics, /livez and /readyz.  "
             "[default: 127.0.0.1:9753]",
+        ),
+        env_option(
+            "--http-queries",
+            is_flag=True,
+            default=None,
+            help="Also serve a live page at /, and queries at /query.",
         ),
         env_option(
             "--log-format",

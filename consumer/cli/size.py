@@ -6,6 +6,7 @@ which is the sum of the deltas' absolute values.
 
 import math
 import re
+import shlex
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -96,7 +97,8 @@ def size(
     if likely and memory is None:
         raise click.UsageError("--likely applies only to --memory")
     expected_volume = None if volume is None else _parse_positive("--volume", volume, "2e9")
-    sketch = build_sketch_settings({"topics": ("any",), **given(flags)})
+    # The format does not affect the size. This one has fields for --group to name.
+    sketch = build_sketch_settings({"topics": ("any",), "format": "json", **given(flags)})
     if error is not None:
         epsilon = _epsilon_for_error(error, expected_volume)
         try:
@@ -119,7 +121,10 @@ def size(
         error_bound = expected_volume * math.e / report["width"]
         report["error_bound"] = float(f"{error_bound:.3g}")
     chosen = given(flags) | {"epsilon": sketch.epsilon}
-    run_flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in chosen.items())
+    run_flags = " ".join(
+        f"--{name.replace('_', '-')} {shlex.quote(value) if name == 'group' else value}"
+        for name, value in chosen.items()
+    )
     if as_json:
         print_json(report | {"flags": run_flags})
     else:
@@ -177,6 +182,8 @@ def _epsilon_for_budget(
         remedies = ["lower --candidates and --audit-size"]
         if narrowest["range_bytes"]:
             remedies.append("narrow --range or raise --range-epsilon")
+        if sketch.group:
+            remedies.append("lower --max-groups and --group-candidates")
         if sketch.window:
             remedies.append("lower --keep")
         raise SettingsError(

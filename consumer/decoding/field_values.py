@@ -35,13 +35,19 @@ class FieldValues:
         self._rounds = settings.round
         self._uses_raw_key = any(rule.node in _WHOLE_KEYS for rule in settings.rules.keys)
 
-    def keys(self, rows: Rows, rule: Rule) -> Column:
-        """Return each row's key. The parts of a composite key are joined."""
+    def groups(self, rows: Rows, rule: Rule) -> Column:
+        """Return each row's group, as the bytes of its text."""
+        return _encode(self._key_part(rows, rule.node), rule.node)
+
+    def keys(self, rows: Rows, rule: Rule, groups: Column | None) -> Column:
+        """Return each row's key. Its parts are joined, after its group if there are `groups`."""
         nodes = key_parts_of(rule.node)
         parts = [self._key_part(rows, node) for node in nodes]
-        if len(parts) == 1:
+        if len(parts) == 1 and groups is None:
             return parts[0]
         encoded = [_encode(part, node) for part, node in zip(parts, nodes, strict=True)]
+        if groups is not None:
+            encoded.insert(0, groups)
         columns = [column.values for column in encoded]
         if any(Failure in column.types for column in encoded):
             return column_of(list(map(_join_unless_failed, *columns)))

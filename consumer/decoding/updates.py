@@ -166,7 +166,10 @@ class UpdateBuilder:
         rules = self._rules
         pairs = len(rules.keys)
         values = self._field_values
-        keys = [(rule.flag, values.keys(rows, rule)) for rule in rules.keys]
+        groups = values.groups(rows, rules.group) if rules.group else None
+        if groups is not None and Failure in groups.types:
+            rows.reject_failures(groups, "--group")  # first, so that the reason names this flag
+        keys = [(rule.flag, values.keys(rows, rule, groups)) for rule in rules.keys]
         deltas = [(rule.flag, values.amounts(rows, rule)) for rule in rules.deltas]
         minus = [(rules.minus.flag, values.amounts(rows, rules.minus))] if rules.minus else []
         times = [(rules.time.flag, self._times(rows, rules.time))] if rules.time else []

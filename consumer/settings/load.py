@@ -19,6 +19,7 @@ from sketch_core.worker_api import excerpt
 
 from ..errors import SettingsError
 from ..wording import printable, unknown_choice
+from .http_queries import HttpQuerySettings
 from .model import DEFAULT_SKETCH, DeploymentNames, Settings, SketchSettings
 from .properties.merge import merge_properties
 from .properties.property import resolve_path
@@ -57,6 +58,7 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "delta": _EXPRESSIONS,
     "filter": _EXPRESSIONS,
     "each": _EXPRESSIONS,
+    "group": (str, "an expression in quotes"),
     "round": _BOOLEAN,
     "columns": (str | tuple[str, ...], 'a list of names, like ["sku", "quantity"]'),
     "delimiter": _TEXT,
@@ -75,6 +77,8 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "range_epsilon": _NUMBER,
     "candidates": _INTEGER,
     "audit_size": _INTEGER,
+    "max_groups": _INTEGER,
+    "group_candidates": _INTEGER,
     "window": (str, 'a length of time, like "1m"'),
     "keep": _INTEGER,
     "time_field": _TEXT,
@@ -83,6 +87,8 @@ SKETCH_KEYS: dict[str, tuple[Any, str]] = {
     "window_epsilon": _NUMBER,
     "watch_keys": (tuple[WatchKey, ...], 'a list of keys, like ["sku-7"]'),
     "watch_ranges": (tuple[str, ...], 'a list of ranges, like ["10:20"] or ["10.0.0.0/8"]'),
+    "watch_top": _INTEGER,
+    "watch_last": (str, 'a length of time, like "5m"'),
 }
 LOG_KEYS = {"log_format": _TEXT, "log_level": _TEXT}
 # The keys at the top level of the file, which apply to the whole deployment.
@@ -97,6 +103,7 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "checkpoint_interval": (str | float, 'a duration, like "10s"'),
     "fetcher": _TEXT,
     "listen": _TEXT,
+    "http_queries": _BOOLEAN,
     "dead_letter_topic": _TEXT,
     "command_config": _TEXT,
     "schema_registry": _TEXT,
@@ -111,6 +118,7 @@ LOG_LEVELS = ("info", "warning", "error")
 
 _MAY_HOLD_SECRETS = {"kafka", "bootstrap_server", "schema_registry"}  # errors omit their values
 _NEED_A_WINDOW = {"keep", "time_field", "time_zone", "time_format", "window_epsilon"}
+_NEED_A_GROUP = {"max_groups", "group_candidates"}
 _NEED_FIELDS = {"key_field", "delta_field", "minus_field", "where"}
 # A flag also overrides the file's other ways to give the same thing.
 _REPLACED_BY_FLAG = {
@@ -223,6 +231,8 @@ def _parse_optional_fields(top_level: dict[str, Any]) -> dict[str, Any]:
         fields["max_memory"] = parse_bytes("--max-memory", str(top_level["max_memory"]))
     if "listen" in top_level:
         fields["listen"] = parse_listen_address(top_level["listen"])
+    if top_level.get("http_queries"):
+        fields["http_queries"] = HttpQuerySettings()
     return fields
 
 
@@ -244,6 +254,14 @@ def build_sketch_settings(values: dict[str, Any]) -> SketchSettings:
         raise SettingsError(
             f"{min(unused)} has no effect without a window; add one, like --window 1m"
         )
+    if "group" not in values and (unused := values.keys() & _NEED_A_GROUP):
+        raise SettingsError(f"{min(unused)} has no effect without groups; add --group")
+    if "watch_last" in values:
+        values["watch_last"] = parse_duration_ms("--watch-last", values["watch_last"])
+        if not any(values.get(key) for key in ("watch_top", "watch_keys", "watch_ranges")):
+            raise SettingsError(
+                "watch_last has no effect while nothing is watched; add --watch-top, like 10"
+            )
     if "from" in values:
         values["start"] = parse_start(values.pop("from"))
     _parse_record_settings(values)

@@ -5,7 +5,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from sketch_core.worker_api import CELL_BYTES, HASHED_KEY_TYPES, POOL_FACTOR
+from sketch_core.worker_api import (
+    CELL_BYTES,
+    GROUP_POOL_FACTOR,
+    GROUP_TABLE_WIDTH,
+    HASHED_KEY_TYPES,
+    MIN_UNPRUNED_KEYS,
+    POOL_FACTOR,
+)
 
 from .model import SketchSettings
 
@@ -19,6 +26,8 @@ _SHRUNK_SAMPLED_KEY_BYTES = 16
 _SHRUNK_TEXT_KEY_BYTES = 22
 # The extra cost of a time bucket's candidate: the kernel's set, and sorting a time range's keys.
 _BUCKET_CANDIDATE_BYTES = 80
+_GROUP_KEY_BYTES = 72  # a group's candidate: two hashes, its counts, and about 24 bytes of text
+_GROUP_BYTES = 400  # a tracked group: its name, its bounds and its cells
 # Buckets beside those that are kept: the shard's copies of the newest, and sums for queries.
 _EXTRA_BUCKETS = 6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -29,7 +38,7 @@ class MemoryEstimate(NamedTuple):
 
     points: int  # the point sketch's counters
     ranges: int  # the range sketch's counters
-    keys: int  # the candidates and the audit sample
+    keys: int  # the candidates, the groups and the audit sample
     bucket: int  # one time bucket; 0 without windows
     buckets: int  # not bytes: the number of time buckets that a total keeps
 
@@ -57,6 +66,7 @@ def estimate_memory(sketch: SketchSettings) -> MemoryEstimate:
     if sketch.key_type in HASHED_KEY_TYPES:
         candidate_bytes += _TEXT_KEY_BYTES
     keys = max_candidates * candidate_bytes + sketch.audit_size * _SAMPLED_KEY_BYTES
+    keys += _most_group_bytes(sketch)
     points = sketch_pair.points.nbytes
     bucket = 0
     buckets = 0
@@ -75,11 +85,30 @@ def likely_memory(sketch: SketchSettings, cell_bytes: int) -> MemoryEstimate:
         bucket = window.bucket_bytes(sketch.new_sketch_pair()) // CELL_BYTES * cell_bytes
         bucket += POOL_FACTOR * sketch.candidates * (_KEY_HASH_BYTES + text_bytes)
         bucket += sketch.audit_size * _SHRUNK_SAMPLED_KEY_BYTES
+        bucket += _likely_group_bytes(sketch)
     return most._replace(
+        keys=most.keys - _most_group_bytes(sketch) + _likely_group_bytes(sketch),
         points=most.points // CELL_BYTES * cell_bytes,
         ranges=most.ranges // CELL_BYTES * cell_bytes,
         bucket=bucket,
     )
+
+
+def _most_group_bytes(sketch: SketchSettings) -> int:
+    """Return the bytes of one bucket's groups, when all are full and new keys wait to be pruned."""
+    if sketch.group is None:
+        return 0
+    pruned_keys = sketch.max_groups * GROUP_POOL_FACTOR * sketch.group_candidates
+    keys = pruned_keys + max(pruned_keys // 2, MIN_UNPRUNED_KEYS)
+    table = GROUP_TABLE_WIDTH * sketch.new_sketch_pair().points.depth * CELL_BYTES
+    return table + sketch.max_groups * _GROUP_BYTES + keys * _GROUP_KEY_BYTES
+
+
+def _likely_group_bytes(sketch: SketchSettings) -> int:
+    """Return the same for `max_groups` groups that have been pruned to their two ends."""
+    if sketch.group is None:
+        return 0
+    return sketch.max_groups * (_GROUP_BYTES + 2 * sketch.group_candidates * _GROUP_KEY_BYTES)
 
 
 def likely_cell_bytes(sketch: SketchSettings, volume: float | None) -> int:

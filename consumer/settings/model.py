@@ -27,14 +27,17 @@ from sketch_core.worker_api import (
 
 from ..errors import SettingsError
 from ..wording import unknown_choice
+from .http_queries import HttpQuerySettings
 from .record_format import RecordFormatSettings
 from .time_zones import canonical_time_zone
 from .values import MAX_TOPIC_LENGTH, StartFrom, check_name
-from .watched_keys import Watched, WatchKey, parse_watched
+from .watched_keys import Watched, WatchKey, check_watch_last, check_watch_top, parse_watched
 
 DEFAULT_SKETCH = "default"
 DEFAULT_CANDIDATES = 1024
 DEFAULT_AUDIT_SIZE = 4096
+DEFAULT_MAX_GROUPS = 1000
+DEFAULT_GROUP_CANDIDATES = 50
 DEFAULT_KEEP = 60
 BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
 FETCHERS = ("auto", "batches", "librdkafka")
@@ -91,11 +94,15 @@ class SketchSettings(RecordFormatSettings):
     range_epsilon: float = DEFAULT_RANGE_EPSILON
     candidates: int = DEFAULT_CANDIDATES
     audit_size: int = DEFAULT_AUDIT_SIZE
+    max_groups: int = DEFAULT_MAX_GROUPS
+    group_candidates: int = DEFAULT_GROUP_CANDIDATES
     window: int | None = None  # a time bucket's length, in milliseconds
     keep: int = DEFAULT_KEEP
     window_epsilon: float | None = None  # None makes buckets as large as the all-time tables
     watch_keys: tuple[WatchKey, ...] = ()
     watch_ranges: tuple[str, ...] = ()
+    watch_top: int | None = None
+    watch_last: int | None = None  # in milliseconds; None is all time
 
     def __post_init__(self) -> None:
         if not self.topics:
@@ -113,11 +120,15 @@ class SketchSettings(RecordFormatSettings):
             raise SettingsError(unknown_choice("key type", self.key_type, KEY_TYPES))
         if self.range is not None and self.key_type in HASHED_KEY_TYPES:
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
+        if self.group is not None and self.key_type != "text":
+            raise SettingsError("with --group, the group and the key are text; leave out --key-type")
         if self.key_parts > 1 and self.key_type != "text":
             raise SettingsError("the parts of a composite --key are text; leave out --key-type")
         # Building these validates the remaining settings. The results are not needed yet.
         parse_watched(self.watch_keys, self.watch_ranges, self.new_sketch_pair(), self.key_parts)
         self.window_spec()
+        check_watch_top(self.watch_top, self.new_sketch_pair())
+        check_watch_last(self.watch_last, self.window_spec())
 
     @property
     def watched(self) -> Watched:
@@ -152,7 +163,7 @@ class SketchSettings(RecordFormatSettings):
         return spec
 
     def new_sketch_pair(self) -> SketchPair:
-        """Build an empty point sketch, and a range sketch if there is a range or keys are IPv4."""
+        """Build an empty point sketch, with the groups or the range sketch that it needs."""
         error_prefix = ""
         try:
             points = Sketch(
@@ -164,6 +175,8 @@ class SketchSettings(RecordFormatSettings):
                 candidates=self.candidates,
                 audit_size=self.audit_size,
             )
+            if self.group is not None:
+                return SketchPair.with_groups(points, self.max_groups, self.group_candidates)
             if self.range is None and self.key_type != "ipv4":
                 return SketchPair(points)
             error_prefix = "for the range, "
@@ -199,6 +212,7 @@ class Settings:
     checkpoint_interval: float = 10.0
     fetcher: str = "auto"
     listen: tuple[str, int] = ("127.0.0.1", 9753)
+    http_queries: HttpQuerySettings | None = None  # None serves only the metrics and the probes
     dead_letter_topic: str | None = None  # None means NAME.dead-letters
 
     def __post_init__(self) -> None:

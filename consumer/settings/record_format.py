@@ -17,6 +17,7 @@ from ..wording import unknown_choice
 from .line_formats import check_csv, check_regex
 from .time_format import check_time_settings
 from .update_rules import (
+    CONSUMER_GROUP_HINT,
     RECORD_KEY,
     RECORD_KEY_FIELD,
     Rule,
@@ -25,6 +26,7 @@ from .update_rules import (
     field_of_path,
     key_parts_of,
     parse_each,
+    parse_group,
     parse_rules,
 )
 
@@ -72,6 +74,7 @@ class RecordFormatSettings:
     delta: tuple[str, ...] = ()  # expressions, in place of delta_field
     filter: tuple[str, ...] = ()
     each: tuple[str, ...] = ()
+    group: str | None = None  # an expression for the first part of every key
     round: bool = False
     time_zone: str | None = None
     time_format: str | None = None
@@ -105,7 +108,7 @@ class RecordFormatSettings:
 
     @property
     def has_expressions(self) -> bool:
-        return bool(self.key or self.delta or self.filter or self.each)
+        return bool(self.key or self.delta or self.filter or self.each or self.group)
 
     @cached_property
     def rules(self) -> UpdateRules:
@@ -126,6 +129,7 @@ class RecordFormatSettings:
             each=parse_each(self.each, record_roots),
             where={field_of_path(path, each_roots): values for path, values in conditions},
             filters=parse_rules("--filter", self.filter, roots),
+            group=parse_group(self.group, roots),
             keys=parse_rules("--key", self.key, roots) or (field_rules["--key-field"],),
             deltas=() if self.count else deltas or (field_rules["--delta-field"],),
             minus=field_rules.get("--minus-field"),
@@ -134,8 +138,8 @@ class RecordFormatSettings:
 
     @property
     def key_parts(self) -> int:
-        """The number of parts in a composite key, or 1 if the key is not composite."""
-        return len(key_parts_of(self.rules.keys[0].node))
+        """The number of parts in a key, of which the group is one. It is 1 for a plain key."""
+        return len(key_parts_of(self.rules.keys[0].node)) + (self.group is not None)
 
     @property
     def decoding(self) -> dict[str, str]:
@@ -156,6 +160,7 @@ class RecordFormatSettings:
             "where": _stored_list(sorted(set(self.where))),
             "filter": _stored_list(sorted({normal_form(rule.node) for rule in rules.filters})),
             "each": _stored_list(normal_form(rule.node) for rule in rules.each),
+            "group": normal_form(rules.group.node) if rules.group else None,
             "key_parts": str(self.key_parts) if self.key_parts > 1 else None,
             "round": "true" if self.round else None,
             "columns": _stored_list(self.columns),
@@ -250,9 +255,11 @@ class RecordFormatSettings:
             )
         named = [field for field in rules.value_fields if field.path]
         if named and self.has_expressions and not self.has_fields:
+            is_group = rules.group is not None and rules.group.node == named[0]
+            hint = f". {CONSUMER_GROUP_HINT}" if is_group else ""
             raise SettingsError(
                 f"the {self.format} format has no field {excerpt(named[0].name)}, and its whole "
-                "value is `record`; add --format json"
+                f"value is `record`; add --format json{hint}"
             )
 
     def _check_key_format(self) -> None:

@@ -4,6 +4,7 @@ A field flag is the expression that names just that field, so the decoders know 
 rule. The exception is --where, whose comparison is stricter than an expression's.
 """
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ RECORD_KEY = "kafka:key"  # as a field flag's path, this means the Kafka record'
 RECORD_KEY_FIELD = Field(RECORD_KEY)  # unlike kafka.key, it is never decoded
 MAX_EXPRESSIONS = 32  # for each flag
 MAX_KEY_PARTS = 8
+# In Kafka's own tools, --group names the consumer group.
+CONSUMER_GROUP_HINT = "--group is an expression that groups keys; the consumer group is --name"
 
 
 class Rule(NamedTuple):
@@ -52,6 +55,7 @@ class UpdateRules(NamedTuple):
     each: tuple[Rule, ...]
     where: dict[Field, list[str]]  # the accepted values of each field
     filters: tuple[Rule, ...]
+    group: Rule | None  # its value becomes the first part of every key
     keys: tuple[Rule, ...]  # one for each update that a row gives
     deltas: tuple[Rule, ...]  # one for each key, or none under --count
     minus: Rule | None
@@ -61,7 +65,7 @@ class UpdateRules(NamedTuple):
     def all_rules(self) -> list[Rule]:
         """Every rule. Each field of --where is one too."""
         where = [Rule("--where", field) for field in self.where]
-        optional = [rule for rule in (self.minus, self.time) if rule is not None]
+        optional = [rule for rule in (self.minus, self.time, self.group) if rule is not None]
         return [*self.each, *where, *self.filters, *self.keys, *self.deltas, *optional]
 
     @property
@@ -87,13 +91,35 @@ class UpdateRules(NamedTuple):
         """Whether any rule does more than a field flag can."""
         nodes = [rule.node for rule in self.all_rules]
         is_plain = all(isinstance(node, Field) and node.root != KAFKA for node in nodes)
-        return bool(self.each or self.filters or not is_plain)
+        return bool(self.each or self.filters or self.group or not is_plain)
 
 
 def parse_rules(flag: str, texts: Sequence[str], roots: Collection[str]) -> tuple[Rule, ...]:
     """Parse the expressions of one repeatable flag."""
     _check_count(flag, texts)
     return tuple(Rule(flag, parse_expression(text, flag, roots)) for text in texts)
+
+
+def parse_group(text: str | None, roots: Collection[str]) -> Rule | None:
+    """Parse the expression of --group, which must give one value."""
+    if text is None:
+        return None
+    try:
+        node = parse_expression(text, "--group", roots)
+    except SettingsError as error:
+        raise SettingsError(f"{error}. {CONSUMER_GROUP_HINT}") from None
+    if len(key_parts_of(node)) > 1:
+        raise SettingsError("--group takes one value, with no comma; put further parts in --key")
+    if _looks_like_a_consumer_group(text):
+        raise SettingsError(
+            f"--group {text} would subtract fields. {CONSUMER_GROUP_HINT}. For a field of that "
+            f"name, write record['{text}']"
+        )
+    return Rule("--group", node)
+
+
+def _looks_like_a_consumer_group(text: str) -> bool:
+    return re.fullmatch(r"[A-Za-z][\w.]*(-[A-Za-z][\w.]*)+", text, re.ASCII) is not None
 
 
 def parse_each(texts: Sequence[str], roots: Collection[str]) -> tuple[Rule, ...]:

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 from sketch_core import InputError, RangeSketch
 from sketch_core.worker_api import (
     SketchPair,
+    WindowSpec,
     canonical_ip,
     domain_keys,
     excerpt,
@@ -50,6 +51,35 @@ def parse_watched(
         _by_label("--watch-key", [_parse_key(key, sketch_pair, key_parts) for key in keys]),
         _by_label("--watch-range", [_parse_key_range(text, sketch_pair.ranges) for text in ranges]),
     )
+
+
+def check_watch_top(count: int | None, sketch_pair: SketchPair) -> None:
+    """Check that the sketch can rank as many keys as --watch-top asks for."""
+    if count is None:
+        return
+    if not 1 <= count <= MAX_WATCHED:
+        raise SettingsError(
+            f"--watch-top must be from 1 to {MAX_WATCHED}, not {count}; "
+            "use `ksketch query top` for a longer list"
+        )
+    if count > sketch_pair.points.candidates:
+        raise SettingsError(
+            f"--watch-top {count} needs at least {count} candidates; raise --candidates"
+        )
+
+
+def check_watch_last(length_ms: int | None, window: WindowSpec | None) -> None:
+    """Check that the time buckets can cover the span of --watch-last."""
+    if length_ms is None:
+        return
+    if window is None:
+        raise SettingsError("--watch-last needs time buckets; add a window, like --window 1m")
+    bucket_count = -(-length_ms // window.length_ms) + 1  # the newest bucket is still filling
+    if bucket_count > window.keep:
+        raise SettingsError(
+            f"--watch-last covers up to {bucket_count:,} time buckets, and the sketch keeps "
+            f"{window.keep:,}; raise --keep, or shorten the span"
+        )
 
 
 def _check_count(flag: str, values: Sequence[object]) -> None:

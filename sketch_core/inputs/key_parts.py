@@ -17,7 +17,7 @@ import msgspec
 from ..errors import InputError, excerpt
 from .arrays import key_bytes
 
-_SEPARATOR = b"\x1f"
+SEPARATOR = b"\x1f"
 _ESCAPE = b"\x1b"
 _ESCAPED_SEPARATOR = b"\x1b\x5f"
 _ESCAPED_ESCAPE = b"\x1b\x5b"
@@ -25,18 +25,18 @@ _ESCAPED_ESCAPE = b"\x1b\x5b"
 
 def join_key_parts(parts: Sequence[bytes]) -> bytes:
     """Return the text key that stands for these parts. There must be at least one."""
-    key = _SEPARATOR.join(parts)
+    key = SEPARATOR.join(parts)
     # Integers, because `in` finds one several times faster than it finds a bytes object.
-    if _ESCAPE[0] in key or key.count(_SEPARATOR) >= len(parts):
-        return _SEPARATOR.join(map(_escape, parts))
+    if _ESCAPE[0] in key or key.count(SEPARATOR) >= len(parts):
+        return SEPARATOR.join(map(_escape, parts))
     return key
 
 
 def join_key_part_columns(columns: Sequence[Sequence[bytes]]) -> list[bytes]:
     """Do as `join_key_parts` for many keys. Each column has one part of every key."""
     all_bytes = b"".join(map(b"".join, columns))
-    needs_escapes = _ESCAPE in all_bytes or _SEPARATOR in all_bytes
-    join = join_key_parts if needs_escapes else _SEPARATOR.join
+    needs_escapes = _ESCAPE in all_bytes or SEPARATOR in all_bytes
+    join = join_key_parts if needs_escapes else SEPARATOR.join
     return list(map(join, zip(*columns, strict=True)))
 
 
@@ -46,7 +46,7 @@ def split_key_parts(key: bytes) -> list[bytes]:
     A truncated key gives the parts that it has, and the last of them may be cut short.
     """
     whole_escapes = key.removesuffix(_ESCAPE)  # truncation can cut an escape in half
-    return [_unescape(part) for part in whole_escapes.split(_SEPARATOR)]
+    return [_unescape(part) for part in whole_escapes.split(SEPARATOR)]
 
 
 def parse_key_parts(key: object, part_count: int) -> list[bytes]:
@@ -87,8 +87,8 @@ def format_key_parts(parts: Sequence[object]) -> str:
 
 
 def _escape(part: bytes) -> bytes:
-    return part.replace(_ESCAPE, _ESCAPED_ESCAPE).replace(_SEPARATOR, _ESCAPED_SEPARATOR)
+    return part.replace(_ESCAPE, _ESCAPED_ESCAPE).replace(SEPARATOR, _ESCAPED_SEPARATOR)
 
 
 def _unescape(part: bytes) -> bytes:
-    return part.replace(_ESCAPED_SEPARATOR, _SEPARATOR).replace(_ESCAPED_ESCAPE, _ESCAPE)
+    return part.replace(_ESCAPED_SEPARATOR, SEPARATOR).replace(_ESCAPED_ESCAPE, _ESCAPE)

@@ -10,7 +10,7 @@ so that the bound on the keys that are not candidates stays certain.
 """
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, NamedTuple, Self, TypeAlias
 
 import msgspec
@@ -47,6 +47,7 @@ class Baseline(NamedTuple):
 
     volume: VolumeBounds
     unlisted_volume: VolumeBounds
+    tables_added: int | None = None  # as its groups had counted them. None if that is unknown
 
 
 class StoredList(serialization.Stored, frozen=True, tag="list", tag_field="form"):
@@ -60,12 +61,15 @@ class StoredList(serialization.Stored, frozen=True, tag="list", tag_field="form"
     volumes: serialization.StoredCounters
 
 
-class StoredTable(serialization.Stored, frozen=True, tag="table", tag_field="form"):
+class StoredTable(
+    serialization.Stored, frozen=True, omit_defaults=True, tag="table", tag_field="form"
+):
     """An `UpdateTable` in a commit."""
 
     sketch_pair: StoredSketchPair = msgspec.field(name="sketches")
-    baseline: Baseline
+    baseline: tuple[VolumeBounds, VolumeBounds]
     peak_thresholds: VolumeBounds
+    tables_at_baseline: Count | None = None
 
 
 class UpdateList(NamedTuple):
@@ -143,12 +147,21 @@ class UpdateTable(NamedTuple):
         return self.sketch_pair.describe() == settings
 
     def store(self) -> StoredTable:
-        return StoredTable(self.sketch_pair.store(), self.baseline, self.peak_thresholds)
+        volume, unlisted_volume, tables_added = self.baseline
+        return StoredTable(
+            self.sketch_pair.store(), (volume, unlisted_volume), self.peak_thresholds, tables_added
+        )
 
     @classmethod
     def load(cls, stored: StoredTable) -> Self:
         sketch_pair = SketchPair.load(stored.sketch_pair)
-        return cls(sketch_pair, stored.baseline, stored.peak_thresholds)
+        baseline = Baseline(*stored.baseline, stored.tables_at_baseline)
+        return cls(sketch_pair, baseline, stored.peak_thresholds)
+
+    def for_another_total(self) -> Self:
+        """Return the updates without what their writer concluded from its bucket."""
+        baseline = self.baseline._replace(tables_added=None)
+        return self._replace(baseline=baseline, peak_thresholds=NO_BOUNDS)
 
 
 BucketUpdates: TypeAlias = UpdateList | UpdateTable
@@ -173,7 +186,9 @@ class Bucket:
     @property
     def baseline(self) -> Baseline:
         _, positive, negative = self.sketch_pair.sums
-        return Baseline(VolumeBounds(positive, negative), self.unlisted_volume)
+        groups = self.sketch_pair.groups
+        tables_added = None if groups is None else groups.tables_added
+        return Baseline(VolumeBounds(positive, negative), self.unlisted_volume, tables_added)
 
     def copy(self) -> Self:
         return type(self)(self.sketch_pair.copy(), self.unlisted_volume)
@@ -188,7 +203,11 @@ class Bucket:
         points = state_of(self.sketch_pair.points)
         tracking = (points.candidate_limit, points.audit_size)
         bounds = self._bound_after(updates)
-        self.sketch_pair.merge_all([updates.sketch_pair], tracked=True)
+        unseen_gains = self._unseen_gains(updates.baseline)
+        self.sketch_pair.merge_all([replace(updates.sketch_pair, groups=None)], tracked=True)
+        groups = self.sketch_pair.groups
+        if groups is not None and updates.sketch_pair.groups is not None:
+            groups.add_commit(points.table, updates.sketch_pair.groups, unseen_gains)
         if points.pool is not None:
             points.pool.evicted_bounds = bounds
         points.set_tracking(*tracking)
@@ -210,6 +229,8 @@ class Bucket:
         changes.shrink()
         updates = UpdateTable(changes, baseline, peak)
         self._count_unlisted_volume(updates)  # as every reader of the commit will
+        if self.sketch_pair.groups is not None:
+            self.sketch_pair.groups.tables_added += 1  # likewise
         return updates
 
     def store(self) -> StoredBucket:
@@ -229,6 +250,18 @@ class Bucket:
 
     def _count_unlisted_volume(self, updates: UpdateTable) -> None:
         self.unlisted_volume = self.unlisted_volume.plus(updates.unlisted_volume or VolumeBounds())
+
+    def _unseen_gains(self, baseline: Baseline) -> int | None:
+        """Return how often a group's key can have gained here since a writer's baseline.
+
+        See `GroupLeaders.add_commit`.
+        """
+        current = self.baseline
+        if current.tables_added is None or baseline.tables_added is None:
+            return None
+        if current.volume == baseline.volume:
+            return 0
+        return 1 + max(current.tables_added - baseline.tables_added, 0)
 
     def _bound_after(self, updates: UpdateTable) -> VolumeBounds | None:
         """Return the most volume that a key outside both pools can have once `updates` is added."""

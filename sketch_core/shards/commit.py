@@ -8,7 +8,7 @@ import msgspec
 from .. import serialization
 from ..errors import SnapshotError
 from ..integers import INT64_MAX
-from .bucket import NO_BOUNDS, BucketUpdates, StoredList, StoredTable, UpdateList, UpdateTable
+from .bucket import BucketUpdates, StoredList, StoredTable, UpdateList, UpdateTable
 from .partitions import PartitionState, Position, TopicPartition, position_of
 from .total import ALL_TIME, LOG_FORMAT_VERSION, BucketNumber, Total, sums_fit
 from .windows import END_OF_TIME, DroppedBuckets
@@ -79,9 +79,7 @@ class Commit:
     def for_another_total(self) -> Self:
         """Return the commit without what its writer concluded from a total that has been lost."""
         buckets = {
-            number: each._replace(peak_thresholds=NO_BOUNDS)
-            if isinstance(each, UpdateTable)
-            else each
+            number: each.for_another_total() if isinstance(each, UpdateTable) else each
             for number, each in self.buckets.items()
         }
         return replace(self, buckets=buckets)

@@ -1,18 +1,32 @@
-"""A `Sketch` with its optional `RangeSketch`, and the queries that draw on both."""
+"""A `Sketch` with its optional `RangeSketch` or groups, and the queries that draw on them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from .. import serialization
 from ..base_sketch import from_state, state_of
-from ..errors import EstimatorError, SnapshotError
+from ..counters.table import Table
+from ..errors import EstimatorError, InputError, SnapshotError
 from ..estimation.estimators import Estimate, Estimator
+from ..groups.group_keys import MAX_GROUP_BYTES, group_names
+from ..groups.leaders import (
+    GROUP_TABLE_WIDTH,
+    MAX_GROUP_CANDIDATES,
+    MAX_GROUPS,
+    GroupLeaders,
+    GroupStatus,
+    StoredGroups,
+)
+from ..inputs.arrays import key_bytes, to_int64_array
+from ..inputs.key_parts import join_key_parts
 from ..inputs.raw_keys import RawKeys
 from ..inputs.updates import Updates
 from ..integers import INT64_MAX, Int64s
-from ..parameters import CELL_BYTES, RangeParameters
+from ..parameters import CELL_BYTES, RangeParameters, check_int
 from ..range_sketch import RangeSketch, domain_keys, negative_totals_error
 from ..sketch import Sketch
 from ..sketch_state.base_state import SketchState, StoredSketch
@@ -23,11 +37,12 @@ from ..tracked.candidate_keys import CandidateKeys
 from ..tracked.ranking import ORDERS, Order, Ranking
 
 
-class StoredSketchPair(serialization.Stored, frozen=True):
+class StoredSketchPair(serialization.Stored, frozen=True, omit_defaults=True):
     """A `SketchPair` in a snapshot."""
 
     points: StoredPoints
     ranges: StoredSketch[RangeParameters] | None
+    groups: StoredGroups | None = None
 
 
 @dataclass
@@ -36,6 +51,17 @@ class SketchPair:
 
     points: Sketch
     ranges: RangeSketch | None = None
+    groups: GroupLeaders | None = None  # only for composite keys, which have no ranges
+
+    @classmethod
+    def with_groups(cls, points: Sketch, max_groups: int, group_candidates: int) -> Self:
+        """Pair an empty sketch with candidates for each group, which is a key's first part."""
+        groups = GroupLeaders.empty(
+            check_int("max_groups", max_groups, 1, MAX_GROUPS),
+            check_int("group_candidates", group_candidates, 1, MAX_GROUP_CANDIDATES),
+            state_of(points).parameters,
+        )
+        return cls(points, groups=groups)
 
     @property
     def nbytes(self) -> int:
@@ -71,11 +97,14 @@ class SketchPair:
             "key_type": points.key_type,
             "range": None if ranges is None else ":".join(map(str, domain_keys(ranges))),
             "range_width": None if ranges is None else ranges.width,
+            # A commit stores a checksum of the result, so a pair without groups adds no key.
+            **({} if self.groups is None else {"has_groups": True}),
         }
 
     def copy(self) -> Self:
         ranges = None if self.ranges is None else self.ranges.copy()
-        return replace(self, points=self.points.copy(), ranges=ranges)
+        groups = None if self.groups is None else self.groups.copy()
+        return replace(self, points=self.points.copy(), ranges=ranges, groups=groups)
 
     def empty_copy(self, width: int | None = None, range_width: int | None = None) -> Self:
         """Return a pair with no updates and the same settings, optionally at other widths."""
@@ -83,7 +112,8 @@ class SketchPair:
         if self.ranges is not None:
             ranges = from_state(RangeSketch, state_of(self.ranges).empty_copy(range_width))
         points = from_state(Sketch, state_of(self.points).empty_copy(width))
-        return replace(self, points=points, ranges=ranges)
+        groups = None if self.groups is None else self.groups.empty_copy()
+        return replace(self, points=points, ranges=ranges, groups=groups)
 
     def nbytes_at(self, width: int | None, range_width: int | None) -> int:
         """Return the `nbytes` of an `empty_copy` at these widths, without allocating one."""
@@ -107,20 +137,25 @@ class SketchPair:
         if self.ranges is not None:
             state_of(self.ranges).add(updates)
         state_of(self.points).add(updates)
+        if self.groups is not None:
+            self.groups.add(self._table, updates)
 
     def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
         """Add the other pair's stream to this one, with its signs flipped if `negate`.
 
         Every candidate of both is kept, so that `top` ranks them all on the merged table. Unless
-        `tracked`, only the counters are added, and not the candidates or the audit sample.
+        `tracked`, only the counters are added, and not the candidates or the audit sample. The
+        groups are added in any case, because they narrow the intervals.
         """
         if self.ranges is not None and other.ranges is not None:
             state_of(self.ranges).merge(state_of(other.ranges), negate=negate)
         state_of(self.points).merge(state_of(other.points), negate=negate, tracked=tracked)
+        if self.groups is not None and other.groups is not None:
+            self.groups.merge(other.groups, negate=negate)
 
     def merge_all(self, others: Iterable[Self], *, tracked: bool) -> Self:
         """Merge the others into this pair, and return it. It keeps its own confidence."""
-        own_parameters = [(state, state.parameters) for state in self._states()]
+        own_parameters = [(state, state.parameters) for state in self._all_states()]
         for other in others:
             self.merge(other, tracked=tracked)
         for state, parameters in own_parameters:
@@ -135,7 +170,10 @@ class SketchPair:
         if self.ranges is not None:
             earlier_ranges = state_of(earlier.ranges) if earlier and earlier.ranges else None
             ranges = from_state(RangeSketch, state_of(self.ranges).changes_since(earlier_ranges))
-        return replace(self, points=from_state(Sketch, points), ranges=ranges)
+        groups = None
+        if self.groups is not None:
+            groups = self.groups.changes_since(earlier and earlier.groups, self._table, points)
+        return replace(self, points=from_state(Sketch, points), ranges=ranges, groups=groups)
 
     def expect_many_updates(self, *, any_negative: bool) -> None:
         """Trade memory for the speed of an empty pair's first updates, until `shrink`."""
@@ -143,36 +181,69 @@ class SketchPair:
 
     def count_more_updates(self, count: int) -> None:
         """Count updates that were added to others of their key before they reached this pair."""
-        for state in self._states():
+        for state in self._all_states():
             state.updates += count
 
     def shrink(self) -> None:
-        """Free the memory that only updates need. No answer changes, and updates may follow."""
-        for state in self._states():
+        """Free the memory that only updates need, and prune the groups. Updates may follow."""
+        for state in self._all_states():
             state.shrink()
+        if self.groups is not None:
+            self.groups.compact(self._table)
 
     def deduplicate_candidates(self) -> None:
         """Shrink the candidates of a pair that has had many merges, and will be merged again."""
         state_of(self.points).deduplicate_candidates()
 
     def apply_settings(self, other: Self) -> bool:
-        """Take the other's confidence, candidate limit and audit size, which affect no counter.
+        """Take the other's confidence, audit size and limits on candidates. None affects a counter.
 
         Return whether any has changed. The two pairs must have the same `describe()`.
         """
         points = state_of(self.points)
-        before = (points.parameters, points.candidate_limit, points.audit_size)
+        before = self._tracking_settings()
         points.set_tracking(other.points.candidates, other.points.audit_size)
         points.parameters = state_of(other.points).parameters
         if self.ranges is not None and other.ranges is not None:
             state_of(self.ranges).parameters = state_of(other.ranges).parameters
-        return before != (points.parameters, points.candidate_limit, points.audit_size)
+        if self.groups is not None and other.groups is not None:
+            self.groups.set_limits(self._table, other.groups.max_groups, other.groups.limit)
+            self.groups.group_table.parameters = other.groups.group_table.parameters
+        return before != self._tracking_settings()
 
     # Queries.
 
-    def top(self, k: int, order: Order, estimator: Estimator, confidence: float | None) -> Ranking:
-        """Rank the candidates, together with the keys that a descent of the ranges finds."""
+    def query(
+        self, keys: Sequence[object], estimator: Estimator, confidence: float | None
+    ) -> Estimate[Int64s]:
+        """Estimate each key's total, as `Sketch.query` does. Groups can narrow the intervals."""
+        if self.groups is None:
+            return self.points.query(keys, estimator, confidence)
+        key_hashes = to_int64_array(keys, "text", "keys")
+        candidates = CandidateKeys(key_hashes, list(map(key_bytes, keys)))
+        return self._estimate_in_groups(candidates, estimator, confidence)
+
+    def top(
+        self,
+        k: int,
+        order: Order,
+        estimator: Estimator,
+        confidence: float | None,
+        group: bytes | None = None,
+    ) -> Ranking:
+        """Rank the candidates, together with the keys that a descent of the ranges finds.
+
+        With `group`, rank only that group's keys. The pair must then have groups.
+        """
         ranking.check_top_arguments(k, order)
+        if self.groups is not None:
+            if group is None:
+                candidates, volume_bound = state_of(self.points).candidates_for_top(k, order)
+            else:
+                candidates, volume_bound = self._candidates_in_group(group, k, order)
+            estimates = self._estimate_in_groups(candidates, estimator, confidence)
+            return ranking.rank(candidates, estimates, "text", k, order, volume_bound)
+        assert group is None
         if self.ranges is None:
             return self.points.top(k, order, estimator, confidence)
 
@@ -192,17 +263,54 @@ class SketchPair:
             key_hashes, volume_bound = state_of(self.ranges).heaviest_keys(
                 k, ranking.sign_index_for(order), by_net=not has_negative_total
             )
-            sources.append(CandidateKeys(points.without_unseen_keys(key_hashes), []))
+            sources.append(CandidateKeys(key_hashes[points.may_have_seen(key_hashes)], []))
             volume_bounds.append(volume_bound or 0)
         if not sources:
             return self.points.top(k, order, estimator, confidence)  # raises: it has no candidates
         candidates = CandidateKeys.union(sources)
         return points.rank(candidates, min(volume_bounds), k, order, estimator, confidence)
 
-    def top_by_magnitude(self, k: int, estimator: Estimator, confidence: float | None) -> Ranking:
+    def top_by_magnitude(
+        self, k: int, estimator: Estimator, confidence: float | None, group: bytes | None = None
+    ) -> Ranking:
         """Rank the keys that are furthest from zero. The unranked bound is on a total's size."""
-        rankings = [self.top(k, order, estimator, confidence) for order in ORDERS]
+        rankings = [self.top(k, order, estimator, confidence, group) for order in ORDERS]
         return ranking.merge_by_magnitude(rankings, k)
+
+    def group_status(self, group: bytes) -> GroupStatus:
+        """Say for how many of its updates a group was tracked. The pair must have groups."""
+        assert self.groups is not None
+        return self.groups.status(_group_name(group))
+
+    def _candidates_in_group(
+        self, group: bytes, k: int, order: Order
+    ) -> tuple[CandidateKeys, int | None]:
+        """Return a group's candidates, and the most volume that its other keys can have."""
+        groups = self.groups
+        assert groups is not None
+        if k > groups.limit:
+            raise EstimatorError(
+                f"the top {k} of a group needs at least {k} candidates in each group, and this "
+                f"sketch keeps {groups.limit}; ask for fewer, or raise --group-candidates"
+            )
+        name = _group_name(group)
+        candidates, volume_bound = groups.candidates(name, ranking.sign_index_for(order))
+        points = state_of(self.points)
+        if volume_bound is None or points.pool is None or groups.status(name) == "tracked":
+            return candidates, volume_bound
+        # The group has been beyond the limit, but its largest keys may lead overall.
+        overall, overall_bound = points.candidates_for_top(1, order)
+        indexes = [index for index, each in enumerate(group_names(overall.raw_keys)) if each == name]
+        candidates = CandidateKeys.union([candidates, overall.select(np.array(indexes, np.int64))])
+        return candidates, None if overall_bound is None else min(volume_bound, overall_bound)
+
+    def _estimate_in_groups(
+        self, keys: CandidateKeys, estimator: Estimator, confidence: float | None
+    ) -> Estimate[Int64s]:
+        """Estimate the keys of a pair with groups. Only "auto" draws on more than the table."""
+        assert self.groups is not None
+        estimates = state_of(self.points).query(keys.key_hashes, estimator, confidence)
+        return self.groups.narrowed(keys, estimates) if estimator == "auto" else estimates
 
     def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
         """Return the ranges' quantiles, unless either sketch shows a negative total.
@@ -228,17 +336,38 @@ class SketchPair:
     def store(self) -> StoredSketchPair:
         """Return the stored form."""
         ranges = None if self.ranges is None else state_of(self.ranges).store()
-        return StoredSketchPair(state_of(self.points).store(), ranges)
+        groups = None if self.groups is None else self.groups.store(self._table)
+        return StoredSketchPair(state_of(self.points).store(), ranges, groups)
 
     @classmethod
     def load(cls, stored: StoredSketchPair) -> Self:
-        """Rebuild a pair, and check that its two sketches can be of one stream."""
+        """Rebuild a pair, and check that its parts can be of one stream."""
         ranges = None
         if stored.ranges is not None:
             if _shared_fields(stored.ranges) != _shared_fields(stored.points):
                 raise SnapshotError("the snapshot is invalid: its ranges do not fit its points")
             ranges = from_state(RangeSketch, RangeState.load(stored.ranges))
-        return cls(from_state(Sketch, PointState.load(stored.points)), ranges)
+        groups = None
+        if stored.groups is not None:
+            table = stored.groups.table
+            fits = (table.parameters.width, table.parameters.key_type) == (GROUP_TABLE_WIDTH, "text")
+            if not fits or _shared_fields(table) != _shared_fields(stored.points):
+                raise SnapshotError("the snapshot is invalid: its groups do not fit its points")
+            groups = GroupLeaders.load(stored.groups)
+        return cls(from_state(Sketch, PointState.load(stored.points)), ranges, groups)
+
+    @property
+    def _table(self) -> Table:
+        return state_of(self.points).table
+
+    def _tracking_settings(self) -> tuple[object, ...]:
+        points = state_of(self.points)
+        group_limits = self.groups and (self.groups.max_groups, self.groups.limit)
+        return points.parameters, points.candidate_limit, points.audit_size, group_limits
+
+    def _all_states(self) -> list[SketchState[Any]]:
+        """Return the states of the two sketches, and that of the table of groups."""
+        return self._states() + ([] if self.groups is None else [self.groups.group_table])
 
     def _states(self) -> list[SketchState[Any]]:
         if self.ranges is None:
@@ -247,6 +376,17 @@ class SketchPair:
 
     def _shows_negative_total(self) -> bool:
         return any(state.shows_negative_total() for state in self._states())
+
+
+def _group_name(group: bytes) -> bytes:
+    """Return a group as it is written in a key, or raise InputError if it is too long."""
+    name = join_key_parts([group])
+    if len(name) > MAX_GROUP_BYTES:
+        raise InputError(
+            f"the group has {len(name):,} bytes, and one that is queried can have "
+            f"{MAX_GROUP_BYTES}; group by a shorter field, like an id"
+        )
+    return name
 
 
 def _shared_fields(stored: StoredSketch[Any]) -> tuple[object, ...]:

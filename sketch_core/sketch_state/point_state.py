@@ -10,6 +10,7 @@ from typing import Self
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from ..counters.table import UPDATE_BLOCK, Table, UpdateCombiner
 from ..errors import EstimatorError
@@ -268,10 +269,10 @@ class PointState(SketchState[PointParameters]):
         estimates = self.query(candidates.key_hashes, estimator, confidence)
         return ranking.rank(candidates, estimates, self.parameters.key_type, k, order, volume_bound)
 
-    def without_unseen_keys(self, key_hashes: Int64s) -> Int64s:
-        """Drop each key that has an empty cell in some row, and so has never had a delta."""
+    def may_have_seen(self, key_hashes: Int64s) -> NDArray[np.bool_]:
+        """Return False for each key that has an empty cell in some row, and so has had no delta."""
         is_used = self.table.cells_of(key_hashes).max(axis=2) > 0
-        return key_hashes.compress(is_used.all(axis=1))
+        return np.asarray(is_used.all(axis=1))
 
     def _error_distribution(self) -> ErrorDistribution:
         return self._cached(

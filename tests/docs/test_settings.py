@@ -22,6 +22,8 @@ CONFIGURATION = "docs/configuration.md"
 NOWHERE = ["-b", "127.0.0.1:1", "-t", "moves"]
 # These give every setting something to act on.
 EVERY_PART = {"--format": "json", "--key-type": "ipv4", "--window": "1m"}
+# These go with --group, which needs text keys.
+GROUP_FLAGS = {"--max-groups", "--group-candidates"}
 OTHER_PROGRAMS = {"--build-arg", "--no-windows"}  # flags that the text names on their own
 # Defaults that the manual describes in words, and their values for NOWHERE.
 IN_WORDS = {"--name": "ksketch.moves"}
@@ -61,6 +63,8 @@ def test_a_flag_of_run_has_the_default_that_is_shown(flag, default):
     (option,) = (o for o in options(main.commands["run"]) if flag in o.opts)
     others = [word for part in EVERY_PART.items() for word in part]
     base = [*NOWHERE, *([] if flag in EVERY_PART else others)]
+    if flag in GROUP_FLAGS:
+        base = [*NOWHERE, "--format", "json", "--group", "tenant"]
     settings = settings_of(*base)
     if default in {"", "off", "none"} or flag in COMPUTED:
         held = asdict(settings) | asdict(settings.sketches["default"])
