@@ -122,7 +122,7 @@ def size(
         report["error_bound"] = float(f"{error_bound:.3g}")
     chosen = given(flags) | {"epsilon": sketch.epsilon}
     run_flags = " ".join(
-        f"--{name.replace('_', '-')} {shlex.quote(value) if name == 'group' else value}"
+        f"--{name.replace('_', '-')} {shlex.quote(str(value)) if name == 'group' else value}"
         for name, value in chosen.items()
     )
     if as_json:

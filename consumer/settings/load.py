@@ -254,14 +254,7 @@ def build_sketch_settings(values: dict[str, Any]) -> SketchSettings:
         raise SettingsError(
             f"{min(unused)} has no effect without a window; add one, like --window 1m"
         )
-    if "group" not in values and (unused := values.keys() & _NEED_A_GROUP):
-        raise SettingsError(f"{min(unused)} has no effect without groups; add --group")
-    if "watch_last" in values:
-        values["watch_last"] = parse_duration_ms("--watch-last", values["watch_last"])
-        if not any(values.get(key) for key in ("watch_top", "watch_keys", "watch_ranges")):
-            raise SettingsError(
-                "watch_last has no effect while nothing is watched; add --watch-top, like 10"
-            )
+    _parse_group_and_watch_settings(values)
     if "from" in values:
         values["start"] = parse_start(values.pop("from"))
     _parse_record_settings(values)
@@ -276,6 +269,18 @@ def build_sketch_settings(values: dict[str, Any]) -> SketchSettings:
     if sketch.count and "delta_field" in values:
         raise SettingsError("--count makes every delta +1, so it cannot go with --delta-field")
     return sketch
+
+
+def _parse_group_and_watch_settings(values: dict[str, Any]) -> None:
+    """Convert --watch-last, and reject the settings of groups and watching that have no effect."""
+    if "group" not in values and (unused := values.keys() & _NEED_A_GROUP):
+        raise SettingsError(f"{min(unused)} has no effect without groups; add --group")
+    if "watch_last" in values:
+        values["watch_last"] = parse_duration_ms("--watch-last", values["watch_last"])
+        if not any(values.get(key) for key in ("watch_top", "watch_keys", "watch_ranges")):
+            raise SettingsError(
+                "watch_last has no effect while nothing is watched; add --watch-top, like 10"
+            )
 
 
 def _parse_record_settings(values: dict[str, Any]) -> None:

@@ -121,7 +121,9 @@ class SketchSettings(RecordFormatSettings):
         if self.range is not None and self.key_type in HASHED_KEY_TYPES:
             raise SettingsError("a range needs integer keys; add --key-type int, or ipv4")
         if self.group is not None and self.key_type != "text":
-            raise SettingsError("with --group, the group and the key are text; leave out --key-type")
+            raise SettingsError(
+                "with --group, the group and the key are text; leave out --key-type"
+            )
         if self.key_parts > 1 and self.key_type != "text":
             raise SettingsError("the parts of a composite --key are text; leave out --key-type")
         # Building these validates the remaining settings. The results are not needed yet.

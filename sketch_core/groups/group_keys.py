@@ -58,7 +58,10 @@ class GroupKeys(NamedTuple):
         """Return each key of a batch once, with its volume in the batch."""
         deltas = updates.deltas
         volumes = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)
-        indexes, counted = _add_up_by_key(updates.key_hashes, volumes)
+        order = np.argsort(updates.key_hashes)
+        starts = _run_starts(updates.key_hashes[order])
+        indexes = order[starts]
+        counted = np.add.reduceat(volumes.take(order, axis=0), starts)
         return cls.of_keys(updates.key_hashes[indexes], updates.read_keys(indexes), counted)
 
     @classmethod
@@ -81,9 +84,15 @@ class GroupKeys(NamedTuple):
             PackedKeys.concatenate(raw_keys),
             np.concatenate(counted),
         )
-        indexes, sums = _add_up_by_key(all_keys.key_hashes, all_keys.counted)
-        order = np.argsort(all_keys.group_hashes[indexes])
-        return all_keys.select(indexes[order])._replace(counted=sums[order])
+        by_key = all_keys.select(np.argsort(all_keys.key_hashes))
+        starts = _run_starts(by_key.key_hashes)
+        groups = by_key.group_hashes[starts]
+        # If keys of two groups have the same hash, neither group may count the other's volume.
+        run_lengths = np.diff(starts, append=len(by_key.key_hashes))
+        by_key.counted[by_key.group_hashes != groups.repeat(run_lengths)] = 0
+        sums = np.add.reduceat(by_key.counted, starts)
+        order = np.argsort(groups)
+        return by_key.select(starts[order])._replace(counted=sums.take(order, axis=0))
 
     @property
     def nbytes(self) -> int:
@@ -102,7 +111,7 @@ class GroupKeys(NamedTuple):
             self.group_hashes[indexes],
             self.key_hashes[indexes],
             self.raw_keys.select(indexes),
-            self.counted[indexes],
+            self.counted.take(indexes, axis=0),
         )
 
     def in_groups(self, group_hashes: Int64s) -> "GroupKeys":
@@ -137,13 +146,6 @@ class GroupKeys(NamedTuple):
 NO_GROUP_KEYS = GroupKeys(
     np.empty(0, np.int64), np.empty(0, np.int64), pack_keys([]), np.empty((0, 2), np.int64)
 )
-
-
-def _add_up_by_key(key_hashes: Int64s, volumes: Int64s) -> tuple[Int64s, Int64s]:
-    """Return one index of each distinct key, and the sum of that key's volumes."""
-    order = np.argsort(key_hashes)
-    starts = _run_starts(key_hashes[order])
-    return order[starts], np.add.reduceat(volumes.take(order, axis=0), starts)
 
 
 def _run_starts(sorted_hashes: Int64s) -> Int64s:

@@ -149,7 +149,7 @@ class GroupLeaders:
             self.compact(table)
 
     def merge(self, other: Self, *, negate: bool) -> None:
-        """Add the other's stream, with its signs flipped if `negate`. No key is copied or dropped."""
+        """Add the other's stream, with its signs flipped if `negate`. Every key is kept."""
         theirs = other._tracked_with(self._tracked.hashes, self._tracked.names)
         ours = self._tracked_with(other._tracked.hashes, other._tracked.names)
         parts = other._parts
@@ -239,7 +239,7 @@ class GroupLeaders:
         return tracked.after_evictions(evicted), keys
 
     def _tracked_with(self, hashes: Int64s, names: list[bytes]) -> TrackedGroups:
-        """Return the tracked groups together with these, of which the new ones have no candidate."""
+        """Return the tracked groups together with these. A new one has no candidate yet."""
         new = np.flatnonzero(find_sorted(self._tracked.hashes, hashes) < 0)
         if not len(new):
             return self._tracked
@@ -351,7 +351,7 @@ class GroupLeaders:
 
     @classmethod
     def load(cls, stored: StoredGroups) -> Self:
-        """Rebuild the groups, and check that no group has more counted volume than it has volume."""
+        """Rebuild the groups, and check that no group's keys have more volume than the group."""
         leaders = cls(stored.max_groups, stored.limit, PointState.load(stored.table))
         leaders.any_untracked = stored.any_untracked
         leaders.tables_added = stored.tables_added
@@ -363,7 +363,8 @@ class GroupLeaders:
             keys_are_valid(CandidateKeys(hashes, stored.groups), "text")
             and keys_are_valid(candidates, "text")
             and len(stored.was_untracked) == len(hashes)
-            and stored.table.candidates is stored.table.audit is None
+            and stored.table.candidates is None
+            and stored.table.audit is None
         ):
             raise SnapshotError("the snapshot is invalid: its groups are malformed")
         leaders._tracked = TrackedGroups(

@@ -24,7 +24,7 @@ class TrackedGroups(NamedTuple):
     @classmethod
     def starting_at(cls, hashes: Int64s, names: list[bytes], volumes: Int64s) -> "TrackedGroups":
         """Begin to track groups that have these volumes already, from keys that are unknown."""
-        return cls(hashes, names, volumes, volumes, volumes.any(axis=1))
+        return cls(hashes, names, volumes, volumes, np.asarray(volumes.any(axis=1)))
 
     @classmethod
     def concatenate(cls, parts: Sequence["TrackedGroups"]) -> "TrackedGroups":

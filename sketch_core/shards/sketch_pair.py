@@ -172,7 +172,8 @@ class SketchPair:
             ranges = from_state(RangeSketch, state_of(self.ranges).changes_since(earlier_ranges))
         groups = None
         if self.groups is not None:
-            groups = self.groups.changes_since(earlier and earlier.groups, self._table, points)
+            earlier_groups = earlier.groups if earlier else None
+            groups = self.groups.changes_since(earlier_groups, self._table, points)
         return replace(self, points=from_state(Sketch, points), ranges=ranges, groups=groups)
 
     def expect_many_updates(self, *, any_negative: bool) -> None:
@@ -300,7 +301,9 @@ class SketchPair:
             return candidates, volume_bound
         # The group has been beyond the limit, but its largest keys may lead overall.
         overall, overall_bound = points.candidates_for_top(1, order)
-        indexes = [index for index, each in enumerate(group_names(overall.raw_keys)) if each == name]
+        indexes = [
+            index for index, each in enumerate(group_names(overall.raw_keys)) if each == name
+        ]
         candidates = CandidateKeys.union([candidates, overall.select(np.array(indexes, np.int64))])
         return candidates, None if overall_bound is None else min(volume_bound, overall_bound)
 
@@ -350,7 +353,10 @@ class SketchPair:
         groups = None
         if stored.groups is not None:
             table = stored.groups.table
-            fits = (table.parameters.width, table.parameters.key_type) == (GROUP_TABLE_WIDTH, "text")
+            fits = (table.parameters.width, table.parameters.key_type) == (
+                GROUP_TABLE_WIDTH,
+                "text",
+            )
             if not fits or _shared_fields(table) != _shared_fields(stored.points):
                 raise SnapshotError("the snapshot is invalid: its groups do not fit its points")
             groups = GroupLeaders.load(stored.groups)

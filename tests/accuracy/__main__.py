@@ -7,7 +7,7 @@ import sys
 from tests.bench.tables import print_header, print_row
 from tests.support.streams import churning
 
-from . import peers, plot, streams, trials
+from . import groups, peers, plot, streams, trials
 from .trials import LOADS, pooled
 
 SYNTHETIC = 500_000, 50_000  # updates, and keys to draw from
@@ -190,23 +190,7 @@ def report_inner_products(all_streams, options):
         print_row(stream.name, f"{sum(run['covered'] for run in runs) / len(runs):.1%}", times)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "files",
-        nargs="*",
-        metavar="FILE[:COLUMN]",
-        help="CSV with `key` and `delta`, and a COLUMN of integers for ranges; else the flights",
-    )
-    parser.add_argument("--seeds", type=int, default=100, help="at least 10")
-    parser.add_argument("--plot", metavar="FILE", help="where to draw the errors")
-    options = parser.parse_args()
-    if options.seeds < 10:
-        parser.error("--seeds must be at least 10")
-    try:
-        real_streams = list(map(streams.from_file, options.files)) or [streams.flights()]
-    except (OSError, KeyError, ValueError) as error:
-        sys.exit(f"cannot read a stream ({error!r}); see --help")
+def report_all(real_streams, options):
     all_streams = real_streams + streams.synthetic(*SYNTHETIC)
     word_counts = streams.word_counts()
 
@@ -227,6 +211,30 @@ def main():
             for stream in seeds
         }
         plot.draw(panels, options.plot)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE[:COLUMN]",
+        help="CSV with `key` and `delta`, and a COLUMN of integers for ranges; else the flights",
+    )
+    parser.add_argument("--seeds", type=int, default=100, help="at least 10")
+    parser.add_argument("--plot", metavar="FILE", help="where to draw the errors")
+    parser.add_argument("--groups", action="store_true", help="measure `top` within groups instead")
+    options = parser.parse_args()
+    if options.seeds < 10:
+        parser.error("--seeds must be at least 10")
+    try:
+        real_streams = list(map(streams.from_file, options.files)) or [streams.flights()]
+    except (OSError, KeyError, ValueError) as error:
+        sys.exit(f"cannot read a stream ({error!r}); see --help")
+    if options.groups:
+        groups.report(real_streams, min(options.seeds // 10, 3), check_target)
+    else:
+        report_all(real_streams, options)
     print("\nMissed, in bold:" if missed else "\nEvery target is met.", *missed, sep="\n- ")
 
 

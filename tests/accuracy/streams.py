@@ -24,9 +24,10 @@ class Stream:
     keys: np.ndarray
     deltas: np.ndarray
     positions: np.ndarray
+    times: np.ndarray | None = None  # in epoch milliseconds
 
     @classmethod
-    def of(cls, name, keys, deltas, positions=None):
+    def of(cls, name, keys, deltas, positions=None, times=None):
         """With no positions, the keys are scattered in their order over a domain of 2**24."""
         raw_keys, keys = np.unique(keys, return_inverse=True)
         if positions is None:
@@ -34,7 +35,8 @@ class Stream:
                 SCATTERED_DOMAIN, len(raw_keys), replace=False
             )
             positions = np.sort(distinct)[keys]
-        return cls(name, list(map(str, raw_keys)), keys, np.array(deltas), np.array(positions))
+        raw_keys = list(map(str, raw_keys))
+        return cls(name, raw_keys, keys, np.array(deltas), np.array(positions), times)
 
     @cached_property
     def update_keys(self):
@@ -77,7 +79,8 @@ def from_file(argument):
         rows = list(csv.DictReader(lines))
     positions = [int(row[column]) for row in rows] if column else None
     keys, deltas = [row["key"] for row in rows], [int(row["delta"]) for row in rows]
-    return Stream.of(Path(path).name.split(".")[0], keys, deltas, positions)
+    times = np.array([int(row["time"]) for row in rows]) if rows[0].get("time") else None
+    return Stream.of(Path(path).name.split(".")[0], keys, deltas, positions, times)
 
 
 def flights():
