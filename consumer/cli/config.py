@@ -16,7 +16,7 @@ from ..query.protocol import Document
 from ..settings.load import build_settings, choose_log_format, choose_log_level, read_toml
 from ..settings.memory import estimate_memory
 from ..settings.model import Settings, SketchSettings
-from ..settings.properties.redaction import redact_properties
+from ..settings.properties.redaction import HIDDEN, redact_properties
 from ..settings.values import format_duration_ms, format_time
 from ..wording import printable
 from ..worker.dry_run import check_offline, dry_run
@@ -162,9 +162,22 @@ def _describe_deployment(settings: Settings) -> Document:
         "max_memory": settings.max_memory,
         "fetcher": settings.fetcher,
         "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
+        **_describe_http_queries(settings),
         "sketches": {name: _describe_sketch(sketch) for name, sketch in settings.sketches.items()},
         "kafka": redact_properties(settings.properties),
         "schema_registry": redact_properties(settings.schema_registry),
+    }
+
+
+def _describe_http_queries(settings: Settings) -> Document:
+    """Return the report's fields for /query. Raise SettingsError if a worker would lack a token."""
+    queries = settings.http_queries
+    has_token = queries is not None and queries.read_token(settings.listen[0]) is not None
+    return {
+        "http_queries": queries is not None,
+        "http_token": HIDDEN if has_token else None,
+        "http_without_token": queries is not None and queries.without_token,
+        "http_hosts": [] if queries is None else list(queries.hosts),
     }
 
 

@@ -13,6 +13,7 @@ import click
 from ..decoding.record_batch import KERNEL
 from ..errors import SettingsError
 from ..logs import log
+from ..settings.http_queries import TOKEN_VARIABLE
 from ..settings.load import (
     LOG_FORMATS,
     LOG_LEVELS,
@@ -304,7 +305,22 @@ def _worker_options(command: Command) -> Command:
             "--http-queries",
             is_flag=True,
             default=None,
-            help="Also serve a live page at /, and queries at /query.",
+            help="Also serve a live page at /, and queries at /query. The environment variable "
+            f"{TOKEN_VARIABLE} sets a bearer token, which is needed beyond loopback.",
+        ),
+        env_option(
+            "http_hosts",
+            "--http-host",
+            multiple=True,
+            metavar="NAME",
+            help="A host name by which the page and /query may be reached, besides localhost, IP "
+            "addresses and the host in --listen. Repeat it for several names.",
+        ),
+        env_option(
+            "--http-without-token",
+            is_flag=True,
+            default=None,
+            help="Let anyone who can reach --listen query, even beyond loopback.",
         ),
         env_option(
             "--log-format",

@@ -1,27 +1,33 @@
-"""The HTTP server for /metrics, /livez and /readyz, and the health that the two probes report.
+"""A worker's HTTP routes, and the health that its two probes report.
 
+/metrics, /livez and /readyz are always served, to anyone. `--http-queries` adds /query and the page.
 prometheus-client's own server is not used, because it answers 200 on any path.
 """
 
-import socket
-import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from socketserver import TCPServer, ThreadingMixIn
-from typing import Any
-from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
-from wsgiref.types import StartResponse, WSGIEnvironment
+from functools import partial
+from http import HTTPStatus
 
 from prometheus_client import CollectorRegistry, make_wsgi_app
 
 from ..errors import KsketchError
+from ..http.access import AccessRules
+from ..http.listener import Listener, bind
+from ..http.messages import HttpRequest, HttpResponse, text_response
+from ..http.query_route import QueryRoute
+from ..http.query_runner import QueryRunner
+from ..http.threads import DaemonThreads
 from ..kafka_types import TopicPartition
 from ..logs import log
+from ..query.responder import Responder
+from ..settings.http_queries import HttpQuerySettings, is_loopback
+from .page_route import PageRoute
 
 STALL_SECONDS = 30.0  # well above the poll loop's longest wait, for the checkpoint at a revoke
 METRICS_URL_LOG_PREFIX = "metrics at "  # the demo finds the URL in a worker's log by this text
-_SHUTDOWN_POLL_SECONDS = 0.1
+_SCRAPE_THREADS = 4  # a scrape can wait for a view, and several Prometheus servers may scrape
 
 # By URL path. Each probe returns what is wrong, or None if all is well.
 Probes = Mapping[str, Callable[[], str | None]]
@@ -70,87 +76,105 @@ class Health:
         return self.liveness() or self._not_ready_reason
 
 
-class _QuietHandler(WSGIRequestHandler):
-    """A request handler that logs nothing, and drops idle connections."""
+class HttpServer:
+    """A worker's HTTP server. It serves on threads of its own from when it is built until `close`.
 
-    timeout = 10  # seconds, so that an idle connection does not hold a thread for ever
-
-    def log_message(self, *_: Any) -> None:
-        pass
-
-
-class HttpServer(ThreadingMixIn, WSGIServer):
-    """A server for /metrics and the probes. It binds when built, and answers in `serve_forever`."""
-
-    daemon_threads = True
+    With `queries` it serves the page and /query too, which answers 503 until `start_queries`.
+    """
 
     def __init__(
-        self, address: tuple[str, int], registry: CollectorRegistry, probes: Probes
+        self,
+        address: tuple[str, int],
+        registry: CollectorRegistry,
+        probes: Probes,
+        queries: HttpQuerySettings | None = None,
     ) -> None:
         host, port = address
-        is_ipv6 = ":" in host
-        self.address_family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
-        self._host = f"[{host}]" if is_ipv6 else host
-        try:
-            super().__init__(address, _QuietHandler)
-        except (OSError, UnicodeError, TypeError) as error:
-            raise KsketchError(
-                f"cannot listen on {self._host}:{port}: {getattr(error, 'strerror', error)}; "
-                "choose another address with --listen (port 0 takes any free port)"
-            ) from None
+        url_host = f"[{host}]" if ":" in host else host
+        token = None if queries is None else queries.read_token(host)
+        self._is_open_to_a_network = token is None and not is_loopback(host)
         self._metrics_app = make_wsgi_app(registry)
         self._probes = probes
-        self.set_app(self._route)
+        self._runner: QueryRunner | None = None
+        self._query_route: QueryRoute | None = None
+        self._page_route: PageRoute | None = None
+        with ExitStack() as stack:
+            try:
+                listening = stack.enter_context(bind(host, port))
+            except (OSError, UnicodeError, TypeError) as error:
+                raise KsketchError(
+                    f"cannot listen on {url_host}:{port}: {getattr(error, 'strerror', error)}; "
+                    "choose another address with --listen (port 0 takes any free port)"
+                ) from None
+            self.url = f"http://{url_host}:{listening.getsockname()[1]}"
+            self._scrape_threads = DaemonThreads("http-scrapes", _SCRAPE_THREADS)
+            stack.callback(self._scrape_threads.close)
+            if queries is not None:
+                access = AccessRules([host, *queries.hosts], token)
+                self._runner = QueryRunner()
+                stack.callback(self._runner.close)
+                self._query_route = QueryRoute(access, self._runner, registry)
+                self._page_route = PageRoute(access)
+            stack.callback(Listener(listening, self._route).close)
+            self._closer = stack.pop_all()
 
-    @property
-    def url(self) -> str:
-        """The server's base URL, with the port that it has bound."""
-        return f"http://{self._host}:{self.server_port}"
-
-    def log_metrics_url(self) -> None:
-        """Log where the metrics are served. With port 0, only this line reveals the port."""
+    def log_urls(self) -> None:
+        """Log what is served where. With port 0, only these lines reveal the port."""
         log.info("%s%s/metrics", METRICS_URL_LOG_PREFIX, self.url)
+        if self._runner is not None:
+            log.info("the live page is at %s/ and queries go to %s/query", self.url, self.url)
+            if self._is_open_to_a_network:
+                log.warning("anyone who can reach that address can query, as there is no token")
 
-    def server_bind(self) -> None:
-        """Bind without the inherited method's DNS lookup, which can stall the start."""
-        TCPServer.server_bind(self)
-        self.server_name = self._host
-        self.server_port = self.socket.getsockname()[1]
-        self.setup_environ()
+    def start_queries(self, new_responder: Callable[[], Responder]) -> None:
+        """Have /query answer from now on, if it is served."""
+        if self._runner is not None:
+            self._runner.start(new_responder)
 
-    def handle_error(self, *_: Any) -> None:
-        """Print no traceback for a client that hangs up or stalls."""
+    def stop_queries(self, state: str = "stopping") -> None:
+        """Have /query answer 503 from now on, even to the queries that wait."""
+        if self._runner is not None:
+            self._runner.stop(state)
 
-    def _route(
-        self, environment: WSGIEnvironment, start_response: StartResponse
-    ) -> Iterable[bytes]:
-        """Answer one request. This is the server's WSGI application."""
-        path = environment["PATH_INFO"]
+    def close(self) -> None:
+        """Stop serving, and free the port."""
+        self.stop_queries()
+        self._closer.close()
+
+    async def _route(self, request: HttpRequest) -> HttpResponse:
+        """Answer one request. The metrics and the probes do not mind malformed headers."""
+        path = request.path
+        if probe := self._probes.get(path):
+            problem = probe()
+            status = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
+            return text_response(status, problem or "ok", urgent=True)
         if path == "/metrics":
-            body: Iterable[bytes] = self._metrics_app(environment, start_response)
-            return body
-        probe = self._probes.get(path)
-        if probe is None:
-            status = "404 Not Found"
-            text = f"Not found. Try /metrics, {', '.join(self._probes)}."
-        elif problem := probe():
-            status = "503 Service Unavailable"
-            text = problem
-        else:
-            status = "200 OK"
-            text = "ok"
-        start_response(status, [("Content-Type", "text/plain; charset=utf-8")])
-        return [f"{text}\n".encode()]
+            return await self._scrape_threads.run(partial(self._scrape, request))
+        if self._query_route is not None and path == "/query":
+            return await self._query_route.respond(request)
+        if self._page_route is not None and self._page_route.serves(path):
+            return self._page_route.respond(request)
+        return text_response(HTTPStatus.NOT_FOUND, self._describe_paths(path))
 
+    def _scrape(self, request: HttpRequest) -> HttpResponse:
+        """Call prometheus-client's WSGI application, which chooses the format and compresses."""
+        environment = {
+            "REQUEST_METHOD": request.method,
+            "PATH_INFO": request.path,
+            "QUERY_STRING": request.query,
+            "HTTP_ACCEPT": request.headers.get("accept"),
+            "HTTP_ACCEPT_ENCODING": request.headers.get("accept-encoding"),
+        }
+        heads: list[tuple[str, list[tuple[str, str]]]] = []
+        body = b"".join(self._metrics_app(environment, lambda *head: heads.append(head)))
+        ((status_line, headers),) = heads
+        status = HTTPStatus(int(status_line.split()[0]))
+        return HttpResponse(status, dict(headers), body, urgent=True)
 
-def start_http_server(
-    address: tuple[str, int], registry: CollectorRegistry, probes: Probes, stack: ExitStack
-) -> HttpServer:
-    """Serve on a thread of its own, until `stack` is closed."""
-    server = stack.enter_context(HttpServer(address, registry, probes))
-    thread = threading.Thread(
-        target=server.serve_forever, args=[_SHUTDOWN_POLL_SECONDS], daemon=True
-    )
-    thread.start()
-    stack.callback(server.shutdown)
-    return server
+    def _describe_paths(self, missing_path: str) -> str:
+        paths = ", ".join(["/metrics", *self._probes])
+        if self._runner is not None:
+            return f"Not found. Try /, /query, {paths}."
+        if missing_path in {"/", "/query"}:
+            return f"Not found. Try {paths}. The live page and /query need --http-queries."
+        return f"Not found. Try {paths}."

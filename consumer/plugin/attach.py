@@ -15,6 +15,7 @@ from sketch_core.worker_api import excerpt
 from ..errors import SettingsError
 from ..record import Record
 from ..settings.load import LOG_KEYS, SKETCH_KEYS, TOP_KEYS, check_types, load_settings
+from ..settings.model import DEFAULT_LISTEN
 from ..settings.properties.merge import connection_properties
 from .proxy import AttachedConsumer
 from .runner import PluginRunner
@@ -82,6 +83,10 @@ def attach(
                 "another, so two programs on a topic would mix their counts"
             )
         flags["updates"] = updates
+    if "listen" not in flags:  # a file alone opens no port, as its address is for `ksketch run`
+        flags.setdefault("http_queries", False)
+        if flags["http_queries"]:
+            flags["listen"] = DEFAULT_LISTEN
     loaded = load_settings(None if file is None else Path(file), flags)
     if config.get("group.id") in (loaded.names.name, loaded.names.control):
         raise SettingsError(

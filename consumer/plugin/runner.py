@@ -20,7 +20,7 @@ from prometheus_client.registry import Collector
 from ..errors import KsketchError, QueryError, SettingsError, StateError
 from ..kafka.client_factory import ClientFactory
 from ..logs import log
-from ..monitoring.http_server import Health, start_http_server
+from ..monitoring.http_server import Health, HttpServer
 from ..query import protocol
 from ..query.client_methods import QueryMethods
 from ..query.protocol import DEFAULT_TIMEOUT_SECONDS
@@ -61,8 +61,7 @@ class PluginRunner:
         registry = CollectorRegistry()
         with ExitStack() as stack:
             register_plugin_metrics(registry, lambda: self.failure is None, host_registry, stack)
-            if listen:
-                self._listen(settings.listen, registry, stack)
+            self._server = self._listen(settings, registry, stack) if listen else None
             self._service = self._build_service(settings, registry)
             # This consumer never joins its group. It only commits the saved offsets: for lag tools,
             # and to show a later start that a snapshot once existed.
@@ -102,14 +101,17 @@ class PluginRunner:
         raise failure  # outside the `except`, so that librdkafka's text is not kept as the context
 
     def _listen(
-        self, address: tuple[str, int], registry: CollectorRegistry, stack: ExitStack
-    ) -> None:
-        """Serve the metrics and the probes. An address that cannot be bound is a wrong setting."""
+        self, settings: Settings, registry: CollectorRegistry, stack: ExitStack
+    ) -> HttpServer:
+        """Serve HTTP until `stack` closes. An address that cannot be bound is a wrong setting."""
+        probes = self._health.probes
         try:
-            server = start_http_server(address, registry, self._health.probes, stack)
+            server = HttpServer(settings.listen, registry, probes, settings.http_queries)
         except KsketchError as error:
             raise SettingsError(str(error)) from None
-        server.log_metrics_url()
+        stack.callback(server.close)
+        server.log_urls()
+        return server
 
     def _check_running(self) -> None:
         """Raise QueryError if this process can no longer answer queries."""
@@ -130,7 +132,10 @@ class PluginRunner:
             log.error("%s has stopped counting: %s", self._name, self.failure, exc_info=unexpected)
         self.host_buffer.want(frozenset())
         self.host_buffer.needs_sync = True
-        self._health.stop("stopping" if self.failure is None else "stopped by a failure")
+        state = "stopping" if self.failure is None else "stopped by a failure"
+        self._health.stop(state)
+        if self._server is not None:
+            self._server.stop_queries(state)
         with suppress(StateError):  # the checkpointer logs it; the previous checkpoint remains
             self._service.stop()
         self._service.close(self._committer)
@@ -144,6 +149,8 @@ class PluginRunner:
         next_selection_at = 0.0
         next_sync_at = 0.0
         service.start()
+        if self._server is not None:
+            self._server.start_queries(service.new_responder)
         while not self._closing.is_set():
             batches = self.host_buffer.drain()
             now = time.monotonic()

@@ -191,6 +191,11 @@ class Responder:
             pending for pending in self._pending if pending.control_offset.partition != partition
         ]
 
+    def forget_all(self) -> None:
+        """Drop every pending request, and withdraw the checkpoint requests made for them."""
+        self._pending = []
+        self._checkpointer.request_checkpoints(self, {})
+
     def _accept(
         self, message: RequestMessage, context: _ReplyContext, lookups: OffsetLookupCache
     ) -> _PendingRequest:

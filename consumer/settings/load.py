@@ -19,7 +19,7 @@ from sketch_core.worker_api import excerpt
 
 from ..errors import SettingsError
 from ..wording import printable, unknown_choice
-from .http_queries import HttpQuerySettings
+from .http_queries import parse_http_queries
 from .model import DEFAULT_SKETCH, DeploymentNames, Settings, SketchSettings
 from .properties.merge import merge_properties
 from .properties.property import resolve_path
@@ -104,6 +104,8 @@ TOP_KEYS: dict[str, tuple[Any, str]] = {
     "fetcher": _TEXT,
     "listen": _TEXT,
     "http_queries": _BOOLEAN,
+    "http_hosts": (tuple[str, ...], 'a list of names, like ["ksketch.example.com"]'),
+    "http_without_token": _BOOLEAN,
     "dead_letter_topic": _TEXT,
     "command_config": _TEXT,
     "schema_registry": _TEXT,
@@ -231,8 +233,7 @@ def _parse_optional_fields(top_level: dict[str, Any]) -> dict[str, Any]:
         fields["max_memory"] = parse_bytes("--max-memory", str(top_level["max_memory"]))
     if "listen" in top_level:
         fields["listen"] = parse_listen_address(top_level["listen"])
-    if top_level.get("http_queries"):
-        fields["http_queries"] = HttpQuerySettings()
+    fields["http_queries"] = parse_http_queries(top_level)
     return fields
 
 

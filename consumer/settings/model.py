@@ -30,7 +30,7 @@ from ..wording import unknown_choice
 from .http_queries import HttpQuerySettings
 from .record_format import RecordFormatSettings
 from .time_zones import canonical_time_zone
-from .values import MAX_TOPIC_LENGTH, StartFrom, check_name
+from .values import MAX_TOPIC_LENGTH, StartFrom, check_name, parse_listen_address
 from .watched_keys import Watched, WatchKey, check_watch_last, check_watch_top, parse_watched
 
 DEFAULT_SKETCH = "default"
@@ -39,6 +39,7 @@ DEFAULT_AUDIT_SIZE = 4096
 DEFAULT_MAX_GROUPS = 1000
 DEFAULT_GROUP_CANDIDATES = 50
 DEFAULT_KEEP = 60
+DEFAULT_LISTEN = "127.0.0.1:9753"
 BAD_RECORD_POLICIES = ("skip", "dead-letter", "fail")
 FETCHERS = ("auto", "batches", "librdkafka")
 KEY_TYPES: tuple[KeyType, ...] = get_args(KeyType)
@@ -213,7 +214,7 @@ class Settings:
     max_memory: int | None = None
     checkpoint_interval: float = 10.0
     fetcher: str = "auto"
-    listen: tuple[str, int] = ("127.0.0.1", 9753)
+    listen: tuple[str, int] = parse_listen_address(DEFAULT_LISTEN)
     http_queries: HttpQuerySettings | None = None  # None serves only the metrics and the probes
     dead_letter_topic: str | None = None  # None means NAME.dead-letters
 

@@ -26,6 +26,7 @@ The threads:
     ksketch-restores     RestoreQueue (two threads)
     ksketch-checkpoints  Checkpointer
     ksketch-control      ControlConsumer, and through it Responder and LiveViews
+    ksketch-http-...     a Responder for each HTTP query; the owner of the service starts these
     ksketch-metadata     MetadataMonitor
     ksketch-log          StateTopicClient, which follows the state topic for the store
 
@@ -140,7 +141,7 @@ class Service:
             names.name, clients, engine, self.fetcher, self._checkpointer, metrics
         )
 
-        # A query's path. The plugin makes a responder of its own for each local query.
+        # A query's path. Each HTTP query, and each local query of the plugin, gets a new responder.
         staleness = StalenessTracker()
         self._metadata_monitor = MetadataMonitor(
             settings, cluster, store, self._forget_state_topic, engine, staleness, metrics

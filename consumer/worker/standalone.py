@@ -10,7 +10,7 @@ from ..errors import StateError
 from ..kafka.client_factory import REJOIN_SECONDS, ClientFactory, MustRejoinError
 from ..kafka.coordinator import CoordinatorMonitor
 from ..logs import log
-from ..monitoring.http_server import Health, start_http_server
+from ..monitoring.http_server import Health, HttpServer
 from ..settings.model import Settings
 from .service import Service
 
@@ -28,15 +28,18 @@ class StandaloneWorker:
         ProcessCollector(registry=registry)
         self._health = Health()
         with ExitStack() as stack:
-            self._server = start_http_server(settings.listen, registry, self._health.probes, stack)
+            self._server = HttpServer(
+                settings.listen, registry, self._health.probes, settings.http_queries
+            )
+            stack.callback(self._server.close)
             self._service = Service(settings, self._clients, registry)
             self._group_consumer = self._new_group_consumer()
-            self._server_closer = stack.pop_all()
+            stack.pop_all()  # from here on, `run` closes the server
 
     def run(self, stop: threading.Event) -> None:
         """Count records until `stop` is set, then checkpoint and leave the group."""
         names = self._settings.names
-        self._server.log_metrics_url()
+        self._server.log_urls()
         log.info("joining group %s; requests go to topic %s", names.name, names.control)
         try:
             self._poll_loop(stop)
@@ -47,7 +50,7 @@ class StandaloneWorker:
         else:
             self._service.stop()
         finally:
-            self._server_closer.close()
+            self._server.close()
             self._service.close(self._group_consumer)
         log.info("stopped, with all that it has counted in a checkpoint")
 
@@ -55,6 +58,7 @@ class StandaloneWorker:
         """Start the service, then serve rebalances and fetch records in turn until `stop`."""
         service = self._service
         service.start()
+        self._server.start_queries(service.new_responder)
         self._subscribe()
         try:
             while not stop.is_set():
@@ -70,6 +74,7 @@ class StandaloneWorker:
                 )
         finally:
             self._health.stop()
+            self._server.stop_queries()
 
     def _poll_group(self) -> None:
         """Serve the group consumer. Raise MustRejoinError if it has to be replaced."""

@@ -36,6 +36,7 @@ TESTED_ELSEWHERE = [
     ),
     ("docs/configuration.md", "Some ways to read", "tests/consumer/cli/test_config_check.py"),
     ("docs/deployment.md", "scrape_configs", "tests/deploy/test_alerts.py"),
+    ("docs/http.md", "op=top&k=2", "tests/consumer/http/test_live_worker.py"),
     ("docs/monitoring.md", "topk by", "tests/deploy/test_monitoring.py"),
     ("docs/python.md", "import Client", "tests/integration/test_queries.py"),
     ("docs/monitoring.md", "- alert:", "tests/deploy/test_alerts.py"),

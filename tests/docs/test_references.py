@@ -14,6 +14,7 @@ import ksketch
 import sketch_core
 from ksketch.decoding.rows import _NULL_REASONS
 from ksketch.expressions.operators import FUNCTIONS
+from ksketch.http.query_route import QueryRoute
 from ksketch.kafka import internal_topics
 from ksketch.plugin.runner import register_plugin_metrics
 from ksketch.query.client_methods import QueryMethods
@@ -66,6 +67,7 @@ def literals(calls, function, place):
 def test_metrics(rig):
     with ExitStack() as stack:
         register_plugin_metrics(rig.registry, lambda: True, None, stack)
+    QueryRoute(Mock(), Mock(), rig.registry)
     families = rig.registry.collect()
     exported = {family.name + "_total" * (family.type == "counter") for family in families}
     assert names("docs/monitoring.md", "metric") | {"ksketch_plugin_up"} == exported

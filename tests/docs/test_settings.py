@@ -10,6 +10,7 @@ import pytest
 from ksketch.cli.datafile.read_options import ReadOptions
 from ksketch.cli.main import main
 from ksketch.kafka.client_factory import ClientFactory
+from ksketch.settings.http_queries import TOKEN_VARIABLE
 from ksketch.settings.load import SKETCH_KEYS, TOP_KEYS
 from ksketch.settings.properties import reserved
 from ksketch.settings.properties.merge import PASSWORD_FILE, VARIABLES
@@ -126,7 +127,7 @@ def test_every_flag_in_the_text_exists(page):
 def test_the_manual_has_the_variables_that_are_read():
     manual = set(re.findall(r"\bKSKETCH_\w+", "".join(map(read, PAGES))))
     for_flags = {option.envvar for option in options(main)} - {None}
-    others = {*VARIABLES, PASSWORD_FILE, "KSKETCH_KERNEL"}
+    others = {*VARIABLES, PASSWORD_FILE, TOKEN_VARIABLE, "KSKETCH_KERNEL"}
     set_by_kubernetes = {"KSKETCH_PORT"}
     assert manual - set_by_kubernetes == for_flags | others
 

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -133,9 +134,10 @@ class Rig:
             "group", clients, self.engine, self.fetcher, self.checkpointer, metrics, clock
         )
         self.views = LiveViews(sketches, self.engine, self.logs, self)
-        self.responder = Responder(
-            sketches, self, self.views, self.staleness, self.checkpointer, metrics, clock
+        self.new_responder = partial(
+            Responder, sketches, self, self.views, self.staleness, self.checkpointer, metrics, clock
         )
+        self.responder = self.new_responder()
         self.registry.register(
             PartitionCollector(self.engine, self.restores, self.fetcher, self.checkpointer, self)
         )
