@@ -99,7 +99,7 @@ def _is_ip_address(host: str) -> bool:
 
 
 def _is_origin_of(origin: str, host: str) -> bool:
-    """Tell whether the origin has this host and port. A proxy may have ended TLS, so either scheme."""
+    """Tell whether the origin has this host and port. It may be https, if a proxy ends TLS."""
     scheme, _, origin_host = origin.lower().partition("://")
     default_port = _DEFAULT_PORTS.get(scheme)
     if default_port is None:

@@ -132,7 +132,9 @@ class Listener:
             raise
         except Exception as error:  # noqa: BLE001 - no request may stop the server
             self._throttle.warn("route", "an HTTP request failed: %r", error)
-            return text_response(HTTPStatus.INTERNAL_SERVER_ERROR, "a fault in ksketch; see its log")
+            return text_response(
+                HTTPStatus.INTERNAL_SERVER_ERROR, "a fault in ksketch; see its log"
+            )
 
     def _pause_seconds(self) -> float:
         """Charge this thread's CPU time to its budget, and return how long to hold a client up."""

@@ -72,7 +72,7 @@ def _read_field(name: str, texts: list[str], field_type: inspect.Type) -> object
 
 
 def _read_value(name: str, text: str, value_type: inspect.Type) -> object:
-    """Read text as the first of the type's alternatives that it spells, or else leave it as text."""
+    """Read text as the first of the type's alternatives that it spells, or else leave it be."""
     alternatives = {type(each): each for each in _alternatives(value_type)}
     takes_text = inspect.StrType in alternatives
     if inspect.BoolType in alternatives:

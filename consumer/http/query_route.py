@@ -113,7 +113,7 @@ def _encode_parameters(query: str) -> bytes:
     if document.get("op") == "checkpoint":  # link previews and crawlers send GETs by themselves
         raise RefusedError(
             HTTPStatus.METHOD_NOT_ALLOWED,
-            'a checkpoint writes to the store, so GET cannot ask for one; POST {"op": "checkpoint"}',
+            'a checkpoint writes to the store, so GET cannot take one; POST {"op": "checkpoint"}',
             {"Allow": "POST"},
         )
     return protocol.encode(document)

@@ -1,6 +1,6 @@
 """A worker's HTTP routes, and the health that its two probes report.
 
-/metrics, /livez and /readyz are always served, to anyone. `--http-queries` adds /query and the page.
+/metrics, /livez and /readyz are served to anyone. `--http-queries` adds /query and the page.
 prometheus-client's own server is not used, because it answers 200 on any path.
 """
 

@@ -54,7 +54,9 @@ class HttpQuerySettings:
             )
         token = value.strip()  # a secret that was made from a file often ends in a line break
         if not token:  # it does not count as unset: a secret that failed to load opens nothing
-            raise SettingsError(f"{TOKEN_VARIABLE} is empty; unset it, or set it to {_MAKE_A_TOKEN}")
+            raise SettingsError(
+                f"{TOKEN_VARIABLE} is empty; unset it, or set it to {_MAKE_A_TOKEN}"
+            )
         if not _TOKEN.fullmatch(token):
             raise SettingsError(
                 f"{TOKEN_VARIABLE} must be up to {MAX_TOKEN_LENGTH} printable ASCII characters "

@@ -106,7 +106,12 @@ def test_a_token_guards_the_queries_and_nothing_else(serve, rig, monkeypatch, ca
 
 
 def test_each_of_the_pages_files_is_served_with_its_type_and_a_strict_policy(url):
-    types = {"html": "text/html", "js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
+    types = {
+        "html": "text/html",
+        "js": "text/javascript",
+        "css": "text/css",
+        "svg": "image/svg+xml",
+    }
     files = list((resources.files("ksketch.monitoring") / "page").iterdir())
     assert "index.html" in [file.name for file in files]
     for file in files:

@@ -158,7 +158,9 @@ def test_queries_are_refused_once_they_have_used_their_share_of_time(rig, server
     budget.charge(1)
     refused = fetch(server.url, TOP)
     assert refused.refusal[:2] == (429, "busy")
-    assert rig.registry.get_sample_value("ksketch_queries_total", {"op": "top", "outcome": "ok"}) == 1
+    assert (
+        rig.registry.get_sample_value("ksketch_queries_total", {"op": "top", "outcome": "ok"}) == 1
+    )
     assert fetch(server.url, "/livez").status == 200
     assert int(refused.headers["Retry-After"]) > 1 / 0.25
     now[0] += int(refused.headers["Retry-After"])

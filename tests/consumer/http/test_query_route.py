@@ -68,7 +68,10 @@ def test_ranges_of_addresses_can_be_given_in_a_url(serve):
 @pytest.mark.parametrize(
     ("query", "fields"),
     [
-        ("op=top&k=5&fresh=true&sketch=12&id=3", {"k": 5, "fresh": True, "sketch": "12", "id": "3"}),
+        (
+            "op=top&k=5&fresh=true&sketch=12&id=3",
+            {"k": 5, "fresh": True, "sketch": "12", "id": "3"},
+        ),
         ("op=top&fresh=False&confidence=.9", {"fresh": False, "confidence": 0.9}),
         ("op=top&last=5m&timeout_seconds=2", {"last": "5m", "timeout_seconds": 2.0}),
         ("op=top&since=1700000000000&until=now", {"since": 1700000000000, "until": "now"}),
