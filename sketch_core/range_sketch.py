@@ -5,6 +5,7 @@ ranges/dyadic.py explains how. Pickles hold this module's path, so the class mus
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from numbers import Real
@@ -27,6 +28,9 @@ from .inputs.ipv4 import LAST_ADDRESS, format_address, parse_cidr, parse_ipv4
 from .integers import INT64_MAX, INT64_MIN
 from .parameters import MAX_SCALE, MAX_SEED, RangeParameters, check_int, choose_depth, choose_width
 from .sketch_state.range_state import RangeState
+from .tracked import ranking
+from .tracked.candidate_keys import CandidateKeys
+from .tracked.ranking import Order, Ranking
 
 DEFAULT_RANGE_EPSILON = 1e-3
 
@@ -170,6 +174,34 @@ def domain_keys(ranges: RangeSketch) -> tuple[int | str, int | str]:
     """Return the first and last key of the sketch's domain, as users write them."""
     state = state_of(ranges)
     return state.format_key(ranges.low), state.format_key(ranges.high)
+
+
+def top_blocks(
+    ranges: RangeSketch,
+    prefix: int,
+    k: int,
+    order: Order,
+    estimator: Estimator = "auto",
+    confidence: float | None = None,
+) -> Ranking:
+    """Rank the CIDR blocks of one prefix length, from 0 to 32. The keys must be IPv4 addresses.
+
+    The ranking's keys are text like 192.0.2.0/24, and each has the estimate that `range` gives it.
+    """
+    ranking.check_top_arguments(k, order)
+    state = state_of(ranges)
+    plan = state.plan_query(estimator, confidence)
+    block_level = 32 - prefix
+    firsts, bound = state.heaviest_blocks(block_level, k, ranking.sign_index_for(order))
+    intervals = np.empty((3, len(firsts)), np.int64)
+    for index, first in enumerate(firsts.tolist()):
+        last = first + (1 << block_level) - 1
+        total = state.query_range(first, last, estimator, confidence, plan)
+        intervals[:, index] = total.estimate, total.low, total.high
+    estimate, low, high = intervals
+    totals = Estimate(estimate, low, high, plan.confidence)
+    best = ranking.rank(CandidateKeys(firsts, []), totals, "ipv4", k, order, bound)
+    return replace(best, keys=[f"{address!s}/{prefix}" for address in best.keys])
 
 
 def negative_totals_error() -> EstimatorError:

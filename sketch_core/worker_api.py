@@ -13,6 +13,7 @@ from .groups.leaders import (
     GROUP_POOL_FACTOR,
     GROUP_TABLE_WIDTH,
     MIN_UNPRUNED_KEYS,
+    GroupLeaders,
     GroupList,
     GroupStatus,
 )
@@ -49,7 +50,7 @@ from .parameters import (
     choose_width,
     width_for,
 )
-from .range_sketch import DEFAULT_RANGE_EPSILON, domain_keys
+from .range_sketch import DEFAULT_RANGE_EPSILON, domain_keys, top_blocks
 from .serialization import (
     Count,
     Stored,
@@ -192,14 +193,16 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "GROUP_TABLE_WIDTH",
     "MAX_GROUP_BYTES",
     "MIN_UNPRUNED_KEYS",
+    "GroupLeaders",
     "GroupList",
     "GroupStatus",
-    # Queries: the choices that a request has.
+    # Queries: the choices that a request has, and the ranking of subnets.
     "DEFAULT_K",
     "ESTIMATORS",
     "ORDERS",
     "Estimator",
     "Order",
+    "top_blocks",
     # Snapshots: recognising them, reading the old formats, and the envelope of an export.
     "LOG_FORMAT_VERSION",
     "Stored",

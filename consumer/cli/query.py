@@ -19,8 +19,17 @@ from click.shell_completion import CompletionItem
 from sketch_core.worker_api import ESTIMATORS, excerpt
 
 from ..errors import QueryError
-from ..query.protocol import MOVERS_ORDERS, OPS, Document, Movers, Request, error_body
+from ..query.protocol import (
+    MOVERS_ORDERS,
+    OPS,
+    Document,
+    Movers,
+    Request,
+    error_body,
+    parse_request,
+)
 from ..query.reply import reply_from_snapshot
+from ..query.thresholds import THRESHOLD_ORDERS
 from ..query.time_range import requested_time_range
 from ..settings.load import load_connection
 from ..settings.values import parse_duration_seconds
@@ -28,7 +37,7 @@ from ..store import exports
 from ..timing import now_ms
 from .completion import matching_words
 from .options import deployment_options, given, json_option, open_client, timeout_option
-from .query_arguments import parse_query
+from .query_arguments import parse_key, parse_query
 from .query_watch import watch
 from .render import print_json, print_reply
 
@@ -37,7 +46,10 @@ Examples:
   ksketch query -b localhost:9092 -t stock-moves point sku-7 sku-8 --fresh
   ksketch query --config ksketch.toml --sketch by-price range -500 1999
   ksketch query -b localhost:9092 -t stock-moves top 20 --order smallest
-  ksketch query -b localhost:9092 -t traffic range 10.20.0.0/16
+  ksketch query -b localhost:9092 -t stock-moves top 100 --below 0
+  ksketch query -b localhost:9092 -t requests top --group acme
+  ksketch query -b localhost:9092 -t traffic top --prefix 24
+  ksketch query -b localhost:9092 -t traffic range 10.20.0.0/16 --history
   ksketch query -b localhost:9092 -t flows point '["192.0.2.1", "192.0.2.2"]'
   ksketch query -b localhost:9092 -t traffic top --last 5m --watch
   ksketch query -b localhost:9092 -t traffic movers --last 10m
@@ -58,7 +70,15 @@ _COMMON_FIELDS = (
     "since",
     "until",
 )
-_OPS_BY_FIELD = {"order": ("top", "movers"), "error": ("info",)}
+_OPS_BY_FIELD = {
+    "order": ("top", "movers"),
+    "group": ("top", "movers"),
+    "above": ("top",),
+    "below": ("top",),
+    "prefix": ("top",),
+    "history": ("point", "range"),
+    "error": ("info",),
+}
 
 _NEGATIVE_NUMBER = re.compile(r"-[0-9.]+")
 # Put before a negative number, so that click does not take it for an option. No real command-line
@@ -133,6 +153,31 @@ def _complete_op(context: click.Context, _: click.Parameter, prefix: str) -> lis
     "lists the biggest changes in either direction.  [default: largest; for movers, absolute]",
 )
 @click.option(
+    "--group",
+    metavar="GROUP",
+    help="With top or movers, rank only this group's keys. It needs `ksketch run --group`.",
+)
+@click.option(
+    "--above", metavar="AMOUNT", help="With top, list only the keys whose estimates are above this."
+)
+@click.option(
+    "--below",
+    metavar="AMOUNT",
+    help="With top, list only the keys whose estimates are below this, the smallest first.",
+)
+@click.option(
+    "--prefix",
+    type=click.IntRange(0, 32),
+    metavar="LENGTH",
+    help="With top, rank the blocks of IPv4 addresses that have this prefix length, like 24.",
+)
+@click.option(
+    "--history",
+    is_flag=True,
+    default=None,
+    help="With point or range, also show the total in each time bucket.",
+)
+@click.option(
     "--last",
     metavar="LENGTH",
     help="Cover only this much time up to now, like 5m. A time range needs `ksketch run --window`.",
@@ -170,7 +215,9 @@ def _complete_op(context: click.Context, _: click.Parameter, prefix: str) -> lis
     metavar="DURATION",
     help=f"How often --watch repeats the query.  [default: {_DEFAULT_WATCH_INTERVAL}]",
 )
-@click.option("--hex", "hex_keys", is_flag=True, help="Read each KEY as bytes written in hex.")
+@click.option(
+    "--hex", "hex_keys", is_flag=True, help="Read each KEY, and GROUP, as bytes written in hex."
+)
 @json_option
 @click.argument("words", nargs=-1, metavar="QUERY", shell_complete=_complete_op)
 def query(config: Path | None, snapshot: Path | None, words: tuple[str, ...], **flags: Any) -> None:
@@ -183,9 +230,11 @@ def query(config: Path | None, snapshot: Path | None, words: tuple[str, ...], **
       range CIDR...         the total of each block of IPv4 addresses
       top [K]               the K keys with the largest totals (K is 10 by default)
       movers [K]            the K keys that changed most from the previous time range
+      groups [K]            the K groups with the most volume (all tracked groups by default)
       quantile Q...         the key at which the running total reaches each fraction Q (0 to 1)
       inner_product SKETCH  the sum, over all keys, of this sketch's total times SKETCH's total
       info                  exact overall totals, and the sketch's size and accuracy
+      sketches              the name and the topics of each sketch
       checkpoint            make the workers save what they have counted
     """
     unescaped_words = [word.removeprefix(_ESCAPE) for word in words]
@@ -193,7 +242,10 @@ def query(config: Path | None, snapshot: Path | None, words: tuple[str, ...], **
     _check_flags_apply(op, flags)
     interval = parse_duration_seconds("--interval", flags["interval"] or _DEFAULT_WATCH_INTERVAL)
     arguments |= given({name: flags[name] for name in [*_COMMON_FIELDS, *_OPS_BY_FIELD]})
+    if flags["group"] is not None:
+        arguments["group"] = parse_key(flags["group"], hex_keys=flags["hex_keys"])
     _check_time_range(op, flags)
+    _check_threshold(flags)
     with ExitStack() as stack:
         run_query: Callable[[], Document]
         if snapshot is None:
@@ -234,6 +286,15 @@ def _check_time_range(op: str, flags: dict[str, Any]) -> None:
         requested_time_range(request, now_ms())
     except QueryError as error:
         raise click.UsageError(error.message) from None
+
+
+def _check_threshold(flags: dict[str, Any]) -> None:
+    """Reject a wrong --above or --below as a usage error, before anything is sent."""
+    if thresholds := given({name: flags[name] for name in THRESHOLD_ORDERS}):
+        try:
+            parse_request({"op": "top", **thresholds, **given({"order": flags["order"]})})
+        except QueryError as error:
+            raise click.UsageError(error.message) from None
 
 
 def _run_printing_json_error(run_query: Callable[[], Document]) -> Document:

@@ -32,7 +32,7 @@ def parse_query(words: list[str], *, hex_keys: bool) -> tuple[str, Document]:
     if op == "point":
         if not operands:
             raise click.UsageError("point needs at least one KEY")
-        return op, {"keys": [_parse_key(word, hex_keys=hex_keys) for word in operands]}
+        return op, {"keys": [parse_key(word, hex_keys=hex_keys) for word in operands]}
     if op in _PARSERS:
         return op, _PARSERS[op](operands)
     if operands:
@@ -40,7 +40,7 @@ def parse_query(words: list[str], *, hex_keys: bool) -> tuple[str, Document]:
     return op, {}
 
 
-def _parse_key(word: str, *, hex_keys: bool) -> object:
+def parse_key(word: str, *, hex_keys: bool) -> object:
     """Return a key with exactly the bytes on the command line, or with --hex the decoded ones."""
     if not hex_keys:
         return encode_key(os.fsencode(word))
@@ -77,13 +77,11 @@ def _parse_range(words: list[str]) -> Document:
 
 
 def _parse_k(op: str, words: list[str]) -> Document:
-    """Parse the optional number of keys for `top` or `movers`."""
+    """Parse the optional length of the list of `top`, `movers` or `groups`."""
     text = " ".join(words)
     if words and not _K.fullmatch(text):
-        raise click.UsageError(
-            f"{op} takes one number above 0, like {op} 20; "
-            "use --order to choose the largest or the smallest"
-        )
+        hint = "" if op == "groups" else "; use --order to choose the largest or the smallest"
+        raise click.UsageError(f"{op} takes one number above 0, like {op} 20{hint}")
     return {"k": int(text)} if words else {}
 
 
@@ -109,6 +107,7 @@ _PARSERS: dict[str, Callable[[list[str]], Document]] = {
     "range": _parse_range,
     "top": partial(_parse_k, "top"),
     "movers": partial(_parse_k, "movers"),
+    "groups": partial(_parse_k, "groups"),
     "quantile": _parse_quantiles,
     "inner_product": _parse_inner_product,
 }

@@ -6,11 +6,9 @@ reply as markup or as an escape code.
 """
 
 import json
-import operator
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
 
 import click
 from rich.cells import cell_len
@@ -21,24 +19,13 @@ from ..query import protocol
 from ..query.protocol import Document
 from ..settings.values import format_time
 from ..wording import join_truncated, printable
+from .ranking_caveats import group_list_caveats, ranked_noun, ranking_caveats
 
 _MAX_COLUMN_WIDTH = 72  # a longer cell sticks out of its column, and does not widen every row
 _TIME_FIELDS = ("kept_since", "kept_until", "complete_since")
+_GROUP_FIELDS = ("group", "group_count", "max_groups", "group_candidates", "group_bytes")
+_INTERVAL_FIELDS = ("estimate", "low", "high")
 _NOT_PRINTABLE_ASCII = re.compile(r"[^ -~]")
-
-
-class _Order(NamedTuple):
-    """How one `order` of top or movers ranks keys."""
-
-    beyond_bound: str  # describes a value that outranks the reply's `unranked_bound`
-    score: Callable[[Any], Any]  # a value with a higher score comes earlier in the list
-
-
-_ORDERS = {
-    "largest": _Order("a {quantity} above {bound}", operator.pos),
-    "smallest": _Order("a {quantity} below {bound}", operator.neg),
-    "absolute": _Order("an absolute {quantity} above {bound}", abs),
-}
 
 
 def print_json(document: Document) -> None:
@@ -60,6 +47,9 @@ def print_reply(op: str, reply: Document, *, fresh: bool) -> None:
     results = reply["results"]
     if op == "checkpoint":
         _print_saved_offsets(reply)
+    elif op == "sketches":
+        rows = ([result["sketch"], ", ".join(result["topics"])] for result in results)
+        print_table(["sketch", "topics"], rows)
     elif op == "info":
         print_info(reply.get("sketch", ""), results[0])
     elif op == "quantile":
@@ -70,6 +60,7 @@ def print_reply(op: str, reply: Document, *, fresh: bool) -> None:
         )
     else:
         _print_estimates(op, reply)
+        _print_histories(op, reply)
         _print_confidence(op, reply)
     if reply.get("span"):
         if op == "info":
@@ -79,7 +70,7 @@ def print_reply(op: str, reply: Document, *, fresh: bool) -> None:
         if op == "info":
             click.echo()
         click.echo(printable(note))
-    if not fresh and op != "checkpoint":
+    if not fresh and op not in {"checkpoint", "sketches"}:
         _print_staleness(reply)
     print_notes(reply_warnings(reply))
 
@@ -87,6 +78,8 @@ def print_reply(op: str, reply: Document, *, fresh: bool) -> None:
 def print_info(sketch_name: str, info: Document) -> None:
     """Print the result of an `info` query, one field a row, with its times in ISO 8601."""
     times = {name: format_time(info[name]) for name in _TIME_FIELDS if info.get(name) is not None}
+    if info.get("group") is None:
+        info = {name: value for name, value in info.items() if name not in _GROUP_FIELDS}
     print_table(["sketch", sketch_name], (info | times).items())
 
 
@@ -142,6 +135,9 @@ def reply_warnings(reply: Document) -> Iterator[str]:
                 "time buckets were not yet being kept or have since been dropped. Time ranges "
                 f"that start at {format_time(time_range['complete_since'])} or later are complete."
             )
+    histories = (result.get("history", ()) for result in reply.get("results", ()))
+    if any("complete" in entry for history in histories for entry in history):
+        yield "Warning: a time bucket that is marked incomplete may be missing some updates."
     if gaps := reply.get("gaps"):
         partitions = [f"{gap['topic']}[{gap['partition']}] ({gap['cause']})" for gap in gaps]
         yield (
@@ -166,28 +162,50 @@ def _print_saved_offsets(reply: Document) -> None:
 
 
 def _print_estimates(op: str, reply: Document) -> None:
-    """Print the table of a point, range, top, movers or inner_product reply."""
-    results = reply["results"]
-    if op == "inner_product":
-        subject = "sketches"
-        labels = [f"{reply['sketch']} x {reply['with']['sketch']}"]
-    else:
-        subject = "range" if op == "range" else "key"
-        format_label = format_key_or_range if op == "range" else format_key
-        labels = []
-        for result in results:
-            suffix = "..." if "truncated" in result else ""
-            labels.append(format_label(result[subject]) + suffix)
+    """Print the table of a point, range, top, movers, groups or inner_product reply."""
+    subject, labels = _result_labels(op, reply)
+    fields = [*_INTERVAL_FIELDS]
+    headings = [*_INTERVAL_FIELDS]
     if op == "movers":
-        header = [subject, "change", "low", "high", "previous", "current"]
-        fields = ["estimate", "low", "high", "previous", "current"]
+        fields = [*_INTERVAL_FIELDS, "previous", "current"]
+        headings = ["change", "low", "high", "previous", "current"]
+    elif op == "groups":
+        fields = ["volume", *_INTERVAL_FIELDS]
+        headings = ["volume", "total", "low", "high"]
+    labelled = zip(labels, reply["results"], strict=True)
+    rows = [[label, *map(result.get, fields)] for label, result in labelled]
+    print_table([subject, *headings], rows)
+
+
+def _print_histories(op: str, reply: Document) -> None:
+    """Print a row for each time bucket of each result, if the results have histories."""
+    if not any("history" in result for result in reply["results"]):
+        return
+    subject, labels = _result_labels(op, reply)
+    rows = []
+    for label, result in zip(labels, reply["results"], strict=True):
+        for entry in result["history"]:
+            times = map(format_time, (entry["since"], entry["until"]))
+            mark = "" if entry.get("complete", True) else "incomplete"
+            rows.append([label, *times, *map(entry.get, _INTERVAL_FIELDS), mark])
+    click.echo()
+    if rows:
+        print_table([subject, "since", "until", *_INTERVAL_FIELDS, ""], rows)
     else:
-        header = [subject, "estimate", "low", "high"]
-        fields = ["estimate", "low", "high"]
-    rows = [
-        [label, *map(result.get, fields)] for label, result in zip(labels, results, strict=True)
-    ]
-    print_table(header, rows)
+        click.echo("There is no history, because no time bucket of that time has had an update.")
+
+
+def _result_labels(op: str, reply: Document) -> tuple[str, list[str]]:
+    """Return the heading of a table's first column, and each result's text in that column."""
+    if op == "inner_product":
+        return "sketches", [f"{reply['sketch']} x {reply['with']['sketch']}"]
+    field = {"range": "range", "groups": "group"}.get(op, "key")
+    format_label = format_key_or_range if op == "range" else format_key
+    labels = []
+    for result in reply["results"]:
+        suffix = "..." if "truncated" in result else ""
+        labels.append(format_label(result[field]) + suffix)
+    return ranked_noun(reply) if field == "key" else field, labels
 
 
 def _print_confidence(op: str, reply: Document) -> None:
@@ -196,44 +214,19 @@ def _print_confidence(op: str, reply: Document) -> None:
     confidence = f"{percent:f}% confidence ({reply['estimator']})"
     if "order" not in reply:
         click.echo(f"\nEach interval holds with {confidence}.")
+        for line in group_list_caveats(reply) if op == "groups" else ():
+            click.echo(line)
         return
-    click.echo(f"\nFor a key that you name in advance, an interval holds with {confidence}.")
+    noun = ranked_noun(reply)
+    click.echo(f"\nFor a {noun} that you name in advance, an interval holds with {confidence}.")
     click.echo(
-        "These keys were ranked by estimates that noise can exaggerate, so their intervals miss "
-        "more often."
+        f"These {noun}s were ranked by estimates that noise can exaggerate, so their intervals "
+        "miss more often."
     )
     if op == "movers":
         click.echo("Change, previous and current are estimated separately, and may not add up.")
-    for line in _ranking_caveats(reply):
+    for line in ranking_caveats(reply):
         click.echo(line)
-
-
-def _ranking_caveats(reply: Document) -> Iterator[str]:
-    """Yield lines that say which keys top or movers considered, and whether noise ranked them."""
-    bound = reply["unranked_bound"]
-    results = reply["results"]
-    last = results[-1] if results else None
-    order = _ORDERS[reply["order"]]
-    quantity = "change" if "previous_span" in reply else "total"
-    if bound is not None:
-        beyond_bound = order.beyond_bound.format(quantity=quantity, bound=_format_cell(bound))
-        yield f"Every key with {beyond_bound} was considered."
-        if last is None or order.score(last["estimate"]) < order.score(bound):
-            yield "Other keys could be missing from this list. A larger --candidates tracks more."
-    elif last:
-        yield "Every key was considered."
-    elif "note" in reply:
-        return  # the note says why the list is empty
-    elif "span" in reply:
-        yield "No key was counted in that time range. An info query shows which times have buckets."
-    else:
-        yield "No key has been counted yet."
-    if last and 2 * (last["high"] - last["low"]) > abs(last["estimate"]):
-        flag = "--window-epsilon" if "span" in reply else "--epsilon"
-        yield (
-            f"The last {quantity}s in this list are close to the noise, so those keys may be "
-            f"ranked by chance. A smaller {flag} reduces the noise."
-        )
 
 
 def _print_time_range(reply: Document) -> None:

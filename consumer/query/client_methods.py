@@ -8,6 +8,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
+from decimal import Decimal
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
@@ -18,6 +19,7 @@ from sketch_core.worker_api import is_binary_address
 from ..errors import QueryError, SettingsError
 from . import protocol
 from .protocol import MAX_TIMEOUT_SECONDS
+from .thresholds import THRESHOLD_ORDERS
 
 _Binary = bytes | bytearray | memoryview
 _Key = str | bytes | int | IPv4Address | IPv6Address
@@ -49,7 +51,8 @@ class QueryMethods(ABC):
     def point(self, keys: Iterable[_Key | Sequence[_Key]], **options: object) -> dict[str, Any]:
         """Estimate the total of each key. A composite key is a tuple or a list of its parts.
 
-        Each of the reply's `results` has `key`, `estimate`, and the interval `low` to `high`.
+        Each of the reply's `results` has `key`, `estimate`, and the interval `low` to `high`. With
+        the option `history=True`, it also has `history`: the same for each time bucket.
         Raises QueryError if `keys` is not a list of up to 10,000 keys of the sketch's key type.
         See `request` for the options and the other errors.
         """
@@ -60,8 +63,9 @@ class QueryMethods(ABC):
     ) -> dict[str, Any]:
         """Estimate the total of the keys from `low` to `high` inclusive, or of a CIDR block `low`.
 
-        The reply's one result has `range`, `estimate`, `low` and `high`. Raises QueryError if the
-        sketch keeps no ranges. See `request` for the options and the other errors.
+        The reply's one result has `range`, `estimate`, `low` and `high`. The option `history` is
+        as for `point`. Raises QueryError if the sketch keeps no ranges. See `request` for the
+        other options and errors.
         """
         key_range = low if high is None else [low, high]
         return self.request("range", ranges=[key_range], **options)
@@ -72,8 +76,15 @@ class QueryMethods(ABC):
         """Return the `k` keys (10 by default) with the largest totals.
 
         `order` is "largest" (the default) or "smallest". The results are as for `point`, best
-        first. Raises QueryError if the sketch keeps fewer than `k` candidates. See `request` for
-        the options and the other errors.
+        first. These options are for `top`:
+
+        - `group`: rank only this group's keys. Each result's `key` is then `[group, key]`.
+        - `above` or `below`: list only the keys whose estimates are strictly beyond this amount.
+          `below` makes the order "smallest".
+        - `prefix`: rank the blocks of IPv4 addresses that have this prefix length, like 24.
+
+        Raises QueryError if the sketch keeps fewer than `k` candidates, or cannot serve an option.
+        See `request` for the other options and errors.
         """
         return self.request("top", k=k, order=order, **options)
 
@@ -84,10 +95,20 @@ class QueryMethods(ABC):
 
         Give `last` or `since`: that time range is compared with the equally long one before it.
         `order` is "absolute" (the default), "largest" or "smallest". The results are as for `top`,
-        and also have the totals `previous` and `current`. Raises QueryError if the sketch keeps no
-        time buckets. See `request` for the options and the other errors.
+        and also have the totals `previous` and `current`. The option `group` is as for `top`.
+        Raises QueryError if the sketch keeps no time buckets. See `request` for the other options
+        and errors.
         """
         return self.request("movers", k=k, order=order, **options)
+
+    def groups(self, k: int | None = None, **options: object) -> dict[str, Any]:
+        """Return the `k` tracked groups with the most volume, or by default all that fit a reply.
+
+        Each result has `group`, `volume`, and the group's total as `estimate`, `low` and `high`.
+        Raises QueryError if the sketch has no groups. See `request` for the options and the other
+        errors.
+        """
+        return self.request("groups", k=k, **options)
 
     def quantile(self, q: float | Sequence[float], **options: object) -> dict[str, Any]:
         """For each q from 0 to 1, find the lowest key where the running total reaches that share.
@@ -115,6 +136,13 @@ class QueryMethods(ABC):
         """
         return self.request("info", **options)
 
+    def sketches(self, **options: object) -> dict[str, Any]:
+        """List the deployment's sketches. Each result has `sketch`, which is a name, and `topics`.
+
+        Only the option `timeout_seconds` has an effect. See `request` for the errors.
+        """
+        return self.request("sketches", **options)
+
     def checkpoint(self, **options: object) -> dict[str, Any]:
         """Have the workers save all that they have counted, and wait until it is in the store.
 
@@ -139,6 +167,10 @@ class QueryMethods(ABC):
         document |= {name: value for name, value in fields.items() if value is not None}
         if "keys" in document:
             document["keys"] = _encode_keys(document["keys"])
+        if "group" in document:
+            document["group"] = _encode_bytes(document["group"])
+        for name in document.keys() & THRESHOLD_ORDERS.keys():
+            document[name] = _encode_amount(document[name])
         for name in document.keys() & {"last", "since", "until"}:
             document[name] = _encode_time(name, document[name])
         timeout = _checked_timeout(document["timeout_seconds"])
@@ -179,6 +211,11 @@ def _encode_key(key: object) -> object:
 
 def _encode_bytes(key: object) -> object:
     return protocol.encode_key(bytes(key)) if isinstance(key, _Binary) else key
+
+
+def _encode_amount(amount: object) -> object:
+    """Turn a fraction into text. As a number, a NaN would become null, which means no amount."""
+    return str(amount) if isinstance(amount, float | np.floating | Decimal) else amount
 
 
 def _encode_time(name: str, value: object) -> object:

@@ -15,7 +15,7 @@ from ..errors import KsketchError, QueryError
 from ..kafka_types import ClusterMetadata, Positions, TopicPartition
 from ..settings.model import DEFAULT_SKETCH, SketchSettings
 from ..wording import unknown_choice
-from .protocol import Checkpoint, InnerProduct, Request
+from .protocol import Checkpoint, InnerProduct, Request, Sketches
 from .view import LiveViews
 
 RequiredOffsets: TypeAlias = Mapping[str, Positions]  # for each sketch, the offsets to reach
@@ -135,6 +135,8 @@ def required_offsets(
     request: Request, sketches: Mapping[str, SketchSettings], lookups: OffsetLookupCache
 ) -> RequiredOffsets:
     """Return the offsets that each of the request's sketches must reach before it is answered."""
+    if isinstance(request, Sketches):  # it reads no counts
+        return {}
     names = requested_sketches(request, sketches)
     topics = {topic for sketch in names for topic in sketches[sketch].topics}
     unknown_topics = (request.at_least or {}).keys() - topics

@@ -2,26 +2,15 @@
 
 Nothing here knows of offsets or time: `reply` adds those fields. Every amount is returned
 in the deltas' units, and an error of sketch_core becomes a `QueryError`. The exception is
-`CounterOverflowError`, which the callers convert.
+`CounterOverflowError`, which the callers convert. The ops that rank are in `rankings`.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from sketch_core import (
-    Estimate,
-    EstimatorError,
-    InputError,
-    MismatchError,
-    RangeSketch,
-    Ranking,
-    Sketch,
-)
+from sketch_core import InputError, RangeSketch, Sketch
 from sketch_core.worker_api import (
     CELL_BYTES,
-    Int64s,
     SketchPair,
     domain_keys,
     excerpt,
@@ -31,12 +20,13 @@ from sketch_core.worker_api import (
 )
 
 from ..errors import QueryError
-from .keys import read_keys, write_key, write_queried_keys
+from . import rankings
+from .keys import read_keys, write_queried_keys
 from .protocol import (
     Document,
+    Groups,
     Info,
     InnerProduct,
-    Movers,
     Point,
     Quantile,
     Range,
@@ -44,9 +34,15 @@ from .protocol import (
     Top,
     in_user_units,
 )
-
-# A deployment always has a pair. Only a file can hold a range sketch alone.
-_Counters: TypeAlias = SketchPair | RangeSketch
+from .results import (
+    Counters,
+    as_query_errors,
+    estimates_body,
+    interval_fields,
+    key_results,
+    require_points,
+    require_ranges,
+)
 
 
 class SkippedRecords(NamedTuple):
@@ -68,54 +64,30 @@ def run_operation(
     """Run an op that needs one set of counters, whose keys have `key_parts` parts."""
     if isinstance(counters, Sketch):
         counters = SketchPair(counters)
-    with _as_query_errors():
+    with as_query_errors():
         if isinstance(request, Info):
             return {"results": [_info(request, counters, key_parts, skipped)]}
         if isinstance(request, Point):
-            return _point(request, _require_points(counters), key_parts)
+            return _point(request, require_points(counters), key_parts)
         if isinstance(request, Top):
-            return _top(request, _require_points(counters), key_parts)
+            return rankings.top(request, counters, key_parts)
+        if isinstance(request, Groups):
+            return rankings.groups(request, counters)
         if isinstance(request, Range):
-            return _range(request, _require_ranges(counters))
+            return _range(request, require_ranges(counters))
         assert isinstance(request, Quantile)
-        _require_ranges(counters)
+        require_ranges(counters)
         return _quantile(request, counters)
 
 
 def inner_product(request: InnerProduct, sketch: Sketch, other: Sketch) -> Document:
     """Estimate the sum, over all keys, of the product of the two sketches' totals."""
-    with _as_query_errors():
+    with as_query_errors():
         product = sketch.inner_product(other, request.estimator, request.confidence)
-    result = _amounts(product.estimate, product.low, product.high, sketch.scale + other.scale)
-    return _estimates_body(request, product.confidence, [result])
-
-
-def movers(
-    request: Movers, current: SketchPair, previous: SketchPair, key_parts: int = 1
-) -> Document:
-    """Rank the keys by their total in `current` minus their total in `previous`."""
-    change = current.copy()
-    change.merge(previous, negate=True)
-    estimator = request.estimator
-    confidence = request.confidence
-    with _as_query_errors():
-        if request.order == "absolute":
-            ranking = change.top_by_magnitude(request.k, estimator, confidence)
-        else:
-            ranking = change.top(request.k, request.order, estimator, confidence)
-        previous_totals = previous.points.query(ranking.keys, estimator, confidence).estimate
-        current_totals = current.points.query(ranking.keys, estimator, confidence).estimate
-    scale = current.points.scale
-    body = _ranking_body(request, ranking, scale, key_parts)
-    rows = zip(body["results"], previous_totals, current_totals, strict=True)
-    for result, previous_total, current_total in rows:
-        if "truncated" in result:  # those totals are of the key's prefix, which is another key
-            result["previous"] = None
-            result["current"] = None
-        else:
-            result["previous"] = in_user_units(int(previous_total), scale)
-            result["current"] = in_user_units(int(current_total), scale)
-    return body
+    result = interval_fields(
+        product.estimate, product.low, product.high, sketch.scale + other.scale
+    )
+    return estimates_body(request, product.confidence, [result])
 
 
 def _point(request: Point, sketch_pair: SketchPair, key_parts: int) -> Document:
@@ -123,20 +95,15 @@ def _point(request: Point, sketch_pair: SketchPair, key_parts: int) -> Document:
     points = sketch_pair.points
     ranges = sketch_pair.ranges
     keys = read_keys(request.keys, key_parts)
-    totals = points.query(keys, request.estimator, request.confidence)
+    totals = sketch_pair.query(keys, request.estimator, request.confidence)
     if ranges is not None:
         # A record with a key outside the range is never counted, so that key's total is 0.
         key_hashes = to_int64_array(keys, points.key_type, "keys")
         outside = (key_hashes < ranges.low) | (key_hashes > ranges.high)
         for amounts in (totals.estimate, totals.low, totals.high):
             amounts[outside] = 0
-    results = _key_results(write_queried_keys(keys, points, key_parts), totals, points.scale)
-    return _estimates_body(request, totals.confidence, results)
-
-
-def _top(request: Top, sketch_pair: SketchPair, key_parts: int) -> Document:
-    ranking = sketch_pair.top(request.k, request.order, request.estimator, request.confidence)
-    return _ranking_body(request, ranking, sketch_pair.points.scale, key_parts)
+    results = key_results(write_queried_keys(keys, points, key_parts), totals, points.scale)
+    return estimates_body(request, totals.confidence, results)
 
 
 def _range(request: Range, ranges: RangeSketch) -> Document:
@@ -150,9 +117,11 @@ def _range(request: Range, ranges: RangeSketch) -> Document:
             low, high = key_range
             total = ranges.range(low, high, request.estimator, request.confidence)
             result = {"range": [low, high]}
-        results.append(result | _amounts(total.estimate, total.low, total.high, ranges.scale))
+        results.append(
+            result | interval_fields(total.estimate, total.low, total.high, ranges.scale)
+        )
     confidence = request.confidence or ranges.confidence(request.estimator)
-    return _estimates_body(request, confidence, results)
+    return estimates_body(request, confidence, results)
 
 
 def _check_cidr_block(text: str, ranges: RangeSketch) -> None:
@@ -170,7 +139,7 @@ def _check_cidr_block(text: str, ranges: RangeSketch) -> None:
         )
 
 
-def _quantile(request: Quantile, counters: _Counters) -> Document:
+def _quantile(request: Quantile, counters: Counters) -> Document:
     shares = request.q if isinstance(request.q, list) else [request.q]
     quantiles = counters.quantiles(shares)
     rows = zip(shares, quantiles.estimate, quantiles.low, quantiles.high, strict=True)
@@ -178,7 +147,7 @@ def _quantile(request: Quantile, counters: _Counters) -> Document:
     return {"confidence": quantiles.confidence, "results": results}
 
 
-def _info(request: Info, counters: _Counters, key_parts: int, skipped: SkippedRecords) -> Document:
+def _info(request: Info, counters: Counters, key_parts: int, skipped: SkippedRecords) -> Document:
     """Return the one result of `info`: exact sums, the sketch's size, and its accuracy."""
     sketch: Sketch | RangeSketch
     if isinstance(counters, SketchPair):
@@ -211,6 +180,7 @@ def _info(request: Info, counters: _Counters, key_parts: int, skipped: SkippedRe
         "scale": sketch.scale,
         "seed": sketch.seed,
         "range": None if ranges is None else list(domain_keys(ranges)),
+        **_describe_groups(counters),
     }
     if request.error is None:
         return result
@@ -219,6 +189,18 @@ def _info(request: Info, counters: _Counters, key_parts: int, skipped: SkippedRe
             "refused", "an epsilon is suggested only for points, and this sketch keeps only ranges"
         )
     return result | _suggest_epsilon(request, sketch, counters.nbytes - sketch.nbytes)
+
+
+def _describe_groups(counters: Counters) -> Document:
+    """Return the fields of `info` about groups, which are null if the sketch has none."""
+    groups = counters.groups if isinstance(counters, SketchPair) else None
+    return {
+        "group": None,  # the counters do not know the expression, so `reply` fills it in
+        "group_count": groups and groups.group_count,
+        "max_groups": groups and groups.max_groups,
+        "group_candidates": groups and groups.limit,
+        "group_bytes": groups and groups.used_bytes,
+    }
 
 
 def _measured_accuracy(request: Info, points: Sketch) -> Document:
@@ -256,73 +238,3 @@ def _suggest_epsilon(request: Info, points: Sketch, range_bytes: int) -> Documen
     epsilon = points.epsilon_for(wanted_error, request.confidence)
     cells = width_for(epsilon) * points.depth
     return {"suggested_epsilon": epsilon, "suggested_bytes": cells * CELL_BYTES + range_bytes}
-
-
-@contextmanager
-def _as_query_errors() -> Iterator[None]:
-    """Raise sketch_core's errors as QueryErrors with the matching code."""
-    try:
-        yield
-    except InputError as error:
-        raise QueryError("bad_request", str(error)) from None
-    except (EstimatorError, MismatchError) as error:
-        raise QueryError("refused", str(error)) from None
-
-
-def _require_points(counters: _Counters) -> SketchPair:
-    """Return the counters, or reject the request if they have no sketch of single keys."""
-    if isinstance(counters, RangeSketch):
-        raise QueryError(
-            "refused",
-            "this sketch keeps only ranges; for one key, query the range from that key to itself",
-        )
-    return counters
-
-
-def _require_ranges(counters: _Counters) -> RangeSketch:
-    """Return the range sketch, or reject the request if there is none."""
-    ranges = counters.ranges if isinstance(counters, SketchPair) else counters
-    if ranges is None:
-        raise QueryError(
-            "refused",
-            "this sketch keeps no ranges; run a deployment with --key-type int --range LOW:HIGH, "
-            "or with --key-type ipv4",
-        )
-    return ranges
-
-
-def _ranking_body(request: Top | Movers, ranking: Ranking, scale: int, key_parts: int) -> Document:
-    """Return the reply's fields for a ranked list of keys."""
-    reply_keys = [write_key(key, key_parts) for key in ranking.keys]
-    results = _key_results(reply_keys, ranking, scale)
-    for result, truncated in zip(results, ranking.truncated, strict=True):
-        if truncated:
-            result["truncated"] = True
-    bound = ranking.unranked_bound
-    return _estimates_body(request, ranking.confidence, results) | {
-        "order": request.order,
-        "unranked_bound": None if bound is None else in_user_units(bound, scale),
-    }
-
-
-def _estimates_body(request: Request, confidence: float, results: list[Document]) -> Document:
-    return {"estimator": request.estimator, "confidence": confidence, "results": results}
-
-
-def _key_results(keys: list[Any], totals: Estimate[Int64s], scale: int) -> list[Document]:
-    """Return one result for each key, with its estimate and interval."""
-    rows = zip(
-        keys, totals.estimate.tolist(), totals.low.tolist(), totals.high.tolist(), strict=True
-    )
-    return [
-        {"key": key, **_amounts(estimate, low, high, scale)} for key, estimate, low, high in rows
-    ]
-
-
-def _amounts(estimate: int, low: int, high: int, scale: int) -> Document:
-    """Return an estimate and its interval in the deltas' units."""
-    return {
-        "estimate": in_user_units(estimate, scale),
-        "low": in_user_units(low, scale),
-        "high": in_user_units(high, scale),
-    }

@@ -29,6 +29,7 @@ from sketch_core.worker_api import (
 from ..errors import QueryError
 from ..kafka_types import Positions, TopicPartition
 from ..wording import printable, unknown_choice
+from .thresholds import THRESHOLD_ORDERS, Threshold
 
 MAX_REQUEST_BYTES = 256 * 1024
 MAX_REPLY_BYTES = 900_000  # Kafka's default cap on a message is about 1 MB
@@ -36,6 +37,9 @@ MAX_ID_LENGTH = 256
 MAX_KEYS = 10_000
 MAX_RANGES = 1_000
 MAX_QUANTILES = 1_000
+MAX_BLOCKS = 1_000  # the k of a `top` with a prefix
+MAX_HISTORY_OF_KEYS = 5_000  # keys times buckets
+MAX_HISTORY_OF_RANGES = 500  # key ranges times buckets
 DEFAULT_TIMEOUT_SECONDS = 30.0
 MAX_TIMEOUT_SECONDS = 600.0
 
@@ -52,11 +56,15 @@ _Offset = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
 
 _MAX_ITEMS = {"keys": MAX_KEYS, "ranges": MAX_RANGES, "q": MAX_QUANTILES}
 _TIME_HINT = 'epoch milliseconds, or a time like "2026-01-31T09:00:00Z"'
+_AMOUNT_HINT = "an amount in the deltas' units, like 1000 or -19.99"
 # What a field should hold, for the error message about a value of the wrong type.
 _FIELD_HINTS = {
     "keys": 'a list of keys, like ["sku-7"], or [["a", "b"]] for a composite key',
     "ranges": 'a list of [low, high] pairs or CIDR blocks, like [[10, 20]] or ["10.0.0.0/8"]',
     "q": "a list of numbers from 0 to 1, like [0.5, 0.99]",
+    "above": _AMOUNT_HINT,
+    "below": _AMOUNT_HINT,
+    "prefix": "the length of a CIDR block, from 0 to 32, like 24",
     "with": "the name of another sketch",
     "confidence": "a number above 0 and below 1, like 0.95",
     "last": 'a length of time, like "5m"',
@@ -105,19 +113,34 @@ class Point(Request, frozen=True, kw_only=True):
     """A request for the total of each key."""
 
     keys: list[Any]
+    history: bool = False
 
 
 class Range(Request, frozen=True, kw_only=True):
     """A request for the total of each range of keys: a (low, high) pair, or a CIDR block."""
 
     ranges: list[tuple[int | str, int | str] | str]
+    history: bool = False
 
 
 class Top(Request, frozen=True, kw_only=True):
     """A request for the k keys with the largest totals, or the smallest."""
 
     k: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_K
-    order: Order = "largest"
+    order: Order = "largest"  # `parse_request` makes it "smallest" for `below`
+    group: Any = None
+    above: int | float | str | None = None
+    below: int | float | str | None = None
+    prefix: Annotated[int, msgspec.Meta(ge=0, le=32)] | None = None
+
+    @property
+    def threshold(self) -> Threshold | None:
+        """The request's `above` or `below`. Reading it raises QueryError if that is invalid."""
+        if self.above is not None and self.below is not None:
+            raise QueryError("bad_request", "give either above or below; each needs its own order")
+        if self.above is not None:
+            return Threshold.parse("above", self.above)
+        return None if self.below is None else Threshold.parse("below", self.below)
 
 
 class Movers(Request, frozen=True, kw_only=True):
@@ -125,6 +148,13 @@ class Movers(Request, frozen=True, kw_only=True):
 
     k: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_K
     order: MoversOrder = "absolute"
+    group: Any = None
+
+
+class Groups(Request, frozen=True, kw_only=True):
+    """A request for the k tracked groups with the most volume, or for all of them."""
+
+    k: Annotated[int, msgspec.Meta(ge=1)] | None = None
 
 
 class Quantile(Request, frozen=True, kw_only=True):
@@ -145,6 +175,10 @@ class Info(Request, frozen=True, kw_only=True):
     error: int | float | str | None = None
 
 
+class Sketches(Request, frozen=True, kw_only=True):
+    """A request for the name and the topics of every sketch."""
+
+
 class Checkpoint(Request, frozen=True, kw_only=True):
     """A request to save all that has been counted. The reply comes once it is in the store."""
 
@@ -154,9 +188,11 @@ OPS: dict[str, type[Request]] = {
     "range": Range,
     "top": Top,
     "movers": Movers,
+    "groups": Groups,
     "quantile": Quantile,
     "inner_product": InnerProduct,
     "info": Info,
+    "sketches": Sketches,
     "checkpoint": Checkpoint,
 }
 
@@ -183,7 +219,7 @@ def decode_request(payload: bytes) -> Document:
         if encoding_of(payload) == "msgpack":
             document = unpack_msgpack(payload)
         else:
-            document = msgspec.json.decode(payload.removeprefix(codecs.BOM_UTF8))
+            document = _decode_json_request(payload.removeprefix(codecs.BOM_UTF8))
     except RecursionError:
         raise QueryError("bad_request", f"the request is nested too deeply; {remedy}") from None
     except (ValueError, TypeError, msgspec.DecodeError) as error:
@@ -192,6 +228,15 @@ def decode_request(payload: bytes) -> Document:
         ) from None
     if not isinstance(document, dict):
         raise QueryError("bad_request", f"the request is {excerpt(document)}; {remedy}")
+    return document
+
+
+def _decode_json_request(payload: bytes) -> Any:
+    """Decode JSON. A threshold with a fraction is kept as its text, since a float could round."""
+    document = msgspec.json.decode(payload)
+    for name in THRESHOLD_ORDERS:
+        if isinstance(document, dict) and isinstance(document.get(name), float):
+            document[name] = msgspec.json.Decoder(float_hook=str).decode(payload)[name]
     return document
 
 
@@ -233,9 +278,28 @@ def parse_request(document: Document) -> Request:
                 f"the request has {len(items)} {name} and the limit is {limit}; split it",
             )
     try:
-        return msgspec.convert(document, OPS[op])
+        request = msgspec.convert(document, OPS[op])
     except msgspec.ValidationError as error:
         raise QueryError("bad_request", f"op {op!r}: {error}{_field_hints(error)}") from None
+    return _checked_top(request, document.get("order")) if isinstance(request, Top) else request
+
+
+def _checked_top(request: Top, given_order: Order | None) -> Top:
+    """Check the fields that depend on each other. Return the request with its threshold's order."""
+    if request.prefix is not None and request.k > MAX_BLOCKS:
+        raise QueryError(
+            "too_large", f"with a prefix, k can be at most {MAX_BLOCKS}; request fewer blocks"
+        )
+    threshold = request.threshold
+    if threshold is None:
+        return request
+    if given_order not in {None, threshold.order}:
+        raise QueryError(
+            "bad_request",
+            f"{threshold.field} lists the {threshold.order} totals, so the order cannot be "
+            f"{given_order}; leave the order out",
+        )
+    return msgspec.structs.replace(request, order=threshold.order)
 
 
 def _field_hints(error: msgspec.ValidationError) -> str:

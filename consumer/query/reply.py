@@ -19,8 +19,21 @@ from ..state.nothing_counted import explain_nothing_counted
 from ..store.exports import Export, SnapshotContent
 from ..timing import now_ms
 from .freshness import describe_lag, requested_sketches
-from .operations import SkippedRecords, inner_product, movers, run_operation
-from .protocol import Document, Info, InnerProduct, Movers, Point, Request, Top, parse_request
+from .history import histories
+from .operations import SkippedRecords, inner_product, run_operation
+from .protocol import (
+    Document,
+    Info,
+    InnerProduct,
+    Movers,
+    Point,
+    Range,
+    Request,
+    Sketches,
+    Top,
+    parse_request,
+)
+from .rankings import movers
 from .time_range import (
     align_to_buckets,
     describe_time_range,
@@ -41,48 +54,26 @@ def build_reply(
     There is one view, or two for an inner product of two sketches.
     """
     view = views[0]
-    key_parts = view.total.key_parts
-    reported_ranges: dict[str, TimeRange] = {}  # by the reply's field
-    if requested_range is None:
-        time_range = None
-        sketch_pairs = [each.sketch_pair for each in views]
-    else:
-        time_range = align_to_buckets(request, requested_range, views)
-        tracked = isinstance(request, Info | Movers | Top)
-        sketch_pairs = [each.sum_buckets(time_range, tracked=tracked) for each in views]
-        reported_ranges["span"] = time_range
-
-    if isinstance(request, InnerProduct):
-        other = views[-1]
-        _check_same_key_parts(view, other)
-        body = inner_product(request, sketch_pairs[0].points, sketch_pairs[-1].points)
-        body |= _describe_coverage(view)
-        body["with"] = {"sketch": other.sketch, **_describe_coverage(other)}
-        if other.missing:
-            body["complete"] = False
-    elif isinstance(request, Movers):
-        assert time_range is not None
-        reported_ranges["previous_span"] = time_range.previous
-        previous = view.sum_buckets(time_range.previous, tracked=True)
-        body = movers(request, sketch_pairs[0], previous, key_parts)
-        body |= _describe_coverage(view)
-    else:
-        skipped = SkippedRecords(None, None)  # no time bucket counts them
-        if time_range is None:
-            skipped = SkippedRecords(view.tombstones, view.filtered)
-        body = run_operation(request, sketch_pairs[0], key_parts, skipped)
-        body |= _describe_coverage(view)
-
+    time_range = requested_range and align_to_buckets(request, requested_range, views)
+    # The histories come first, so that one which is too large is refused before any other work.
+    history_by_result = []
+    if isinstance(request, Point | Range) and request.history:
+        history_by_result = histories(request, view, time_range)
+    body = _run_on_views(request, views, time_range)
+    for result, history in zip(body["results"], history_by_result, strict=False):
+        result["history"] = history
     if isinstance(request, Info):
         (info,) = body["results"]
-        info |= describe_windows(view)
-        if time_range is not None:  # `bytes` then describes one bucket, so this does too
-            sizes = (bucket.sketch_pair.used_bytes for bucket in view.buckets_in(time_range))
-            info["used_bytes"] = max(sizes, default=0)
-    for field, reported_range in reported_ranges.items():
-        body[field] = describe_time_range(reported_range, views)
-        if not body[field]["complete"]:
-            body["complete"] = False
+        info |= _info_from_view(view, time_range)
+
+    if time_range is not None:
+        reported_ranges = {"span": time_range}  # by the reply's field
+        if isinstance(request, Movers):
+            reported_ranges["previous_span"] = time_range.previous
+        for field, reported_range in reported_ranges.items():
+            body[field] = describe_time_range(reported_range, views)
+            if not body[field]["complete"]:
+                body["complete"] = False
     body |= _note_on_zero(request, body, views)
     return {"sketch": view.sketch, **body, "age_seconds": age_seconds}
 
@@ -95,8 +86,10 @@ def reply_from_snapshot(document: Document, content: SnapshotContent) -> Documen
     request = parse_request(document)
     time_range = requested_time_range(request, now_ms())
     if not isinstance(content, Export):
-        if time_range is not None:
+        if time_range is not None or (isinstance(request, Point | Range) and request.history):
             raise QueryError("refused", "this file is one sketch, with no time buckets")
+        if isinstance(request, Sketches):
+            raise QueryError("refused", "this file is one sketch, with no name and no topics")
         if isinstance(request, InnerProduct):
             raise QueryError("refused", "this file is one sketch; query an export that holds both")
         if request.sketch is not None or request.at_least:
@@ -106,10 +99,22 @@ def reply_from_snapshot(document: Document, content: SnapshotContent) -> Documen
 
     if not content.sketches:
         raise QueryError("refused", "this file holds no totals")
+    if isinstance(request, Sketches):
+        topics = {sketch: _topics_in_export(content, sketch) for sketch in content.sketches}
+        return {"id": None, "ok": True, **describe_sketches(topics)}
     try:
         return {"id": None, "ok": True, **_reply_from_export(request, content, time_range)}
     except CounterOverflowError as error:
         raise QueryError("refused", f"across the partitions, {error}") from None
+
+
+def describe_sketches(topics_by_sketch: Mapping[str, Iterable[str]]) -> Document:
+    """Return the body of a `sketches` reply. The sketches and their topics are sorted by name."""
+    results = [
+        {"sketch": sketch, "topics": sorted(topics_by_sketch[sketch])}
+        for sketch in sorted(topics_by_sketch)
+    ]
+    return {"results": results}
 
 
 def describe_positions(
@@ -128,6 +133,34 @@ def describe_positions(
     return fields
 
 
+def _run_on_views(request: Request, views: list[View], time_range: TimeRange | None) -> Document:
+    """Run the op on all time or on an aligned time range, and add what the views cover."""
+    view = views[0]
+    key_parts = view.total.key_parts
+    if time_range is None:
+        sketch_pairs = [each.sketch_pair for each in views]
+        skipped = SkippedRecords(view.tombstones, view.filtered)
+    else:
+        tracked = isinstance(request, Info | Movers | Top)
+        sketch_pairs = [each.sum_buckets(time_range, tracked=tracked) for each in views]
+        skipped = SkippedRecords(None, None)  # no time bucket counts them
+
+    if isinstance(request, InnerProduct):
+        other = views[-1]
+        _check_same_key_parts(view, other)
+        body = inner_product(request, sketch_pairs[0].points, sketch_pairs[-1].points)
+        body |= _describe_coverage(view)
+        body["with"] = {"sketch": other.sketch, **_describe_coverage(other)}
+        if other.missing:
+            body["complete"] = False
+        return body
+    if isinstance(request, Movers):
+        assert time_range is not None
+        previous = view.sum_buckets(time_range.previous, tracked=True)
+        return movers(request, sketch_pairs[0], previous, key_parts) | _describe_coverage(view)
+    return run_operation(request, sketch_pairs[0], key_parts, skipped) | _describe_coverage(view)
+
+
 def _describe_coverage(view: View) -> Document:
     """Return the reply's fields that say which records the view covers and which it leaves out."""
     fields = describe_positions(view.positions, view.missing)
@@ -138,6 +171,18 @@ def _describe_coverage(view: View) -> Document:
             for cause, gap in sorted(gaps.items())
         ]
     fields["rejected"] = view.rejected.total()
+    return fields
+
+
+def _info_from_view(view: View, time_range: TimeRange | None) -> Document:
+    """Return the fields of `info` that the counters alone do not give."""
+    fields = {"group": view.total.decoding.get("group"), **describe_windows(view)}
+    if time_range is not None:  # `bytes` then describes one bucket, so these do too
+        pairs = [bucket.sketch_pair for bucket in view.buckets_in(time_range)]
+        fields["used_bytes"] = max((pair.used_bytes for pair in pairs), default=0)
+        if view.sketch_pair.groups is not None:
+            sizes = (pair.groups.used_bytes for pair in pairs if pair.groups)
+            fields["group_bytes"] = max(sizes, default=0)
     return fields
 
 
@@ -165,6 +210,10 @@ def _note_on_zero(request: Request, body: Document, views: list[View]) -> Docume
                     "looked up as text, and not as a composite key."
                 }
     return {}
+
+
+def _topics_in_export(export: Export, sketch: str) -> set[str]:
+    return {each.topic for each in [*export.partitions(sketch), *export.missing(sketch)]}
 
 
 def _reply_from_export(request: Request, export: Export, time_range: TimeRange | None) -> Document:

@@ -35,10 +35,11 @@ from .protocol import (
     Document,
     Request,
     RequestId,
+    Sketches,
     parse_request,
     parse_request_id,
 )
-from .reply import build_reply, describe_positions
+from .reply import build_reply, describe_positions, describe_sketches
 from .time_range import requested_time_range
 from .view import LiveViews, StalenessTracker, View
 
@@ -248,6 +249,8 @@ class Responder:
         self, pending: _PendingRequest, lookups: OffsetLookupCache
     ) -> Document | _Blocked:
         """Return the body of a query's reply, if the counts have reached the required offsets."""
+        if isinstance(pending.request, Sketches):
+            return describe_sketches({name: each.topics for name, each in self._sketches.items()})
         has_offsets = any(pending.required.values())
         if has_offsets and (lag := lookups.blocked_by(pending.required, durable=False)):
             return _Blocked(lag)

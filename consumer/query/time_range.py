@@ -47,7 +47,7 @@ def requested_time_range(request: Request, now_ms: int) -> TimeRange | None:
 
 def align_to_buckets(request: Request, requested: TimeRange, views: list[View]) -> TimeRange:
     """Return the time range that is answered: the requested one, in whole time buckets."""
-    lengths = {_bucket_length_ms(view) for view in views}
+    lengths = {bucket_length_ms(view) for view in views}
     if len(lengths) > 1:
         windows = " and ".join(map(format_duration_ms, sorted(lengths)))
         raise QueryError(
@@ -81,7 +81,7 @@ def describe_time_range(time_range: TimeRange, views: list[View]) -> Document:
     complete = not any(map(time_range.overlaps, missing))
     fields: Document = {**time_range._asdict(), "complete": complete}
     if not complete:
-        fields["complete_since"] = _complete_since(missing, _bucket_length_ms(views[0]))
+        fields["complete_since"] = _complete_since(missing, bucket_length_ms(views[0]))
     return fields
 
 
@@ -108,7 +108,7 @@ def _complete_since(missing: set[TimeRange], length_ms: int) -> int:
     return min(incomplete.aligned(length_ms).until, END_OF_TIME)
 
 
-def _bucket_length_ms(view: View) -> int:
+def bucket_length_ms(view: View) -> int:
     """Return the length of the sketch's time buckets, or reject the request if it keeps none."""
     if view.total.window is None:
         raise QueryError(

@@ -79,10 +79,14 @@ class View:
 
     def buckets_in(self, time_range: TimeRange) -> list[Bucket]:
         """Return the time buckets that begin in the range, oldest first. There must be a window."""
+        return [self.total.buckets[number] for number in self.bucket_numbers(time_range)]
+
+    def bucket_numbers(self, time_range: TimeRange) -> list[int]:
+        """Return the numbers of the buckets that `buckets_in` returns."""
         window = self.total.window
         assert window is not None
         return [
-            self.total.buckets[number]
+            number
             for number in self.total.time_buckets
             if time_range.since <= number * window.length_ms < time_range.until
         ]

@@ -18,17 +18,19 @@ class _Beam(NamedTuple):
     max_discarded: int = 0  # the greatest bound of a node that was left out, in any level
 
 
-def heaviest_positions(
-    levels: Levels, sign_index: int, count: int, *, by_net: bool
+def heaviest_nodes(
+    levels: Levels, last_level: int, sign_index: int, count: int, *, by_net: bool
 ) -> tuple[UInt64s, int | None]:
-    """Find up to `count` positions that may have the most volume of one sign.
+    """Find up to `count` nodes of `last_level` that may have the most volume of one sign.
+
+    That level must not be above the exact level. The nodes of level 0 are the positions.
 
     This is a beam search: each level keeps its `count` best nodes, and only their children are
     looked at. A node's volume is at most its smallest counter, and at most its parent's volume.
     Nodes are ranked by that bound. With `by_net` they are ranked by P - N where that is smaller,
     which sees through churn, but can be trusted only where no total is negative.
 
-    Also return the most volume that any other position can have, or None if none has any.
+    Also return the most volume that any other node there can have, or None if none has any.
     """
 
     def extend(beam: _Beam, nodes: UInt64s, cells: Int64s, parent_bounds: Int64s) -> _Beam:
@@ -53,7 +55,7 @@ def heaviest_positions(
         nodes = np.arange(first, first + len(cells), dtype=np.uint64)
         beam = extend(beam, nodes, cells[:, np.newaxis], cells[:, sign_index])
         first += len(cells)
-    for level in reversed(range(levels.exact_level)):
+    for level in reversed(range(last_level, levels.exact_level)):
         nodes, cells = levels.children(level, beam.nodes)
         beam = extend(_Beam(max_discarded=beam.max_discarded), nodes, cells, beam.bounds.repeat(2))
     return beam.nodes, beam.max_discarded or None

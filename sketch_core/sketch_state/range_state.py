@@ -20,11 +20,13 @@ from ..inputs.updates import Updates
 from ..integers import Int64s
 from ..parameters import RangeParameters
 from ..ranges import descent
+from ..ranges.blocks import BlockSearch
 from ..ranges.boundaries import RangeBoundaries
 from ..ranges.dyadic import Levels
 from .base_state import QueryPlan, SketchState, StoredSketch
 
 _BEAM_WIDTH = 1024  # the nodes, beyond k, that a search for the top k keeps at each level
+_SPARE_BLOCKS = 32  # the blocks, beyond k, that are estimated in case the rough ranking was wrong
 
 
 class RangeState(SketchState[RangeParameters]):
@@ -107,12 +109,25 @@ class RangeState(SketchState[RangeParameters]):
     def heaviest_keys(self, k: int, sign_index: int, *, by_net: bool) -> tuple[Int64s, int | None]:
         """Find candidates for the k keys with the most volume of one sign.
 
-        Also return the most that any other key can have. See `descent.heaviest_positions`.
+        Also return the most that any other key can have. See `descent.heaviest_nodes`.
         """
-        positions, volume_bound = descent.heaviest_positions(
-            self.levels, sign_index, _BEAM_WIDTH + k, by_net=by_net
+        positions, volume_bound = descent.heaviest_nodes(
+            self.levels, 0, sign_index, _BEAM_WIDTH + k, by_net=by_net
         )
         return positions.view(np.int64) + np.int64(self.parameters.low), volume_bound
+
+    def heaviest_blocks(
+        self, block_level: int, k: int, sign_index: int
+    ) -> tuple[Int64s, int | None]:
+        """Find candidates for the k blocks of 2**block_level addresses that lean most to one sign.
+
+        Return each one's first address, and a bound on the other blocks. See `blocks.Shortlist`.
+        """
+        origin = self.parameters.low
+        shortlist = BlockSearch(self.levels, origin, block_level, sign_index).shortlist(
+            k + _SPARE_BLOCKS, k + _BEAM_WIDTH, has_negative_total=self.shows_negative_total()
+        )
+        return shortlist.firsts + origin, shortlist.bound
 
     def _clip_to_positions(self, low: int, high: int) -> tuple[int, int]:
         """Return the first and last position of a range of keys, clipped to the domain.

@@ -1,7 +1,9 @@
-"""The query methods of `ksketch.Client`, answered by a rig."""
+"""The query methods of `ksketch.Client` answered by a rig, and `ksketch query` by its store."""
 
 from ksketch.query.client_methods import QueryMethods
 from ksketch.query.protocol import decode_reply
+
+from .commands import in_process
 
 
 class RigClient(QueryMethods):
@@ -17,3 +19,9 @@ class RigClient(QueryMethods):
 def totals(reply):
     """The reply's keys with their estimates, in order."""
     return [(result["key"], result["estimate"]) for result in reply["results"]]
+
+
+def printed(snapshot, *query):
+    """The lines that `ksketch query --snapshot` prints, with single spaces between the columns."""
+    output = in_process("query", "--snapshot", snapshot, *query).output
+    return [" ".join(line.split()) for line in output.splitlines()]
