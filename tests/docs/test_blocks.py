@@ -140,7 +140,7 @@ def test_a_mistyped_op_gets_the_error_that_is_shown(block, tmp_path):
     assert Rig(tmp_path).assign(0).query(id="q2", op="pont") == json.loads(block.text)
 
 
-@checks("docs/queries.md", '"span"')
+@checks("docs/windows.md", '"span"')
 def test_a_time_range_widens_to_the_boundaries_that_are_shown(block, tmp_path):
     rig = Rig(tmp_path, window=60_000).assign(0).ingest(messages([("alice", 1, NINE_O_CLOCK)]))
     reply = rig.query(op="top", since=NINE_O_CLOCK + 30_000, until=NINE_O_CLOCK + 330_000)

@@ -95,7 +95,6 @@ QUOTED = {
         "`ranges`: up to #": "ksketch.query.protocol:MAX_RANGES",
         "`q`: up to #": "ksketch.query.protocol:MAX_QUANTILES",
         "text of up to # characters": "ksketch.query.protocol:MAX_ID_LENGTH",
-        "pattern of up to # characters": "ksketch.settings.time_format:MAX_FORMAT_LENGTH",
         "to wait, up to #": "ksketch.query.protocol:MAX_TIMEOUT_SECONDS",
         "a request over #": "ksketch.query.protocol:MAX_REQUEST_BYTES",
         "a reply over #": "ksketch.query.protocol:MAX_REPLY_BYTES",
@@ -105,6 +104,10 @@ QUOTED = {
         "When # or more updates": "sketch_core.sketch_state.point_state:LARGE_BATCH",
         "k + # most": "sketch_core.sketch_state.range_state:_BEAM_WIDTH",
         "key over # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
+        "With a prefix, k can be at most #,": "ksketch.query.protocol:MAX_BLOCKS",
+        "best k + # are": "sketch_core.sketch_state.range_state:_SPARE_BLOCKS",
+        "group of over # bytes": "sketch_core.groups.group_keys:MAX_GROUP_BYTES",
+        "the first # bytes of them": "ksketch.query.rankings:MAX_GROUP_LIST_BYTES",
     },
     "schema-registry": {
         "takes over # seconds": "ksketch.decoding.schema_registry.schema_fetcher:MAX_WAIT_SECONDS",
@@ -126,6 +129,11 @@ QUOTED = {
         "snapshot of up to #,": "sketch_core.shards.commit_log:MAX_INLINE_BYTES",
         "A worker writes 2 to #,": "ksketch.settings.update_rules:MAX_KEY_PARTS",
         "is format version #": "sketch_core.serialization:FORMAT_VERSION",
+    },
+    "windows": {
+        "pattern of up to # characters": "ksketch.settings.time_format:MAX_FORMAT_LENGTH",
+        "# keys times buckets": "ksketch.query.protocol:MAX_HISTORY_OF_KEYS",
+        "# key ranges times buckets": "ksketch.query.protocol:MAX_HISTORY_OF_RANGES",
     },
 }
 

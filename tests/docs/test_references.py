@@ -106,7 +106,7 @@ def test_the_functions_of_expressions():
 
 def test_the_directives_of_a_time_format():
     directives = {*(f"%{letter}" for letter in _DIRECTIVES), *_SYNONYMS}
-    assert names(QUERIES, "directive") == {each for each in directives if len(each) == 2}
+    assert names("docs/windows.md", "directive") == {each for each in directives if len(each) == 2}
 
 
 def test_the_stored_decoding_settings_and_their_order():
@@ -149,12 +149,19 @@ def test_an_ops_arguments_and_their_defaults(row):
     fields = {field.encode_name: field for field in msgspec.structs.fields(OPS[op])}
     assert shown.keys() == fields.keys() - set(Request.__struct_encode_fields__)
     for name, part in shown.items():
-        if not fields[name].required and (default := fields[name].default) is not None:
+        if not fields[name].required and (default := fields[name].default) not in (None, False):
             assert f"(default {default})" in part or f"`{default}` (the default)" in part
 
 
-def test_the_fields_of_replies_and_results(rig):
+def test_the_fields_of_replies_and_results(rig, tmp_path_factory):
     replies = {op: rig.query(op=op, **ARGUMENTS.get(op, {})) for op in OPS.keys() - {"checkpoint"}}
+    grouped = Rig(tmp_path_factory.mktemp("groups"), format="json", group="g").assign(0)
+    grouped.ingest(messages([(None, '{"g": "a", "key": "b", "delta": 1}')]))
+    addresses = Rig(tmp_path_factory.mktemp("addresses"), key_type="ipv4").assign(0)
+    addresses.ingest(messages([("10.0.0.1", 1)]))
+    replies["groups"] = grouped.query(op="groups")
+    replies["top of a group"] = grouped.query(op="top", group="a", above=0)
+    replies["top subnets"] = addresses.query(op="top", prefix=8, below=0)
     assert set(replies["info"]["results"][0]) == names(QUERIES, "fields of `info`")
     in_the_example = {"id", "ok", "sketch", "estimator", "results"}
     only_after_faults = {"missing", "gaps", "note"}
