@@ -13,7 +13,7 @@ from tests.support.manual import PAGES, fenced
 
 # A pattern for the start of a shell command or of another kind of block, and why it is not run.
 NOT_RUN = {
-    r"make demo": "sets up .venv; tests/consumer/cli/test_main.py runs the demo",
+    r"make demo": "sets up .venv; tests/consumer/cli/test_demo_stay.py runs the demo",
     r"make (check|test|lint|clean)": "runs these very tests, or removes what they run on",
     r"make (accuracy|bench|soak)": "takes many minutes",
     r"pip install": "would change the tests' environment; tests/test_install.py installs",
@@ -27,7 +27,7 @@ NOT_RUN = {
 
 # A page, some words from one of its blocks, and the test outside this package that runs the block.
 TESTED_ELSEWHERE = [
-    ("README.md", "scheduled in (UTC)", "tests/consumer/cli/test_main.py"),
+    ("README.md", "scheduled in (UTC)", "tests/consumer/cli/test_demo_stay.py"),
     ("README.md", "ksketch.attach", "tests/integration/test_plugin.py"),
     (
         "docs/connecting.md",

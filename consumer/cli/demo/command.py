@@ -37,7 +37,8 @@ Examples:
 @click.option(
     "--stay",
     is_flag=True,
-    help="Keep the broker and the worker running until Ctrl-C, so that you can query them.",
+    help="Keep running until Ctrl-C, and serve a live page and queries. Without FILE, replay the "
+    "flights as live traffic.",
 )
 @file_options
 @click.option(

@@ -10,12 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import NoReturn, Self
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
 from confluent_kafka import Producer
 from prometheus_client.parser import text_string_to_metric_families
@@ -28,6 +28,7 @@ from ...monitoring.http_server import METRICS_URL_LOG_PREFIX
 QUERY_TIMEOUT_SECONDS = 180  # enough for the numpy kernel to catch up on a busy machine
 _BROKER_TIMEOUT_SECONDS = 10
 _WORKER_TIMEOUT_SECONDS = 60
+_STAY_INTERVAL_SECONDS = 0.5
 _COMMON_CONFIG = """\
 listen = "127.0.0.1:0"
 kafka."group.protocol" = "consumer"  # on this broker the classic protocol takes seconds to join
@@ -96,6 +97,11 @@ class WorkerProcess:
         """The URL of the worker's metrics. Reading it waits until the worker has started."""
         return self.wait_until_started()
 
+    @property
+    def page_url(self) -> str:
+        """The URL of the live page, which the worker serves only with --http-queries."""
+        return urljoin(self.metrics_url, "/")
+
     def wait_until_started(self) -> str:
         """Wait until the worker has created its topics, and return the URL of its metrics.
 
@@ -131,10 +137,16 @@ class WorkerProcess:
         families = text_string_to_metric_families(text)
         return [sample for family in families for sample in family.samples]
 
-    def wait_forever(self) -> NoReturn:
-        """Block until a signal interrupts the demo. Raise if the worker stops first."""
-        self.process.wait()
-        raise KsketchError(f"the worker has stopped: {self.log_tail}")
+    def wait_forever(self, meanwhile: Callable[[], None] | None = None) -> NoReturn:
+        """Block until a signal interrupts the demo. Raise if the worker stops first.
+
+        `meanwhile` is called twice a second.
+        """
+        while self.process.poll() is None:
+            if meanwhile is not None:
+                meanwhile()
+            time.sleep(_STAY_INTERVAL_SECONDS)
+        raise KsketchError(f"the worker has stopped; its log ends: {self.log_tail}")
 
     def stop(self) -> int:
         """Send SIGTERM, wait for the worker to stop, and return its exit code."""
@@ -155,11 +167,15 @@ class WorkerProcess:
 class DemoFixture:
     """A broker with the demo's topics, and a folder for the worker's settings, log and snapshots.
 
-    Closing `stack` stops the workers and the broker, and removes the folder.
+    Closing `stack` stops the workers and the broker, and removes the folder. With
+    `http_queries`, each worker serves the live page and /query, on loopback.
     """
 
-    def __init__(self, stack: ExitStack, config_toml: str, topics: list[str]) -> None:
+    def __init__(
+        self, stack: ExitStack, config_toml: str, topics: list[str], *, http_queries: bool
+    ) -> None:
         self._stack = stack
+        self._http_queries = http_queries
         self._folder = Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="ksketch-demo-"))
         )
@@ -182,5 +198,7 @@ class DemoFixture:
         }
         arguments = ["-b", self.broker.address, "--config", str(self._config_path)]
         arguments += ["--checkpoint-dir", str(self._folder)]
+        if self._http_queries:
+            arguments.append("--http-queries")
         log_path = self._folder / "worker.log"
         return self._stack.enter_context(WorkerProcess(arguments, log_path, environment))

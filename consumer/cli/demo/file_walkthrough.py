@@ -32,9 +32,16 @@ from ..datafile.read_options import ReadOptions
 from ..datafile.rows import Row, Rows
 from ..datafile.sender import VALUE_ENCODERS, Sender, composite_key_value, format_row_count
 from ..render import format_key, format_key_or_range, print_notes
-from .embedded_deployment import QUERY_TIMEOUT_SECONDS, DemoFixture
+from .embedded_deployment import QUERY_TIMEOUT_SECONDS, DemoFixture, WorkerProcess
 from .exact_count import ExactCount
-from .output import ksketch_command, print_accuracy, print_comparison, print_step, print_suggestions
+from .output import (
+    CURL,
+    ksketch_command,
+    print_accuracy,
+    print_comparison,
+    print_step,
+    print_suggestions,
+)
 from .time_span import DemoWindows, count_span
 
 _TOPIC = "rows"
@@ -68,7 +75,7 @@ def run_file_walkthrough(
             _print_windows(first_pass.times, windows)
 
         config = _build_config(options, first_pass, exact, windows)
-        fixture = DemoFixture(stack, config, [_TOPIC])
+        fixture = DemoFixture(stack, config, [_TOPIC], http_queries=stay)
         address = fixture.broker.address
         print_step(2, fixture.step_title)
         worker = fixture.start_worker()
@@ -106,14 +113,26 @@ def run_file_walkthrough(
                 "most, so its intervals miss more often than those of the audit sample."
             )
         if stay:
-            query = f"{ksketch_command()} query -b {address} -t {_TOPIC}"
-            read_metric = f"curl -s {worker.metrics_url} | grep ^ksketch_error_bound"
-            queries = [f"{query} top 20", f"{query} info"]
-            if windows is not None:
-                since, until = map(format_time, windows.span)
-                queries.append(f"{query} top 20 --since {since} --until {until}")
-            print_suggestions([*queries, read_metric])
+            print_suggestions(_suggested_commands(address, worker, windows), worker.page_url)
             worker.wait_forever()
+
+
+def _suggested_commands(
+    address: str, worker: WorkerProcess, windows: DemoWindows | None
+) -> dict[str, list[str]]:
+    """Return shell commands that query the file's sketch, by what they do."""
+    query = f"{ksketch_command()} query -b {address} -t {_TOPIC}"
+    queries = [f"{query} top 20", f"{query} info"]
+    if windows is not None:
+        since, until = map(format_time, windows.span)
+        queries.append(f"{query} top 20 --since {since} --until {until}")
+    return {
+        "Query over Kafka": queries,
+        "Query over HTTP, and read a metric": [
+            f"{CURL} '{worker.page_url}query?op=top&k=5'",
+            f"{CURL} {worker.metrics_url} | grep ^ksketch_error_bound",
+        ],
+    }
 
 
 def _check_and_count(

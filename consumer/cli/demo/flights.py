@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 from typing import NamedTuple
@@ -24,11 +25,27 @@ def minute_of_year(time: datetime) -> int:
 
 def load_flights() -> list[Flight]:
     """Return all the flights, in order of scheduled departure."""
-    compressed = files(__package__).joinpath("flights.csv.gz").read_bytes()
-    _header, *lines = gzip.decompress(compressed).decode().splitlines()
     flights = []
     minute = 0
-    for minutes_since_previous, tail_number, delay in csv.reader(lines):
+    for minutes_since_previous, tail_number, delay in _read_rows("flights.csv.gz"):
         minute += int(minutes_since_previous)
         flights.append(Flight(minute, tail_number, int(delay)))
     return flights
+
+
+def load_airlines() -> dict[str, str]:
+    """Return the name of each aircraft's airline, by tail number."""
+    return dict(_read_rows("aircraft.csv.gz"))
+
+
+def flight_as_json(flight: Flight, airlines: Mapping[str, str]) -> str:
+    """Return a flight as a record's value. No name in the data needs escaping."""
+    airline = airlines[flight.tail_number]
+    return f'{{"airline":"{airline}","aircraft":"{flight.tail_number}","delay":{flight.delay}}}'
+
+
+def _read_rows(file_name: str) -> Iterator[list[str]]:
+    """Return the rows under the header of one of the demo's files."""
+    compressed = files(__package__).joinpath(file_name).read_bytes()
+    _header, *lines = gzip.decompress(compressed).decode().splitlines()
+    return csv.reader(lines)

@@ -8,9 +8,10 @@ before December, to show that it resumes from its checkpoint and counts nothing 
 import time
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
+from typing import NoReturn
 
 import click
 from rich.console import Console
@@ -19,7 +20,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from ...clients.client import Client
 from ...errors import KsketchError
 from .embedded_deployment import QUERY_TIMEOUT_SECONDS, DemoFixture, EmbeddedBroker, WorkerProcess
-from .flights import START_OF_YEAR, Flight, load_flights, minute_of_year
+from .flights import START_OF_YEAR, Flight, load_airlines, load_flights, minute_of_year
 from .flights_queries import (
     choose_aircraft,
     show_accuracy,
@@ -28,7 +29,8 @@ from .flights_queries import (
     show_points_and_ranges,
     show_top,
 )
-from .output import ksketch_command, print_step, print_suggestions
+from .output import CURL, ksketch_command, print_step, print_suggestions
+from .replay import BACKFILL_MINUTES, FLIGHTS_PER_SECOND, REPLAY_CONFIG, REPLAY_TOPIC, FlightReplay
 
 _DEPLOYMENT = "flights"
 _AIRCRAFT_TOPIC = "delay-by-aircraft"
@@ -60,9 +62,10 @@ _START_OF_YEAR_MS = int(START_OF_YEAR.timestamp()) * 1000
 
 
 def run_flights_walkthrough(*, stay: bool) -> None:
-    """Run and narrate each step. With `stay`, keep the broker and the worker up afterwards."""
+    """Run and narrate each step. With `stay`, go on to replay the flights until Ctrl-C."""
     started = time.monotonic()
     flights = load_flights()
+    airlines = load_airlines()
     aircraft = choose_aircraft(flights)
     december_start = minute_of_year(datetime(2013, 12, 1, tzinfo=UTC))
     december_index = bisect_left(flights, december_start, key=lambda flight: flight.minute)
@@ -71,7 +74,9 @@ def run_flights_walkthrough(*, stay: bool) -> None:
     click.echo("(data: nycflights13, CC0). A flight that left early is a negative delta.\n")
 
     with ExitStack() as stack:
-        fixture = DemoFixture(stack, _CONFIG, [_AIRCRAFT_TOPIC, _MINUTE_TOPIC])
+        config = _CONFIG + REPLAY_CONFIG if stay else _CONFIG
+        topics = [_AIRCRAFT_TOPIC, _MINUTE_TOPIC, REPLAY_TOPIC]
+        fixture = DemoFixture(stack, config, topics, http_queries=stay)
         broker = fixture.broker
         print_step(1, fixture.step_title)
         worker = fixture.start_worker()
@@ -114,8 +119,26 @@ def run_flights_walkthrough(*, stay: bool) -> None:
             f"the exact value ({time.monotonic() - started:.0f} s)."
         )
         if stay:
-            print_suggestions(_suggested_commands(broker.address, worker.metrics_url, aircraft[0]))
-            worker.wait_forever()
+            _replay_forever(
+                broker, worker, client, FlightReplay(broker.producer, flights, airlines)
+            )
+
+
+def _replay_forever(
+    broker: EmbeddedBroker, worker: WorkerProcess, client: Client, replay: FlightReplay
+) -> NoReturn:
+    """Fill the recent time buckets, say what to try, and keep the flights coming."""
+    click.echo(
+        f"\nThe flights of 2013 are now replayed in a loop, {FLIGHTS_PER_SECOND} a second, with "
+        f"present timestamps.\nThe first are backdated to fill the last {BACKFILL_MINUTES} "
+        "minutes. Two more sketches count the replay:\n"
+        "  default           minutes of delay by airline and aircraft, in a small table\n"
+        "  flights-by-delay  the number of flights for each delay, with ranges and quantiles"
+    )
+    replay.send_due()
+    client.info(fresh=True)  # returns once the page has something to show
+    print_suggestions(_suggested_commands(broker.address, worker), worker.page_url)
+    worker.wait_forever(meanwhile=replay.send_due)
 
 
 def _send_flights(broker: EmbeddedBroker, flights: Sequence[Flight]) -> None:
@@ -172,20 +195,25 @@ def _count_restored_records(worker: WorkerProcess) -> list[int]:
     return list(restored.values())
 
 
-def _suggested_commands(address: str, metrics_url: str, tail_number: str) -> list[str]:
-    """Return shell commands that add a record, query with kcat and ksketch, and read a metric."""
+def _suggested_commands(address: str, worker: WorkerProcess) -> dict[str, list[str]]:
+    """Return shell commands that query the replay and add to it, by what they do."""
     query = f"{ksketch_command()} query -b {address} --name {_DEPLOYMENT}"
-    request = (
-        '{"id": "q1", "op": "point", "sketch": "aircraft", '
-        f'"keys": ["{tail_number}"], "fresh": true}}'
-    )
     kcat = f"kcat -b {address}"
-    return [
-        f"echo '{tail_number}:-1000' | {kcat} -P -K: -t {_AIRCRAFT_TOPIC}",
-        f"echo '{request}' | {kcat} -P -t {_DEPLOYMENT}.control",
-        f"""until {kcat} -C -e -q -t {_DEPLOYMENT}.replies | grep '"q1"'; do sleep 1; done""",
-        f"curl -s {metrics_url} | grep ^ksketch_error_bound",
-        f"{query} --sketch aircraft point {tail_number} --fresh",
-        f"{query} --sketch aircraft movers --since 2013-12-23 --until 2013-12-30",
-        f"{query} --sketch minutes range 0 1439",
-    ]
+    record = '{"airline": "Mine", "aircraft": "N1", "delay": 9000}'
+    request = '{"id": "q1", "op": "point", "keys": [["Mine", "N1"]], "fresh": true}'
+    return {
+        "The leaders within a group, the largest changes, and a range of keys": [
+            f"{query} top 5 --group JetBlue --last 5m",
+            f"{query} movers --last 1m",
+            f"{query} --sketch flights-by-delay range 60 1439 --last 5m",
+        ],
+        "Query over HTTP, and read the top keys as Prometheus does": [
+            f"{CURL} '{worker.page_url}query?op=top&k=3&last=1m'",
+            f"{CURL} {worker.metrics_url} | grep ^ksketch_top_key_estimate",
+        ],
+        "Add a record, which shows on the page, and ask for its total with only a Kafka client": [
+            f"echo '{record}' | {kcat} -P -t {REPLAY_TOPIC}",
+            f"echo '{request}' | {kcat} -P -t {_DEPLOYMENT}.control",
+            f"""until {kcat} -C -e -q -t {_DEPLOYMENT}.replies | grep '"q1"'; do sleep 1; done""",
+        ],
+    }

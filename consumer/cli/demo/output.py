@@ -11,6 +11,7 @@ from ...query.protocol import Document
 from ...wording import printable
 from ..render import print_table
 
+CURL = "curl -s --noproxy 127.0.0.1"  # or curl would use any proxy that the environment names
 _INDENT = 3  # aligns a table with the title of its step
 _NUMBER_WIDTH = 9
 # The fields of an `info` result that the accuracy table shows, and the title of each one's row.
@@ -49,12 +50,18 @@ def print_accuracy(infos: Mapping[str, Document], exact_key_counts: Sequence[int
     print()
 
 
-def print_suggestions(commands: Iterable[str]) -> None:
-    """Print shell commands for the user to try while the demo stays up."""
-    lines = "".join(f"  {printable(command)}\n" for command in commands)
-    click.echo(
-        f"\nThe broker and the worker stay up until Ctrl-C. In another terminal, try:\n\n{lines}"
-    )
+def print_suggestions(commands: Mapping[str, Iterable[str]], page_url: str) -> None:
+    """Print shell commands to try, under what they do, and then the live page's address.
+
+    The address comes last, so that it is on the screen however short the terminal is.
+    """
+    click.echo("\nThe broker and the worker stay up until Ctrl-C. In another terminal, try:\n")
+    for purpose, lines in commands.items():
+        click.secho(f"  # {purpose}", dim=True)
+        for line in lines:
+            click.echo(f"  {printable(line)}")
+    link = click.style(page_url, bold=True, underline=True, fg="cyan")
+    click.echo(f"\n{click.style('Open the live page:', bold=True)}  {link}\n")
 
 
 def ksketch_command() -> str:

@@ -1,4 +1,4 @@
-"""`ksketch demo FILE`. The demo of the flights is run in test_main.py."""
+"""`ksketch demo FILE`. The demo of the flights is run in test_demo_stay.py."""
 
 import gzip
 import random

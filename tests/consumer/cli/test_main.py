@@ -1,19 +1,13 @@
-"""The commands' exit codes and messages, and the demo."""
+"""The commands' exit codes and messages."""
 
-import json
 import os
 import re
-import signal
-import subprocess
-from pathlib import Path
 
 import pytest
 
 from tests.support.apache_kafka import free_ports
-from tests.support.commands import KSKETCH, ksketch
-from tests.support.manual import blocks
-from tests.support.requirements import require_compiled_kernel, require_program
-from tests.support.waiting import wait_until
+from tests.support.commands import ksketch
+from tests.support.requirements import require_compiled_kernel
 
 NOWHERE = ["-b", "127.0.0.1:1", "-t", "moves"]  # each of these calls fails before it connects
 
@@ -66,59 +60,3 @@ def test_an_unreachable_broker_exits_1_with_the_cause_and_a_flag_overrides_the_e
     assert f"waiting for Kafka at {address}" in done.stderr
     assert re.search(f"cannot reach Kafka at {address}: .*Connection refused", done.stderr)
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.slow
-def test_the_lines_that_the_demo_suggests_work_and_ctrl_c_cleans_up(tmp_path):
-    require_program("kcat", "kcat")
-    require_program("curl", "curl")
-    output, scratch = tmp_path / "output", tmp_path / "scratch"
-    scratch.mkdir()
-    path = f"{Path(KSKETCH[0]).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"TMPDIR": str(scratch), "PATH": path}
-    with (
-        output.open("w") as file,
-        subprocess.Popen(
-            [*KSKETCH, "demo", "--stay"],
-            stdout=file,
-            stderr=file,
-            env=environment,
-            start_new_session=True,
-        ) as demo,
-    ):
-        try:
-            wait_until(
-                lambda: demo.poll() is not None or "0 1439" in output.read_text(), "it stays"
-            )
-            walkthrough, _, suggestions = output.read_text().partition("try:")
-            assert "All 328,521 flights were counted exactly once" in walkthrough
-            assert "restored 8 partitions with 602,534 records" in walkthrough
-            (shown,) = blocks("README.md", "text")
-            assert set(shown.splitlines()) <= set(walkthrough.splitlines())
-            assert re.search(r"earliest aircraft.*\n +N952UW +-667 +-667", walkthrough)
-            crowded = re.search(r"4,037 keys, 544 columns.*\n +N15910 +(.*)", walkthrough)
-            exact, estimate, low, high = map(int, crowded[1].replace(",", "").split())
-            assert 0 < low < exact < high
-            assert estimate != exact
-            assert re.search(r"worst of December.*\n +N\w+ +([0-9,]+) +\1 ", walkthrough)
-            assert re.search(
-                r"mean error, measured.*textbook bound on the error", walkthrough, re.DOTALL
-            )
-            before = int(re.findall(r"N15910 +([0-9,]+)", walkthrough)[-1].replace(",", ""))
-            _, _, reply, metrics, point, movers, key_range = (
-                subprocess.check_output(line, shell=True, text=True, env=environment, timeout=60)
-                for line in suggestions.strip().splitlines()
-            )
-        finally:
-            os.killpg(demo.pid, signal.SIGINT)  # as a terminal does
-        assert demo.wait(30) == 0
-    assert json.loads(reply)["results"][0]["estimate"] == before - 1000
-    assert 'ksketch_error_bound{estimator="dual",sketch="aircraft"}' in metrics
-    assert f"{before - 1000:,}" in point
-    assert "0..1439" in key_range
-    assert (
-        "from 2013-12-23T00:00:00Z until 2013-12-30T00:00:00Z, "
-        "minus the count from 2013-12-16T00:00:00Z until 2013-12-23T00:00:00Z"
-    ) in movers
-    assert "Traceback" not in output.read_text()
-    assert not list(scratch.iterdir())
