@@ -6,7 +6,7 @@ the bad luck of one run.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 
 from ...clients.client import Client
@@ -17,6 +17,7 @@ from .output import print_accuracy, print_comparison
 
 _SKETCHES = ("aircraft", "minutes", "crowded")
 _TOP_K = 5
+_SMALL_AIRLINE = "Virgin America"
 # The start of each period, and its exclusive end.
 _PERIODS = {
     "January": ("2013-01-01T00:00Z", "2013-02-01T00:00Z"),
@@ -85,6 +86,17 @@ def show_crowded(client: Client, sent: Sequence[Flight], aircraft: list[str]) ->
     reply = client.point(aircraft, sketch="crowded")
     title = f"{len(totals):,} keys, {info['width']} columns"
     _compare(title, {tail_number: totals[tail_number] for tail_number in aircraft}, reply)
+
+
+def show_airline(client: Client, sent: Sequence[Flight], airlines: Mapping[str, str]) -> None:
+    """Print the aircraft with the largest total delays in one group of the sketch `december`."""
+    totals = _delay_by_aircraft(
+        [flight for flight in sent if airlines[flight.tail_number] == _SMALL_AIRLINE]
+    )
+    reply = client.top(_TOP_K, sketch="december", group=_SMALL_AIRLINE, fresh=True)
+    for result in reply["results"]:
+        _airline, result["key"] = result["key"]
+    _compare_top(f"{_SMALL_AIRLINE}, December", totals, reply)
 
 
 def show_accuracy(client: Client, sent: Sequence[Flight]) -> None:

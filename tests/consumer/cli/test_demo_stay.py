@@ -106,6 +106,7 @@ def check_walkthrough(output):
     assert 0 < low < exact < high
     assert estimate != exact
     assert re.search(r"worst of December.*\n +N\w+ +([0-9,]+) +\1 ", output)
+    assert re.search(r"Virgin America, December.*\n +N\d+VA +([0-9,]+) +\1 +\1 +\1\n", output)
     assert re.search(r"mean error, measured.*textbook bound on the error", output, re.DOTALL)
 
 
@@ -114,7 +115,7 @@ def test_the_flights_keep_coming_the_suggested_lines_work_and_ctrl_c_cleans_up(t
     flights = load_flights()
     with staying_demo(tmp_path) as demo:
         check_walkthrough(demo.output.read_text())
-        assert "<html" in demo.get("")
+        assert demo.get("").startswith("<!doctype html>")
 
         first = demo.info()["updates"]
         assert first >= BACKFILLED_FLIGHTS
@@ -147,7 +148,7 @@ def test_the_flights_keep_coming_the_suggested_lines_work_and_ctrl_c_cleans_up(t
 
 def test_a_file_is_served_and_sent_only_once_and_sigterm_cleans_up(tmp_path, stock_file):
     with staying_demo(tmp_path, stock_file) as demo:
-        assert "<html" in demo.get("")
+        assert demo.get("").startswith("<!doctype html>")
         top, _, http_top, metrics = demo.run_suggestions()
         assert (demo.info()["updates"], demo.info()["total"]) == (3, 7)
         demo.process.terminate()
