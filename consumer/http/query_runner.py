@@ -5,7 +5,9 @@ takes the queries that need only this worker's view. The second takes those that
 offsets, or wait for the counts, so that these hold up none of the first kind. Between two passes a
 query holds no thread.
 
-Both threads charge their CPU time to one budget. While it is in debt, new queries are refused.
+Both threads charge their CPU time to one budget, and no query begins while that is in debt. A few
+queries may queue until the debt is paid, so that costly pages slow down and do not fail. The rest
+are refused at once.
 """
 
 import asyncio
@@ -25,6 +27,8 @@ from .threads import CpuBudget, DaemonThreads
 CPU_SHARE = 0.25
 CPU_BURST_SECONDS = 2.0
 MAX_QUEUED_QUERIES = 48
+MAX_QUEUED_ON_LOW_BUDGET = 12  # a live page has two queries under way
+MAX_QUEUE_SECONDS = 5.0
 MAX_WAITING_QUERIES = 32
 _GRACE_SECONDS = 1.0  # extra wait for the responder's own timeout reply, which gives the cause
 _MAX_PAUSE_SECONDS = 0.5
@@ -47,6 +51,8 @@ class QueryRunner:
     """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._turn = asyncio.Lock()  # it is fair, so queries begin in the order of their arrival
         self._budget = CpuBudget(CPU_SHARE, CPU_BURST_SECONDS, clock)
         self._query_thread = DaemonThreads("http-queries")
         self._waiting_thread = DaemonThreads("http-waiting")
@@ -77,13 +83,17 @@ class QueryRunner:
         `encode_request` is called on a query's thread, and only if the query is not refused. If
         the client leaves while the query waits, this raises ConnectionAbortedError.
         """
+        deadline = self._clock() + MAX_QUEUE_SECONDS
         self._check_running()
-        self._check_budget()
-        if self.queued >= MAX_QUEUED_QUERIES:
-            raise _try_again(f"{MAX_QUEUED_QUERIES} queries are queued already")
+        self._check_deadline(deadline)
+        max_queued = MAX_QUEUED_ON_LOW_BUDGET if self._budget.is_low() else MAX_QUEUED_QUERIES
+        if self.queued >= max_queued:
+            raise self._busy(f"{self.queued} queries are queued already")
         self.queued += 1
         try:
-            outcome = await self._run(self._query_thread, partial(self._begin, encode_request))
+            async with self._turn:
+                await self._wait_for_budget(deadline)
+                outcome = await self._run(self._query_thread, partial(self._begin, encode_request))
         finally:
             self.queued -= 1
         if isinstance(outcome, bytes):
@@ -93,10 +103,16 @@ class QueryRunner:
         finally:
             self._waiting_thread.submit(outcome.responder.forget_all)
 
+    async def _wait_for_budget(self, deadline: float) -> None:
+        self._check_deadline(deadline)
+        while seconds := self._budget.wait_seconds():
+            await asyncio.sleep(min(seconds, _MAX_PAUSE_SECONDS))
+            self._check_running()
+            self._check_deadline(deadline)
+
     def _begin(self, encode_request: Callable[[], bytes]) -> bytes | _WaitingQuery:
         """Return the reply, if the request needs neither the brokers nor a wait."""
         new_responder = self._check_running()
-        self._check_budget()  # the queries that were ahead of this one may have spent it
         responder = new_responder()
         messages = [RequestMessage(None, encode_request())]
         try:
@@ -112,7 +128,7 @@ class QueryRunner:
         self, query: _WaitingQuery, client_has_left: Callable[[], bool]
     ) -> bytes:
         if self.waiting >= MAX_WAITING_QUERIES:
-            raise _try_again(f"{MAX_WAITING_QUERIES} queries are waiting already")
+            raise self._busy(f"{MAX_WAITING_QUERIES} queries are waiting already")
         self.waiting += 1
         try:
             async with asyncio.timeout(query.timeout_seconds + _GRACE_SECONDS):
@@ -161,21 +177,21 @@ class QueryRunner:
             )
         return new_responder
 
-    def _check_budget(self) -> None:
-        if seconds := self._budget.wait_seconds():
-            problem = f"HTTP queries have used their {CPU_SHARE:.0%} of this worker's time"
-            raise _try_again(problem, math.ceil(seconds))
+    def _check_deadline(self, deadline: float) -> None:
+        """Refuse a query that could not begin by its deadline."""
+        if self._clock() + self._budget.wait_seconds() > deadline:
+            raise self._busy(f"HTTP queries have used their {CPU_SHARE:.0%} of this worker's time")
+
+    def _busy(self, problem: str) -> RefusedError:
+        seconds = max(1, math.ceil(self._budget.wait_seconds()))
+        return RefusedError(
+            HTTPStatus.TOO_MANY_REQUESTS,
+            f"{problem}; try again in {seconds} s",
+            {"Retry-After": str(seconds)},
+        )
 
 
 def _one_pass(responder: Responder, messages: list[RequestMessage]) -> bytes | None:
     """Return the reply to the responder's only request, or None if it has to wait."""
     replies = list(responder.replies(messages))
     return replies[0].payload if replies else None
-
-
-def _try_again(problem: str, seconds: int = 1) -> RefusedError:
-    return RefusedError(
-        HTTPStatus.TOO_MANY_REQUESTS,
-        f"{problem}; try again in {seconds} s",
-        {"Retry-After": str(seconds)},
-    )

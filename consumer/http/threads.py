@@ -38,6 +38,10 @@ class CpuBudget:
         with self._lock:
             self._zero_at = min(self._zero_at, self._clock() + seconds)
 
+    def is_low(self) -> bool:
+        """Tell whether over half of the burst has been spent."""
+        return self._clock() - self._zero_at < self._seconds_to_fill / 2
+
     def wait_seconds(self) -> float:
         """Return how long it will take to pay off the debt, or 0 if there is none."""
         return max(0.0, self._zero_at - self._clock())

@@ -248,7 +248,11 @@ def test_a_failure_stops_the_sketches_and_not_the_host(deployment, attach, caplo
     caplog.set_level("INFO", "ksketch")
     registry, errors = CollectorRegistry(), []
     consumer = attach(
-        on_bad_record="fail", registry=registry, on_error=errors.append, listen="127.0.0.1:0"
+        on_bad_record="fail",
+        registry=registry,
+        on_error=errors.append,
+        listen="127.0.0.1:0",
+        http_queries=True,
     )
     consumer.subscribe([deployment.topic])
     deployment.send([("k", 1), ("k", "x"), ("k", 2)], partition=0)
@@ -260,7 +264,9 @@ def test_a_failure_stops_the_sketches_and_not_the_host(deployment, attach, caplo
     assert errors == [consumer.sketches.failure]
     assert registry.get_sample_value("ksketch_plugin_up") == 0
     wait_until(lambda: registry.get_sample_value("ksketch_kafka_up") == 0, "it is no worker")
-    assert probe(re.search(r"metrics at (\S+)/metrics", caplog.text)[1] + "/readyz")[0] == 503
+    url = re.search(r"metrics at (\S+)/metrics", caplog.text)[1]
+    assert probe(f"{url}/readyz")[0] == 503
+    assert probe(f"{url}/query?op=info")[0] == 503
     with pytest.raises(ksketch.QueryError, match="stopped at the bad record at offset 1"):
         consumer.sketches.info()
     consumer.close()

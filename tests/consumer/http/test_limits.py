@@ -1,17 +1,19 @@
 """Large, slow and numerous clients are bounded, and never keep the others out."""
 
-import json
 import select
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from http import HTTPStatus
 
 import pytest
 
 from ksketch.http import connection, listener, query_runner
 from ksketch.http.messages import HttpResponse
+from ksketch.http.query_runner import QueryRunner
 from ksketch.http.threads import CpuBudget
+from ksketch.monitoring import http_server
 from ksketch.query.protocol import MAX_REQUEST_BYTES
 from tests.support.http_client import address_of, connect, exchange, fetch, read_response
 from tests.support.memory_topic import MemoryTopic
@@ -93,7 +95,9 @@ def test_bytes_that_are_not_http_are_answered_quietly(url, data, caplog):
     assert caplog.text == ""
 
 
-@pytest.mark.parametrize("start", [POST + b"Cookie: ", POST + b"Content-Length: 99999\r\n\r\n"])
+@pytest.mark.parametrize(
+    "start", [POST + b"Cookie: ", POST + b"Content-Length: 99999\r\n\r\n"], ids=["head", "body"]
+)
 def test_the_deadline_is_for_the_whole_request_however_often_bytes_come(url, monkeypatch, start):
     monkeypatch.setattr(connection, "REQUEST_SECONDS", 0.3)
     with connect(url, start) as client:
@@ -109,7 +113,7 @@ def test_a_client_that_does_not_read_its_response_is_dropped(monkeypatch):
 
     async def route(request):
         answered.set()
-        return HttpResponse(listener.HTTPStatus.OK, {}, bytes(size))
+        return HttpResponse(HTTPStatus.OK, {}, bytes(size))
 
     listening = listener.bind("127.0.0.1", 0)
     with ExitStack() as stack:
@@ -130,6 +134,7 @@ def test_stalled_clients_hold_no_thread_and_give_way_to_new_ones(url, monkeypatc
         stalled = [stack.enter_context(connect(url, start)) for _ in range(count)]
         assert fetch(url, "/livez").status == 200
         assert threading.active_count() <= threads
+        wait_until(lambda: has_ended(stalled[20]), "one has given way to the probe")
         assert [has_ended(client) for client in stalled] == [True] * 21 + [False] * (count - 21)
         assert_all_are_served(url)
 
@@ -137,7 +142,10 @@ def test_stalled_clients_hold_no_thread_and_give_way_to_new_ones(url, monkeypatc
 def test_the_budget_fills_at_its_share_up_to_its_burst():
     now = [0.0]
     budget = CpuBudget(0.25, 2, lambda: now[0])
-    budget.charge(2)
+    budget.charge(1)
+    assert not budget.is_low()
+    budget.charge(1)
+    assert budget.is_low()
     assert budget.wait_seconds() == 0
     budget.charge(1)
     assert budget.wait_seconds() == 1 / 0.25
@@ -150,19 +158,40 @@ def test_the_budget_fills_at_its_share_up_to_its_burst():
     assert budget.wait_seconds() == 0.5
 
 
-def test_queries_are_refused_once_they_have_used_their_share_of_time(rig, server):
+@pytest.fixture
+def now(monkeypatch):
+    """The time on the query runner's clock. Request it before the server."""
     now = [0.0]
-    budget = server._runner._budget = CpuBudget(0.25, 1e-9, lambda: now[0])
+    monkeypatch.setattr(http_server, "QueryRunner", lambda: QueryRunner(lambda: now[0]))
+    monkeypatch.setattr(query_runner, "CPU_BURST_SECONDS", 1e-9)
+    monkeypatch.setattr(query_runner, "_MAX_PAUSE_SECONDS", 0.01)
+    return now
+
+
+def answered(rig):
+    return rig.registry.get_sample_value("ksketch_queries_total", {"op": "top", "outcome": "ok"})
+
+
+def test_a_few_queries_queue_until_the_time_of_the_last_is_paid_off(now, rig, server):
     assert fetch(server.url, TOP).status == 200
-    assert budget.wait_seconds() > 0
-    budget.charge(1)
+    count = query_runner.MAX_QUEUED_ON_LOW_BUDGET
+    with ThreadPoolExecutor(count) as pool:
+        queued = [pool.submit(fetch, server.url, TOP) for _ in range(count)]
+        wait_until(lambda: server._runner.queued == count, "the queue is full")
+        assert fetch(server.url, TOP).refusal[:2] == (429, "busy")
+        assert answered(rig) == 1
+        now[0] += 2
+        wait_until(lambda: server._runner.queued == count - 1, "one more is answered")
+        now[0] += query_runner.MAX_QUEUE_SECONDS
+    assert sorted(each.result().status for each in queued) == [200] + [429] * (count - 1)
+    assert answered(rig) == 2
+
+
+def test_after_a_costly_query_the_next_is_told_how_long_to_wait(now, rig, server):
+    server._runner._budget.charge(10)
     refused = fetch(server.url, TOP)
     assert refused.refusal[:2] == (429, "busy")
-    assert (
-        rig.registry.get_sample_value("ksketch_queries_total", {"op": "top", "outcome": "ok"}) == 1
-    )
-    assert fetch(server.url, "/livez").status == 200
-    assert int(refused.headers["Retry-After"]) > 1 / 0.25
+    assert int(refused.headers["Retry-After"]) == 10 / query_runner.CPU_SHARE
     now[0] += int(refused.headers["Retry-After"])
     assert fetch(server.url, TOP).status == 200
 
@@ -221,7 +250,7 @@ def test_a_dead_broker_holds_up_only_the_queries_that_need_it(rig, url, monkeypa
         release.set()
 
 
-def test_a_query_waits_for_a_sketchs_first_position_until_its_timeout(serve):
+def test_a_query_that_waits_past_its_timeout_gets_504(serve):
     rig = Rig(MemoryTopic())
     server = serve(rig)
     with ThreadPoolExecutor() as pool:
@@ -261,4 +290,4 @@ def test_a_checkpoint_is_confirmed_once_it_is_in_the_store(rig, server):
         wait_until(lambda: rig.checkpointer._local_requests, "it asks for a checkpoint")
         assert not response.done()
         rig.checkpoint()
-    assert json.loads(response.result().body)["positions"] == {"moves": {"0": rig.ends[0]}}
+    assert response.result().reply["positions"] == {"moves": {"0": rig.ends[0]}}

@@ -7,10 +7,10 @@ import msgpack
 import pytest
 
 from ksketch.http.parameters import request_from_parameters
-from ksketch.http.query_route import STATUS_BY_CODE
+from ksketch.http.query_route import CODE_BY_STATUS, STATUS_BY_CODE
 from ksketch.query import protocol
 from tests.support.http_client import exchange, fetch
-from tests.support.manual import names
+from tests.support.manual import names, rows
 from tests.support.memory_topic import MemoryTopic
 from tests.support.rig import Rig, messages
 
@@ -136,6 +136,11 @@ def test_a_fault_in_a_query_is_a_500_and_the_next_query_is_answered(rig, url, mo
 def test_every_error_code_of_the_protocol_has_a_status():
     never_over_http = {"expired"}  # an HTTP request has no age
     assert STATUS_BY_CODE.keys() == names("docs/queries.md", "code", "cause") - never_over_http
+
+
+def test_the_manual_has_each_status_with_its_code():
+    shown = {int(status): code.strip("`") for status, code, _ in rows("docs/http.md", "status")}
+    assert shown == CODE_BY_STATUS
 
 
 def test_queries_get_503_while_the_worker_starts_and_stops(serve, rig):
