@@ -222,4 +222,4 @@ def test_the_methods_of_a_client():
 
 def test_the_arguments_of_attach():
     parameters = inspect.signature(ksketch.attach).parameters.keys() - {"settings"}
-    assert names(PYTHON, "argument") == parameters | {"listen"}  # a setting
+    assert names(PYTHON, "argument") == parameters | {"listen", "http_queries"}  # settings

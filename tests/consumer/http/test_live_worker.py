@@ -109,9 +109,7 @@ def test_the_plugin_serves_queries_with_the_token(broker, tmp_path, monkeypatch,
     with ksketch.attach(Consumer(config), config, http_queries=True, **settings) as consumer:
         url = re.search(r"the live page is at (\S+)", caplog.text)[1]
         consumer.subscribe([TOPIC])
-        wait_until(
-            lambda: consumer.poll(0.05) or fetch(url, "/readyz").status == 200, "it is ready"
-        )
+        wait_until(lambda: consumer.poll(0.05) or consumer.assignment(), "it has partitions")
         assert fetch(url, query).status == 401
         assert totals_in(fetch(url, query, headers=headers).reply) == dict(totals)
     with pytest.raises(ConnectionRefusedError):
