@@ -176,6 +176,11 @@ def domain_keys(ranges: RangeSketch) -> tuple[int | str, int | str]:
     return state.format_key(ranges.low), state.format_key(ranges.high)
 
 
+def forget_calibration(ranges: RangeSketch) -> None:
+    """Free the memory that the sketch's queries have cached to calibrate their intervals."""
+    state_of(ranges).forget_calibration()
+
+
 def top_blocks(
     ranges: RangeSketch,
     prefix: int,

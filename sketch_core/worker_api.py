@@ -50,7 +50,7 @@ from .parameters import (
     choose_width,
     width_for,
 )
-from .range_sketch import DEFAULT_RANGE_EPSILON, domain_keys, top_blocks
+from .range_sketch import DEFAULT_RANGE_EPSILON, domain_keys, forget_calibration, top_blocks
 from .serialization import (
     Count,
     Stored,
@@ -188,6 +188,7 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "BucketSumCache",
     "TimeRange",
     "WindowSpec",
+    "forget_calibration",
     # Groups: what they take in memory, and what a query learns of them.
     "GROUP_POOL_FACTOR",
     "GROUP_TABLE_WIDTH",

@@ -97,7 +97,7 @@ def _may_miss_keys(reply: Document) -> bool:
 def _remedy_for_missing_keys(reply: Document) -> str:
     """Return a sentence with a space before it, or nothing if the reply's note has the remedy."""
     if "prefix" in reply:
-        return " A larger K searches more of them."
+        return " A larger K considers more blocks."
     if "group" not in reply:
         return " A larger --candidates tracks more."
     return " A larger --group-candidates tracks more." if reply["tracked"] else ""

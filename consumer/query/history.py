@@ -3,11 +3,18 @@
 Every bucket is queried by itself, so an entry equals the reply for just that bucket's time range.
 """
 
-from sketch_core.worker_api import TimeRange
+from sketch_core.worker_api import TimeRange, forget_calibration
 
 from ..errors import QueryError
 from .operations import run_operation
-from .protocol import MAX_HISTORY_OF_KEYS, MAX_HISTORY_OF_RANGES, Document, Point, Range
+from .protocol import (
+    MAX_HISTORY_BUCKETS,
+    MAX_HISTORY_OF_KEYS,
+    MAX_HISTORY_OF_RANGES,
+    Document,
+    Point,
+    Range,
+)
 from .time_range import bucket_length_ms
 from .view import View
 
@@ -28,7 +35,10 @@ def histories(
     for number in numbers if count else ():
         times = TimeRange(number * length_ms, (number + 1) * length_ms)
         flags = {"complete": False} if any(map(times.overlaps, missing_times)) else {}
-        body = run_operation(request, view.total.buckets[number].sketch_pair, view.total.key_parts)
+        sketch_pair = view.total.buckets[number].sketch_pair
+        body = run_operation(request, sketch_pair, view.total.key_parts)
+        if sketch_pair.ranges is not None:  # its calibration can take more memory than its counters
+            forget_calibration(sketch_pair.ranges)
         for history, result in zip(entries, body["results"], strict=True):
             interval = {name: result[name] for name in ("estimate", "low", "high")}
             history.append({**times._asdict(), **interval, **flags})
@@ -44,4 +54,10 @@ def _check_size(request: Point | Range, count: int, bucket_count: int) -> None:
             "too_large",
             f"a history can have {limit:,} {noun} times buckets, and this one has {count:,} times "
             f"{bucket_count:,}; ask for fewer {noun}, or for a shorter time range",
+        )
+    if bucket_count > MAX_HISTORY_BUCKETS:
+        raise QueryError(
+            "too_large",
+            f"a history can cover {MAX_HISTORY_BUCKETS:,} buckets, and this one covers "
+            f"{bucket_count:,}; ask for a shorter time range",
         )

@@ -38,8 +38,9 @@ MAX_KEYS = 10_000
 MAX_RANGES = 1_000
 MAX_QUANTILES = 1_000
 MAX_BLOCKS = 1_000  # the k of a `top` with a prefix
+MAX_HISTORY_BUCKETS = 1_000
 MAX_HISTORY_OF_KEYS = 5_000  # keys times buckets
-MAX_HISTORY_OF_RANGES = 500  # key ranges times buckets
+MAX_HISTORY_OF_RANGES = 200  # key ranges times buckets
 DEFAULT_TIMEOUT_SECONDS = 30.0
 MAX_TIMEOUT_SECONDS = 600.0
 

@@ -27,6 +27,7 @@ from .base_state import QueryPlan, SketchState, StoredSketch
 
 _BEAM_WIDTH = 1024  # the nodes, beyond k, that a search for the top k keeps at each level
 _SPARE_BLOCKS = 32  # the blocks, beyond k, that are estimated in case the rough ranking was wrong
+_CACHED_RANGES = 32
 
 
 class RangeState(SketchState[RangeParameters]):
@@ -79,8 +80,25 @@ class RangeState(SketchState[RangeParameters]):
     ) -> Estimate[int]:
         """Estimate the total of the keys from `low` to `high`, clipped to the domain.
 
-        `plan` is the result of `plan_query` for this estimator and confidence.
+        `plan` is the result of `plan_query` for this estimator and confidence. Recent results are
+        cached, so repeating a query needs no calibration, even after `forget_calibration`.
         """
+        recent: dict[object, Estimate[int]] = self._cached("recent_ranges", dict)
+        query = (low, high, estimator, confidence is None, plan)
+        total = recent.get(query)
+        if total is None:
+            if len(recent) >= _CACHED_RANGES:
+                recent.clear()
+            total = recent[query] = self._estimate_range(low, high, estimator, confidence, plan)
+        return total
+
+    def forget_calibration(self) -> None:
+        """Free each level's sample of errors. No answer changes, but a new one takes longer."""
+        self._error_distributions().clear()
+
+    def _estimate_range(
+        self, low: int, high: int, estimator: Estimator, confidence: float | None, plan: QueryPlan
+    ) -> Estimate[int]:
         first, last = self._clip_to_positions(low, high)
         boundaries = RangeBoundaries(self.levels, first, last)
         if not boundaries.hashed_nodes:
@@ -155,7 +173,12 @@ class RangeState(SketchState[RangeParameters]):
         return self._cached("typical_total", compute)
 
     def _error_distribution(self, level: int) -> ErrorDistribution:
-        return self._cached(
-            ("error_distribution", level),
-            lambda: ErrorDistribution(self.levels.tables[level], self.parameters.seed),
-        )
+        by_level = self._error_distributions()
+        distribution = by_level.get(level)  # read once, because another thread may clear them
+        if distribution is None:
+            distribution = ErrorDistribution(self.levels.tables[level], self.parameters.seed)
+            by_level[level] = distribution
+        return distribution
+
+    def _error_distributions(self) -> dict[int, ErrorDistribution]:
+        return self._cached("error_distributions", dict)

@@ -147,6 +147,7 @@ QUOTED = {
     },
     "windows": {
         "pattern of up to # characters": "ksketch.settings.time_format:MAX_FORMAT_LENGTH",
+        "can cover # buckets": "ksketch.query.protocol:MAX_HISTORY_BUCKETS",
         "# keys times buckets": "ksketch.query.protocol:MAX_HISTORY_OF_KEYS",
         "# key ranges times buckets": "ksketch.query.protocol:MAX_HISTORY_OF_RANGES",
     },

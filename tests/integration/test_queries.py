@@ -58,6 +58,9 @@ def test_bytes_by_address_are_ranked_summed_by_block_and_split_at_quantiles(depl
     ]
     assert (top["confidence"], top["unranked_bound"]) == (0.9, None)
     assert client.range("10.0.0.0/8")["results"][0]["estimate"] == 70
+    blocks_above = client.top(prefix=8, above=10)["results"]
+    assert [(r["key"], r["estimate"]) for r in blocks_above] == [("10.0.0.0/8", 70)]
+    assert [r["sketch"] for r in client.sketches()["results"]] == ["default", "twin"]
     assert client.range(IPv4Address("10.0.0.2"), "192.0.2.7")["results"][0]["estimate"] == 50
     shares = [(r["q"], r["key"]) for r in client.quantile([0.1, 0.9])["results"]]
     assert shares == [(0.1, "10.0.0.1"), (0.9, "192.0.2.7")]

@@ -1,12 +1,16 @@
 """`point` and `range` with `history`."""
 
 import random
+import weakref
 
 import pytest
 
 from ksketch import QueryError
+from ksketch.query import history
 from ksketch.query.protocol import MAX_HISTORY_OF_KEYS, MAX_HISTORY_OF_RANGES
 from sketch_core import Sketch
+from sketch_core.estimation.calibration import ErrorDistribution
+from sketch_core.sketch_state import range_state
 from tests.support.commands import in_process as ksketch
 from tests.support.local_queries import RigClient, printed
 from tests.support.rig import Rig, messages
@@ -74,7 +78,7 @@ def test_a_bucket_from_before_the_window_was_added_is_marked(tmp_path):
     assert table[-1].startswith("Warning: a time bucket that is marked incomplete")
 
 
-def test_a_history_past_its_limit_is_refused(tmp_path):
+def test_a_history_past_its_limit_is_refused(tmp_path, monkeypatch):
     client = counting(tmp_path, [(7, 1, minute(number)) for number in range(10)], **RANGES)
     keys = list(range(MAX_HISTORY_OF_KEYS // 10))
     assert len(client.point(keys, history=True)["results"]) == len(keys)
@@ -87,6 +91,37 @@ def test_a_history_past_its_limit_is_refused(tmp_path):
             client.request(**request, history=True)
         assert refusal.value.code == "too_large"
     assert client.point([*keys, 0], history=True, since=minute(1))["ok"]
+    monkeypatch.setattr(history, "MAX_HISTORY_BUCKETS", 9)
+    assert client.point([7], history=True, since=minute(1))["ok"]
+    with pytest.raises(QueryError, match="can cover 9 buckets, and this one covers 10"):
+        client.point([7], history=True)
+
+
+def test_a_repeated_history_calibrates_only_a_changed_bucket_and_keeps_no_calibration(
+    tmp_path, monkeypatch
+):
+    made = []
+
+    def calibrate(table, seed):
+        distribution = ErrorDistribution(table, seed)
+        made.append(weakref.ref(distribution))
+        return distribution
+
+    monkeypatch.setattr(range_state, "ErrorDistribution", calibrate)
+    rig = Rig(tmp_path, window=MINUTE, **RANGES).assign(0)
+    rig.ingest(messages([(7, 1, minute(number)) for number in range(5)]))
+
+    def ask():
+        made.clear()
+        (result,) = rig.query(op="range", ranges=[[7, 7]], history=True)["results"]
+        return [each["estimate"] for each in result["history"]], len(made)
+
+    # One key is one node, so each bucket and the all-time counters calibrate one level.
+    assert ask() == ([1, 1, 1, 1, 1], 6)
+    assert [each() is None for each in made] == [True] * 5 + [False]
+    assert ask() == ([1, 1, 1, 1, 1], 0)
+    rig.ingest(messages([(7, 2, minute(4))], start=5))
+    assert ask() == ([1, 1, 1, 1, 3], 2)
 
 
 def test_a_history_needs_a_window(tmp_path):
