@@ -100,12 +100,12 @@ def test_no_block_that_is_left_out_is_beyond_the_bound(domain, signed, monkeypat
 
 def test_a_block_across_two_discarded_nodes_is_within_the_bound(monkeypatch):
     monkeypatch.setattr(range_state, "_BEAM_WIDTH", 0)
-    # The nodes of 256 addresses begin at .128, so 10.0.5.0/24 has one address in each of two.
-    addresses = ["10.0.5.1", "10.0.5.200", "10.90.0.1"]
+    # Nodes of all hashed levels meet at 10.0.8.128, so 10.0.8.0/24 has one address on each side.
+    addresses = ["10.0.8.1", "10.0.8.200", "10.90.0.1"]
     sketch = sketch_of(addresses, [60, 60, 100], ("10.0.0.128", "10.255.0.0"), width=8192, depth=1)
-    assert sketch.range("10.0.5.0/24").estimate == 120
+    assert sketch.range("10.0.8.0/24").estimate == 120
     ranking = top_blocks(sketch, 24, 1, "largest")
-    assert ranking.keys == ["10.0.5.0/24"] or ranking.unranked_bound >= 120
+    assert (ranking.keys, ranking.unranked_bound) == (["10.90.0.0/24"], 120)
 
 
 def test_a_block_whose_neighbour_cancels_it_is_found():
