@@ -26,6 +26,15 @@ export function parseExactJson(text) {
   return JSON.parse(text.replace(STRING_OR_NUMBER, protect));
 }
 
+/** Write a request as JSON. Unlike JSON.stringify, this takes a BigInt, and writes all its digits. */
+function writeExactJson(value) {
+  if (typeof value === "bigint") return String(value);
+  if (Array.isArray(value)) return `[${value.map(writeExactJson).join(",")}]`;
+  if (typeof value !== "object" || value === null) return JSON.stringify(value);
+  const writeField = ([name, each]) => `${JSON.stringify(name)}:${writeExactJson(each)}`;
+  return `{${Object.entries(value).map(writeField).join(",")}}`;
+}
+
 let token = null;
 try {
   token = sessionStorage.getItem(TOKEN_ITEM);
@@ -57,7 +66,7 @@ export async function query(request) {
     response = await fetch("query", {
       method: "POST",
       headers,
-      body: JSON.stringify(request),
+      body: writeExactJson(request),
       referrerPolicy: "same-origin", // otherwise some browsers send "Origin: null"
       signal: AbortSignal.timeout(TIMEOUT_MS),
     });

@@ -15,7 +15,7 @@ import { listenToLookup, resetLookupBox, showLookup } from "./lookup.js";
 import { Poller } from "./poller.js";
 import { showRankings } from "./rankings.js";
 import { askForToken, clearProblem, onToken, showProblem, showState } from "./status.js";
-import { showSummary } from "./summary.js";
+import { showOldVerdict, showSummary } from "./summary.js";
 
 const loader = new Loader();
 const poller = new Poller({
@@ -60,7 +60,8 @@ function onFailed(error, waitMs) {
     return;
   }
   showChoosers(choices, loader, null);
-  showProblem(error, shown?.at ?? null, poller.isPaused ? null : waitMs);
+  showProblem(error, shown?.at ?? null, waitMs);
+  showOldVerdict();
   setState("failed");
 }
 
@@ -102,6 +103,7 @@ function togglePause() {
     poller.pause();
     if (state === "live" || state === "overdue") setState("paused");
   }
+  document.body.toggleAttribute("data-paused", poller.isPaused);
   update(byId("pause"), poller.isPaused ? "Resume" : "Pause");
 }
 

@@ -7,41 +7,70 @@ import { clock, date, isMidnight } from "./format.js";
 
 const MARGIN = { left: 48, right: 4, top: 8, bottom: 24 };
 const VALUE_STEPS = 4;
-const TIME_LABEL_WIDTH = 130;
+const TIME_LABEL_WIDTH = 110;
 const MAX_COLUMN_WIDTH = 56;
 const DAY_SECONDS = 86_400;
 const TIME_STEPS_MS = [
   ...[1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200],
   ...[1, 2, 7, 14, 28, 56, 91, 182, 364].map((days) => days * DAY_SECONDS),
 ].map((seconds) => seconds * 1000);
-const COMPACT = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
+const COMPACT = new Intl.NumberFormat("en-US", {
+  notation: "compact",
+  maximumSignificantDigits: 3,
+});
 const SCIENTIFIC = new Intl.NumberFormat("en-US", { notation: "scientific" });
 
 /** Return the children of a chart of this size. `pointed` is the period to highlight, or null. */
-export function chartMarks(periods, size, pointed) {
+export function chartMarks(periods, bucketMs, size, pointed) {
   const right = size.width - MARGIN.right;
   const bottom = size.height - MARGIN.bottom;
   const buckets = periods.map((each) => each.bucket).filter(Boolean);
   const values = valueTicks(buckets);
-  const x = linear([periods[0].since, periods.at(-1).until], [MARGIN.left, right]);
+  const whole = { since: periods[0].since, until: periods.at(-1).until };
+  const x = linear([whole.since, whole.until], [MARGIN.left, right]);
   const y = linear([values[0], values.at(-1)], [bottom, MARGIN.top]);
 
   const band = ({ since, until }, kind) => {
-    const box = { x: x(since), y: MARGIN.top, width: x(until) - x(since), height: bottom - MARGIN.top };
+    const box = {
+      x: x(since),
+      y: MARGIN.top,
+      width: x(until) - x(since),
+      height: bottom - MARGIN.top,
+    };
     return svg("rect", { class: kind, ...box });
   };
   const path = (kind, shapes) => svg("path", { class: kind, d: shapes.join("") });
-  const columns = (kind, some) => path(kind, some.map((bucket) => column(bucket, x, y)));
+  const columns = (kind, some) =>
+    path(
+      kind,
+      some.map((bucket) => column(bucket, x, y)),
+    );
   const unknown = periods.filter((each) => !each.isKnown);
-  const unknownTime = unknown.length > 0 && { since: unknown[0].since, until: unknown.at(-1).until };
+  const unknownTime = unknown.length > 0 && {
+    since: unknown[0].since,
+    until: unknown.at(-1).until,
+  };
   return [
     svg("g", {}, unknownTime && [band(unknownTime, "unknown"), unknownLabel(unknownTime, x)]),
     svg("g", {}, pointed && band(pointed, "pointed")),
-    svg("g", {}, values.map((value) => valueLine(value, y(value), right))),
-    svg("g", {}, timeLabels(periods, x, bottom, right)),
-    columns("positive", buckets.filter((bucket) => bucket.estimate > 0)),
-    columns("negative", buckets.filter((bucket) => bucket.estimate < 0)),
-    path("bracket", buckets.map((bucket) => bracket(bucket, x, y))),
+    svg(
+      "g",
+      {},
+      values.map((value) => valueLine(value, y(value), right)),
+    ),
+    svg("g", {}, timeLabels(whole, bucketMs, x, bottom)),
+    columns(
+      "positive",
+      buckets.filter((bucket) => bucket.estimate > 0),
+    ),
+    columns(
+      "negative",
+      buckets.filter((bucket) => bucket.estimate < 0),
+    ),
+    path(
+      "bracket",
+      buckets.map((bucket) => bracket(bucket, x, y)),
+    ),
   ];
 }
 
@@ -80,25 +109,33 @@ function valueLine(value, y, right) {
   ];
 }
 
-/** Label round times, as many as fit, and none finer than the periods. */
-function timeLabels(periods, x, bottom, right) {
-  const since = periods[0].since;
-  const until = periods.at(-1).until;
-  const shortest = periods.reduce((ms, each) => Math.min(ms, each.until - each.since), Infinity);
-  const fitting = ((until - since) * TIME_LABEL_WIDTH) / Math.max(right - MARGIN.left, 300);
-  const rough = Math.max(fitting, Math.min(shortest, (until - since) / (periods.length > 1 ? 1 : 2)));
-  const longest = TIME_STEPS_MS.at(-1);
-  const step = TIME_STEPS_MS.find((ms) => ms >= rough) ?? Math.ceil(rough / longest) * longest;
+/** Label round times, as many as fit. A bucket of whole days has its date under its middle. */
+function timeLabels({ since, until }, bucketMs, x, bottom) {
+  const step = timeStep((TIME_LABEL_WIDTH * (until - since)) / (x(until) - x(since)), bucketMs);
+  const shift = isMidnight(bucketMs) ? bucketMs / 2 : 0;
+  const firstRound = Math.ceil(since / step) * step;
   const labels = [];
-  for (let time = Math.ceil(since / step) * step; time < until; time += step) {
-    const text = isMidnight(time) ? date(time) : clock(time, [step]);
-    const anchor = x(time) > right - 40 ? "end" : "middle";
+  for (
+    let time = shift > 0 || firstRound >= until ? since : firstRound;
+    time < until;
+    time += step
+  ) {
+    const place = x(time + shift);
+    const text = isMidnight(time) ? date(time) : clock(time, [time, step]);
+    const anchor = place > x(until) - TIME_LABEL_WIDTH / 4 ? "end" : "middle";
     labels.push(
-      svg("line", { class: "zero", x1: x(time), x2: x(time), y1: bottom, y2: bottom + 4 }),
-      svg("text", { x: x(time), y: bottom + 18, "text-anchor": anchor }, text),
+      svg("line", { class: "zero", x1: place, x2: place, y1: bottom, y2: bottom + 4 }),
+      svg("text", { x: place, y: bottom + 18, "text-anchor": anchor }, text),
     );
   }
   return labels;
+}
+
+/** Return a whole number of buckets that is at least this long, and a round time if possible. */
+function timeStep(leastMs, bucketMs) {
+  const round = TIME_STEPS_MS.find((ms) => ms >= leastMs && ms % bucketMs === 0);
+  const plain = Math.ceil(leastMs / bucketMs) * bucketMs;
+  return round <= 3 * plain ? round : plain;
 }
 
 function unknownLabel({ since, until }, x) {
@@ -121,6 +158,7 @@ function column(bucket, x, y) {
 function bracket(bucket, x, y) {
   if (String(bucket.low) === String(bucket.high)) return "";
   const { middle, width } = columnPlace(bucket, x);
-  const cap = (value) => `M${middle - Math.min(width, 12) / 4} ${y(value)}h${Math.min(width, 12) / 2}`;
+  const cap = (value) =>
+    `M${middle - Math.min(width, 12) / 4} ${y(value)}h${Math.min(width, 12) / 2}`;
   return `M${middle} ${y(bucket.low)}V${y(bucket.high)}${cap(bucket.low)}${cap(bucket.high)}`;
 }

@@ -15,7 +15,9 @@ const openForms = new Set(); // the ids of the choosers whose option OTHER the u
 let suggestedTimes = null; // what the form for two times starts with
 
 export function listenToChoosers() {
-  onPick("sketch", (sketch) => choose({ sketch, group: null, span: null, prefix: null, key: null }));
+  onPick("sketch", (sketch) =>
+    choose({ sketch, group: null, span: null, prefix: null, key: null }),
+  );
   onPick("group", chooseGroup);
   onPick("span", (span) => choose({ span }));
   onPick("prefix", (prefix) => choose({ prefix }));
@@ -125,7 +127,9 @@ function groupOptions(chosen, groups) {
   const hasAll = groups?.all_tracked && groups.group_count <= listed.length;
   return [
     option("", "All groups"),
-    including(listed, chosen).sort(BY_NAME.compare).map((name) => option(name, escapeUnseen(name))),
+    including(listed, chosen)
+      .sort(BY_NAME.compare)
+      .map((name) => option(name, escapeUnseen(name))),
     !hasAll && option(OTHER, "Another group…"),
   ];
 }

@@ -14,14 +14,9 @@ const STANDARD_ERRORS = 4;
 /** Return the view's verdict as `{level, headline, coverage, findings}`, the worst finding first. */
 export function judge(view) {
   const replies = Object.values(view.replies).filter((reply) => reply.ok);
-  const findings = [
-    ...leftOut(view, replies),
-    ...doubts(view),
-    ...notes(replies),
-    ...age(replies),
-  ];
+  const findings = [...leftOut(view, replies), ...doubts(view), ...notes(replies), ...age(replies)];
   const has = (level) => findings.some((finding) => finding.level === level);
-  const coverage = describeCoverage(view, replies);
+  const coverage = describeCoverage(view, replies, has("incomplete"));
   if (has("incomplete")) {
     return { level: "incomplete", headline: "These answers are incomplete", coverage, findings };
   }
@@ -42,7 +37,7 @@ export function isNearNoise({ estimate, low, high }) {
   return 2 * (high - low) > Math.abs(estimate);
 }
 
-function describeCoverage({ info, replies: { summary } }, replies) {
+function describeCoverage({ info, replies: { summary } }, replies, isIncomplete) {
   const counted = Object.values(summary.positions).flatMap(Object.keys).length;
   const missing = Object.values(summary.missing ?? {}).flat().length;
   if (Number(info.updates) === 0 && summary.span && info.kept_until !== null) {
@@ -52,7 +47,9 @@ function describeCoverage({ info, replies: { summary } }, replies) {
   if (replies.some((reply) => reply.missing)) {
     return `They cover ${amount(counted)} of ${count(counted + missing, "partition")}.`;
   }
-  const partitions = counted === 1 ? "The one partition is" : `All ${amount(counted)} partitions are`;
+  if (isIncomplete) return ""; // the findings say what is left out
+  const partitions =
+    counted === 1 ? "The one partition is" : `All ${amount(counted)} partitions are`;
   return `${partitions} included, as far as the workers have read.`;
 }
 

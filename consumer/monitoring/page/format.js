@@ -105,7 +105,8 @@ export function moment(ms) {
 export function period({ since, until }) {
   const ends = [since, until];
   const isOneDay = date(since) === date(until - 1);
-  if (ends.every(isMidnight)) return isOneDay ? date(since) : `${date(since)} to ${date(until - 1)}`;
+  if (ends.every(isMidnight))
+    return isOneDay ? date(since) : `${date(since)} to ${date(until - 1)}`;
   const endDate = isOneDay ? "" : `${date(until)}, `;
   return `${date(since)}, ${clock(since, ends)} to ${endDate}${clock(until, ends)}`;
 }

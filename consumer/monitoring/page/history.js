@@ -7,7 +7,10 @@ import { chartMarks, timeAt } from "./chart.js";
 import { byId, html, update } from "./dom.js";
 import { amount, duration, interval, parseDuration, period } from "./format.js";
 
+const MIN_CHART_WIDTH = 100;
+
 let periods = []; // what is shown: see `toPeriods`
+let bucketMs = null;
 let pointerX = null; // where the pointer is over the chart, in pixels
 
 export function listenToHistory() {
@@ -31,7 +34,8 @@ export function showHistory(reply, info) {
   periods = reply ? toPeriods(reply, info) : [];
   byId("history").hidden = periods.length === 0;
   if (periods.length === 0) return;
-  const title = `Total in each ${duration(parseDuration(info.window))}`;
+  bucketMs = parseDuration(info.window);
+  const title = `Total in each ${duration(bucketMs)}`;
   update(byId("history-title"), title);
   byId("chart").setAttribute("aria-label", `${title}. The table below has the same figures.`);
   drawChart();
@@ -74,17 +78,20 @@ function describe({ isKnown, bucket }) {
 }
 
 function drawChart() {
-  if (periods.length === 0) return;
   const chart = byId("chart");
   const size = chart.getBoundingClientRect();
+  if (periods.length === 0 || size.width < MIN_CHART_WIDTH) return;
   const time = pointerX === null ? null : timeAt(pointerX, periods, size);
   const pointed = time === null ? null : periods.find((each) => time < each.until);
-  update(chart, chartMarks(periods, size, pointed));
+  update(chart, chartMarks(periods, bucketMs, size, pointed));
   if (pointed) {
     const [total, remark] = describe(pointed);
     update(byId("readout"), `${period(pointed)}: `, html("strong", {}, total), ` (${remark})`);
   } else {
-    update(byId("readout"), `${period({ since: periods[0].since, until: periods.at(-1).until })} UTC`);
+    update(
+      byId("readout"),
+      `${period({ since: periods[0].since, until: periods.at(-1).until })} UTC`,
+    );
   }
 }
 
@@ -93,7 +100,9 @@ function drawTable() {
     update(byId("history-table"));
     return;
   }
-  const headings = ["Time (UTC)", "Total", "Interval"].map((text) => html("th", { scope: "col" }, text));
+  const headings = ["Time (UTC)", "Total", "Interval"].map((text) =>
+    html("th", { scope: "col" }, text),
+  );
   const rows = periods.map((each) =>
     html(
       "tr",
@@ -102,5 +111,9 @@ function drawTable() {
       describe(each).map((text) => html("td", {}, text)),
     ),
   );
-  update(byId("history-table"), html("thead", {}, html("tr", {}, headings)), html("tbody", {}, rows));
+  update(
+    byId("history-table"),
+    html("thead", {}, html("tr", {}, headings)),
+    html("tbody", {}, rows),
+  );
 }

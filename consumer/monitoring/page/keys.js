@@ -41,7 +41,7 @@ export function typedParts(info, group) {
 export function lookupRequest(typed, info, group) {
   if (info.range) {
     const ends = typed.split(/\s*(?::|\.\.)\s*/);
-    if (ends.length === 2) return { op: "range", ranges: [ends] };
+    if (ends.length === 2) return { op: "range", ranges: [ends.map(integerOrText)] };
     if (typed.includes("/")) return { op: "range", ranges: [typed] };
   }
   if (info.key_type !== "text") return { op: "point", keys: [typed] };
@@ -49,6 +49,11 @@ export function lookupRequest(typed, info, group) {
   const parts = partCount === 1 ? [readPlainKey(typed)] : readParts(typed, partCount);
   if (group !== null) parts.unshift(readPlainKey(group));
   return { op: "point", keys: [parts.length === 1 ? parts[0] : parts] };
+}
+
+/** Return the integer that the text spells. Other text is left for the worker to judge. */
+export function integerOrText(text) {
+  return /^[+-]?\d+$/.test(text) ? BigInt(text) : text;
 }
 
 /** Build the elements that show a key. Each part is isolated from the direction of the others. */

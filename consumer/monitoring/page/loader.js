@@ -3,7 +3,7 @@
 // A refresh asks for `info`, the largest and smallest keys, the movers and the look-up. The lists of
 // sketches and groups change rarely, so most refreshes reuse them.
 
-import { lookupRequest, readPlainKey } from "./keys.js";
+import { integerOrText, lookupRequest, readPlainKey } from "./keys.js";
 import { moversTimeFields, timeFields } from "./spans.js";
 
 const MAX_IN_FLIGHT = 2;
@@ -97,7 +97,7 @@ function panelTasks({ group, span, prefix, key }, info, time, ask) {
   const ranking = { k: Math.min(RANKED_KEYS, candidates || RANKED_KEYS) };
   if (group !== null) ranking.group = readPlainKey(group);
   const top = { op: "top", ...ranking, ...time };
-  if (prefix !== null) top.prefix = Number(prefix);
+  if (prefix !== null) top.prefix = integerOrText(prefix);
 
   const tasks = {
     largest: () => ask({ ...top, order: "largest" }),

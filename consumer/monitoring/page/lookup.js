@@ -72,7 +72,11 @@ function answer(reply, group) {
     ),
     !reply.complete && html("p", { class: "caption error" }, "This total is incomplete."),
     reply.historyError &&
-      html("p", { class: "caption" }, "There are too many buckets to chart. Choose a shorter span."),
+      html(
+        "p",
+        { class: "caption" },
+        "There are too many buckets to chart. Choose a shorter span.",
+      ),
   ];
 }
 

@@ -19,7 +19,8 @@ export function showRankings(view) {
     const panel = byId(name);
     const reply = view.replies[name];
     panel.hidden = !reply;
-    if (reply) keepingFocus(panel, () => update(panel, heading(name, reply, view), body(reply, view)));
+    if (reply)
+      keepingFocus(panel, () => update(panel, heading(name, reply, view), body(reply, view)));
   }
 }
 
@@ -58,7 +59,9 @@ function body(reply, { choices }) {
 
 /** Return the function that gives an amount's place along a bar's track, from 0 to 100. */
 function scale(results) {
-  const values = results.flatMap((result) => [result.low, result.estimate, result.high]).map(Number);
+  const values = results
+    .flatMap((result) => [result.low, result.estimate, result.high])
+    .map(Number);
   const least = Math.min(0, ...values);
   const extent = Math.max(0, ...values) - least || 1;
   return (value) => (100 * (value - least)) / extent;
@@ -92,21 +95,21 @@ function row(result, choices, position, write) {
 function bar({ estimate, low, high }, position) {
   const at = (value) => `${position(value).toFixed(2)}%`;
   const width = `${Math.abs(position(estimate) - position(0)).toFixed(2)}%`;
-  const tick = (value, y1, y2) => ({ x1: at(value), x2: at(value), y1, y2 });
+  const tick = (value) => ({ x1: at(value), x2: at(value), y1: 0, y2: 11 });
   const sign = estimate < 0 ? "negative" : "positive";
   return svg(
     "svg",
     { class: "bar", "aria-hidden": true },
-    svg("rect", { class: "track", width: "100%", y: 2, height: 6, rx: 2 }),
-    svg("rect", { class: sign, x: at(Math.min(0, estimate)), width, y: 2, height: 6, rx: 2 }),
-    svg("line", { class: "zero", ...tick(0, 0, 10) }),
+    svg("rect", { class: "track", width: "100%", y: 2, height: 7, rx: 2 }),
+    svg("rect", { class: sign, x: at(Math.min(0, estimate)), width, y: 2, height: 7, rx: 2 }),
+    svg("line", { class: "zero", ...tick(0) }),
     String(low) !== String(high) &&
       svg(
         "g",
         { class: "bracket" },
-        svg("line", { x1: at(low), x2: at(high), y1: 5, y2: 5 }),
-        svg("line", tick(low, 0, 10)),
-        svg("line", tick(high, 0, 10)),
+        svg("line", { x1: at(low), x2: at(high), y1: 5.5, y2: 5.5 }),
+        svg("line", tick(low)),
+        svg("line", tick(high)),
       ),
   );
 }

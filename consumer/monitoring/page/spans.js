@@ -10,6 +10,7 @@ import { QueryError } from "./api.js";
 import { duration, durationCode, moment, parseDuration } from "./format.js";
 
 const USUAL_LENGTHS = "10s 30s 1m 5m 15m 1h 6h 1d 7d 30d 90d 365d".split(" ").map(parseDuration);
+const MAX_LENGTH = parseDuration("365000d");
 const BUCKET_COUNTS = [1, 4, 12, 48]; // for a window that few of the usual lengths are multiples of
 
 /** Return `{kind, length}` or `{kind: "between", since, until}`, or null if the text is no span. */
@@ -18,7 +19,7 @@ export function parseSpan(span) {
   if (between) return { kind: "between", since: Number(between[1]), until: Number(between[2]) };
   const [, kind, code] = /^(last|newest)-(.*)$/.exec(span) ?? [];
   const length = parseDuration(code);
-  return length && { kind, length };
+  return length !== null && length <= MAX_LENGTH ? { kind, length } : null;
 }
 
 export function spanLabel(span) {

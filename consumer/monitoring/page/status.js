@@ -32,19 +32,20 @@ export function showState(state, updatedAt) {
   byId("placeholder").hidden = updatedAt !== null || state === "failed" || state === "locked";
 }
 
-/** Explain a failed refresh. `waitMs` is the time until the next attempt, or null if none is due. */
+/** Explain a failed refresh. `waitMs` is the time until the next attempt. */
 export function showProblem(error, updatedAt, waitMs) {
   const { isRefusal } = error;
   const headline = isRefusal ? "This view cannot be shown" : HEADLINES[error.code];
-  const age = updatedAt !== null && ` The figures below are old: they are from ${timeOfDay(updatedAt)}.`;
-  const retry = waitMs !== null && `Trying again after ${Math.round(waitMs / 1000)} s.`;
+  const age =
+    updatedAt !== null && ` The figures below are old: they are from ${timeOfDay(updatedAt)}.`;
+  const retry = `Trying again in ${Math.round(waitMs / 1000)} s.`;
   update(
     byId("problem"),
     html("h2", {}, headline ?? "Something went wrong"),
     html("p", {}, escapeUnseen(sentence(error.message)), age),
     isRefusal
       ? html("p", {}, html("a", { href: "#all" }, "Go to the default view"))
-      : html("p", { "aria-hidden": true }, retry), // or a screen reader would repeat the alert
+      : html("p", { class: "retry", "aria-hidden": true }, retry), // or a screen reader would repeat the alert
   );
 }
 

@@ -12,7 +12,10 @@ export function showSummary(view) {
   byId("trust").dataset.level = level;
   update(byId("verdict"), headline);
   update(byId("coverage"), coverage);
-  update(byId("findings"), findings.map((each) => html("li", { class: each.level }, each.text)));
+  update(
+    byId("findings"),
+    findings.map((each) => html("li", { class: each.level }, each.text)),
+  );
   update(byId("sums"), groupSum(view), sums(view), accuracy(view));
 
   const { span } = view.replies.summary;
@@ -22,6 +25,13 @@ export function showSummary(view) {
     `Each bar is an estimate, and the bracket on it is its ${percent(view.info.confidence)} interval. `,
     "The intervals of ranked keys miss more often, because noise helps a key into a ranking.",
   );
+}
+
+/** Replace the verdict, which was about figures that are no longer being updated. */
+export function showOldVerdict() {
+  byId("trust").dataset.level = "old";
+  update(byId("verdict"), "These answers are out of date");
+  update(byId("coverage"));
 }
 
 function figure(name, label, value, caption) {
