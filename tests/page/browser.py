@@ -44,7 +44,7 @@ def number(text):
 
 
 class Tab:
-    """A browser tab. `faults` lists its console errors, exceptions and requests to other origins."""
+    """A browser tab. `faults` has its console errors, exceptions and requests to other origins."""
 
     def __init__(self, page, url):
         self.page = page

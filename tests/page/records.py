@@ -100,7 +100,7 @@ SPELLINGS = {
 }
 TRUNCATED = b"t" * 2000
 ODD = [Update(key, 100 - place) for place, key in enumerate([*SPELLINGS, TRUNCATED])]
-# As doubles, the two highest keys would be equal, and the large totals would lose their last digits.
+# As doubles, the two highest keys would be equal, and the large totals would lose digits.
 MONEY = [
     *[Update(2**63 - 1, Decimal("700719925474099.31"))] * 21,
     Update(2**63 - 2, Decimal("12.50")),

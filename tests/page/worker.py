@@ -52,7 +52,8 @@ class LiveWorker:
                     return json.load(response)
             except urllib.error.HTTPError as error:
                 with error:
-                    assert "Retry-After" in error.headers, error.read()
+                    if "Retry-After" not in error.headers:
+                        raise AssertionError(error.read()) from None
                 return None
 
         return wait_until(reply, f"the worker answers {request}")

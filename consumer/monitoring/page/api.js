@@ -26,7 +26,7 @@ export function parseExactJson(text) {
   return JSON.parse(text.replace(STRING_OR_NUMBER, protect));
 }
 
-/** Write a request as JSON. Unlike JSON.stringify, this takes a BigInt, and writes all its digits. */
+/** Write a request as JSON. Unlike JSON.stringify, this takes a BigInt, with all its digits. */
 function writeExactJson(value) {
   if (typeof value === "bigint") return String(value);
   if (Array.isArray(value)) return `[${value.map(writeExactJson).join(",")}]`;

@@ -1,7 +1,7 @@
 // The live page's entry point. It joins the choices, the queries and the panels.
 //
-// choices.js reads what the user wants from the URL. poller.js decides when loader.js asks the worker
-// for it. The replies of one refresh make a view, which every panel then draws at the same moment.
+// choices.js reads what the user wants from the URL. poller.js decides when loader.js asks the
+// worker for it. The replies of one refresh make a view, which all panels draw at the same moment.
 //
 // Invariant: the state is `live` only while the figures are recent and match the choices.
 

@@ -8,7 +8,7 @@ export function byId(id) {
   return document.getElementById(id);
 }
 
-/** Build an HTML element. Attributes and children that are null, undefined or false are left out. */
+/** Build an HTML element. It leaves out null, undefined and false attributes and children. */
 export function html(tag, attributes, ...children) {
   return fill(document.createElement(tag), attributes, children);
 }

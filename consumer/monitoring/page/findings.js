@@ -1,4 +1,4 @@
-// Judges how far a view's answers can be trusted, and says why in plain words. It touches no element.
+// Judges how far a view's answers can be trusted, and says why in plain words.
 //
 // A finding has a `level` and a `text`. The levels are `incomplete` if records are left out of the
 // figures, `caution` if the figures may mislead, and `note` for what is only worth knowing.
@@ -11,7 +11,7 @@ const OLD_SECONDS = 60; // several checkpoint intervals, at their default
 const CALIBRATION_ALLOWANCE = 0.01;
 const STANDARD_ERRORS = 4;
 
-/** Return the view's verdict as `{level, headline, coverage, findings}`, the worst finding first. */
+/** Return the verdict as `{level, headline, coverage, findings}`, the worst finding first. */
 export function judge(view) {
   const replies = Object.values(view.replies).filter((reply) => reply.ok);
   const findings = [...leftOut(view, replies), ...doubts(view), ...notes(replies), ...age(replies)];

@@ -101,7 +101,7 @@ export function moment(ms) {
   return isMidnight(ms) ? date(ms) : `${date(ms)}, ${clock(ms)}`;
 }
 
-/** Write a time range, whose end is not included. Whole days are given by the first and the last. */
+/** Write a time range, whose end is not included. Whole days are named by the first and last. */
 export function period({ since, until }) {
   const ends = [since, until];
   const isOneDay = date(since) === date(until - 1);

@@ -1,7 +1,7 @@
 // Spells keys for people, and reads what they type. Reading a key's spelling gives the same key.
 //
-// A key is spelled as itself where that is unambiguous. Bytes that are not UTF-8 are `hex:ff00`. Text
-// that is empty, has spaces at its ends or has characters that cannot be seen is a JSON string with
+// A key is spelled as itself where that is unambiguous. Bytes that are not UTF-8 are `hex:ff00`.
+// Text that is empty, has spaces at its ends or has invisible characters is a JSON string, with
 // those characters escaped. So no key can pass for another, or reorder the text around it.
 
 import { QueryError, parseExactJson } from "./api.js";

@@ -1,7 +1,7 @@
 // Makes the queries of one refresh, and returns their replies together as a view.
 //
-// A refresh asks for `info`, the largest and smallest keys, the movers and the look-up. The lists of
-// sketches and groups change rarely, so most refreshes reuse them.
+// A refresh asks for `info`, the largest and smallest keys, the movers and the look-up. The lists
+// of sketches and groups change rarely, so most refreshes reuse them.
 
 import { integerOrText, lookupRequest, readPlainKey } from "./keys.js";
 import { moversTimeFields, timeFields } from "./spans.js";

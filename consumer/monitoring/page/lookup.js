@@ -24,7 +24,7 @@ export function listenToLookup() {
   });
 }
 
-/** Put the chosen key into the box, after the choices have changed. A refresh leaves the box alone. */
+/** Put the chosen key into the box, after the choices have changed. A refresh leaves it alone. */
 export function resetLookupBox({ key }) {
   byId("key").value = key ?? "";
 }

@@ -29,7 +29,7 @@ export function spanLabel(span) {
   return `${parsed.kind === "last" ? "Last" : "Newest"} ${duration(parsed.length)}`;
 }
 
-/** Return the spans that are worth offering, as lists under headings. None is certain to be empty. */
+/** Return the spans that can have data, as lists under headings. */
 export function offeredSpans(info) {
   if (info.kept_until === null) return [];
   const bucket = parseDuration(info.window);
@@ -62,8 +62,8 @@ export function timeFields(span, info) {
 }
 
 /**
- * Return the time range for `movers`, which is one bucket if no span is chosen. Unless the user gave
- * both ends, it leaves out the bucket that may be filling, in which every key would seem to drop.
+ * Return the time range for `movers`, which is one bucket if no span is chosen. Unless the user
+ * gave both ends, it leaves out the bucket that may be filling, where all keys would seem to drop.
  */
 export function moversTimeFields(span, info) {
   const bucket = parseDuration(info.window);

@@ -22,7 +22,7 @@ const HEADLINES = {
 };
 const TOKEN_CHARACTERS = /^[ -~]+$/; // what a browser can send in a header
 
-/** Show one of the states above. `updatedAt` is the time of the figures, or null if there are none. */
+/** Show one of the states above. `updatedAt` is the time of the figures, or null without any. */
 export function showState(state, updatedAt) {
   document.body.dataset.state = state;
   update(byId("state"), STATE_LABELS[state]);
@@ -38,6 +38,7 @@ export function showProblem(error, updatedAt, waitMs) {
   const headline = isRefusal ? "This view cannot be shown" : HEADLINES[error.code];
   const age =
     updatedAt !== null && ` The figures below are old: they are from ${timeOfDay(updatedAt)}.`;
+  // This changes with each attempt, so screen readers skip it. They would repeat the whole alert.
   const retry = `Trying again in ${Math.round(waitMs / 1000)} s.`;
   update(
     byId("problem"),
@@ -45,7 +46,7 @@ export function showProblem(error, updatedAt, waitMs) {
     html("p", {}, escapeUnseen(sentence(error.message)), age),
     isRefusal
       ? html("p", {}, html("a", { href: "#all" }, "Go to the default view"))
-      : html("p", { class: "retry", "aria-hidden": true }, retry), // or a screen reader would repeat the alert
+      : html("p", { class: "retry", "aria-hidden": true }, retry),
   );
 }
 

@@ -20,9 +20,10 @@ export function showSummary(view) {
 
   const { span } = view.replies.summary;
   update(byId("covered"), span && `${period(span)} UTC`);
+  const confidence = percent(view.info.confidence);
   update(
     byId("legend"),
-    `Each bar is an estimate, and the bracket on it is its ${percent(view.info.confidence)} interval. `,
+    `Each bar is an estimate, and the bracket on it is its ${confidence} interval. `,
     "The intervals of ranked keys miss more often, because noise helps a key into a ranking.",
   );
 }
