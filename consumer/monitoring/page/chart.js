@@ -6,7 +6,7 @@ import { svg } from "./dom.js";
 import { clock, date, isMidnight } from "./format.js";
 
 const MARGIN = { left: 48, right: 4, top: 8, bottom: 24 };
-const VALUE_STEPS = 4;
+const VALUE_STEPS = 5;
 const TIME_LABEL_WIDTH = 110;
 const MAX_COLUMN_WIDTH = 56;
 const DAY_SECONDS = 86_400;
@@ -25,10 +25,11 @@ export function chartMarks(periods, bucketMs, size, pointed) {
   const right = size.width - MARGIN.right;
   const bottom = size.height - MARGIN.bottom;
   const buckets = periods.map((each) => each.bucket).filter(Boolean);
-  const values = valueTicks(buckets);
+  const extent = valueExtent(buckets);
+  const values = valueTicks(extent);
   const whole = { since: periods[0].since, until: periods.at(-1).until };
   const x = linear([whole.since, whole.until], [MARGIN.left, right]);
-  const y = linear([values[0], values.at(-1)], [bottom, MARGIN.top]);
+  const y = linear(extent, [bottom, MARGIN.top]);
 
   const band = ({ since, until }, kind) => {
     const box = {
@@ -85,16 +86,20 @@ function linear([fromStart, fromEnd], [toStart, toEnd]) {
   return (value) => toStart + ((value - fromStart) * (toEnd - toStart)) / (fromEnd - fromStart);
 }
 
-/** Return round, evenly spaced values that take in zero and every interval. */
-function valueTicks(buckets) {
+/** Return the least and the greatest value to show, which take in zero and every interval. */
+function valueExtent(buckets) {
   const least = buckets.reduce((value, each) => Math.min(value, each.low, each.estimate), 0);
   const most = buckets.reduce((value, each) => Math.max(value, each.high, each.estimate), 0);
-  if (least === most) return [0, 1];
+  return least === most ? [0, 1] : [least, most];
+}
+
+/** Return round, evenly spaced values within the extent. */
+function valueTicks([least, most]) {
   const rough = (most - least) / VALUE_STEPS;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-  const first = Math.floor(least / step);
-  const length = Math.ceil(most / step) - first + 1;
+  const first = Math.ceil(least / step);
+  const length = Math.floor(most / step) - first + 1;
   return Array.from({ length }, (_, at) => (first + at) * step);
 }
 

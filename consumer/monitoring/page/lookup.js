@@ -52,8 +52,9 @@ function hint(info, group) {
   if (info.key_type === "ipv4") return "An address, a block like 10.0.0.0/8, or LOW:HIGH.";
   if (info.range) return `An integer, or LOW:HIGH within ${info.range.join(":")}.`;
   const parts = typedParts(info, group);
-  if (info.group && group === null) return `The group and then the key, like ${exampleKey(parts)}.`;
-  if (parts > 1) return `The key's parts, like ${exampleKey(parts)}.`;
+  const example = exampleKey(parts);
+  if (info.group && group === null) return `Type a group and a key as ${example}, or choose above.`;
+  if (parts > 1) return `Type a key's parts as ${example}, or choose a key above.`;
   return `Type a key${group === null ? "" : " of this group"}, or choose one above.`;
 }
 

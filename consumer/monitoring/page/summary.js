@@ -69,7 +69,7 @@ function accuracy({ info }) {
       figure("inside", "Inside intervals", UNKNOWN, "no key was audited"),
     ];
   }
-  const error = amount(Number(info.audit_mean_absolute_error));
+  const error = amount(Number(Number(info.audit_mean_absolute_error).toPrecision(3)));
   const promised = `${percent(info.confidence)} promised`;
   return [
     figure("error", "Mean error", error, `on ${count(info.audit_keys, "audited key")}`),
