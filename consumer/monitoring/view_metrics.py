@@ -1,8 +1,7 @@
 """Metrics of the view that a query would see. Every worker exports its own.
 
-There are four groups: what the view covers, the memory of its counters, how accurate its answers
-are, and the totals of the watched keys and ranges. Only keys and ranges that the settings list ever
-become labels.
+This file measures what the view covers, the memory of its counters, and how accurate its answers
+are. `data_metrics` measures the data itself.
 
 Measuring a very large table can take longer than a scrape may. So views are measured on another
 thread. A scrape waits briefly for that thread, and then takes the last finished measurement.
@@ -21,21 +20,12 @@ from sketch_core import EstimatorError
 from sketch_core.worker_api import ESTIMATORS, GapCause, SketchPair
 
 from ..event_metrics import gauge_family
-from ..query.operations import run_operation
-from ..query.protocol import Document, Point, Range
 from ..query.view import LiveViews, StalenessTracker, View
 from ..settings.model import SketchSettings
-from ..settings.watched_keys import Watched
+from .data_metrics import SumMetrics, WatchedMetrics
 
 VIEW_WAIT_SECONDS = 2.0
 _MAX_MEASUREMENT_AGE_SECONDS = 120.0
-
-# The fields of a result that a watched key or range exports, and how each help text starts.
-_WATCHED_FIELDS = {
-    "estimate": "Estimated total",
-    "low": "Lower end of the interval for the total",
-    "high": "Upper end of the interval for the total",
-}
 
 
 class ViewCollector(Collector):
@@ -71,16 +61,18 @@ class ViewCollector(Collector):
         coverage = _CoverageMetrics()
         memory = _MemoryMetrics()
         accuracy = _AccuracyMetrics()
-        totals = _WatchedMetrics()
+        sums = SumMetrics()
+        estimates = WatchedMetrics()
         for name, watched in self._watched.items():
             with self._views.open(name) as view:
                 coverage.measure(view, self._staleness.age_seconds(view, time.time()))
                 memory.measure(view)
                 if view.positions:
                     accuracy.measure(name, view.sketch_pair)
-                if not view.missing:
-                    totals.measure(watched, view)
-        families = [*coverage.families, *memory.families, *accuracy.families, *totals.families]
+                sums.measure(view)
+                estimates.measure(view, watched)
+        parts = coverage, memory, accuracy, sums, estimates
+        families = [family for part in parts for family in part.families]
         self._measurement = (time.monotonic(), families)
 
 
@@ -216,37 +208,3 @@ class _AccuracyMetrics:
             self._audit_value.add_metric([name], sketch_pair.mean_sampled_magnitude() / unit)
         if points.distinct_keys is not None:
             self._distinct_keys.add_metric([name], points.distinct_keys)
-
-
-class _WatchedMetrics:
-    """One measurement's series of the watched keys and ranges.
-
-    They come from the code that answers requests, so that a chart and a reply agree.
-    """
-
-    def __init__(self) -> None:
-        self._gauges = {
-            (kind, field): gauge_family(
-                f"watched_{kind}_{field}", f"{description} of a watched {kind}.", "sketch", kind
-            )
-            for kind in ("key", "range")
-            for field, description in _WATCHED_FIELDS.items()
-        }
-        self.families: list[Metric] = list(self._gauges.values())
-
-    def measure(self, watched: Watched, view: View) -> None:
-        """Add one view's samples."""
-        name = view.sketch
-        sketch_pair = view.sketch_pair
-        if keys := watched.keys:
-            request = Point(op="point", keys=list(keys.values()))
-            body = run_operation(request, sketch_pair, view.total.key_parts)
-            self._add_results(name, "key", list(keys), body)
-        if ranges := watched.ranges:
-            body = run_operation(Range(op="range", ranges=list(ranges.values())), sketch_pair)
-            self._add_results(name, "range", list(ranges), body)
-
-    def _add_results(self, name: str, kind: str, labels: list[str], body: Document) -> None:
-        for label, result in zip(labels, body["results"], strict=True):
-            for field in _WATCHED_FIELDS:
-                self._gauges[kind, field].add_metric([name, label], float(result[field]))

@@ -136,9 +136,10 @@ class SketchSettings(RecordFormatSettings):
     @property
     def watched(self) -> Watched:
         """The keys and ranges whose totals are exported as metrics."""
-        return parse_watched(
+        listed = parse_watched(
             self.watch_keys, self.watch_ranges, self.new_sketch_pair(), self.key_parts
         )
+        return listed._replace(top=self.watch_top, last_ms=self.watch_last)
 
     def window_spec(self) -> WindowSpec | None:
         """Return the length, number and table widths of the time buckets. None without windows."""

@@ -1,4 +1,4 @@
-"""Parses `--watch-key` and `--watch-range`: the keys and ranges whose totals become metrics."""
+"""Parses and checks the `--watch-` settings: the keys and ranges whose totals become metrics."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -24,7 +24,7 @@ from ..errors import SettingsError
 from ..wording import printable
 from .values import parse_address_range, parse_range
 
-# The limit for keys, and also for ranges. Each one adds three series on every worker.
+# The limit for keys, for ranges, and for each top list. Each adds three series on every worker.
 MAX_WATCHED = 100
 MAX_KEY_BYTES = 256
 
@@ -35,10 +35,12 @@ _Item = TypeVar("_Item")
 
 
 class Watched(NamedTuple):
-    """A sketch's watched keys and ranges, by Prometheus label, in the form that a query takes."""
+    """What a sketch exports. Keys and ranges are by label, in the form that a query takes."""
 
     keys: Mapping[str, _QueryKey]
     ranges: Mapping[str, tuple[int, int]]
+    top: int | None = None  # how many keys to list at each end of the ranking
+    last_ms: int | None = None  # the span that all of them cover; None is all time
 
 
 def parse_watched(

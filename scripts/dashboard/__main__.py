@@ -16,7 +16,8 @@ def build() -> model.Dashboard:
         dashboard.Dashboard("ksketch")
         .uid("ksketch")
         .description(
-            "Whether one deployment's estimates can be trusted, and how its workers are doing."
+            "One deployment's top keys, whether its estimates can be trusted, and how its workers "
+            "are doing."
         )
         .tags(["ksketch", "kafka"])
         .time("now-30m", "now")

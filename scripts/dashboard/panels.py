@@ -1,9 +1,9 @@
-"""The two kinds of panel, with what all panels share."""
+"""The three kinds of panel, with what all panels share."""
 
 from string import ascii_uppercase
 from typing import NamedTuple, TypeAlias, TypeVar
 
-from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, table, timeseries
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 
@@ -16,14 +16,16 @@ LOGARITHMIC = (
     .linear_threshold(1)
 )
 
-Panel: TypeAlias = stat.Panel | timeseries.Panel
-_Kind = TypeVar("_Kind", stat.Panel, timeseries.Panel)
+Panel: TypeAlias = stat.Panel | table.Panel | timeseries.Panel
+_Kind = TypeVar("_Kind", stat.Panel, table.Panel, timeseries.Panel)
 
 _SKETCH = "{{sketch}}"
 _DASHED = [
     model.DynamicConfigValue("custom.lineStyle", options.LineStyle("dash", [6, 6])),
     model.DynamicConfigValue("custom.lineWidth", 1),
 ]
+# Without this unit, Grafana would show the key 007 as the number 7.
+_AS_TEXT = [model.DynamicConfigValue("unit", "string")]
 
 
 class Line(NamedTuple):
@@ -84,6 +86,39 @@ def figure(
 def verdict(title: str, description: str, query: str) -> stat.Panel:
     """Build a yes-or-no panel from a query that gives 1 for yes and 0 for no."""
     return figure(title, description, "bool_yes_no", query, (0, "red"), (1, "green"))
+
+
+def words_for(values: dict[int, tuple[str, str]]) -> model.ValueMap:
+    """Build a mapping that shows each of these values as a text, in a colour."""
+    results = {
+        str(value): model.ValueMappingResult(text, colour)
+        for value, (text, colour) in values.items()
+    }
+    return model.ValueMap(results)
+
+
+def interval_table(title: str, description: str, query: str, *, descending: bool) -> table.Panel:
+    """Build a table with a row for each sketch and key, sorted by sketch and then by estimate.
+
+    The query's label `field` must say whether a value is the estimate, the low or the high.
+    """
+    columns = ["sketch", "key", "estimate", "low", "high"]
+    places = {name: place for place, name in enumerate(columns)}
+    steps: list[tuple[str, dict[str, object]]] = [
+        ("labelsToFields", {"valueLabel": "field"}),
+        ("merge", {}),
+        ("organize", {"excludeByName": {"Time": True}, "indexByName": places}),
+        # A step sorts by one column, and keeps the order of equal rows.
+        ("sortBy", {"sort": [{"field": "estimate", "desc": descending}]}),
+        ("sortBy", {"sort": [{"field": "sketch"}]}),
+    ]
+    panel = _labelled(table.Panel(), title, description, "locale").span(12).height(12)
+    panel.with_target(_target("A", Line(query, "{{sketch}}: {{key}}, {{field}}")).instant())
+    for name, settings in steps:
+        panel.with_transformation(model.DataTransformerConfig(name, options=settings))
+    for name in ("sketch", "key"):
+        panel.override_by_name(name, _AS_TEXT)
+    return panel
 
 
 def _labelled(panel: _Kind, title: str, description: str, unit: str) -> _Kind:

@@ -33,11 +33,30 @@ def quantile(share: float, buckets: str, by: str) -> str:
     return f"histogram_quantile({share}, {per_second(buckets, f'{by}, le')})"
 
 
-def freshest(metric: str, label: str) -> str:
-    """Take the value from the worker that has counted most. The highest total may be an old one."""
-    series = of_sketch(metric, f'{label}=~"${label}"')
+def freshest(series: str, by: str = "sketch") -> str:
+    """Take the values of the worker that has counted most. The highest total may be an old one."""
     leader = f"topk by (sketch) (1, {of_sketch('view_updates')})"
-    return f"max by (sketch, {label}) ({series} and on (instance, sketch) {leader})"
+    return f"max by ({by}) ({series} and on (instance, sketch) {leader})"
+
+
+def top_keys(order: str) -> str:
+    """Take one worker's latest list. The label `field` tells estimate, low and high apart.
+
+    It is one query, because three could each choose a different worker.
+    """
+    series = {
+        field: of_sketch(f"top_key_{field}", f'order="{order}"')
+        for field in ("estimate", "low", "high")
+    }
+    fields = " or ".join(
+        f'label_replace({selector}, "field", "{field}", "", "")'
+        for field, selector in series.items()
+    )
+    # A key that left the list while Prometheus was down has no mark of its end, and would linger.
+    scraped_at = f"max by (instance, sketch) (timestamp({of_sketch('view_updates')}))"
+    listed = f"timestamp({series['estimate']}) == on (instance, sketch) group_left () {scraped_at}"
+    latest = f"({fields}) and on (instance, sketch, key) ({listed})"
+    return freshest(latest, by="sketch, key, field")
 
 
 def or_unknown(query: str) -> str:

@@ -1,8 +1,8 @@
 """What the dashboard shows, from top to bottom."""
 
+from .data import top_keys_and_sums, watched
 from .panels import LOGARITHMIC, Line, Panel, chart
 from .queries import (
-    freshest,
     highest,
     lowest,
     of_job,
@@ -16,11 +16,13 @@ from .trust import ERROR, REJECTED, trust
 
 def rows() -> dict[str, list[Panel]]:
     return {
-        "Accuracy": [*trust(), *_accuracy()],
+        "Trust": trust(),
+        "Top keys and sums": top_keys_and_sums(),
+        "Accuracy": _accuracy(),
         "Flow": _flow(),
         "State": [*_checkpoints(), *_group()],
         "Queries": _queries(),
-        "Watched keys and ranges": [_watched("key"), _watched("range")],
+        "Watched keys and ranges": [watched("key"), watched("range")],
     }
 
 
@@ -243,17 +245,3 @@ def _queries() -> list[Panel]:
 def _percentiles(buckets: str, by: str) -> list[Line]:
     names = {0.5: "median", 0.99: "99th percentile"}
     return [Line(quantile(q, buckets, by), f"{{{{{by}}}}}: {name}") for q, name in names.items()]
-
-
-def _watched(kind: str) -> Panel:
-    name = f"{{{{sketch}}}}: {{{{{kind}}}}}"
-    return chart(
-        f"Watched {kind}s",
-        f"The all-time total of each --watch-{kind}, with its interval. The lines are "
-        "interrupted while a partition is missing.",
-        "short",
-        Line(freshest(f"watched_{kind}_estimate", kind), name),
-        Line(freshest(f"watched_{kind}_low", kind), f"{name}, low", True),
-        Line(freshest(f"watched_{kind}_high", kind), f"{name}, high", True),
-        span=12,
-    ).no_value(f"list some with --watch-{kind}")

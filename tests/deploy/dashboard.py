@@ -52,6 +52,15 @@ class Viewer:
             lines[legend] = {at: value for at, value in values.items() if math.isfinite(value)}
         return {legend: values for legend, values in lines.items() if values}
 
+    def table(self, title, at=None):
+        """By sketch and key, the row's values by column. They come from one query."""
+        (target,) = targets_of(title)
+        rows = {}
+        for labels, value in self._prometheus.ask(filled(target["expr"]), at or self.until):
+            row = rows.setdefault(labels["sketch"], {}).setdefault(labels["key"], {})
+            row[labels["field"]] = value
+        return rows
+
     def chart(self, title, **chosen):
         return {k: v for each in targets_of(title) for k, v in self.lines(each, **chosen).items()}
 

@@ -9,15 +9,22 @@ from tests.support import ROOT
 from tests.support.manual import blocks, section
 from tests.support.prometheus import FILES, promtool
 
-(GROUP,) = yaml.safe_load((FILES / "alerts.yml").read_text())["groups"]
+
+def rules_in(name):
+    (group,) = yaml.safe_load((FILES / name).read_text())["groups"]
+    return group["rules"]
+
+
+STANDARD_RULES = rules_in("alerts.yml")
+RULES = STANDARD_RULES + rules_in("threshold-alerts.yml")
 CASES = sorted(FILES.glob("tests/*.yml"))
-NAMES = [rule["alert"] for rule in GROUP["rules"]]
+NAMES = [rule["alert"] for rule in RULES]
 
 
 def test_promtool_accepts_the_configuration_and_its_rules():
     status, said = promtool("check", "config", "--lint-fatal", FILES / "prometheus.yml")
     assert status == 0, said
-    assert f"{len(NAMES)} rules found" in said
+    assert re.findall(r"(\d+) rules found", said) == [str(len(STANDARD_RULES))]  # not the example
 
 
 @pytest.mark.slow
@@ -36,14 +43,14 @@ def test_every_alert_has_a_firing_case_and_a_quiet_one():
 def test_every_alert_points_at_its_own_entry_in_the_runbook():
     runbook = section("docs/monitoring.md", "Runbook")
     assert re.findall(r"^### (Ksketch\w+)", runbook, re.MULTILINE) == NAMES
-    for rule in GROUP["rules"]:
+    for rule in RULES:
         assert rule["annotations"]["runbook"] == f"docs/monitoring.md#{rule['alert'].lower()}"
 
 
 def test_the_manuals_table_has_each_alerts_wait_and_severity():
     page = (ROOT / "docs/monitoring.md").read_text()
     rows = re.findall(r"^\| \[`(Ksketch\w+)`.*\| (\w+) \| (\w+) \|$", page, re.MULTILINE)
-    wanted = [(r["alert"], r.get("for", "0m"), r["labels"]["severity"]) for r in GROUP["rules"]]
+    wanted = [(r["alert"], r.get("for", "0m"), r["labels"]["severity"]) for r in STANDARD_RULES]
     assert rows == wanted
 
 

@@ -1,5 +1,6 @@
 """The dashboard's conventions, and its queries across a move, with no worker."""
 
+import json
 import re
 import subprocess
 import sys
@@ -20,9 +21,9 @@ def test_the_committed_file_is_what_the_generator_prints():
     assert printed == FILE.read_bytes(), "run `make dashboard`"
 
 
-def test_accuracy_comes_first_under_a_fixed_uid():
+def test_trust_and_the_top_keys_come_first_under_a_fixed_uid():
     rows = [panel["title"] for panel in BOARD["panels"] if panel["type"] == "row"]
-    assert rows[:4] == ["Accuracy", "Flow", "State", "Queries"]
+    assert rows[:6] == ["Trust", "Top keys and sums", "Accuracy", "Flow", "State", "Queries"]
     assert BOARD["uid"] == "ksketch"
 
 
@@ -64,6 +65,8 @@ A_MOVE = {
     ("view_updates", "b", 'sketch="s"'): "4000+1000x5 11000+1000x6",
     ("watched_key_estimate", "a", 'sketch="s",key="k"'): "-50-10x6",
     ("watched_key_estimate", "b", 'sketch="s",key="k"'): "-40-10x5 -110-10x6",
+    ("view_total", "a", 'sketch="s"'): "-500-100x6",
+    ("view_total", "b", 'sketch="s"'): "-400-100x5 -1100-100x6",
 }
 
 
@@ -74,6 +77,7 @@ A_MOVE = {
         ("Lag", 'sketch="s"', {40: 40, 80: 40}),
         ("Updates counted", 'sketch="s"', {40: 9000, 80: 13000}),
         ("Watched keys", 'sketch="s",key="k"', {40: -90, 80: -130}),
+        ("Total", 'sketch="s"', {40: -900, 80: -1300}),
     ],
 )
 def test_a_panel_is_right_on_both_sides_of_a_move(tmp_path, title, labels, by_second):
@@ -103,7 +107,79 @@ def test_the_first_line_shows_that_counting_has_stopped(tmp_path, series, values
     check_panel(tmp_path, "Still counting", WELL | {series: values}, 'sketch="s"', {50: 1, 120: 0})
 
 
+def top_key(worker, sketch, key, estimate, samples):
+    """A key's three series, each with this many samples. Its interval is the estimate ± 1."""
+    labels = f'sketch="{sketch}",order="largest",key="{key}"'
+    return {
+        (f"top_key_{field}", worker, labels): f"{value}x{samples - 1}"
+        for field, value in interval(estimate).items()
+    }
+
+
+def interval(estimate):
+    return {"estimate": estimate, "low": estimate - 1, "high": estimate + 1}
+
+
+def leaders(*rows):
+    return {
+        f'sketch="{sketch}",key="{key}",field="{field}"': value
+        for sketch, key, estimate in rows
+        for field, value in interval(estimate).items()
+    }
+
+
+def test_the_leaders_of_each_sketch_are_the_latest_list_of_one_worker(tmp_path):
+    # Worker a is frozen. In sketch s, worker b overtakes it at 50 s. The key "left" leaves b's list
+    # after 60 s, with no mark of its end. In sketch t, worker a stays ahead.
+    series = {
+        ("view_updates", "a", 'sketch="s"'): "45x12",
+        ("view_updates", "b", 'sketch="s"'): "0+10x12",
+        ("view_updates", "a", 'sketch="t"'): "9x12",
+        ("view_updates", "b", 'sketch="t"'): "8x12",
+        **top_key("a", "s", "both", 90, 13),
+        **top_key("a", "s", "old", 80, 13),
+        **top_key("b", "s", "both", 70, 13),
+        **top_key("b", "s", "left", 60, 7),
+        **top_key("a", "t", "both", 20, 13),
+        **top_key("b", "t", "both", 30, 13),
+    }
+    expected = {
+        40: leaders(("s", "both", 90), ("s", "old", 80), ("t", "both", 20)),
+        65: leaders(("s", "both", 70), ("s", "left", 60), ("t", "both", 20)),
+        70: leaders(("s", "both", 70), ("t", "both", 20)),
+    }
+    check_samples(tmp_path, "Leaders", series, expected)
+
+
+def test_the_span_is_a_length_or_a_word(tmp_path):
+    series = {
+        ("view_updates", "a", 'sketch="s"'): "5x3",
+        ("watched_span_seconds", "a", 'sketch="s"'): "_ 300 300",
+        ("watched_span_complete", "a", 'sketch="s"'): "_ 0 1",
+    }
+    (panel,) = (panel for panel in PANELS if panel["title"] == "Span of the keys")
+    (mapping,) = panel["fieldConfig"]["defaults"]["mappings"]
+    values = {result["text"]: int(value) for value, result in mapping["options"].items()}
+    by_second = {0: values["all time"], 10: values["incomplete"], 20: 300}
+    check_panel(tmp_path, panel["title"], series, 'sketch="s"', by_second)
+
+
+@pytest.mark.parametrize("title", ["Leaders", "Laggards"])
+def test_keys_are_shown_as_plain_text(title):
+    (panel,) = (panel for panel in PANELS if panel["title"] == title)
+    overrides = {
+        o["matcher"]["options"]: o["properties"] for o in panel["fieldConfig"]["overrides"]
+    }
+    assert overrides["key"] == [{"id": "unit", "value": "string"}]
+    assert not re.search('"links"|"cellOptions"', json.dumps(panel))
+
+
 def check_panel(folder, title, series, labels, by_second):
+    samples = {second: {labels: value} for second, value in by_second.items()}
+    check_samples(folder, title, series, samples)
+
+
+def check_samples(folder, title, series, by_second):
     query = filled(targets_of(title)[0]["expr"], __rate_interval="40s")
     case = {
         "interval": "10s",
@@ -115,9 +191,11 @@ def check_panel(folder, title, series, labels, by_second):
             {
                 "expr": query,
                 "eval_time": f"{second}s",
-                "exp_samples": [{"labels": f"{{{labels}}}", "value": value}],
+                "exp_samples": [
+                    {"labels": f"{{{labels}}}", "value": value} for labels, value in samples.items()
+                ],
             }
-            for second, value in by_second.items()
+            for second, samples in by_second.items()
         ],
     }
     (folder / "case.yml").write_text(

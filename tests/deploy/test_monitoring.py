@@ -17,6 +17,7 @@ from tests.support.manual import blocks
 from tests.support.prometheus import FILES, SCRAPE_SECONDS, promtool, scraping
 from tests.support.waiting import wait_until
 
+from .containers import swapped
 from .dashboard import PANELS, Viewer
 
 CONFIG = """
@@ -30,19 +31,32 @@ window = "1h"
 keep = 2
 watch_keys = [7, 8]
 watch_ranges = ["0:999"]
+watch_top = 3
+watch_last = "1h"
 
 [sketch.crowded]
 topics = ["{topic}"]
 epsilon = 0.01
 watch_keys = ["7"]
+watch_top = 3
 """
 SKETCHES = ["crowded", "roomy"]
 PARTITIONS, GOOD, BAD = 4, 5000, 5  # records of each kind in a round, for each partition
 ALL_RUN = {"__rate_interval": "600s"}
+# The large deltas of a round, for each partition. The upset changes both lists, and the alerts.
+USUAL = {101: 120, 102: 90, 103: 50, 201: -120, 202: -90, 203: -50}
+UPSET = {101: -360, 104: 400, 204: -400}
+THRESHOLD = 800
 
 
 def each(value):
     return dict.fromkeys(SKETCHES, value)
+
+
+def threshold_rules():
+    """The example alert as a user would adapt it, except that it does not wait."""
+    rules = (FILES / "threshold-alerts.yml").read_text()
+    return swapped(rules, {'"default"': '"crowded"', "> 1000": f"> {THRESHOLD}", "5m": "0m"})
 
 
 class Scene:
@@ -51,7 +65,9 @@ class Scene:
         self._config = folder / "ksketch.toml"
         self._config.write_text(CONFIG.format(topic=deployment.topic))
         self.addresses = [f"127.0.0.1:{port}" for port in free_ports(2)]
-        self.prometheus = deployment.enter_context(scraping(self.addresses, folder / "prometheus"))
+        self.prometheus = deployment.enter_context(
+            scraping(self.addresses, folder / "prometheus", threshold_rules())
+        )
         self.viewer, self.round_starts = Viewer(self.prometheus), []
         self.workers, self.totals, self.volume, self.good, self.bad = [], Counter(), 0, 0, 0
 
@@ -80,13 +96,14 @@ class Scene:
 
         return wait_until(seen, f"Prometheus has {wanted}", pause=0.1)
 
-    def play_round(self):
+    def play_round(self, large_deltas):
         """Each key goes to every partition, so no worker has a whole total of its own."""
         self.round_starts.append(time.time())
         for partition in range(PARTITIONS):
             pairs = [
                 (self._chance.randrange(3000), self._chance.randint(-9, 9)) for _ in range(GOOD)
             ]
+            pairs[: len(large_deltas)] = large_deltas.items()
             for key, delta in pairs:
                 self.totals[key] += delta
                 self.volume += abs(delta)
@@ -117,22 +134,26 @@ def test_every_panel_has_data_and_the_totals_are_those_produced(kafka, tmp_path)
         scene.add_worker()
         scene.add_worker()
         for _ in range(3):
-            scene.play_round()
+            scene.play_round(USUAL)
         scene.look()
         check_the_exposition(scene)
         check_that_every_query_has_data(scene)
         check_the_flow(scene)
         check_the_totals(scene)
+        check_the_top_keys(scene)
         check_the_accuracy(scene)
         check_the_alerts(scene)
+        check_the_threshold_alert(scene, ["101", "102"])
 
         scene.workers.pop().process.kill()
         scene.wait_for_shares()
-        scene.play_round()
+        scene.play_round(UPSET)
         scene.look()
         check_the_totals(scene)
+        check_the_top_keys(scene)
         check_the_history(scene)
         check_the_alerts(scene)
+        check_the_threshold_alert(scene, ["102", "104"])
 
 
 def check_the_exposition(scene):
@@ -175,6 +196,9 @@ def check_the_flow(scene):
 def check_the_totals(scene):
     latest, totals = scene.viewer.latest, scene.totals
     assert latest("Updates counted") == each(scene.good)
+    assert latest("Total") == each(totals.total())
+    assert latest("Volume") == each(scene.volume)
+    assert latest("Span of the keys") == {"roomy": 3600, "crowded": 0}  # 0 is shown as all time
     assert latest("Records rejected") == each(scene.bad)
     assert latest("Lag") == latest("Records waiting") == latest("Gaps accepted") == each(0)
     assert latest("Complete") == latest("Still counting") == each(1)
@@ -187,6 +211,16 @@ def check_the_totals(scene):
     }
     assert {name: watched[name] for name in exact} == exact
     assert watched["crowded: 7, low"] < totals[7] < watched["crowded: 7, high"]
+
+
+def check_the_top_keys(scene):
+    ranked = sorted(scene.totals, key=scene.totals.get)
+    for title, keys in ("Leaders", ranked[-3:]), ("Laggards", ranked[:3]):
+        exact = {str(key): scene.totals[key] for key in keys}
+        rows = scene.viewer.table(title)
+        assert {sketch: rows[sketch].keys() for sketch in rows} == each(exact.keys())
+        assert {key: row["estimate"] for key, row in rows["roomy"].items()} == exact
+        assert all(row["low"] < exact[key] < row["high"] for key, row in rows["crowded"].items())
 
 
 def check_the_accuracy(scene):
@@ -220,6 +254,11 @@ def check_the_history(scene):
     watched = chart("Watched keys")
     for at, estimate in watched["crowded: 7"].items():
         assert watched["crowded: 7, low"][at] <= estimate <= watched["crowded: 7, high"][at]
+    for at in chart("Total")["roomy"]:
+        for title in "Leaders", "Laggards":
+            for rows in scene.viewer.table(title, at).values():
+                assert len(rows) <= 3
+                assert all(row["low"] <= row["estimate"] <= row["high"] for row in rows.values())
     moves = {name for name, rate in scene.viewer.latest("Rebalances", **ALL_RUN).items() if rate}
     assert moves >= {"gained", "handed_over"}
     assert scene.viewer.latest("Workers") == {"scraped": 1, "connected to Kafka": 1}
@@ -233,11 +272,22 @@ def check_the_alerts(scene):
     }
 
     def active():
-        alerts = (labels for labels, _ in scene.prometheus.ask('ALERTS{sketch!=""}'))
+        alerts = (labels for labels, _ in scene.prometheus.ask('ALERTS{sketch!="",key=""}'))
         return {(each["alertname"], each["sketch"], each["alertstate"]) for each in alerts}
 
     wait_until(lambda: active() == wanted, f"the alerts are {wanted}", pause=0.1)
-    (group,) = scene.prometheus.get("rules")["groups"]
-    assert {rule["health"] for rule in group["rules"]} == {"ok"}
+    groups = scene.prometheus.get("rules")["groups"]
+    assert {rule["health"] for group in groups for rule in group["rules"]} == {"ok"}
     named = set(re.findall(r"\b(?:ksketch|process)_\w+", (FILES / "alerts.yml").read_text()))
     assert named - set(scene.prometheus.get("label/__name__/values")) == {"ksketch_plugin_up"}
+
+
+def check_the_threshold_alert(scene, keys):
+    """It fires once for each key whose exact total is above the threshold."""
+    assert sorted(str(key) for key, total in scene.totals.items() if total > THRESHOLD) == keys
+
+    def firing():
+        query = 'ALERTS{alertname="KsketchKeyAboveThreshold",alertstate="firing"}'
+        return sorted(labels["key"] for labels, _ in scene.prometheus.ask(query))
+
+    wait_until(lambda: firing() == keys, f"the alert fires for {keys}", pause=0.1)

@@ -87,6 +87,9 @@ QUOTED = {
     "monitoring": {
         "can watch # keys": "ksketch.settings.watched_keys:MAX_WATCHED",
         "up to # bytes": "ksketch.settings.watched_keys:MAX_KEY_BYTES",
+        "A list can have # keys": "ksketch.settings.watched_keys:MAX_WATCHED",
+        "text that fits in # bytes": "ksketch.settings.watched_keys:MAX_KEY_BYTES",
+        "their first # bytes": "sketch_core.inputs.raw_keys:MAX_RAW_KEY_BYTES",
         "A scrape waits # s": "ksketch.monitoring.view_metrics:VIEW_WAIT_SECONDS",
         "checks every # s": "ksketch.kafka.metadata_monitor:_REFRESH_SECONDS",
     },

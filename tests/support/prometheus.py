@@ -53,12 +53,14 @@ class Prometheus:
 
 
 @contextmanager
-def scraping(targets, folder):
-    """Only the intervals and the targets differ from the files that users get."""
+def scraping(targets, folder, own_rules):
+    """Only the intervals, the targets and a file of own rules differ from what users get."""
     require_program("prometheus", "prometheus")
     shutil.copytree(FILES, folder)
     config = yaml.safe_load((folder / "prometheus.yml").read_text())
     config["global"] |= dict.fromkeys(config["global"], f"{SCRAPE_SECONDS}s")
+    config["rule_files"].append("own.yml")
+    (folder / "own.yml").write_text(own_rules)
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     (folder / "targets.yml").write_text(yaml.safe_dump([{"targets": targets}]))
     address = f"127.0.0.1:{free_ports(1)[0]}"

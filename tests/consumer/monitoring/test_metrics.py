@@ -1,5 +1,6 @@
 """Each metric has the value that an exact count or a formula gives."""
 
+import json
 import math
 import time
 
@@ -25,6 +26,22 @@ def test_records_rejections_and_lag_are_counted_by_shard(rig):
     assert rig.metric("tombstones_total", **SHARD) == 1
     assert rig.metric("shard_updates", **SHARD) == 2
     assert rig.metric("lag_records", **SHARD) == 6
+
+
+def test_the_total_and_the_volume_are_in_the_deltas_units(rig):
+    rig.ingest(messages([(2, "-0.5")], start=4))
+    assert (rig.metric("view_total"), rig.metric("view_volume")) == (799_999.5, 1_000_000.5)
+
+
+def test_groups_are_counted_up_to_their_limit(rig, tmp_path_factory):
+    names = "tracked_groups", "max_groups", "all_groups_tracked"
+    assert [rig.metric(name) for name in names] == [None] * 3
+    grouped = Rig(tmp_path_factory.mktemp("groups"), format="json", group="g", max_groups=2)
+    grouped.assign(0)
+    for number, expected in enumerate([[1, 2, 1], [2, 2, 1], [2, 2, 0]]):
+        value = json.dumps({"g": number, "key": "a", "delta": 1})
+        grouped.ingest(messages([("a", value)], start=number))
+        assert [grouped.metric(name) for name in names] == expected
 
 
 def test_lag_grows_while_the_poll_loop_stands_still(rig):
@@ -78,11 +95,12 @@ def test_the_views_sums_hold_through_a_rebalance_and_are_absent_without_a_shard(
     first, second = Rig(tmp_path, partitions=2).assign(0), Rig(tmp_path, partitions=2)
     first.ingest(messages([("a", 5), ("b", -3), ("a", "x")]))
     assert first.metric("view_complete") == 0
-    assert first.metric("view_updates") is None
+    assert [first.metric(f"view_{name}") for name in ("updates", "total", "volume")] == [None] * 3
     first.revoke(0)
     second.assign(0, 1).ingest(messages([("c", 1), ("c", "y")], partition=1)).checkpoint()
     for worker in first, second:
         assert worker.metric("view_updates") == 3
+        assert (worker.metric("view_total"), worker.metric("view_volume")) == (5 - 3 + 1, 5 + 3 + 1)
         assert worker.metric("view_rejected_records", reason="not_a_number") == 2
     assert second.metric("rejected_records_total", reason="not_a_number", **SHARD) == 0
 
