@@ -10,11 +10,11 @@ from collections.abc import Mapping
 
 from prometheus_client.core import Metric, UnknownMetricFamily
 
-from sketch_core.worker_api import ORDERS, TimeRange
+from sketch_core.worker_api import ORDERS, SketchPair, TimeRange
 
 from ..event_metrics import gauge_family
+from ..query.operations import run_operation
 from ..query.protocol import Document, Point, Range, Request, Top, in_user_units
-from ..query.reply import build_reply
 from ..query.time_range import align_to_buckets, describe_time_range
 from ..query.view import View
 from ..settings.watched_keys import Watched
@@ -93,21 +93,21 @@ class WatchedMetrics:
 
     def measure(self, view: View, watched: Watched) -> None:
         """Add one view's samples. If the view or the span is incomplete, only describe the span."""
-        span = None
-        is_complete = not view.missing
-        if watched.last_ms is not None:
-            now = now_ms()
-            span = TimeRange(now - watched.last_ms, now)
-            is_complete = is_complete and _buckets_cover(view, span)
-            self._span.add_metric([view.sketch], watched.last_ms / 1000)
-            self._span_complete.add_metric([view.sketch], is_complete)
+        if watched.last_ms is None:
+            if not view.missing:
+                self._add_estimates(view, view.sketch_pair, watched)
+            return
+        span = _span_ending_now(view, watched.last_ms)
+        is_complete = not view.missing and describe_time_range(span, [view])["complete"]
+        self._span.add_metric([view.sketch], watched.last_ms / 1000)
+        self._span_complete.add_metric([view.sketch], is_complete)
         if is_complete:
-            self._add_estimates(view, watched, span)
+            sketch_pair = view.sum_buckets(span, tracked=watched.top is not None)
+            self._add_estimates(view, sketch_pair, watched)
 
-    def _add_estimates(self, view: View, watched: Watched, span: TimeRange | None) -> None:
+    def _add_estimates(self, view: View, sketch_pair: SketchPair, watched: Watched) -> None:
         def results_of(request: Request) -> list[Document]:
-            results: list[Document] = build_reply(request, [view], 0.0, span)["results"]
-            return results
+            return list(run_operation(request, sketch_pair, view.total.key_parts)["results"])
 
         watched_keys = {}
         if watched.keys:
@@ -141,7 +141,7 @@ class _IntervalGauges:
                 gauge.add_metric([*shared_labels, label], float(result[field]))
 
 
-def _buckets_cover(view: View, span: TimeRange) -> bool:
-    """Tell whether the time buckets that answer for a span that ends now have all their updates."""
-    aligned = align_to_buckets(Top(op="top"), span, [view])
-    return bool(describe_time_range(aligned, [view])["complete"])
+def _span_ending_now(view: View, length_ms: int) -> TimeRange:
+    """Return the whole time buckets that would answer a request with this `last`."""
+    now = now_ms()
+    return align_to_buckets(Top(op="top"), TimeRange(now - length_ms, now), [view])

@@ -59,7 +59,7 @@ def _span() -> Panel:
             "Span of the keys",
             "The time that the leaders, the laggards and the watched keys cover. --watch-last "
             "sets it. While the time buckets are missing a part of it, those panels are empty.",
-            "dtdurations",
+            "s",
             freshest(spans),
         )
         .span(4)

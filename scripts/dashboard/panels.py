@@ -113,6 +113,7 @@ def interval_table(title: str, description: str, query: str, *, descending: bool
         ("sortBy", {"sort": [{"field": "sketch"}]}),
     ]
     panel = _labelled(table.Panel(), title, description, "locale").span(12).height(12)
+    panel.decimals(18)  # with this unit it is a maximum, which would otherwise be 3
     panel.with_target(_target("A", Line(query, "{{sketch}}: {{key}}, {{field}}")).instant())
     for name, settings in steps:
         panel.with_transformation(model.DataTransformerConfig(name, options=settings))

@@ -16,7 +16,7 @@ from ksketch.plugin.attach import _flags_from_keywords
 from ksketch.settings.load import load_settings
 from tests.support.commands import in_process
 from tests.support.rig import Rig, messages
-from tests.support.timed import MINUTE, minute
+from tests.support.timed import MINUTE, minute, timed_records
 
 from .test_watched_metrics import PARTS, watched
 
@@ -169,6 +169,20 @@ def test_the_span_moves_with_the_clock_as_a_requests_last_does(rig, monkeypatch)
         assert top(rig) == exactly(leader)
         assert rig.query(op="point", keys=[1], last="2m")["results"][0]["estimate"] == total
         assert (rig.metric("watched_span_seconds"), rig.metric("view_total")) == (120, 123)
+
+
+def test_in_a_crowded_table_a_spans_series_are_the_replies(tmp_path, monkeypatch):
+    records = timed_records(seed=8, count=20_000, minutes=6)
+    keys = sorted({key for key, _, _ in records})[:20]
+    settings = {"window": MINUTE, "watch_last": 3 * MINUTE, "watch_top": 5, "epsilon": 0.01}
+    rig = Rig(tmp_path, watch_keys=tuple(keys), **settings).assign(0).ingest(messages(records))
+    set_clock(monkeypatch, minute(5))
+    for exported, reply in [
+        (watched(rig, "key"), rig.query(op="point", keys=keys, last="3m")),
+        (top(rig), rig.query(op="top", k=5, last="3m")),
+    ]:
+        assert exported == {r["key"]: [r[part] for part in PARTS] for r in reply["results"]}
+        assert any(low < high for _, low, high in exported.values())
 
 
 def test_no_total_is_exported_while_a_bucket_of_the_span_is_missing(rig, monkeypatch):
