@@ -201,7 +201,11 @@ def test_two_workers_count_the_feeders_stream_and_stop_cleanly(kafka, tmp_path):
             return all(len(series) == 3 for name in names for series in stack.metric(name))
 
         wait_until(exports_what_is_watched, "both export three keys and three ranges", pause=0.2)
-        assert list(map(len, stack.metric("ksketch_top_key_estimate"))) == [2 * 10] * len(WORKERS)
+
+        def exports_the_top_keys():
+            return all(len(series) == 2 * 10 for series in stack.metric("ksketch_top_key_estimate"))
+
+        wait_until(exports_the_top_keys, "both export ten keys at each end", pause=0.2)
 
         for name, worker in workers.items():
             assert stop(worker, grace_seconds(name)) == 0

@@ -9,6 +9,7 @@ from collections import Counter
 from functools import cached_property
 
 import pytest
+import yaml
 
 from ksketch import QueryError
 from tests.support.apache_kafka import free_ports
@@ -44,7 +45,7 @@ SKETCHES = ["crowded", "roomy"]
 PARTITIONS, GOOD, BAD = 4, 5000, 5  # records of each kind in a round, for each partition
 ALL_RUN = {"__rate_interval": "600s"}
 # The large deltas of a round, for each partition. The upset changes both lists, and the alerts.
-USUAL = {101: 120, 102: 90, 103: 50, 201: -120, 202: -90, 203: -50}
+USUAL = {101: 120, 102: 90, 103: 50, 201: -120, 202: -90, 203: -35}
 UPSET = {101: -360, 104: 400, 204: -400}
 THRESHOLD = 800
 
@@ -54,9 +55,12 @@ def each(value):
 
 
 def threshold_rules():
-    """The example alert as a user would adapt it, except that it does not wait."""
-    rules = (FILES / "threshold-alerts.yml").read_text()
-    return swapped(rules, {'"default"': '"crowded"', "> 1000": f"> {THRESHOLD}", "5m": "0m"})
+    """The example alert for above and for below, adapted as the manual says. Neither waits."""
+    example = (FILES / "threshold-alerts.yml").read_text()
+    above = swapped(example, {'"default"': '"crowded"', "> 1000": f"> {THRESHOLD}", "5m": "0m"})
+    below = swapped(above, {"Above": "Below", "_low": "_high", f"> {THRESHOLD}": f"< -{THRESHOLD}"})
+    rules = [yaml.safe_load(text)["groups"][0]["rules"][0] for text in (above, below)]
+    return yaml.safe_dump({"groups": [{"name": "own", "rules": rules}]})
 
 
 class Scene:
@@ -143,7 +147,7 @@ def test_every_panel_has_data_and_the_totals_are_those_produced(kafka, tmp_path)
         check_the_top_keys(scene)
         check_the_accuracy(scene)
         check_the_alerts(scene)
-        check_the_threshold_alert(scene, ["101", "102"])
+        check_the_threshold_alerts(scene, above=[101, 102], below=[201, 202])
 
         scene.workers.pop().process.kill()
         scene.wait_for_shares()
@@ -153,7 +157,7 @@ def test_every_panel_has_data_and_the_totals_are_those_produced(kafka, tmp_path)
         check_the_top_keys(scene)
         check_the_history(scene)
         check_the_alerts(scene)
-        check_the_threshold_alert(scene, ["102", "104"])
+        check_the_threshold_alerts(scene, above=[102, 104], below=[201, 202, 204])
 
 
 def check_the_exposition(scene):
@@ -282,12 +286,14 @@ def check_the_alerts(scene):
     assert named - set(scene.prometheus.get("label/__name__/values")) == {"ksketch_plugin_up"}
 
 
-def check_the_threshold_alert(scene, keys):
-    """It fires once for each key whose exact total is above the threshold."""
-    assert sorted(str(key) for key, total in scene.totals.items() if total > THRESHOLD) == keys
+def check_the_threshold_alerts(scene, above, below):
+    """Each fires once for each key whose exact total is past the threshold."""
+    assert sorted(key for key, total in scene.totals.items() if total > THRESHOLD) == above
+    assert sorted(key for key, total in scene.totals.items() if total < -THRESHOLD) == below
 
-    def firing():
-        query = 'ALERTS{alertname="KsketchKeyAboveThreshold",alertstate="firing"}'
-        return sorted(labels["key"] for labels, _ in scene.prometheus.ask(query))
+    def firing(side):
+        query = f'ALERTS{{alertname="KsketchKey{side}Threshold",alertstate="firing"}}'
+        return sorted(int(labels["key"]) for labels, _ in scene.prometheus.ask(query))
 
-    wait_until(lambda: firing() == keys, f"the alert fires for {keys}", pause=0.1)
+    wait_until(lambda: firing("Above") == above, f"the alert fires for {above}", pause=0.1)
+    wait_until(lambda: firing("Below") == below, f"the alert fires for {below}", pause=0.1)
