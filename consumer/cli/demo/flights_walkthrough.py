@@ -160,8 +160,7 @@ def _replay_forever(
         "  default           minutes of delay by airline and aircraft, in a small table\n"
         "  flights-by-delay  the number of flights for each delay, with ranges and quantiles"
     )
-    replay.send_due()
-    client.info(fresh=True)  # returns once the page has something to show
+    replay.backfill(wait_until_counted=lambda: client.info(fresh=True))
     print_suggestions(_suggested_commands(broker.address, worker), worker.page_url)
     worker.wait_forever(meanwhile=replay.send_due)
 

@@ -5,7 +5,7 @@ thread: the demo's main thread sends whatever is due several times a second.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
@@ -29,6 +29,7 @@ REPLAY_CONFIG = f"""
 topics = ["{REPLAY_TOPIC}"]
 format = "json"
 group = "airline"
+group_candidates = 20
 key_field = "aircraft"
 delta_field = "delay"
 epsilon = 0.001
@@ -64,15 +65,27 @@ class FlightReplay:
         self._next_timestamp = 0
         self._delivery_error: KafkaError | None = None
 
+    def backfill(self, wait_until_counted: Callable[[], object]) -> None:
+        """Send flights that are backdated to fill the last `BACKFILL_MINUTES`.
+
+        They go a minute at a time, so that the worker evicts candidates as it would have done live.
+        After a single batch, every leader's total would be exact, and no interval would show.
+        """
+        now_ms = _clock_ms()
+        self._next_timestamp = now_ms - _BACKFILL_MS
+        for minutes_ago in reversed(range(BACKFILL_MINUTES)):
+            self.send_until(now_ms - minutes_ago * 60_000)
+            wait_until_counted()
+
     def send_due(self) -> None:
         """Send the flights that are due by the clock."""
-        self.send_until(time.time_ns() // 1_000_000)
+        self.send_until(_clock_ms())
 
     def send_until(self, now_ms: int) -> None:
         """Send the flights that are due before `now_ms`, and wait until the broker has them.
 
-        No flight is dated more than `BACKFILL_MINUTES` ago. So the first call fills the recent time
-        buckets, and a call after the machine has slept sends no more than the broker keeps.
+        No flight is dated more than `BACKFILL_MINUTES` before `now_ms`. So a call after the machine
+        has slept sends no more than the broker keeps.
         """
         earliest = now_ms - _BACKFILL_MS
         latest = now_ms + _FLIGHT_INTERVAL_MS  # is passed only if the clock was set back
@@ -100,6 +113,10 @@ class FlightReplay:
     def _on_delivery(self, error: KafkaError | None, _: Message) -> None:
         if error is not None:
             self._delivery_error = error
+
+
+def _clock_ms() -> int:
+    return time.time_ns() // 1_000_000
 
 
 def _replay_error(cause: object) -> KsketchError:
