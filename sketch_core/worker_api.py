@@ -10,13 +10,14 @@ from .estimation.estimators import ESTIMATORS, Estimator
 from .estimation.sizing import round_epsilon
 from .groups.group_keys import MAX_GROUP_BYTES
 from .groups.leaders import (
-    GROUP_POOL_FACTOR,
     GROUP_TABLE_WIDTH,
     MIN_UNPRUNED_KEYS,
+    SHARED_CAPACITY,
     GroupLeaders,
     GroupList,
     GroupStatus,
 )
+from .groups.pool import GROUP_POOL_FACTOR
 from .inputs.arrays import (
     HASHED_KEY_TYPES,
     KeyType,
@@ -194,6 +195,7 @@ __all__ = [  # noqa: RUF022 - grouped by purpose
     "GROUP_TABLE_WIDTH",
     "MAX_GROUP_BYTES",
     "MIN_UNPRUNED_KEYS",
+    "SHARED_CAPACITY",
     "GroupLeaders",
     "GroupList",
     "GroupStatus",

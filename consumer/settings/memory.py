@@ -12,6 +12,7 @@ from sketch_core.worker_api import (
     HASHED_KEY_TYPES,
     MIN_UNPRUNED_KEYS,
     POOL_FACTOR,
+    SHARED_CAPACITY,
 )
 
 from .model import SketchSettings
@@ -26,7 +27,7 @@ _SHRUNK_SAMPLED_KEY_BYTES = 16
 _SHRUNK_TEXT_KEY_BYTES = 22
 # The extra cost of a time bucket's candidate: the kernel's set, and sorting a time range's keys.
 _BUCKET_CANDIDATE_BYTES = 80
-_GROUP_KEY_BYTES = 72  # a group's candidate: two hashes, its counts, and about 24 bytes of text
+_GROUP_KEY_BYTES = 88  # a group's candidate: two hashes, its bounds, and about 24 bytes of text
 _GROUP_BYTES = 400  # a tracked group: its name, its bounds and its cells
 # Buckets beside those that are kept: the shard's copies of the newest, and sums for queries.
 _EXTRA_BUCKETS = 6
@@ -98,7 +99,8 @@ def _most_group_bytes(sketch: SketchSettings) -> int:
     """Return the bytes of one bucket's groups, when all are full and new keys wait to be pruned."""
     if sketch.group is None:
         return 0
-    pruned_keys = sketch.max_groups * GROUP_POOL_FACTOR * sketch.group_candidates
+    capacity = sketch.max_groups * GROUP_POOL_FACTOR * sketch.group_candidates
+    pruned_keys = max(capacity, SHARED_CAPACITY)
     keys = pruned_keys + max(pruned_keys // 2, MIN_UNPRUNED_KEYS)
     table = GROUP_TABLE_WIDTH * sketch.new_sketch_pair().points.depth * CELL_BYTES
     return table + sketch.max_groups * _GROUP_BYTES + keys * _GROUP_KEY_BYTES

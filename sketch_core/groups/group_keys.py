@@ -1,4 +1,4 @@
-"""`GroupKeys`: candidates by group, each with the volume that was counted while it was one.
+"""`GroupKeys`: candidates by group, each with certain bounds on its volume.
 
 A group's name is the first part of a composite key, with its escapes (see inputs/key_parts.py). Its
 hash is that of a text key with the same bytes.
@@ -40,65 +40,71 @@ def find_sorted(sorted_hashes: Int64s, hashes: Int64s) -> Int64s:
     return np.where(sorted_hashes[indexes] == hashes, indexes, -1)
 
 
-def rows_or_zeros(rows: Int64s, indexes: Int64s) -> Int64s:
+def pairs_or_zeros(pairs: Int64s, indexes: Int64s) -> Int64s:
     """Return the (P, N) pairs at `indexes`, and zeros for an index of -1."""
-    return np.concatenate([rows, np.zeros((1, 2), np.int64)])[indexes]
+    return np.concatenate([pairs, np.zeros((1, 2), np.int64)]).take(indexes, axis=0)
 
 
 class GroupKeys(NamedTuple):
-    """Distinct keys as parallel arrays, sorted by group hash. The arrays never change."""
+    """Distinct keys as parallel arrays, sorted by group hash. The arrays never change.
+
+    The last two have a (P, N) pair for each key. As in a Misra-Gries summary, both are 0 for a key
+    that is not listed, and both add up over the parts of a stream.
+    """
 
     group_hashes: Int64s
     key_hashes: Int64s
     raw_keys: PackedKeys
-    counted: Int64s  # a (P, N) pair for each key, which its true volume is at least
+    counted: Int64s  # the key's volume is at least this
+    above_bound: Int64s  # it is at most its group's evicted bound plus this, which may be negative
 
     @classmethod
     def of_updates(cls, updates: Updates) -> "GroupKeys":
-        """Return each key of a batch once, with its volume in the batch."""
-        deltas = updates.deltas
-        volumes = np.maximum(np.stack([deltas, -deltas], axis=-1), 0)
+        """Return each key of a batch once, with its exact volume in the batch."""
         order = np.argsort(updates.key_hashes)
         starts = _run_starts(updates.key_hashes[order])
+        deltas = updates.deltas[order]
+        volumes = np.add.reduceat(np.maximum(np.stack([deltas, -deltas], axis=-1), 0), starts)
         indexes = order[starts]
-        counted = np.add.reduceat(volumes.take(order, axis=0), starts)
-        return cls.of_keys(updates.key_hashes[indexes], updates.read_keys(indexes), counted)
+        keys = CandidateKeys(updates.key_hashes[indexes], updates.read_keys(indexes))
+        return cls.of_keys(keys, volumes, volumes)
 
     @classmethod
-    def of_keys(cls, key_hashes: Int64s, raw_keys: list[bytes], counted: Int64s) -> "GroupKeys":
+    def of_keys(cls, keys: CandidateKeys, counted: Int64s, above_bound: Int64s) -> "GroupKeys":
         """Sort distinct keys into their groups."""
-        group_hashes = hash_names(group_names(raw_keys))
-        keys = cls(group_hashes, key_hashes, pack_keys(list(raw_keys)), counted)
-        return keys.select(np.argsort(group_hashes))
+        group_hashes = hash_names(group_names(keys.raw_keys))
+        raw_keys = pack_keys(list(keys.raw_keys))
+        unsorted = cls(group_hashes, keys.key_hashes, raw_keys, counted, above_bound)
+        return unsorted.select(np.argsort(group_hashes))
 
     @classmethod
     def union(cls, parts: Sequence["GroupKeys"]) -> "GroupKeys":
-        """Return each key of the parts once, with the sum of its counted volumes."""
+        """Return each key of the parts once, with the sums of its pairs."""
         parts = [part for part in parts if len(part.key_hashes)] or [NO_GROUP_KEYS]
         if len(parts) == 1:
             return parts[0]
-        group_hashes, key_hashes, raw_keys, counted = zip(*parts, strict=True)
-        all_keys = cls(
+        group_hashes, key_hashes, raw_keys, counted, above_bound = zip(*parts, strict=True)
+        keys = cls(
             np.concatenate(group_hashes),
             np.concatenate(key_hashes),
             PackedKeys.concatenate(raw_keys),
             np.concatenate(counted),
+            np.concatenate(above_bound),
         )
-        by_key = all_keys.select(np.argsort(all_keys.key_hashes))
-        starts = _run_starts(by_key.key_hashes)
-        groups = by_key.group_hashes[starts]
-        # If keys of two groups have the same hash, neither group may count the other's volume.
-        run_lengths = np.diff(starts, append=len(by_key.key_hashes))
-        by_key.counted[by_key.group_hashes != groups.repeat(run_lengths)] = 0
-        sums = np.add.reduceat(by_key.counted, starts)
-        order = np.argsort(groups)
-        return by_key.select(starts[order])._replace(counted=sums.take(order, axis=0))
+        keys = keys.select(np.argsort(keys.key_hashes))
+        starts = _run_starts(keys.key_hashes)
+        distinct = keys.select(starts)._replace(
+            counted=np.add.reduceat(keys.counted, starts),
+            above_bound=np.add.reduceat(keys.above_bound, starts),
+        )
+        return distinct.select(np.argsort(distinct.group_hashes))
 
     @property
     def nbytes(self) -> int:
         raw_keys = self.raw_keys
-        arrays = (self.group_hashes, self.key_hashes, self.counted, raw_keys.ends, raw_keys.lengths)
-        return sum(array.nbytes for array in arrays) + len(raw_keys.data)
+        hashes = self.group_hashes.nbytes + self.key_hashes.nbytes
+        pairs = self.counted.nbytes + self.above_bound.nbytes
+        return hashes + pairs + raw_keys.ends.nbytes + raw_keys.lengths.nbytes + len(raw_keys.data)
 
     @property
     def group_starts(self) -> Int64s:
@@ -112,6 +118,7 @@ class GroupKeys(NamedTuple):
             self.key_hashes[indexes],
             self.raw_keys.select(indexes),
             self.counted.take(indexes, axis=0),
+            self.above_bound.take(indexes, axis=0),
         )
 
     def in_groups(self, group_hashes: Int64s) -> "GroupKeys":
@@ -128,23 +135,23 @@ class GroupKeys(NamedTuple):
         """Return the same keys, without the bytes of raw keys that are no longer among them."""
         return self._replace(raw_keys=pack_keys(list(self.as_candidates().raw_keys)))
 
+    def negated(self) -> "GroupKeys":
+        """Return the keys of the same stream with its signs flipped."""
+        return self._replace(counted=self.counted[:, ::-1], above_bound=self.above_bound[:, ::-1])
+
     def as_candidates(self) -> CandidateKeys:
         all_indexes = np.arange(len(self.key_hashes))
         return CandidateKeys(self.key_hashes, raw_keys_at(self.raw_keys, all_indexes))
 
-    def counted_for(self, key_hashes: Int64s) -> Int64s:
-        """Return the counted volume of each of these keys, which is 0 for one that is not here."""
+    def find(self, key_hashes: Int64s) -> Int64s:
+        """Return the index of each of these keys, or -1 for one that is not listed."""
         order = np.argsort(self.key_hashes)
-        return rows_or_zeros(self.counted[order], find_sorted(self.key_hashes[order], key_hashes))
-
-    def counted_by_group(self) -> tuple[Int64s, Int64s]:
-        """Return each group's hash, and the sum of its keys' counted volumes."""
-        starts = self.group_starts
-        return self.group_hashes[starts], np.add.reduceat(self.counted, starts)
+        return np.append(order, -1)[find_sorted(self.key_hashes[order], key_hashes)]
 
 
+NO_PAIRS = np.empty((0, 2), np.int64)
 NO_GROUP_KEYS = GroupKeys(
-    np.empty(0, np.int64), np.empty(0, np.int64), pack_keys([]), np.empty((0, 2), np.int64)
+    np.empty(0, np.int64), np.empty(0, np.int64), pack_keys([]), NO_PAIRS, NO_PAIRS
 )
 
 

@@ -164,6 +164,8 @@ class Shard:
                 else:
                     earlier = self._total.buckets.get(number)
                     buckets[number] = live.buckets[number].take_updates(earlier, changes.baseline)
+                if (groups := live.buckets[number].sketch_pair.groups) is not None:
+                    groups.end_shard()
         except MemoryError:
             self.reset()  # some buckets already count their updates as committed
             raise
@@ -256,9 +258,11 @@ class Shard:
         if number not in self._changes:
             max_bytes = min(_MAX_LIST_SHARE * bucket.sketch_pair.nbytes, _MAX_LIST_BYTES)
             self._changes[number] = _BucketChanges(bucket.baseline, max_bytes)
+            if bucket.sketch_pair.groups is not None:
+                bucket.sketch_pair.groups.begin_shard()
         if number != ALL_TIME and updates.count >= LARGE_BATCH:
             bucket.sketch_pair.expect_many_updates(any_negative=updates.sums[2] > 0)
-        bucket.sketch_pair.add_updates(updates)
+        bucket.sketch_pair.add_updates(updates, uncommitted=True)
         self._changes[number].add(self._buffer, selection, updates.count)
 
     def _count_late(self, selection: Int64s | slice) -> None:

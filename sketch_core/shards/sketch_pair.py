@@ -14,7 +14,6 @@ from ..errors import EstimatorError, InputError, SnapshotError
 from ..estimation.estimators import Estimate, Estimator
 from ..groups.group_keys import MAX_GROUP_BYTES, group_names
 from ..groups.leaders import (
-    GROUP_TABLE_WIDTH,
     MAX_GROUP_CANDIDATES,
     MAX_GROUPS,
     GroupLeaders,
@@ -128,9 +127,10 @@ class SketchPair:
         """As `add_updates`, for parallel arrays."""
         self.add_updates(Updates.of(key_hashes, deltas, raw_keys))
 
-    def add_updates(self, updates: Updates) -> None:
+    def add_updates(self, updates: Updates, *, uncommitted: bool = False) -> None:
         """Add a batch of updates to both sketches, or to neither if it is invalid.
 
+        `uncommitted` updates are a shard's own, which the groups keep apart for its commit.
         After a CounterMemoryError, only one may have the batch, so the pair must be discarded.
         """
         # The range sketch goes first, because the point sketch accepts any batch that it accepts.
@@ -138,7 +138,7 @@ class SketchPair:
             state_of(self.ranges).add(updates)
         state_of(self.points).add(updates)
         if self.groups is not None:
-            self.groups.add(self._table, updates)
+            self.groups.add(self._table, updates, uncommitted=uncommitted)
 
     def merge(self, other: Self, *, negate: bool = False, tracked: bool = True) -> None:
         """Add the other pair's stream to this one, with its signs flipped if `negate`.
@@ -173,7 +173,7 @@ class SketchPair:
         groups = None
         if self.groups is not None:
             earlier_groups = earlier.groups if earlier else None
-            groups = self.groups.changes_since(earlier_groups, self._table, points)
+            groups = self.groups.changes_since(earlier_groups, self._table, points.table)
         return replace(self, points=from_state(Sketch, points), ranges=ranges, groups=groups)
 
     def expect_many_updates(self, *, any_negative: bool) -> None:
@@ -352,12 +352,7 @@ class SketchPair:
             ranges = from_state(RangeSketch, RangeState.load(stored.ranges))
         groups = None
         if stored.groups is not None:
-            table = stored.groups.table
-            fits = (table.parameters.width, table.parameters.key_type) == (
-                GROUP_TABLE_WIDTH,
-                "text",
-            )
-            if not fits or _shared_fields(table) != _shared_fields(stored.points):
+            if _shared_fields(stored.groups.table) != _shared_fields(stored.points):
                 raise SnapshotError("the snapshot is invalid: its groups do not fit its points")
             groups = GroupLeaders.load(stored.groups)
         return cls(from_state(Sketch, PointState.load(stored.points)), ranges, groups)

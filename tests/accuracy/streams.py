@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ksketch.cli.demo.flights import load_flights
+from ksketch.cli.demo.flights import START_OF_YEAR, load_flights
 from tests.support.streams import short_lived, signed_zipf, totals_array
 
 SCATTERED_DOMAIN = 2**24
@@ -85,7 +85,8 @@ def from_file(argument):
 
 def flights():
     minutes, tails, delays = zip(*load_flights(), strict=True)
-    return Stream.of("flights", tails, delays, minutes)
+    times = int(START_OF_YEAR.timestamp()) * 1000 + 60_000 * np.array(minutes)
+    return Stream.of("flights", tails, delays, minutes, times)
 
 
 def word_counts():

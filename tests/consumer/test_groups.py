@@ -34,7 +34,7 @@ def test_the_key_becomes_the_pair_of_its_group_and_itself():
         ({"g": "x", "a": 1, "b": 2}, f"{JSON} --group g --key '(a, b)'", {("x", "1", "2"): 1}),
         ({"g": "x", "a": 1}, f"{JSON} --group g --key a --key g", {("x", "1"): 1, ("x", "x"): 1}),
         ({"l": [{"g": "x"}], "key": 1}, f"{JSON} --each l --group item.g", {("x", "1"): 1}),
-        ({"key": "k"}, f"{JSON} --group \"g or 'none'\"", {("none", "k"): 1}),
+        ({"key": "k", "g": ""}, f"{JSON} --group \"g or 'none'\"", {("none", "k"): 1}),
         ("x,k,4", "--format csv --columns g,key,delta --group g", {("x", "k"): 4}),
     ],
 )

@@ -32,6 +32,12 @@ from tests.support.groups import (
 from tests.support.streams import signed_zipf
 
 
+@pytest.fixture(autouse=True)
+def _prune_to_the_limit(monkeypatch):
+    """These tests have few groups, which would otherwise keep thousands of keys each."""
+    monkeypatch.setattr(leaders, "SHARED_CAPACITY", 0)
+
+
 def zipf_updates(group, seed, count, keys, times=1):
     drawn, deltas = signed_zipf(seed, count, keys)
     return [(group, k, d * times) for k, d in zip(drawn.tolist(), deltas.tolist(), strict=True)]
@@ -75,7 +81,8 @@ def test_a_group_keeps_its_leaders_although_none_is_a_candidate_overall():
     assert ranking.unranked_bound < ranking.estimate[-1]
 
 
-def test_the_top_ten_of_each_month_of_flights_are_found():
+def test_the_top_ten_of_each_month_of_flights_are_found(monkeypatch):
+    monkeypatch.undo()
     flights = load_flights()[:100_000]
     updates = [(minute // 43_800, tail, delay) for minute, tail, delay in flights]
     sketch_pair = grouped_pair(width=27_183, max_groups=1000, limit=50)
@@ -125,7 +132,7 @@ def test_memory_stays_bounded_under_any_number_of_groups_and_keys(monkeypatch):
         workers.add(0, [(int(rng.paretovariate(0.3)), rng.random(), 1) for _ in range(300)])
         groups = workers.shards[0].live().all_time.groups
         assert groups.group_count <= 8
-        assert sum(len(part.key_hashes) for part in groups._parts) <= 8 * 5 * 4 + 100
+        assert sum(len(part.key_hashes) for part in groups._pool.parts) <= 8 * 5 * 4 + 100
         assert groups.used_bytes - groups.group_table.counters.used_bytes < 300 * 100
 
 
@@ -270,15 +277,17 @@ def test_volumes_at_the_limit_of_the_counters_do_not_overflow():
         {"groups": [b"a", b"a"]},
         {"was_untracked": [False]},
         {"raw_keys": [b"a\x1fk"]},
-        {"counted": pack_counters(np.array([5, 0, 6, 0]))},
+        {"raw_keys": [b"a\x1fk", b"c\x1fk"]},
+        {"uncounted": pack_counters(np.array([5, 0, 6, 0]))},
+        {"evicted_bounds": pack_counters(np.array([0, 0, 0, 1]))},
         {"counted": pack_counters(np.array([5, 0]))},
-        {"table": grouped_pair().groups.group_table.store()},
     ],
     ids=lambda damage: next(iter(damage)),
 )
 def test_stored_groups_that_no_stream_could_give_are_refused(damage):
     sketch_pair = Workers(1, grouped_pair()).count([("a", "k", 5), ("b", "k", 5)], 1).sketch_pair
     stored = sketch_pair.store()
-    groups = msgspec.structs.replace(stored.groups, **damage)
+    pool = msgspec.structs.replace(stored.groups.pool, **damage)
+    groups = msgspec.structs.replace(stored.groups, pool=pool)
     with pytest.raises(SnapshotError):
         SketchPair.load(msgspec.structs.replace(stored, groups=groups))
