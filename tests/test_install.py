@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from zipfile import ZipFile
 
 import pytest
 
@@ -69,6 +70,9 @@ def demo_after_installing(programs, target, folder, **variables):
 def test_a_wheel_built_from_the_source_archive_runs_the_demo(programs, source, tmp_path):
     run(sys.executable, "-m", "build", "--outdir", tmp_path, source, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
+    page = (ROOT / "consumer/monitoring/page").iterdir()
+    with ZipFile(wheel) as archive:
+        assert {f"ksketch/monitoring/page/{file.name}" for file in page} <= set(archive.namelist())
     assert "on the compiled kernel" in demo_after_installing(programs, wheel, tmp_path)
 
 

@@ -53,6 +53,7 @@ delta = "units"
 [sketch.noisy]
 topics = ["noisy"]
 epsilon = 0.1
+window = "1d"
 
 [sketch.idle]
 topics = ["idle"]
@@ -112,7 +113,8 @@ FLOWS = [
     Update("10.2.0.1", 700),
     Update("192.0.2.9", 30),
 ]
-PORTS = [Update(-7, 1), Update(22, 20), Update(80, 300), Update(443, 4000)]
+PORTS = [Update(-7, 2), Update(22, 20), Update(80, 300), Update(443, 4000)]
+PORTS += [Update(port, 40) for port in range(500, 510)]
 # The last shop is beyond the limit of three groups.
 SALES = [
     Update(("leeds", "tea"), 9000),

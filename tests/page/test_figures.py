@@ -146,9 +146,9 @@ def test_addresses_are_ranked_by_block_and_looked_up_by_range(tab):
     tab.choose("sketch", "ports")
     assert tab.choosers() == ["sketch"]
     tab.look_up("-10:80")
-    assert tab.answer() == ("-10 to 80", 321)
+    assert tab.answer() == ("-10 to 80", 322)
     tab.look_up(f"80:{2**63 - 1}")
-    assert tab.answer() == (f"80 to {2**63 - 1}", 4300)
+    assert tab.answer() == (f"80 to {2**63 - 1}", 4700)
 
 
 def test_inside_a_group_keys_are_shown_and_typed_without_it(tab):
@@ -161,7 +161,8 @@ def test_inside_a_group_keys_are_shown_and_typed_without_it(tab):
     )
     tab.choose("group", "york")
     assert tab.ranking("largest") == [("pie", 800), ("tea", 700)]
-    assert tab.figure("group") == 1500
+    assert tab.figure("total") == 1500
+    assert tab.figure("updates") == len(records.SALES)
     tab.look_up("tea")
     assert tab.answer() == ("tea", 700)
     tab.choose("group", MARKUP)
@@ -187,7 +188,7 @@ def test_a_composite_key_is_typed_as_an_array(tab):
 
 
 def test_wide_intervals_are_drawn_and_warned_of_as_are_bad_records(tab, worker):
-    tab.open(sketch="noisy")
+    tab.open(sketch="noisy", key="key-96")
     assert tab["#verdict"].text_content() == "Read these answers with care"
     findings = tab["#findings"].text_content()
     assert f"leave out {records.BAD_RECORDS} bad records" in findings
@@ -201,6 +202,23 @@ def test_wide_intervals_are_drawn_and_warned_of_as_are_bad_records(tab, worker):
     bracket = tab["#largest .bracket"].first.bounding_box()
     width = bar["width"] * (first["high"] - first["low"]) / first["estimate"]
     assert bracket["width"] == pytest.approx(width, abs=2)
+
+    (result,) = worker.ask(op="point", sketch="noisy", keys=["key-96"], history=True)["results"]
+    (bucket,) = result["history"]
+    ((_, _, interval),) = tab.history()
+    assert list(map(number, interval.split(" to "))) == [bucket["low"], bucket["high"]]
+    column, bracket = tab["#chart path[d^=M]"].evaluate_all(
+        "(paths) => paths.map((path) => path.getBBox().height)"
+    )
+    height = column * (bucket["high"] - bucket["low"]) / abs(bucket["estimate"])
+    assert bracket == pytest.approx(height, abs=1)
+
+
+def test_the_smallest_counts_are_drawn_on_the_scale_of_the_largest(tab):
+    tab.open(sketch="ports")
+    widths = [bar.get_attribute("width") for bar in tab["#smallest .positive"].all()]
+    smallest = leaders(totals(records.PORTS), neg)
+    assert widths == [f"{total / 4000:.2%}" for _, total in smallest]
 
 
 def test_a_sketch_or_a_span_with_no_updates_says_so(tab):

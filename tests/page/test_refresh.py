@@ -184,6 +184,21 @@ def test_missing_partitions_gaps_age_and_low_coverage_are_explained(tab):
     assert "incomplete counts" in tab["#largest .caveat"].text_content()
 
 
+def test_a_history_that_is_too_large_leaves_the_total(tab):
+    def refuse_history(route):
+        if route.request.post_data_json.get("history"):
+            error = {"code": "too_large", "message": "too many buckets"}
+            route.fulfill(status=413, json={"ok": False, "error": error})
+        else:
+            route.continue_()
+
+    tab.page.route("**/query", refuse_history)
+    tab.open(key="sku-7")
+    assert tab.answer() == ("sku-7", totals(STOCK)["sku-7"])
+    assert "too many buckets to chart" in tab["#answer"].text_content()
+    expect(tab["#history"]).to_be_hidden()
+
+
 @pytest.mark.parametrize("choice", [{"sketch": "<b>gone"}, {"span": "soon"}], ids=str)
 def test_a_link_that_is_not_valid_leads_back_to_the_default_view(tab, choice):
     tab.open("failed", **choice)

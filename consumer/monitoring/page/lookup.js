@@ -52,9 +52,12 @@ function hint(info, group) {
   if (info.key_type === "ipv4") return "An address, a block like 10.0.0.0/8, or LOW:HIGH.";
   if (info.range) return `An integer, or LOW:HIGH within ${info.range.join(":")}.`;
   const parts = typedParts(info, group);
-  const example = exampleKey(parts);
-  if (info.group && group === null) return `Type a group and a key as ${example}, or choose above.`;
-  if (parts > 1) return `Type a key's parts as ${example}, or choose a key above.`;
+  if (info.group && group === null) {
+    const example =
+      parts === 2 ? '["group", "key"]' : `the group and the key as ${exampleKey(parts)}`;
+    return `Type ${example}, or choose a key above.`;
+  }
+  if (parts > 1) return `Type a key's parts as ${exampleKey(parts)}, or choose a key above.`;
   return `Type a key${group === null ? "" : " of this group"}, or choose one above.`;
 }
 

@@ -9,9 +9,9 @@ import { escapeUnseen, showKey, spellKey, withinGroup } from "./keys.js";
 const TITLES = { largest: "Largest totals", smallest: "Smallest totals", movers: "Movers" };
 // For each order of a reply: what comes first, and the words for being past `unranked_bound`.
 const ORDERS = {
-  largest: { score: (value) => Number(value), within: "a total of at most" },
-  smallest: { score: (value) => -value, within: "a total of at least" },
-  absolute: { score: Math.abs, within: "a change of at most" },
+  largest: { score: (value) => Number(value), within: "total is at most" },
+  smallest: { score: (value) => -value, within: "total is at least" },
+  absolute: { score: Math.abs, within: "change is within ±" },
 };
 
 export function showRankings(view) {
@@ -19,8 +19,9 @@ export function showRankings(view) {
     const panel = byId(name);
     const reply = view.replies[name];
     panel.hidden = !reply;
-    if (reply)
-      keepingFocus(panel, () => update(panel, heading(name, reply, view), body(reply, view)));
+    if (!reply) continue;
+    const children = [heading(name, reply, view), body(reply, view)];
+    keepingFocus(panel, () => update(panel, children));
   }
 }
 
@@ -36,25 +37,36 @@ function keepingFocus(panel, redraw) {
 function heading(name, reply, { choices }) {
   let caption = reply.span ? "in this span" : "over all time";
   if (choices.prefix !== null) caption = `of /${choices.prefix} blocks, ${caption}`;
-  if (name === "movers") caption = reply.ok && `${period(reply.span)}, against the period before`;
+  if (name === "movers") caption = reply.ok && `${period(reply.span)} UTC`;
+  const remark =
+    name === "movers" && html("span", { class: "caption" }, " against the period before");
   return html(
     "header",
     {},
-    html("h2", { id: `${name}-title` }, TITLES[name]),
+    html("h2", { id: `${name}-title` }, TITLES[name], remark),
     html("p", { class: "caption" }, reply.ok && caption),
   );
 }
 
-function body(reply, { choices }) {
+function body(reply, { choices, replies }) {
   if (!reply.ok) return html("p", { class: "empty" }, escapeUnseen(sentence(reply.error.message)));
   const warnings = caveats(reply).map((text) => html("p", { class: "caption caveat" }, text));
   if (reply.results.length === 0) {
     return [html("p", { class: "empty" }, "No keys to show."), warnings];
   }
-  const position = scale(reply.results);
+  const position = scale([...reply.results, ...yardstick(reply, replies)]);
   const write = reply.previous_span ? change : amount;
   const rows = reply.results.map((result) => row(result, choices, position, write));
   return [html("ol", { class: "ranking" }, rows), warnings];
+}
+
+/**
+ * Return other results that a list's scale must take in. If no total is negative, the smallest are
+ * drawn on the scale of the largest, so that a count of 1 does not fill its track; and vice versa.
+ */
+function yardstick({ order, results }, replies) {
+  const opposite = { largest: replies.smallest, smallest: replies.largest }[order];
+  return ORDERS[order].score(results[0].estimate) > 0 ? [] : (opposite?.results ?? []);
 }
 
 /** Return the function that gives an amount's place along a bar's track, from 0 to 100. */
@@ -122,7 +134,7 @@ function caveats(reply) {
   const { score, within } = ORDERS[reply.order];
   if (!reply.complete) sentences.push("This list is based on incomplete counts.");
   if (bound !== null && (!last || score(last.estimate) < score(bound))) {
-    sentences.push(`Keys with ${within} ${amount(bound)} may be missing.`);
+    sentences.push(`Keys whose ${within} ${amount(bound)} may be missing.`);
   }
   if (last && isNearNoise(last)) sentences.push("The last keys may be ranked by chance.");
   return sentences.length > 0 ? [sentences.join(" ")] : [];

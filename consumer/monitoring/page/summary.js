@@ -16,7 +16,7 @@ export function showSummary(view) {
     byId("findings"),
     findings.map((each) => html("li", { class: each.level }, each.text)),
   );
-  update(byId("sums"), groupSum(view), sums(view), accuracy(view));
+  update(byId("sums"), amounts(view), counts(view), accuracy(view));
 
   const { span } = view.replies.summary;
   update(byId("covered"), span && `${period(span)} UTC`);
@@ -45,21 +45,34 @@ function figure(name, label, value, caption) {
   );
 }
 
-function groupSum({ choices, replies }) {
-  const result = replies.groups?.results?.find((each) => spellKey(each.group) === choices.group);
-  return result && figure("group", "This group's total", amount(result.estimate), interval(result));
+/** Return the chosen group's total and volume if they are known, and otherwise the sketch's. */
+function amounts({ info, choices, replies }) {
+  const group = replies.groups?.results?.find((each) => spellKey(each.group) === choices.group);
+  if (group) {
+    return [
+      figure("total", "This group's total", amount(group.estimate), interval(group)),
+      figure("volume", "This group's volume", amount(group.volume), "or less"),
+    ];
+  }
+  return [
+    figure("total", "Total", amount(info.total), scoped("sum of the deltas", choices)),
+    figure("volume", "Volume", amount(info.volume), scoped("sum of their sizes", choices)),
+  ];
 }
 
-function sums({ info, choices }) {
-  const scope = (caption) => (choices.group === null ? caption : "of all groups");
+function counts({ info, choices }) {
   const keys = info.distinct_keys;
-  const keysCaption = keys === null ? "needs an audit sample" : scope("from the audit sample");
   return [
-    figure("total", "Total", amount(info.total), scope("sum of the deltas")),
-    figure("volume", "Volume", amount(info.volume), scope("sum of their sizes")),
-    figure("updates", "Updates", amount(info.updates), scope("deltas counted")),
-    figure("keys", "Distinct keys", keys === null ? UNKNOWN : amount(keys), keysCaption),
+    figure("updates", "Updates", amount(info.updates), scoped("deltas counted", choices)),
+    keys === null
+      ? figure("keys", "Distinct keys", UNKNOWN, "needs an audit sample")
+      : figure("keys", "Distinct keys", amount(keys), scoped("from the audit sample", choices)),
   ];
+}
+
+/** Inside a group, a figure of the whole sketch says so in place of its usual caption. */
+function scoped(caption, { group }) {
+  return group === null ? caption : "of all groups";
 }
 
 function accuracy({ info }) {
