@@ -66,6 +66,21 @@ class Tab:
         if not request.url.startswith(self.url) and not request.url.startswith("data:"):
             self.faults.append(f"request: {request.url}")
 
+    @contextmanager
+    def borrowed(self):
+        """Lend the tab to a test. Afterwards make it blank again, and fail if it had a fault."""
+        url = self.url
+        viewport = self.page.viewport_size
+        yield
+        self.page.goto("about:blank")
+        self.page.unroute_all(behavior="ignoreErrors")
+        self.page.set_viewport_size(viewport)
+        self.page.emulate_media(color_scheme="light")
+        self.url = url
+        faults = self.faults
+        self.faults = []
+        assert faults == []
+
     def __getitem__(self, selector):
         return self.page.locator(selector)
 

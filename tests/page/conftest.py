@@ -1,4 +1,4 @@
-"""One browser and one worker for all of the page's tests, and a new tab for each.
+"""One browser, two tabs and one worker for all of the page's tests. Each is costly to start.
 
 Playwright runs an event loop on the main thread, which would break other tests' `asyncio.run`. So
 the fixtures last only for this package, whose tests run together in one process.
@@ -36,13 +36,33 @@ def worker(browser, tmp_path_factory):
         yield live
 
 
-@pytest.fixture
-def tab(browser, worker):
-    """A tab for the worker's page. The test fails if the page has any fault meanwhile."""
+def _new_page(browser):
     # The page's times must be in UTC, and its numbers the same, wherever the browser is.
-    abroad = {"timezone_id": "Asia/Kolkata", "locale": "de-DE"}
-    with browser.new_context(**abroad, reduced_motion="reduce") as context:
-        opened = Tab(context.new_page(), worker.url)
-        yield opened
-        opened.page.unroute_all(behavior="ignoreErrors")
-        assert opened.faults == []
+    return browser.new_page(timezone_id="Asia/Kolkata", locale="de-DE", reduced_motion="reduce")
+
+
+@pytest.fixture(scope="package")
+def shared_tab(browser, worker):
+    return Tab(_new_page(browser), worker.url)
+
+
+@pytest.fixture(scope="package")
+def shared_stopped_tab(browser, worker):
+    page = _new_page(browser)
+    page.clock.install(time=0)
+    page.clock.pause_at(3600)
+    return Tab(page, worker.url)
+
+
+@pytest.fixture
+def tab(shared_tab):
+    """A blank tab for the worker's page. The test fails if the page has any fault meanwhile."""
+    with shared_tab.borrowed():
+        yield shared_tab
+
+
+@pytest.fixture
+def stopped_tab(shared_stopped_tab):
+    """Like `tab`, but the page's timers run only when the test moves its clock."""
+    with shared_stopped_tab.borrowed():
+        yield shared_stopped_tab

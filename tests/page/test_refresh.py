@@ -24,13 +24,6 @@ SET_HIDDEN = """(hidden) => {
 }"""
 
 
-def open_with_stopped_clock(tab, **choices):
-    """Open the page so that its timers run only when the test moves its clock."""
-    tab.page.clock.install(time=0)
-    tab.page.clock.pause_at(3600)
-    tab.open(**choices)
-
-
 def queries_sent_in(tab, milliseconds):
     before = len(tab.queries()["sent"])
     tab.page.clock.run_for(milliseconds)
@@ -75,8 +68,8 @@ def test_it_updates_by_itself_without_disturbing_the_user(tab, worker):
     assert tab["#span"].evaluate("(select) => select.matches(':open')")
 
 
-def test_a_refresh_is_five_queries_and_at_most_two_at_once(tab):
-    open_with_stopped_clock(tab, key="sku-1", span="newest-1d")
+def test_a_refresh_is_five_queries_and_at_most_two_at_once(stopped_tab):
+    tab = stopped_tab.open(key="sku-1", span="newest-1d")
     before = len(tab.queries()["sent"])
     shown_at = tab["#updated"].text_content()
     assert queries_sent_in(tab, INTERVAL_MS - 1) == 0
@@ -88,8 +81,8 @@ def test_a_refresh_is_five_queries_and_at_most_two_at_once(tab):
     assert queries["mostAtOnce"] == 2
 
 
-def test_it_asks_nothing_while_paused_or_hidden(tab):
-    open_with_stopped_clock(tab)
+def test_it_asks_nothing_while_paused_or_hidden(stopped_tab):
+    tab = stopped_tab.open()
     tab["#pause"].click()
     assert tab["#state"].text_content() == "Paused"
     assert queries_sent_in(tab, 2 * LONGEST_WAIT_MS) == 0
@@ -107,8 +100,8 @@ def test_it_asks_nothing_while_paused_or_hidden(tab):
     tab.wait_for("live")
 
 
-def test_a_slow_reply_marks_the_figures_and_delays_the_next_refresh(tab):
-    open_with_stopped_clock(tab)
+def test_a_slow_reply_marks_the_figures_and_delays_the_next_refresh(stopped_tab):
+    tab = stopped_tab.open()
     held = hold_queries(tab, "info")
     tab.page.clock.run_for(INTERVAL_MS)
     route = held()
@@ -142,8 +135,8 @@ def test_a_late_reply_for_an_earlier_choice_is_dropped(tab):
     ("status", "code", "headline"),
     [(429, "busy", "The worker is busy"), (503, "unavailable", "The worker is not ready")],
 )
-def test_it_waits_as_long_as_the_worker_asks(tab, status, code, headline):
-    open_with_stopped_clock(tab)
+def test_it_waits_as_long_as_the_worker_asks(stopped_tab, status, code, headline):
+    tab = stopped_tab.open()
     refusal = {"ok": False, "error": {"code": code, "message": "try <b>later</b>"}}
     tab.page.route(
         "**/query",
