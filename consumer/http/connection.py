@@ -24,7 +24,8 @@ MAX_CHUNKS = 1000  # the pieces of one body, since each takes time to parse
 REQUEST_SECONDS = 10.0
 RESPONSE_SECONDS = 10.0
 _DISCARD_SECONDS = 2.0
-_RECEIVE_BYTES = 256 * 1024
+_RECEIVE_BYTES = 64 * 1024
+_READS_WITHOUT_PAUSE = 8  # enough for any request that is sent at once
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 
 
@@ -32,7 +33,7 @@ class Connection:
     """An accepted, non-blocking socket. Call `read_request`, and then `send_response`.
 
     Both raise OSError if the client leaves, or is too slow. `pause_seconds` says how long to wait
-    between two reads, and before a response.
+    before a response, and between the reads of a request that trickles in.
     """
 
     def __init__(self, client: socket.socket, pause_seconds: Callable[[], float]) -> None:
@@ -42,7 +43,7 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._request_deadline = self._loop.time() + REQUEST_SECONDS
         self._http = h11.Connection(h11.SERVER, MAX_HEAD_BYTES)
-        self._has_received = False
+        self._reads = 0
         self._has_unread_bytes = False
         self._method = ""
         self._headers: dict[str, str] = {}
@@ -167,9 +168,9 @@ class Connection:
     async def _receive(self) -> bytes:
         """Return the next bytes of the request. Raise TimeoutError past the request's deadline."""
         async with asyncio.timeout_at(self._request_deadline):
-            if self._has_received:
+            self._reads += 1
+            if self._reads > _READS_WITHOUT_PAUSE:
                 await asyncio.sleep(self._pause_seconds())
-            self._has_received = True
             received = await self._loop.sock_recv(self._socket, _RECEIVE_BYTES)
         if not received:
             raise ConnectionAbortedError

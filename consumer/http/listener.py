@@ -5,7 +5,8 @@ Two rules keep the probes reachable and ingest undisturbed, whatever the other c
   - When every slot is taken, a new connection takes the slot of the oldest that waits for its own
     client. So idle and slow connections lock nobody out.
   - The thread has a CPU budget, since even a refusal takes the GIL from ingest. While it is in
-    debt, responses that are not urgent are held back, which slows the clients that wait for them.
+    debt, responses that are not urgent are held back. Their clients then wait in a slot, and not
+    in the kernel's queue, where a probe would be behind them.
 """
 
 import asyncio
@@ -21,9 +22,9 @@ from .connection import Connection
 from .messages import HttpRequest, HttpResponse, text_response
 from .threads import CpuBudget
 
-MAX_CONNECTIONS = 128
+MAX_CONNECTIONS = 256
 CPU_SHARE = 0.05
-MAX_HOLD_SECONDS = 0.5
+FLOOD_RESPONSES_PER_SECOND = 125  # the rate that holding back aims at, for any number of clients
 _CPU_BURST_SECONDS = 0.25
 _BACKLOG = 512
 _EVICTION_SECONDS = 0.002  # between two evictions, or the evicted could return without pause
@@ -141,5 +142,5 @@ class Listener:
         cpu_seconds = time.thread_time()
         self._budget.charge(cpu_seconds - self._charged_cpu_seconds)
         self._charged_cpu_seconds = cpu_seconds
-        self._budget.limit_debt(MAX_HOLD_SECONDS)
+        self._budget.limit_debt(len(self._connections) / FLOOD_RESPONSES_PER_SECOND)
         return self._budget.wait_seconds()

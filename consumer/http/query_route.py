@@ -132,4 +132,5 @@ def _response(status: HTTPStatus, reply: bytes, headers: Mapping[str, str]) -> H
     if encoding == "json":
         reply += b"\n"  # for a terminal
     content_type = {"Content-Type": f"application/{encoding}"}
-    return HttpResponse(status, {**content_type, **_HEADERS, **headers}, reply)
+    is_answer = status == HTTPStatus.OK  # the runner's budget limits those already
+    return HttpResponse(status, {**content_type, **_HEADERS, **headers}, reply, urgent=is_answer)

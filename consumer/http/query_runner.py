@@ -30,6 +30,7 @@ MAX_QUEUED_QUERIES = 48
 MAX_QUEUED_ON_LOW_BUDGET = 12  # a live page has two queries under way
 MAX_QUEUE_SECONDS = 5.0
 MAX_WAITING_QUERIES = 32
+_CONNECTION_CPU_SECONDS = 0.001  # about what the listener spends on a query's connection
 _GRACE_SECONDS = 1.0  # extra wait for the responder's own timeout reply, which gives the cause
 _MAX_PAUSE_SECONDS = 0.5
 
@@ -113,6 +114,7 @@ class QueryRunner:
     def _begin(self, encode_request: Callable[[], bytes]) -> bytes | _WaitingQuery:
         """Return the reply, if the request needs neither the brokers nor a wait."""
         new_responder = self._check_running()
+        self._budget.charge(_CONNECTION_CPU_SECONDS)
         responder = new_responder()
         messages = [RequestMessage(None, encode_request())]
         try:

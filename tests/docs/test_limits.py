@@ -75,7 +75,7 @@ QUOTED = {
         "or # once half": "ksketch.http.query_runner:MAX_QUEUED_ON_LOW_BUDGET",
         "stays for at most # s": "ksketch.http.query_runner:MAX_QUEUE_SECONDS",
         "as with `fresh` | #.": "ksketch.http.query_runner:MAX_WAITING_QUERIES",
-        "held back for up to # s": "ksketch.http.listener:MAX_HOLD_SECONDS",
+        "to about # a second": "ksketch.http.listener:FLOOD_RESPONSES_PER_SECOND",
         "open connections | #,": "ksketch.http.listener:MAX_CONNECTIONS",
         "and the headers | #,": "ksketch.http.connection:MAX_HEAD_BYTES",
         "in # lines": "ksketch.http.connection:MAX_HEADERS",

@@ -187,6 +187,14 @@ def test_a_few_queries_queue_until_the_time_of_the_last_is_paid_off(now, rig, se
     assert answered(rig) == 2
 
 
+def test_five_viewers_are_not_refused_even_when_no_time_is_saved_up(server, monkeypatch):
+    monkeypatch.setattr(query_runner, "MAX_QUEUE_SECONDS", 60)  # for a slow machine
+    server._runner._budget.charge(query_runner.CPU_BURST_SECONDS)
+    with ThreadPoolExecutor(5 * 2) as pool:  # each page has two queries under way
+        statuses = pool.map(lambda _: fetch(server.url, "/query", REQUEST).status, range(50))
+    assert list(statuses) == [200] * 50
+
+
 def test_after_a_costly_query_the_next_is_told_how_long_to_wait(now, rig, server):
     server._runner._budget.charge(10)
     refused = fetch(server.url, TOP)
@@ -196,7 +204,7 @@ def test_after_a_costly_query_the_next_is_told_how_long_to_wait(now, rig, server
     assert fetch(server.url, TOP).status == 200
 
 
-def test_a_flood_holds_back_every_response_but_the_probes_and_the_metrics(url, monkeypatch):
+def test_a_flood_holds_back_refusals_and_not_the_probes_or_the_metrics(url, monkeypatch):
     monkeypatch.setattr(CpuBudget, "wait_seconds", lambda _: 600)
     with ExitStack() as stack:
         held = stack.enter_context(connect(url, FRESH))
