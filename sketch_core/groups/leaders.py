@@ -27,7 +27,7 @@ from ..sketch_state.point_state import PointState, StoredPoints
 from ..tracked.candidate_keys import CandidateKeys
 from ..tracked.thresholds import MeasuredKeys
 from .group_keys import MAX_GROUP_BYTES, GroupKeys, find_sorted, group_names, hash_names
-from .pool import GROUP_POOL_FACTOR, GroupPool, TrackedGroups, total_bounds
+from .pool import GROUP_POOL_FACTOR, GroupPool, TrackedGroups, combine_estimates
 from .stored_pool import StoredPool, load_pool, store_pool
 
 MAX_GROUPS = 10_000
@@ -275,17 +275,11 @@ class GroupLeaders:
         return keys, int(bounds[sign_index]) if bounds.any() else None
 
     def narrowed(self, keys: CandidateKeys, estimates: Estimate[Int64s]) -> Estimate[Int64s]:
-        """Move the keys' estimates and intervals within the bounds that their groups have."""
+        """Improve the table's estimates of these keys with what their groups have counted."""
         names = group_names(keys.raw_keys)
         distinct_names = list(set(names))
         pool = self._pool_with(hash_names(distinct_names), distinct_names)
-        least, most = total_bounds(*pool.volume_bounds(hash_names(names), keys.key_hashes))
-        return Estimate(
-            estimates.estimate.clip(least, most),
-            estimates.low.clip(least, most),
-            estimates.high.clip(least, most),
-            estimates.confidence,
-        )
+        return combine_estimates(estimates, *pool.volume_bounds(hash_names(names), keys.key_hashes))
 
     def by_volume(self, k: int, estimator: Estimator, confidence: float | None) -> GroupList:
         """Return the k tracked groups with the most volume. Ties are in the order of the names."""

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..counters.table import Table
+from ..estimation.estimators import Estimate
 from ..hashing import NEGATIVE, POSITIVE
 from ..integers import Int64s
 from ..tracked.thresholds import MeasuredKeys
@@ -145,7 +146,9 @@ class GroupPool(NamedTuple):
         least = keys.counted
         most = np.stack([in_table.positive, in_table.negative], axis=-1)
         most = np.minimum(most, bounds + keys.above_bound)
-        net = in_table.net.clip(*total_bounds(least, most))
+        # The table's median has noise, and the counted total can lack updates. Judge by their mean.
+        counted_net = least[:, POSITIVE] - least[:, NEGATIVE]
+        net = counted_net + (in_table.net.clip(*total_bounds(least, most)) - counted_net) // 2
         measured = MeasuredKeys(keys.key_hashes, most[:, POSITIVE], most[:, NEGATIVE], net)
         return self._replace(parts=(keys._replace(above_bound=most - bounds),)), measured
 
@@ -182,6 +185,24 @@ class GroupPool(NamedTuple):
         groups = groups._replace(peak_volumes=np.maximum(groups.peak_volumes, evicted))
         pool = GroupPool(groups, (keys.select(np.flatnonzero(is_kept)).repacked(),))
         return pool.with_bounds(np.maximum(groups.evicted_bounds, evicted))
+
+
+def combine_estimates(in_table: Estimate[Int64s], least: Int64s, most: Int64s) -> Estimate[Int64s]:
+    """Improve the table's estimates of keys that have these certain bounds on their volume.
+
+    The interval is the part of the table's that the bounds allow. The estimate is a mean of the
+    table's and of the counted total, each weighted by the inverse square of its interval's width.
+    """
+    lowest, highest = total_bounds(least, most)
+    estimate = in_table.estimate.clip(lowest, highest)
+    low = in_table.low.clip(lowest, highest)
+    high = in_table.high.clip(lowest, highest)
+    table_variance = (in_table.high.astype(float) - in_table.low) ** 2
+    count_variance = (most - least).sum(axis=1, dtype=float) ** 2
+    count_weight = table_variance / np.maximum(table_variance + count_variance, 1)
+    counted_net = least[:, POSITIVE] - least[:, NEGATIVE]
+    estimate += np.rint(count_weight * (counted_net - estimate)).astype(np.int64)
+    return Estimate(estimate.clip(low, high), low, high, in_table.confidence)
 
 
 def total_bounds(least: Int64s, most: Int64s) -> tuple[Int64s, Int64s]:
