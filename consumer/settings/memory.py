@@ -30,7 +30,7 @@ _BUCKET_CANDIDATE_BYTES = 80
 _GROUP_KEY_BYTES = 88  # a group's candidate: two hashes, its bounds, and about 24 bytes of text
 _GROUP_BYTES = 400  # a tracked group: its name, its bounds and its cells
 # Buckets beside those that are kept: the shard's copies of the newest, and sums for queries.
-_EXTRA_BUCKETS = 6
+_EXTRA_BUCKETS = 8
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -40,11 +40,6 @@ def find_sorted(sorted_hashes: Int64s, hashes: Int64s) -> Int64s:
     return np.where(sorted_hashes[indexes] == hashes, indexes, -1)
 
 
-def pairs_or_zeros(pairs: Int64s, indexes: Int64s) -> Int64s:
-    """Return the (P, N) pairs at `indexes`, and zeros for an index of -1."""
-    return np.concatenate([pairs, np.zeros((1, 2), np.int64)]).take(indexes, axis=0)
-
-
 class GroupKeys(NamedTuple):
     """Distinct keys as parallel arrays, sorted by group hash. The arrays never change.
 
@@ -121,15 +116,18 @@ class GroupKeys(NamedTuple):
             self.above_bound.take(indexes, axis=0),
         )
 
-    def in_groups(self, group_hashes: Int64s) -> "GroupKeys":
-        """Return the keys of these groups, which must be sorted and distinct."""
+    def indexes_in(self, group_hashes: Int64s) -> Int64s:
+        """Return the indexes of the keys of these groups, which must be sorted and distinct."""
         starts = self.group_hashes.searchsorted(group_hashes, "left")
         counts = self.group_hashes.searchsorted(group_hashes, "right") - starts
-        count = int(counts.sum())
-        if count == len(self.key_hashes):
-            return self
-        indexes = np.arange(count) + (starts - counts.cumsum() + counts).repeat(counts)
-        return self.select(indexes).repacked()
+        earlier_counts = counts.cumsum() - counts
+        indexes: Int64s = np.arange(counts.sum()) + (starts - earlier_counts).repeat(counts)
+        return indexes
+
+    def in_groups(self, group_hashes: Int64s) -> "GroupKeys":
+        """Return the keys of these groups, which must be sorted and distinct."""
+        indexes = self.indexes_in(group_hashes)
+        return self if len(indexes) == len(self.key_hashes) else self.select(indexes).repacked()
 
     def repacked(self) -> "GroupKeys":
         """Return the same keys, without the bytes of raw keys that are no longer among them."""
@@ -142,11 +140,6 @@ class GroupKeys(NamedTuple):
     def as_candidates(self) -> CandidateKeys:
         all_indexes = np.arange(len(self.key_hashes))
         return CandidateKeys(self.key_hashes, raw_keys_at(self.raw_keys, all_indexes))
-
-    def find(self, key_hashes: Int64s) -> Int64s:
-        """Return the index of each of these keys, or -1 for one that is not listed."""
-        order = np.argsort(self.key_hashes)
-        return np.append(order, -1)[find_sorted(self.key_hashes[order], key_hashes)]
 
 
 NO_PAIRS = np.empty((0, 2), np.int64)

@@ -20,7 +20,7 @@ from ..estimation.estimators import Estimate
 from ..hashing import NEGATIVE, POSITIVE
 from ..integers import Int64s
 from ..tracked.thresholds import MeasuredKeys
-from .group_keys import NO_GROUP_KEYS, NO_PAIRS, GroupKeys, find_sorted, pairs_or_zeros
+from .group_keys import NO_GROUP_KEYS, NO_PAIRS, GroupKeys, find_sorted
 
 GROUP_POOL_FACTOR = 5  # a group's capacity / limit; pruning keeps at most four times the limit
 
@@ -82,16 +82,23 @@ class GroupPool(NamedTuple):
         return GroupKeys.union([part.in_groups(group_hashes) for part in self.parts])
 
     def bounds_of(self, group_hashes: Int64s) -> Int64s:
-        """Return the evicted bounds of these groups, and zeros for one that is not tracked."""
-        indexes = find_sorted(self.groups.hashes, group_hashes)
-        return pairs_or_zeros(self.groups.evicted_bounds, indexes)
+        """Return the evicted bounds of these groups, which must be tracked."""
+        indexes = self.groups.hashes.searchsorted(group_hashes)
+        return self.groups.evicted_bounds.take(indexes, axis=0)
 
     def volume_bounds(self, group_hashes: Int64s, key_hashes: Int64s) -> tuple[Int64s, Int64s]:
         """Return the least and the most volume of each key. Their groups must be tracked."""
-        keys = self.keys_in(np.unique(group_hashes))
-        indexes = keys.find(key_hashes)
-        most = self.bounds_of(group_hashes) + pairs_or_zeros(keys.above_bound, indexes)
-        return pairs_or_zeros(keys.counted, indexes), most
+        distinct_groups = np.unique(group_hashes)
+        distinct_keys, key_indexes = np.unique(key_hashes, return_inverse=True)
+        counted, above_bound = np.zeros((2, len(distinct_keys), 2), np.int64)
+        for part in self.parts:  # a sum of time buckets has far too many keys to unite them
+            members = part.indexes_in(distinct_groups)
+            found = find_sorted(distinct_keys, part.key_hashes[members])
+            members = members[found >= 0]
+            found = found[found >= 0]
+            counted[found] += part.counted[members]
+            above_bound[found] += part.above_bound[members]
+        return counted[key_indexes], self.bounds_of(group_hashes) + above_bound[key_indexes]
 
     def with_groups(self, new_groups: TrackedGroups) -> "GroupPool":
         """Track these groups too. None of them may be tracked already."""
@@ -170,7 +177,10 @@ class GroupPool(NamedTuple):
         (wanted,) = other.parts
         zeros = np.zeros_like(wanted.counted)
         keys = GroupKeys.union([*self.parts, wanted._replace(counted=zeros, above_bound=zeros)])
-        return self._replace(parts=(keys,)).only_keys(wanted.find(keys.key_hashes) >= 0)
+        order = np.argsort(keys.key_hashes)  # a search for sorted hashes is several times as fast
+        is_wanted = np.empty(len(order), bool)
+        is_wanted[order] = find_sorted(np.sort(wanted.key_hashes), keys.key_hashes[order]) >= 0
+        return self._replace(parts=(keys,)).only_keys(is_wanted)
 
     def only_keys(self, is_kept: NDArray[np.bool_]) -> "GroupPool":
         """Evict the other keys of a pool that has one part, and raise the bounds to cover them."""

@@ -5,14 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
 from .. import serialization
 from ..base_sketch import from_state, state_of
 from ..counters.table import Table
-from ..errors import EstimatorError, InputError, SnapshotError
+from ..errors import EstimatorError, SnapshotError
 from ..estimation.estimators import Estimate, Estimator
-from ..groups.group_keys import MAX_GROUP_BYTES, group_names
 from ..groups.leaders import (
     MAX_GROUP_CANDIDATES,
     MAX_GROUPS,
@@ -20,8 +17,7 @@ from ..groups.leaders import (
     GroupStatus,
     StoredGroups,
 )
-from ..inputs.arrays import key_bytes, to_int64_array
-from ..inputs.key_parts import join_key_parts
+from ..groups.queries import GroupQueries
 from ..inputs.raw_keys import RawKeys
 from ..inputs.updates import Updates
 from ..integers import INT64_MAX, Int64s
@@ -220,9 +216,7 @@ class SketchPair:
         """Estimate each key's total, as `Sketch.query` does. Groups can narrow the intervals."""
         if self.groups is None:
             return self.points.query(keys, estimator, confidence)
-        key_hashes = to_int64_array(keys, "text", "keys")
-        candidates = CandidateKeys(key_hashes, list(map(key_bytes, keys)))
-        return self._estimate_in_groups(candidates, estimator, confidence)
+        return self._group_queries.query(keys, estimator, confidence)
 
     def top(
         self,
@@ -238,12 +232,7 @@ class SketchPair:
         """
         ranking.check_top_arguments(k, order)
         if self.groups is not None:
-            if group is None:
-                candidates, volume_bound = state_of(self.points).candidates_for_top(k, order)
-            else:
-                candidates, volume_bound = self._candidates_in_group(group, k, order)
-            estimates = self._estimate_in_groups(candidates, estimator, confidence)
-            return ranking.rank(candidates, estimates, "text", k, order, volume_bound)
+            return self._group_queries.top(k, order, estimator, confidence, group)
         assert group is None
         if self.ranges is None:
             return self.points.top(k, order, estimator, confidence)
@@ -280,40 +269,7 @@ class SketchPair:
 
     def group_status(self, group: bytes) -> GroupStatus:
         """Say for how many of its updates a group was tracked. The pair must have groups."""
-        assert self.groups is not None
-        return self.groups.status(_group_name(group))
-
-    def _candidates_in_group(
-        self, group: bytes, k: int, order: Order
-    ) -> tuple[CandidateKeys, int | None]:
-        """Return a group's candidates, and the most volume that its other keys can have."""
-        groups = self.groups
-        assert groups is not None
-        if k > groups.limit:
-            raise EstimatorError(
-                f"the top {k} of a group needs at least {k} candidates in each group, and this "
-                f"sketch keeps {groups.limit}; ask for fewer, or raise --group-candidates"
-            )
-        name = _group_name(group)
-        candidates, volume_bound = groups.candidates(name, ranking.sign_index_for(order))
-        points = state_of(self.points)
-        if volume_bound is None or points.pool is None or groups.status(name) == "tracked":
-            return candidates, volume_bound
-        # The group has been beyond the limit, but its largest keys may lead overall.
-        overall, overall_bound = points.candidates_for_top(1, order)
-        indexes = [
-            index for index, each in enumerate(group_names(overall.raw_keys)) if each == name
-        ]
-        candidates = CandidateKeys.union([candidates, overall.select(np.array(indexes, np.int64))])
-        return candidates, None if overall_bound is None else min(volume_bound, overall_bound)
-
-    def _estimate_in_groups(
-        self, keys: CandidateKeys, estimator: Estimator, confidence: float | None
-    ) -> Estimate[Int64s]:
-        """Estimate the keys of a pair with groups. Only "auto" draws on more than the table."""
-        assert self.groups is not None
-        estimates = state_of(self.points).query(keys.key_hashes, estimator, confidence)
-        return self.groups.narrowed(keys, estimates) if estimator == "auto" else estimates
+        return self._group_queries.status(group)
 
     def quantiles(self, shares: Iterable[float]) -> Estimate[list[Any]]:
         """Return the ranges' quantiles, unless either sketch shows a negative total.
@@ -361,6 +317,11 @@ class SketchPair:
     def _table(self) -> Table:
         return state_of(self.points).table
 
+    @property
+    def _group_queries(self) -> GroupQueries:
+        assert self.groups is not None
+        return GroupQueries(state_of(self.points), self.groups)
+
     def _tracking_settings(self) -> tuple[object, ...]:
         points = state_of(self.points)
         group_limits = self.groups and (self.groups.max_groups, self.groups.limit)
@@ -377,17 +338,6 @@ class SketchPair:
 
     def _shows_negative_total(self) -> bool:
         return any(state.shows_negative_total() for state in self._states())
-
-
-def _group_name(group: bytes) -> bytes:
-    """Return a group as it is written in a key, or raise InputError if it is too long."""
-    name = join_key_parts([group])
-    if len(name) > MAX_GROUP_BYTES:
-        raise InputError(
-            f"the group has {len(name):,} bytes, and one that is queried can have "
-            f"{MAX_GROUP_BYTES}; group by a shorter field, like an id"
-        )
-    return name
 
 
 def _shared_fields(stored: StoredSketch[Any]) -> tuple[object, ...]:

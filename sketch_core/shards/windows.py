@@ -21,7 +21,7 @@ MAX_KEEP = 10_000
 
 _MAX_BUCKETS_TO_SCAN = 6  # for more, a sort is faster than a pass over the times for each bucket
 _CHANGING_BUCKETS = 2  # how many of a time range's newest buckets may change between two queries
-_CACHED_SUMS = 2  # a query for movers compares two time ranges
+_CACHED_SUMS = 4  # one time range for the top keys, two for the movers, and one for the metrics
 
 Time: TypeAlias = Annotated[
     int, msgspec.Meta(ge=0, le=2 * END_OF_TIME)
@@ -157,8 +157,9 @@ class BucketSumCache:
     def _cached_sum(
         self, buckets: Sequence[Bucket], empty: SketchPair, *, tracked: bool
     ) -> SketchPair:
-        key = (tuple(bucket.revision for bucket in buckets), tracked)
+        revisions = tuple(bucket.revision for bucket in buckets)
         entries = dict(self._entries)
+        key = (revisions, tracked or (revisions, True) in entries)  # a tracked sum serves both
         total = entries.pop(key, None)
         if total is None:
             total = empty.empty_copy()

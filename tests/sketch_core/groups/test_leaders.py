@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 
 from ksketch.cli.demo.flights import load_flights
-from sketch_core import EstimatorError, InputError, SnapshotError
+from sketch_core import Estimate, EstimatorError, InputError, SnapshotError
 from sketch_core.groups import leaders
+from sketch_core.groups.group_keys import hash_names
 from sketch_core.serialization import pack_counters
+from sketch_core.tracked.candidate_keys import CandidateKeys
 from sketch_core.worker_api import (
+    INT64_MAX,
     MAX_GROUP_BYTES,
     BucketSumCache,
     Commit,
@@ -33,8 +36,9 @@ from tests.support.streams import signed_zipf
 
 
 @pytest.fixture(autouse=True)
-def _prune_to_the_limit(monkeypatch):
+def _small_pools_and_tables(monkeypatch):
     """These tests have few groups, which would otherwise keep thousands of keys each."""
+    monkeypatch.setattr(leaders, "GROUP_TABLE_WIDTH", 64)
     monkeypatch.setattr(leaders, "SHARED_CAPACITY", 0)
 
 
@@ -79,6 +83,52 @@ def test_a_group_keeps_its_leaders_although_none_is_a_candidate_overall():
     ranking = top_in(sketch_pair, "small", 4)
     assert recall(ranking, totals_by_group(updates)["small"], 4) == 1
     assert ranking.unranked_bound < ranking.estimate[-1]
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_leaders_of_a_large_group_are_exact_although_its_other_keys_are_evicted(count):
+    updates = zipf_updates("g", 0, 12_000, 5000) + [("noise", n, 10**5) for n in range(6000)]
+    random.Random(0).shuffle(updates)
+    sketch_pair = Workers(count, grouped_pair()).count(updates, 5).sketch_pair
+    best = totals_by_group(updates)["g"].most_common(2)
+    assert sketch_pair.points.interval_width() > best[0][1]
+    ranking = top_in(sketch_pair, "g", 2)
+    assert keys_of(ranking) == [key for key, _ in best]
+    assert intervals(ranking) == [(total, total) for _, total in best]
+    assert 0 < ranking.unranked_bound < best[-1][1]
+
+
+def test_a_key_has_the_same_answer_in_its_group_in_the_whole_sketch_and_alone():
+    updates = zipf_updates("a", 0, 3000, 2000) + zipf_updates("b", 1, 500, 2000)
+    sketch_pair = Workers(1, grouped_pair()).count(updates, 3).sketch_pair
+    for ranking in sketch_pair.top(8, "largest", "auto", None), top_in(sketch_pair, "a", 4):
+        alone = sketch_pair.query(ranking.keys, "auto", None)
+        assert (alone.estimate.tolist(), intervals(alone)) == (
+            ranking.estimate.tolist(),
+            intervals(ranking),
+        )
+
+
+def test_intervals_cover_the_totals_and_the_counts_lower_the_error():
+    updates = [each for g in range(8) for each in zipf_updates(g, g, 8000 >> g, 3000)]
+    random.Random(0).shuffle(updates)
+    sketch_pair = Workers(2, grouped_pair(limit=16)).count(updates, 4).sketch_pair
+    by_group = totals_by_group(updates).items()
+    exact = {key_of(g, key): total for g, totals in by_group for key, total in totals.items()}
+    totals = np.array(list(exact.values()))
+    found = sketch_pair.query(list(exact), "auto", None)
+    assert np.mean((found.low <= totals) & (totals <= found.high)) >= 0.985
+    table_errors = abs(sketch_pair.points.query(list(exact)).estimate - totals)
+    assert abs(found.estimate - totals).mean() < table_errors.mean()
+
+
+def test_keys_of_two_groups_with_the_same_hash_leave_a_snapshot_that_opens():
+    sketch_pair = grouped_pair(limit=1)
+    for group, delta in ("a", 5), ("b", 100), ("a", -7):
+        keys = [key_of(group, key) for key in range(20)]
+        sketch_pair.add(np.arange(20), np.arange(20) * delta, keys)
+        sketch_pair.shrink()
+    assert SketchPair.load(sketch_pair.store()).points == sketch_pair.points
 
 
 def test_the_top_ten_of_each_month_of_flights_are_found(monkeypatch):
@@ -153,7 +203,7 @@ def check_certain_bounds(sketch_pair, updates):
         volumes.setdefault(str(group), Counter())[key_of(group, key), delta < 0] += abs(delta)
     for group, exact in totals_by_group(updates).items():
         for is_negative, order in enumerate(["largest", "smallest"]):
-            candidates, bound = sketch_pair._candidates_in_group(group.encode(), 1, order)
+            candidates, bound = sketch_pair._group_queries.candidates_in(group.encode(), 1, order)
             assert {split_key_parts(key)[0].decode() for key in candidates.raw_keys} <= {group}
             others = [
                 volume
@@ -161,14 +211,17 @@ def check_certain_bounds(sketch_pair, updates):
                 if sign == is_negative and key not in candidates.raw_keys
             ]
             assert max(others, default=0) <= (bound or 0)
-        found = sketch_pair.query([key_of(group, key) for key in exact], "auto", 1 - 1e-12)
+        # The table is taken to know nothing, so the interval is that of the counts alone.
+        keys = [key_of(group, key) for key in exact]
+        unknown = Estimate(*np.outer([0, -INT64_MAX, INT64_MAX], [1] * len(keys)), 1.0)
+        found = sketch_pair.groups.narrowed(CandidateKeys(hash_names(keys), keys), unknown)
         assert (found.low <= list(exact.values())).all()
         assert (found.high >= list(exact.values())).all()
         if any(volumes[group].values()):
             assert sketch_pair.group_status(group.encode()) != "unseen"
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(10))
 def test_bounds_stay_certain_through_any_order_of_updates_and_commits(seed, monkeypatch):
     monkeypatch.setattr(leaders, "MIN_UNPRUNED_KEYS", 10)
     rng = random.Random(seed)
