@@ -7,7 +7,7 @@ import { clock, date, isMidnight } from "./format.js";
 
 const MARGIN = { left: 48, right: 4, top: 8, bottom: 24 };
 const VALUE_STEPS = 5;
-const TIME_LABEL_WIDTH = 110;
+const TIME_LABEL_WIDTH = 120;
 const MAX_COLUMN_WIDTH = 56;
 const DAY_SECONDS = 86_400;
 const TIME_STEPS_MS = [

@@ -6,6 +6,7 @@ import { isNearNoise } from "./findings.js";
 import { amount, change, interval, period, sentence } from "./format.js";
 import { escapeUnseen, showKey, spellKey, withinGroup } from "./keys.js";
 
+const MAX_SHORT_AMOUNT = 14; // characters; a longer one leaves no room for a key beside it
 const TITLES = { largest: "Largest totals", smallest: "Smallest totals", movers: "Movers" };
 // For each order of a reply: what comes first, and the words for being past `unranked_bound`.
 const ORDERS = {
@@ -57,7 +58,8 @@ function body(reply, { choices, replies }) {
   const position = scale([...reply.results, ...yardstick(reply, replies)]);
   const write = reply.previous_span ? change : amount;
   const rows = reply.results.map((result) => row(result, choices, position, write));
-  return [html("ol", { class: "ranking" }, rows), warnings];
+  const isLong = reply.results.some((result) => amount(result.estimate).length > MAX_SHORT_AMOUNT);
+  return [html("ol", { class: isLong ? "ranking stacked" : "ranking" }, rows), warnings];
 }
 
 /**

@@ -24,7 +24,7 @@ export function showSummary(view) {
   update(
     byId("legend"),
     `Each bar is an estimate, and the bracket on it is its ${confidence} interval. `,
-    "The intervals of ranked keys miss more often, because noise helps a key into a ranking.",
+    "Noise helps a key into a ranking, so ranked keys miss their intervals more often, even ± 0.",
   );
 }
 
