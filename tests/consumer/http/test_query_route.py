@@ -77,6 +77,8 @@ def test_ranges_of_addresses_can_be_given_in_a_url(serve):
         ("op=top&since=1700000000000&until=now", {"since": 1700000000000, "until": "now"}),
         ("op=top&since=2026-01-31T09:00:00Z", {"since": "2026-01-31T09:00:00Z"}),
         ('op=top&at_least={"moves":{"0":6}}', {"at_least": {"moves": {"0": 6}}}),
+        ("op=top&group=007&above=1.50", {"group": "007", "above": "1.50"}),
+        ("op=point&keys=a&history=true", {"keys": ["a"], "history": True}),
         ("op=quantile&q=0.5", {"q": [0.5]}),
         ("op=info&error=0.10", {"error": "0.10"}),
         ("op=inner_product&with=2", {"with": "2"}),
