@@ -231,9 +231,9 @@ def _suggested_commands(address: str, worker: WorkerProcess) -> dict[str, list[s
             f"{query} movers --last 1m",
             f"{query} --sketch flights-by-delay range 60 1439 --last 5m",
         ],
-        "Query over HTTP, and read a metric": [
+        "Query over HTTP, and read the top keys as Prometheus does": [
             f"{CURL} '{worker.page_url}query?op=top&k=3&last=1m'",
-            f"{CURL} {worker.metrics_url} | grep ^ksketch_error_bound",
+            f"{CURL} {worker.metrics_url} | grep ^ksketch_top_key_estimate",
         ],
         "Add a record, which shows on the page, and ask for its total with only a Kafka client": [
             f"echo '{record}' | {kcat} -P -t {REPLAY_TOPIC}",

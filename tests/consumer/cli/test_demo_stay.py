@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+from collections import Counter
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
@@ -140,7 +141,7 @@ def test_the_flights_keep_coming_the_suggested_lines_work_and_ctrl_c_cleans_up(t
     assert json.loads(top)["complete"]
     keys = [result["key"] for result in json.loads(top)["results"]]
     assert [airlines[tail] == airline for airline, tail in keys] == [True] * 3
-    assert 'ksketch_error_bound{estimator="dual",sketch="aircraft"}' in metrics
+    assert Counter(re.findall(r'order="(\w+)"', metrics)) == {"largest": 10, "smallest": 10}
     (result,) = json.loads(point)["results"]
     assert 0 < result["low"] <= 9000 <= result["high"]
 
