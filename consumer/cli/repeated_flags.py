@@ -13,7 +13,7 @@ from ..logs import log
 from ..settings.update_rules import RECORD_KEY, field_of_path
 from ..wording import printable
 
-_FIELD_FLAGS = ("--key-field", "--delta-field", "--minus-field", "--time-field")
+_FIELD_FLAGS = ("--key-field", "--delta-field", "--minus-field", "--time-field", "--group")
 _VALUES = "ksketch.field_flag_values"  # the key in the context's `meta`
 
 

@@ -39,6 +39,8 @@ def check_memory(settings: Settings) -> int:
         limit_source = "this machine has"
     if limit is not None and needed_bytes > limit:
         remedy = "lower --keep, raise --window-epsilon" if has_windows else "raise --epsilon"
+        if any(sketch.group for sketch in settings.sketches.values()):
+            remedy = f"lower --max-groups, {remedy}"
         shortage = (
             f"the sketches need {_format_mb(needed_bytes)} of memory, "
             f"and {limit_source} {_format_mb(limit)}"

@@ -5,7 +5,9 @@ import json
 import pytest
 
 from ksketch.errors import SettingsError, StateError
+from ksketch.settings.load import load_settings
 from ksketch.settings.memory import estimate_memory
+from ksketch.worker.dry_run import check_offline
 from tests.support.decoded import case, rejection, settings_of, totals
 from tests.support.groups import Workers, keys_of, top_in
 from tests.support.rig import Rig, messages
@@ -80,6 +82,13 @@ def test_a_restart_with_other_groups_is_refused(tmp_path, change):
     Rig(tmp_path, **GROUPED).assign(0).ingest(records(("a", "x", 5))).checkpoint()
     with pytest.raises(StateError, match="was counted with --group tenant, and the settings now"):
         Rig(tmp_path, **GROUPED | change)
+
+
+def test_groups_that_may_not_fit_in_memory_name_the_flag_that_limits_them():
+    flags = {"bootstrap_server": "127.0.0.1:1", "topics": ("t",), "max_memory": "1GB"}
+    with pytest.raises(SettingsError, match="lower --max-groups"):
+        check_offline(load_settings(None, flags | GROUPED | {"window": "1m"}))
+    check_offline(load_settings(None, flags | GROUPED | {"window": "1m", "max_groups": 200}))
 
 
 def test_the_memory_estimate_covers_groups_that_are_full():

@@ -37,6 +37,7 @@ def fill_topics(kafka, registry):
         "deliveries": [(None, delivery)],
         "flows": [("10.20.0.7", "1500"), ("10.30.0.9", "40")],
         "moves": [],
+        "requests": [(None, json.dumps({"tenant": "t1", "path": "/a"}))],
         "sales": [(None, json.dumps(_SALE))],
         "shipments": [(None, json.dumps({"key": "sku-7", "delta": -12}))],
         "stock-moves": [("sku-7", "5"), ("sku-8", "2"), ("sku-7", "-17")],

@@ -101,6 +101,14 @@ QUOTED = {
         "at most # and": "ksketch.store.exports:MAX_EXPORT_BYTES",
         "and # partitions": "ksketch.store.exports:MAX_EXPORT_PARTITIONS",
     },
+    "groups": {
+        "The default is #, and the most is 10,000": "ksketch.settings.model:DEFAULT_MAX_GROUPS",
+        "the most is # groups": "sketch_core.groups.leaders:MAX_GROUPS",
+        "the most is # keys": "sketch_core.groups.leaders:MAX_GROUP_CANDIDATES",
+        "room for # times": "sketch_core.groups.pool:GROUP_POOL_FACTOR",
+        "divide # places": "sketch_core.groups.leaders:SHARED_CAPACITY",
+        "when it has # times": "sketch_core.groups.leaders:_DISPLACEMENT_FACTOR",
+    },
     "python": {
         "once they fill #": "ksketch.clients.emitter:PACKET_BYTES",
         "A key can have up to #": "ksketch.clients.emitter:MAX_KEY_BYTES",
@@ -146,6 +154,7 @@ QUOTED = {
         "up to # of the snapshot": "ksketch.store.topic_store:CHUNK_BYTES",
         "snapshot of up to #,": "sketch_core.shards.commit_log:MAX_INLINE_BYTES",
         "A worker writes 2 to #,": "ksketch.settings.update_rules:MAX_KEY_PARTS",
+        "It has # columns": "sketch_core.groups.leaders:GROUP_TABLE_WIDTH",
         "is format version #": "sketch_core.serialization:FORMAT_VERSION",
     },
     "windows": {

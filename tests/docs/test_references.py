@@ -115,7 +115,7 @@ def test_the_stored_decoding_settings_and_their_order():
     sketches = [
         sketch_settings(format="json", key_format="int64", round=True, **fields),
         sketch_settings(format="csv", columns=("a", "b"), delimiter=";", **expressions),
-        sketch_settings(format="regex", pattern="(?P<key>.)", count=True),
+        sketch_settings(format="regex", pattern="(?P<key>.)", count=True, group="key"),
         sketch_settings(format="protobuf", descriptor_set=ROOT, message="Order"),
     ]
     table = rows("docs/snapshot-format.md", "entry of `decoding`")

@@ -7,7 +7,15 @@ import msgpack
 from ksketch.query.view import view_of_export
 from ksketch.store import exports
 from sketch_core import Audit, RangeSketch, Sketch
-from sketch_core.worker_api import Gap, TimeRange, WindowSpec, total_from_old_snapshot
+from sketch_core.worker_api import (
+    Commit,
+    Gap,
+    TimeRange,
+    Total,
+    WindowSpec,
+    total_from_old_snapshot,
+)
+from tests.support.groups import keys_of, top_in, totals_by_group
 from tests.support.memory_topic import MemoryTopic
 from tests.support.streams import exact_totals, fed
 from tests.support.timed import kept_pairs, points_by_bucket
@@ -139,3 +147,26 @@ def test_a_version_3_total_opens_whole_from_an_export_a_folder_and_the_state_top
         )
         assert (second.offset, second.tombstones, second.rejected) == (12, 1, {"not_a_number": 1})
         assert (second.filtered, second.filter_hint) == (0, "")
+
+
+# Group 0 outgrows its room, group 1 does not, and group 2 is beyond the limit.
+GROUPED = [(0, int(2000 / (1 + n * 7 % 200)), n % 23 - 4) for n in range(400)]
+GROUPED += [(1 + n % 5 // 4, n % 3, n % 11 - 3) for n in range(400)]
+
+
+def test_version_3_groups_open_whole_from_a_total_and_a_commit():
+    """The total has the even updates, and the commit is a table of the odd ones."""
+    data = (HERE / "grouped-total-v3.ksketch").read_bytes()
+    total = Total.from_bytes(data)
+    assert total.to_bytes() == data
+    commit = Commit.from_bytes((HERE / "grouped-commit-v3.ksketch").read_bytes())
+    assert commit.continues(total)
+    commit.add_to(total)
+    exact = totals_by_group(GROUPED)
+    statuses = [total.all_time.group_status(group.encode()) for group in exact]
+    assert statuses == ["tracked", "tracked", "untracked"]
+    for group, has_evicted in ("0", True), ("1", False):
+        ranking = top_in(total.all_time, group, 2)
+        found = zip(keys_of(ranking), ranking.low.tolist(), ranking.high.tolist(), strict=True)
+        assert list(found) == [(key, each, each) for key, each in exact[group].most_common(2)]
+        assert (ranking.unranked_bound is not None) == has_evicted

@@ -24,7 +24,7 @@ def test_the_last_key_field_wins_and_the_warning_shows_a_composite_key_that_work
     assert totals([record], f"--format json {advised}") == {("x", "y"): 1}
 
 
-@pytest.mark.parametrize("flag", ["--delta-field", "--minus-field", "--time-field"])
+@pytest.mark.parametrize("flag", ["--delta-field", "--minus-field", "--time-field", "--group"])
 def test_every_field_flag_gets_the_warning(flag, caplog):
     (warning,) = warnings_of(f"{flag} a --count {flag} b -X x=y", caplog)
     assert warning.startswith(f"{flag} was given more than once")

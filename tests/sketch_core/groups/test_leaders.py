@@ -32,6 +32,8 @@ from tests.support.groups import (
     top_in,
     totals_by_group,
 )
+from tests.support.mutations import variants
+from tests.support.snapshots import body_of, sealed
 from tests.support.streams import signed_zipf
 
 
@@ -322,6 +324,26 @@ def test_volumes_at_the_limit_of_the_counters_do_not_overflow():
     sketch_pair = Workers(3, grouped_pair(width=2, limit=1)).count(updates, 1).sketch_pair
     check_certain_bounds(sketch_pair, updates)
     assert sketch_pair.groups.by_volume(1, "auto", None).volumes == [most // 30 * 60]
+
+
+def test_stored_groups_with_any_one_wrong_field_are_refused_or_still_answer():
+    updates = [update for group in range(3) for update in zipf_updates(group, group, 40, 30)]
+    total = Workers(1, grouped_pair(8, max_groups=2, limit=1)).count(updates, 2).totals[0]
+    body = body_of(total.to_bytes())
+    sketches = body["buckets"][0][1]["sketches"]
+    outcomes = Counter()
+    for groups in variants(sketches["groups"], random.Random(0)):
+        sketches["groups"] = groups
+        try:
+            sketch_pair = Total.from_bytes(sealed(body, 3)).all_time
+        except SnapshotError:
+            outcomes["refused"] += 1
+            continue
+        sketch_pair.merge(sketch_pair.copy())
+        sketch_pair.shrink()
+        SketchPair.load(sketch_pair.store()).top(1, "largest", "auto", None)
+        outcomes["answered"] += 1
+    assert min(outcomes["refused"], outcomes["answered"]) > 10
 
 
 @pytest.mark.parametrize(
