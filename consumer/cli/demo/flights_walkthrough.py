@@ -156,11 +156,13 @@ def _replay_forever(
     click.echo(
         f"\nThe flights of 2013 are now replayed in a loop, {FLIGHTS_PER_SECOND} a second, with "
         f"present timestamps.\nThe first are backdated to fill the last {BACKFILL_MINUTES} "
-        "minutes. Two more sketches count the replay:\n"
-        "  default           minutes of delay by airline and aircraft, in a small table\n"
+        "minutes. Three more sketches count the replay:\n"
+        "  default           minutes of delay for each aircraft, grouped by airline\n"
+        "  small-table       the same with no groups, in a table so small that intervals show\n"
         "  flights-by-delay  the number of flights for each delay, with ranges and quantiles"
     )
-    replay.backfill(wait_until_counted=lambda: client.info(fresh=True))
+    replay.send_due()
+    client.info(fresh=True)  # returns once the page has something to show
     print_suggestions(_suggested_commands(broker.address, worker), worker.page_url)
     worker.wait_forever(meanwhile=replay.send_due)
 

@@ -5,7 +5,7 @@ thread: the demo's main thread sends whatever is due several times a second.
 """
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
@@ -23,13 +23,13 @@ _BACKFILL_MS = BACKFILL_MINUTES * 60_000
 _FLIGHT_INTERVAL_MS = 1000 // FLIGHTS_PER_SECOND
 _DELIVERY_TIMEOUT_SECONDS = 60
 
-# The live page opens on `default`. Its table is small on purpose, so that the intervals show.
+# The live page opens on `default`, whose few groups have room to count every key exactly.
+# `small-table` has no groups and fewer columns than keys, so that its intervals show.
 REPLAY_CONFIG = f"""
 [sketch.default]
 topics = ["{REPLAY_TOPIC}"]
 format = "json"
 group = "airline"
-group_candidates = 20
 key_field = "aircraft"
 delta_field = "delay"
 epsilon = 0.001
@@ -38,6 +38,16 @@ window = "{_BUCKET_SECONDS}s"
 keep = {_KEEP}
 watch_top = 10
 watch_last = "5m"
+
+[sketch.small-table]
+topics = ["{REPLAY_TOPIC}"]
+format = "json"
+key_field = "aircraft"
+delta_field = "delay"
+epsilon = 0.001
+candidates = 256
+window = "{_BUCKET_SECONDS}s"
+keep = {_KEEP}
 
 [sketch.flights-by-delay]
 topics = ["{REPLAY_TOPIC}"]
@@ -65,27 +75,15 @@ class FlightReplay:
         self._next_timestamp = 0
         self._delivery_error: KafkaError | None = None
 
-    def backfill(self, wait_until_counted: Callable[[], object]) -> None:
-        """Send flights that are backdated to fill the last `BACKFILL_MINUTES`.
-
-        They go a minute at a time, so that the worker evicts candidates as it would have done live.
-        After a single batch, every leader's total would be exact, and no interval would show.
-        """
-        now_ms = _clock_ms()
-        self._next_timestamp = now_ms - _BACKFILL_MS
-        for minutes_ago in reversed(range(BACKFILL_MINUTES)):
-            self.send_until(now_ms - minutes_ago * 60_000)
-            wait_until_counted()
-
     def send_due(self) -> None:
         """Send the flights that are due by the clock."""
-        self.send_until(_clock_ms())
+        self.send_until(time.time_ns() // 1_000_000)
 
     def send_until(self, now_ms: int) -> None:
         """Send the flights that are due before `now_ms`, and wait until the broker has them.
 
-        No flight is dated more than `BACKFILL_MINUTES` before `now_ms`. So a call after the machine
-        has slept sends no more than the broker keeps.
+        No flight is dated more than `BACKFILL_MINUTES` ago. So the first call fills the recent time
+        buckets, and a call after the machine has slept sends no more than the broker keeps.
         """
         earliest = now_ms - _BACKFILL_MS
         latest = now_ms + _FLIGHT_INTERVAL_MS  # is passed only if the clock was set back
@@ -113,10 +111,6 @@ class FlightReplay:
     def _on_delivery(self, error: KafkaError | None, _: Message) -> None:
         if error is not None:
             self._delivery_error = error
-
-
-def _clock_ms() -> int:
-    return time.time_ns() // 1_000_000
 
 
 def _replay_error(cause: object) -> KsketchError:

@@ -130,6 +130,9 @@ def test_the_flights_keep_coming_the_suggested_lines_work_and_ctrl_c_cleans_up(t
         walkthrough_info = json.loads(demo.get("query?op=info&sketch=aircraft&fresh=true"))
         assert walkthrough_info["results"][0]["updates"] == len(flights)
 
+        small_table_top = json.loads(demo.get("query?op=top&sketch=small-table&fresh=true"))
+        assert any(result["low"] < result["high"] for result in small_table_top["results"])
+
         group, movers, key_range, top, metrics, _, _, point = demo.run_suggestions()
         os.killpg(demo.process.pid, signal.SIGINT)  # as a terminal does
         assert demo.process.wait(30) == 0
