@@ -118,12 +118,19 @@ def proved_interval(bounds: CellBounds, estimator: Estimator, max_error: int) ->
 
 def clamped_interval(bounds: CellBounds, centre: Integers, below: int, above: int) -> Interval:
     """Return `centre`, `centre - below` and `centre + above`, clamped to the certain bounds."""
+    return clamp((centre, centre - below, centre + above), -bounds.negative, bounds.positive)
 
-    def clamp(values: Integers) -> Integers:
-        clamped: Integers = np.minimum(np.maximum(values, -bounds.negative), bounds.positive)
-        return clamped
 
-    return clamp(centre), clamp(centre - below), clamp(centre + above)
+def clamp(interval: Interval, lowest: Integers, highest: Integers) -> Interval:
+    """Move an estimate and its interval within certain bounds on the total.
+
+    An interval that lies outside the bounds would shrink to one value, which would look exact
+    although the interval has missed. The bounds themselves then take its place.
+    """
+    estimate, low, high = (np.minimum(np.maximum(each, lowest), highest) for each in interval)
+    _, unclamped_low, unclamped_high = interval
+    has_collapsed = (low == high) & ((low != unclamped_low) | (high != unclamped_high))
+    return estimate, np.where(has_collapsed, lowest, low), np.where(has_collapsed, highest, high)
 
 
 def as_ints(interval: Interval) -> tuple[int, int, int]:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..counters.table import Table
-from ..estimation.estimators import Estimate
+from ..estimation.estimators import Estimate, clamp
 from ..hashing import NEGATIVE, POSITIVE
 from ..integers import Int64s
 from ..tracked.thresholds import MeasuredKeys
@@ -203,10 +203,8 @@ def combine_estimates(in_table: Estimate[Int64s], least: Int64s, most: Int64s) -
     The interval is the part of the table's that the bounds allow. The estimate is a mean of the
     table's and of the counted total, each weighted by the inverse square of its interval's width.
     """
-    lowest, highest = total_bounds(least, most)
-    estimate = in_table.estimate.clip(lowest, highest)
-    low = in_table.low.clip(lowest, highest)
-    high = in_table.high.clip(lowest, highest)
+    interval = (in_table.estimate, in_table.low, in_table.high)
+    estimate, low, high = clamp(interval, *total_bounds(least, most))
     table_variance = (in_table.high.astype(float) - in_table.low) ** 2
     count_variance = (most - least).sum(axis=1, dtype=float) ** 2
     count_weight = table_variance / np.maximum(table_variance + count_variance, 1)

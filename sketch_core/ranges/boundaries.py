@@ -14,7 +14,7 @@ import numpy as np
 
 from ..estimation import calibration, estimators
 from ..estimation.calibration import MIN_DUMMY_KEYS, ErrorDistribution
-from ..estimation.estimators import CellBounds
+from ..estimation.estimators import CellBounds, as_ints, clamp
 from ..integers import Integers
 from .dyadic import Levels, Node, cover
 
@@ -88,9 +88,9 @@ class RangeBoundaries:
 
         centre = self._sum_of_estimates(distributions) - bias
         certain_low, certain_high = self._certain_bounds()
-        measured = _clamp(centre, certain_low, certain_high)
-        low = _clamp(centre - margins.below, certain_low, certain_high)
-        high = _clamp(centre + margins.above, certain_low, certain_high)
+        ends = [centre, centre - margins.below, centre + margins.above, certain_low, certain_high]
+        estimate, lower, upper, lowest, highest = np.array(ends, object)[:, np.newaxis]
+        measured, low, high = as_ints(clamp((estimate, lower, upper), lowest, highest))
 
         # The blend moves only the estimate, so a poor blend cannot make the interval miss.
         interval_width = sum(calibration.margins_from_errors(common_errors - bias, 0.99, width))

@@ -7,7 +7,7 @@ import pytest
 from ksketch.errors import SettingsError, StateError
 from ksketch.settings.load import load_settings
 from ksketch.settings.memory import estimate_memory
-from ksketch.worker.dry_run import check_offline
+from ksketch.worker.startup_checks import check_memory
 from tests.support.decoded import case, rejection, settings_of, totals
 from tests.support.groups import Workers, keys_of, top_in
 from tests.support.rig import Rig, messages
@@ -87,8 +87,8 @@ def test_a_restart_with_other_groups_is_refused(tmp_path, change):
 def test_groups_that_may_not_fit_in_memory_name_the_flag_that_limits_them():
     flags = {"bootstrap_server": "127.0.0.1:1", "topics": ("t",), "max_memory": "1GB"}
     with pytest.raises(SettingsError, match="lower --max-groups"):
-        check_offline(load_settings(None, flags | GROUPED | {"window": "1m"}))
-    check_offline(load_settings(None, flags | GROUPED | {"window": "1m", "max_groups": 200}))
+        check_memory(load_settings(None, flags | GROUPED | {"window": "1m"}))
+    check_memory(load_settings(None, flags | GROUPED | {"window": "1m", "max_groups": 200}))
 
 
 def test_the_memory_estimate_covers_groups_that_are_full():

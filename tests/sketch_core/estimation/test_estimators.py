@@ -9,8 +9,10 @@ import math
 import numpy as np
 import pytest
 
+from ksketch.cli.demo.flights import load_flights
 from sketch_core import RangeSketch, Sketch
-from tests.support.streams import churning, signed_zipf, totals_array
+from sketch_core.estimation.estimators import clamp
+from tests.support.streams import churning, exact_totals, signed_zipf, totals_array
 
 KEYS = 2000
 WIDTH = 64
@@ -155,3 +157,22 @@ def test_range_bounds_fail_no_more_often_than_proved_on_their_worst_stream(estim
             found = sketch.range(low, low + 1, estimator)
             missed.append(not found.low <= totals[low : low + 2].sum() <= found.high)
     assert 0 < np.mean(missed) <= allowed_failures(estimator, 1)
+
+
+def test_an_interval_that_misses_the_certain_bounds_does_not_pass_for_an_exact_total():
+    below, touching, overlapping, exact, above = (-9, -4), (-9, -3), (-9, 0), (2, 2), (8, 8)
+    low, high = np.array([below, touching, overlapping, exact, above]).T
+    estimate, low, high = clamp((low, low, high), np.full(5, -3), np.full(5, 7))
+    assert estimate.tolist() == [-3, -3, -3, 2, 7]
+    assert list(zip(low, high, strict=True)) == [(-3, 7), (-3, 7), (-3, 0), (2, 2), (-3, 7)]
+
+
+def test_no_wrong_total_of_the_flights_looks_exact_in_a_table_whose_intervals_are_wide():
+    _, aircraft, delays = zip(*load_flights(), strict=True)
+    sketch = Sketch(0.001)
+    sketch.update(aircraft, delays)
+    exact = exact_totals(aircraft, delays)
+    found = sketch.query(list(exact))
+    has_missed = (found.high < list(exact.values())) | (found.low > list(exact.values()))
+    assert has_missed.any()
+    assert not (has_missed & (found.low == found.high)).any()
