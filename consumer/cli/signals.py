@@ -36,6 +36,25 @@ def on_stop_signal(action: Callable[[], object]) -> None:
 
 
 @contextmanager
+def exiting_on_stop_signal() -> Iterator[None]:
+    """Raise SystemExit in the block on SIGINT or SIGTERM, so that the block cleans up."""
+    has_signal = False
+
+    def leave() -> None:
+        nonlocal has_signal
+        has_signal = True
+        raise SystemExit
+
+    on_stop_signal(leave)
+    try:
+        yield
+    except SystemError:  # confluent-kafka raises this for an exception in a delivery callback
+        if has_signal:
+            raise SystemExit from None
+        raise
+
+
+@contextmanager
 def handling_stop_signals(action: Callable[[], None]) -> Iterator[None]:
     """Run `action` on every SIGINT or SIGTERM in the block, then restore the previous handlers."""
     previous_handlers = {}

@@ -28,7 +28,7 @@ def demo():
 def main():
     with demo() as url, chromium() as browser:
         page = browser.new_page(viewport={"width": 1200, "height": 800}, reduced_motion="reduce")
-        tab = Tab(page, url).open(span="last-5m")
+        tab = Tab(page, url).open(sketch="small-table", span="last-5m")
         with tab.choosing():
             tab["#largest a"].first.click()
         page.mouse.move(0, 0)

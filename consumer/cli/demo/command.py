@@ -15,7 +15,7 @@ from ..completion import complete_file
 from ..datafile.read_options import ReadOptions
 from ..options import file_options, given
 from ..repeated_flags import FieldFlagsCommand, warn_about_repeated_flags
-from ..signals import on_stop_signal
+from ..signals import exiting_on_stop_signal
 from .file_walkthrough import run_file_walkthrough
 from .flights_walkthrough import run_flights_walkthrough
 
@@ -99,9 +99,12 @@ def demo(file: str | None, stay: bool, **flags: Any) -> None:
     option that applies. FILE is CSV or JSON Lines, and may be gzipped. Give - to read standard
     input.
     """
-    flags = given(flags)
     # Exiting unwinds the walkthrough, which stops its worker and removes its files.
-    on_stop_signal(sys.exit)
+    with exiting_on_stop_signal():
+        _run_walkthrough(file, stay, given(flags))
+
+
+def _run_walkthrough(file: str | None, stay: bool, flags: dict[str, Any]) -> None:
     if file is not None:
         warn_about_repeated_flags()
         if isinstance(sys.stdout, io.TextIOWrapper):

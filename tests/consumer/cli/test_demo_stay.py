@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 from collections import Counter
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
@@ -192,3 +193,17 @@ def test_a_flight_that_cannot_be_sent_stops_the_replay():
         too_long = {"N1": "x" * 2**21}
         with pytest.raises(KsketchError, match=r"the replay .* has stopped: .*too large"):
             replay.FlightReplay(broker.producer, [Flight(0, "N1", 1)], too_long).send_due()
+
+
+def test_a_signal_that_arrives_in_a_delivery_callback_ends_the_demo_quietly():
+    program = """if True:
+        from signal import SIGINT, raise_signal
+        from ksketch.cli.demo.embedded_deployment import EmbeddedBroker
+        from ksketch.cli.signals import exiting_on_stop_signal
+        with exiting_on_stop_signal(), EmbeddedBroker() as broker:
+            broker.producer.produce("t", b"", on_delivery=lambda *_: raise_signal(SIGINT))
+            broker.producer.flush(60)
+            print("went on")
+    """
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
+    assert (run.returncode, run.stdout, run.stderr) == (0, b"", b"")
