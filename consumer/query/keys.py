@@ -22,14 +22,15 @@ from sketch_core.worker_api import (
 from .protocol import decode_key, encode_key
 
 
-def read_keys(keys: list[Any], key_parts: int) -> list[object]:
+def read_keys(keys: list[Any], key_parts: int, *, has_groups: bool) -> list[object]:
     """Return a request's keys as the sketch takes them. Raise InputError for the wrong form."""
     sketch_keys = []
     for index, key in enumerate(keys):
         try:
             sketch_keys.append(_read_key(key, key_parts))
         except InputError as error:
-            raise InputError(f"keys[{index}]: {error}") from None
+            hint = "; the first part is the group" if has_groups else ""
+            raise InputError(f"keys[{index}]: {error}{hint}") from None
     return sketch_keys
 
 

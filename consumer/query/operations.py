@@ -94,7 +94,7 @@ def _point(request: Point, sketch_pair: SketchPair, key_parts: int) -> Document:
     """Estimate the total of each key in the request."""
     points = sketch_pair.points
     ranges = sketch_pair.ranges
-    keys = read_keys(request.keys, key_parts)
+    keys = read_keys(request.keys, key_parts, has_groups=sketch_pair.groups is not None)
     totals = sketch_pair.query(keys, request.estimator, request.confidence)
     if ranges is not None:
         # A record with a key outside the range is never counted, so that key's total is 0.

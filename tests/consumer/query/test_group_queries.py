@@ -50,6 +50,12 @@ def test_each_tenant_has_its_own_top_path(tmp_path):
     assert {"group tenant", "group_count 2"} <= set(printed(tmp_path, "info"))
 
 
+def test_a_key_without_its_group_is_told_where_the_group_goes(tmp_path):
+    client = counting(tmp_path, [("t1", "/a", 1)])
+    with pytest.raises(QueryError, match=r"not '/a'; the first part is the group$"):
+        client.point(["/a"])
+
+
 def test_a_small_group_is_exact_beside_a_large_one_in_every_kind_of_query(tmp_path):
     rng = random.Random(1)
     noise = [("big", f"k{n}", rng.randint(-900, 999), minute(n % 2)) for n in range(3000)]
