@@ -59,6 +59,7 @@ Examples:
 """
 _DEFAULT_WATCH_INTERVAL = "2s"
 
+_POINT_IN_GROUP = """; give the group with the key, like point '["acme", "/login"]'"""
 # These flags become request fields of the same name. The first group applies to every op.
 _COMMON_FIELDS = (
     "sketch",
@@ -273,7 +274,8 @@ def _check_flags_apply(op: str, flags: dict[str, Any]) -> None:
     """Reject a flag that would have no effect on this query."""
     for name, ops in _OPS_BY_FIELD.items():
         if flags[name] is not None and op not in ops:
-            raise click.UsageError(f"--{name} is for {' and '.join(ops)}, not {op}")
+            hint = _POINT_IN_GROUP if (name, op) == ("group", "point") else ""
+            raise click.UsageError(f"--{name} is for {' and '.join(ops)}, not {op}{hint}")
     if flags["interval"] is not None and not flags["watch"]:
         raise click.UsageError("--interval sets how often --watch repeats the query; add --watch")
 

@@ -33,7 +33,10 @@ from .stored_pool import StoredPool, load_pool, store_pool
 MAX_GROUPS = 10_000
 MAX_GROUP_CANDIDATES = 1000
 GROUP_TABLE_WIDTH = 2**14  # part of the stored format
-SHARED_CAPACITY = 2**14  # a few groups divide so many candidates, if that gives each of them more
+# A few groups divide so many candidates, if that gives each of them more. A sketch has many time
+# buckets, so those get fewer.
+SHARED_CAPACITY = 2**16
+TIME_BUCKET_SHARED_CAPACITY = 2**14
 # New keys wait to be pruned until they are half as many as the others, and at least so many.
 MIN_UNPRUNED_KEYS = 2**13
 _MAX_PARTS = 32
@@ -45,7 +48,7 @@ _DISPLACEMENT_FACTOR = 2
 GroupStatus: TypeAlias = Literal["tracked", "partly_tracked", "untracked", "unseen"]
 
 
-class StoredGroups(serialization.Stored, frozen=True):
+class StoredGroups(serialization.Stored, frozen=True, omit_defaults=True):
     """A `GroupLeaders` in a snapshot."""
 
     max_groups: Annotated[int, msgspec.Meta(ge=1, le=MAX_GROUPS)]
@@ -54,6 +57,7 @@ class StoredGroups(serialization.Stored, frozen=True):
     any_untracked: bool
     tables_added: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
     pool: StoredPool
+    is_time_bucket: bool = False
 
 
 class GroupList(NamedTuple):
@@ -72,6 +76,7 @@ class GroupLeaders:
         self.max_groups = max_groups
         self.limit = limit  # the largest k that `top` takes within a group
         self.group_table = group_table
+        self.is_time_bucket = False
         self.any_untracked = False  # whether a group has ever been beyond the limit
         self.tables_added = 0  # how many commits have added their updates as a table
         self._pool = GroupPool()
@@ -99,7 +104,9 @@ class GroupLeaders:
         return duplicate
 
     def empty_copy(self) -> Self:
-        return type(self)(self.max_groups, self.limit, self.group_table.empty_copy())
+        empty = type(self)(self.max_groups, self.limit, self.group_table.empty_copy())
+        empty.is_time_bucket = self.is_time_bucket
+        return empty
 
     # Updating and merging.
 
@@ -155,7 +162,8 @@ class GroupLeaders:
             self._uncommitted = self._uncommitted.with_candidates_of(self._pool)
 
     def _pruned_pool(self, table: Table) -> GroupPool:
-        share = SHARED_CAPACITY // (GROUP_POOL_FACTOR * max(self.group_count, 1))
+        capacity = TIME_BUCKET_SHARED_CAPACITY if self.is_time_bucket else SHARED_CAPACITY
+        share = capacity // (GROUP_POOL_FACTOR * max(self.group_count, 1))
         return self._pool.pruned(table, max(self.limit, share))
 
     # Commits.
@@ -305,6 +313,7 @@ class GroupLeaders:
             any_untracked=self.any_untracked,
             tables_added=self.tables_added,
             pool=store_pool(pool),
+            is_time_bucket=self.is_time_bucket,
         )
 
     @classmethod
@@ -314,6 +323,7 @@ class GroupLeaders:
         if shape != (GROUP_TABLE_WIDTH, "text", None, None):
             raise SnapshotError("the snapshot is invalid: its table of groups has another shape")
         leaders = cls(stored.max_groups, stored.limit, PointState.load(table))
+        leaders.is_time_bucket = stored.is_time_bucket
         leaders.any_untracked = stored.any_untracked
         leaders.tables_added = stored.tables_added
         leaders._pool = load_pool(stored.pool, table.positive, table.negative)

@@ -58,7 +58,10 @@ class WindowSpec(serialization.Stored, frozen=True, omit_defaults=True):
 
     def empty_bucket(self, all_time: SketchPair) -> SketchPair:
         """Return the sketches of a new bucket, for a total with this all-time pair."""
-        return all_time.empty_copy(self.width, self.range_width)
+        empty = all_time.empty_copy(self.width, self.range_width)
+        if empty.groups is not None:
+            empty.groups.is_time_bucket = True
+        return empty
 
     def bucket_bytes(self, all_time: SketchPair) -> int:
         """Return the most memory that one bucket's counters can take."""

@@ -17,7 +17,11 @@ UNITS = {"month": "M", "day": "D"}
 def groupings(stream):
     """Return each update's group, for each way to group the stream."""
     count = len(stream.keys)
-    tenants = {"200 tenants of Zipf sizes": (np.random.default_rng(0).zipf(1.5, count) - 1) % 200}
+    rng = np.random.default_rng(0)
+    tenants = {
+        "200 tenants of Zipf sizes": (rng.zipf(1.5, count) - 1) % 200,
+        "40 equal tenants": rng.integers(0, 40, count),
+    }
     if stream.times is None:
         return {"twelfths of the stream": np.arange(count) * 12 // count, **tenants}
     times = stream.times.astype("datetime64[ms]")

@@ -93,12 +93,12 @@ def test_groups_that_may_not_fit_in_memory_name_the_flag_that_limits_them():
 
 def test_the_memory_estimate_covers_groups_that_are_full():
     flags = f"{JSON} --key '(a, b)' --candidates 0 --audit-size 0"
-    grouped = settings_of(f"{flags} --group g --max-groups 40")
+    grouped = settings_of(f"{flags} --group g --max-groups 300")
     workers = Workers(1, grouped.new_sketch_pair())
     most = 0
-    for start in range(0, 1000, 50):
+    for start in range(0, 500, 50):
         keys = range(start, start + 50)
-        workers.add(0, [(f"tenant-{g}", f"/path/{k}", k - 500) for g in range(40) for k in keys])
+        workers.add(0, [(f"tenant-{g}", f"/path/{k}", k - 250) for g in range(300) for k in keys])
         most = max(most, workers.shards[0].live().all_time.groups.used_bytes)
     estimate = estimate_memory(grouped).keys - estimate_memory(settings_of(flags)).keys
     assert estimate / 4 < most <= estimate

@@ -107,6 +107,7 @@ QUOTED = {
         "the most is # keys": "sketch_core.groups.leaders:MAX_GROUP_CANDIDATES",
         "room for # times": "sketch_core.groups.pool:GROUP_POOL_FACTOR",
         "divide # places": "sketch_core.groups.leaders:SHARED_CAPACITY",
+        "or # in a time bucket": "sketch_core.groups.leaders:TIME_BUCKET_SHARED_CAPACITY",
         "when it has # times": "sketch_core.groups.leaders:_DISPLACEMENT_FACTOR",
     },
     "python": {

@@ -42,6 +42,7 @@ def _small_pools_and_tables(monkeypatch):
     """These tests have few groups, which would otherwise keep thousands of keys each."""
     monkeypatch.setattr(leaders, "GROUP_TABLE_WIDTH", 64)
     monkeypatch.setattr(leaders, "SHARED_CAPACITY", 0)
+    monkeypatch.setattr(leaders, "TIME_BUCKET_SHARED_CAPACITY", 0)
 
 
 def zipf_updates(group, seed, count, keys, times=1):
@@ -135,6 +136,7 @@ def test_keys_of_two_groups_with_the_same_hash_leave_a_snapshot_that_opens():
 
 def test_the_top_ten_of_each_month_of_flights_are_found(monkeypatch):
     monkeypatch.undo()
+    monkeypatch.setattr(leaders, "SHARED_CAPACITY", leaders.SHARED_CAPACITY // 12)  # to evict keys
     flights = load_flights()[:100_000]
     updates = [(minute // 43_800, tail, delay) for minute, tail, delay in flights]
     sketch_pair = grouped_pair(width=27_183, max_groups=1000, limit=50)
@@ -143,6 +145,22 @@ def test_the_top_ten_of_each_month_of_flights_are_found(monkeypatch):
     assert len(months) >= 3
     for month, exact in months.items():
         assert recall(top_in(sketch_pair, month, 10), exact, 10) == 1
+
+
+def test_few_groups_share_spare_room_and_a_time_bucket_has_less_of_it(monkeypatch):
+    monkeypatch.setattr(leaders, "SHARED_CAPACITY", 400)
+    monkeypatch.setattr(leaders, "TIME_BUCKET_SHARED_CAPACITY", 100)
+    sizes = {"a": 200, "b": 50}
+    updates = [(group, key, 1 + key) for group, size in sizes.items() for key in range(size)]
+    workers = Workers(1, grouped_pair(), WindowSpec(10, 3, None, 256, None)).count(updates, 1)
+    total = Total.from_bytes(workers.totals[0].to_bytes())
+    is_whole = {
+        (number, group): top_in(bucket.sketch_pair, group, 1).unranked_bound is None
+        for number, bucket in total.buckets.items()
+        for group in sizes
+    }
+    assert is_whole == {(-1, "a"): True, (-1, "b"): True, (0, "a"): False, (0, "b"): True}
+    assert total.buckets[0].sketch_pair.groups.is_time_bucket
 
 
 def test_a_key_that_leads_its_group_only_after_the_leaders_were_deleted_is_found():
