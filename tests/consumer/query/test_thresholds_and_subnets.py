@@ -122,7 +122,7 @@ def test_a_threshold_within_the_unranked_bound_warns_of_missing_keys(tmp_path):
         ("top --below 0 --order largest", "the order cannot be largest"),
         ("top --prefix 33", "--prefix"),
         ("movers --last 5m --above 1", "--above is for top, not movers"),
-        ("point a --group g", "--group is for top and movers, not point"),
+        ("point a --group g", "not point; give the group with the key"),
         ("top --history", "--history is for point and range, not top"),
         ("groups all", "groups takes one number"),
         ("sketches a", "takes no arguments"),
