@@ -51,8 +51,8 @@ def test_an_update_that_fails_part_way_is_never_saved(tmp_path, monkeypatch):
     rig = checkpointed(tmp_path, 100).ingest(BATCH[100:])
     add = SketchPair.add_updates
 
-    def add_then_fail(*arguments):
-        add(*arguments)
+    def add_then_fail(*arguments, **options):
+        add(*arguments, **options)
         raise MemoryError
 
     with monkeypatch.context() as patch:

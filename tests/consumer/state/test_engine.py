@@ -68,8 +68,8 @@ def test_each_sketch_of_a_topic_resumes_from_its_own_offset(tmp_path):
 
 
 def test_after_a_failure_with_records_buffered_the_shard_is_never_saved(tmp_path, monkeypatch):
-    def fail(*arguments):
-        real(*arguments)
+    def fail(*arguments, **options):
+        real(*arguments, **options)
         raise MemoryError
 
     real = SketchPair.add_updates
