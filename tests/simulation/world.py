@@ -16,6 +16,8 @@ from ksketch.store import log_client
 from ksketch.store.log_client import LogClient, NoIntactSnapshotError
 from sketch_core import Sketch
 from sketch_core.base_sketch import state_of
+from sketch_core.groups import leaders
+from sketch_core.groups.group_keys import hash_names
 from sketch_core.shards import commit_log
 from sketch_core.worker_api import (
     ALL_TIME,
@@ -38,6 +40,13 @@ from .stores import SKETCH, InFolder, InTopic
 PARTITIONS = [TopicPartition("topic", number) for number in range(4)]
 KEYS, RECORDS, WIDTH, BUCKET_MS, KEEP = 60, 4000, 64, 40, 3
 WORKERS, CALM_ROUNDS = 3, 5
+GROUPS = 4  # one more than are tracked
+SMALL_GROUPS = {
+    "GROUP_TABLE_WIDTH": 8,
+    "SHARED_CAPACITY": 0,
+    "TIME_BUCKET_SHARED_CAPACITY": 0,
+    "MIN_UNPRUNED_KEYS": 10,
+}
 
 
 class ViolationError(AssertionError):
@@ -49,8 +58,15 @@ def require(condition, promise, detail=""):
         raise ViolationError(f"{promise} {detail}")
 
 
-def new_sketch():
-    return Sketch(key_type="int", width=WIDTH, depth=2, candidates=2, audit_size=8)
+def new_sketch_pair(has_groups):
+    """With groups the keys are text, but a key's number still serves as its hash."""
+    key_type = "text" if has_groups else "int"
+    points = Sketch(key_type=key_type, width=WIDTH, depth=2, candidates=2, audit_size=8)
+    return SketchPair.with_groups(points, GROUPS - 1, 1) if has_groups else SketchPair(points)
+
+
+def raw_keys_of(keys):
+    return [b"%d\x1f%d" % (key % GROUPS, key) for key in keys.tolist()]
 
 
 class Worker:
@@ -80,7 +96,8 @@ class Worker:
             start = state.offset if state else 0
             end = min(start + self.rng.choice([1, 3, 25]), RECORDS)
             keys, deltas, times = self.world.records[partition.number][:, start:end].copy()
-            batch = UpdateBatch(keys, deltas, pack_keys([]), times)
+            raw_keys = raw_keys_of(keys) if self.world.has_groups else []
+            batch = UpdateBatch(keys, deltas, pack_keys(raw_keys), times)
             shard.add(partition, PartitionState(None, end, updates=end), batch, sum_by_sign(deltas))
 
     def checkpoint(self):
@@ -114,6 +131,7 @@ class World:
         self.events = Counter()
         self.scheduler = Scheduler()
         self.is_calm, self.may_go_back, self.is_damaged = False, False, False
+        self.has_groups = seed % 20 == 19
         self._is_observing = False
         self._failure_rate = rng.choice([0, 0.01, 0.04])
         self._window = rng.choice([None, WindowSpec(BUCKET_MS, KEEP, None, WIDTH, None)])
@@ -131,6 +149,7 @@ class World:
             "MIN_WEIGHT_BETWEEN_BASES": rng.choice([0, 0, 3 * 10**4]),
         }
         stack.enter_context(patch.multiple(commit_log, **limits))
+        stack.enter_context(patch.multiple(leaders, **SMALL_GROUPS))
         stack.enter_context(patch.object(log_client, "now_ms", lambda: 1))
         self.warnings = stack.enter_context(capture_warnings())
         self.place = rng.choice([InTopic, InTopic, InFolder])(self, stack)
@@ -139,7 +158,7 @@ class World:
         stack.callback(lambda: [worker.task.kill() for worker in self.workers])
 
     def empty_total(self):
-        buckets = {ALL_TIME: Bucket(SketchPair(new_sketch()))}
+        buckets = {ALL_TIME: Bucket(new_sketch_pair(self.has_groups))}
         return Total(SKETCH, {"format": "text"}, buckets, self._window)
 
     def new_assignment(self):
@@ -205,6 +224,8 @@ class World:
         for number, bucket in total.buckets.items():
             chosen = slice(None) if number == ALL_TIME else numbers == number
             check_bucket(bucket.sketch_pair.points, keys[chosen], deltas[chosen], self.may_go_back)
+            if self.has_groups:
+                check_groups(bucket.sketch_pair.groups, keys[chosen], deltas[chosen])
 
     # The run.
 
@@ -308,8 +329,8 @@ class World:
 
 def check_bucket(points, keys, deltas, has_lost_commits):
     """The counters and the audit sample are those of one pass, and the unranked bound holds."""
-    expected = Sketch(key_type="int", width=WIDTH, depth=2, audit_size=8)
-    expected.update(keys, deltas)
+    expected = Sketch(key_type=points.key_type, width=WIDTH, depth=2, audit_size=8)
+    SketchPair(expected).add(keys, deltas, [])
     require(points == expected, "The counters do not match the positions:", points)
     ours, theirs = (state_of(each).sample.flushed_copy() for each in (points, expected))
     samples = [
@@ -329,6 +350,15 @@ def check_bucket(points, keys, deltas, has_lost_commits):
     for sign, bound in zip([1, -1], pool.evicted_bounds, strict=True):
         volumes = np.bincount(keys, np.maximum(sign * deltas, 0), KEYS)
         require(volumes[is_unranked].max(initial=0) <= bound, "The unranked bound does not hold.")
+
+
+def check_groups(groups, keys, deltas):
+    """Every key's volume lies within the bounds that its group has for it."""
+    volumes = np.stack([np.bincount(keys, np.maximum(s * deltas, 0), KEYS) for s in (1, -1)], -1)
+    names = [b"%d" % number for number in range(GROUPS)]
+    pool = groups._pool_with(hash_names(names), names)
+    least, most = pool.volume_bounds(hash_names(names)[np.arange(KEYS) % GROUPS], np.arange(KEYS))
+    require(((least <= volumes) & (volumes <= most)).all(), "A group's bounds do not hold.")
 
 
 def simulate(seed, steps=300):
