@@ -97,3 +97,8 @@ def _not_a_number_error(text: str, quoted: str) -> InputError:
             "separator",
         )
     return InputError(f"{quoted} is not a number", "not_a_number")
+
+
+def run_starts(sorted_values: Int64s) -> Int64s:
+    """Return the index at which each run of equal values starts."""
+    return np.flatnonzero(np.diff(sorted_values, prepend=~sorted_values[:1]))

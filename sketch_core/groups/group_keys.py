@@ -13,7 +13,7 @@ from ..inputs.arrays import hash_keys
 from ..inputs.key_parts import SEPARATOR
 from ..inputs.raw_keys import PackedKeys, pack_keys, raw_keys_at
 from ..inputs.updates import Updates
-from ..integers import Int64s
+from ..integers import Int64s, run_starts
 from ..tracked.candidate_keys import CandidateKeys
 
 # A longer name is cut to one byte more than this, so that a truncated raw key still gives it.
@@ -57,7 +57,7 @@ class GroupKeys(NamedTuple):
     def of_updates(cls, updates: Updates) -> "GroupKeys":
         """Return each key of a batch once, with its exact volume in the batch."""
         order = np.argsort(updates.key_hashes)
-        starts = _run_starts(updates.key_hashes[order])
+        starts = run_starts(updates.key_hashes[order])
         deltas = updates.deltas[order]
         volumes = np.add.reduceat(np.maximum(np.stack([deltas, -deltas], axis=-1), 0), starts)
         indexes = order[starts]
@@ -87,7 +87,7 @@ class GroupKeys(NamedTuple):
             np.concatenate(above_bound),
         )
         keys = keys.select(np.argsort(keys.key_hashes))
-        starts = _run_starts(keys.key_hashes)
+        starts = run_starts(keys.key_hashes)
         distinct = keys.select(starts)._replace(
             counted=np.add.reduceat(keys.counted, starts),
             above_bound=np.add.reduceat(keys.above_bound, starts),
@@ -104,7 +104,7 @@ class GroupKeys(NamedTuple):
     @property
     def group_starts(self) -> Int64s:
         """The index of each group's first key."""
-        return _run_starts(self.group_hashes)
+        return run_starts(self.group_hashes)
 
     def select(self, indexes: Int64s) -> "GroupKeys":
         """Return the keys at `indexes`. They share the bytes of all raw keys until `repacked`."""
@@ -146,7 +146,3 @@ NO_PAIRS = np.empty((0, 2), np.int64)
 NO_GROUP_KEYS = GroupKeys(
     np.empty(0, np.int64), np.empty(0, np.int64), pack_keys([]), NO_PAIRS, NO_PAIRS
 )
-
-
-def _run_starts(sorted_hashes: Int64s) -> Int64s:
-    return np.flatnonzero(np.diff(sorted_hashes, prepend=~sorted_hashes[:1]))

@@ -24,7 +24,7 @@ from ..inputs.arrays import HASHED_KEY_TYPES
 from ..inputs.ipv4 import LAST_ADDRESS
 from ..inputs.raw_keys import MAX_RAW_KEY_BYTES, pack_keys, raw_keys_at
 from ..inputs.update_buffer import UpdateBatch
-from ..integers import INT64_MAX, INT64_MIN
+from ..integers import INT64_MAX, INT64_MIN, run_starts
 from ..serialization import Count
 from ..tracked.thresholds import VolumeBounds
 from .sketch_pair import SketchPair, StoredSketchPair
@@ -47,7 +47,8 @@ class Baseline(NamedTuple):
 
     volume: VolumeBounds
     unlisted_volume: VolumeBounds
-    tables_added: int | None = None  # as its groups had counted them. None if that is unknown
+    # How many update tables the bucket had been given. None without groups, or if it is unknown.
+    tables_added: int | None = None
 
 
 class StoredList(serialization.Stored, frozen=True, tag="list", tag_field="form"):
@@ -98,7 +99,7 @@ class UpdateList(NamedTuple):
         key_hashes, deltas, raw_keys, _ = self.batch
         order = np.argsort(key_hashes)
         sorted_hashes = key_hashes[order]
-        key_starts = np.flatnonzero(np.diff(sorted_hashes, prepend=~sorted_hashes[:1]))
+        key_starts = run_starts(sorted_hashes)
         pairs = np.maximum(np.stack([deltas[order], -deltas[order]], axis=-1), 0)
         return StoredList(
             updates=self.updates,

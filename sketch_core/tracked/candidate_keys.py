@@ -9,7 +9,7 @@ import numpy as np
 from ..inputs.arrays import HASHED_KEY_TYPES, KeyType
 from ..inputs.ipv4 import LAST_ADDRESS
 from ..inputs.raw_keys import FrozenKeys
-from ..integers import Int64s
+from ..integers import Int64s, run_starts
 
 
 class CandidateKeys(NamedTuple):
@@ -33,7 +33,7 @@ class CandidateKeys(NamedTuple):
         """Return the index of each key's first occurrence, in the order of the key hashes."""
         order = np.argsort(self.key_hashes)
         sorted_hashes = self.key_hashes[order]
-        key_starts = np.flatnonzero(np.diff(sorted_hashes, prepend=~sorted_hashes[:1]))
+        key_starts = run_starts(sorted_hashes)
         return np.minimum.reduceat(order, key_starts)
 
     @staticmethod
